@@ -1,0 +1,167 @@
+"""Checks on arguments. Each error names the argument, the cause and the cure."""
+
+import math
+import numbers
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+
+def as_array(value: Any, name: str) -> np.ndarray:
+    """A NumPy array of real numbers, sharing memory with `value` where it can."""
+    if value is None:
+        raise ValueError(f"{name} is None: pass an array or tensor of numbers.")
+    if np.ma.is_masked(value):
+        raise ValueError(f"{name} has masked (missing) values: fill them in, or drop those rows.")
+    try:
+        array = np.asarray(value)
+        if array.dtype.kind == "O":
+            array = array.astype(np.float64)
+    except (TypeError, ValueError) as error:
+        raise ValueError(
+            f"{name} must be a rectangular array of numbers, with no text or missing values (NaN, NA): {error}"
+        ) from error
+    if array.dtype.kind == "c":
+        raise _complex(name)
+    if array.dtype.kind not in "biuf":
+        raise ValueError(f"{name} must be numeric, got dtype {array.dtype}: encode it as numbers first.")
+    return array
+
+
+def as_tensor(value: Any, name: str) -> Tensor:
+    """A dense real tensor, for arguments that are small beside X."""
+    if isinstance(value, Tensor):
+        check_tensor(value, name)
+        return value if value.layout == torch.strided else value.to_dense()
+    array = as_array(value.toarray() if hasattr(value, "toarray") else value, name)
+    return share(array) if can_share(array) else torch.from_numpy(np.array(array, dtype=plain_dtype(array)))
+
+
+def check_tensor(tensor: Tensor, name: str) -> None:
+    if tensor.is_complex():
+        raise _complex(name)
+    if tensor.is_meta and type(tensor) is Tensor:
+        raise ValueError(f"{name} is on the meta device and holds no values: pass real data.")
+
+
+def plain_dtype(array: np.ndarray) -> np.dtype:
+    """The nearest dtype to the array's that torch can hold."""
+    return np.dtype(np.float64) if array.dtype.itemsize > 8 else array.dtype.newbyteorder("=")
+
+
+def can_share(array: np.ndarray) -> bool:
+    strides_fit = all(stride >= 0 and stride % array.itemsize == 0 for stride in array.strides)
+    return array.dtype == plain_dtype(array) and array.flags.aligned and strides_fit
+
+
+class _Unlocked:
+    """Shows a read-only array as writeable. Torch warns otherwise, and nothing here writes to its inputs."""
+
+    def __init__(self, array: np.ndarray) -> None:
+        self.array = array
+        self.__array_interface__ = {**array.__array_interface__, "data": (array.ctypes.data, False)}
+
+
+def share(array: np.ndarray) -> Tensor:
+    return torch.from_numpy(array if array.flags.writeable else np.asarray(_Unlocked(array)))
+
+
+def not_finite(name: str, values: Tensor, where: str = "") -> ValueError:
+    kind = "NaN" if values.isnan().any() else "infinity (inf)"
+    return ValueError(f"{name} contains {kind}{where}: replace those values, or drop their rows.")
+
+
+def check_finite(values: Tensor, name: str) -> None:
+    # A sum is the cheapest screen, but it can overflow on finite values.
+    if values.is_floating_point() and not values.detach().sum().isfinite() and not values.isfinite().all():
+        position = (~values.isfinite()).nonzero()[0].tolist()
+        raise not_finite(name, values, f" at index {position}" if position else "")
+
+
+def check_targets(y: Any, rows: tuple[int, ...], device: torch.device, name: str = "y") -> Tensor:
+    """`y` on the device, with shape `rows` or `(*rows, k)`, where `rows` is X's shape without its columns."""
+    targets = as_tensor(y, name)
+    if targets.ndim not in (len(rows), len(rows) + 1) or targets.shape[: len(rows)] != rows:
+        raise ValueError(
+            f"{name} has shape {tuple(targets.shape)}, which does not match the {rows[-1]} samples (rows) of the "
+            f"features: give it shape {rows} or ({', '.join(map(str, rows))}, n_targets)."
+        )
+    if targets.numel() == 0:
+        raise ValueError(f"{name} has no targets: give it at least one column.")
+    targets = targets.to(device)
+    check_finite(targets, name)
+    return targets
+
+
+def check_weights(
+    sample_weight: Any, rows: tuple[int, ...], device: torch.device, *, allow_all_zero: bool = False
+) -> Tensor | None:
+    """Float64 weights of shape `rows`."""
+    if sample_weight is None:
+        return None
+    weights = as_tensor(sample_weight, "sample_weight").to(device, torch.float64)
+    if weights.shape not in ((), rows, rows[-1:]):
+        raise ValueError(
+            f"sample_weight has shape {tuple(weights.shape)}: give one number, or one for each of the "
+            f"{rows[-1]} samples."
+        )
+    check_finite(weights, "sample_weight")
+    weights = weights.expand(rows)
+    if (weights < 0).any():
+        raise ValueError("sample_weight has a negative weight: use zero to leave a row out.")
+    if not allow_all_zero and not (weights > 0).any(-1).all():
+        raise ValueError("sample_weight is zero for every row: give at least one row a positive weight.")
+    return weights
+
+
+def check_alpha(alpha: Any, shape: tuple[int, ...], name: str = "alpha") -> Tensor:
+    """Float64 penalties of the given shape, on the host, where the solvers branch on them."""
+    if isinstance(alpha, str):
+        raise ValueError(f"{name} must be a number, got {alpha!r}. To have it chosen, use ridge_cv.")
+    values = as_tensor(alpha, name).to("cpu", torch.float64)
+    if not ((values >= 0) & (values < math.inf)).all():
+        raise ValueError(f"{name} must be finite and not negative, got {alpha}. It is the penalty, not its exponent.")
+    try:
+        return values.expand(shape)
+    except RuntimeError:
+        raise ValueError(
+            f"{name} has shape {tuple(values.shape)}: give one number, or one for each target (shape {shape})."
+        ) from None
+
+
+def check_count(value: Any, name: str, minimum: int = 1) -> None:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < minimum:
+        raise ValueError(f"{name} must be an integer of at least {minimum}, got {value!r}.")
+
+
+def check_fraction(value: Any, name: str, example: str) -> None:
+    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not 0 < float(value) < 1:
+        raise ValueError(f"{name} must be a number strictly between 0 and 1, such as {example}; got {value!r}.")
+
+
+def check_tol(tol: Any) -> None:
+    if tol is not None:
+        check_fraction(tol, "tol", "1e-3 (it is the relative error of the coefficients)")
+
+
+def check_flag(value: Any, name: str) -> None:
+    if not isinstance(value, bool | np.bool_):
+        raise ValueError(f"{name} must be True or False, got {value!r}.")
+
+
+def check_generator(generator: Any) -> None:
+    if generator is not None and not isinstance(generator, torch.Generator):
+        raise ValueError(f"generator must be a torch.Generator, got {generator!r}: try torch.Generator().manual_seed(0).")
+
+
+def check_device(device: Any) -> torch.device:
+    try:
+        return torch.empty(0, device=device).device
+    except (AssertionError, RuntimeError, TypeError, ImportError) as error:
+        raise ValueError(f"device={device!r} is not available ({error}): try 'cpu', or leave it out.") from error
+
+
+def _complex(name: str) -> ValueError:
+    return ValueError(f"Complex data not supported: pass the real and imaginary parts of {name} as separate columns.")

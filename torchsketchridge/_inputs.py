@@ -1,0 +1,124 @@
+"""The arguments that the public functions share, checked once and brought to one form."""
+
+import contextlib
+import math
+import zlib
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ._batch import Batch
+from ._checks import as_tensor, check_alpha, check_flag, check_generator, check_targets, check_tol, check_weights
+from ._features import ColumnShard, Features, Shard, as_features, is_dense, normalise, result_device, work_device
+from ._features.base import compute_dtype
+from ._linalg.precision import without_autocast
+from ._problem import DEFAULT_TOL, Problem
+from ._progress import showing
+from ._solvers import Sketch, Solver, check_solver
+
+
+@dataclass(frozen=True)
+class Options:
+    solver: Solver | None = None
+    tol: float | None = None
+    fit_intercept: bool = True
+    generator: torch.Generator | None = None
+
+    def check(self) -> None:
+        check_solver(self.solver)
+        check_tol(self.tol)
+        check_flag(self.fit_intercept, "fit_intercept")
+        check_generator(self.generator)
+
+
+class Inputs:
+    """X, y, alpha and the weights, still joined to the autograd graph.
+
+    `y` has its targets last, even if there is one. A batch has exactly one leading dimension.
+    """
+
+    def __init__(self, X: Any, y: Any, alpha: Any, sample_weight: Any, device: Any, options: Options) -> None:
+        self.X, self.options = normalise(X), options
+        self.features: Features | None = None
+        self.batch_shape: tuple[int, ...] = ()
+        if is_dense(self.X) and self.X.ndim > 2:
+            self.batch_shape = tuple(self.X.shape[:-2])
+            if 0 in self.X.shape:
+                raise ValueError(f"X is empty, with shape {tuple(self.X.shape)}: every dimension must be at least 1.")
+            self.X = as_tensor(self.X, "X").flatten(0, -3)
+            self._check(y, alpha, sample_weight, device, self.X.shape[1])
+            return
+        self.features = features = as_features(self.X, device)
+        features.together(lambda: self._check(y, alpha, sample_weight, device, features.rows))
+        if isinstance(features, Shard):
+            solver = options.solver and {**vars(options.solver), "type": type(options.solver).__name__}
+            features.ranks.require_same(
+                y=_fingerprint(self.y),
+                alpha=_fingerprint(self.alpha),
+                sample_weight=_fingerprint(self.weights),
+                solver=solver and {name: value for name, value in solver.items() if not isinstance(value, Tensor)},
+                tol=options.tol,
+                fit_intercept=options.fit_intercept,
+            )
+
+    def _check(self, y: Any, alpha: Any, sample_weight: Any, device: Any, rows: int) -> None:
+        self.options.check()
+        self.result_device = result_device(self.X, device)
+        self.device, shape = work_device(self.result_device), (*self.batch_shape, rows)
+        targets = torch.zeros(shape, device=self.device) if y is NO_TARGETS else check_targets(y, shape, self.device)
+        self.has_one_target = targets.ndim == len(shape)
+        lead = (math.prod(self.batch_shape),) if self.batch_shape else ()
+        self.y = targets.reshape(*lead, rows, -1)
+        self.alpha = check_alpha(alpha, (*self.batch_shape, self.y.shape[-1])).reshape(*lead, -1)
+        weights = check_weights(sample_weight, shape, self.device)
+        self.weights = None if weights is None else weights.reshape(*lead, rows)
+
+    @property
+    def tol(self) -> float | None:
+        if self.options.tol is not None or isinstance(self.options.solver, Sketch):
+            return self.options.tol
+        return DEFAULT_TOL[self.features.dtype if self.features else compute_dtype(self.X.dtype)]
+
+    @property
+    def needs_grad(self) -> bool:
+        X = self.X.local if isinstance(self.X, ColumnShard) else self.X
+        tensors = (X, self.y, self.alpha, self.weights)
+        return torch.is_grad_enabled() and any(isinstance(t, Tensor) and t.requires_grad for t in tensors)
+
+    def problem(self) -> Problem | Batch:
+        if self.features is not None:
+            return self.single_problem("")
+        options = self.options
+        return Batch(self.X, self.weights, options.fit_intercept, options.solver, options.generator, self.device)
+
+    def single_problem(self, caller: str) -> Problem:
+        if self.features is None:
+            raise ValueError(f"X is a batch of shape {self.batch_shape}, but {caller} takes one matrix: loop over it.")
+        options = self.options
+        return Problem(self.features, self.weights, options.fit_intercept, options.solver, options.generator)
+
+    @contextlib.contextmanager
+    def working(self, progress: bool | None) -> Iterator[None]:
+        with showing(progress), without_autocast(self.device):
+            yield
+
+    def restore(self, tensor: Tensor, dtype: torch.dtype, *, keep_targets: bool = False) -> Tensor:
+        """A result with the caller's batch shape and device, and without its last dimension if `y` had none."""
+        if self.batch_shape:
+            tensor = tensor.unflatten(0, self.batch_shape)
+        if self.has_one_target and not keep_targets:
+            tensor = tensor[..., 0]
+        return tensor.to(dtype).to(self.result_device)
+
+
+NO_TARGETS = object()
+
+
+def _fingerprint(tensor: Tensor | None) -> str | None:
+    if tensor is None:
+        return None
+    values = tensor.detach().to("cpu", torch.float64).contiguous().numpy()
+    return f"shape {values.shape}, checksum {zlib.crc32(values.data):08x}"

@@ -1,0 +1,1 @@
+"""Dense linear algebra, tuned by device. Nothing here knows about ridge regression."""

@@ -1,0 +1,111 @@
+"""Matrix products, each sent to the fastest routine that the device has for its shape."""
+
+import os
+
+import numpy as np
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from . import native
+from .precision import convolution_is_exact
+
+_NUMPY_MIN_FLOPS = 2e9
+_STREAM_MIN_ELEMENTS = 1 << 20
+_GRAM_TILE = 2048
+
+
+def matmul(left: Tensor, right: Tensor) -> Tensor:
+    """`left @ right` for two matrices, in `right`'s dtype. Not differentiable."""
+    vectors = right.shape[1]
+    if native.accepts(left, right.dtype, vectors):
+        return native.times(left, right)
+    if native.accepts(left.T, right.dtype, vectors):
+        return native.transposed_times(left.T, right)
+    left = left.to(right.dtype)
+    if vectors > native.MAX_VECTORS or left.numel() < _STREAM_MIN_ELEMENTS or not on_host(left):
+        return _general_product(left, right)
+    if vectors > 1 and left.is_contiguous() and left.dtype == torch.float32 and convolution_is_exact():
+        # oneDNN streams the large operand of a 1 x 1 convolution; the BLAS would repack it.
+        image = left.view(1, len(left), 1, -1).permute(0, 3, 1, 2)
+        return F.conv2d(image, right.T.contiguous()[:, :, None, None])[0, :, :, 0].T
+    if left.stride(0) == 1 and len(left) >= 4096:
+        out = right.new_zeros(vectors, len(left))
+        for rows, weights in zip(left.T.split(16), right.split(16), strict=True):
+            out.addmm_(weights.T, rows)
+        return out.T
+    return _general_product(left, right)
+
+
+def multiplies_in_place(matrix: Tensor, dtype: torch.dtype, vectors: int) -> bool:
+    """Whether `matmul` reads `matrix`, or its transpose, without making a copy of it."""
+    if matrix.dtype == dtype:
+        return any(view.stride(1) == 1 and view.stride(0) >= view.shape[1] for view in (matrix, matrix.T))
+    return native.accepts(matrix, dtype, vectors) or native.accepts(matrix.T, dtype, vectors)
+
+
+def add_lower_gram(out: Tensor, block: Tensor) -> None:
+    """Add `block @ block.T` to the lower triangle of `out`, in half the work of a full product."""
+    for start in range(0, len(block), _GRAM_TILE):
+        rows = slice(start, start + _GRAM_TILE)
+        out[rows, rows] += _general_product(block[rows], block[rows].T)
+        if start:
+            out[rows, :start] += _general_product(block[rows], block[:start].T)
+
+
+def mirror_lower(out: Tensor) -> Tensor:
+    """Complete, in place, a matrix that `add_lower_gram` has filled."""
+    for start in range(_GRAM_TILE, len(out), _GRAM_TILE):
+        rows = slice(start, start + _GRAM_TILE)
+        out[:start, rows] = out[rows, :start].T
+    return out
+
+
+def gram(block: Tensor) -> Tensor:
+    """`block @ block.T`."""
+    if len(block) <= _GRAM_TILE:
+        return _general_product(block, block.T)
+    out = block.new_zeros(len(block), len(block))
+    add_lower_gram(out, block)
+    return mirror_lower(out)
+
+
+def squared_column_norms(matrix: Tensor) -> Tensor:
+    """The sum of squares of each column, in float64, without a float64 copy of a large matrix."""
+    rows = max(1, _STREAM_MIN_ELEMENTS // max(1, matrix.shape[1]))
+    if len(matrix) <= rows:
+        return matrix.double().square().sum(0)
+    return torch.stack([part.double().square().sum(0) for part in matrix.split(rows)]).sum(0)
+
+
+def precise_dot(vector: Tensor, matrix: Tensor) -> Tensor:
+    """`vector @ matrix` in float64, without a float64 copy of a large matrix."""
+    rows = max(1, _STREAM_MIN_ELEMENTS // max(1, matrix.shape[1]))
+    parts = zip(vector.split(rows), matrix.split(rows), strict=True)
+    return torch.stack([weights @ block.double() for weights, block in parts]).sum(0)
+
+
+def column_norms(matrix: Tensor) -> Tensor:
+    return squared_column_norms(matrix).sqrt_()
+
+
+def on_host(tensor: Tensor) -> bool:
+    """Whether this is an ordinary tensor in host memory, which NumPy can share."""
+    return type(tensor) is Tensor and tensor.is_cpu
+
+
+def numpy_is_worthwhile(matrix: Tensor, flops: float) -> bool:
+    """Whether to call NumPy's BLAS, which has syrk and is twice as fast as torch's on AMD processors.
+
+    Its threads ignore `torch.set_num_threads`, so it is left alone when the caller has limited those.
+    """
+    threads = torch.get_num_threads()
+    unrestricted = threads > 1 and 2 * threads >= (os.cpu_count() or 1)
+    return flops >= _NUMPY_MIN_FLOPS and unrestricted and on_host(matrix)
+
+
+def _general_product(left: Tensor, right: Tensor) -> Tensor:
+    if numpy_is_worthwhile(left, 2 * left.numel() * right.shape[1]) and 1 in left.stride() and 1 in right.stride():
+        with np.errstate(all="ignore"):  # callers detect overflow from the values
+            return torch.from_numpy(left.numpy() @ right.numpy())
+    return left @ right

@@ -1,0 +1,48 @@
+"""What a solve returns."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+from torch import Tensor
+
+from ._predict import predict
+from ._solvers import Solver
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    """The result of `ridge`, for `n` samples, `p` features and `k` targets.
+
+    A batch of problems puts its own dimensions in front of every shape below.
+
+    Attributes:
+        coef: `(p, k)`, or `(p,)` for a one-dimensional `y`.
+        intercept: `(k,)`, or `()` for a one-dimensional `y`. Zero without `fit_intercept`.
+        dual: shaped like `y`, with the weights in it: `coef = X.T @ dual`, up to rounding. `tol` does not
+            cover it.
+        alpha: the penalty: a float if one number was given, otherwise a tensor.
+        solver: the solver that gave the answer, with its sizes filled in.
+        converged: whether every target met `tol`. None for a `Sketch` that was given no `tol`, unless it
+            diverged.
+        steps: the iterations taken. For `Exact`, one for the solve and one for each refinement.
+        error_estimate: `(k,)`, a cautious estimate of `‖coef - exact‖ / ‖exact‖`; `tol` is held against it.
+        error_bound: `(k,)`, an upper bound on `‖coef - exact‖ / ‖coef‖`. Infinite at `alpha = 0`.
+        history: `(steps, k)`, the error estimate after each step.
+        passes: how many times all of X was read.
+    """
+
+    coef: Tensor = field(repr=False)
+    intercept: Tensor = field(repr=False)
+    dual: Tensor = field(repr=False)
+    alpha: float | Tensor
+    solver: Solver
+    converged: bool | None
+    steps: int
+    error_estimate: Tensor
+    error_bound: Tensor = field(repr=False)
+    history: Tensor = field(repr=False)
+    passes: int = field(repr=False)
+
+    def predict(self, X: Any) -> Tensor:
+        """`X @ coef + intercept`, for any kind of X that `ridge` takes. Gradients flow through it."""
+        return predict(X, self.coef, self.intercept, batch_dims=self.error_estimate.ndim - 1)

@@ -1,0 +1,20 @@
+"""How a miss is reported."""
+
+import os
+import sys
+import warnings
+
+import torch
+
+
+class ConvergenceWarning(UserWarning):
+    """A solve missed its tolerance, or a sketch diverged. The message gives the cause and the cure."""
+
+
+def warn(message: str, category: type[Warning] = ConvergenceWarning) -> None:
+    """Warn, pointing at the first caller outside this package and torch."""
+    inside = (os.path.dirname(__file__) + os.sep, os.path.dirname(torch.__file__) + os.sep)
+    frame, level = sys._getframe(), 1
+    while frame.f_back is not None and frame.f_code.co_filename.startswith(inside):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
