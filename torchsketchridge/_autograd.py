@@ -57,7 +57,7 @@ class Implicit:
         targets = -problem.centred_times(prior)
         answer = self.fit(targets if y is None else targets + y)
         if not (answer.error <= self.tol).all():
-            warn(f"The solve in ridge's backward pass missed tol={self.tol:g}, so gradients are inexact. {answer.trouble}")
+            warn(f"ridge's backward pass missed tol={self.tol:g}, so gradients are inexact. {answer.trouble}")
         intercept, dual = answer.intercept - (mean.to(dtype).mT @ prior)[..., 0, :], answer.dual
         if h is not None:
             share = h / problem.weights.sum(-1, keepdim=True)
@@ -139,6 +139,8 @@ def attach_sketch(
         coef = centred.T @ dual
         replayed.append((coef, target_mean - row_mean @ coef, root * dual))
     values = (answer.coef, answer.intercept, answer.dual)
-    graphs = (torch.stack(parts).view_as(value) for parts, value in zip(zip(*replayed, strict=True), values, strict=True))
+    graphs = (
+        torch.stack(parts).view_as(value) for parts, value in zip(zip(*replayed, strict=True), values, strict=True)
+    )
     coef, intercept, dual = (value + (graph - graph.detach()) for value, graph in zip(values, graphs, strict=True))
     return coef, intercept, dual

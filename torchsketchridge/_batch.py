@@ -99,7 +99,9 @@ class Batch:
         answer.draws += one.draws
         return one.history
 
-    def _solve_together(self, answer: Answer, chunk: slice, rows: Tensor, shift: Tensor, y: Tensor, alpha: Tensor) -> None:
+    def _solve_together(
+        self, answer: Answer, chunk: slice, rows: Tensor, shift: Tensor, y: Tensor, alpha: Tensor
+    ) -> None:
         """One Cholesky solve of each dual system, checked as `Exact` checks its own."""
         weights, shares, n = self.weights[chunk], self._shares[chunk], y.shape[1]
         root, unit = weights.sqrt()[:, :, None], shares.mT.sqrt() * self.fit_intercept

@@ -153,7 +153,9 @@ def check_flag(value: Any, name: str) -> None:
 
 def check_generator(generator: Any) -> None:
     if generator is not None and not isinstance(generator, torch.Generator):
-        raise ValueError(f"generator must be a torch.Generator, got {generator!r}: try torch.Generator().manual_seed(0).")
+        raise ValueError(
+            f"generator must be a torch.Generator, got {generator!r}: try torch.Generator().manual_seed(0)."
+        )
 
 
 def check_device(device: Any) -> torch.device:

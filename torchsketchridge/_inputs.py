@@ -3,7 +3,7 @@
 import contextlib
 import math
 import zlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,7 +13,7 @@ from torch import Tensor
 from ._batch import Batch
 from ._checks import as_tensor, check_alpha, check_flag, check_generator, check_targets, check_tol, check_weights
 from ._features import ColumnShard, Features, Shard, as_features, is_dense, normalise, result_device, work_device
-from ._features.base import compute_dtype
+from ._features.base import Result, compute_dtype
 from ._linalg.precision import without_autocast
 from ._problem import DEFAULT_TOL, Problem
 from ._progress import showing
@@ -52,17 +52,17 @@ class Inputs:
             self._check(y, alpha, sample_weight, device, self.X.shape[1])
             return
         self.features = features = as_features(self.X, device)
-        features.together(lambda: self._check(y, alpha, sample_weight, device, features.rows))
-        if isinstance(features, Shard):
-            solver = options.solver and {**vars(options.solver), "type": type(options.solver).__name__}
-            features.ranks.require_same(
-                y=_fingerprint(self.y),
-                alpha=_fingerprint(self.alpha),
-                sample_weight=_fingerprint(self.weights),
-                solver=solver and {name: value for name, value in solver.items() if not isinstance(value, Tensor)},
-                tol=options.tol,
-                fit_intercept=options.fit_intercept,
-            )
+        self.together(lambda: self._check(y, alpha, sample_weight, device, features.rows))
+        self.require_same(y=self.y, alpha=self.alpha, sample_weight=self.weights, solver=options.solver)
+        self.require_same(tol=options.tol, fit_intercept=options.fit_intercept)
+
+    def together(self, work: Callable[[], Result]) -> Result:
+        """Run a check. With a `ColumnShard`, a failure on any rank raises on all."""
+        return self.features.together(work) if self.features else work()
+
+    def require_same(self, **values: Any) -> None:
+        if isinstance(self.features, Shard):
+            self.features.ranks.require_same(**{name: _fingerprint(value) for name, value in values.items()})
 
     def _check(self, y: Any, alpha: Any, sample_weight: Any, device: Any, rows: int) -> None:
         self.options.check()
@@ -117,8 +117,10 @@ class Inputs:
 NO_TARGETS = object()
 
 
-def _fingerprint(tensor: Tensor | None) -> str | None:
-    if tensor is None:
-        return None
-    values = tensor.detach().to("cpu", torch.float64).contiguous().numpy()
+def _fingerprint(value: Any) -> Any:
+    if isinstance(value, Solver):  # a scheme of probabilities holds each rank's own part
+        return type(value).__name__, {name: v for name, v in vars(value).items() if not isinstance(v, Tensor)}
+    if not isinstance(value, Tensor):
+        return value
+    values = value.detach().to("cpu", torch.float64).contiguous().numpy()
     return f"shape {values.shape}, checksum {zlib.crc32(values.data):08x}"

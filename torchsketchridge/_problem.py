@@ -55,8 +55,13 @@ class Problem:
         self.features, self.settings, self.generator = features, solver, generator
         self.dtype, self.device, self.fit_intercept = features.dtype, features.device, bool(fit_intercept)
         self.heaviest = 1.0 if weights is None else float(weights.max())
-        features.weigh(None if weights is None else weights.detach() / self.heaviest, self.fit_intercept)
-        features.scan()
+        self._relative_weights = None if weights is None else weights.detach() / self.heaviest
+        self.claim()
+
+    def claim(self) -> None:
+        """Give the operator this problem's weights. Needed again only if another problem has borrowed it."""
+        self.features.weigh(self._relative_weights, self.fit_intercept)
+        self.features.scan()
 
     @cached_property
     def engine(self) -> Engine:

@@ -133,6 +133,8 @@ def check_differentiable(inputs: Inputs) -> None:
         if not is_dense(inputs.X) and isinstance(inputs.options.solver, Sketch):
             raise ValueError(f"An input requires grad, but Sketch is differentiable only for dense X. {cure}")
         if (inputs.alpha == 0).any():
-            raise ValueError(f"An input requires grad, but the solution is not smooth at alpha = 0. Raise alpha. {cure}")
+            raise ValueError(
+                f"An input requires grad, but the solution is not smooth at alpha = 0. Raise alpha. {cure}"
+            )
 
-    inputs.features.together(check) if inputs.features else check()
+    inputs.together(check)

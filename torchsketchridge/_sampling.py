@@ -11,10 +11,14 @@ from ._memory import require
 _MULTINOMIAL_LIMIT = 1 << 24  # the most categories that torch.multinomial takes
 
 
+def draw_device(generator: torch.Generator | None) -> torch.device:
+    """The host's global generator is the default even for an X on CUDA, whose multinomial is not repeatable."""
+    return torch.device("cpu") if generator is None else generator.device
+
+
 def draw_indices(probabilities: Tensor, size: int, generator: torch.Generator | None) -> Tensor:
     """`size` independent draws, in float64 so that a light tail is not lost, on the generator's device."""
-    # The host's global generator is the default even for an X on CUDA, whose multinomial is not repeatable.
-    weights = probabilities.to("cpu" if generator is None else generator.device, torch.float64)
+    weights = probabilities.to(draw_device(generator), torch.float64)
     if size == 0:
         return torch.empty(0, dtype=torch.long, device=weights.device)
     if len(weights) <= _MULTINOMIAL_LIMIT:
@@ -27,6 +31,12 @@ def draw_indices(probabilities: Tensor, size: int, generator: torch.Generator | 
             for number, (group, count) in enumerate(zip(groups, counts.tolist(), strict=False))
         ]
     )
+
+
+def random_signs(features: Features, count: int, generator: torch.Generator | None) -> Tensor:
+    """Centred probes for estimating a trace, each of norm about 1."""
+    bits = torch.randint(2, (features.n, count), generator=generator, device=draw_device(generator))
+    return features.project(features.agree(2 * bits.to(features.device, torch.float64) - 1)) / features.n**0.5
 
 
 @dataclass(frozen=True)

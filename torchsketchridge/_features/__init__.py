@@ -15,7 +15,17 @@ from .lazy import Lazy, LazyColumns
 from .shard import ColumnShard, Shard
 from .sparse import Sparse
 
-__all__ = ["ColumnShard", "Features", "LazyColumns", "Shard", "as_features", "is_dense", "normalise", "result_device", "work_device"]
+__all__ = [
+    "ColumnShard",
+    "Features",
+    "LazyColumns",
+    "Shard",
+    "as_features",
+    "is_dense",
+    "normalise",
+    "result_device",
+    "work_device",
+]
 
 
 def normalise(X: Any, name: str = "X") -> Any:

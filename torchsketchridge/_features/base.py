@@ -61,15 +61,15 @@ class Features(ABC):
         self.rows, self.p = shape
         self.width = self.p  # the columns that this process holds
         self.dtype = dtype  # of the results
-        self.precision = dtype  # the least that is safe for products
         self.device = device
-        self.scale = 1.0
         self.passes = 0
         self.weigh(None, centre=False)
 
     def weigh(self, weights: Tensor | None, centre: bool) -> None:
         """Set the weights, which should be at most 1, and the centring. Call `scan` next."""
         self.centre = centre
+        self.precision = self.dtype  # the least that is safe for products
+        self.scale = 1.0
         self.weighted = weights is not None
         self.weights = torch.ones(self.rows, dtype=torch.float64, device=self.device) if weights is None else weights
         self.live: Tensor | None = None
@@ -173,7 +173,7 @@ class Features(ABC):
         raise NotImplementedError
 
     def row_blocks(self, dtype: torch.dtype) -> Iterator[tuple[slice, Tensor]]:
-        """The rows of Z times the roots of their weights, with those of zero weight left in."""
+        """The rows of A, centred only up to rounding, with those of zero weight left in."""
         raise NotImplementedError
 
     # Between all rows and the centred, weighted, live ones

@@ -128,7 +128,7 @@ class Sparse(Features):
 
     def row_blocks(self, dtype: torch.dtype) -> Iterator[tuple[slice, Tensor]]:
         for rows in self._blocks(self.rows, self.p):
-            block = self._unpack(self._by_rows.dense_rows_transposed(rows, dtype)).T
+            block = self._unpack(self._by_rows.dense_rows_transposed(rows, dtype) - self._offset.to(dtype)[:, None]).T
             yield rows, block * self.weights[rows, None].sqrt().to(dtype)
 
     def _measure(self, dtype: torch.dtype) -> Moments:
@@ -150,6 +150,7 @@ class Sparse(Features):
         self._by_columns.set_values(values[self._column_order])
         stored = column_sums(weights * values.square())
         offset = column_sums(weights * values) / self.total_weight * self.centre
+        self._offset = offset
         squares = (stored - self.total_weight * offset.square()).clamp_min_(0)
         mean = self._unpack((shift + offset) / self.scale)
         return Moments(mean, self._unpack(squares), float(squares.sum()), float(stored.sum()))

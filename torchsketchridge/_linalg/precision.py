@@ -16,7 +16,7 @@ def product_rounding(dtype: torch.dtype, device: torch.device) -> float:
     epsilon = torch.finfo(dtype).eps
     if dtype == torch.float32:
         backend = torch.backends.cuda if device.type == "cuda" else torch.backends.mkldnn
-        epsilon = _REDUCED_EPSILON.get(backend.matmul.fp32_precision, epsilon)  # type: ignore[attr-defined]
+        epsilon = _REDUCED_EPSILON.get(backend.matmul.fp32_precision, epsilon)
     return _ROUNDING_GROWTH * epsilon
 
 

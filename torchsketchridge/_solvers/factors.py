@@ -81,6 +81,10 @@ class Gram:
             self._factors[alpha] = lower
         return self._factors[alpha]
 
+    @property
+    def has_spectrum(self) -> bool:
+        return self._spectrum is not None
+
     def spectrum(self) -> Spectrum:
         if self._spectrum is None:
             self._factors.clear()

@@ -1,6 +1,5 @@
 """Conjugate gradients on the dual system, preconditioned by a sketch."""
 
-import math
 from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass, replace
 
@@ -9,14 +8,13 @@ from torch import Tensor
 
 from .._checks import check_count
 from .._features import Features
-from .._linalg.products import matmul, squared_column_norms
 from .._linalg.speeds import speeds
 from .._progress import track
 from .base import Check, Engine, Fit, Solver, System, check_dual, gain, relative_errors
 from .exact import ExactEngine
 from .preconditioner import Preconditioner, choose_size, expected_steps
 from .schemes import Sampler, Scheme, check_scheme
-from .search_space import SearchSpace, useful_combinations
+from .search_space import Descent, SearchSpace
 
 _DEFAULT_MAX_STEPS = 5000
 _MOST_TARGETS = 256  # that share a search space
@@ -158,47 +156,26 @@ class _Run:
 
     def _correction(self, space: SearchSpace, dual: Tensor, checked: Check | None) -> Tensor:
         """Step until the recurrence says that `tol` is met, or that this space can do no better."""
-        features, alpha = self.features, self.system.alpha
-        there, amplification = alpha.to(features.device), gain(alpha)
-        right = self.system.targets if checked is None else checked.residual
-        correction = torch.zeros_like(right)
-        coordinates, solution = space.coordinates(right), right.new_zeros(0, len(alpha))
-        previous, has_stepped = solution, False
-        while True:
-            image, candidate = torch.zeros_like(right), correction
-            if space.size:
-                previous, solution = solution, space.solve(coordinates, alpha)
-                image, candidate = space.images(solution), space.vectors(solution)
-            residual = (right - image).addcmul_(candidate, there, value=-1)
-            fitted = image if checked is None else image + checked.fitted
-            squared_size = ((dual + candidate) * fitted).sum(0, keepdim=True)
-            in_space = squared_column_norms(space.coordinates(residual))[None]
-            # The step's only wait for the device.
-            report = features.agree(torch.cat([squared_size, in_space, matmul(residual.T, residual)])).cpu()
-            if not report.isfinite().all():
-                return correction
-            correction, products = candidate, report[2:]
-            error = relative_errors(products.diagonal().sqrt() * amplification, report[0].clamp_min(0).sqrt())[1]
+        alpha, amplification = self.system.alpha, gain(self.system.alpha)
+        descent = Descent(space, self.system.targets if checked is None else checked.residual, alpha)
+        fitted, has_stepped = 0 if checked is None else checked.fitted, False
+
+        def squared_coef_norm(correction: Tensor, image: Tensor) -> Tensor:
+            return ((dual + correction) * (image + fitted)).sum(0)
+
+        while descent.evaluate(squared_coef_norm):
+            error = relative_errors(descent.residual_norm * amplification, descent.measured.clamp_min(0).sqrt())[1]
             if has_stepped:
                 self.history.append(error)
             urgency = error / (0.85 * self.tol)  # the rest of tol is for rounding
-            # In exact arithmetic the residual is orthogonal to the space. What is not, no step can remove.
-            is_stuck = report[1] > products.diagonal() / 4
-            if ((urgency <= 1) | is_stuck).all() or space.size == features.freedom:
-                return correction
+            if descent.is_finished(urgency):
+                break
             if self.give_up(self.history) or next(self.steps, None) is None:
                 self.is_out_of_steps = True
-                return correction
-            combinations = features.agree(useful_combinations(products, urgency))
-            if space.room < combinations.shape[1] and space.capacity < features.freedom:
-                # The last two iterates hold all that CG's short recurrence remembers.
-                earlier = torch.cat([previous, previous.new_zeros(space.size - len(previous), len(alpha))])
-                rotation = space.shrink(torch.cat([solution, solution - earlier], 1))
-                coordinates, solution = rotation @ coordinates, rotation @ solution
-            directions = matmul(residual, combinations.to(features.device, non_blocking=True))
-            start = space.size
-            space.extend(self.preconditioner(directions, math.exp(float(alpha.log().mean()))))
-            coordinates, has_stepped = torch.cat([coordinates, space.coordinates(right, start)]), True
+                break
+            descent.step(urgency, self.preconditioner)
+            has_stepped = True
+        return descent.dual
 
 
 def _join(fits: list[Fit]) -> Fit:

@@ -57,17 +57,17 @@ def choose_size(features: Features, vectors: int, steps: float) -> int:
 
 class Preconditioner:
     def __init__(self, features: Features, sampler: Sampler, size: int, system: System) -> None:
-        self._inverse: SketchInverse | None = None
+        self.inverse: SketchInverse | None = None
         if size == 0:
             return
         columns = sampler.draw(size, system).columns(features, features.precision)
-        self._inverse = SketchInverse(columns)
-        gram = self._inverse.gram
+        self.inverse = SketchInverse(columns)
+        gram = self.inverse.gram
         noise = product_rounding(gram.dtype, gram.device) * gram.diagonal().sum()
-        self._shift = float(features.agree(_sampling_noise(columns, gram, noise).maximum(4 * noise)))
+        self.shift = float(features.agree(_sampling_noise(columns, gram, noise).maximum(4 * noise)))
 
     def __call__(self, residual: Tensor, alpha: float) -> Tensor:
-        return residual if self._inverse is None else self._inverse(residual, alpha + self._shift)
+        return residual if self.inverse is None else self.inverse(residual, alpha + self.shift)
 
 
 def _sampling_noise(columns: Tensor, gram: Tensor, rounding: Tensor) -> Tensor:
@@ -80,10 +80,7 @@ def _sampling_noise(columns: Tensor, gram: Tensor, rounding: Tensor) -> Tensor:
     rows, size = columns.shape
     order = torch.randperm(size, generator=torch.Generator().manual_seed(0), device="cpu").to(gram.device)
     order = order[: max(1, min(size, rows) // 2)]
-    if size < rows:
-        half = gram[order[:, None], order]
-    else:
-        half = columns[:, order].T @ columns[:, order]
+    half = gram[order[:, None], order] if size < rows else columns[:, order].T @ columns[:, order]
     lower, exists = shifted_cholesky(half, rounding)
     level = 1.5 * lower.diagonal()[-(len(order) // 8 + 1) :].square().mean()
     return torch.where(exists, level, 0)

@@ -1,5 +1,6 @@
 """The probabilities with which columns are drawn."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any, Literal, get_args
 
@@ -8,6 +9,7 @@ from torch import Tensor
 
 from .._checks import as_tensor
 from .._features import Features
+from .._features.base import Columns
 from .._linalg.factor import SketchInverse
 from .._linalg.precision import product_rounding
 from .._linalg.products import column_norms, matmul
@@ -39,15 +41,22 @@ def check_scheme(scheme: Any) -> Scheme:
     return values
 
 
-def quadratic_forms(features: Features, spectrum: Spectrum, weights: Tensor) -> Tensor:
-    """Σⱼ weights[j] · (uⱼᵀaᵢ)² for each column aᵢ of A, where uⱼ are its left singular vectors."""
+def rotated_columns(features: Features, spectrum: Spectrum) -> Iterator[tuple[Columns, Tensor]]:
+    """AᵀU in blocks of rows, where U holds A's left singular vectors. Zero columns of A may be left out."""
     if not features.uses_dual:
-        return matmul(spectrum.vectors.square(), weights * spectrum.values[:, None])
+        yield slice(None), spectrum.vectors * spectrum.values.sqrt()
+        return
+    for columns, block in features.column_blocks(torch.float64):
+        yield columns, matmul(block.T, spectrum.vectors)
+
+
+def quadratic_forms(features: Features, spectrum: Spectrum, weights: Tensor) -> Tensor:
+    """Σⱼ weights[j] · (uⱼᵀaᵢ)² for each column aᵢ of A."""
 
     def local() -> Tensor:
         forms = weights.new_zeros(features.width, weights.shape[1])
-        for columns, block in features.column_blocks(torch.float64):
-            forms[columns] = matmul(matmul(block.T, spectrum.vectors).square_(), weights)
+        for columns, rotated in rotated_columns(features, spectrum):
+            forms[columns] = matmul(rotated.square_(), weights)
         return forms
 
     return features.together(local)
@@ -80,7 +89,11 @@ class Sampler:
     """Draws sketches by one scheme. It keeps what the scheme needs at every step: scores, a pilot, or factors."""
 
     def __init__(
-        self, features: Features, scheme: Scheme, pilot_size: int | None, generator: torch.Generator | None
+        self,
+        features: Features,
+        scheme: Scheme,
+        pilot_size: int | None = None,
+        generator: torch.Generator | None = None,
     ) -> None:
         self.features, self.scheme, self.generator = features, scheme, generator
         self.pilot_size = pilot_size or DEFAULT_PILOT_SIZE
@@ -137,7 +150,7 @@ class Sampler:
             spectrum = self.exact.spectrum(float(system.alpha.min()))
             self._leverage = coefficient_leverage(features, spectrum, system.alpha)
         if self.scheme == "near_optimal":
-            coef = self._pilot_coef(system)
+            coef = self.pilot_coef(system)
         else:
             coef = self.exact.solve(replace(system, tol=1e-4 if features.dtype == torch.float32 else 1e-7)).coef
         terms = (coef * (sizes / sizes.max()).nan_to_num(0)).square_()
@@ -147,7 +160,7 @@ class Sampler:
         row_norms = terms.sum(1).sqrt_()
         return row_norms if self.scheme == "screening" else row_norms * features.moments.squares.sqrt()
 
-    def _pilot_coef(self, system: System) -> Tensor:
+    def pilot_coef(self, system: System) -> Tensor:
         features = self.features
         if (system.alpha == 0).any():
             raise ValueError("alpha must be positive for scheme='near_optimal', whose pilot is singular without it.")

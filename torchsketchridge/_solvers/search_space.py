@@ -5,12 +5,14 @@ best answer in the whole space. For one alpha that is block CG, without its loss
 breakdown on dependent targets.
 """
 
+from collections.abc import Callable
+
 import torch
 from torch import Tensor
 
 from .._features import Features
 from .._linalg.factor import cholesky_solve, eigh, shifted_cholesky
-from .._linalg.products import matmul
+from .._linalg.products import matmul, squared_column_norms
 
 
 class SearchSpace:
@@ -80,7 +82,58 @@ class SearchSpace:
         return kept.T
 
 
-def useful_combinations(products: Tensor, urgency: Tensor) -> Tensor:
+class Descent:
+    """Solves (AAᵀ + alpha·I) dual = right by growing a space. The caller alternates `evaluate` and `step`."""
+
+    def __init__(self, space: SearchSpace, right: Tensor, alpha: Tensor) -> None:
+        self.space, self._right, self._alpha = space, right, alpha
+        self._alpha_there = alpha.to(right.device)
+        self._coordinates = space.coordinates(right)
+        self._solution = self._previous = right.new_zeros(0, len(alpha))
+        self.dual = torch.zeros_like(right)
+
+    def evaluate(self, measure: Callable[[Tensor, Tensor], Tensor]) -> bool:
+        """Find the best duals in the space, with the step's only wait for the device. False on a breakdown.
+
+        `measure(dual, AAᵀ·dual)` gives one number for each target, which comes to the host as `measured`.
+        """
+        space = self.space
+        dual = image = self.dual
+        if space.size:
+            self._previous, self._solution = self._solution, space.solve(self._coordinates, self._alpha)
+            dual, image = space.vectors(self._solution), space.images(self._solution)
+        residual = (self._right - image).addcmul_(dual, self._alpha_there, value=-1)
+        rows = [measure(dual, image)[None], squared_column_norms(space.coordinates(residual))[None]]
+        report = space.features.agree(torch.cat([*rows, matmul(residual.T, residual)])).cpu()
+        if not report.isfinite().all():
+            return False
+        self.dual, self._residual = dual, residual
+        self.measured, self._products = report[0], report[2:]
+        self.residual_norm = self._products.diagonal().sqrt()
+        # In exact arithmetic the residual is orthogonal to the space. What is not, no step can remove.
+        self._is_stuck = report[1].sqrt() > self.residual_norm / 2
+        return True
+
+    def is_finished(self, urgency: Tensor) -> bool:
+        """Whether every residual is small enough, or as small as it will get. See `_useful_combinations`."""
+        return bool(((urgency <= 1) | self._is_stuck).all()) or self.space.size == self.space.features.freedom
+
+    def step(self, urgency: Tensor, precondition: Callable[[Tensor, float], Tensor]) -> None:
+        space, features = self.space, self.space.features
+        combinations = features.agree(_useful_combinations(self._products, urgency))
+        if space.room < combinations.shape[1] and space.capacity < features.freedom:
+            # The last two iterates hold all that CG's short recurrence remembers.
+            change = self._solution.clone()
+            change[: len(self._previous)] -= self._previous
+            rotation = space.shrink(torch.cat([self._solution, change], 1))
+            self._coordinates, self._solution = rotation @ self._coordinates, rotation @ self._solution
+        directions = matmul(self._residual, combinations.to(features.device, non_blocking=True))
+        start = space.size
+        space.extend(precondition(directions, float(self._alpha.log().mean().exp())))
+        self._coordinates = torch.cat([self._coordinates, space.coordinates(self._right, start)])
+
+
+def _useful_combinations(products: Tensor, urgency: Tensor) -> Tensor:
     """Combinations of residuals that are worth a product with X, from their inner products, on the host.
 
     `urgency` is each residual's size over the size that would do. Weighted by it, combinations with a small norm

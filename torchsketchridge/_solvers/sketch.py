@@ -152,7 +152,9 @@ def _has_diverged(objectives: Tensor, distances: Tensor) -> bool:
     return not bool(((objectives[-1] <= best * (1 - 1e-2)) & (distances[-1] <= 10 * distances.amin(0))).all())
 
 
-def replay(columns: Tensor, targets: Tensor, alpha: Tensor, draws: list[tuple[Tensor, Tensor]], settings: Sketch) -> Tensor:
+def replay(
+    columns: Tensor, targets: Tensor, alpha: Tensor, draws: list[tuple[Tensor, Tensor]], settings: Sketch
+) -> Tensor:
     """The dual that `SketchEngine` finds for A = `columns` with these draws, in operations that autograd follows."""
     dual, residual = torch.zeros_like(targets), targets
 

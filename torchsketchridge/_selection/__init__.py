@@ -1,0 +1,5 @@
+"""Choosing alpha."""
+
+from .choose import CVResult, ridge_cv
+
+__all__ = ["CVResult", "ridge_cv"]

@@ -1,0 +1,120 @@
+"""Exact leave-one-out and GCV.
+
+With H the hat matrix of the centred problem and u the unit vector that centring removes, refitting without row
+i, intercept included, leaves it the residual (Y - HY)ᵢ / (1 - uᵢ² - Hᵢᵢ). For wide X both parts are computed
+divided by alpha, as (M⁻¹Y)ᵢ and (M⁻¹)ᵢᵢ on the centred space, which subtracts nothing. GCV replaces each
+denominator by their mean.
+"""
+
+from collections.abc import Iterator
+
+import torch
+from torch import Tensor
+
+from .._features import Features
+from .._features.blocks import slices
+from .._linalg.factor import invert_cholesky_factor
+from .._linalg.products import matmul, squared_column_norms
+from .._linalg.speeds import speeds
+from .._problem import Problem
+from .._progress import track
+from .._solvers.exact import ExactEngine, first_dtype
+from .._solvers.factors import Gram, Spectrum
+from .losses import Curve, Loss, Method, score
+
+_EIGENVALUE_ACCURACY = 0.01  # as a worst case; the losses came out a hundred times closer
+_CHUNK_ELEMENTS = 1 << 21
+_SMALLEST_FOR_INVERSES = 1000
+
+# Slices of alphas and targets, with the numerators (n, alphas, targets) and denominators (n, alphas) there.
+Parts = Iterator[tuple[slice, slice, Tensor, Tensor]]
+
+
+def _inverse_seconds(features: Features, alphas: int, targets: int, dtype: torch.dtype) -> float:
+    if not features.uses_dual or features.n < _SMALLEST_FOR_INVERSES:
+        return torch.inf
+    return alphas * (0.85 * features.n**3 + 4 * features.n**2 * targets) / speeds(features.device).rate(dtype)
+
+
+def _spectrum_seconds(features: Features, alphas: int, targets: int, dtype: torch.dtype) -> float:
+    speed = speeds(features.device)
+    sweeps = 2 * features.n * features.side * (alphas * targets + (0 if features.uses_dual else features.p))
+    return speed.eigh_seconds(features.side, dtype) + sweeps / speed.rate(dtype)
+
+
+def leave_one_out_seconds(features: Features, alphas: int, targets: int) -> float:
+    cost, dtype = features.cost(), first_dtype(features)
+    sweep = min(_inverse_seconds(features, alphas, targets, dtype), _spectrum_seconds(features, alphas, targets, dtype))
+    return cost.read + cost.gram + sweep
+
+
+class LeaveOneOut(Method):
+    def __init__(self, problem: Problem, engine: ExactEngine, *, pooled: bool) -> None:
+        self._problem, self._features, self._engine, self._pooled = problem, problem.features, engine, pooled
+        self.name = "gcv" if pooled else "loo"
+
+    def curve(self, alphas: Tensor, y: Tensor, loss: Loss | None) -> Curve:
+        features, k = self._features, y.shape[1]
+        targets, scaled = self._problem.targets(y), self._problem.scaled_alpha(alphas)[0]
+        factor = self._engine.factor_resolving(float(scaled.min()), _EIGENVALUE_ACCURACY)
+        width = k if loss is not None else min(k, max(64, _CHUNK_ELEMENTS // features.n))
+        chunks = slices(len(alphas), _CHUNK_ELEMENTS // (features.n * width)), slices(k, width)
+        if isinstance(factor, Gram) and not factor.has_spectrum and self._prefers_inverses(factor, len(alphas), k):
+            parts = self._by_inverses(factor, targets.unit, scaled)
+        elif features.uses_dual:
+            parts = self._by_dual_spectrum(factor.spectrum(), targets.unit, scaled, *chunks)
+        else:
+            parts = self._by_primal_spectrum(factor.spectrum(), targets.unit, scaled, *chunks)
+        squared, chosen = targets.unit.new_empty(2, len(alphas), k)
+        y, shares = features.drop_dead(y), features.unit[:, 0].square()
+        for some, columns, numerators, denominators in parts:
+            denominators = (denominators.mean(0) if self._pooled else denominators) * features.root
+            residuals = numerators.div_(denominators[:, :, None].to(numerators.dtype))
+            losses = score(residuals, targets.sizes[columns], y[:, columns], shares, loss)
+            squared[some, columns], chosen[some, columns] = losses
+        return Curve.of(features.agree(squared), features.agree(chosen))
+
+    def _prefers_inverses(self, gram: Gram, alphas: int, targets: int) -> bool:
+        arguments = self._features, alphas, targets, gram.dtype
+        return _inverse_seconds(*arguments) < _spectrum_seconds(*arguments)
+
+    def _by_inverses(self, gram: Gram, targets: Tensor, alphas: Tensor) -> Parts:
+        """One triangular inverse for each alpha costs a twelfth of an eigendecomposition."""
+        features, inverse = self._features, torch.empty_like(gram.matrix)
+        for index, alpha in enumerate(track(alphas.tolist(), "leave-one-out", "alpha")):
+            inverse.copy_(gram.matrix).diagonal().add_(alpha)
+            invert_cholesky_factor(inverse)
+            duals = matmul(inverse.T, matmul(inverse, targets.to(gram.dtype)))
+            diagonal = squared_column_norms(inverse)[:, None] - features.centre * features.unit**2 / (gram.lift + alpha)
+            yield slice(index, index + 1), slice(None), duals[:, None], diagonal
+
+    def _by_dual_spectrum(
+        self, spectrum: Spectrum, targets: Tensor, alphas: Tensor, some_alphas: list[slice], some_targets: list[slice]
+    ) -> Parts:
+        vectors = spectrum.vectors
+        filters = 1 / (spectrum.values[:, None] + alphas.to(vectors.device))
+        filters = (filters / filters[0]).to(vectors.dtype)  # a factor common to both parts, which keeps them in range
+        diagonals = matmul(vectors.square(), filters)
+        for columns in track(some_targets, "leave-one-out", "block"):
+            rotated = matmul(vectors.T, targets[:, columns].to(vectors.dtype))
+            for some in some_alphas:
+                filtered = filters[:, some, None] * rotated[:, None]
+                duals = matmul(vectors, filtered.flatten(1)).unflatten(1, filtered.shape[1:])
+                yield some, columns, duals, diagonals[:, some]
+
+    def _by_primal_spectrum(
+        self, spectrum: Spectrum, targets: Tensor, alphas: Tensor, some_alphas: list[slice], some_targets: list[slice]
+    ) -> Parts:
+        features, vectors = self._features, spectrum.vectors
+        values = spectrum.values[:, None]
+        filters = torch.where(values > 0, 1 / (values + alphas.to(vectors.device)), 0)
+        leverage = targets.new_empty(features.rows, len(alphas))
+        for rows, block in features.row_blocks(vectors.dtype):
+            leverage[rows] = matmul(matmul(block, vectors).square_(), filters.to(vectors.dtype))
+        denominators = 1 - features.centre * features.unit**2 - features.drop_dead(leverage)
+        for columns in track(some_targets, "leave-one-out", "block"):
+            rotated = matmul(vectors.T, features.transposed_times(targets[:, columns], vectors.dtype))
+            for some in some_alphas:
+                filtered = (filters[:, some, None] * rotated[:, None]).to(vectors.dtype)
+                fitted = features.times(matmul(vectors, filtered.flatten(1))).unflatten(1, filtered.shape[1:])
+                yield some, columns, targets[:, None, columns] - fitted, denominators[:, some]

@@ -1,0 +1,122 @@
+"""The estimators with a given alpha."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from scipy.sparse import issparse
+
+from .._checks import check_count
+from .._ridge import ridge
+from .._solvers import PCG, Exact, Sketch
+from ._base import Classifier, LinearModel, Regressor, fitting
+
+_SOLVER_NAMES = {Exact: "cholesky", PCG: "sparse_cg", Sketch: "sketch"}
+
+
+class _FixedAlpha(LinearModel):
+    def __init__(
+        self,
+        alpha: Any = 1.0,
+        *,
+        fit_intercept: bool = True,
+        copy_X: bool = True,
+        max_iter: int | None = None,
+        tol: float | None = None,
+        solver: Any = "auto",
+        positive: bool = False,
+        random_state: Any = None,
+        device: Any = None,
+    ) -> None:
+        self.alpha = alpha
+        self.fit_intercept = fit_intercept
+        self.copy_X = copy_X
+        self.max_iter = max_iter
+        self.tol = tol
+        self.solver = solver
+        self.positive = positive
+        self.random_state = random_state
+        self.device = device
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Any:
+        """Fit the model, and return it. If this fails, an earlier fit is kept."""
+        if self.positive:
+            raise ValueError("positive=True is not supported: use sklearn.linear_model.Ridge for that constraint.")
+        solver = self._solver()
+        with fitting(self):
+            X, _, targets, weights = self._prepare(X, y, sample_weight)
+            if self.max_iter is not None:
+                check_count(self.max_iter, "max_iter")
+                solver = PCG() if solver is None and issparse(X) else solver
+                solver = replace(solver, max_steps=self.max_iter) if isinstance(solver, PCG) else solver
+            count = 1 if targets.ndim == 1 else targets.shape[1]
+            if np.size(self.alpha) not in (1, count):
+                raise ValueError(
+                    f"Number of targets and number of penalties do not correspond: {np.size(self.alpha)} != {count}. "
+                    "Give one alpha, or one for each target."
+                )
+            solution = ridge(
+                X,
+                targets,
+                self.alpha,
+                solver=solver,
+                tol=self.tol,
+                fit_intercept=self.fit_intercept,
+                sample_weight=weights,
+                device=self.device,
+                generator=self._generator(),
+                progress=False,
+            )
+            self._adopt(solution)
+            ran_as_named = (
+                isinstance(self.solver, str) and self.solver != "auto" and type(solver) is type(solution.solver)
+            )
+            self.solver_ = self.solver if ran_as_named else _SOLVER_NAMES[type(solution.solver)]
+            self.n_iter_ = (
+                None if isinstance(solution.solver, Exact) else np.full(count, solution.steps, dtype=np.int32)
+            )
+        return self
+
+
+class Ridge(Regressor, _FixedAlpha):
+    """`sklearn.linear_model.Ridge`, solved by `ridge`.
+
+    The arguments and attributes are scikit-learn's. These differ:
+
+    Args:
+        tol: the relative error of the coefficients. None means `ridge`'s default.
+        solver: scikit-learn's names, or `Exact()`, `PCG()` or `Sketch(size)`.
+        positive: must be False.
+        device: where to solve. The attributes are NumPy arrays in any case.
+    """
+
+
+class RidgeClassifier(Classifier, _FixedAlpha):
+    """`sklearn.linear_model.RidgeClassifier`, solved by `ridge`. It differs as `Ridge` does."""
+
+    def __init__(
+        self,
+        alpha: Any = 1.0,
+        *,
+        fit_intercept: bool = True,
+        copy_X: bool = True,
+        max_iter: int | None = None,
+        tol: float | None = None,
+        class_weight: Any = None,
+        solver: Any = "auto",
+        positive: bool = False,
+        random_state: Any = None,
+        device: Any = None,
+    ) -> None:
+        super().__init__(
+            alpha,
+            fit_intercept=fit_intercept,
+            copy_X=copy_X,
+            max_iter=max_iter,
+            tol=tol,
+            solver=solver,
+            positive=positive,
+            random_state=random_state,
+            device=device,
+        )
+        self.class_weight = class_weight

@@ -1,0 +1,141 @@
+"""The paper's finite-sample bounds. They are guarantees, and far too loose to size a sketch by."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._checks import as_tensor, check_count, check_finite, check_fraction, check_generator
+from .._inputs import NO_TARGETS
+from .._solvers.schemes import Sampler, quadratic_forms
+from ._exact import ExactProblem
+
+
+@dataclass(frozen=True)
+class SizeBound:
+    """The result of `size_bound`. Below, `Vⁱ` is row `i` of X's right singular vectors.
+
+    Attributes:
+        size: the size that the theorem asks for. It is infinite if a coefficient is zero.
+        rank: the numerical rank of X: the paper's ρ.
+        column_ratios: the least and greatest `‖aᵢ‖ / ‖Vⁱ‖`: the paper's c₁ and c₂.
+        coef_ratios: the least and greatest `|bᵢ| / (‖Vⁱ‖·‖y‖)`: s₁ and s₂, or s₃ and s₄ with a pilot.
+    """
+
+    size: float
+    rank: int
+    column_ratios: tuple[float, float]
+    coef_ratios: tuple[float, float]
+
+
+@torch.no_grad()
+def size_bound(
+    X: Any,
+    y: Any,
+    alpha: float = 1.0,
+    *,
+    error: float,
+    failure_probability: float = 0.05,
+    steps: int = 1,
+    pilot_size: int | None = None,
+    fit_intercept: bool = True,
+    sample_weight: Any = None,
+    device: torch.device | str | None = None,
+    generator: torch.Generator | None = None,
+) -> SizeBound:
+    """The sketch size that guarantees a relative error of `error ** steps`: Theorems 3 and 6.
+
+    The size is `32·s₂c₂ρ·ln(4ρ/δ) / (3·s₁c₁·error²)`, with the constants computed from the data. It is usually
+    many orders of magnitude above `p`. For a size to use, see `SketchCovariance.size_for`.
+
+    Args:
+        X: one matrix, of any kind that `ridge` takes.
+        y: one target.
+        alpha: positive.
+        error: the factor by which each step must cut the error: the paper's ε.
+        failure_probability: for all steps together; each gets δ = `failure_probability / steps`.
+        steps: the paper's m. The constants are those of the first step.
+        pilot_size: None for the optimal probabilities (Theorem 3). Otherwise the constants come from one pilot
+            of this size, for the near-optimal ones (Theorem 6).
+        fit_intercept: as in `ridge`.
+        sample_weight: as in `ridge`.
+        device: as in `ridge`.
+        generator: draws the pilot.
+    """
+    check_fraction(error, "error", "0.1")
+    check_fraction(failure_probability, "failure_probability", "0.05")
+    check_count(steps, "steps")
+    check_generator(generator)
+    if pilot_size is not None:
+        check_count(pilot_size, "pilot_size")
+    exact = ExactProblem("size_bound", X, y, alpha, fit_intercept, sample_weight, device)
+    features, system = exact.features, exact.system
+    if len(system.alpha) != 1:
+        raise ValueError(f"y has {len(system.alpha)} targets, but the theorems cover one: pass one column.")
+    spectrum = exact.engine.spectrum(0.0)
+    values = spectrum.values[:, None]
+    leverage = quadratic_forms(features, spectrum, torch.where(values > 0, 1 / values, 0))[:, 0]
+    if pilot_size is None:
+        coef = exact.coef
+    else:
+        coef = Sampler(features, "near_optimal", pilot_size, generator).pilot_coef(system)
+
+    def ratios(numerators: Tensor, unit: float) -> tuple[float, float]:
+        found = (numerators / leverage.sqrt())[features.moments.squares > 0]
+        low, high = features.join_columns(found[None]).aminmax()
+        return float(low) * unit, float(high) * unit
+
+    unit = math.sqrt(exact.problem.heaviest) / features.scale
+    columns, coefs = ratios(features.moments.squares.sqrt(), unit), ratios(coef[:, 0].abs(), 1 / unit)
+    rank, delta = int((values > 0).sum()), failure_probability / steps
+    spread = columns[1] * coefs[1] / (columns[0] * coefs[0]) if coefs[0] > 0 else math.inf
+    return SizeBound(32 * spread * rank * math.log(4 * rank / delta) / (3 * error**2), rank, columns, coefs)
+
+
+@torch.no_grad()
+def risk_bound(
+    X: Any,
+    true_coef: Any,
+    alpha: float = 1.0,
+    *,
+    error: float,
+    noise_variance: float = 1.0,
+    fit_intercept: bool = True,
+    device: torch.device | str | None = None,
+) -> float:
+    """How much a sketch can add to the ridge solution's prediction risk: Theorem 4.
+
+    For `y = X @ true_coef + noise`, and a sketch of the size that `size_bound` gives for `error`, the mean squared
+    error of the fitted values rises by at most `3·error·‖X‖₂²·(noise_variance·μ² + ‖true_coef‖²) / n`, where
+    `μ² = Σⱼ σⱼ² / (σⱼ² + alpha)²`.
+
+    Args:
+        X: one matrix, of any kind that `ridge` takes.
+        true_coef: `(p,)`, the coefficients that generate y.
+        alpha: positive.
+        error: the paper's ε.
+        noise_variance: of each entry of y. The paper takes it to be 1.
+        fit_intercept: whether X is centred.
+        device: as in `ridge`.
+    """
+    check_fraction(error, "error", "0.1")
+    if not 0 <= noise_variance < math.inf:
+        raise ValueError(f"noise_variance must be finite and not negative, got {noise_variance!r}.")
+    exact = ExactProblem("risk_bound", X, NO_TARGETS, alpha, fit_intercept, None, device)
+    features, truth = exact.features, as_tensor(true_coef, "true_coef")
+    if truth.shape != (features.width,):
+        raise ValueError(f"true_coef has shape {tuple(truth.shape)}, but X's columns need ({features.width},).")
+    check_finite(truth, "true_coef")
+    values = exact.spectrum.values / features.scale / features.scale
+    mu_squared = (values / (values + float(exact.inputs.alpha)).square()).sum()
+    signal = features.coef_norms(truth.to(features.device)[:, None]).square()
+    return float(3 * error * values[-1] * (noise_variance * mu_squared + signal) / features.n)
+
+
+def steps_for(accuracy: float, error: float) -> int:
+    """The steps of Algorithm 2 that reach the relative error `accuracy`, if each cuts the error by `error`."""
+    check_fraction(accuracy, "accuracy", "1e-6")
+    check_fraction(error, "error", "0.1")
+    return math.ceil(math.log(accuracy) / math.log(error) - 1e-9)

@@ -1,0 +1,199 @@
+"""The covariance of one sketch: Theorems 1 and 5, with the term that the paper omits.
+
+With M = AAᵀ + alpha·I, b the exact coefficients and r draws, the dual has the asymptotic covariance
+
+    M⁻¹ [Σᵢ bᵢ² aᵢaᵢᵀ / πᵢ - (Ab)(Ab)ᵀ] M⁻¹ / r.
+
+The bracket is the covariance of one draw of aᵢbᵢ/πᵢ, whose mean is Ab. The paper has its second moment instead.
+Everything is kept in the basis of A's left singular vectors.
+"""
+
+import math
+from statistics import NormalDist
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._checks import as_tensor, check_count, check_finite, check_flag, check_fraction
+from .._features.blocks import slices
+from .._linalg.products import matmul
+from .._memory import require
+from .._solvers.schemes import Scheme, rotated_columns
+from .._warnings import warn
+from ._exact import ExactProblem
+
+_LARGEST_DISTORTION = 0.03  # past this, simulated variances ran over a tenth above the predicted ones
+
+
+class SketchCovariance:
+    """How one `Sketch(size)` scatters around the ridge solution. Made by `sketch_covariance`.
+
+    This is the noise of the sketch, with X and y held fixed. It says nothing about the noise in the data. It keeps
+    a reference to X, which must not change.
+
+    Attributes:
+        size: the size of the sketch.
+        effective_dimension: tr(XXᵀM⁻¹), at the smallest alpha.
+    """
+
+    def __init__(self, exact: ExactProblem, probabilities: Tensor, size: int, corrected: bool) -> None:
+        self._exact, self._probabilities, self.size = exact, probabilities, size
+        features, spectrum, coef = exact.features, exact.spectrum, exact.coef
+        rank, k = len(spectrum.values), coef.shape[1]
+        require(16 * k * rank**2, features.device, f"the covariances of {k:,} targets", "Pass fewer targets at a time.")
+        ratios, filters = exact.importance_ratios(probabilities), 1 / (spectrum.values[:, None] + exact.alpha)
+        second, mean = coef.new_zeros(k, rank, rank), coef.new_zeros(rank, k)
+        self._leverage = torch.zeros_like(probabilities)
+        for columns, rotated in rotated_columns(features, spectrum):
+            mean += matmul(rotated.T, coef[columns])
+            self._leverage[columns] = rotated.square() @ filters.amax(1)
+            for target in range(k):
+                second[target] += matmul(rotated.T, rotated * ratios[columns, target, None])
+        second, mean = features.total(second), features.total(mean).T
+        if corrected:
+            second -= mean[:, :, None] * mean[:, None, :]
+        self._core = second.mul_(filters.T[:, :, None]).mul_(filters.T[:, None, :] / size)
+        self.effective_dimension = float(spectrum.values @ filters.amax(1))
+        self._warn_if_small(size, f"size={size}")
+
+    def __repr__(self) -> str:
+        return f"SketchCovariance(size={self.size}, effective_dimension={self.effective_dimension:.4g})"
+
+    @torch.no_grad()
+    def dual(self) -> Tensor:
+        """The covariance of `Solution.dual`: `(n, n)`, or `(k, n, n)`. The paper's V is alpha² times this."""
+        exact, features = self._exact, self._exact.features
+        require(24 * len(self._core) * features.rows**2, features.device, "dual()", "Use coef_variance() instead.")
+        left, values = exact.spectrum.vectors, exact.spectrum.values
+        if not features.uses_dual:
+            left = features.times(left * torch.where(values > 0, values.rsqrt(), 0))
+        left = features.spread(left)
+        covariance = left @ self._core @ left.T * (exact.units * features.scale).square()[:, None, None]
+        return self._result(covariance.movedim(0, -1)).movedim(-1, 0)  # a covariance is its own transpose
+
+    @torch.no_grad()
+    def coef_variance(self) -> Tensor:
+        """The variance of each coefficient, shaped like `Solution.coef`."""
+        variance = torch.zeros_like(self._exact.coef)
+        for columns, rotated in rotated_columns(self._exact.features, self._exact.spectrum):
+            variance[columns] = self._variance_along(rotated)
+        return self._result(variance)
+
+    @torch.no_grad()
+    def prediction_variance(self, X_new: Any) -> Tensor:
+        """The variance of `Solution.predict(X_new)`, with its shape. `X_new` is `(m, p)`."""
+        return self._result(self._prediction_variance(X_new))
+
+    @torch.no_grad()
+    def margin(self, X_new: Any, level: float = 0.95) -> Tensor:
+        """Half-widths: the exact prediction lies within this of a sketch's, with probability `level`."""
+        check_fraction(level, "level", "0.95")
+        return self._result(NormalDist().inv_cdf((1 + level) / 2) * self._prediction_variance(X_new).sqrt())
+
+    def size_for(self, error: float) -> int:
+        """The size at which the RMS relative error of `coef` is `error`, for the worst target."""
+        check_fraction(error, "error", "0.05")
+        exact = self._exact
+        spread = self._core.diagonal(dim1=1, dim2=2) @ exact.spectrum.values
+        relative = (spread / exact.features.coef_norms(exact.coef).square()).nan_to_num(0).max()
+        size = max(1, math.ceil(self.size * float(relative) / error**2))
+        self._warn_if_small(size, f"The size for error={error:g}, {size},")
+        return size
+
+    def _prediction_variance(self, X_new: Any) -> Tensor:
+        features, spectrum = self._exact.features, self._exact.spectrum
+        X_new = X_new.tocsr() if hasattr(X_new, "tocsr") else as_tensor(X_new, "X_new")
+        if len(X_new.shape) != 2 or X_new.shape[1] != features.width or not X_new.shape[0]:
+            raise ValueError(f"X_new has shape {tuple(X_new.shape)}, but X's columns need (m, {features.width}).")
+        parts = []
+        for rows in slices(X_new.shape[0], (1 << 24) // features.p):
+            new = as_tensor(X_new[rows], "X_new").to(features.device, torch.float64)
+            check_finite(new, "X_new")
+            new = (new - features.moments.mean).T
+            if features.uses_dual:
+                parts.append(self._variance_along(features.times(new).T @ spectrum.vectors))
+            else:
+                parts.append(self._variance_along(new.T @ spectrum.vectors * spectrum.values.sqrt()))
+        return torch.cat(parts)
+
+    def _variance_along(self, directions: Tensor) -> Tensor:
+        forms = [(matmul(directions, core) * directions).sum(1) for core in self._core]
+        return torch.stack(forms, 1).clamp_min(0) * self._exact.units.square()
+
+    def _result(self, values: Tensor) -> Tensor:
+        return self._exact.inputs.restore(values, self._exact.problem.dtype)
+
+    def _warn_if_small(self, size: int, subject: str) -> None:
+        """The formula is first order in the sketch's distortion of M. For good probabilities that is d / size."""
+        terms = (self._leverage.square() / (size * self._probabilities)).nan_to_num(0).minimum(self._leverage)
+        distortion = float(self._exact.features.total(terms.sum(0, keepdim=True))) / max(1, self.effective_dimension)
+        if distortion > _LARGEST_DISTORTION:
+            warn(
+                f"{subject} is too small for the asymptotic variance to hold, and the true variance will be larger. "
+                f"The effective dimension is {self.effective_dimension:.3g}: with these probabilities, use a size of "
+                f"at least about {math.ceil(size * distortion / _LARGEST_DISTORTION):,}.",
+                UserWarning,
+            )
+
+
+@torch.no_grad()
+def sketch_covariance(
+    X: Any,
+    y: Any,
+    alpha: Any = 1.0,
+    *,
+    size: int,
+    scheme: Scheme = "optimal",
+    corrected: bool = True,
+    fit_intercept: bool = True,
+    sample_weight: Any = None,
+    device: torch.device | str | None = None,
+    progress: bool | None = None,
+) -> SketchCovariance:
+    """How far one sketch falls from the ridge solution: Theorems 1 and 5 of the paper.
+
+    It costs an exact solve in float64, and forms no `p × p` matrix for wide X. The formula is asymptotic in
+    `size`, and a `UserWarning` says when `size` is too small for it.
+
+    Args:
+        X: one matrix, of any kind that `ridge` takes.
+        y: as in `ridge`.
+        alpha: as in `ridge`, but positive.
+        size: the size of the sketch, which takes one step.
+        scheme: see `sampling_probabilities`. `"near_optimal"` gives Theorem 5's limit for a large pilot, which is
+            the variance of `"optimal"`; with a small pilot the true variance is larger.
+        corrected: False gives the variance as the paper prints it, which lacks a term and is too large.
+        fit_intercept: as in `ridge`.
+        sample_weight: as in `ridge`.
+        device: as in `ridge`.
+        progress: as in `ridge`.
+    """
+    check_count(size, "size")
+    check_flag(corrected, "corrected")
+    exact = ExactProblem("sketch_covariance", X, y, alpha, fit_intercept, sample_weight, device)
+    with exact.inputs.working(progress):
+        return SketchCovariance(exact, exact.probabilities(scheme), int(size), corrected)
+
+
+@torch.no_grad()
+def variance_criterion(
+    X: Any,
+    y: Any,
+    alpha: Any = 1.0,
+    *,
+    scheme: Scheme = "optimal",
+    fit_intercept: bool = True,
+    sample_weight: Any = None,
+    device: torch.device | str | None = None,
+) -> float:
+    """The paper's tr V_c = (alpha / p)² Σᵢ bᵢ² ‖aᵢ‖² / πᵢ, summed over targets.
+
+    With one alpha, `"optimal"` minimises it. It is not the variance of the coefficients, which `"min_variance"`
+    minimises. The arguments are those of `sketch_covariance`.
+    """
+    exact = ExactProblem("variance_criterion", X, y, alpha, fit_intercept, sample_weight, device)
+    features = exact.features
+    sums = features.total(features.moments.squares @ exact.importance_ratios(exact.probabilities(scheme)))
+    units = exact.inputs.alpha.to(features.device) * exact.units / features.scale / features.p
+    return float((sums * units.square()).sum()) * exact.problem.heaviest
