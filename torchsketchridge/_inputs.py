@@ -14,10 +14,16 @@ from ._batch import Batch
 from ._checks import as_tensor, check_alpha, check_flag, check_generator, check_targets, check_tol, check_weights
 from ._features import ColumnShard, Features, Shard, as_features, is_dense, normalise, result_device, work_device
 from ._features.base import Result, compute_dtype
+from ._features.dense import Dense
 from ._linalg.precision import without_autocast
+from ._linalg.threads import torch_on_one_thread
 from ._problem import DEFAULT_TOL, Problem
-from ._progress import showing
+from ._progress import check_progress, showing
 from ._solvers import Sketch, Solver, check_solver
+
+
+# Problems whose work outside the BLAS takes milliseconds, and gains nothing from torch's threads.
+_SMALL_ELEMENTS, _SMALL_SIDE = 1 << 25, 700
 
 
 @dataclass(frozen=True)
@@ -102,7 +108,16 @@ class Inputs:
 
     @contextlib.contextmanager
     def working(self, progress: bool | None) -> Iterator[None]:
-        with showing(progress), without_autocast(self.device):
+        self.together(lambda: check_progress(progress))
+        features = self.features
+        is_small = (
+            isinstance(features, Dense)
+            and self.device.type == "cpu"
+            and features.rows * features.p <= _SMALL_ELEMENTS
+            and features.side <= _SMALL_SIDE
+            and self.y.shape[1] <= _SMALL_SIDE
+        )
+        with showing(progress), without_autocast(self.device), torch_on_one_thread(is_small):
             yield
 
     def restore(self, tensor: Tensor, dtype: torch.dtype, *, keep_targets: bool = False) -> Tensor:

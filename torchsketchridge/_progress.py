@@ -20,11 +20,15 @@ class _Display:
 _display: contextvars.ContextVar[_Display | None] = contextvars.ContextVar("progress", default=None)
 
 
+def check_progress(progress: object) -> None:
+    if progress is not None and not isinstance(progress, bool):
+        raise ValueError(f"progress must be True, False or None, got {progress!r}.")
+
+
 @contextlib.contextmanager
 def showing(progress: bool | None) -> Iterator[None]:
     """Let the loops in this block show bars: always, never, or (None) once the block has run for a while."""
-    if progress is not None and not isinstance(progress, bool):
-        raise ValueError(f"progress must be True, False or None, got {progress!r}.")
+    check_progress(progress)
     display = None
     if progress or (progress is None and _someone_is_watching()):
         display = _Display(time.monotonic() + (0 if progress else _QUIET_SECONDS))

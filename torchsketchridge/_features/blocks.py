@@ -9,6 +9,7 @@ from torch import Tensor
 from .._linalg import native
 from .._linalg.products import add_lower_gram, gram, matmul, mirror_lower
 from .._linalg.speeds import speeds
+from .._linalg.threads import numpy_is_allowed, torch_on_one_thread
 from .._memory import free_bytes
 from .base import Columns, Features
 
@@ -28,13 +29,15 @@ def weighted_sums(block: Tensor, weights: Tensor, shift: Tensor, scratch: "Scrat
     return torch.stack([weights @ centred, weights @ centred.square_()]).double()
 
 
-def sum_of_grams(blocks: Iterator[Tensor], size: int, dtype: torch.dtype, device: torch.device) -> Tensor:
+def sum_of_grams(blocks: Iterator[Tensor], size: int, dtype: torch.dtype, device: torch.device, alone: bool = True) -> Tensor:
+    """Σ block @ block.T. Pass `alone=False` if making the blocks is real work, which needs torch's threads."""
     out = None
-    for block in blocks:
-        if out is None:
-            out = gram(block)
-        else:
-            add_lower_gram(out, block)
+    with torch_on_one_thread(alone and device.type == "cpu" and numpy_is_allowed()):
+        for block in blocks:
+            if out is None:
+                out = gram(block)
+            else:
+                add_lower_gram(out, block)
     return torch.zeros(size, size, dtype=dtype, device=device) if out is None else mirror_lower(out)
 
 
@@ -107,7 +110,7 @@ class ColumnBlocked(Features):
 
     def stored_row_gram(self, dtype: torch.dtype) -> Tensor:
         blocks = (block for _, block in self.stored_column_blocks(dtype))
-        return sum_of_grams(blocks, self.rows, dtype, self.device)
+        return sum_of_grams(blocks, self.rows, dtype, self.device, alone=self.reads_rows)
 
     def stored_column_blocks(self, dtype: torch.dtype) -> Iterator[tuple[Columns, Tensor]]:
         return self._columns_in_blocks(self._gram_block_length(self.rows, self.p), dtype)

@@ -6,7 +6,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .products import add_lower_gram, column_norms, gram, matmul, numpy_is_worthwhile
+from .products import add_lower_gram, column_norms, gram, matmul, on_host
+from .threads import numpy_is_worthwhile
 
 _LEAF = 640
 
@@ -61,7 +62,7 @@ def _multiply_by_lower(lower: Tensor, right: Tensor) -> None:
 
 def eigh(matrix: Tensor) -> tuple[Tensor, Tensor]:
     """Eigenvalues (ascending, in float64) and eigenvectors (in `matrix`'s dtype)."""
-    if matrix.dtype == torch.float64 and numpy_is_worthwhile(matrix, 4 * len(matrix) ** 3):
+    if matrix.dtype == torch.float64 and on_host(matrix) and numpy_is_worthwhile(4 * len(matrix) ** 3):
         values, vectors = np.linalg.eigh(matrix.numpy())
         return torch.from_numpy(values), torch.from_numpy(vectors)
     # CUDA's float32 routine has failed on matrices of low rank.

@@ -1,7 +1,5 @@
 """Matrix products, each sent to the fastest routine that the device has for its shape."""
 
-import os
-
 import numpy as np
 import torch
 import torch.nn.functional as F
@@ -9,8 +7,8 @@ from torch import Tensor
 
 from . import native
 from .precision import convolution_is_exact
+from .threads import numpy_is_worthwhile
 
-_NUMPY_MIN_FLOPS = 2e9
 _STREAM_MIN_ELEMENTS = 1 << 20
 _GRAM_TILE = 2048
 
@@ -94,18 +92,9 @@ def on_host(tensor: Tensor) -> bool:
     return type(tensor) is Tensor and tensor.is_cpu
 
 
-def numpy_is_worthwhile(matrix: Tensor, flops: float) -> bool:
-    """Whether to call NumPy's BLAS, which has syrk and is twice as fast as torch's on AMD processors.
-
-    Its threads ignore `torch.set_num_threads`, so it is left alone when the caller has limited those.
-    """
-    threads = torch.get_num_threads()
-    unrestricted = threads > 1 and 2 * threads >= (os.cpu_count() or 1)
-    return flops >= _NUMPY_MIN_FLOPS and unrestricted and on_host(matrix)
-
-
 def _general_product(left: Tensor, right: Tensor) -> Tensor:
-    if numpy_is_worthwhile(left, 2 * left.numel() * right.shape[1]) and 1 in left.stride() and 1 in right.stride():
+    is_plain = on_host(left) and 1 in left.stride() and 1 in right.stride()
+    if is_plain and numpy_is_worthwhile(2 * left.numel() * right.shape[1]):
         with np.errstate(all="ignore"):  # callers detect overflow from the values
             return torch.from_numpy(left.numpy() @ right.numpy())
     return left @ right

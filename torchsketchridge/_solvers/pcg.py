@@ -26,8 +26,8 @@ class PCG(Solver):
     """Conjugate gradients, preconditioned by a sample of X's columns.
 
     It converges to the ridge solution whatever the sample: the draw changes only the number of steps. Each step
-    multiplies by X and by Xᵀ once, for all targets together, and no Gram matrix is formed. At `alpha = 0` no
-    residual bounds the error, so `Exact` does the work instead.
+    multiplies by X and by Xᵀ once, for all targets together, and no Gram matrix is formed. If alpha is zero, or
+    lost in float64's rounding, no residual bounds the error, and `Exact` does the work instead.
 
     Args:
         size: the number of columns drawn. None chooses it by cost, and 0 means no preconditioner.
@@ -55,7 +55,7 @@ def direction_capacity(features: Features, vectors: int) -> int:
     """As many directions as can be kept while the work on them stays well under the work on X."""
     speed = speeds(features.device)
     per_direction = 8 * features.n * (8 / speed.bandwidth + 2 * vectors / speed.rate(torch.float64))
-    affordable = int(0.5 * features.cost().step(vectors) / per_direction)
+    affordable = int(0.5 * (features.cost().step(vectors) + speed.latency) / per_direction)
     return max(4 * vectors, min(32, features.n), min(affordable, _MOST_DIRECTIONS))
 
 
@@ -83,7 +83,8 @@ class PCGEngine(Engine):
 
     def solve(self, system: System) -> Fit:
         assert system.tol is not None
-        if self._exact is not None or (system.alpha == 0).any():
+        is_unbounded = self.features.rounding(torch.float64) * float(gain(system.alpha).max()) > max(system.tol, 1e-6)
+        if self._exact is not None or is_unbounded:
             self._exact = self._exact or ExactEngine(self.features)
             return self._exact.solve(system)
         steps = expected_steps(self.features, float(system.alpha.min()), system.tol)

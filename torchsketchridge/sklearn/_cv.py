@@ -16,7 +16,6 @@ from .._ridge import solve
 from .._selection.choose import choose_and_fit
 from .._selection.folds import Folds, make_splits
 from .._selection.grid import default_alphas, look_past_edge
-from .._warnings import warn
 from ._base import Classifier, LinearModel, Regressor, fitting
 from ._fixed import Ridge, RidgeClassifier
 from ._scoring import ScorerLoss
@@ -106,20 +105,9 @@ class _ChosenAlpha(LinearModel):
         splits = list(check_cv(self.cv, y, classifier=is_classifier(self)).split(inputs.X, y))
         shared = {name: getattr(self, name) for name in ("fit_intercept", "tol", "solver", "random_state", "device")}
         estimator = (RidgeClassifier if is_classifier(self) else Ridge)(**shared)
-
-        def search(scoring: Any) -> GridSearchCV:
-            searcher = GridSearchCV(estimator, {"alpha": grid.tolist()}, cv=splits, scoring=scoring, refit=False)
-            return searcher.fit(inputs.X, y, **({} if weights is None else {"sample_weight": weights}))
-
-        best = search(self.scoring)
-        self.best_score_ = best.best_score_
-        if np.isnan(best.best_score_):  # as R² is on one test row
-            fallback = "accuracy" if is_classifier(self) else "neg_mean_squared_error"
-            warn(
-                f"Every alpha scored NaN, so {fallback} chose instead. Check scoring, or use larger folds.", UserWarning
-            )
-            best = search(fallback)
-        self.alpha_ = best.best_params_["alpha"]
+        search = GridSearchCV(estimator, {"alpha": grid.tolist()}, cv=splits, scoring=self.scoring, refit=False)
+        search.fit(inputs.X, y, **({} if weights is None else {"sample_weight": weights}))
+        self.alpha_, self.best_score_ = search.best_params_["alpha"], search.best_score_
         inputs.alpha = torch.full_like(inputs.alpha, float(self.alpha_))
         with inputs.working(progress=False):
             usable = [split for split in splits if weights is None or all(weights[rows].any() for rows in split)]

@@ -1,0 +1,27 @@
+import pytest
+import torch
+from pretend import pretend_device
+
+from torchsketchridge._solvers import exact
+
+
+@pytest.fixture(autouse=True)
+def _seeded():
+    torch.manual_seed(0)
+
+
+@pytest.fixture(params=["cpu", "pretend", pytest.param("cuda", marks=pytest.mark.cuda)])
+def device(request):
+    if request.param == "pretend":
+        with pretend_device() as pretend:
+            yield pretend
+    elif request.param == "cuda" and not torch.cuda.is_available():
+        pytest.skip("no CUDA device")
+    else:
+        yield torch.empty(0, device=request.param).device
+
+
+@pytest.fixture
+def as_if_large(monkeypatch):
+    """Make small problems start in float32, as large ones do."""
+    monkeypatch.setattr(exact, "_FLOAT64_IS_FREE", 0)

@@ -1,0 +1,92 @@
+"""Answers from float64 NumPy, which share no code with the package, and problems to ask about."""
+
+import numpy as np
+import torch
+
+
+def numpy(value):
+    if isinstance(value, torch.Tensor):
+        return value.detach().cpu().to_dense().double().numpy().copy()
+    return np.array(value.toarray() if hasattr(value, "toarray") else value, dtype=np.float64)
+
+
+def centre(X, y, sample_weight=None, fit_intercept=True):
+    """The centred and weighted X and y (n, k), and the two means."""
+    X, y = numpy(X), numpy(y).reshape(X.shape[0], -1)
+    weights = np.broadcast_to(1.0 if sample_weight is None else numpy(sample_weight), len(X))
+    both = np.hstack([X, y]).astype(np.longdouble)
+    mean = np.zeros_like(both[0])
+    if fit_intercept:
+        mean = both[weights.argmax()].copy()
+        both -= mean
+        offset = np.average(both, axis=0, weights=weights)
+        both, mean = both - offset, mean + offset
+    both, mean, p = (both * np.sqrt(weights)[:, None]).astype(float), mean.astype(float), X.shape[1]
+    return both[:, :p], both[:, p:], mean[:p], mean[p:]
+
+
+def solve(X, y, alpha=1.0, sample_weight=None, fit_intercept=True):
+    """coef (p, k) and intercept (k,), by SVD."""
+    A, b, x_mean, y_mean = centre(X, y, sample_weight, fit_intercept)
+    left, singular, right = np.linalg.svd(A, full_matrices=False)
+    rank = int((singular > singular[0] * max(A.shape) * np.finfo(float).eps).sum())
+    singular = singular[:rank, None]
+    coef = right[:rank].T @ (left[:, :rank].T @ b / (singular + numpy(alpha) / singular))
+    return coef, y_mean - x_mean @ coef
+
+
+def errors(found, exact, relative_to=None):
+    """Each column's relative error; absolute where the reference is zero."""
+    exact = numpy(exact).reshape(len(exact), -1)
+    found = numpy(found).reshape(exact.shape)
+    reference = exact if relative_to is None else numpy(relative_to).reshape(exact.shape)
+    unit = np.where(reference.any(0), np.abs(reference).max(0), 1)
+    norms = np.linalg.norm(reference / unit, axis=0)
+    return np.linalg.norm((found - exact) / unit, axis=0) / np.where(norms > 0, norms, 1)
+
+
+def assert_solves(solution, X, y, alpha=1.0, tol=None, **options):
+    coef, _ = solve(X, y, alpha, **options)
+    assert solution.converged
+    assert errors(solution.coef, coef).max() <= (tol or {torch.float32: 1e-3, torch.float64: 1e-6}[solution.coef.dtype])
+    assert_bounded(solution, coef)
+    # The intercept must be the best one for the coefficients that were returned.
+    _, _, x_mean, y_mean = centre(X, y, **options)
+    found = numpy(solution.coef).reshape(coef.shape)
+    spread = np.abs(numpy(X)).max(0) @ np.abs(found) + np.abs(y_mean)
+    assert (np.abs(numpy(solution.intercept) - (y_mean - x_mean @ found)) <= 1e-6 * spread).all()
+
+
+def assert_bounded(solution, coef):
+    assert (errors(solution.coef, coef, solution.coef) <= numpy(solution.error_bound) + 1e-12).all()
+
+
+def refit_predictions(X, y, alpha, splits, sample_weight=None, fit_intercept=True):
+    """The held-out predictions for each split, from real refits."""
+    X, y = numpy(X), numpy(y).reshape(X.shape[0], -1)
+    weights = np.ones(len(X)) if sample_weight is None else numpy(sample_weight)
+    for train, test in splits:
+        coef, intercept = solve(X[train], y[train], alpha, weights[train], fit_intercept)
+        yield X[test] @ coef + intercept
+
+
+def make_problem(n=60, p=400, k=3, *, decay=0.5, noise=0.3, dtype=torch.float64, seed=0):
+    """X with singular values that fall as j^-decay, non-zero means, and noisy linear targets."""
+    rng = np.random.default_rng(seed)
+    rank = min(n, p)
+    factors = rng.standard_normal((n, rank)) * np.arange(1, rank + 1.0) ** -decay
+    X = factors @ rng.standard_normal((rank, p)) + rng.standard_normal(p)
+    signal = X @ rng.standard_normal((p, k))
+    y = signal / signal.std(0).clip(1e-9) + noise * rng.standard_normal((n, k)) + 2
+    return torch.tensor(X, dtype=dtype), torch.tensor(y, dtype=dtype)
+
+
+def make_weights(n, seed=0):
+    """Uneven, with some zeros."""
+    weights = torch.tensor(np.random.default_rng(seed).uniform(0.2, 3, n))
+    weights[1::7] = 0
+    return weights
+
+
+def seeded(seed=0):
+    return torch.Generator().manual_seed(seed)

@@ -1,0 +1,117 @@
+import pytest
+import scipy.sparse as sp
+import torch
+from oracle import errors, make_problem, make_weights, numpy, seeded, solve
+from torch.autograd import gradcheck, gradgradcheck
+
+from torchsketchridge import PCG, Exact, Sketch, ridge, ridge_cv
+
+
+def leaves(shape, k=2):
+    batch = shape[:-2]
+    tensors = torch.randn(shape), torch.randn(*shape[:-1], k), torch.rand(*batch, k) + 0.5, torch.rand(shape[:-1]) + 0.5
+    return [tensor.double().requires_grad_() for tensor in tensors]
+
+
+def closed_form(X, y, alpha, weights):
+    """Predictions for X's own rows reversed, from the normal equations and plain autograd."""
+    x_mean, y_mean = weights @ X / weights.sum(), weights @ y / weights.sum()
+    weighted = (X - x_mean).T * weights
+    coef = torch.linalg.solve(weighted @ (X - x_mean) + alpha * torch.eye(X.shape[1]), weighted @ (y - y_mean))
+    return (X.detach().flip(1) - x_mean) @ coef + y_mean
+
+
+@pytest.mark.parametrize("shape", [(4, 7), (7, 3), (2, 4, 5)])
+@pytest.mark.parametrize("fit_intercept", [True, False])
+@pytest.mark.parametrize("solver", [None, PCG(3), Sketch(40, scheme="uniform", steps=2, debias=True)], ids=str)
+@pytest.mark.filterwarnings("ignore::torchsketchridge.ConvergenceWarning")
+def test_first_and_second_derivatives(shape, fit_intercept, solver):
+    def outputs(X, y, alpha, weights):
+        options = {"solver": solver, "tol": 1e-12, "fit_intercept": fit_intercept, "generator": seeded()}
+        solution = ridge(X, y, alpha, sample_weight=weights, **options)
+        return solution.coef, solution.dual, solution.predict(X.sin())
+
+    assert gradcheck(outputs, leaves(shape), fast_mode=True)
+    assert gradgradcheck(outputs, leaves(shape), fast_mode=True)
+
+
+def test_repeated_singular_values():
+    X = torch.linalg.qr(torch.randn(9, 5, dtype=torch.float64)).Q.T.requires_grad_()
+    y, alpha = torch.randn(5, 5, dtype=torch.float64), torch.arange(1.0, 6).double().requires_grad_()
+
+    def coef(X, alpha):
+        return ridge(X, y, alpha, fit_intercept=False).coef
+
+    assert gradcheck(coef, (X, alpha), fast_mode=True) and gradgradcheck(coef, (X, alpha), fast_mode=True)
+
+
+@pytest.mark.parametrize(("shape", "alpha"), [((40, 150), 20.0), ((40, 150), 1e-3), ((2000, 10), 1e-3)])
+@pytest.mark.parametrize("solver", [Exact(), PCG()], ids=str)
+def test_float32_gradients_match_a_float64_closed_form(device, shape, alpha, solver, as_if_large):
+    X, y = make_problem(*shape, dtype=torch.float32)
+    values = X + 10, y, torch.tensor(alpha), make_weights(len(X))  # zero weights have one-sided derivatives
+    reference = [value.double().clone().requires_grad_() for value in values]
+    closed_form(*reference).sin().sum().backward()
+    ours = [value.to(device).clone().requires_grad_() for value in values]
+    solution = ridge(*ours[:3], sample_weight=ours[3], solver=solver, tol=1e-5)
+    solution.predict(values[0].flip(1)).sin().sum().backward()
+    for found, expected in zip(ours, reference, strict=True):
+        if expected.grad.abs().max() > 1e-4:  # interpolation does not depend on the weights
+            assert errors(numpy(found.grad).ravel(), numpy(expected.grad).ravel()) < 5e-3
+
+
+def test_alpha_and_y_get_gradients_through_sparse_x_and_through_cv():
+    X, y, alpha, _ = leaves((6, 9))
+    sparse = sp.csr_matrix(X.detach().numpy())
+    assert gradcheck(lambda y, alpha: ridge(sparse, y, alpha).predict(sparse), (y, alpha), fast_mode=True)
+    assert gradcheck(lambda X, y: ridge_cv(X, y, [2.0]).solution.coef, (X, y), fast_mode=True)
+
+
+@pytest.mark.filterwarnings("ignore::torchsketchridge.ConvergenceWarning")
+def test_what_is_saved_does_not_grow_with_the_steps():
+    X, y = make_problem()
+    saved = []
+    for steps in (2, 15):
+        sizes = []
+        with torch.autograd.graph.saved_tensors_hooks(lambda t, sizes=sizes: sizes.append(t.numel()), lambda _: None):
+            ridge(X.requires_grad_(), y, solver=PCG(max_steps=steps))
+        saved.append(sum(sizes))
+    assert saved[0] == saved[1] < 1.1 * X.numel()
+
+
+def test_gradients_that_cannot_be_given_are_refused():
+    X, y, alpha, _ = leaves((6, 9))
+    with pytest.raises(ValueError, match="alpha = 0"):
+        ridge(X, y, 0.0)
+    with pytest.raises(ValueError, match="sparse and requires grad"):
+        ridge(X.to_sparse(), y)
+    plain = X.detach().clone()
+    loss = ridge(plain, y, alpha).coef.sum()
+    plain += 1
+    with pytest.raises(RuntimeError, match="inplace"):
+        loss.backward()
+
+
+@pytest.mark.parametrize("solver", [None, PCG()], ids=str)
+@pytest.mark.parametrize("alpha_shape", [(), (2,), (3, 1, 1), (3, 2, 2)])
+def test_a_batch_equals_its_problems(device, solver, alpha_shape):
+    X, y, weights = torch.randn(3, 2, 12, 90) + 50, torch.randn(3, 2, 12, 2), torch.rand(3, 2, 12)
+    X[0, 0, 6:], X[1, 1], weights[2, 0, :4] = X[0, 0, :6], 7, 0  # repeated rows, constant rows, padding
+    X[2, 1] *= 1e15
+    alpha = torch.rand(alpha_shape) + 1e-3
+    solution = ridge(X.to(device), y, alpha, sample_weight=weights, solver=solver)
+    assert solution.converged and solution.history.shape == (3, 2, solution.steps, 2)
+    coefs, predictions = numpy(solution.coef), numpy(solution.predict(X))
+    for index in [(i, j) for i in range(3) for j in range(2)]:
+        coef, intercept = solve(X[index], y[index], alpha.expand(3, 2, 2)[index], weights[index])
+        assert (errors(coefs[index], coef) <= numpy(solution.error_estimate)[index]).all()
+        assert errors(predictions[index], numpy(X[index]) @ coef + intercept).max() < 2e-3
+
+
+def test_a_batch_with_one_target_and_a_bad_problem():
+    X, y = torch.randn(4, 10, 30), torch.randn(4, 10)
+    solution = ridge(X, y)
+    assert (solution.coef.shape, solution.intercept.shape, solution.predict(X).shape) == ((4, 30), (4,), (4, 10))
+    X[2, 3, 4] = torch.nan
+    with pytest.raises(ValueError, match="problem 2.*NaN"):
+        ridge(X, y)

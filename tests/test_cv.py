@@ -1,0 +1,182 @@
+import numpy as np
+import pytest
+import torch
+from oracle import assert_solves, centre, make_problem, make_weights, numpy, refit_predictions, seeded
+
+from torchsketchridge import PCG, Exact, Sketch, ridge_cv
+from torchsketchridge._selection import choose, leave_one_out
+
+pytestmark = pytest.mark.filterwarnings("ignore:The chosen alpha")
+ALPHAS = [30.0, 1e-4, 3000.0, 1.0]
+
+
+def refit_losses(X, y, alphas, splits, weights=None, **options):
+    w = np.ones(len(X)) if weights is None else numpy(weights)
+    tested = np.concatenate([test for _, test in splits])
+    predictions = (np.concatenate(list(refit_predictions(X, y, a, splits, weights, **options))) for a in alphas)
+    return np.array([np.average((found - numpy(y)[tested]) ** 2, 0, w[tested]) for found in predictions])
+
+
+def one_out(n):
+    return [(np.delete(np.arange(n), row), [row]) for row in range(n)]
+
+
+def hat_matrix_losses(X, y, alphas):
+    A, b = centre(X, y)[:2]
+    values, vectors = np.linalg.eigh(A @ A.T)
+    hats = (vectors * (values / (values + alpha)) @ vectors.T + 1 / len(A) for alpha in alphas)
+    return np.array([(((b - hat @ b) / (1 - np.diag(hat))[:, None]) ** 2).mean() for hat in hats])
+
+
+@pytest.mark.parametrize("shape", [(25, 120), (50, 12)])
+@pytest.mark.parametrize("fit_intercept", [True, False])
+@pytest.mark.parametrize("weighted", [True, False])
+def test_leave_one_out_equals_refits(device, shape, fit_intercept, weighted):
+    X, y = make_problem(*shape)
+    options = {"fit_intercept": fit_intercept, "sample_weight": make_weights(len(X)) if weighted else None}
+    expected = refit_losses(X, y, ALPHAS, one_out(len(X)), options["sample_weight"], fit_intercept=fit_intercept)
+    each = ridge_cv(X.to(device), y, ALPHAS, alpha_per_target=True, **options)
+    np.testing.assert_allclose(numpy(each.losses), expected, rtol=1e-6)
+    assert each.cv == "loo" and each.alpha.tolist() == [ALPHAS[index] for index in expected.argmin(0)]
+    assert_solves(each.solution, X, y, each.alpha, **options)
+    shared = ridge_cv(X.to(device), y, ALPHAS, cv="loo", **options)
+    np.testing.assert_allclose(numpy(shared.losses), expected.mean(1), rtol=1e-6)
+    assert shared.alpha == ALPHAS[expected.mean(1).argmin()] == shared.solution.alpha
+
+
+def test_leave_one_out_by_triangular_inverses(device, monkeypatch):
+    monkeypatch.setattr(leave_one_out, "_SMALLEST_FOR_INVERSES", 0)
+    (X, y), weights = make_problem(30, 120), make_weights(30)
+    found = ridge_cv(X.to(device), y, ALPHAS, sample_weight=weights).losses
+    np.testing.assert_allclose(numpy(found), refit_losses(X, y, ALPHAS, one_out(30), weights).mean(1), rtol=1e-6)
+
+
+@pytest.mark.parametrize("alphas", [[1e-2, 10.0], [1e-11, 1.0], [100.0, 1000.0]])
+def test_leave_one_out_climbs_to_the_precision_it_needs(alphas, as_if_large):
+    X, y = make_problem(30, 120, dtype=torch.float32)
+    X[20:] = X[:10]
+    expected = refit_losses(X, y, alphas, one_out(30)).mean(1)
+    np.testing.assert_allclose(ridge_cv(X, y, alphas).losses, expected, rtol=1e-3)
+
+
+@pytest.mark.parametrize("shape", [(25, 120), (50, 12)])
+def test_gcv_matches_its_formula(shape):
+    (X, y), weights = make_problem(*shape), make_weights(shape[0])
+    A, b = centre(X, y, weights)[:2]
+    hats = [A @ A.T @ np.linalg.inv(A @ A.T + alpha * np.eye(len(A))) for alpha in (1.0, 100.0)]
+    live, total = int((weights > 0).sum()), float(weights.sum())
+    expected = [((b - hat @ b) ** 2).sum(0).mean() / total / (1 - (np.trace(hat) + 1) / live) ** 2 for hat in hats]
+    np.testing.assert_allclose(ridge_cv(X, y, [1.0, 100.0], cv="gcv", sample_weight=weights).losses, expected, rtol=1e-6)
+
+
+@pytest.mark.parametrize("solver", [None, PCG(), Sketch(5000, steps=8)], ids=str)
+def test_given_splits_equal_refits(device, solver):
+    (X, y), weights = make_problem(30, 120), make_weights(30)
+    splits = [(np.arange(20), np.arange(20, 30)), (np.r_[10:30, 12, 12], np.arange(4))]
+    result = ridge_cv(X.to(device), y, ALPHAS, cv=iter(splits), sample_weight=weights, solver=solver)
+    np.testing.assert_allclose(numpy(result.losses), refit_losses(X, y, ALPHAS, splits, weights).mean(1), rtol=1e-4)
+    if not isinstance(solver, Sketch):
+        assert_solves(result.solution, X, y, result.alpha, sample_weight=weights)
+
+
+def test_as_many_folds_as_rows_is_leave_one_out():
+    X, y = make_problem(20, 80)
+    result = ridge_cv(X, y, ALPHAS, cv=20, generator=seeded())
+    np.testing.assert_allclose(result.losses, refit_losses(X, y, ALPHAS, one_out(20)).mean(1), rtol=1e-5)
+
+
+@pytest.mark.parametrize("classes", [2, 4])
+def test_error_rate_counts_the_mistakes_of_refits(device, classes):
+    X, scores = make_problem(40, 100, classes)
+    labels = (scores - scores.mean(0)).argmax(1)
+    y = torch.eye(classes).double()[labels] if classes > 2 else 2.0 * labels - 1
+    expected = []
+    for alpha in ALPHAS:
+        found = np.concatenate(list(refit_predictions(X, y, alpha, one_out(40))))
+        expected.append(((found.argmax(1) if classes > 2 else found[:, 0] > 0) != labels.numpy()).mean())
+    np.testing.assert_allclose(numpy(ridge_cv(X.to(device), y, ALPHAS, loss="error_rate").losses), expected)
+
+
+def test_the_default_grid_follows_the_scale_of_x():
+    X, y = make_problem(noise=1)
+    plain, scaled = ridge_cv(X, y), ridge_cv(X * 1e-5, y)
+    assert plain.alphas[12] == pytest.approx(float(X.var(0, unbiased=False).sum()))
+    assert scaled.alpha == pytest.approx(plain.alpha * 1e-10) and plain.alphas[0] < plain.alpha < plain.alphas[-1]
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("cv", ["loo", 4])
+def test_an_edge_warns_only_when_it_matters(cv):
+    X, y = make_problem(decay=1, noise=1)
+    with pytest.warns(UserWarning, match="largest of alphas.*alphas=None"):
+        ridge_cv(X * 1e3, y, [0.1, 1.0, 10.0], cv=cv)
+    with pytest.warns(UserWarning, match="smallest of alphas"):
+        ridge_cv(X * 1e-4, y, [0.1, 1.0, 10.0], cv=cv)
+    assert ridge_cv(X, torch.randn(60), [1e7, 1e8], cv=cv).alpha in (1e7, 1e8)
+
+
+@pytest.fixture
+def iterative(monkeypatch):
+    monkeypatch.setattr(choose, "leave_one_out_seconds", lambda *_: 1e3)
+
+
+@pytest.mark.parametrize("size", [0, 300])
+def test_the_iterative_estimate_follows_leave_one_out(device, size, iterative):
+    X, y = make_problem(600, 2000, decay=0.7, noise=0.5, dtype=torch.float32)
+    result = ridge_cv(X.to(device), y, solver=PCG(size), generator=seeded())
+    expected, resolved = hat_matrix_losses(X, y, result.alphas.tolist()), numpy(result.resolved) > 0
+    assert result.cv == "iterative" and resolved[-8:].all()
+    np.testing.assert_allclose(numpy(result.losses)[resolved], expected[resolved], rtol=0.04)
+    assert expected[result.alphas.tolist().index(result.alpha)] <= 1.02 * expected.min()
+    assert numpy(result.losses).argmin() == result.alphas.tolist().index(result.alpha)
+    assert_solves(result.solution, X, y, result.alpha)
+
+
+def test_the_iterative_estimate_allows_for_uneven_leverage(iterative):
+    X, y = make_problem(600, 2000, decay=1, noise=0.2, dtype=torch.float32)
+    X[:300] = X[300:] * 0.1  # quiet rows, whose leverage is far below the mean
+    y[:300] = y[300:] * 0.1 + 0.2 * torch.randn(300, 3)
+    result = ridge_cv(X, y, solver=PCG(400), generator=seeded())
+    expected = hat_matrix_losses(X, y, result.alphas.tolist())
+    assert expected[result.alphas.tolist().index(result.alpha)] <= 1.02 * expected.min()
+    assert ridge_cv(X, y, solver=Exact()).cv == "loo"
+
+
+def test_an_estimate_that_runs_long_gives_way_to_the_exact_one(monkeypatch):
+    monkeypatch.setattr(choose, "_ALWAYS_EXACT_SECONDS", 0)
+    monkeypatch.setattr(choose, "iterative_seconds", lambda *_: 0)
+    X, y = make_problem(decay=1)
+    result = ridge_cv(X, y, ALPHAS)
+    assert result.cv == "loo"
+    np.testing.assert_allclose(result.losses, hat_matrix_losses(X, y, ALPHAS), rtol=1e-3)
+
+
+def test_constant_data_is_no_error():
+    X, y = make_problem()
+    assert not ridge_cv(X, torch.ones(60)).solution.coef.any()
+    assert not ridge_cv(torch.ones(60, 90), y).solution.coef.any()
+    assert not ridge_cv(torch.ones(60, 9), y).solution.coef.any()
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ({"alphas": []}, "alphas must be a flat list"),
+        ({"alphas": [1, -1]}, "alphas must be finite"),
+        ({"alphas": [0, 1]}, "alphas must be positive"),
+        ({"cv": "kfold"}, "cv must be"),
+        ({"cv": None}, "cv must be"),
+        ({"cv": 1}, "cv=1 folds"),
+        ({"cv": []}, "cv holds no splits"),
+        ({"cv": [([0, 1], [60])]}, "Split 0 of cv must hold row indices"),
+        ({"cv": [([0, 1], [])]}, "Split 0 of cv has a part with no rows"),
+        ({"loss": "mae"}, "loss must be"),
+        ({"loss": "error_rate"}, "needs y to hold just two values"),
+        ({"X": torch.ones(1, 5), "y": torch.ones(1)}, "1 sample"),
+        ({"X": torch.ones(2, 9, 5), "y": torch.ones(2, 9)}, "batch.*ridge_cv"),
+    ],
+)
+def test_is_refused(arguments, message):
+    X, y = make_problem()
+    with pytest.raises(ValueError, match=message):
+        ridge_cv(**{"X": X, "y": y, **arguments})

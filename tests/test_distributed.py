@@ -1,0 +1,152 @@
+"""Real processes, with gloo on loopback. Starting them is slow, so one start runs many checks."""
+
+import os
+import sys
+from datetime import timedelta
+from unittest import mock
+
+import pytest
+import scipy.sparse as sp
+import torch
+import torch.distributed as dist
+import torch.multiprocessing as mp
+from oracle import centre, errors, make_problem, make_weights, numpy, solve
+from torch.utils.data import DataLoader, DistributedSampler, TensorDataset
+
+from torchsketchridge import (
+    PCG,
+    ColumnShard,
+    Exact,
+    LazyColumns,
+    Sketch,
+    SketchedRidgeHead,
+    ridge,
+    ridge_cv,
+    sampling_probabilities,
+    sketch_covariance,
+)
+from torchsketchridge._selection import choose
+
+RANKS = 3
+SHARES = [slice(0, 37), slice(37, 37), slice(37, None)]  # uneven, and one is empty
+
+
+def gathered(value):
+    values = [None] * dist.get_world_size()
+    dist.all_gather_object(values, value)
+    return values
+
+
+def check_solvers(rank):
+    (X, y), weights = make_problem(40, 300, dtype=torch.float32), make_weights(40)
+    local = X[:, SHARES[rank]]
+    lazy = LazyColumns(lambda index: local[:, index], local.shape, dtype=X.dtype) if rank != 1 else local
+    solvers = [(None, 5.0), (Exact(), 0.0), (PCG(30), 5.0), (PCG(30, scheme="leverage"), 5.0)]
+    for stored in (local, sp.csr_array(local.numpy()), lazy):
+        for solver, alpha in [*solvers, (Sketch(2000, steps=9), 50.0)]:
+            solution = ridge(ColumnShard(stored), y, alpha, solver=solver, sample_weight=weights)
+            coef, intercept = solve(X, y, alpha, weights)
+            assert errors(torch.cat(gathered(solution.coef)), coef).max() < 1e-3
+            assert all(torch.equal(dual, solution.dual) for dual in gathered(solution.dual))
+            assert errors(solution.predict(ColumnShard(stored)), numpy(X) @ coef + intercept).max() < 2e-3
+    repeated = X.double()[torch.arange(40) % 25] * 1e100
+    solution = ridge(ColumnShard(repeated[:, SHARES[rank]]), y, 0.0)
+    assert errors(torch.cat(gathered(solution.coef)), solve(repeated, y, 0.0)[0]).max() < 1e-6
+
+
+def check_selection_and_theory(rank):
+    X, y = make_problem(40, 300)
+    shard = ColumnShard(X[:, SHARES[rank]])
+    for cv in ("loo", [(range(30), range(30, 40))]):
+        assert errors(ridge_cv(shard, y, cv=cv).losses, ridge_cv(X, y, cv=cv).losses) < 1e-5
+    assert len(set(gathered(ridge_cv(shard, y, cv=4).alpha))) == 1
+    with mock.patch.object(choose, "leave_one_out_seconds", return_value=1e3):
+        assert set(gathered(ridge_cv(shard, y, solver=PCG(20)).cv)) == {"iterative"}
+    squares = (centre(X, y)[0] ** 2).sum(0)
+    assert errors(torch.cat(gathered(sampling_probabilities(shard, scheme="column_norm"))), squares / squares.sum()) < 1e-9
+    whole, part = (sketch_covariance(source, y, 50.0, size=10**5).coef_variance() for source in (X, shard))
+    assert errors(torch.cat(gathered(part)), whole).max() < 1e-6
+
+
+def check_traffic_does_not_depend_on_width(rank):
+    totals = []
+    for width in (200, 2000):
+        X, y = make_problem(60, width)
+        with mock.patch.object(dist, "all_reduce", wraps=dist.all_reduce) as spy, pytest.warns(UserWarning):
+            ridge(ColumnShard(X[:, SHARES[rank]]), y, solver=PCG(0, max_steps=3))
+        totals.append(sum(call.args[0].numel() for call in spy.call_args_list))
+    assert totals[0] == totals[1] < 60 * 3 * 6
+
+
+def check_fit_loader(rank):
+    X, labels = make_problem(41, 100, dtype=torch.float32)[0], torch.arange(41) % 3
+    dataset, (coef, _) = TensorDataset(X, labels), solve(X, torch.eye(3)[labels], 5.0)
+    own_rows = [(X[SHARES[rank]], labels[SHARES[rank]])] if rank != 1 else []
+    for loader in (DataLoader(dataset, 4, sampler=DistributedSampler(dataset)), own_rows):
+        head = SketchedRidgeHead(100, 3, 5.0).fit_loader(loader, group=dist.group.WORLD)
+        assert errors(head.weight.T, coef).max() < 1e-3
+        assert all(torch.equal(other, head.weight) for other in gathered(head.weight))
+    with pytest.raises(ValueError, match="label 3"):
+        head.fit_loader([(X, labels + (rank == 2))], group=dist.group.WORLD)
+
+
+def check_bad_input_raises_everywhere(rank):
+    X, y = make_problem(40, 30)
+    unsteady = LazyColumns(lambda index: torch.randn(40, len(index)).double(), (40, 9), dtype=X.dtype)
+    for changes, message in [
+        ({"local": X * torch.nan}, "NaN"),
+        ({"local": X[1:]}, "samples"),
+        ({"local": X.float()}, "dtype"),
+        ({"local": "text"}, "numeric"),
+        ({"local": unsteady}, "second call"),
+        ({"y": y + 1}, "y differs between ranks"),
+        ({"y": y[1:]}, "samples"),
+        ({"y": y.clone().requires_grad_()}, "gradients do not flow"),
+        ({"alpha": -1}, "alpha"),
+        ({"solver": PCG()}, "solver differs"),
+        ({"progress": "loud"}, "progress"),
+    ]:
+        arguments = {"local": X, "y": y, **(changes if rank == 2 else {})}
+        with pytest.raises(ValueError, match=message):
+            ridge(ColumnShard(arguments.pop("local")), **arguments)
+
+
+def check_a_dead_rank_ends_the_others(rank):
+    X, y = make_problem(40, 30)
+
+    def columns(index):
+        if rank == 1:
+            os._exit(0)
+        return X[:, index]
+
+    with pytest.raises(RuntimeError, match="(?i)connection|closed|reset"):
+        ridge(ColumnShard(LazyColumns(columns, X.shape, dtype=X.dtype)), y)
+    os._exit(0)
+
+
+def run_rank(rank, store, checks):
+    os.environ["GLOO_SOCKET_IFNAME"] = "lo" if sys.platform == "linux" else "lo0"
+    torch.set_num_threads(1)
+    torch.manual_seed(rank)
+    dist.init_process_group("gloo", store.as_uri(), timedelta(seconds=60), RANKS, rank)
+    for check in checks:
+        check(rank)
+    dist.destroy_process_group()
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="needs a loopback interface by name")
+@pytest.mark.parametrize(
+    "checks",
+    [
+        [check_solvers, check_selection_and_theory, check_traffic_does_not_depend_on_width, check_fit_loader],
+        [check_bad_input_raises_everywhere, check_a_dead_rank_ends_the_others],
+    ],
+    ids=["answers", "failures"],
+)
+def test_ranks(tmp_path, checks):
+    mp.spawn(run_rank, (tmp_path / "store", checks), RANKS)
+
+
+def test_a_shard_needs_a_process_group():
+    with pytest.raises(ValueError, match="init_process_group"):
+        ridge(ColumnShard(torch.ones(3, 2)), torch.ones(3))

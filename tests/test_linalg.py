@@ -1,0 +1,56 @@
+import numpy as np
+import pytest
+import torch
+
+from torchsketchridge._linalg import factor, native, products
+
+WIDTHS = [
+    pytest.param(width, marks=pytest.mark.skipif(width > native.VECTOR_BYTES, reason="kernel not available"))
+    for width in (0, 32, 64)
+]
+
+
+@pytest.fixture(params=WIDTHS)
+def kernel_width(request, monkeypatch):
+    monkeypatch.setattr(native, "VECTOR_BYTES", request.param)
+
+
+@pytest.mark.parametrize("shape", [(5, 7001), (1031, 37), (259, 4163), (2100, 515)])
+@pytest.mark.parametrize(("stored", "working"), [("float32", "float32"), ("float32", "float64"), ("float64", "float64")])
+def test_products_match_numpy(kernel_width, shape, stored, working):
+    rng = np.random.default_rng(0)
+    padded = rng.standard_normal((shape[0] + 1, shape[1] + 3)).astype(stored)
+    for matrix in (padded, padded[1:, 3:], padded[1:, 3:].T):
+        for k in (1, 4, 7, 13, 60):
+            thin = rng.standard_normal((matrix.shape[1], k)).astype(working)
+            found = products.matmul(torch.from_numpy(matrix), torch.from_numpy(thin)).numpy()
+            assert found.dtype == working
+            slack = 200 * np.finfo(working).eps * matrix.shape[1] ** 0.5
+            np.testing.assert_allclose(found, matrix.astype(float) @ thin, rtol=0, atol=slack)
+
+
+@pytest.mark.skipif(not native.VECTOR_BYTES, reason="kernel not available")
+@pytest.mark.parametrize("shape", [(1031, 37), (19, 4163)])
+def test_moments_match_numpy(shape):
+    matrix, weights, shift = torch.randn(shape), torch.rand(shape[0]).double(), torch.randn(shape[1]).double()
+    centred = matrix.numpy() - shift.numpy()
+    expected = [weights.numpy() @ centred, weights.numpy() @ centred**2]
+    np.testing.assert_allclose(native.moments(matrix, weights, shift), expected, atol=1e-10)
+
+
+def test_tiled_gram_and_triangular_inverse(monkeypatch):
+    monkeypatch.setattr(products, "_GRAM_TILE", 16)
+    monkeypatch.setattr(factor, "_LEAF", 9)
+    block = torch.randn(75, 200, dtype=torch.float64)
+    expected = block.numpy() @ block.numpy().T
+    gram = products.gram(block)
+    np.testing.assert_allclose(gram, expected, atol=1e-11)
+    factor.invert_cholesky_factor(gram)
+    np.testing.assert_allclose(gram, np.linalg.inv(np.linalg.cholesky(expected)), atol=1e-12)
+
+
+@pytest.mark.parametrize("values", [np.ones(300), np.r_[1e-9, np.ones(299)], np.logspace(-6, 3, 300)])
+def test_the_floor_is_a_little_under_the_smallest_eigenvalue(values):
+    diagonal = torch.tensor(values)[:, None]
+    floor = factor.smallest_eigenvalue_floor(lambda vectors: vectors / diagonal, 300, torch.device("cpu"))
+    assert values.min() / 5 < floor <= values.min()

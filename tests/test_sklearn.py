@@ -1,0 +1,134 @@
+import pickle
+import subprocess
+import sys
+
+import numpy as np
+import pandas as pd
+import pytest
+from oracle import errors, make_problem, refit_predictions, solve
+from sklearn import exceptions, linear_model
+from sklearn.base import clone
+from sklearn.model_selection import GridSearchCV
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
+from sklearn.utils.estimator_checks import parametrize_with_checks
+
+import torchsketchridge
+from torchsketchridge import sklearn as ours
+
+pytestmark = pytest.mark.filterwarnings("ignore:The chosen alpha")
+X, Y = (tensor.numpy() for tensor in make_problem(60, 150, 4, noise=1))
+WEIGHTS = np.random.default_rng(0).uniform(0.5, 2, 60)
+ALPHAS = [1.0, 30.0, 1000.0, 30_000.0]
+LABELS = {
+    "binary": np.where(Y[:, 0] > np.quantile(Y[:, 0], 0.6), "yes", "no"),
+    "classes": np.array(list("abcd"))[(Y - Y.mean(0)).argmax(1)],
+    "multilabel": (Y.mean(0) < Y).astype(int),
+}
+
+
+@parametrize_with_checks(
+    [ours.Ridge(), ours.RidgeClassifier(), ours.RidgeCV(), ours.RidgeClassifierCV(), ours.Ridge(solver="sparse_cg")]
+)
+def test_estimator_checks(estimator, check):
+    check(estimator)
+
+
+def assert_twins(name, y, weights, attributes=(), **options):
+    found, expected = (getattr(module, name)(**options).fit(X, y, weights) for module in (ours, linear_model))
+    for attribute in ("coef_", "intercept_", *attributes):
+        values = getattr(found, attribute), getattr(expected, attribute)
+        assert np.shape(values[0]) == np.shape(values[1]), attribute
+        np.testing.assert_allclose(*values, rtol=1e-6, atol=1e-10, err_msg=attribute)
+    assert found.predict(X).shape == expected.predict(X).shape
+    assert found.score(X, y) == pytest.approx(expected.score(X, y))
+
+
+@pytest.mark.parametrize("y", [Y[:, 0], Y[:, :1], Y], ids=["flat", "column", "several"])
+@pytest.mark.parametrize("weights", [None, WEIGHTS], ids=["plain", "weighted"])
+def test_regressors_match_scikit_learn(y, weights):
+    assert_twins("Ridge", y, weights, alpha=5.0)
+    assert_twins("Ridge", y, weights, fit_intercept=False)
+    assert_twins("RidgeCV", y, weights, ["alpha_", "best_score_"], alphas=ALPHAS, cv=3)
+    for options in ({}, {"scoring": "r2"}, {"alpha_per_target": True}, {"alpha_per_target": True, "scoring": "r2"}):
+        attributes = ["alpha_", "best_score_", "cv_results_"]
+        assert_twins("RidgeCV", y, weights, attributes, alphas=ALPHAS, store_cv_results=True, **options)
+
+
+@pytest.mark.parametrize("kind", LABELS)
+@pytest.mark.parametrize("options", [{}, {"class_weight": "balanced"}])
+def test_classifiers_match_scikit_learn(kind, options):
+    y, attributes = LABELS[kind], ["alpha_", "best_score_"]
+    assert_twins("RidgeClassifier", y, WEIGHTS, alpha=5.0, **options)
+    assert_twins("RidgeClassifierCV", y, WEIGHTS, attributes, alphas=ALPHAS, cv=3, **options)
+    options = options | {"alphas": ALPHAS, "store_cv_results": True}
+    assert_twins("RidgeClassifierCV", y, WEIGHTS, [*attributes, "cv_results_"], **options)
+    if kind == "classes":
+        assert_twins("RidgeClassifierCV", y, None, attributes, scoring="accuracy", **options)
+
+
+def test_two_class_accuracy_is_that_of_refits():
+    y = np.random.default_rng(0).choice([-1, 1], 60)
+    splits = [(np.delete(np.arange(60), row), [row]) for row in range(60)]
+    expected = (np.sign(np.concatenate(list(refit_predictions(X, y, 30.0, splits)))[:, 0]) == y).mean()
+    assert ours.RidgeClassifierCV([30.0], scoring="accuracy").fit(X, y).best_score_ == pytest.approx(expected)
+    assert expected < 0.7
+
+
+def test_zero_weights_with_a_scorer_leave_rows_out():
+    options = {"alphas": ALPHAS, "scoring": "neg_mean_absolute_error", "store_cv_results": True}
+    found = ours.RidgeCV(**options).fit(X, Y[:, 0], np.arange(60) >= 9)
+    expected = linear_model.RidgeCV(**options).fit(X[9:], Y[9:, 0])
+    assert (found.alpha_, found.best_score_) == pytest.approx((expected.alpha_, expected.best_score_))
+    np.testing.assert_allclose(found.cv_results_[:9, ALPHAS.index(found.alpha_)], expected.predict(X[:9]))
+
+
+@pytest.mark.parametrize("cv", [None, "auto", 3])
+def test_the_edge_warns_and_none_follows_the_scale(cv):
+    with pytest.warns(UserWarning, match="edge of the grid"):
+        fixed = ours.RidgeCV(cv=cv).fit(X * 1e3, Y)
+    assert ours.RidgeCV(None, cv=cv).fit(X * 1e3, Y).best_score_ > fixed.best_score_
+
+
+def test_right_where_float32_normal_equations_are_not():
+    offset = (X + 1e5).astype("f")
+    found = ours.Ridge(1e-4).fit(offset, Y)
+    assert found.coef_.dtype == np.float32 and errors(found.coef_.T, solve(offset, Y, 1e-4)[0]).max() < 1e-3
+
+
+def test_pipelines_searches_frames_and_pickles():
+    frame, scores = pd.DataFrame(X).add_prefix("x"), []
+    for module in (ours, linear_model):
+        pipeline = make_pipeline(StandardScaler(), module.RidgeClassifier())
+        search = GridSearchCV(pipeline, {"ridgeclassifier__alpha": ALPHAS}, cv=3, n_jobs=2)
+        scores.append(search.fit(frame, LABELS["classes"]).cv_results_["mean_test_score"])
+    np.testing.assert_allclose(*scores)
+    model = pickle.loads(pickle.dumps(clone(ours.Ridge(solver=torchsketchridge.PCG(20))).fit(frame, Y)))
+    assert list(model.feature_names_in_) == list(frame) and model.solver_ == "sparse_cg" and len(model.n_iter_) == 4
+
+
+def test_a_miss_matches_both_libraries_warnings():
+    for category in (exceptions.ConvergenceWarning, torchsketchridge.ConvergenceWarning):
+        with pytest.warns(category):
+            ours.Ridge(solver="lsqr", max_iter=1).fit(X, Y)
+
+
+def test_a_refusal_keeps_the_earlier_fit():
+    model = ours.RidgeClassifier().fit(X, LABELS["classes"])
+    expected = model.predict(X)
+    with pytest.raises(ValueError, match="NaN"):
+        model.fit(X[:, :5] * np.nan, LABELS["binary"])
+    for options, message in [({"positive": True}, "positive=True"), ({"solver": "lbfgs"}, "solver must be")]:
+        with pytest.raises(ValueError, match=message):
+            clone(model).set_params(**options).fit(X, LABELS["binary"])
+    assert (model.predict(X) == expected).all()
+
+
+def test_the_core_needs_neither_scikit_learn_nor_scipy():
+    program = (
+        "import sys; sys.modules.update(sklearn=None, scipy=None)\n"
+        "import torchsketchridge as t; print(t.ridge([[1.0], [2.0]], [1, 2]).converged)\n"
+        "import torchsketchridge.sklearn"
+    )
+    result = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True)
+    assert result.stdout == "True\n" and "pip install 'scikit-learn" in result.stderr
