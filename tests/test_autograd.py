@@ -31,8 +31,8 @@ def test_first_and_second_derivatives(shape, fit_intercept, solver):
         solution = ridge(X, y, alpha, sample_weight=weights, **options)
         return solution.coef, solution.dual, solution.predict(X.sin())
 
-    assert gradcheck(outputs, leaves(shape), fast_mode=True)
-    assert gradgradcheck(outputs, leaves(shape), fast_mode=True)
+    assert gradcheck(outputs, leaves(shape), fast_mode=True, nondet_tol=1e-10)
+    assert gradgradcheck(outputs, leaves(shape), fast_mode=True, nondet_tol=1e-10)
 
 
 def test_repeated_singular_values():

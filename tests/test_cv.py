@@ -66,7 +66,9 @@ def test_gcv_matches_its_formula(shape):
     hats = [A @ A.T @ np.linalg.inv(A @ A.T + alpha * np.eye(len(A))) for alpha in (1.0, 100.0)]
     live, total = int((weights > 0).sum()), float(weights.sum())
     expected = [((b - hat @ b) ** 2).sum(0).mean() / total / (1 - (np.trace(hat) + 1) / live) ** 2 for hat in hats]
-    np.testing.assert_allclose(ridge_cv(X, y, [1.0, 100.0], cv="gcv", sample_weight=weights).losses, expected, rtol=1e-6)
+    np.testing.assert_allclose(
+        ridge_cv(X, y, [1.0, 100.0], cv="gcv", sample_weight=weights).losses, expected, rtol=1e-6
+    )
 
 
 @pytest.mark.parametrize("solver", [None, PCG(), Sketch(5000, steps=8)], ids=str)
@@ -108,7 +110,7 @@ def test_the_default_grid_follows_the_scale_of_x():
 @pytest.mark.parametrize("cv", ["loo", 4])
 def test_an_edge_warns_only_when_it_matters(cv):
     X, y = make_problem(decay=1, noise=1)
-    with pytest.warns(UserWarning, match="largest of alphas.*alphas=None"):
+    with pytest.warns(UserWarning, match="edge of the grid.*alphas=None"):
         ridge_cv(X * 1e3, y, [0.1, 1.0, 10.0], cv=cv)
     with pytest.warns(UserWarning, match="smallest of alphas"):
         ridge_cv(X * 1e-4, y, [0.1, 1.0, 10.0], cv=cv)

@@ -63,7 +63,9 @@ def check_selection_and_theory(rank):
     with mock.patch.object(choose, "leave_one_out_seconds", return_value=1e3):
         assert set(gathered(ridge_cv(shard, y, solver=PCG(20)).cv)) == {"iterative"}
     squares = (centre(X, y)[0] ** 2).sum(0)
-    assert errors(torch.cat(gathered(sampling_probabilities(shard, scheme="column_norm"))), squares / squares.sum()) < 1e-9
+    assert (
+        errors(torch.cat(gathered(sampling_probabilities(shard, scheme="column_norm"))), squares / squares.sum()) < 1e-9
+    )
     whole, part = (sketch_covariance(source, y, 50.0, size=10**5).coef_variance() for source in (X, shard))
     assert errors(torch.cat(gathered(part)), whole).max() < 1e-6
 

@@ -16,7 +16,9 @@ def kernel_width(request, monkeypatch):
 
 
 @pytest.mark.parametrize("shape", [(5, 7001), (1031, 37), (259, 4163), (2100, 515)])
-@pytest.mark.parametrize(("stored", "working"), [("float32", "float32"), ("float32", "float64"), ("float64", "float64")])
+@pytest.mark.parametrize(
+    ("stored", "working"), [("float32", "float32"), ("float32", "float64"), ("float64", "float64")]
+)
 def test_products_match_numpy(kernel_width, shape, stored, working):
     rng = np.random.default_rng(0)
     padded = rng.standard_normal((shape[0] + 1, shape[1] + 3)).astype(stored)

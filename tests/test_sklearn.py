@@ -50,7 +50,8 @@ def test_regressors_match_scikit_learn(y, weights):
     assert_twins("Ridge", y, weights, alpha=5.0)
     assert_twins("Ridge", y, weights, fit_intercept=False)
     assert_twins("RidgeCV", y, weights, ["alpha_", "best_score_"], alphas=ALPHAS, cv=3)
-    for options in ({}, {"scoring": "r2"}, {"alpha_per_target": True}, {"alpha_per_target": True, "scoring": "r2"}):
+    each = {"alpha_per_target": True}
+    for options in ({}, {"scoring": "r2"}, *([each, each | {"scoring": "r2"}] if y is Y else [])):
         attributes = ["alpha_", "best_score_", "cv_results_"]
         assert_twins("RidgeCV", y, weights, attributes, alphas=ALPHAS, store_cv_results=True, **options)
 

@@ -48,7 +48,9 @@ def test_covariance_matches_its_formula(device, shape, corrected):
 def test_variance_and_margins_match_a_simulation(problem, scheme):
     X, y = problem
     theory_says = sketch_covariance(X, y, ALPHA, size=2500, scheme=scheme)
-    deviations = simulate(X, y, sampling_probabilities(X, y, ALPHA, scheme=scheme), 2500, 1000) - solve(X, y, ALPHA)[0].T
+    deviations = (
+        simulate(X, y, sampling_probabilities(X, y, ALPHA, scheme=scheme), 2500, 1000) - solve(X, y, ALPHA)[0].T
+    )
     assert (deviations**2).sum(1).mean() == pytest.approx(float(theory_says.coef_variance().sum()), rel=0.1)
     new = torch.randn(20, 20, dtype=torch.float64) @ (X - X.mean(0)) + X.mean(0)
     covered = np.abs(deviations @ numpy(new - X.mean(0)).T) <= numpy(theory_says.margin(new))

@@ -117,6 +117,11 @@ class Features(ABC):
         """The order of the Gram matrix that an exact solve factorises."""
         return self.n if self.uses_dual else self.p
 
+    @property
+    def step_precision(self) -> torch.dtype:
+        """The precision of an iterative solver's steps, whose checks are made in `precision` or better."""
+        return self.precision
+
     def rounding(self, dtype: torch.dtype) -> float:
         """The error to allow a product with a unit vector."""
         return product_rounding(dtype, self.device) * math.sqrt(self.moments.stored_energy)

@@ -29,7 +29,9 @@ def weighted_sums(block: Tensor, weights: Tensor, shift: Tensor, scratch: "Scrat
     return torch.stack([weights @ centred, weights @ centred.square_()]).double()
 
 
-def sum_of_grams(blocks: Iterator[Tensor], size: int, dtype: torch.dtype, device: torch.device, alone: bool = True) -> Tensor:
+def sum_of_grams(
+    blocks: Iterator[Tensor], size: int, dtype: torch.dtype, device: torch.device, alone: bool = True
+) -> Tensor:
     """Σ block @ block.T. Pass `alone=False` if making the blocks is real work, which needs torch's threads."""
     out = None
     with torch_on_one_thread(alone and device.type == "cpu" and numpy_is_allowed()):

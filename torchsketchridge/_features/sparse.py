@@ -82,6 +82,11 @@ class Sparse(Features):
         self._by_columns = _Compressed(packed, rows[self._column_order], self._values[self._column_order], (used, n))
         super().__init__((n, X.shape[1]), self._values.dtype, device)
 
+    @property
+    def step_precision(self) -> torch.dtype:
+        """Float32 even for float64 data: a copy of the values is small, and the products take half the time."""
+        return torch.float32 if self._in_range(self.moments, torch.float32) else torch.float64
+
     def _unpack(self, packed: Tensor) -> Tensor:
         if len(self._used) == self.p:
             return packed

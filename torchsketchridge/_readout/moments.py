@@ -113,7 +113,7 @@ class RowMoments:
         explained = torch.where(values > 0, rotated.square().sum(1, keepdim=True) / values, 0)
         kept = penalties / (values + penalties)
         residual = (total.sum() - explained.sum()).clamp_min(0) + (explained * kept.square()).sum(0)
-        freedom = self.count - fit_intercept - (1 - kept).sum(0)
+        freedom = self.count - int(fit_intercept) - (1 - kept).sum(0)
         return alphas[int((residual / freedom.square()).nan_to_num(torch.inf).argmin())]
 
 

@@ -26,7 +26,7 @@ def look_past_edge(
 ) -> None:
     """Warn if an alpha beyond the grid beats the `chosen` ones, whose `squared` errors may be known already.
 
-    A grid far from the data's scale has a flat curve, so the slope at its edge would say nothing.
+    A grid far from the data's scale has a flat curve, whose slope says nothing, not even which way to look.
     """
     if grid.min() == grid.max():
         return
@@ -37,7 +37,7 @@ def look_past_edge(
             continue
         sample = at_edge[:: math.ceil(len(at_edge) / _MOST_EDGE_TARGETS)]
         natural = [problem.mean_square * ratio for ratio in (0.03, 1.0)]
-        far = [alpha for alpha in natural if 0 < alpha < math.inf and direction * math.log(alpha / edge) > math.log(30)]
+        far = [alpha for alpha in natural if alpha > 0 and not grid.min() / 30 < alpha < grid.max() * 30]
         beyond = grid.new_tensor([edge * 4.0**direction, *far])
         if squared is None:
             squared = method.curve(grid.new_tensor([edge]), y, None).squared[0]

@@ -31,7 +31,7 @@ class Spectrum:
     def solve(self, right: Tensor, alpha: Tensor, *, truncate: bool = False) -> Tensor:
         """Apply (Gram + alpha·I)⁻¹. `truncate` leaves out the null space."""
         rotated = matmul(self.vectors.T, right.to(self.vectors.dtype))
-        shifted = self.values[:, None] + alpha.to(right.device)
+        shifted = self.values[:, None].to(rotated) + alpha.to(rotated)
         rotated /= torch.where(self.values[:, None] > 0, shifted, torch.inf) if truncate else shifted
         return matmul(self.vectors, rotated).double()
 
@@ -60,7 +60,7 @@ class Gram:
         # eigenvalue above all the others changes no answer, and marks it as the one to drop.
         self.lift = 0.0
         if features.uses_dual and features.centre:
-            self.lift = 1.5 * float(column_norms(self.matrix).norm())
+            self.lift = 1.5 * float(column_norms(self.matrix).norm()) or 1.0
             unit = features.unit.to(dtype)
             self.matrix.addcmul_(unit * self.lift, unit.T)
         self._factors: dict[float, Tensor] = {}
@@ -142,7 +142,7 @@ class Orthogonal:
         triangle = self._dual_triangle() if features.uses_dual else self._primal_triangle()
         is_lifted = features.uses_dual and features.centre
         if is_lifted:
-            triangle = torch.cat([triangle, 1.5 * triangle.norm() * features.unit.T])
+            triangle = torch.cat([triangle, (1.5 * float(triangle.norm()) or 1.0) * features.unit.T])
         _, singular, rows = torch.linalg.svd(triangle, full_matrices=False)
         singular, rows = features.agree(singular)[is_lifted:], features.agree(rows)[is_lifted:]
         self.cutoff = float(singular[:1].sum()) * max(features.n, features.p) * torch.finfo(torch.float64).eps

@@ -125,7 +125,7 @@ class _Run:
         features, system, alpha = self.features, self.system, self.system.alpha
         capacity = direction_capacity(features, len(alpha))
         if space is None or space.capacity < min(4 * len(alpha), features.freedom):
-            space = SearchSpace(features, capacity, features.precision)
+            space = SearchSpace(features, capacity, features.step_precision)
         dual, check_dtype = torch.zeros_like(system.targets), features.precision
         checked: Check | None = None
         best: Fit | None = None

@@ -102,7 +102,8 @@ class Descent:
         if space.size:
             self._previous, self._solution = self._solution, space.solve(self._coordinates, self._alpha)
             dual, image = space.vectors(self._solution), space.images(self._solution)
-        residual = (self._right - image).addcmul_(dual, self._alpha_there, value=-1)
+        # Rounding leaves a little along the direction that centring removes, where no step could reach it.
+        residual = space.features.project((self._right - image).addcmul_(dual, self._alpha_there, value=-1))
         rows = [measure(dual, image)[None], squared_column_norms(space.coordinates(residual))[None]]
         report = space.features.agree(torch.cat([*rows, matmul(residual.T, residual)])).cpu()
         if not report.isfinite().all():

@@ -61,7 +61,7 @@ class LinearModel(BaseEstimator):
         raise NotImplementedError
 
     def _weights(self, sample_weight: Any, rows: int) -> np.ndarray | None:
-        if np.ndim(sample_weight) > 1:
+        if np.asarray(sample_weight).ndim > 1:
             raise ValueError("Sample weights must be 1D array or scalar: give sample_weight one number for each row.")
         weights = check_weights(sample_weight, (rows,), torch.device("cpu"))
         return None if weights is None else weights.numpy()

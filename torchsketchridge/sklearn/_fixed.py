@@ -68,13 +68,10 @@ class _FixedAlpha(LinearModel):
                 progress=False,
             )
             self._adopt(solution)
-            ran_as_named = (
-                isinstance(self.solver, str) and self.solver != "auto" and type(solver) is type(solution.solver)
-            )
-            self.solver_ = self.solver if ran_as_named else _SOLVER_NAMES[type(solution.solver)]
-            self.n_iter_ = (
-                None if isinstance(solution.solver, Exact) else np.full(count, solution.steps, dtype=np.int32)
-            )
+            ran = type(solution.solver)
+            is_named = isinstance(self.solver, str) and type(self._solver()) is ran
+            self.solver_ = self.solver if is_named else _SOLVER_NAMES[ran]
+            self.n_iter_ = np.full(count, max(1, solution.steps), dtype=np.int32)
         return self
 
 

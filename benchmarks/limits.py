@@ -1,0 +1,90 @@
+"""How near the hardware's limit a step is, how well the default chooses, and batches of small tasks."""
+
+import argparse
+import itertools
+import warnings
+
+import numpy as np
+import torch
+
+from torchsketchridge import PCG, Exact, ridge
+
+from . import workloads
+from .measure import header, measure, row
+
+
+def step(options: argparse.Namespace) -> None:
+    """The difference between two step counts leaves out the set-up."""
+    X = torch.from_numpy(workloads.load(options, "resnet50", 8000)[0]).to(options.device)
+    y = torch.randn(len(X), 10)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        few, many = (measure(lambda n=n: ridge(X, y, 1e3, solver=PCG(0, max_steps=n)), 3).seconds for n in (2, 12))
+    read = measure(X.sum, 9).seconds
+    header("one step, ms", "one read of X, ms", "ratio")
+    row(100 * (many - few), 1e3 * read, (many - few) / 10 / read)
+
+
+def choice(options: argparse.Namespace) -> None:
+    """The default beside both solvers. PCG is cut off once it has taken more steps than could ever win."""
+    warnings.simplefilter("ignore")
+    header("data", "n", "p", "k", "alpha / m", "dtype", "`Exact` s", "`PCG` s", "default s", "ratio")
+    ratios = []
+    for features, (n, p) in itertools.product(options.features, options.shapes):
+        whole, labels = workloads.load(options, features, n)
+        sample = np.ascontiguousarray(whole[:, np.sort(np.random.default_rng(0).permutation(whole.shape[1])[:p])])
+        for dtype, k in [(np.float32, 1), (np.float32, 10), (np.float32, 100), (np.float32, 1000), (np.float64, 10)]:
+            X = torch.from_numpy(sample.astype(dtype)).to(options.device)
+            y = labels[:, :k] if k <= labels.shape[1] else torch.randn(n, k)
+            for multiple in (10, 1, 0.01) if k < 1000 else (1,):
+                alpha = multiple * workloads.mean_square(sample)
+                exact, pcg, default = (
+                    race(X, y, alpha, s) for s in (Exact(), PCG(max_steps=4 + n // (4 * k + 20)), None)
+                )
+                ratios.append(default / min(exact, pcg))
+                row(features, n, X.shape[1], k, multiple, np.dtype(dtype).name, exact, pcg, default, ratios[-1])
+    print(f"\n{len(ratios)} cells: median {np.median(ratios):.2f}, worst {max(ratios):.2f}, ", end="")
+    print(f"{sum(ratio > 1.25 for ratio in ratios)} over 1.25")
+
+
+def race(X: torch.Tensor, y: object, alpha: float, solver: object) -> float:
+    run = measure(lambda: ridge(X, y, alpha, solver=solver, progress=False))
+    if run.seconds < 0.3 and run.result.converged:
+        run = measure(lambda: ridge(X, y, alpha, solver=solver, progress=False), 3)
+    return run.seconds if run.result.converged else np.inf
+
+
+def batch(options: argparse.Namespace) -> None:
+    """64 few-shot tasks, forward and backward."""
+    X = torch.randn(64, 25, 16_000, device=options.device, requires_grad=True)
+    y = torch.eye(5, device=options.device).repeat(64, 5, 1)
+    alpha = torch.tensor(50.0, device=options.device, requires_grad=True)
+
+    def by_hand() -> torch.Tensor:
+        lower = torch.linalg.cholesky(X @ X.mT + alpha * torch.eye(25, device=options.device))
+        return X.mT @ torch.cholesky_solve(y, lower)
+
+    header("64 tasks of 25 × 16,000", "ms")
+    for name, coef in [("`ridge`", lambda: ridge(X, y, alpha).coef), ("batched Cholesky, no intercept", by_hand)]:
+        row(name, 1e3 * measure(lambda coef=coef: torch.autograd.grad(coef().square().sum(), (X, alpha)), 9).seconds)
+
+
+def main() -> None:
+    parts = {part.__name__: part for part in (step, choice, batch)}
+    parser = workloads.parser(__doc__)
+    parser.add_argument("--parts", nargs="+", default=list(parts), choices=list(parts))
+    parser.add_argument("--features", nargs="+", default=["resnet50"])
+    parser.add_argument(
+        "--shapes",
+        nargs="+",
+        type=lambda text: tuple(map(int, text.split("x"))),
+        default=[(300, 6000), (1000, 2000), (1000, 30_000), (2000, 20_000), (4000, 8000), (4000, 30_000)],
+    )
+    parser.add_argument("--device", default="cpu")
+    options = parser.parse_args()
+    for name in options.parts:
+        parts[name](options)
+
+
+if __name__ == "__main__":
+    main()

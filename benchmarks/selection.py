@@ -1,0 +1,98 @@
+"""Choosing alpha, beside scikit-learn and himalaya."""
+
+import argparse
+import warnings
+
+import numpy as np
+from sklearn import linear_model
+
+from torchsketchridge import ridge, ridge_cv
+from torchsketchridge import sklearn as drop_in
+
+from . import workloads
+from .measure import header, measure, megabytes, row
+
+
+def automatic(options: argparse.Namespace) -> None:
+    """Ten alphas on 8,000 rows. scikit-learn's exact leave-one-out losses judge our choice."""
+    header("features", "ours s", "`RidgeCV` s", "ratio", "method", "loss over the best")
+    for features in options.features:
+        X, y = workloads.load(options, features, 8000)
+        alphas = workloads.mean_square(X) * np.logspace(-2.5, 2, 10)
+        ours = measure(lambda X=X, y=y, alphas=alphas: ridge_cv(X, y, alphas, progress=False), 3)
+        theirs = measure(lambda X=X, y=y, alphas=alphas: linear_model.RidgeCV(alphas, store_cv_results=True).fit(X, y))
+        losses = theirs.result.cv_results_.mean((0, 1))
+        regret = losses[alphas == ours.result.alpha][0] / losses.min() - 1
+        row(features, ours.seconds, theirs.seconds, theirs.seconds / ours.seconds, ours.result.cv, f"{regret:.1%}")
+
+
+def many_targets(options: argparse.Namespace) -> None:
+    """An alpha for each of 10,000 targets, as in brain encoding."""
+    X, y = workloads.generated(2000, 20_000, 10_000)
+
+    def alphas(count: int) -> np.ndarray:
+        return workloads.mean_square(X) * np.logspace(-2.5, 2, count)
+
+    def himalaya(backend: str) -> object:
+        from himalaya.backend import set_backend
+        from himalaya.kernel_ridge import KernelRidgeCV
+
+        set_backend(backend)
+        centred = X - X.mean(0)
+        model = KernelRidgeCV(alphas(10), kernel="precomputed", cv=5, solver_params={"n_alphas_batch": 2})
+        return np.asarray(model.fit(centred @ centred.T, y - y.mean(0)).dual_coef_).T @ centred
+
+    header("solver", "seconds", "extra MB")
+    for name, work in {
+        "ours, 10 alphas": lambda: ridge_cv(X, y, alphas(10), alpha_per_target=True, progress=False),
+        "ours, 40 alphas": lambda: ridge_cv(X, y, alphas(40), alpha_per_target=True, progress=False),
+        "scikit-learn `RidgeCV`": lambda: linear_model.RidgeCV(alphas(10), alpha_per_target=True).fit(X, y),
+        "himalaya `KernelRidgeCV`, 5 folds": lambda: himalaya("numpy"),
+    }.items():
+        try:
+            run = measure(work)
+        except ImportError as error:
+            row(name, f"not installed ({error.name})", "")
+        else:
+            row(name, run.seconds, megabytes(run.extra_bytes))
+            del run
+
+
+def estimators(options: argparse.Namespace) -> None:
+    """The drop-in classifier on ROCKET features, and what the wrapper adds to `ridge`."""
+    X, y = workloads.load(options, "rocket", 8926)
+    labels, alphas = y.argmax(1), np.logspace(-3, 3, 10)
+    header("`RidgeClassifierCV`", "seconds", "alpha")
+    for name, model in {
+        "ours, exact": drop_in.RidgeClassifierCV(alphas),
+        "ours, `cv='auto'`": drop_in.RidgeClassifierCV(alphas, cv="auto"),
+        "scikit-learn": linear_model.RidgeClassifierCV(alphas),
+    }.items():
+        row(name, measure(lambda model=model: model.fit(X, labels)).seconds, float(model.alpha_))
+
+
+def wrapper(options: argparse.Namespace) -> None:
+    X, y = workloads.load(options, "resnet50", 8000)
+    alpha = workloads.mean_square(X)
+    header("call", "seconds", "extra MB")
+    for name, work in 2 * [
+        ("`ridge`", lambda: ridge(X, y, alpha)),
+        ("`Ridge`", lambda: drop_in.Ridge(alpha).fit(X, y)),
+    ]:
+        run = measure(work, 3)
+        row(name, run.seconds, megabytes(run.extra_bytes))
+
+
+def main() -> None:
+    parts = {part.__name__: part for part in (automatic, many_targets, estimators, wrapper)}
+    parser = workloads.parser(__doc__)
+    parser.add_argument("--parts", nargs="+", default=list(parts), choices=list(parts))
+    parser.add_argument("--features", nargs="+", default=["resnet50", "dinov2", "rocket"])
+    options = parser.parse_args()
+    warnings.filterwarnings("ignore", "The chosen alpha")
+    for name in options.parts:
+        parts[name](options)
+
+
+if __name__ == "__main__":
+    main()
