@@ -75,8 +75,7 @@ def himalaya(X: np.ndarray, y: np.ndarray, alpha: float) -> np.ndarray:
     from himalaya.kernel_ridge import solve_kernel_ridge_conjugate_gradient
 
     centred = X - X.mean(0)
-    kernel, weights = (centred @ centred.T)[None], np.zeros((1, y.shape[1]), X.dtype)
-    dual = solve_kernel_ridge_conjugate_gradient(kernel, y - y.mean(0), weights, alpha, max_iter=300, tol=1e-4)
+    dual = solve_kernel_ridge_conjugate_gradient(centred @ centred.T, y - y.mean(0), alpha, max_iter=300, tol=1e-4)
     return (dual.T @ centred).T
 
 
