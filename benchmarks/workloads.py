@@ -17,13 +17,12 @@ class Network:
     model: str
     pixels: int
     layers: slice  # the hidden states that are flattened and joined
-    is_transformer: bool
 
 
 NETWORKS = {
-    "resnet50": Network("microsoft/resnet-50", 64, slice(2, None), False),  # 57,344 columns
-    "dinov2": Network("facebook/dinov2-small", 98, slice(4, None, 4), True),  # 57,600
-    "vit": Network("google/vit-base-patch16-224", 96, slice(6, None, 6), True),  # 56,832
+    "resnet50": Network("microsoft/resnet-50", 64, slice(2, None)),  # 57,344 columns
+    "dinov2": Network("facebook/dinov2-small", 98, slice(4, None, 4)),  # 57,600
+    "vit": Network("google/vit-base-patch16-224", 96, slice(6, None, 6)),  # 56,832
 }
 
 
@@ -90,9 +89,8 @@ def network_features(images: np.ndarray, name: str) -> np.ndarray:
 
     def run(batch: torch.Tensor) -> torch.Tensor:
         pixels = (F.interpolate(batch.permute(0, 3, 1, 2) / 255, network.pixels, mode="bilinear") - mean) / deviation
-        with torch.autocast("cpu", enabled=network.is_transformer):
-            states = model(pixels, output_hidden_states=True, **extra).hidden_states[network.layers]
-        return torch.cat([state.flatten(1).float() for state in states], 1)
+        states = model(pixels, output_hidden_states=True, **extra).hidden_states[network.layers]
+        return torch.cat([state.flatten(1) for state in states], 1)
 
     return _stack(map(run, tqdm(torch.from_numpy(images).split(100), desc=name)), len(images))
 
