@@ -124,7 +124,9 @@ def draw(records: list[dict], panels: list[tuple[str, str]], title: str, path: P
     for axes, (axis, measure) in zip(all_axes, panels, strict=True):
         for number, scheme in enumerate([*SCHEMES, "exact"] if measure == "seconds" else SCHEMES):
             points = [(r[axis], r[measure]) for r in records if (r["axis"], r["scheme"]) == (axis, scheme)]
-            style = {"color": "k", "ls": "--"} if scheme == "exact" else {"color": f"C{number}", "marker": "osv^D*"[number]}
+            style = (
+                {"color": "k", "ls": "--"} if scheme == "exact" else {"color": f"C{number}", "marker": "osv^D*"[number]}
+            )
             if points:
                 axes.semilogy(*zip(*points, strict=True), label=scheme, markersize=5, **style)
         axes.set(xlabel=AXES[axis], ylabel=MEASURES[measure])

@@ -1,5 +1,6 @@
 """The other solvers, each at its best settings, and the reference that errors are measured against."""
 
+import warnings
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -103,6 +104,7 @@ def rlaopt(X: torch.Tensor, y: torch.Tensor, alpha: float, exact: np.ndarray) ->
 
     @torch.no_grad()
     def iterates(rank: int) -> Iterator[torch.Tensor]:
+        warnings.filterwarnings("ignore", "Reached maximum rank")  # the rank is fixed on purpose
         system = LinSys(Gram(), basis[:, kept], float(alpha))
         solver = PCG(system, PCGConfig(preconditioner_config=NystromConfig(rank_init=rank, base_damping=alpha)))
         dual = system.w.detach()

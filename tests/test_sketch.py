@@ -63,6 +63,23 @@ def test_one_step_is_algorithm_1(device):
     assert_bounded(solution, solve(X, y, 500.0)[0])
 
 
+def test_errors_on_the_papers_example_1():
+    """Medians over draws of the data, because the errors depend on how y meets the top singular vector."""
+    rng, found = np.random.default_rng(0), []
+    table = {("uniform", 1): 3e-2, ("column_norm", 1): 5e-5, ("ridge_leverage", 1): 5e-5, ("optimal", 1): 3e-6}
+    table |= {("near_optimal", 1): 4e-6, ("uniform", 3): 2e-5}
+    for _ in range(7):
+        # Singular values past the hundredth are under float64's rounding.
+        left, right = (np.linalg.qr(rng.standard_normal((size, 100)))[0] for size in (500, 20_000))
+        singular = 9 * np.arange(1.0, 101) ** -8
+        A = left * singular @ right.T
+        y = A @ rng.standard_normal(20_000) + rng.standard_normal(500)
+        exact = right @ (singular / (singular**2 + 10) * (left.T @ y))
+        solvers = [Sketch(1000, scheme=scheme, steps=steps, pilot_size=100) for scheme, steps in table]
+        found.append([errors(ridge(A, y, 10.0, solver=s, fit_intercept=False).coef, exact)[0] for s in solvers])
+    assert np.abs(np.log10(np.median(found, 0) / list(table.values()))).max() < 1
+
+
 def example_2(seed):
     rng, n, p = np.random.default_rng(seed), 500, 20_000
     decay = (1 - np.arange(n) / p) ** np.arange(1, n + 1)

@@ -21,7 +21,8 @@ class Ranks:
             )
         if group is not None and not isinstance(group, dist.ProcessGroup):
             raise ValueError(f"group must be a process group that this rank belongs to, got {group!r}.")
-        self.group = dist.group.WORLD if group is None else group
+        # A reference that outlives destroy_process_group keeps gloo's threads running, and they can abort the exit.
+        self.group = None if group is dist.group.WORLD else group
         self.rank, self.size = dist.get_rank(self.group), dist.get_world_size(self.group)
         on_gpu = "nccl" in dist.get_backend(self.group)
         self.device = torch.device("cuda", torch.cuda.current_device()) if on_gpu else torch.device("cpu")

@@ -21,7 +21,6 @@ from ._problem import DEFAULT_TOL, Problem
 from ._progress import check_progress, showing
 from ._solvers import Sketch, Solver, check_solver
 
-
 # Problems whose work outside the BLAS takes milliseconds, and gains nothing from torch's threads.
 _SMALL_ELEMENTS, _SMALL_SIDE = 1 << 25, 700
 

@@ -54,7 +54,7 @@ class Problem:
     ) -> None:
         self.features, self.settings, self.generator = features, solver, generator
         self.dtype, self.device, self.fit_intercept = features.dtype, features.device, bool(fit_intercept)
-        self.heaviest = 1.0 if weights is None else float(weights.max())
+        self.heaviest = 1.0 if weights is None else float(weights.detach().max())
         self._relative_weights = None if weights is None else weights.detach() / self.heaviest
         self.claim()
 

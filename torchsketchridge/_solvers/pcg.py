@@ -12,6 +12,7 @@ from .._linalg.speeds import speeds
 from .._progress import track
 from .base import Check, Engine, Fit, Solver, System, check_dual, gain, relative_errors
 from .exact import ExactEngine
+from .factors import gram_fits
 from .preconditioner import Preconditioner, choose_size, expected_steps
 from .schemes import Sampler, Scheme, check_scheme
 from .search_space import Descent, SearchSpace
@@ -27,7 +28,7 @@ class PCG(Solver):
 
     It converges to the ridge solution whatever the sample: the draw changes only the number of steps. Each step
     multiplies by X and by Xᵀ once, for all targets together, and no Gram matrix is formed. If alpha is zero, or
-    lost in float64's rounding, no residual bounds the error, and `Exact` does the work instead.
+    so small that float64's rounding hides the residual, `Exact` does the work instead.
 
     Args:
         size: the number of columns drawn. None chooses it by cost, and 0 means no preconditioner.
@@ -96,6 +97,10 @@ class PCGEngine(Engine):
             run = _Run(self.features, group, preconditioner, self._settings.max_steps, self.give_up)
             fits.append(run.solve(space))
             space = None
+            has_stalled = not (fits[-1].meets(system.tol) or run.is_out_of_steps)
+            if has_stalled and gram_fits(self.features, torch.float64):
+                self._exact = ExactEngine(self.features)
+                return self._exact.solve(system)
         return fits[0] if len(fits) == 1 else _join(fits)
 
 
@@ -151,7 +156,8 @@ class _Run:
         best.trouble = (
             f"PCG ran out of steps after {len(self.history)}. Raise max_steps or alpha, or use Exact()."
             if self.is_out_of_steps
-            else "alpha is too small beside the scale of X for PCG to confirm an answer. Raise it, or use Exact()."
+            else "alpha is too small beside the scale of X for PCG to confirm an answer, and Exact() would not fit in "
+            "memory. Raise alpha or tol."
         )
         return best
 
