@@ -52,8 +52,9 @@ class Implicit:
         mean = problem.mean[..., None]
         h = h if problem.fit_intercept else None
         # Substituting coef = prior + rest leaves an ordinary ridge problem for the rest.
-        prior = mean.to(dtype) * (0 if h is None else h.to(dtype).unsqueeze(-2))
-        prior = prior.expand(*mean.shape[:-1], self.alpha.shape[-1]) if f is None else prior - f.to(dtype)
+        prior = mean.new_zeros(*mean.shape[:-1], self.alpha.shape[-1], dtype=dtype) if f is None else -f.to(dtype)
+        if h is not None:
+            prior.addcmul_(mean.to(dtype), h.to(dtype).unsqueeze(-2))
         targets = -problem.centred_times(prior)
         answer = self.fit(targets if y is None else targets + y)
         if not (answer.error <= self.tol).all():

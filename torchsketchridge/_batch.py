@@ -7,7 +7,7 @@ from torch import Tensor
 
 from ._features import as_features
 from ._features.base import compute_dtype
-from ._features.blocks import slices
+from ._features.blocks import Scratch, slices
 from ._linalg.precision import product_rounding
 from ._linalg.speeds import speeds
 from ._problem import Answer, Problem
@@ -16,6 +16,7 @@ from ._solvers import Exact, Solver
 from ._solvers.base import Check
 
 _MOST_ROWS_TOGETHER = 512
+_MAX_MEAN_ENERGY = 16  # over that of the centred rows, up to which rows are multiplied as they are
 
 
 class Batch:
@@ -38,22 +39,41 @@ class Batch:
         self._shares = (self.weights / self.weights.sum(1, keepdim=True))[:, None, :]
         self.mean = torch.zeros(len(X), X.shape[2], dtype=self.dtype, device=device)
         self.mean_square = 0.0  # the largest among the problems, once they have been fitted
+        self._grams: dict[tuple[int, int, torch.dtype], Tensor] = {}  # kept for the backward pass
+        self._shifts_rows = False
+        if self.fit_intercept:
+            for chunk in self._chunks():
+                self.mean[chunk] = (self._shares[chunk].to(self.dtype) @ self._X[chunk].to(device, self.dtype))[:, 0]
+            self._shifts_rows = self._has_large_means()
+
+    def _has_large_means(self) -> bool:
+        """Judged on some of the columns. A wrong guess fails the check, and so costs only time."""
+        columns = slice(min(256, -(-self._X.shape[2] // 8)))
+        mean = self.mean[:, None, columns].double()
+        spread = self._shares @ (self._X[:, :, columns].to(self.device) - mean).square_()
+        return not (mean.square().sum(2) <= _MAX_MEAN_ENERGY * spread.sum(2)).all()
 
     def _chunks(self, factors: int = 1) -> list[slice]:
         _, n, p = self._X.shape
         return slices(len(self._X), 2 * speeds(self.device).block_elements // (n * max(p, n * factors)))
 
-    def _shifted(self, chunks: list[slice], dtype: torch.dtype) -> Iterator[tuple[slice, Tensor, Tensor]]:
-        """Each chunk's rows less their mean, in one reused buffer, and that mean."""
-        longest = max(chunk.stop - chunk.start for chunk in chunks)
-        buffer = torch.empty(longest, *self._X.shape[1:], dtype=dtype, device=self.device)
+    def _shifted(self, chunks: list[slice], dtype: torch.dtype) -> Iterator[tuple[slice, Tensor, Tensor | None]]:
+        """Each chunk's rows, and the mean if that has been taken off them to save digits."""
+        scratch = Scratch(dtype, self.device)
         for chunk in chunks:
             rows = self._X[chunk].to(self.device, dtype)
-            if self.fit_intercept:
-                shift = self._shares[chunk].to(dtype) @ rows
-                yield chunk, torch.sub(rows, shift, out=buffer[: len(rows)]), shift
+            if self._shifts_rows or (self.fit_intercept and dtype != self.dtype):
+                shift, out = self.mean[chunk, None].to(dtype), scratch.flat(rows.numel()).view(rows.shape)
+                yield chunk, torch.sub(rows, shift, out=out), shift
             else:
-                yield chunk, rows, rows.new_zeros(len(rows), 1, rows.shape[2])
+                yield chunk, rows, None
+
+    def _gram(self, chunk: slice, rows: Tensor) -> Tensor:
+        key = chunk.start, chunk.stop, rows.dtype
+        gram = self._grams[key] if key in self._grams else rows @ rows.mT
+        if 8 * gram.numel() <= rows.numel():
+            self._grams[key] = gram
+        return gram
 
     def centred_times(self, coef: Tensor) -> Tensor:
         parts = [coef[chunk].mT @ rows.mT for chunk, rows, _ in self._shifted(self._chunks(), coef.dtype)]
@@ -91,7 +111,7 @@ class Batch:
             raise type(error)(f"In problem {index} of the batch: {error}") from None
         for name in ("coef", "intercept", "dual", "bound", "error"):
             getattr(answer, name)[index] = getattr(one, name)
-        self.mean[index], self.mean_square = problem.mean, max(self.mean_square, problem.mean_square)
+        self.mean_square = max(self.mean_square, problem.mean_square)
         if one.diverged or not (answer.diverged or (one.error <= (tol or 0)).all()):
             answer.trouble = one.trouble
         answer.solver, answer.passes = one.solver, max(answer.passes, one.passes)
@@ -100,7 +120,7 @@ class Batch:
         return one.history
 
     def _solve_together(
-        self, answer: Answer, chunk: slice, rows: Tensor, shift: Tensor, y: Tensor, alpha: Tensor
+        self, answer: Answer, chunk: slice, rows: Tensor, shift: Tensor | None, y: Tensor, alpha: Tensor
     ) -> None:
         """One Cholesky solve of each dual system, checked as `Exact` checks its own."""
         weights, shares, n = self.weights[chunk], self._shares[chunk], y.shape[1]
@@ -112,7 +132,7 @@ class Batch:
         anchor = y[:, :1] * self.fit_intercept
         y_mean = shares @ (y - anchor) * self.fit_intercept
         targets = root * (y - anchor - y_mean)
-        gram = root * (rows @ rows.mT).double() * root.mT
+        gram = root * self._gram(chunk, rows).double() * root.mT
         energy = gram.diagonal(dim1=1, dim2=2).sum(1)[:, None]
         gram = project(project(gram).mT) + energy[:, :, None] / n * unit @ unit.mT
 
@@ -138,7 +158,7 @@ class Batch:
         lost = torch.where(usual > 0, torch.finfo(answer.coef.dtype).eps / 2, torch.inf)
         answer.bound[chunk], answer.error[chunk] = bound + lost, error + lost
 
-        answer.coef[chunk], answer.dual[chunk], self.mean[chunk] = coef.mT, root * dual, shift[:, 0]
-        offset = answer.coef[chunk].mT.double() @ shift.mT.double()
-        answer.intercept[chunk] = (anchor + y_mean - offset.mT - shares @ product)[:, 0] * self.fit_intercept
+        answer.coef[chunk], answer.dual[chunk] = coef.mT, root * dual
+        offset = 0 if shift is None else shift.double() @ answer.coef[chunk].double()
+        answer.intercept[chunk] = (anchor + y_mean - offset - shares @ product)[:, 0] * self.fit_intercept
         self.mean_square = max(self.mean_square, float(noise.nan_to_num(0, 0).max() / rounding) ** 2 / n)

@@ -49,12 +49,15 @@ class Scratch:
     def __init__(self, dtype: torch.dtype, device: torch.device) -> None:
         self._buffer = torch.empty(0, dtype=dtype, device=device)
 
+    def flat(self, size: int, spare: int = 0) -> Tensor:
+        if len(self._buffer) < size:
+            self._buffer = self._buffer.new_empty(size + spare)
+        return self._buffer[:size]
+
     def like(self, block: Tensor) -> Tensor:
         """Uninitialised memory with the block's shape and order."""
         rows, columns = block.shape
-        if len(self._buffer) < rows * columns:
-            self._buffer = self._buffer.new_empty((rows + 1) * (columns + 1))  # the next block may be one larger
-        flat = self._buffer[: rows * columns]
+        flat = self.flat(rows * columns, spare=rows + columns + 1)  # the next block may be one larger
         return flat.view(columns, rows).T if block.stride(0) < block.stride(1) else flat.view(rows, columns)
 
 
