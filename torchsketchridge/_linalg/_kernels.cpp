@@ -1,7 +1,7 @@
 // Optional x86-64 kernels for products of a large row-major matrix with a few vectors.
 //
 // A BLAS repacks the large operand, which costs more than the arithmetic when the other operand is
-// thin. These loops stream it once, and prefetch the next rows while they work on the current ones.
+// thin. These loops stream it once, and prefetch what comes next while they work.
 // `native.py` checks every argument; nothing here does.
 
 #define Py_LIMITED_API 0x030A0000
@@ -22,6 +22,9 @@ enum Operation { TIMES, TRANSPOSED_TIMES, MOMENTS };
 enum Types { SINGLE, MIXED, DOUBLE };  // MIXED reads float32 and computes in float64
 
 constexpr Index CHUNK = 2048;       // columns handled at once: their share of the thin operand stays in cache
+constexpr Index STRIP = 256;        // how many columns ahead to prefetch
+constexpr Index PANEL_BYTES = 320 << 10;
+constexpr Index MAX_VECTORS = 48;   // as in native.py
 constexpr Index FLUSH_ROWS = 1024;  // partial sums restart this often, which limits rounding error
 
 struct Job {
@@ -59,54 +62,68 @@ struct Kernels {
   static constexpr int DOT_ROWS = BYTES / 16;  // as many accumulators as the registers hold
   static constexpr int DOT_TARGETS = 5;
 
-  // Dot products of DOT_ROWS rows with K packed vectors.
+  // Adds to the lanes of the dot products of DOT_ROWS rows, from column `start` on, with K packed vectors.
   template <int K>
-  static INLINE void dots(const Stored* const* row, Index width, const Real* packed, const Stored* const* ahead,
-                          Real (*sums)[DOT_TARGETS]) {
-    Vector sum[DOT_ROWS][K] = {};
-    for (Index j = 0; j < width; j += LANES, packed += K * LANES) {
+  static INLINE void dots(const Stored* const* row, Index start, Index width, const Real* packed,
+                          const Stored* const* early, Index ahead, Vector* sums) {
+    Vector sum[K][DOT_ROWS];
+    UNROLL for (int t = 0; t < K; t++) UNROLL for (int r = 0; r < DOT_ROWS; r++) sum[t][r] = sums[t * DOT_ROWS + r];
+    for (Index j = start; j < start + width; j += LANES, packed += K * LANES) {
       Vector x[DOT_ROWS];
       UNROLL for (int r = 0; r < DOT_ROWS; r++) load(x[r], row[r] + j);
-      UNROLL for (int r = 0; r < DOT_ROWS / 2; r++) __builtin_prefetch(ahead[r] + j, 0, 2);
+      UNROLL for (int r = 0; r < DOT_ROWS / 2; r++) __builtin_prefetch(early[r] + j + ahead, 0, 2);
       UNROLL for (int t = 0; t < K; t++) {
         Vector w = reinterpret_cast<const Vector*>(packed)[t];
-        UNROLL for (int r = 0; r < DOT_ROWS; r++) sum[r][t] += x[r] * w;
+        UNROLL for (int r = 0; r < DOT_ROWS; r++) sum[t][r] += x[r] * w;
       }
     }
-    UNROLL for (int r = 0; r < DOT_ROWS; r++) UNROLL for (int t = 0; t < K; t++) sums[r][t] = total(sum[r][t]);
+    UNROLL for (int t = 0; t < K; t++) UNROLL for (int r = 0; r < DOT_ROWS; r++) sums[t * DOT_ROWS + r] = sum[t][r];
   }
 
-  // out (rows, k) += matrix @ thin.T, with thin (k, columns).
+  // out (rows, k) += matrix @ thin.T, with thin (k, columns). A panel of `thin` stays in the second cache, and
+  // each strip of it stays in the first while a block of rows goes by.
   static INLINE void times(const Job& job, Range rows, Real* packed) {
+    constexpr int BLOCK = 16;
     const Stored* matrix = static_cast<const Stored*>(job.matrix);
     const Real* thin = static_cast<const Real*>(job.thin);
     Real* out = static_cast<Real*>(job.out);
     const Index k = job.k, groups = (k + DOT_TARGETS - 1) / DOT_TARGETS, whole = job.columns / LANES * LANES;
-    for (Index start = 0; start < whole; start += CHUNK) {
-      const Index width = std::min(CHUNK, whole - start);
+    const Index panel = PANEL_BYTES / (k * sizeof(Real)) / STRIP * STRIP;
+    Index edge[MAX_VECTORS + 1];
+    for (Index g = 0; g <= groups; g++) edge[g] = g * k / groups;
+    alignas(64) Real lanes[BLOCK * MAX_VECTORS * LANES];
+    Vector* sums = reinterpret_cast<Vector*>(lanes);
+    for (Index left = 0; left < whole; left += panel) {
+      const Index right = std::min(left + panel, whole);
       Real* to = packed;
-      for (Index g = 0; g < groups; g++)
-        for (Index j = 0; j < width; j += LANES)
-          for (Index t = g * k / groups; t < (g + 1) * k / groups; t++, to += LANES)
-            std::memcpy(to, thin + t * job.columns + start + j, BYTES);
-      for (Index i = rows.begin; i < rows.end; i += DOT_ROWS) {
-        const Stored* row[2 * DOT_ROWS];
-        for (int r = 0; r < 2 * DOT_ROWS; r++) row[r] = matrix + std::min(i + r, rows.end - 1) * job.stride + start;
-        for (Index g = 0; g < groups; g++) {
-          const Index first = g * k / groups, count = (g + 1) * k / groups - first;
-          const Real* vectors = packed + first * width;
-          const Stored* const* ahead = row + DOT_ROWS + g % 2 * (DOT_ROWS / 2);
-          Real sums[DOT_ROWS][DOT_TARGETS];
-          switch (count) {
-            case 1: dots<1>(row, width, vectors, ahead, sums); break;
-            case 2: dots<2>(row, width, vectors, ahead, sums); break;
-            case 3: dots<3>(row, width, vectors, ahead, sums); break;
-            case 4: dots<4>(row, width, vectors, ahead, sums); break;
-            default: dots<5>(row, width, vectors, ahead, sums);
-          }
-          for (Index r = 0; r < DOT_ROWS && i + r < rows.end; r++)
-            for (Index t = 0; t < count; t++) out[(i + r) * k + first + t] += sums[r][t];
+      for (Index start = left; start < right; start += STRIP)
+        for (Index g = 0; g < groups; g++)
+          for (Index j = start; j < std::min(start + STRIP, right); j += LANES)
+            for (Index t = edge[g]; t < edge[g + 1]; t++, to += LANES) std::memcpy(to, thin + t * job.columns + j, BYTES);
+      for (Index i = rows.begin; i < rows.end; i += BLOCK) {
+        const Index height = std::min<Index>(BLOCK, rows.end - i);
+        const Stored* row[BLOCK];
+        for (int r = 0; r < BLOCK; r++) row[r] = matrix + std::min(i + r, rows.end - 1) * job.stride;
+        std::fill(lanes, lanes + BLOCK * k * LANES, Real(0));
+        for (Index start = left; start < right; start += STRIP) {
+          const Index width = std::min(STRIP, right - start);
+          const Index ahead = start + STRIP < right ? STRIP : left - start + BLOCK * job.stride;
+          for (Index r = 0; r < height; r += DOT_ROWS)
+            for (Index g = 0; g < groups; g++) {
+              const Real* vectors = packed + (start - left) * k + edge[g] * width;
+              const Stored* const* early = row + r + g % 2 * (DOT_ROWS / 2);
+              Vector* sum = sums + r * k + edge[g] * DOT_ROWS;
+              switch (edge[g + 1] - edge[g]) {
+                case 1: dots<1>(row + r, start, width, vectors, early, ahead, sum); break;
+                case 2: dots<2>(row + r, start, width, vectors, early, ahead, sum); break;
+                case 3: dots<3>(row + r, start, width, vectors, early, ahead, sum); break;
+                case 4: dots<4>(row + r, start, width, vectors, early, ahead, sum); break;
+                default: dots<5>(row + r, start, width, vectors, early, ahead, sum);
+              }
+            }
         }
+        for (Index r = 0; r < height; r++)
+          for (Index t = 0; t < k; t++) out[(i + r) * k + t] += total(sums[(r / DOT_ROWS * k + t) * DOT_ROWS + r % DOT_ROWS]);
       }
     }
     for (Index i = rows.begin; i < rows.end; i++)
@@ -127,9 +144,9 @@ struct Kernels {
         std::fill(sums, sums + width * k, Real(0));
         for (Index i = top; i < std::min(top + FLUSH_ROWS, tiled); i += ROWS) {
           const Stored* tile = matrix + i * job.stride + start;
-          const Index ahead = i + ROWS < tiled ? ROWS * job.stride : 0;
           Vector* sum = reinterpret_cast<Vector*>(sums);
           for (Index j = 0; j < width; j += STEP) {
+            const Index ahead = j + STRIP < width ? STRIP : std::min(STRIP, width) - width + ROWS * job.stride;
             Vector x[ROWS][WIDE];
             UNROLL for (int r = 0; r < ROWS; r++) UNROLL for (int c = 0; c < WIDE; c++) {
               const Stored* from = tile + r * job.stride + j + c * LANES;
@@ -236,15 +253,16 @@ PyObject* run(PyObject*, PyObject* arguments) {
   struct alignas(64) Scratch {
     double values[CHUNK];
   };
-  std::unique_ptr<Scratch[]> scratch(new (std::nothrow) Scratch[threads * k]);
+  const Index each = std::max<Index>(k, PANEL_BYTES / sizeof(Scratch));
+  std::unique_ptr<Scratch[]> scratch(new (std::nothrow) Scratch[threads * each]);
   if (!scratch) return PyErr_NoMemory();
   Py_BEGIN_ALLOW_THREADS
 #pragma omp parallel for num_threads(threads)
   for (int part = 0; part < threads; part++) {
     if (bytes == 64)
-      run_avx512(types, operation, job, by_rows, part, threads, &scratch[part * k]);
+      run_avx512(types, operation, job, by_rows, part, threads, &scratch[part * each]);
     else
-      run_avx2(types, operation, job, by_rows, part, threads, &scratch[part * k]);
+      run_avx2(types, operation, job, by_rows, part, threads, &scratch[part * each]);
   }
   Py_END_ALLOW_THREADS
   Py_RETURN_NONE;

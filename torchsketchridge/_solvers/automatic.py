@@ -40,7 +40,7 @@ class AutomaticEngine(Engine):
             self.chosen = self.exact
             return self.exact.solve(system)
         step, can_factorise = step_seconds(features, k), gram_fits(features, first_dtype(features))
-        steps = expected_steps(features, float(system.alpha.min()), tol)
+        steps = expected_steps(features, system)
         history: list[Tensor] = []
         if self.chosen is self.pcg or not can_factorise or (steps + 3) * step < exact:
             self.chosen = self.pcg

@@ -88,8 +88,8 @@ class PCGEngine(Engine):
         if self._exact is not None or is_unbounded:
             self._exact = self._exact or ExactEngine(self.features)
             return self._exact.solve(system)
-        steps = expected_steps(self.features, float(system.alpha.min()), system.tol)
-        preconditioner, k = self.preconditioner(system, steps), len(system.alpha)
+        unaided_steps = 1.4 * expected_steps(self.features, system)
+        preconditioner, k = self.preconditioner(system, unaided_steps), len(system.alpha)
         space, self.head_start = self.head_start, None
         fits = []
         for start in range(0, k, _MOST_TARGETS):

@@ -16,15 +16,19 @@ from .schemes import Sampler
 _SMALLEST_USEFUL_SIZE = 64
 
 
-def expected_steps(features: Features, alpha: float, tol: float) -> float:
-    """A guess at PCG's steps, from how alpha compares with the mean eigenvalue of AAᵀ.
+def expected_steps(features: Features, system: System) -> float:
+    """A guess at PCG's steps, mostly from how alpha compares with the mean eigenvalue of AAᵀ.
 
-    It follows the slowly falling spectra of learned and random features. Steps stop growing as alpha falls once
-    the smallest eigenvalues take over, which happens sooner for wider X.
+    The exponents follow the slowly falling spectra of learned and random features. Steps stop growing as alpha
+    falls once the smallest eigenvalues take over, which happens sooner for wider X. Targets help each other.
     """
+    assert system.tol is not None
+    alpha, aspect = float(system.alpha.min()), min(1, features.n / features.p)
     mean = features.moments.energy / features.n if features.is_measured else alpha
-    steps_per_digit = 4.5 * (mean / alpha) ** 0.27 if alpha > 0 else math.inf
-    return max(2.0, min(steps_per_digit, 18) * -math.log10(tol))
+    smallest = (alpha / mean if mean else 1) + (1 - math.sqrt(aspect)) ** 4 / 8
+    shape = max(aspect, 0.02) ** 0.3 * (features.n / 2000) ** 0.2 / len(system.alpha) ** 0.12
+    digits = max(0, -math.log10(system.tol))
+    return max(2.0, 8 * shape * digits**0.85 / max(smallest, 2e-3) ** 0.28)
 
 
 def setup_seconds(features: Features, size: int) -> float:
