@@ -28,7 +28,13 @@ LABELS = {
 
 
 @parametrize_with_checks(
-    [ours.Ridge(), ours.RidgeClassifier(), ours.RidgeCV(), ours.RidgeClassifierCV(), ours.Ridge(solver="sparse_cg", tol=1e-10)]
+    [
+        ours.Ridge(),
+        ours.RidgeClassifier(),
+        ours.RidgeCV(),
+        ours.RidgeClassifierCV(),
+        ours.Ridge(solver="sparse_cg", tol=1e-10),
+    ]
 )
 def test_estimator_checks(estimator, check):
     check(estimator)

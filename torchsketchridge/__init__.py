@@ -7,7 +7,7 @@ from ._readout import Accumulator, SketchedRidgeHead
 from ._ridge import ridge
 from ._selection import CVResult, ridge_cv
 from ._solution import Solution
-from ._solvers import PCG, Exact, Sketch
+from ._solvers import PCG, Exact, Sketch, Solver
 from ._warnings import ConvergenceWarning
 from .theory._covariance import SketchCovariance, sketch_covariance
 
@@ -25,6 +25,7 @@ __all__ = [
     "SketchCovariance",
     "SketchedRidgeHead",
     "Solution",
+    "Solver",
     "ridge",
     "ridge_cv",
     "sampling_probabilities",

@@ -10,14 +10,17 @@ Its adjoint is therefore the same system, with the incoming gradients on the rig
 ridge solve, is itself differentiable, and keeps nothing from the iterations.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from ._batch import Batch
 from ._linalg.precision import without_autocast
+from ._memory import require
 from ._problem import Answer, Problem
 from ._solvers import Sketch
 from ._solvers.sketch import replay
@@ -34,6 +37,7 @@ class Implicit:
     alpha: Tensor
     tol: float
     is_tall: bool
+    check_unchanged: Callable[[], None]
 
     def fit(self, y: Tensor) -> Answer:
         if not self.is_tall:
@@ -72,6 +76,20 @@ class Implicit:
         return (0 if y is None else y.detach()) - self.problem.centred_times(coef) - offset
 
 
+def watch(X: Any) -> Callable[[], None]:
+    """A check that an array has not been refilled, from a sample of it. Autograd watches only tensors."""
+    if not isinstance(X, np.ndarray):
+        return lambda: None
+    sample = X[:: 1 + len(X) // 256, :: 1 + X.shape[1] // 256]
+    before = sample.copy()
+
+    def check() -> None:
+        if not np.array_equal(sample, before):
+            raise RuntimeError("X was changed between ridge and the backward pass, which needs it: pass X.copy().")
+
+    return check
+
+
 class _Solve(torch.autograd.Function):
     @staticmethod
     def forward(
@@ -96,6 +114,7 @@ class _Solve(torch.autograd.Function):
     def backward(ctx: Any, *gradients: Tensor | None) -> tuple[Tensor | None, ...]:
         X, rho, weights, y, coef, intercept, dual = ctx.saved_tensors
         system, needs = ctx.system, ctx.needs_input_grad
+        system.check_unchanged()
         adjoint = _Solve.apply(X, rho, weights, *gradients, system, None)
         adjoint_coef, adjoint_intercept, adjoint_dual = adjoint
         X_gradient = weights_gradient = None
@@ -127,6 +146,7 @@ def attach_sketch(
 ) -> Outputs:
     """A sketch is an estimator of its own, so it is differentiated as it was computed, with its draws fixed."""
     assert isinstance(answer.solver, Sketch)
+    require(32 * X.numel(), problem.device, "the gradient of a Sketch", "Use the default solver, which copies no X.")
     X, y, alpha = (tensor.to(problem.device, torch.float64) for tensor in (X, y, alpha))
     weights = problem.weights if weights is None else weights
     batch = [tensor if isinstance(problem, Batch) else tensor[None] for tensor in (X, y, alpha, weights)]

@@ -24,7 +24,7 @@ class Ranks:
         # A reference that outlives destroy_process_group keeps gloo's threads running, and they can abort the exit.
         self.group = None if group is dist.group.WORLD else group
         self.rank, self.size = dist.get_rank(self.group), dist.get_world_size(self.group)
-        on_gpu = "nccl" in dist.get_backend(self.group)
+        on_gpu = "cpu:" not in dist.get_backend_config(self.group)  # such as "cuda:nccl"
         self.device = torch.device("cuda", torch.cuda.current_device()) if on_gpu else torch.device("cpu")
 
     def sum(self, local: Tensor) -> Tensor:

@@ -46,6 +46,11 @@ class Inputs:
     """
 
     def __init__(self, X: Any, y: Any, alpha: Any, sample_weight: Any, device: Any, options: Options) -> None:
+        if torch._C._are_functorch_transforms_active():
+            raise ValueError(
+                "torch.func transforms cannot pass through a ridge solve. Use backward() or torch.autograd.grad, "
+                "and give X leading batch dimensions in place of vmap."
+            )
         self.X, self.options = normalise(X), options
         self.features: Features | None = None
         self.batch_shape: tuple[int, ...] = ()
@@ -95,15 +100,15 @@ class Inputs:
 
     def problem(self) -> Problem | Batch:
         if self.features is not None:
-            return self.single_problem("")
+            return self.single_problem("ridge", only_fits=True)
         options = self.options
         return Batch(self.X, self.weights, options.fit_intercept, options.solver, options.generator, self.device)
 
-    def single_problem(self, caller: str) -> Problem:
+    def single_problem(self, caller: str, *, only_fits: bool = False) -> Problem:
         if self.features is None:
             raise ValueError(f"X is a batch of shape {self.batch_shape}, but {caller} takes one matrix: loop over it.")
         options = self.options
-        return Problem(self.features, self.weights, options.fit_intercept, options.solver, options.generator)
+        return Problem(self.features, self.weights, options.fit_intercept, options.solver, options.generator, only_fits)
 
     @contextlib.contextmanager
     def working(self, progress: bool | None) -> Iterator[None]:
@@ -134,6 +139,8 @@ NO_TARGETS = object()
 def _fingerprint(value: Any) -> Any:
     if isinstance(value, Solver):  # a scheme of probabilities holds each rank's own part
         return type(value).__name__, {name: v for name, v in vars(value).items() if not isinstance(v, Tensor)}
+    if isinstance(value, list | tuple):
+        return f"checksum {zlib.crc32(str([*map(_fingerprint, value)]).encode()):08x}"
     if not isinstance(value, Tensor):
         return value
     values = value.detach().to("cpu", torch.float64).contiguous().numpy()

@@ -56,13 +56,18 @@ def sampling_probabilities(
         `(p,)` probabilities that sum to one, in the dtype that `ridge` would return. If every score is zero
         they are uniform. For a `ColumnShard` they are this rank's part.
     """
-    scheme = check_scheme(scheme)
-    if pilot_size is not None:
-        check_count(pilot_size, "pilot_size")
-    if y is None and isinstance(scheme, str) and scheme in NEED_TARGETS:
-        raise ValueError(f"y is None, but scheme={scheme!r} needs the targets: pass y, or use 'column_norm'.")
     options = Options(fit_intercept=fit_intercept, generator=generator)
     inputs = Inputs(X, NO_TARGETS if y is None else y, alpha, sample_weight, device, options)
+
+    def checked_scheme() -> Scheme:
+        if pilot_size is not None:
+            check_count(pilot_size, "pilot_size")
+        if y is None and isinstance(scheme, str) and scheme in NEED_TARGETS:
+            raise ValueError(f"y is None, but scheme={scheme!r} needs the targets: pass y, or use 'column_norm'.")
+        return check_scheme(scheme)
+
+    scheme = inputs.together(checked_scheme)
+    inputs.require_same(scheme=scheme if isinstance(scheme, str) else "given", pilot_size=pilot_size)
     with inputs.working(progress):
         problem = inputs.single_problem("sampling_probabilities")
         system = problem.system(problem.targets(inputs.y), inputs.alpha, None)

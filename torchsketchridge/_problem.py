@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from ._features import Features
+from ._features.base import ScanNeededError
 from ._linalg.products import column_norms, precise_dot
 from ._memory import require
 from ._solvers import Engine, Exact, Fit, Solver, System, start
@@ -51,17 +52,22 @@ class Problem:
         fit_intercept: bool,
         solver: Solver | None = None,
         generator: torch.Generator | None = None,
+        only_fits: bool = False,
     ) -> None:
+        """`only_fits` promises that `fit` comes first, which lets X be measured during the solve's own pass."""
         self.features, self.settings, self.generator = features, solver, generator
         self.dtype, self.device, self.fit_intercept = features.dtype, features.device, bool(fit_intercept)
         self.heaviest = 1.0 if weights is None else float(weights.detach().max())
         self._relative_weights = None if weights is None else weights.detach() / self.heaviest
-        self.claim()
+        self.claim(only_fits)
 
-    def claim(self) -> None:
+    def claim(self, only_fits: bool = False) -> None:
         """Give the operator this problem's weights. Needed again only if another problem has borrowed it."""
         self.features.weigh(self._relative_weights, self.fit_intercept)
-        self.features.scan()
+        if only_fits:
+            self.features.scan_soon()
+        else:
+            self.features.scan()
 
     @cached_property
     def engine(self) -> Engine:
@@ -127,8 +133,7 @@ class Problem:
         purpose = f"a solution with {features.width:,} × {k:,} coefficients"
         features.together(lambda: require(needed, self.device, purpose, "Solve for fewer targets at a time."))
         targets, rounding = self.targets(y), torch.finfo(dtype).eps / 2
-        system = self.system(targets, alpha, tol and max(tol - rounding, rounding))
-        solver, fit = self._solve(system)
+        solver, fit = self._solve_in_range(targets, alpha, tol and max(tol - rounding, rounding))
 
         factor = self.scaled_alpha(alpha)[1] * targets.sizes.cpu()
         coef = _rescale(fit.coef, factor, dtype)
@@ -143,11 +148,23 @@ class Problem:
         intercept = targets.mean
         if self.fit_intercept:
             intercept = intercept - features.total(precise_dot(self.mean, coef))
-        dual = features.spread(fit.dual) * (factor * features.scale).to(self.device)
+        dual = features.spread(features.agree(fit.dual)) * (factor * features.scale).to(self.device)
         bound = torch.where(alpha > 0, fit.bound + lost, torch.inf)
         history = torch.stack(fit.history) + lost if fit.history else lost.new_zeros(0, k)
         report = (solver, features.passes, fit.trouble, fit.diverged, [fit.draws])
         return Answer(coef, intercept, dual, bound, fit.error + lost, history, *report)
+
+    def _solve_in_range(self, targets: Targets, alpha: Tensor, tol: float | None) -> tuple[Solver, Fit]:
+        """If X is first measured during the solve, and that changes the scaling, solve again."""
+        system = self.system(targets, alpha, tol)
+        try:
+            solved = self._solve(system)
+            if torch.equal(system.alpha, self.scaled_alpha(alpha)[0]):
+                return solved
+        except ScanNeededError:
+            self.features.scan()
+        self.__dict__.pop("engine", None)
+        return self._solve(self.system(targets, alpha, tol))
 
     def _solve(self, system: System) -> tuple[Solver, Fit]:
         features = self.features

@@ -2,8 +2,10 @@
 
 import contextlib
 import contextvars
+import operator
 import sys
 import time
+import warnings
 from collections.abc import Generator, Iterable, Iterator
 from dataclasses import dataclass
 from typing import TypeVar
@@ -15,6 +17,7 @@ Item = TypeVar("Item")
 @dataclass(frozen=True)
 class _Display:
     show_from: float  # on the monotonic clock
+    delay: float  # before each bar appears, so that short inner loops do not flicker
 
 
 _display: contextvars.ContextVar[_Display | None] = contextvars.ContextVar("progress", default=None)
@@ -31,7 +34,7 @@ def showing(progress: bool | None) -> Iterator[None]:
     check_progress(progress)
     display = None
     if progress or (progress is None and _someone_is_watching()):
-        display = _Display(time.monotonic() + (0 if progress else _QUIET_SECONDS))
+        display = _Display(0, 0) if progress else _Display(time.monotonic() + _QUIET_SECONDS, 0.5)
     token = _display.set(display)
     try:
         yield
@@ -42,13 +45,20 @@ def showing(progress: bool | None) -> Iterator[None]:
 def track(items: Iterable[Item], description: str, unit: str) -> Generator[Item, None, None]:
     """Iterate, with a bar if the enclosing `showing` block wants one."""
     display = _display.get()
-    if display is None:
-        yield from items
-        return
-    from tqdm.auto import tqdm  # slow to import, and most calls show nothing
+    remaining, done = iter(items), 0
+    while display is None or time.monotonic() < display.show_from:
+        try:
+            item = next(remaining)
+        except StopIteration:
+            return
+        yield item
+        done += 1
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "IProgress not found")  # a notebook without widgets gets a text bar
+        from tqdm.auto import tqdm  # slow to import, and most calls show nothing
 
-    delay = max(0.0, display.show_from - time.monotonic())
-    with tqdm(items, desc=description, unit=unit, delay=delay, leave=False) as bar:
+    total = operator.length_hint(items) or None  # zero where a loader has no length
+    with tqdm(remaining, description, total, leave=False, unit=unit, initial=done, delay=display.delay) as bar:
         yield from bar
 
 

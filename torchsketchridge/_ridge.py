@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ._autograd import Implicit, attach_implicit, attach_sketch
+from ._autograd import Implicit, attach_implicit, attach_sketch, watch
 from ._batch import Batch
 from ._checks import as_tensor
 from ._features import ColumnShard, is_dense
@@ -31,7 +31,8 @@ def ridge(
 ) -> Solution:
     """Minimise `Σᵢ wᵢ ‖yᵢ - xᵢ·coef - intercept‖² + alpha·‖coef‖²`.
 
-    X is never written to, and a large X is never copied. Gradients reach `X`, `y`, `alpha` and `sample_weight`.
+    X is never written to, and a large X is never copied. Gradients reach `X`, `y`, `alpha` and `sample_weight`;
+    X must not change before the backward pass. Only the gradient of a `Sketch` needs copies of X.
 
     Args:
         X: `(n, p)`: a tensor, anything `numpy.asarray` takes, a memory map, a sparse matrix (torch or SciPy),
@@ -78,7 +79,7 @@ def solve(inputs: Inputs, problem: Problem | Batch, given_alpha: Any) -> Solutio
         outputs = attach_sketch(problem, answer, as_tensor(inputs.X, "X"), inputs.y, inputs.alpha, inputs.weights)
     else:
         assert tol is not None
-        system = Implicit(problem, alpha, tol, is_tall=inputs.X.shape[-2] > inputs.X.shape[-1])
+        system = Implicit(problem, alpha, tol, inputs.X.shape[-2] > inputs.X.shape[-1], watch(inputs.X))
         answer = system.fit(inputs.y)
         # Saving X lets autograd notice if it is overwritten before the backward pass.
         X = inputs.X if isinstance(inputs.X, Tensor) and not inputs.X.is_inference() else None

@@ -25,6 +25,10 @@ Columns = slice | Tensor
 _SAFE_ENERGY = {torch.float32: (1e-12, 1e20), torch.float64: (1e-120, 1e120)}
 
 
+class ScanNeededError(Exception):
+    """X has turned out to need another scale or precision. Call `scan`, and start again."""
+
+
 def compute_dtype(stored: torch.dtype) -> torch.dtype:
     return torch.float32 if stored.is_floating_point and stored.itemsize <= 4 else torch.float64
 
@@ -90,6 +94,10 @@ class Features(ABC):
             if largest > 0 and not 1e-40 < largest < 1e40:
                 self.scale = 2.0 ** -max(-1000, min(1000, math.frexp(largest)[1]))
             self._moments = self._measure(self.precision)
+
+    def scan_soon(self) -> None:
+        """Scan now, or during the next pass if that saves one. That pass may then raise `ScanNeededError`."""
+        self.scan()
 
     @property
     def moments(self) -> Moments:

@@ -13,7 +13,7 @@ from .._linalg.products import matmul
 from .._linalg.speeds import speeds
 from .._memory import require
 from .._progress import track
-from .base import Cost, Moments, compute_dtype
+from .base import Cost, Moments, ScanNeededError, compute_dtype
 from .blocks import ColumnBlocked, Scratch, slices, weighted_sums
 
 _GENERATION_FLOPS = 500  # a guess at the work behind one value, as for a random feature of a few hundred inputs
@@ -67,10 +67,10 @@ class Lazy(ColumnBlocked):
 
     def weigh(self, weights: Tensor | None, centre: bool) -> None:
         super().weigh(weights, centre)
-        self._anchor = int(self.weights.argmax())
+        self._anchor, self._owes_scan = int(self.weights.argmax()), False
 
-    def scan(self) -> None:
-        pass
+    def scan_soon(self) -> None:
+        self._owes_scan = True
 
     def _make(self, index: Tensor) -> Tensor:
         with torch.no_grad():
@@ -133,6 +133,9 @@ class Lazy(ColumnBlocked):
         if known is None:
             energy, unshifted = float(squares.sum()), float((mean - mean.to(self.dtype)).square().sum())
             self._moments = Moments(mean, squares, energy, energy + self.total_weight * unshifted)
+            owed, self._owes_scan = self._owes_scan, False
+            if owed and not self._in_range(self._moments, self.precision):
+                raise ScanNeededError
 
     def stored_columns(self, index: Tensor, dtype: torch.dtype) -> Tensor:
         out = torch.empty(self.rows, len(index), dtype=dtype, device=self.device)

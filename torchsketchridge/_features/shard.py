@@ -69,18 +69,23 @@ class Shard(Features):
     def join_columns(self, local: Tensor) -> Tensor:
         return self.ranks.concatenate(local, 1)
 
+    def _on_agreed(self, product: Callable[[Tensor], Result], vectors: Tensor) -> Result:
+        """Ranks may round differently, and the error bound holds only if all multiply the same vectors."""
+        agreed = self.agree(vectors)
+        return self.together(lambda: product(agreed))
+
     def stored_times(self, coef: Tensor) -> Tensor:
         return self.total(self.together(lambda: self._local.stored_times(coef)).double())
 
     def stored_transposed_times(self, vectors: Tensor) -> Tensor:
-        return self.together(lambda: self._local.stored_transposed_times(vectors))
+        return self._on_agreed(self._local.stored_transposed_times, vectors)
 
     def stored_round_trip(self, vectors: Tensor) -> tuple[Tensor, Tensor]:
-        coef, fitted = self.together(lambda: self._local.stored_round_trip(vectors))
+        coef, fitted = self._on_agreed(self._local.stored_round_trip, vectors)
         return coef, self.total(fitted.double())
 
     def stored_gram_times(self, vectors: Tensor) -> Tensor:
-        return self.total(self.together(lambda: self._local.stored_gram_times(vectors)).double())
+        return self.total(self._on_agreed(self._local.stored_gram_times, vectors).double())
 
     def stored_row_gram(self, dtype: torch.dtype) -> Tensor:
         return self.total(self.together(lambda: self._local.stored_row_gram(dtype)))

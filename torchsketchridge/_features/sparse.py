@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from typing import Any
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
 from .._checks import as_tensor, check_tensor, not_finite
@@ -68,11 +69,22 @@ def _entries(X: Any) -> Tensor:
     return entries
 
 
+def _with_common_columns_filled(entries: Tensor) -> Tensor:
+    """Store the zeros of columns that are mostly nonzero, so that a large mean can be taken off them."""
+    counts, n = entries.indices()[1].bincount(), entries.shape[0]
+    common = ((2 * counts >= n) & (counts < n)).nonzero()[:, 0]
+    if not len(common):
+        return entries
+    zeros = torch.cartesian_prod(torch.arange(n, device=common.device), common).T
+    indices, values = torch.cat([entries.indices(), zeros], 1), F.pad(entries.values(), (0, zeros.shape[1]))
+    return torch.sparse_coo_tensor(indices, values, entries.shape, check_invariants=False).coalesce()
+
+
 class Sparse(Features):
     reads_rows = True
 
     def __init__(self, X: Any, device: torch.device) -> None:
-        entries = _entries(X).to(device)
+        entries = _with_common_columns_filled(_entries(X)).to(device)
         (rows, columns), self._values = entries.indices(), entries.values()
         sorted_columns, self._column_order = columns.sort(stable=True)
         self._used, packed, self._counts = sorted_columns.unique_consecutive(return_inverse=True, return_counts=True)
@@ -147,7 +159,7 @@ class Sparse(Features):
         values = self._values.double() * self.scale
         shift = values.new_zeros(len(self._used))
         if self.centre:
-            # Only a column with no zeros can have a mean that dwarfs its spread, and shifting one fills nothing in.
+            # A mean that dwarfs a column's spread costs digits. Shifting a full column fills nothing in.
             full = self._counts == self.rows
             shift = torch.where(full, column_sums(weights * values) / self.total_weight, 0)
             values -= shift[owner]
@@ -156,7 +168,9 @@ class Sparse(Features):
         stored = column_sums(weights * values.square())
         offset = column_sums(weights * values) / self.total_weight * self.centre
         self._offset = offset
-        squares = (stored - self.total_weight * offset.square()).clamp_min_(0)
+        has_gaps = column_sums((weights > 0).double()) < self.n
+        gap_weight = (self.total_weight - column_sums(weights)).clamp_min_(0) * has_gaps
+        squares = column_sums(weights * (values - offset[owner]).square()) + gap_weight * offset.square()
         mean = self._unpack((shift + offset) / self.scale)
         return Moments(mean, self._unpack(squares), float(squares.sum()), float(stored.sum()))
 

@@ -37,7 +37,7 @@ def accepts(matrix: Tensor, dtype: torch.dtype, vectors: int = 1) -> bool:
         and 0 < vectors <= MAX_VECTORS
         and type(matrix) is Tensor
         and matrix.is_cpu
-        and not matrix.is_neg()
+        and not (matrix.is_neg() or matrix._is_zerotensor())
         and (matrix.dtype, dtype) in _TYPES
         and matrix.stride(1) == 1
         and matrix.shape[1] >= 32
@@ -49,7 +49,7 @@ def times(matrix: Tensor, thin: Tensor) -> Tensor:
     """`matrix @ thin`, in `thin`'s dtype."""
     assert len(thin) == matrix.shape[1]
     out = thin.new_zeros(len(matrix), thin.shape[1])
-    _run(_TIMES, matrix, thin.T.contiguous(), out, thin.shape[1], by_rows=True)
+    _run(_TIMES, matrix, _packed(thin.T), out, thin.shape[1], by_rows=True)
     return out
 
 
@@ -61,7 +61,12 @@ def transposed_times(matrix: Tensor, thin: Tensor) -> Tensor:
 def moments(matrix: Tensor, weights: Tensor, shift: Tensor) -> Tensor:
     """The weighted column sums of `matrix - shift` and of its square, as (2, columns)."""
     assert shift.shape == matrix.shape[1:]
-    return _sum_over_rows(_MOMENTS, matrix, weights, 2, shift.to(weights).contiguous())
+    return _sum_over_rows(_MOMENTS, matrix, weights, 2, _packed(shift.to(weights)))
+
+
+def _packed(thin: Tensor) -> Tensor:
+    """The values in plain memory. Autograd can hand over a tensor that is lazily negated, or has no memory."""
+    return torch.empty(thin.shape, dtype=thin.dtype, device=thin.device).copy_(thin)
 
 
 def _sum_over_rows(operation: int, matrix: Tensor, thin: Tensor, k: int, shift: Tensor | None = None) -> Tensor:
@@ -69,7 +74,7 @@ def _sum_over_rows(operation: int, matrix: Tensor, thin: Tensor, k: int, shift: 
     threads = torch.get_num_threads()
     by_rows = matrix.shape[1] < 1024 * threads
     out = thin.new_zeros(threads if by_rows else 1, k, matrix.shape[1])
-    _run(operation, matrix, thin.contiguous(), out, k, by_rows, shift, threads)
+    _run(operation, matrix, _packed(thin), out, k, by_rows, shift, threads)
     return out.sum(0) if by_rows else out[0]
 
 

@@ -18,9 +18,9 @@ _FORMAT_VERSION = 1
 class Accumulator:
     """Collects rows for `SketchedRidgeHead.fit`, in any order and batch size.
 
-    It keeps the rows while there are fewer than `in_features`, and centred float64 moments after that, so its
-    memory never passes about `8·in_features²` bytes. A head fitted from it equals one fitted on all the rows at
-    once, except that with moments `alpha="auto"` uses GCV.
+    It keeps the rows while there are fewer than `in_features`, and centred float64 moments after that, so it
+    holds at most about `8·in_features²` bytes; an update or a fit briefly needs a few times that. A head fitted
+    from it equals one fitted on all the rows at once, except that with moments `alpha="auto"` uses GCV.
 
     Args:
         in_features: the width of the features.
@@ -55,8 +55,8 @@ class Accumulator:
 
         Args:
             features: `(n, in_features)`. They are copied, and no gradient flows through them.
-            targets: integer class indices `(n,)`, which may include new classes; or floating-point values
-                `(n,)` or `(n, k)`. All batches must be of one kind.
+            targets: integer class indices `(n,)`, from 0 up, which may include new classes; or floating-point
+                values `(n,)` or `(n, k)`. All batches must be of one kind.
             sample_weight: one number, or one for each row.
         """
         rows = Rows.checked(features, targets, sample_weight, self.in_features, self.device)
@@ -82,14 +82,19 @@ class Accumulator:
 
     def state_dict(self) -> dict[str, Any]:
         """A copy of the state, in tensors and numbers, which `torch.load` opens with `weights_only=True`."""
+        data = self._data
         tensors: dict[str, Tensor | None] = {}
-        if isinstance(self._data, RowMoments):
-            tensors.update(self._data.tensors())
+        if isinstance(data, RowMoments):
+            tensors = {"weighted_rows": data.count, "total_weight": data.total_weight}
+            tensors |= {"mean": data.mean, "scatter": data.scatter, "cross": data.cross}
+            tensors |= {"target_mean": data.target_mean, "target_scatter": data.target_scatter}
         elif self._samples:
             with torch.inference_mode(False):
-                tensors.update(vars(self._data.merged()))
+                rows = data.merged()
+            tensors = {"features": rows.features, "targets": rows.targets, "sample_weight": rows.weights}
         return {
             "format_version": _FORMAT_VERSION,
+            "kind": "moments" if isinstance(data, RowMoments) else "rows",
             "in_features": self.in_features,
             "samples": self._samples,
             "outputs": self._outputs,
@@ -126,12 +131,13 @@ class Accumulator:
             check_finite(state[name], name)
             return state[name].detach()
 
-        if samples >= p:
-            tensors = [read("count"), read("weight"), read("mean", p), read("target_mean", k)]
+        if state["kind"] == "moments":
+            tensors = [read("weighted_rows"), read("total_weight"), read("mean", p), read("target_mean", k)]
             tensors += [read("scatter", p, p), read("cross", p, k), read("target_scatter", k)]
             return RowMoments(*(tensor.to(self.device, torch.float64, copy=True) for tensor in tensors))
         store = RowStore(p, self.device)
         if samples:
             targets = check_labels(read("targets", samples), k) if has_labels else read("targets", samples, k)
-            store.append(Rows.checked(read("features", samples, p), targets, state.get("weights"), p, self.device))
+            weights = state.get("sample_weight")
+            store.append(Rows.checked(read("features", samples, p), targets, weights, p, self.device))
         return store

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterable
 from typing import Any
 
+import numpy as np
 import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
@@ -216,14 +217,14 @@ class SketchedRidgeHead(nn.Module):
             raise ValueError(
                 "solver is a Sketch, which needs rows, but the accumulator holds moments: use solver=None."
             )
-        if not data.weight > 0:
+        if not data.total_weight > 0:
             raise ValueError("sample_weight was zero for every row in the accumulator: add rows of positive weight.")
         regresses_on_labels = accumulator._has_labels and self.out_features == 1
         moments = data.with_labels_as_values() if regresses_on_labels else data.widened(self.out_features)
         tol = self.tol or DEFAULT_TOL[compute_dtype(self.weight.dtype)]
         with without_autocast(accumulator.device):
             coef, intercept, alpha = moments.solve(self._fixed_alpha(), self.bias is not None, tol)
-        return self._adopt(coef, intercept, float(alpha[0]) if (alpha == alpha[0]).all() else alpha)
+        return self._adopt(coef, intercept, alpha.to(self.weight.device) if np.ndim(self.alpha) else float(alpha[0]))
 
     def _fixed_alpha(self) -> Tensor | None:
         if not isinstance(self.alpha, str):

@@ -69,7 +69,9 @@ def _evaluating(backbone: Any) -> Iterator[None]:
             owner.eval()
         yield
     finally:
-        for module, training in modes:
+        for module, training in modes:  # parents first, and through train(), which a module may override
+            if module.training != training:
+                module.train(training)
             module.training = training
 
 

@@ -1,25 +1,30 @@
 """Centred float64 moments of rows and targets, and the ridge solution that they determine."""
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, replace
+from functools import partial
 
 import torch
 from torch import Tensor
 
 from .._features.blocks import slices
-from .._linalg.factor import cholesky_solve, eigh, shifted_cholesky
+from .._linalg.factor import cholesky_solve, eigh, shifted_cholesky, smallest_eigenvalue_floor
 from .._linalg.products import column_norms, gram, matmul
 from .._memory import require
 from .._selection.grid import default_alphas
+from .._solvers.base import by_alpha
 from .._warnings import warn
 from .rows import Rows, encode
 
 _BLOCK_ELEMENTS = 1 << 24
+_MOST_CHOLESKY_FACTORS = 12  # that together cost less than an eigendecomposition
+_ROUNDING = 4 * torch.finfo(torch.float64).eps
+_PER_TARGET = ("target_mean", "cross", "target_scatter")
 
 
 @dataclass(frozen=True)
 class RowMoments:
     count: Tensor  # rows of positive weight
-    weight: Tensor  # their total weight
+    total_weight: Tensor
     mean: Tensor  # (p,)
     target_mean: Tensor  # (k,)
     scatter: Tensor  # (p, p): Σ w (x - mean)(x - mean)ᵀ
@@ -33,22 +38,19 @@ class RowMoments:
         shapes = (), (), (width,), (0,), (width, width), (width, 0), (0,)
         return RowMoments(*(torch.zeros(shape, dtype=torch.float64, device=device) for shape in shapes))
 
-    def tensors(self) -> dict[str, Tensor]:
-        return {field.name: getattr(self, field.name) for field in fields(self)}
-
     def widened(self, targets: int) -> "RowMoments":
         """With more targets, which have been zero so far."""
         extra = targets - len(self.target_mean)
         require(16 * len(self.mean) * extra, self.mean.device, f"{targets:,} classes", "Number the classes from 0.")
         wider = {name: torch.nn.functional.pad(getattr(self, name), (0, extra)) for name in _PER_TARGET}
-        return RowMoments(**{**self.tensors(), **wider})
+        return replace(self, **wider)
 
     def with_labels_as_values(self) -> "RowMoments":
         """The moments for one target that is the class index, from those for one-hot targets."""
         values = torch.arange(len(self.target_mean), dtype=torch.float64, device=self.mean.device)[:, None]
         mean = self.target_mean @ values
-        scatter = self.weight * self.target_mean @ (values - mean).square()
-        return RowMoments(self.count, self.weight, self.mean, mean, self.scatter, self.cross @ values, scatter)
+        scatter = self.total_weight * self.target_mean @ (values - mean).square()
+        return RowMoments(self.count, self.total_weight, self.mean, mean, self.scatter, self.cross @ values, scatter)
 
     def plus(self, rows: Rows, targets: int) -> "RowMoments":
         """New moments that include these rows."""
@@ -65,10 +67,10 @@ class RowMoments:
 
     def _plus_block(self, X: Tensor, y: Tensor, weights: Tensor) -> "RowMoments":
         added = weights.sum()
-        weight, mean, target_mean = self.weight + added, weights @ X / added, weights @ y / added
+        weight, mean, target_mean = self.total_weight + added, weights @ X / added, weights @ y / added
         step, target_step = mean - self.mean, target_mean - self.target_mean
         # The distance between the two means enters the scatter as one more row.
-        root = torch.cat([weights, (self.weight * added / weight)[None]]).sqrt()[:, None]
+        root = torch.cat([weights, (self.total_weight * added / weight)[None]]).sqrt()[:, None]
         X = torch.cat([X.sub_(mean), step[None]]).mul_(root)
         y = torch.cat([y - target_mean, target_step[None]]).mul_(root)
         return RowMoments(
@@ -85,13 +87,12 @@ class RowMoments:
         """The coefficients, the intercept and alpha, which GCV chooses if it is None."""
         scatter, cross, total = self.scatter, self.cross, self.target_scatter
         if not fit_intercept:
-            scatter = scatter.addr(self.weight * self.mean, self.mean)
-            cross = cross.addr(self.weight * self.mean, self.target_mean)
-            total = total + self.weight * self.target_mean.square()
-        noise = 4 * torch.finfo(torch.float64).eps * float(column_norms(scatter).norm())
-        if alpha is not None and (alpha == alpha[0]).all() and noise < tol * float(alpha[0]):
-            coef = cholesky_solve(shifted_cholesky(scatter, float(alpha[0]))[0], cross)
-        else:
+            scatter = scatter.addr(self.total_weight * self.mean, self.mean)
+            cross = cross.addr(self.total_weight * self.mean, self.target_mean)
+            total = total + self.total_weight * self.target_mean.square()
+        coef = None if alpha is None else _solve_by_cholesky(scatter, cross, alpha, tol)
+        if alpha is None or coef is None:
+            noise = _ROUNDING * float(column_norms(scatter).norm())
             values, vectors = eigh(scatter)
             values = torch.where(values > noise, values, 0)[:, None]
             rotated = matmul(vectors.T, cross)
@@ -117,4 +118,19 @@ class RowMoments:
         return alphas[int((residual / freedom.square()).nan_to_num(torch.inf).argmin())]
 
 
-_PER_TARGET = ("target_mean", "cross", "target_scatter")
+def _solve_by_cholesky(scatter: Tensor, cross: Tensor, alpha: Tensor, tol: float) -> Tensor | None:
+    """None if `tol` cannot be confirmed. Rounding acts on the matrix scaled to a unit diagonal, so that is judged."""
+    if len(alpha.unique()) > _MOST_CHOLESKY_FACTORS:
+        return None
+    coef = torch.empty_like(cross)
+    for value, targets in by_alpha(alpha, cross.device):
+        scales = (scatter.diagonal() + value).sqrt()[:, None]
+        unit = (scatter / scales).div_(scales.T).fill_diagonal_(1)
+        lower, exists = shifted_cholesky(unit, 0.0)
+        scaled = cholesky_solve(lower, cross[:, targets] / scales)
+        coef[:, targets] = scaled / scales
+        floor = smallest_eigenvalue_floor(partial(cholesky_solve, lower), len(unit), unit.device)
+        distance = _ROUNDING * column_norms(unit).norm() / floor * column_norms(scaled) / scales.min()
+        if not (exists and (distance <= tol * column_norms(coef[:, targets])).all()):
+            return None
+    return coef

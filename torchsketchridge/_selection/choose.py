@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from numbers import Integral
 from typing import Any, Literal
 
 import torch
@@ -95,6 +96,7 @@ def ridge_cv(
         ('loo', torch.Size([100]))
     """
     inputs = Inputs(X, y, 1.0, sample_weight, device, Options(solver, tol, fit_intercept, generator))
+    inputs.require_same(loss=loss)
 
     def make_loss(targets: Tensor) -> Loss | None:
         if loss not in ("mse", "error_rate"):
@@ -115,7 +117,9 @@ def choose_and_fit(
     check_differentiable(inputs)
     y = inputs.y.detach()
     given = inputs.together(lambda: _check_arguments(alphas, cv, per_target))
-    inputs.require_same(alphas=given, cv=cv if isinstance(cv, str | int) else "splits", alpha_per_target=per_target)
+    inputs.require_same(
+        alphas=given, cv=cv if isinstance(cv, str | Integral) else "splits", alpha_per_target=per_target
+    )
     with inputs.working(progress):
         problem = inputs.single_problem("ridge_cv")
         if problem.features.n < 2:
@@ -123,6 +127,8 @@ def choose_and_fit(
         loss = make_loss(problem.features.drop_dead(y))
         grid = default_alphas(problem.mean_square) if given is None else given
         method = _method(cv, problem, len(grid), y.shape[1], per_target)
+        if isinstance(method, Folds):
+            inputs.require_same(cv=method.splits)
         try:
             curve = method.curve(grid, y, loss)
         except TooSlowError:

@@ -66,15 +66,15 @@ class Folds(Method):
     name = "folds"
 
     def __init__(self, problem: Problem, splits: list[Split], tol: float) -> None:
-        self._problem, self._splits, self._tol = problem, splits, tol
+        self._problem, self.splits, self._tol = problem, splits, tol
 
     def curve(self, alphas: Tensor, y: Tensor, loss: Loss | None) -> Curve:
         whole, features, k = self._problem, self._problem.features, y.shape[1]
         weights, y = whole.weights, y.double()
         solver = None if isinstance(whole.settings, Sketch) else whole.settings
-        tested = sum((weights * test).sum() for _, test in self._splits)
+        tested = sum((weights * test).sum() for _, test in self.splits)
         totals, trouble = y.new_zeros(2, len(alphas), k), ""
-        for train, test in track(self._splits, "cross-validating", "fold"):
+        for train, test in track(self.splits, "cross-validating", "fold"):
             fold = Problem(features, weights * train, whole.fit_intercept, solver, whole.generator)
             rows = (weights * test).nonzero()[:, 0]
             shares = (weights * test)[rows] / tested

@@ -43,7 +43,19 @@ class Fit:
 
 
 class Solver(ABC):
-    """The base of `Exact`, `PCG` and `Sketch`, which are frozen records of settings and hold no data."""
+    """The base of `Exact`, `PCG` and `Sketch`, which are frozen records of settings and hold no data.
+
+    It is public for annotations and `isinstance`, and is not for subclassing.
+    """
+
+    def _key(self) -> tuple[object, ...]:
+        return type(self), *(tuple(v.tolist()) if isinstance(v, Tensor) else v for v in vars(self).values())
+
+    def __eq__(self, other: object) -> bool:
+        return type(other) is type(self) and self._key() == other._key()
+
+    def __hash__(self) -> int:
+        return hash(self._key())
 
     @abstractmethod
     def _start(self, features: Features, generator: torch.Generator | None) -> "Engine": ...

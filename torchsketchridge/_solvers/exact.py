@@ -17,7 +17,7 @@ _MANY_TARGETS = 256
 _FLOAT64_IS_FREE = 2e-4  # seconds of Gram matrix under which float32 saves less than a second attempt would cost
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Exact(Solver):
     """Factorise the smaller Gram matrix: XXᵀ for wide X, XᵀX for tall X.
 

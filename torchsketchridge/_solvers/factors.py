@@ -89,7 +89,7 @@ class Gram:
         if self._spectrum is None:
             self._factors.clear()
             _require(self.features, self.dtype, _SPECTRUM_COPIES - 1)
-            values, vectors = eigh(self.matrix)
+            values, vectors = map(self.features.agree, eigh(self.matrix))
             kept = self.features.freedom if self.features.uses_dual else self.features.p
             self._spectrum = Spectrum(values[:kept].clamp_min(0), vectors[:, :kept])
         return self._spectrum

@@ -22,7 +22,7 @@ _MOST_TARGETS = 256  # that share a search space
 _MOST_DIRECTIONS = 640
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class PCG(Solver):
     """Conjugate gradients, preconditioned by a sample of X's columns.
 

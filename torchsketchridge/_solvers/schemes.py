@@ -27,7 +27,7 @@ DEFAULT_PILOT_SIZE = 1000
 
 
 def check_scheme(scheme: Any) -> Scheme:
-    """A scheme's name, or a private float64 copy of its probabilities that sums to one."""
+    """A scheme's name, or a private float64 copy of its probabilities, not yet normalised."""
     if isinstance(scheme, str) or scheme is None:
         if scheme not in get_args(SchemeName):
             names = ", ".join(map(repr, get_args(SchemeName)))
@@ -36,8 +36,8 @@ def check_scheme(scheme: Any) -> Scheme:
     values = as_tensor(scheme, "scheme").detach().to(torch.float64, copy=True)
     if values.ndim != 1:
         raise ValueError(f"scheme must hold one probability for each column, got shape {tuple(values.shape)}.")
-    if not (values.isfinite() & (values >= 0)).all() or (len(values) and not values.any()):
-        raise ValueError("scheme must hold probabilities that are finite, not negative, and not all zero.")
+    if not (values.isfinite() & (values >= 0)).all():
+        raise ValueError("scheme must hold probabilities that are finite and not negative.")
     return values
 
 
@@ -102,6 +102,8 @@ class Sampler:
         self._fixed: Tensor | None = None
         self._leverage: Tensor | None = None
         if isinstance(scheme, Tensor):
+            if features.everywhere(not scheme.any()):
+                raise ValueError("scheme's probabilities are all zero: give some column a positive one.")
             features.together(lambda: self._check_given(scheme.to(features.device)))
 
     def _check_given(self, probabilities: Tensor) -> None:

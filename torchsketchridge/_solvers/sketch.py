@@ -17,7 +17,7 @@ from .schemes import Sampler, Scheme, check_scheme, sketch_dtype, solve_sketched
 _HOPELESS_GROWTH = 1e8
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Sketch(Solver):
     """The paper's estimator: solve with a sample of the columns in place of XXᵀ.
 

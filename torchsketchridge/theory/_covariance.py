@@ -41,15 +41,20 @@ class SketchCovariance:
         self._exact, self._probabilities, self.size = exact, probabilities, size
         features, spectrum, coef = exact.features, exact.spectrum, exact.coef
         rank, k = len(spectrum.values), coef.shape[1]
-        require(16 * k * rank**2, features.device, f"the covariances of {k:,} targets", "Pass fewer targets at a time.")
+        purpose, cure = f"the covariances of {k:,} targets", "Pass fewer targets at a time."
+        features.together(lambda: require(16 * k * rank**2, features.device, purpose, cure))
         ratios, filters = exact.importance_ratios(probabilities), 1 / (spectrum.values[:, None] + exact.alpha)
         second, mean = coef.new_zeros(k, rank, rank), coef.new_zeros(rank, k)
         self._leverage = torch.zeros_like(probabilities)
-        for columns, rotated in rotated_columns(features, spectrum):
-            mean += matmul(rotated.T, coef[columns])
-            self._leverage[columns] = rotated.square() @ filters.amax(1)
-            for target in range(k):
-                second[target] += matmul(rotated.T, rotated * ratios[columns, target, None])
+
+        def add_columns() -> None:
+            for columns, rotated in rotated_columns(features, spectrum):
+                mean.add_(matmul(rotated.T, coef[columns]))
+                self._leverage[columns] = rotated.square() @ filters.amax(1)
+                for target in range(k):
+                    second[target] += matmul(rotated.T, rotated * ratios[columns, target, None])
+
+        features.together(add_columns)
         second, mean = features.total(second), features.total(mean).T
         if corrected:
             second -= mean[:, :, None] * mean[:, None, :]
@@ -103,13 +108,11 @@ class SketchCovariance:
 
     def _prediction_variance(self, X_new: Any) -> Tensor:
         features, spectrum = self._exact.features, self._exact.spectrum
-        X_new = X_new.tocsr() if hasattr(X_new, "tocsr") else as_tensor(X_new, "X_new")
-        if len(X_new.shape) != 2 or X_new.shape[1] != features.width or not X_new.shape[0]:
-            raise ValueError(f"X_new has shape {tuple(X_new.shape)}, but X's columns need (m, {features.width}).")
+        X_new = features.together(lambda: _check_new_rows(X_new, features.width))
+        self._exact.inputs.require_same(**{"the number of rows in X_new": X_new.shape[0]})
         parts = []
         for rows in slices(X_new.shape[0], (1 << 24) // features.p):
             new = as_tensor(X_new[rows], "X_new").to(features.device, torch.float64)
-            check_finite(new, "X_new")
             new = (new - features.moments.mean).T
             if features.uses_dual:
                 parts.append(self._variance_along(features.times(new).T @ spectrum.vectors))
@@ -135,6 +138,15 @@ class SketchCovariance:
                 f"at least about {math.ceil(size * distortion / _LARGEST_DISTORTION):,}.",
                 UserWarning,
             )
+
+
+def _check_new_rows(X_new: Any, width: int) -> Any:
+    is_scipy = hasattr(X_new, "tocsr")
+    X_new = X_new.tocsr() if is_scipy else as_tensor(X_new, "X_new")
+    if len(X_new.shape) != 2 or X_new.shape[1] != width or not X_new.shape[0]:
+        raise ValueError(f"X_new has shape {tuple(X_new.shape)}, but X's columns need (m, {width}).")
+    check_finite(as_tensor(X_new.data, "X_new") if is_scipy else X_new, "X_new")
+    return X_new
 
 
 @torch.no_grad()

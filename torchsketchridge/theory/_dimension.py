@@ -6,9 +6,9 @@ from typing import Any, Literal
 import torch
 
 from .._inputs import NO_TARGETS, Inputs, Options
+from .._linalg.speeds import speeds
 from .._problem import Problem
 from .._sampling import random_signs
-from .._selection.leave_one_out import leave_one_out_seconds
 from .._solvers import PCG, System
 from .._solvers.automatic import step_seconds
 from .._solvers.exact import ExactEngine
@@ -56,7 +56,8 @@ def effective_dimension(
         if features.moments.energy == 0:
             return 0.0
         if method == "auto" and penalty > 0:
-            is_slow = 2 * leave_one_out_seconds(features, 100, 0) > max(2, 20 * step_seconds(features, _PROBES))
+            exact = 2 * features.cost().gram + speeds(features.device).eigh_seconds(features.side, torch.float64)
+            is_slow = exact > max(2, 20 * step_seconds(features, _PROBES))
             method = "estimate" if is_slow or not gram_fits(features, torch.float64) else "exact"
         if method == "estimate":
             return _estimate(problem, penalty)

@@ -46,7 +46,7 @@ class ExactProblem:
 
     def probabilities(self, scheme: Scheme) -> Tensor:
         """Fixed probabilities. Those of `near_optimal` tend to the optimal ones as its pilot grows."""
-        scheme = check_scheme(scheme)
+        scheme = self.features.together(lambda: check_scheme(scheme))
         sampler = Sampler(self.features, "optimal" if isinstance(scheme, str) and scheme == "near_optimal" else scheme)
         sampler.exact, coef = self.engine, self.coef
         probabilities = sampler.probabilities(self.system)
