@@ -10,7 +10,7 @@ import torch
 from torchsketchridge import PCG, Exact, ridge
 
 from . import workloads
-from .measure import header, measure, row
+from .measure import header, measure, row, timed
 
 
 def step(options: argparse.Namespace) -> None:
@@ -28,30 +28,35 @@ def step(options: argparse.Namespace) -> None:
 def choice(options: argparse.Namespace) -> None:
     """The default beside both solvers. PCG is cut off once it has taken more steps than could ever win."""
     warnings.simplefilter("ignore")
-    header("data", "n", "p", "k", "alpha / m", "dtype", "`Exact` s", "`PCG` s", "default s", "ratio")
+    header("data", "n", "p", "k", "alpha / m", "dtype", "`Exact` s", "`PCG` s", "default s", "its solver", "ratio")
     ratios = []
-    for features, (n, p) in itertools.product(options.features, options.shapes):
+    for features, (n, p) in zip(itertools.cycle(options.features), options.shapes):
         whole, labels = workloads.load(options, features, n)
         sample = np.ascontiguousarray(whole[:, np.sort(np.random.default_rng(0).permutation(whole.shape[1])[:p])])
         for dtype, k in [(np.float32, 1), (np.float32, 10), (np.float32, 100), (np.float32, 1000), (np.float64, 10)]:
             X = torch.from_numpy(sample.astype(dtype)).to(options.device)
             y = labels[:, :k] if k <= labels.shape[1] else torch.randn(n, k)
             for multiple in (10, 1, 0.01) if k < 1000 else (1,):
-                alpha = multiple * workloads.mean_square(sample)
-                exact, pcg, default = (
-                    race(X, y, alpha, s) for s in (Exact(), PCG(max_steps=4 + n // (4 * k + 20)), None)
-                )
+                solvers = Exact(), PCG(max_steps=2 + n // (6 * k + 20)), None
+                (exact, pcg, default), ran = race(X, y, multiple * workloads.mean_square(sample), solvers)
                 ratios.append(default / min(exact, pcg))
-                row(features, n, X.shape[1], k, multiple, np.dtype(dtype).name, exact, pcg, default, ratios[-1])
+                row(features, n, X.shape[1], k, multiple, np.dtype(dtype).name, exact, pcg, default, ran, ratios[-1])
     print(f"\n{len(ratios)} cells: median {np.median(ratios):.2f}, worst {max(ratios):.2f}, ", end="")
     print(f"{sum(ratio > 1.25 for ratio in ratios)} over 1.25")
 
 
-def race(X: torch.Tensor, y: object, alpha: float, solver: object) -> float:
-    run = measure(lambda: ridge(X, y, alpha, solver=solver, progress=False))
-    if run.seconds < 0.3 and run.result.converged:
-        run = measure(lambda: ridge(X, y, alpha, solver=solver, progress=False), 3)
-    return run.seconds if run.result.converged else np.inf
+def race(X: torch.Tensor, y: object, alpha: float, solvers: tuple) -> tuple[list[float], str]:
+    """Each solver's best time in turns, and what the last one ran. Short solves are noisy, and get more turns."""
+    best, spent = [np.inf] * len(solvers), 0.0
+    for turn in range(9):
+        for index, solver in enumerate(solvers):
+            if turn == 0 or best[index] < 2 * min(best) or solver is None:
+                run = timed(lambda solver=solver: ridge(X, y, alpha, solver=solver, progress=False))
+                best[index] = min(best[index], run.seconds if run.result.converged else np.inf)
+                spent += run.seconds
+        if turn and spent > 2:
+            break
+    return best, type(run.result.solver).__name__
 
 
 def batch(options: argparse.Namespace) -> None:
@@ -73,12 +78,12 @@ def main() -> None:
     parts = {part.__name__: part for part in (step, choice, batch)}
     parser = workloads.parser(__doc__)
     parser.add_argument("--parts", nargs="+", default=list(parts), choices=list(parts))
-    parser.add_argument("--features", nargs="+", default=["resnet50"])
+    parser.add_argument("--features", nargs="+", default=["resnet50", "vit"], help="taken in turn")
     parser.add_argument(
         "--shapes",
         nargs="+",
         type=lambda text: tuple(map(int, text.split("x"))),
-        default=[(300, 6000), (1000, 2000), (1000, 30_000), (2000, 20_000), (4000, 8000), (4000, 30_000)],
+        default=[(300, 6000), (1000, 3000), (1200, 24_000), (2500, 15_000), (4000, 10_000)],
     )
     parser.add_argument("--device", default="cpu")
     options = parser.parse_args()

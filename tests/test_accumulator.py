@@ -83,6 +83,7 @@ def test_a_refused_batch_changes_nothing_and_nothing_is_shared(rows):
     labels += 1
     after = accumulator.state_dict()
     accumulator.update(X[:1], labels[:1])
+    assert after.pop("kind") == before.pop("kind")
     assert after.keys() == before.keys() and all((numpy(after[key]) == numpy(before[key])).all() for key in before)
 
 
@@ -122,3 +123,11 @@ def test_a_state_that_does_not_fit_is_refused():
         with pytest.raises(ValueError, match=message):
             accumulator.load_state_dict(damaged)
     assert len(accumulator) == 0
+
+
+@pytest.mark.parametrize("alpha", [1.0, torch.tensor([1.0, 1e-3])])
+def test_moments_of_columns_on_very_different_scales(alpha):
+    X, y = torch.randn(300, 20).double() * torch.logspace(0, 8, 20), torch.randn(300, 2).double()
+    accumulator = Accumulator(20)
+    accumulator.update(X, y)
+    assert_fits(SketchedRidgeHead(20, 2, alpha, dtype=torch.float64).fit(accumulator), X, y, alpha)

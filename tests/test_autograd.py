@@ -115,3 +115,35 @@ def test_a_batch_with_one_target_and_a_bad_problem():
     X[2, 3, 4] = torch.nan
     with pytest.raises(ValueError, match="problem 2.*NaN"):
         ridge(X, y)
+
+
+def test_other_modes_of_differentiation_are_refused():
+    X, y = torch.randn(5, 9), torch.randn(5)
+    with pytest.raises(ValueError, match="torch.func"):
+        torch.func.grad(lambda y: ridge(X, y).coef.sum())(y)
+    with torch.autograd.forward_ad.dual_level(), pytest.raises(ValueError, match="forward-mode"):
+        ridge(X, torch.autograd.forward_ad.make_dual(y, y))
+
+
+def test_an_array_that_is_refilled_before_backward_is_noticed():
+    X, alpha = torch.randn(5, 9).numpy(), torch.tensor(1.0, requires_grad=True)
+    loss = ridge(X, torch.randn(5), alpha).coef.sum()
+    X += 1
+    with pytest.raises(RuntimeError, match="X was changed"):
+        loss.backward()
+
+
+def test_a_batch_solved_by_pcg_passes_gradcheck():
+    X, y = torch.randn(2, 5, 8).double().requires_grad_(), torch.randn(2, 5).double()
+    assert torch.autograd.gradcheck(lambda X: ridge(X, y, solver=PCG(4), tol=1e-11).coef, X, fast_mode=True)
+
+
+@pytest.mark.parametrize("offset", [0, 0.5, 1e3])
+def test_gradients_of_a_wide_batch_equal_those_of_the_closed_form(offset):
+    X, y = (torch.randn(3, 6, 400) + offset).requires_grad_(), torch.randn(3, 6, 2)
+    query = torch.randn(3, 4, 400) + offset
+    (found,) = torch.autograd.grad(ridge(X, y, 30.0).predict(query).square().sum(), X)
+    mean, y_mean = X.double().mean(1, keepdim=True), y.double().mean(1, keepdim=True)
+    coef = (X - mean).mT @ torch.linalg.solve((X - mean) @ (X - mean).mT + 30 * torch.eye(6), y - y_mean)
+    (expected,) = torch.autograd.grad(((query - mean) @ coef + y_mean).square().sum(), X)
+    assert errors(found.flatten(), expected.flatten()) < 2e-3

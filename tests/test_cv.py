@@ -182,3 +182,28 @@ def test_is_refused(arguments, message):
     X, y = make_problem()
     with pytest.raises(ValueError, match=message):
         ridge_cv(**{"X": X, "y": y, **arguments})
+
+
+@pytest.mark.parametrize("kind", ["counts", "presence", "unit rows"])
+def test_the_estimate_gives_way_rather_than_choose_badly_on_text(kind, monkeypatch):
+    rng, n, p = np.random.default_rng(0), 600, 8000
+    topics, lengths = rng.integers(2, size=n), np.exp(3.5 + 1.2 * rng.standard_normal(n)).astype(int) + 2
+    X = np.zeros((n, p))
+    for row, topic, length in zip(X, topics, lengths, strict=True):
+        words = rng.zipf(1.15, length)
+        np.add.at(row, (words + topic * (words % 5 == 0)) % p, 1)
+    X = X if kind == "counts" else X > 0
+    X = X / np.linalg.norm(X, axis=1, keepdims=True) if kind == "unit rows" else X
+    exact = ridge_cv(X, topics, cv="loo")
+    monkeypatch.setattr(choose, "leave_one_out_seconds", lambda *_: 1e3)
+    found = ridge_cv(X, topics, solver=PCG(150))
+    assert exact.losses[exact.alphas == found.alpha] < 1.02 * exact.losses.min()
+    assert found.cv == "loo" or kind != "counts"
+
+
+def test_folds_are_the_last_resort(monkeypatch):
+    X, y = make_problem(60, 300)
+    X[0] *= 1000
+    monkeypatch.setattr(choose, "leave_one_out_seconds", lambda *_: 1e3)
+    monkeypatch.setattr(choose, "gram_fits", lambda *_: False)
+    assert ridge_cv(X, y, [10.0]).cv == "folds"

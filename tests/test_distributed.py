@@ -61,7 +61,7 @@ def check_selection_and_theory(rank):
         assert errors(ridge_cv(shard, y, cv=cv).losses, ridge_cv(X, y, cv=cv).losses) < 1e-5
     assert len(set(gathered(ridge_cv(shard, y, cv=4).alpha))) == 1
     with mock.patch.object(choose, "leave_one_out_seconds", return_value=1e3):
-        assert set(gathered(ridge_cv(shard, y, solver=PCG(20)).cv)) == {"iterative"}
+        assert set(gathered(ridge_cv(shard, y, [1000.0], solver=PCG(20)).cv)) == {"iterative"}
     squares = (centre(X, y)[0] ** 2).sum(0)
     assert (
         errors(torch.cat(gathered(sampling_probabilities(shard, scheme="column_norm"))), squares / squares.sum()) < 1e-9
@@ -113,6 +113,30 @@ def check_bad_input_raises_everywhere(rank):
             ridge(ColumnShard(arguments.pop("local")), **arguments)
 
 
+def check_other_calls_raise_everywhere(rank):
+    X, y = make_problem(40, 30)
+    shard = ColumnShard(X)
+    with pytest.raises(ValueError, match="cv differs"):
+        ridge_cv(shard, y, cv=[torch.randperm(40).split(20)])
+    with pytest.raises(ValueError, match="scheme"):
+        sampling_probabilities(shard, scheme="uniform" if rank else "unknown")
+    with pytest.raises(ValueError, match="X_new contains"):
+        sketch_covariance(shard, y, size=10**5).margin(X / rank)
+    with pytest.raises(ValueError, match="partial sum"):
+        ridge(shard, y).predict(X)
+
+
+def check_ranks_that_round_differently(rank):
+    X, y = make_problem(200, 900)
+    local = X[:, rank::RANKS] * (rank != 1)  # one rank's probabilities are all zero
+    whole = torch.cat(gathered(local), 1)
+    scheme = sampling_probabilities(ColumnShard(local), scheme="column_norm")
+    qr = torch.linalg.qr
+    with mock.patch.object(torch.linalg, "qr", lambda A: qr(A * (1 + 1e-7 * torch.randn_like(A)))):
+        solution = ridge(ColumnShard(local), y, 5.0, solver=PCG(50, scheme=scheme), tol=1e-9)
+    assert errors(torch.cat(gathered(solution.coef)), solve(whole, y, 5.0)[0]).max() < 1e-9
+
+
 def check_a_dead_rank_ends_the_others(rank):
     X, y = make_problem(40, 30)
 
@@ -140,8 +164,14 @@ def run_rank(rank, store, checks):
 @pytest.mark.parametrize(
     "checks",
     [
-        [check_solvers, check_selection_and_theory, check_traffic_does_not_depend_on_width, check_fit_loader],
-        [check_bad_input_raises_everywhere, check_a_dead_rank_ends_the_others],
+        [
+            check_solvers,
+            check_selection_and_theory,
+            check_traffic_does_not_depend_on_width,
+            check_fit_loader,
+            check_ranks_that_round_differently,
+        ],
+        [check_bad_input_raises_everywhere, check_other_calls_raise_everywhere, check_a_dead_rank_ends_the_others],
     ],
     ids=["answers", "failures"],
 )

@@ -183,3 +183,17 @@ def test_a_problem_too_large_for_memory_is_refused_with_its_size():
     assert isinstance(caught.value, ValueError)
     with pytest.raises(MemoryError, match="sketch of size"):
         ridge(*make_problem(), solver=Sketch(10**12, scheme="uniform"))
+
+
+@pytest.mark.parametrize("offset", [1e8, 1e9, 1e10, 1e11, 1e13])
+@pytest.mark.filterwarnings("ignore::torchsketchridge.ConvergenceWarning")
+def test_a_huge_column_does_not_pass_small_directions_off_as_noise(offset):
+    rng = np.random.default_rng(0)
+    wide = np.maximum(rng.standard_normal((100, 4)) @ rng.standard_normal((4, 100)), 0)
+    targets = wide @ rng.standard_normal(100)
+    wide[:, 0] += offset
+    # Householder QR is not troubled by the scale of a column.
+    Q, R = np.linalg.qr(np.vstack([wide, 0.01 * np.eye(100)]))
+    exact = np.linalg.solve(R, Q[:100].T @ targets)
+    solution = ridge(wide, targets, 1e-4, fit_intercept=False, tol=1e-2)
+    assert not solution.converged or np.linalg.norm(numpy(solution.coef) - exact) < 1e-2 * np.linalg.norm(exact)

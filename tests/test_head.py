@@ -177,3 +177,29 @@ def test_a_bad_batch_is_named_and_the_modes_come_back(images):
         head.fit_loader([], backbone)
     with pytest.raises(ValueError, match="dict, not one tensor"):
         head.fit_loader([(x, y)], lambda x: {"maps": x})
+
+
+def test_fit_loader_undoes_an_overridden_train():
+    class Adapter(nn.Identity):
+        def train(self, mode=True):
+            self.merged = not mode
+            return super().train(mode)
+
+    backbone = nn.Sequential(Adapter(), Adapter()).train()
+    backbone[1].eval()
+    SketchedRidgeHead(6, 2, 1.0).fit_loader([(torch.randn(8, 6), torch.arange(8) % 2)], backbone)
+    assert [(module.training, module.merged) for module in backbone] == [(True, False), (False, True)]
+
+
+def test_common_slips_with_loaders():
+    X, labels = torch.randn(8, 6), torch.arange(8) % 2
+    with torch.inference_mode():
+        head = SketchedRidgeHead(6, 2, 1.0)
+    dataset = TensorDataset(X, labels)
+    with pytest.raises(ValueError, match="fit_loader"):
+        head.fit(DataLoader(dataset))
+    with pytest.raises(ValueError, match="pass DataLoader"):
+        head.fit_loader(dataset)
+    with pytest.warns(UserWarning, match="only this rank's rows"):
+        head.fit_loader(DataLoader(dataset, 4, sampler=torch.utils.data.DistributedSampler(dataset, 2, 0)))
+    assert_fitted_to(head.fit(X, labels), X, torch.eye(2)[labels], 1.0)

@@ -56,3 +56,12 @@ def test_the_floor_is_a_little_under_the_smallest_eigenvalue(values):
     diagonal = torch.tensor(values)[:, None]
     floor = factor.smallest_eigenvalue_floor(lambda vectors: vectors / diagonal, 300, torch.device("cpu"))
     assert values.min() / 5 < floor <= values.min()
+
+
+def test_operands_whose_memory_is_not_their_value():
+    matrix, thin = torch.randn(300, 300), torch.randn(300, 3)
+    for left in (matrix, matrix.T):
+        np.testing.assert_allclose(
+            products.matmul(left, torch._neg_view(thin)), -left.numpy() @ thin.numpy(), atol=1e-3
+        )
+        assert not products.matmul(left, torch._efficientzerotensor(300, 3)).any()

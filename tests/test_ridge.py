@@ -175,3 +175,7 @@ def test_solvers_and_solutions_are_frozen_and_picklable():
         solution.solver.size = 3
     copy = pickle.loads(pickle.dumps(solution))
     assert copy.solver == PCG(10) and torch.equal(copy.coef, solution.coef)
+
+
+def test_solvers_with_given_probabilities_compare_by_value():
+    assert len({PCG(scheme=torch.ones(3)), PCG(scheme=torch.ones(3)), PCG(scheme=torch.arange(3)), PCG()}) == 3

@@ -36,6 +36,7 @@ LABELS = {
         ours.Ridge(solver="sparse_cg", tol=1e-10),
     ]
 )
+@pytest.mark.filterwarnings("ignore:.*float32 cannot hold")
 def test_estimator_checks(estimator, check):
     check(estimator)
 

@@ -6,10 +6,12 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 import torch
-from oracle import assert_solves, errors, make_weights, numpy, seeded
+from oracle import assert_solves, centre, errors, make_weights, numpy, seeded, solve
 
 from torchsketchridge import PCG, Exact, LazyColumns, Sketch, ridge, ridge_cv, sampling_probabilities, sketch_covariance
+from torchsketchridge._features import as_features
 from torchsketchridge._linalg import speeds
+from torchsketchridge._problem import Problem
 
 
 def mapped(X, folder, order, dtype):
@@ -146,3 +148,31 @@ def test_lazy_columns_are_made_no_more_often_than_needed():
 def test_a_bad_columns_function_is_named(columns, message):
     with pytest.raises(ValueError, match=message):
         ridge(LazyColumns(columns, (30, 90), dtype=torch.float32), torch.randn(30))
+
+
+@pytest.mark.parametrize("empty_rows", [1, 35])
+@pytest.mark.filterwarnings("ignore::torchsketchridge.ConvergenceWarning")
+def test_a_sparse_column_of_large_mean_is_kept_beside_dropped_rows(empty_rows):
+    for seed in range(8):
+        rng = np.random.default_rng(seed)
+        X, y, weights = 1.7e9 + rng.standard_normal((50, 1)), rng.standard_normal(50), np.ones(50)
+        X[:empty_rows] = weights[:empty_rows] = 0
+        solution = ridge(sp.csr_matrix(X), y, sample_weight=weights)
+        assert solution.converged or empty_rows > 25
+        assert errors(solution.coef, solve(X, y, 1.0, weights)[0]) < (1e-6 if solution.converged else 1e-2)
+
+
+@pytest.mark.parametrize("solver", [None, PCG(0), PCG(10), Sketch(2000, scheme="uniform", steps=30)], ids=str)
+@pytest.mark.parametrize(("scale", "alpha"), [(1e-25, 1e-47), (1e20, 1e43), (1, 1e30)])
+def test_lazy_columns_of_extreme_scale(solver, scale, alpha):
+    X, y = scale * torch.randn(20, 200), torch.randn(20)
+    assert_solves(ridge(lazy(X), y, alpha, solver=solver, tol=1e-3), X, y, alpha)
+    assert errors(ridge_cv(lazy(X), y).losses, ridge_cv(X.double() / scale, y).losses) < 1e-3
+
+
+def test_row_squares(store):
+    X, _ = counts(40, 300)
+    weights = make_weights(40)
+    features = Problem(as_features(store(X)), weights, True).features
+    expected = (centre(X, X[:, 0], weights / weights.max())[0] ** 2).sum(1)[numpy(weights) > 0]
+    assert errors(features.row_squares()[:, 0], expected) < 1e-3

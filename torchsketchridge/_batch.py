@@ -12,6 +12,7 @@ from ._linalg.precision import product_rounding
 from ._linalg.speeds import speeds
 from ._problem import Answer, Problem
 from ._progress import track
+from ._sampling import draw_device
 from ._solvers import Exact, Solver
 from ._solvers.base import Check
 
@@ -40,6 +41,7 @@ class Batch:
         self.mean = torch.zeros(len(X), X.shape[2], dtype=self.dtype, device=device)
         self.mean_square = 0.0  # the largest among the problems, once they have been fitted
         self._grams: dict[tuple[int, int, torch.dtype], Tensor] = {}  # kept for the backward pass
+        self._seeds: dict[int, int] = {}
         self._shifts_rows = False
         if self.fit_intercept:
             for chunk in self._chunks():
@@ -101,11 +103,18 @@ class Batch:
         answer.history = torch.stack(list(padded))
         return answer
 
+    def _generator_for(self, index: int) -> torch.Generator:
+        """The same draws at each solve of one problem, so that backward passes repeat."""
+        device = draw_device(self._generator)
+        if index not in self._seeds:
+            self._seeds[index] = int(torch.randint(1 << 62, (), generator=self._generator, device=device))
+        return torch.Generator(device).manual_seed(self._seeds[index])
+
     def _solve_alone(self, answer: Answer, index: int, y: Tensor, alpha: Tensor, tol: float | None) -> Tensor:
         weights = self.weights[index] if self._is_weighted else None
         try:
             features = as_features(self._X[index], self.device)
-            problem = Problem(features, weights, self.fit_intercept, self.settings, self._generator)
+            problem = Problem(features, weights, self.fit_intercept, self.settings, self._generator_for(index))
             one = problem.fit(y, alpha, tol, answer.coef.dtype)
         except ValueError as error:
             raise type(error)(f"In problem {index} of the batch: {error}") from None

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
+from torch.utils.data import DataLoader, Dataset
 
 
 def as_array(value: Any, name: str) -> np.ndarray:
@@ -15,8 +16,14 @@ def as_array(value: Any, name: str) -> np.ndarray:
         raise ValueError(f"{name} is None: pass an array or tensor of numbers.")
     if np.ma.is_masked(value):
         raise ValueError(f"{name} has masked (missing) values: fill them in, or drop those rows.")
+    if isinstance(value, DataLoader | Dataset):
+        raise ValueError(f"{name} is a {type(value).__name__}: give a DataLoader to SketchedRidgeHead.fit_loader.")
+    if isinstance(value, list | tuple) and any(isinstance(item, Tensor) and item.requires_grad for item in value):
+        raise ValueError(f"{name} is a list of tensors that require grad: join them with torch.stack.")
     try:
         array = np.asarray(value)
+        if array.dtype.kind == "O" and not array.ndim and not isinstance(value, numbers.Number):
+            raise TypeError(f"got a {type(value).__name__}")
         if array.dtype.kind == "O":
             array = array.astype(np.float64)
     except (TypeError, ValueError) as error:
@@ -84,9 +91,10 @@ def check_targets(y: Any, rows: tuple[int, ...], device: torch.device, name: str
     """`y` on the device, with shape `rows` or `(*rows, k)`, where `rows` is X's shape without its columns."""
     targets = as_tensor(y, name)
     if targets.ndim not in (len(rows), len(rows) + 1) or targets.shape[: len(rows)] != rows:
+        batch = f" X is read as a batch {rows[:-1]} of problems; if it holds feature maps, pass X.flatten(1)."
         raise ValueError(
             f"{name} has shape {tuple(targets.shape)}, which does not match the {rows[-1]} samples (rows) of the "
-            f"features: give it shape {rows} or ({', '.join(map(str, rows))}, n_targets)."
+            f"features: give it shape {rows} or ({', '.join(map(str, rows))}, n_targets).{batch * (len(rows) > 1)}"
         )
     if targets.numel() == 0:
         raise ValueError(f"{name} has no targets: give it at least one column.")
@@ -118,7 +126,7 @@ def check_weights(
 
 def check_alpha(alpha: Any, shape: tuple[int, ...], name: str = "alpha") -> Tensor:
     """Float64 penalties of the given shape, on the host, where the solvers branch on them."""
-    if isinstance(alpha, str):
+    if isinstance(alpha, str | bool):
         raise ValueError(f"{name} must be a number, got {alpha!r}. To have it chosen, use ridge_cv.")
     values = as_tensor(alpha, name).to("cpu", torch.float64)
     if not ((values >= 0) & (values < math.inf)).all():
@@ -126,8 +134,10 @@ def check_alpha(alpha: Any, shape: tuple[int, ...], name: str = "alpha") -> Tens
     try:
         return values.expand(shape)
     except RuntimeError:
+        per_problem = f"One for each problem in the batch has shape {(*shape[:-1], 1)}."
         raise ValueError(
-            f"{name} has shape {tuple(values.shape)}: give one number, or one for each target (shape {shape})."
+            f"{name} has shape {tuple(values.shape)}: give one number, or one for each target (shape {shape}). "
+            + (per_problem if len(shape) > 1 else "To choose among candidates, use ridge_cv.")
         ) from None
 
 

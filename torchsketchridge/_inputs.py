@@ -9,6 +9,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.autograd import forward_ad
 
 from ._batch import Batch
 from ._checks import as_tensor, check_alpha, check_flag, check_generator, check_targets, check_tol, check_weights
@@ -46,11 +47,7 @@ class Inputs:
     """
 
     def __init__(self, X: Any, y: Any, alpha: Any, sample_weight: Any, device: Any, options: Options) -> None:
-        if torch._C._are_functorch_transforms_active():
-            raise ValueError(
-                "torch.func transforms cannot pass through a ridge solve. Use backward() or torch.autograd.grad, "
-                "and give X leading batch dimensions in place of vmap."
-            )
+        _refuse_transforms(X, y, alpha, sample_weight)
         self.X, self.options = normalise(X), options
         self.features: Features | None = None
         self.batch_shape: tuple[int, ...] = ()
@@ -134,6 +131,16 @@ class Inputs:
 
 
 NO_TARGETS = object()
+
+
+def _refuse_transforms(*values: Any) -> None:
+    """Only reverse mode reaches through a solve. The others would crash, or give zeros."""
+    tangents = (forward_ad.unpack_dual(value).tangent for value in values if isinstance(value, Tensor))
+    if torch._C._are_functorch_transforms_active() or any(tangent is not None for tangent in tangents):
+        raise ValueError(
+            "torch.func transforms and forward-mode derivatives cannot pass through a ridge solve. Use backward() or "
+            "torch.autograd.grad, and give X leading batch dimensions in place of vmap."
+        )
 
 
 def _fingerprint(value: Any) -> Any:

@@ -102,6 +102,7 @@ def solve(inputs: Inputs, problem: Problem | Batch, given_alpha: Any) -> Solutio
         error_bound=bound,
         history=history,
         passes=answer.passes,
+        _is_sharded=isinstance(inputs.X, ColumnShard),
     )
 
 

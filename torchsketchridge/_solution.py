@@ -5,6 +5,7 @@ from typing import Any
 
 from torch import Tensor
 
+from ._features import ColumnShard
 from ._predict import predict
 from ._solvers import Solver
 
@@ -24,7 +25,8 @@ class Solution:
         solver: the solver that gave the answer, with its sizes filled in.
         converged: whether every target met `tol`. None for a `Sketch` that was given no `tol`, unless it
             diverged.
-        steps: the iterations taken. For `Exact`, one for the solve and one for each refinement.
+        steps: the iterations taken. For `Exact`, one for the solve and one for each refinement, after any `PCG`
+            steps that the default abandoned.
         error_estimate: `(k,)`, a cautious estimate of `‖coef - exact‖ / ‖exact‖`; `tol` is held against it.
         error_bound: `(k,)`, an upper bound on `‖coef - exact‖ / ‖coef‖`. Infinite at `alpha = 0`.
         history: `(steps, k)`, the error estimate after each step.
@@ -42,7 +44,10 @@ class Solution:
     error_bound: Tensor = field(repr=False)
     history: Tensor = field(repr=False)
     passes: int = field(repr=False)
+    _is_sharded: bool = field(default=False, repr=False)
 
     def predict(self, X: Any) -> Tensor:
         """`X @ coef + intercept`, for any kind of X that `ridge` takes. Gradients flow through it."""
+        if self._is_sharded and not isinstance(X, ColumnShard):
+            raise ValueError("coef holds only this rank's rows, so X alone gives a partial sum: pass ColumnShard(X).")
         return predict(X, self.coef, self.intercept, batch_dims=self.error_estimate.ndim - 1)

@@ -172,6 +172,15 @@ class Features(ABC):
             gram.addmm_(torch.cat([unit, half], 1), torch.cat([half, unit], 1).T, alpha=-1)
         return gram
 
+    def row_squares(self) -> Tensor:
+        """The diagonal of AAᵀ, as (n, 1), to a few digits."""
+        squares = self.drop_dead(self.stored_row_squares(self.precision))[:, None].double()
+        if self.centre:
+            shares = self.weights[:, None] / self.total_weight
+            along_mean = self.stored_gram_times(shares.to(self.precision)).double()
+            squares = squares - 2 * self.drop_dead(along_mean) + shares.T @ along_mean
+        return squares.clamp_min(0) * self.root**2
+
     def gather(self, index: Tensor, dtype: torch.dtype) -> Tensor:
         """The columns of A at this process's `index`, which is sorted."""
         return self._finish_columns(self.stored_columns(index, dtype))
@@ -268,6 +277,10 @@ class Features(ABC):
 
     @abstractmethod
     def stored_row_gram(self, dtype: torch.dtype) -> Tensor: ...
+
+    @abstractmethod
+    def stored_row_squares(self, dtype: torch.dtype) -> Tensor:
+        """The squared norm of each row, as the products see it."""
 
     @abstractmethod
     def stored_columns(self, index: Tensor, dtype: torch.dtype) -> Tensor:

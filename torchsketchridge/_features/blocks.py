@@ -117,5 +117,11 @@ class ColumnBlocked(Features):
         blocks = (block for _, block in self.stored_column_blocks(dtype))
         return sum_of_grams(blocks, self.rows, dtype, self.device, alone=self.reads_rows)
 
+    def stored_row_squares(self, dtype: torch.dtype) -> Tensor:
+        squares = torch.zeros(self.rows, dtype=dtype, device=self.device)
+        for _, block in self._product_blocks(squares[:, None]):
+            squares += torch.linalg.vector_norm(block, dim=1).square()
+        return squares
+
     def stored_column_blocks(self, dtype: torch.dtype) -> Iterator[tuple[Columns, Tensor]]:
         return self._columns_in_blocks(self._gram_block_length(self.rows, self.p), dtype)

@@ -134,6 +134,15 @@ class Dense(ColumnBlocked):
     def stored_gram_times(self, vectors: Tensor) -> Tensor:
         return self.stored_round_trip(vectors)[1]
 
+    def stored_row_squares(self, dtype: torch.dtype) -> Tensor:
+        if dtype == self._stored_dtype and (whole := self._in_place(dtype, 1)) is not None:
+            self.passes += 1
+            return torch.linalg.vector_norm(whole, dim=1).square()
+        squares = torch.zeros(self.rows, dtype=dtype, device=self.device)
+        for rows, _, block in self._product_tiles(dtype, 1):
+            squares[rows] += torch.linalg.vector_norm(block, dim=1).square()
+        return squares
+
     def stored_columns(self, index: Tensor, dtype: torch.dtype) -> Tensor:
         self.passes += not self._column_major  # a sample of columns touches most pages of each row
         out = torch.empty(self.rows, len(index), dtype=dtype, device=self.device)

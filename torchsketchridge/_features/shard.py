@@ -90,6 +90,9 @@ class Shard(Features):
     def stored_row_gram(self, dtype: torch.dtype) -> Tensor:
         return self.total(self.together(lambda: self._local.stored_row_gram(dtype)))
 
+    def stored_row_squares(self, dtype: torch.dtype) -> Tensor:
+        return self.total(self.together(lambda: self._local.stored_row_squares(dtype)))
+
     def stored_columns(self, index: Tensor, dtype: torch.dtype) -> Tensor:
         return self.together(lambda: self._local.stored_columns(index, dtype))
 

@@ -126,6 +126,11 @@ class Sparse(Features):
             gram[:, rows] = self._by_rows.times(self._by_rows.dense_rows_transposed(rows, dtype))
         return gram
 
+    def stored_row_squares(self, dtype: torch.dtype) -> Tensor:
+        self.passes += 1
+        squares = self._by_columns.values.square().to(dtype)
+        return squares.new_zeros(self.rows).index_add_(0, self._by_columns.columns.long(), squares)
+
     def column_gram(self, dtype: torch.dtype) -> Tensor:
         gram = torch.zeros(self.p, self.p, dtype=dtype, device=self.device)
         for columns, block in self.column_blocks(dtype):

@@ -159,8 +159,9 @@ class SketchedRidgeHead(nn.Module):
 
         Args:
             loader: batches of `(inputs, targets)`; or dicts with the targets under `"labels"`, `"label"`,
-                `"targets"`, `"target"` or `"y"`, and any weights under `"sample_weight"`. Inputs that are a dict
-                are passed by keyword.
+                `"targets"`, `"target"` or `"y"`, and any weights under `"sample_weight"`. A dict's other keys are
+                passed by keyword if the backbone names them. Otherwise the one key left, or the one with a usual
+                name such as `"image"`, is its input. Any further keys are ignored.
             backbone: a module or function that returns one tensor. A module runs in eval mode, on its own
                 device, and gets its modes back afterwards. None means that the inputs are the features.
             unpack: for other batches, a function that returns `(inputs, targets)` or
@@ -241,9 +242,10 @@ class SketchedRidgeHead(nn.Module):
                 f"The head's dtype, {weight.dtype}, cannot hold the fitted weights, the largest of which is "
                 f"{largest:.3g}. Give the head a wider dtype, or rescale the features."
             )
-        self.weight.copy_(weight)
-        if self.bias is not None:
-            self.bias.copy_(bias)
+        with torch.inference_mode(self.weight.is_inference()), torch.no_grad():
+            self.weight.copy_(weight)
+            if self.bias is not None:
+                self.bias.copy_(bias)
         self.alpha_, self._is_fitted = alpha, True
         return self
 

@@ -8,10 +8,11 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.utils.data import DataLoader, DistributedSampler, IterableDataset
+from torch.utils.data import DataLoader, Dataset, DistributedSampler, IterableDataset
 
 from .._checks import as_tensor
 from .._progress import track
+from .._warnings import warn
 from .rows import Rows, RowStore, check_head_targets
 
 _TARGET_KEYS = ("labels", "label", "targets", "target", "y")
@@ -35,11 +36,20 @@ def collect(
     """The features and targets of every batch, for a head whose weight has `shape`."""
     if not isinstance(loader, Iterable) and not hasattr(loader, "__getitem__"):
         raise ValueError(f"loader must be an iterable of batches, got {type(loader).__name__}.")
+    if isinstance(loader, Dataset) and not isinstance(loader, IterableDataset):
+        raise ValueError("loader is a Dataset, which gives single samples: pass DataLoader(dataset, batch_size=64).")
     if backbone is not None and not callable(backbone):
         raise ValueError(f"backbone must be a module or a function, got {type(backbone).__name__}.")
     # Sharded rows are passed on and freed a segment at a time, so they must not go in one block.
     store = RowStore(shape[1], store_device, 0 if sharded else _expected_rows(loader))
-    limit = _rows_before_padding(loader) if sharded else None
+    sampler = _distributed_sampler(loader)
+    limit = _rows_before_padding(sampler) if sampler is not None and sharded else None
+    if sampler is not None and sampler.num_replicas > 1 and not sharded:
+        warn(
+            "loader has a DistributedSampler, but group is None, so this head sees only this rank's rows. "
+            "Pass group=torch.distributed.group.WORLD to fit on all of them.",
+            UserWarning,
+        )
     with _evaluating(backbone):
         for number, batch in enumerate(track(loader, "features", "batch")):
             try:
@@ -84,11 +94,13 @@ def _expected_rows(loader: Any) -> int:
         return 0
 
 
-def _rows_before_padding(loader: Any) -> int | None:
-    """DistributedSampler evens out the ranks with repeated rows, which come last and would count twice."""
+def _distributed_sampler(loader: Any) -> DistributedSampler | None:
     sampler = getattr(getattr(loader, "batch_sampler", None), "sampler", None)
-    if not isinstance(sampler, DistributedSampler):
-        return None
+    return sampler if isinstance(sampler, DistributedSampler) else None
+
+
+def _rows_before_padding(sampler: DistributedSampler) -> int:
+    """DistributedSampler evens out the ranks with repeated rows, which come last and would count twice."""
     return len(range(sampler.rank, len(sampler.dataset), sampler.num_replicas))  # type: ignore[arg-type]
 
 

@@ -15,16 +15,17 @@ from .._ridge import check_differentiable, solve
 from .._solution import Solution
 from .._solvers import PCG, Exact, Solver
 from .._solvers.automatic import AutomaticEngine
-from .._solvers.exact import ExactEngine
+from .._solvers.exact import ExactEngine, first_dtype
 from .._solvers.factors import gram_fits
 from .._solvers.pcg import PCGEngine
 from .folds import CV_FORMS, Folds, make_splits
 from .grid import default_alphas, look_past_edge
-from .iterative import Iterative, TooSlowError, iterative_seconds
+from .iterative import Iterative, NoEstimateError, iterative_seconds
 from .leave_one_out import LeaveOneOut, leave_one_out_seconds
 from .losses import Curve, ErrorRate, Loss, Method
 
 _ALWAYS_EXACT_SECONDS = 1.0
+_FALLBACK_FOLDS = 5
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,6 +79,7 @@ def ridge_cv(
             of the centred rows.
         cv: `"loo"` for exact leave-one-out; `"gcv"`; a number of random folds; an iterable of `(train, test)`
             indices; or `"auto"`, which is `"loo"` where that is cheap and an iterative estimate of it elsewhere.
+            If the estimate fails its own checks, `"loo"` runs after all, or five folds if it would not fit in memory.
         loss: `"mse"`, or `"error_rate"` for one-hot or two-valued `y`. Squared error breaks its ties.
         alpha_per_target: choose an alpha for each target.
         solver: the solver of the final fit, and of the folds unless it is a `Sketch`. With `Exact()`, `"auto"`
@@ -131,8 +133,9 @@ def choose_and_fit(
             inputs.require_same(cv=method.splits)
         try:
             curve = method.curve(grid, y, loss)
-        except TooSlowError:
-            method = LeaveOneOut(problem, _exact_engine(problem), pooled=False)
+        except NoEstimateError:
+            fallback = "loo" if gram_fits(problem.features, first_dtype(problem.features)) else _FALLBACK_FOLDS
+            method = _method(fallback, problem, len(grid), y.shape[1], per_target)
             curve = method.curve(grid, y, loss)
         best = _best(curve, per_target, first_wins_ties=loss is not None and loss.first_wins_ties)
         if given is not None:

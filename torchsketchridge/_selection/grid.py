@@ -7,7 +7,7 @@ from torch import Tensor
 
 from .._problem import Problem
 from .._warnings import warn
-from .iterative import TooSlowError
+from .iterative import NoEstimateError
 from .losses import Method
 
 _EDGE_GAIN = 0.02
@@ -43,7 +43,7 @@ def look_past_edge(
             squared = method.curve(grid.new_tensor([edge]), y, None).squared[0]
         try:
             losses = method.curve(beyond, y[:, sample.to(y.device)], None).squared.mean(1)
-        except TooSlowError:
+        except NoEstimateError:
             continue
         gain = float((squared[sample].mean() - losses.min()) * len(at_edge) / squared.sum())
         if gain > _EDGE_GAIN:

@@ -1,8 +1,8 @@
 """An estimate of leave-one-out that factorises nothing of order n.
 
 The residual of row i is (M⁻¹Y)ᵢ / (M⁻¹)ᵢᵢ. One search space gives the numerators for every alpha. A few random
-probes, solved beside the targets, give the trace of M⁻¹, and the preconditioner's sketch says how that trace is
-shared among the rows. Sharing it equally, as GCV does, misjudges features whose rows differ much in leverage.
+probes, solved beside the targets, guide a model of the denominators, and then test it. Where it fails, the estimate
+gives way to an exact method.
 """
 
 import math
@@ -11,26 +11,26 @@ import torch
 from torch import Tensor
 
 from .._features import Features
-from .._linalg.factor import eigh
-from .._linalg.products import matmul, squared_column_norms
+from .._linalg.products import squared_column_norms
 from .._problem import Problem
 from .._progress import track
 from .._sampling import random_signs
 from .._solvers import System
 from .._solvers.automatic import step_seconds
 from .._solvers.pcg import PCGEngine, direction_capacity
-from .._solvers.preconditioner import Preconditioner
 from .._solvers.search_space import Descent, SearchSpace
-from .._solvers.sketch import debiasing_factor
+from .leverage import Leverage, misfit
 from .losses import Curve, Loss, Method, score
 
 _TYPICAL_STEPS = 25
 _CLEAR_RISE = 1.03  # of the squared error over its minimum, after which smaller alphas are not pursued
 _STEPS_PAST_THE_RISE = 2
+_MOST_MISFIT = 0.03  # which biases a loss by about as much
+_MOST_UNEVEN_NORMS = 10  # the mean fourth power of the row norms over the squared mean square
 
 
-class TooSlowError(Exception):
-    """The estimate used up its steps."""
+class NoEstimateError(Exception):
+    """The estimate used up its steps, or cannot be trusted on this X."""
 
 
 def _probe_count(features: Features) -> int:
@@ -53,8 +53,12 @@ class Iterative(Method):
 
     def _start(self, system: System) -> None:
         features, vectors = self._features, len(system.alpha)
+        squares = features.row_squares()
+        # A few very long rows rule the loss, and their residuals are ratios of two numbers too small to estimate.
+        if not features.agree((squares / squares.mean()).square().mean()) <= _MOST_UNEVEN_NORMS:
+            raise NoEstimateError
         self._preconditioner = self._engine.preconditioner(system, _TYPICAL_STEPS)
-        self._leverage = _Leverage(features, self._preconditioner)
+        self._leverage = Leverage(features, self._preconditioner, squares)
         self._space = SearchSpace(features, direction_capacity(features, vectors), features.precision)
         self._steps = track(range(min(1000, int(self._seconds / step_seconds(features, vectors)))), "choosing", "step")
         self._engine.head_start = self._space
@@ -75,13 +79,17 @@ class Iterative(Method):
 
         squared, chosen = alphas.new_full((2, len(alphas), k), torch.inf)
         resolved = torch.zeros_like(alphas, dtype=torch.bool)
+        misfits = torch.zeros_like(alphas)
         limits: tuple[Tensor, Tensor] | None = None
         spare_steps = _STEPS_PAST_THE_RISE
         for index in descending[first::-1] + descending[first + 1 :]:
             alpha = float(scaled[index])
             duals, resolved[index], steps = self._settle(right, alpha, None if limits is None else spare_steps)
-            trace = alpha * (duals[:, k:] * self._probes).sum() / self._probes.square().sum() * features.freedom
-            residuals = alpha * duals[:, :k] / (self._leverage.complement(alpha, trace) * features.root)
+            measured = duals[:, k:] * self._probes * (alpha * features.freedom / self._probes.square().sum(0))
+            complement = self._leverage.complement(alpha, measured)
+            residuals = alpha * duals[:, :k] / complement
+            misfits[index] = features.agree(misfit(complement, measured, residuals.square().sum(1))).cpu()
+            residuals = residuals / features.root
             losses = torch.cat(score(residuals[:, None], targets.sizes, y, shares, loss))
             squared[index], chosen[index] = features.agree(losses).cpu().nan_to_num(torch.inf, torch.inf)
             if limits is not None:
@@ -90,7 +98,10 @@ class Iterative(Method):
                     squared[index], chosen[index] = squared[index].maximum(limits[0]), chosen[index].maximum(limits[1])
             elif scaled[index] < scaled[descending[first]] and _has_risen(squared, chosen, index, self._per_target):
                 limits = squared[index].clone(), chosen[index].clone()
-        return Curve.of(squared, chosen, resolved)
+        curve = Curve.of(squared, chosen, resolved)
+        if not _is_trusted(curve, misfits, descending, self._per_target):
+            raise NoEstimateError
+        return curve
 
     def _settle(self, right: Tensor, alpha: float, most_steps: int | None) -> tuple[Tensor, bool, int]:
         """The duals at `alpha`, whether they are good enough for a loss, and the steps that were taken."""
@@ -103,44 +114,24 @@ class Iterative(Method):
             if descent.is_finished(urgency) or steps == most_steps:
                 return descent.dual, bool((urgency <= 1).all()), steps
             if next(self._steps, None) is None:
-                raise TooSlowError
+                raise NoEstimateError
             descent.step(urgency, self._preconditioner)
             steps += 1
         return torch.full_like(right, torch.nan), False, steps
+
+
+def _is_trusted(curve: Curve, misfits: Tensor, descending: list[int], per_target: bool) -> bool:
+    """Whether the best alpha was judged fairly, and the next smaller one lost by more than its misfit explains."""
+    losses = torch.where(curve.resolved[:, None], curve.chosen, torch.inf)[descending]
+    losses, misfits = losses if per_target else losses.mean(1, keepdim=True), misfits[descending].abs()
+    lowest, best = losses.min(0)
+    smaller = (best + 1).clamp_max(len(losses) - 1)
+    is_close = losses.gather(0, smaller[None])[0] < lowest + 3 * misfits[smaller] * lowest.abs()
+    is_doubtful = (misfits[best] > _MOST_MISFIT) | (is_close & (misfits[smaller] > _MOST_MISFIT))
+    return bool(lowest.isfinite().all() and not is_doubtful.any())
 
 
 def _has_risen(squared: Tensor, chosen: Tensor, index: int, per_target: bool) -> bool:
     if not per_target:
         squared, chosen = squared.mean(1), chosen.mean(1)
     return bool(((squared[index] >= _CLEAR_RISE * squared.amin(0)) & (chosen[index] >= chosen.amin(0))).all())
-
-
-class _Leverage:
-    """Each row's 1 - leverage, estimated from the sketch."""
-
-    def __init__(self, features: Features, preconditioner: Preconditioner) -> None:
-        self._features = features
-        self._squares: Tensor | None = None
-        if (inverse := preconditioner.inverse) is not None:
-            values, vectors = eigh(inverse.gram)
-            self._values, self._size = values.clamp_min(0), inverse.columns.shape[1]
-            rotated = matmul(inverse.columns, vectors) if inverse.is_thin else vectors * self._values.sqrt().to(vectors)
-            self._squares, self._smallest_shift = rotated.square_(), preconditioner.shift / 20
-
-    def complement(self, alpha: float, total: Tensor) -> Tensor:
-        """The (n, 1) estimates, which sum to `total`."""
-        features = self._features
-        room = 1 - features.centre * features.unit**2
-        odds = features.root**2
-        if self._squares is not None:
-            # A sketch at a lower penalty has about the leverages of the full matrix at alpha.
-            shift = alpha * debiasing_factor(self._values, self._values.new_full((1,), alpha), self._size)
-            filters = 1 / (self._values[:, None] + shift.clamp_min(self._smallest_shift))
-            leverage = matmul(self._squares, filters.to(self._squares.dtype)).double().clamp(1e-12, 1 - 1e-6)
-            odds = leverage / (1 - leverage)
-        # Scale all the odds by one factor to meet the total. Its logarithm is found by bisection.
-        odds, exponent = odds / odds.mean(), total.new_zeros(())
-        for halving in range(24):
-            excess = (room / (1 + exponent.exp() * odds)).sum() - total
-            exponent += excess.sign() * 32 / 2**halving
-        return room / (1 + exponent.exp() * odds)

@@ -178,8 +178,10 @@ def _solve_orthogonal(factor: Orthogonal, system: System, history: list[Tensor])
     distance = perturbation * (size * gain(alpha, floor) + dual_norm + misfit_norm / (floor + alpha))
     dropped = torch.where(misfit_norm > 0, (factor.largest_dropped + perturbation) * misfit_norm / alpha, 0)
     bound = relative_errors(distance + dropped * factor.drops_any, size)[0]
-    if factor.drops_any and _has_faint_parts(features, 1e3 * factor.cutoff):
+    if factor.drops_any and _has_faint_parts(features, 1e5 * factor.cutoff):
         distance = distance + dropped
+    elif factor.largest_dropped > perturbation:  # too large for rounding; only alpha = 0 goes by numerical rank
+        distance = distance + torch.where(alpha > 0, dropped, 0)
     # Targets that are orthogonal to X have coefficients of exactly zero, which have no relative error.
     energy = features.moments.energy
     error = relative_errors(distance, size.maximum(1e-7 * math.sqrt(energy) / (energy + alpha)))[1]
