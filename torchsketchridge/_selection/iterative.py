@@ -121,12 +121,15 @@ class Iterative(Method):
 
 
 def _is_trusted(curve: Curve, misfits: Tensor, descending: list[int], per_target: bool) -> bool:
-    """Whether the best alpha was judged fairly, and the next smaller one lost by more than its misfit explains."""
+    """Whether the best alpha was judged fairly, and the next smaller one lost by more than its misfit explains.
+
+    A misfit mostly makes a loss look too low, so it seldom hides a better alpha.
+    """
     losses = torch.where(curve.resolved[:, None], curve.chosen, torch.inf)[descending]
     losses, misfits = losses if per_target else losses.mean(1, keepdim=True), misfits[descending].abs()
     lowest, best = losses.min(0)
     smaller = (best + 1).clamp_max(len(losses) - 1)
-    is_close = losses.gather(0, smaller[None])[0] < lowest + 3 * misfits[smaller] * lowest.abs()
+    is_close = losses.gather(0, smaller[None])[0] < lowest + misfits[smaller] / 2 * lowest.abs()
     is_doubtful = (misfits[best] > _MOST_MISFIT) | (is_close & (misfits[smaller] > _MOST_MISFIT))
     return bool(lowest.isfinite().all() and not is_doubtful.any())
 

@@ -39,7 +39,9 @@ def exact_seconds(features: Features, vectors: int, alphas: int = 1) -> float:
     cost, speed, dtype = features.cost(), speeds(features.device), first_dtype(features)
     factorise = min(alphas * speed.cholesky_seconds(features.side, dtype), speed.eigh_seconds(features.side, dtype))
     substitute = 4 * features.side**2 * vectors / speed.rate(dtype)
-    return 3 * cost.read + cost.gram + factorise + substitute + cost.step(vectors)
+    # Fresh memory, centring and copies for the Gram matrix. They weigh most on sides of about a thousand.
+    handling = 100 * features.side**2 * dtype.itemsize / speed.bandwidth
+    return 3 * cost.read + cost.gram + handling + factorise + substitute + cost.step(vectors)
 
 
 class ExactEngine(Engine):

@@ -62,6 +62,7 @@ def choose_size(features: Features, vectors: int, steps: float) -> int:
 class Preconditioner:
     def __init__(self, features: Features, sampler: Sampler, size: int, system: System) -> None:
         self.inverse: SketchInverse | None = None
+        self._factorised = 0.0  # the shift in use, alpha included
         if size == 0:
             return
         columns = sampler.draw(size, system).columns(features, features.precision)
@@ -71,7 +72,12 @@ class Preconditioner:
         self.shift = float(features.agree(_sampling_noise(columns, gram, noise).maximum(4 * noise)))
 
     def __call__(self, residual: Tensor, alpha: float) -> Tensor:
-        return residual if self.inverse is None else self.inverse(residual, alpha + self.shift)
+        if self.inverse is None:
+            return residual
+        # A nearby shift preconditions as well, and saves a factorisation when alpha changes.
+        if not self._factorised / 2 < alpha + self.shift < 2 * self._factorised:
+            self._factorised = alpha + self.shift
+        return self.inverse(residual, self._factorised)
 
 
 def _sampling_noise(columns: Tensor, gram: Tensor, rounding: Tensor) -> Tensor:
