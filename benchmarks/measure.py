@@ -1,7 +1,9 @@
 """Timing, memory and tables."""
 
 import contextlib
+import ctypes
 import gc
+import platform
 import statistics
 import threading
 import time
@@ -27,6 +29,13 @@ def _own_memory() -> int:
     """Resident memory without the pages of mapped files, which the system can drop."""
     memory = psutil.Process().memory_info()
     return memory.rss - getattr(memory, "shared", 0)
+
+
+def _release_free_memory() -> None:
+    """Otherwise a run could reuse what the allocator has kept, and seem to need nothing."""
+    gc.collect()
+    if platform.libc_ver()[0] == "glibc":
+        ctypes.CDLL(None).malloc_trim(0)
 
 
 def _synchronise() -> None:
@@ -67,7 +76,7 @@ def timed(work: Callable[[], Any]) -> Run:
 
 def measure(work: Callable[[], Any], repeats: int = 1) -> Run:
     """The median time of `repeats` calls, and their peak extra memory."""
-    gc.collect()
+    _release_free_memory()
     time.sleep(_SETTLE_SECONDS)
     run, seconds = Run(), []
     with _watching_memory(run):

@@ -57,7 +57,8 @@ class Iterative(Method):
         # A few very long rows rule the loss, and their residuals are ratios of two numbers too small to estimate.
         if not features.agree((squares / squares.mean()).square().mean()) <= _MOST_UNEVEN_NORMS:
             raise NoEstimateError
-        self._preconditioner = self._engine.preconditioner(system, _TYPICAL_STEPS)
+        # The leverages more than double what a sketch costs, so it is sized as if for half the steps.
+        self._preconditioner = self._engine.preconditioner(system, _TYPICAL_STEPS / 2)
         self._leverage = Leverage(features, self._preconditioner, squares)
         self._space = SearchSpace(features, direction_capacity(features, vectors), features.precision)
         self._steps = track(range(min(1000, int(self._seconds / step_seconds(features, vectors)))), "choosing", "step")

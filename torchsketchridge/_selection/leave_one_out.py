@@ -22,7 +22,7 @@ from .._solvers.exact import ExactEngine, first_dtype
 from .._solvers.factors import Gram, Spectrum
 from .losses import Curve, Loss, Method, score
 
-_EIGENVALUE_ACCURACY = 0.01  # as a worst case; the losses came out a hundred times closer
+_EIGENVALUE_ACCURACY = 0.01  # as a worst case; typical rounding is far smaller
 _CHUNK_ELEMENTS = 1 << 21
 _SMALLEST_FOR_INVERSES = 1000
 
