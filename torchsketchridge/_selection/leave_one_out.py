@@ -16,6 +16,7 @@ from .._features.blocks import slices
 from .._linalg.factor import invert_cholesky_factor
 from .._linalg.products import matmul, squared_column_norms
 from .._linalg.speeds import speeds
+from .._linalg.threads import numpy_is_allowed, torch_on_one_thread
 from .._problem import Problem
 from .._progress import track
 from .._solvers.exact import ExactEngine, first_dtype
@@ -83,7 +84,8 @@ class LeaveOneOut(Method):
         features, inverse = self._features, torch.empty_like(gram.matrix)
         for index, alpha in enumerate(track(alphas.tolist(), "leave-one-out", "alpha")):
             inverse.copy_(gram.matrix).diagonal().add_(alpha)
-            invert_cholesky_factor(inverse)
+            with torch_on_one_thread(inverse.is_cpu and numpy_is_allowed()):
+                invert_cholesky_factor(inverse)
             duals = matmul(inverse.T, matmul(inverse, targets.to(gram.dtype)))
             diagonal = squared_column_norms(inverse)[:, None] - features.centre * features.unit**2 / (gram.lift + alpha)
             yield slice(index, index + 1), slice(None), duals[:, None], diagonal
