@@ -130,7 +130,7 @@ def _is_trusted(curve: Curve, misfits: Tensor, descending: list[int], per_target
     losses, misfits = losses if per_target else losses.mean(1, keepdim=True), misfits[descending].abs()
     lowest, best = losses.min(0)
     smaller = (best + 1).clamp_max(len(losses) - 1)
-    is_close = losses.gather(0, smaller[None])[0] < lowest + misfits[smaller] / 2 * lowest.abs()
+    is_close = losses.gather(0, smaller[None])[0] < lowest + misfits[smaller] / 4 * lowest.abs()
     is_doubtful = (misfits[best] > _MOST_MISFIT) | (is_close & (misfits[smaller] > _MOST_MISFIT))
     return bool(lowest.isfinite().all() and not is_doubtful.any())
 
