@@ -4,6 +4,7 @@ import torch
 from oracle import assert_solves, centre, make_problem, make_weights, numpy, refit_predictions, seeded
 
 from torchsketchridge import PCG, Exact, Sketch, ridge_cv
+from torchsketchridge._linalg import banded
 from torchsketchridge._selection import choose, leave_one_out
 
 pytestmark = pytest.mark.filterwarnings("ignore:The chosen alpha")
@@ -44,15 +45,24 @@ def test_leave_one_out_equals_refits(device, shape, fit_intercept, weighted):
     assert shared.alpha == ALPHAS[expected.mean(1).argmin()] == shared.solution.alpha
 
 
-def test_leave_one_out_by_triangular_inverses(device, monkeypatch):
-    monkeypatch.setattr(leave_one_out, "_SMALLEST_FOR_INVERSES", 0)
+@pytest.fixture(params=["spectrum", "band"])
+def reduction(request, monkeypatch):
+    monkeypatch.setattr(leave_one_out, "_band_seconds", lambda *_: 0.0 if request.param == "band" else np.inf)
+    monkeypatch.setattr(banded, "BAND", 8)
+
+
+@pytest.mark.parametrize("fit_intercept", [True, False])
+def test_each_reduction_serves_leave_one_out_and_the_fit(device, fit_intercept, reduction):
     (X, y), weights = make_problem(30, 120), make_weights(30)
-    found = ridge_cv(X.to(device), y, ALPHAS, sample_weight=weights).losses
-    np.testing.assert_allclose(numpy(found), refit_losses(X, y, ALPHAS, one_out(30), weights).mean(1), rtol=1e-6)
+    options = {"sample_weight": weights, "fit_intercept": fit_intercept}
+    result = ridge_cv(X.to(device), y, ALPHAS, alpha_per_target=True, **options)
+    expected = refit_losses(X, y, ALPHAS, one_out(30), weights, fit_intercept=fit_intercept)
+    np.testing.assert_allclose(numpy(result.losses), expected, rtol=1e-6)
+    assert_solves(result.solution, X, y, numpy(result.alpha), **options)
 
 
 @pytest.mark.parametrize("alphas", [[1e-2, 10.0], [1e-11, 1.0], [100.0, 1000.0]])
-def test_leave_one_out_climbs_to_the_precision_it_needs(alphas, as_if_large):
+def test_leave_one_out_climbs_to_the_precision_it_needs(alphas, as_if_large, reduction):
     X, y = make_problem(30, 120, dtype=torch.float32)
     X[20:] = X[:10]
     expected = refit_losses(X, y, alphas, one_out(30)).mean(1)

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 import torch
 
-from torchsketchridge._linalg import factor, native, products
+from torchsketchridge._linalg import banded, factor, native, products
 
 WIDTHS = [
     pytest.param(width, marks=pytest.mark.skipif(width > native.VECTOR_BYTES, reason="kernel not available"))
@@ -40,15 +40,27 @@ def test_moments_match_numpy(shape):
     np.testing.assert_allclose(native.moments(matrix, weights, shift), expected, atol=1e-10)
 
 
-def test_tiled_gram_and_triangular_inverse(monkeypatch):
+def test_tiled_gram(monkeypatch):
     monkeypatch.setattr(products, "_GRAM_TILE", 16)
-    monkeypatch.setattr(factor, "_LEAF", 9)
     block = torch.randn(75, 200, dtype=torch.float64)
-    expected = block.numpy() @ block.numpy().T
-    gram = products.gram(block)
-    np.testing.assert_allclose(gram, expected, atol=1e-11)
-    factor.invert_cholesky_factor(gram)
-    np.testing.assert_allclose(gram, np.linalg.inv(np.linalg.cholesky(expected)), atol=1e-12)
+    np.testing.assert_allclose(products.gram(block), block.numpy() @ block.numpy().T, atol=1e-11)
+
+
+@pytest.mark.parametrize("size", [3, 8, 9, 16, 45, 75])
+@pytest.mark.parametrize("kind", ["full", "low rank", "diagonal", "zero rows"])
+def test_the_banded_form_inverts_every_shift(size, kind, monkeypatch):
+    monkeypatch.setattr(banded, "BAND", 8)
+    monkeypatch.setattr(banded, "_STRIP", 20)
+    block = torch.randn(size, 2 if kind == "low rank" else 200, dtype=torch.float64)
+    block[: size // 2] *= kind != "zero rows"
+    matrix = (block @ block.T).diag().diag() if kind == "diagonal" else block @ block.T
+    band, right = banded.Banded(matrix), torch.randn(size, 3, dtype=torch.float64)
+    for shift in (0.01, 100.0):
+        factor, inverse = band.shifted(shift), np.linalg.inv(matrix.numpy() + shift * np.eye(size))
+        solved = band.rotate_back(factor.solve(band.rotate(right)))
+        np.testing.assert_allclose(solved, inverse @ right.numpy(), atol=1e-8)
+        np.testing.assert_allclose(band.inverse_diagonal(factor), inverse.diagonal(), rtol=1e-9)
+    assert band.inverse_diagonal(band.shifted(-1e4)).isnan().all()
 
 
 @pytest.mark.parametrize("values", [np.ones(300), np.r_[1e-9, np.ones(299)], np.logspace(-6, 3, 300)])

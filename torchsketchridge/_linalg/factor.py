@@ -6,10 +6,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .products import add_lower_gram, column_norms, gram, matmul, on_host
+from .products import column_norms, gram, matmul, on_host
 from .threads import numpy_is_worthwhile
-
-_LEAF = 640
 
 
 def shifted_cholesky(matrix: Tensor, shift: float | Tensor) -> tuple[Tensor, Tensor]:
@@ -26,38 +24,6 @@ def cholesky_solve(lower: Tensor, right: Tensor) -> Tensor:
     """`torch.cholesky_solve` without its copy of the factor; the result has `right`'s dtype."""
     half = torch.linalg.solve_triangular(lower, right.to(lower.dtype), upper=False)
     return torch.linalg.solve_triangular(lower.mT, half, upper=True).to(right.dtype)
-
-
-def invert_cholesky_factor(matrix: Tensor) -> None:
-    """Overwrite a positive definite matrix with L⁻¹, where LLᵀ is the matrix. Only its lower triangle is read.
-
-    Torch has no triangular inverse. This recursion takes 2n³/3 operations in all, nearly all in matrix products.
-    """
-    size = len(matrix)
-    if size <= _LEAF:
-        lower, failure = torch.linalg.cholesky_ex(matrix)
-        identity = torch.eye(size, dtype=matrix.dtype, device=matrix.device)
-        matrix.copy_(
-            torch.linalg.solve_triangular(lower, identity * torch.where(failure == 0, 1, torch.nan), upper=False)
-        )
-        return
-    half = size // 2
-    first, cross, second = matrix[:half, :half], matrix[half:, :half], matrix[half:, half:]
-    invert_cholesky_factor(first)
-    _multiply_by_lower(first, cross.T)
-    add_lower_gram(second, cross, sign=-1)
-    invert_cholesky_factor(second)
-    for start in range(0, half, _LEAF):
-        cross[:, start : start + _LEAF] = matmul(cross[:, start:], first[start:, start : start + _LEAF])
-    _multiply_by_lower(second, cross.neg_())
-    matrix[:half, half:] = 0
-
-
-def _multiply_by_lower(lower: Tensor, right: Tensor) -> None:
-    """Overwrite `right` with `lower @ right`, skipping the zeros."""
-    for start in reversed(range(0, len(lower), _LEAF)):
-        stop = start + _LEAF
-        right[start:stop] = matmul(lower[start:stop, :stop], right[:stop])
 
 
 def eigh(matrix: Tensor) -> tuple[Tensor, Tensor]:

@@ -42,13 +42,13 @@ def multiplies_in_place(matrix: Tensor, dtype: torch.dtype, vectors: int) -> boo
     return native.accepts(matrix, dtype, vectors) or native.accepts(matrix.T, dtype, vectors)
 
 
-def add_lower_gram(out: Tensor, block: Tensor, sign: int = 1) -> None:
-    """Add `sign * block @ block.T` to the lower triangle of `out`, in half the work of a full product."""
+def add_lower_gram(out: Tensor, block: Tensor) -> None:
+    """Add `block @ block.T` to the lower triangle of `out`, in half the work of a full product."""
     for start in range(0, len(block), _GRAM_TILE):
         rows = slice(start, start + _GRAM_TILE)
-        out[rows, rows].add_(_general_product(block[rows], block[rows].T), alpha=sign)
+        out[rows, rows].add_(_general_product(block[rows], block[rows].T))
         if start:
-            out[rows, :start].add_(_general_product(block[rows], block[:start].T), alpha=sign)
+            out[rows, :start].add_(_general_product(block[rows], block[:start].T))
 
 
 def mirror_lower(out: Tensor) -> Tensor:

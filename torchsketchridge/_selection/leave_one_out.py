@@ -13,10 +13,9 @@ from torch import Tensor
 
 from .._features import Features
 from .._features.blocks import slices
-from .._linalg.factor import invert_cholesky_factor
-from .._linalg.products import matmul, squared_column_norms
+from .._linalg.banded import BAND
+from .._linalg.products import matmul
 from .._linalg.speeds import speeds
-from .._linalg.threads import numpy_is_allowed, torch_on_one_thread
 from .._problem import Problem
 from .._progress import track
 from .._solvers.exact import ExactEngine, first_dtype
@@ -25,16 +24,18 @@ from .losses import Curve, Loss, Method, score
 
 _EIGENVALUE_ACCURACY = 0.01  # as a worst case; typical rounding is far smaller
 _CHUNK_ELEMENTS = 1 << 21
-_SMALLEST_FOR_INVERSES = 1000
+_SMALLEST_FOR_BAND = 1000
 
 # Slices of alphas and targets, with the numerators (n, alphas, targets) and denominators (n, alphas) there.
 Parts = Iterator[tuple[slice, slice, Tensor, Tensor]]
 
 
-def _inverse_seconds(features: Features, alphas: int, targets: int, dtype: torch.dtype) -> float:
-    if not features.uses_dual or features.n < _SMALLEST_FOR_INVERSES:
+def _band_seconds(features: Features, alphas: int, targets: int, dtype: torch.dtype) -> float:
+    if not features.uses_dual or features.n < _SMALLEST_FOR_BAND:
         return torch.inf
-    return alphas * (0.85 * features.n**3 + 4 * features.n**2 * targets) / speeds(features.device).rate(dtype)
+    n = features.n
+    each = 7 * BAND * n**2 + (2 * n + 8 * BAND) * n * targets
+    return (4 * n**3 + alphas * each) / speeds(features.device).rate(dtype)
 
 
 def _spectrum_seconds(features: Features, alphas: int, targets: int, dtype: torch.dtype) -> float:
@@ -45,7 +46,7 @@ def _spectrum_seconds(features: Features, alphas: int, targets: int, dtype: torc
 
 def leave_one_out_seconds(features: Features, alphas: int, targets: int) -> float:
     cost, dtype = features.cost(), first_dtype(features)
-    sweep = min(_inverse_seconds(features, alphas, targets, dtype), _spectrum_seconds(features, alphas, targets, dtype))
+    sweep = min(_band_seconds(features, alphas, targets, dtype), _spectrum_seconds(features, alphas, targets, dtype))
     return cost.read + cost.gram + sweep
 
 
@@ -60,8 +61,8 @@ class LeaveOneOut(Method):
         factor = self._engine.factor_resolving(float(scaled.min()), _EIGENVALUE_ACCURACY)
         width = k if loss is not None else min(k, max(64, _CHUNK_ELEMENTS // features.n))
         chunks = slices(len(alphas), _CHUNK_ELEMENTS // (features.n * width)), slices(k, width)
-        if isinstance(factor, Gram) and not factor.has_spectrum and self._prefers_inverses(factor, len(alphas), k):
-            parts = self._by_inverses(factor, targets.unit, scaled)
+        if isinstance(factor, Gram) and self._prefers_band(factor, len(alphas), k):
+            parts = self._by_band(factor, targets.unit, scaled)
         elif features.uses_dual:
             parts = self._by_dual_spectrum(factor.spectrum(), targets.unit, scaled, *chunks)
         else:
@@ -75,19 +76,19 @@ class LeaveOneOut(Method):
             squared[some, columns], chosen[some, columns] = losses
         return Curve.of(features.agree(squared), features.agree(chosen))
 
-    def _prefers_inverses(self, gram: Gram, alphas: int, targets: int) -> bool:
+    def _prefers_band(self, gram: Gram, alphas: int, targets: int) -> bool:
+        if gram.has_band or gram.has_spectrum:
+            return gram.has_band
         arguments = self._features, alphas, targets, gram.dtype
-        return _inverse_seconds(*arguments) < _spectrum_seconds(*arguments)
+        return _band_seconds(*arguments) < _spectrum_seconds(*arguments)
 
-    def _by_inverses(self, gram: Gram, targets: Tensor, alphas: Tensor) -> Parts:
-        """One triangular inverse for each alpha costs a twelfth of an eigendecomposition."""
-        features, inverse = self._features, torch.empty_like(gram.matrix)
+    def _by_band(self, gram: Gram, targets: Tensor, alphas: Tensor) -> Parts:
+        features, band = self._features, gram.band()
+        rotated = band.rotate(targets)
         for index, alpha in enumerate(track(alphas.tolist(), "leave-one-out", "alpha")):
-            inverse.copy_(gram.matrix).diagonal().add_(alpha)
-            with torch_on_one_thread(inverse.is_cpu and numpy_is_allowed()):
-                invert_cholesky_factor(inverse)
-            duals = matmul(inverse.T, matmul(inverse, targets.to(gram.dtype)))
-            diagonal = squared_column_norms(inverse)[:, None] - features.centre * features.unit**2 / (gram.lift + alpha)
+            factor = band.shifted(alpha)
+            duals = band.rotate_back(factor.solve(rotated))
+            diagonal = band.inverse_diagonal(factor)[:, None] - features.centre * features.unit**2 / (gram.lift + alpha)
             yield slice(index, index + 1), slice(None), duals[:, None], diagonal
 
     def _by_dual_spectrum(

@@ -1,14 +1,15 @@
 """Factorisations of the smaller side of A, from the cheapest to the most accurate."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import torch
 from torch import Tensor
 
 from .._features import Features
+from .._linalg.banded import Banded
 from .._linalg.factor import cholesky_solve, eigh, fixed_probes, shifted_cholesky, smallest_eigenvalue_floor
 from .._linalg.precision import product_rounding
 from .._linalg.products import column_norms, matmul
@@ -50,7 +51,7 @@ def _require(features: Features, dtype: torch.dtype, copies: int) -> None:
 
 
 class Gram:
-    """The smaller Gram matrix, with Cholesky factors or eigenvectors as they are needed."""
+    """The smaller Gram matrix, with Cholesky factors, a banded form or eigenvectors as they are needed."""
 
     def __init__(self, features: Features, dtype: torch.dtype) -> None:
         _require(features, dtype, _GRAM_COPIES)
@@ -64,6 +65,7 @@ class Gram:
             unit = features.unit.to(dtype)
             self.matrix.addcmul_(unit * self.lift, unit.T)
         self._factors: dict[float, Tensor] = {}
+        self._band: Banded | None = None
         self._spectrum: Spectrum | None = None
         self._floor: float | None = None
 
@@ -71,7 +73,7 @@ class Gram:
     def is_finite(self) -> bool:
         return bool(self.features.agree(self.matrix.diagonal().sum().isfinite()))
 
-    def cholesky(self, alpha: float) -> Tensor:
+    def _cholesky(self, alpha: float) -> Tensor:
         """The factor of Gram + alpha·I, or NaN if rounding has made that indefinite."""
         if alpha not in self._factors:
             if len(self._factors) == _MOST_CHOLESKY_FACTORS or not fits(2 * self.matrix.nbytes, self.matrix.device):
@@ -82,12 +84,23 @@ class Gram:
         return self._factors[alpha]
 
     @property
+    def has_band(self) -> bool:
+        return self._band is not None
+
+    def band(self) -> Banded:
+        if self._band is None:
+            self._factors.clear()
+            self._band = Banded(self.matrix)
+        return self._band
+
+    @property
     def has_spectrum(self) -> bool:
         return self._spectrum is not None
 
     def spectrum(self) -> Spectrum:
         if self._spectrum is None:
             self._factors.clear()
+            self._band = None
             _require(self.features, self.dtype, _SPECTRUM_COPIES - 1)
             values, vectors = map(self.features.agree, eigh(self.matrix))
             kept = self.features.freedom if self.features.uses_dual else self.features.p
@@ -95,13 +108,18 @@ class Gram:
         return self._spectrum
 
     def solve(self, right: Tensor, alpha: Tensor) -> Tensor:
-        groups = by_alpha(alpha, right.device) if len(alpha.unique()) <= _MOST_CHOLESKY_FACTORS else []
-        if self._spectrum is not None or not groups:
+        if self.has_spectrum or (not self.has_band and len(alpha.unique()) > _MOST_CHOLESKY_FACTORS):
             return self.spectrum().solve(right, alpha)
         out = torch.empty_like(right)
-        for value, columns in groups:
-            out[:, columns] = cholesky_solve(self.cholesky(value), right[:, columns])
+        for value, columns in by_alpha(alpha, right.device):
+            out[:, columns] = self._inverse(value)(right[:, columns])
         return out
+
+    def _inverse(self, alpha: float) -> Callable[[Tensor], Tensor]:
+        if (band := self._band) is None:
+            return partial(cholesky_solve, self._cholesky(alpha))
+        factor = band.shifted(alpha)
+        return lambda right: band.rotate_back(factor.solve(band.rotate(right))).to(right.dtype)
 
     def floor(self, alpha: float) -> float:
         """A lower bound on the spectrum of the exact Gram matrix, found from the factor at `alpha`."""
@@ -125,8 +143,7 @@ class Gram:
         if self._spectrum is not None:
             smallest = self._spectrum.values[:1].sum()
         else:
-            lower = self.cholesky(alpha)
-            smallest = smallest_eigenvalue_floor(lambda v: cholesky_solve(lower, v), len(lower), lower.device) - alpha
+            smallest = smallest_eigenvalue_floor(self._inverse(alpha), len(self.matrix), self.matrix.device) - alpha
         return float(self.features.agree(smallest))
 
 
