@@ -4,8 +4,11 @@ import torch
 from oracle import assert_solves, centre, make_problem, make_weights, numpy, refit_predictions, seeded
 
 from torchsketchridge import PCG, Exact, Sketch, ridge_cv
+from torchsketchridge._features import Features
+from torchsketchridge._features.dense import Dense
 from torchsketchridge._linalg import banded
 from torchsketchridge._selection import choose, leave_one_out
+from torchsketchridge._solvers import factors
 
 pytestmark = pytest.mark.filterwarnings("ignore:The chosen alpha")
 ALPHAS = [30.0, 1e-4, 3000.0, 1.0]
@@ -67,6 +70,17 @@ def test_leave_one_out_climbs_to_the_precision_it_needs(alphas, as_if_large, red
     X[20:] = X[:10]
     expected = refit_losses(X, y, alphas, one_out(30)).mean(1)
     np.testing.assert_allclose(ridge_cv(X, y, alphas).losses, expected, rtol=1e-3)
+
+
+@pytest.mark.parametrize(("alpha", "formed"), [(1e-6, torch.float64), (100.0, torch.float32)])
+def test_only_a_gram_matrix_that_can_serve_is_formed(device, alpha, formed, as_if_large, monkeypatch):
+    monkeypatch.setattr(factors, "_SAMPLED_ROWS", 5)
+    dtypes = []
+    monkeypatch.setattr(Dense, "row_gram", lambda self, dtype: dtypes.append(dtype) or Features.row_gram(self, dtype))
+    X, y, weights = torch.randn(70, 2) @ torch.randn(2, 120), torch.randn(70, 2), make_weights(70)
+    found = ridge_cv(X.to(device), y, [alpha], cv="loo", sample_weight=weights, solver=Exact()).losses
+    assert dtypes == [formed]
+    np.testing.assert_allclose(numpy(found), refit_losses(X, y, [alpha], one_out(70), weights).mean(1), rtol=1e-3)
 
 
 @pytest.mark.parametrize("shape", [(25, 120), (50, 12)])

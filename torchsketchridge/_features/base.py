@@ -59,7 +59,7 @@ class Cost:
 class Features(ABC):
     """A, of shape (n, p). Vectors of length n are float64; the `dtype` arguments set the precision of the work."""
 
-    reads_rows: ClassVar[bool] = False  # whether `column_gram` and `row_blocks` exist
+    reads_rows: ClassVar[bool] = False  # whether `column_gram`, `row_blocks` and `gather_rows` exist
 
     def __init__(self, shape: tuple[int, int], dtype: torch.dtype, device: torch.device) -> None:
         self.rows, self.p = shape
@@ -196,6 +196,10 @@ class Features(ABC):
 
     def row_blocks(self, dtype: torch.dtype) -> Iterator[tuple[slice, Tensor]]:
         """The rows of A, centred only up to rounding, with those of zero weight left in."""
+        raise NotImplementedError
+
+    def gather_rows(self, index: Tensor, dtype: torch.dtype) -> Tensor:
+        """The rows of A at `index`, centred only up to rounding."""
         raise NotImplementedError
 
     # Between all rows and the centred, weighted, live ones

@@ -159,6 +159,11 @@ class Dense(ColumnBlocked):
             block = self._prepare(block, _ALL, scratch.like(block))
             yield rows, block.mul_(self.weights[rows, None].sqrt().to(dtype)) if self.weighted else block
 
+    def gather_rows(self, index: Tensor, dtype: torch.dtype) -> Tensor:
+        block = self._read(index if self.live is None else self.live[index], _ALL)
+        out = torch.empty(block.shape, dtype=dtype, device=self.device)
+        return self._prepare(block, _ALL, out).mul_(self.root[index].to(dtype))
+
     def column_gram(self, dtype: torch.dtype) -> Tensor:
         # Rounding leaves the blocks a small mean, whose effect here is of second order.
         return sum_of_grams((block.T for _, block in self.row_blocks(dtype)), self.p, dtype, self.device)

@@ -10,7 +10,7 @@ from .._features import Features
 from .._linalg.products import column_norms, matmul
 from .._linalg.speeds import speeds
 from .base import Check, Engine, Fit, Solver, System, check_dual, check_primal, gain, relative_errors
-from .factors import Gram, Orthogonal, Spectrum, sketched_residual_norms
+from .factors import Gram, Orthogonal, Spectrum, sample_rules_out, sketched_residual_norms
 
 _MOST_REFINEMENTS = 12
 _MANY_TARGETS = 256
@@ -67,12 +67,16 @@ class ExactEngine(Engine):
 
     def factor_resolving(self, alpha: float, accuracy: float) -> Gram | Orthogonal:
         """The cheapest factorisation that knows each eigenvalue of Gram + alpha·I to the fraction `accuracy`."""
-        if self._factor is None and accuracy < 1e-5:
+        if self._factor is None and (accuracy < 1e-5 or self._float32_is_hopeless(alpha, accuracy)):
             self._factor = Gram(self.features, torch.float64)
         while isinstance(factor := self._current(), Gram) and not factor.resolves(alpha, accuracy):
             del factor
             self._climb()
         return factor
+
+    def _float32_is_hopeless(self, alpha: float, accuracy: float) -> bool:
+        dtype = first_dtype(self.features)
+        return dtype == torch.float32 and sample_rules_out(self.features, dtype, alpha, accuracy)
 
     def spectrum(self, alpha: float) -> Spectrum:
         """Float64 eigenpairs that are accurate enough for the penalty `alpha`."""

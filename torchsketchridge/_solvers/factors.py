@@ -12,13 +12,15 @@ from .._features import Features
 from .._linalg.banded import Banded
 from .._linalg.factor import cholesky_solve, eigh, fixed_probes, shifted_cholesky, smallest_eigenvalue_floor
 from .._linalg.precision import product_rounding
-from .._linalg.products import column_norms, matmul
+from .._linalg.products import column_norms, gram, matmul
 from .._memory import fits, require
 from .base import by_alpha
 
 _MOST_CHOLESKY_FACTORS = 3  # for more penalties than this, one eigendecomposition serves them all
 _GRAM_COPIES = 3  # the matrix, its factor, and a block of X
 _SPECTRUM_COPIES = 5
+_LIFT = 1.5  # times the Frobenius norm, which bounds every eigenvalue
+_SAMPLED_ROWS = 256
 _CURE = "Use solver=PCG() with a positive alpha, which needs no Gram matrix, or use fewer rows."
 
 
@@ -50,6 +52,26 @@ def _require(features: Features, dtype: torch.dtype, copies: int) -> None:
     features.together(lambda: require(_bytes(features, dtype, copies), features.device, purpose, _CURE))
 
 
+def _eigenvalue_noise(largest: float, dtype: torch.dtype, device: torch.device) -> float:
+    """Rounding moves every eigenvalue by a few epsilons of the largest one."""
+    return product_rounding(dtype, device) * largest / 4
+
+
+def sample_rules_out(features: Features, dtype: torch.dtype, alpha: float, accuracy: float) -> bool:
+    """Whether a few rows already show that `Gram.resolves` would fail, which saves forming that matrix.
+
+    More rows only lower the smallest eigenvalue, not counting the zero that centring makes.
+    """
+    stride = features.n // _SAMPLED_ROWS
+    if stride < 8 or not (features.reads_rows and features.uses_dual):
+        return False
+    sample = gram(features.gather_rows(torch.arange(0, features.n, stride, device=features.device), dtype)).double()
+    smallest = eigh(sample)[0][int(features.centre)]
+    on_diagonal = sample.diagonal().square().sum()
+    frobenius = (stride**2 * (sample.square().sum() - on_diagonal) + stride * on_diagonal).sqrt()
+    return _eigenvalue_noise(float(frobenius), dtype, features.device) > accuracy * (alpha + float(smallest))
+
+
 class Gram:
     """The smaller Gram matrix, with Cholesky factors, a banded form or eigenvectors as they are needed."""
 
@@ -61,7 +83,7 @@ class Gram:
         # eigenvalue above all the others changes no answer, and marks it as the one to drop.
         self.lift = 0.0
         if features.uses_dual and features.centre:
-            self.lift = 1.5 * float(column_norms(self.matrix).norm()) or 1.0
+            self.lift = _LIFT * float(column_norms(self.matrix).norm()) or 1.0
             unit = features.unit.to(dtype)
             self.matrix.addcmul_(unit * self.lift, unit.T)
         self._factors: dict[float, Tensor] = {}
@@ -132,9 +154,7 @@ class Gram:
         """Whether rounding moves no eigenvalue of Gram + alpha·I by more than the fraction `accuracy`."""
         if not self.is_finite:
             return False
-        # Eigenvalues move by a few epsilons of the largest one, which the Frobenius norm bounds.
-        largest = self.lift or float(column_norms(self.matrix).norm())
-        noise = product_rounding(self.dtype, self.matrix.device) * largest / 4
+        noise = _eigenvalue_noise(self.lift or float(column_norms(self.matrix).norm()), self.dtype, self.matrix.device)
         return self.features.everywhere(noise <= accuracy * alpha) or self.features.everywhere(
             noise <= accuracy * (alpha + self._smallest(alpha))
         )
@@ -159,7 +179,7 @@ class Orthogonal:
         triangle = self._dual_triangle() if features.uses_dual else self._primal_triangle()
         is_lifted = features.uses_dual and features.centre
         if is_lifted:
-            triangle = torch.cat([triangle, (1.5 * float(triangle.norm()) or 1.0) * features.unit.T])
+            triangle = torch.cat([triangle, (_LIFT * float(triangle.norm()) or 1.0) * features.unit.T])
         _, singular, rows = torch.linalg.svd(triangle, full_matrices=False)
         singular, rows = features.agree(singular)[is_lifted:], features.agree(rows)[is_lifted:]
         self.cutoff = float(singular[:1].sum()) * max(features.n, features.p) * torch.finfo(torch.float64).eps
