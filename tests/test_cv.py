@@ -52,6 +52,7 @@ def test_leave_one_out_equals_refits(device, shape, fit_intercept, weighted):
 def reduction(request, monkeypatch):
     monkeypatch.setattr(leave_one_out, "_band_seconds", lambda *_: 0.0 if request.param == "band" else np.inf)
     monkeypatch.setattr(banded, "BAND", 8)
+    monkeypatch.setattr(factors, "SMALLEST_FOR_BAND", 0 if request.param == "band" else 1000)
 
 
 @pytest.mark.parametrize("fit_intercept", [True, False])

@@ -19,19 +19,18 @@ from .._linalg.speeds import speeds
 from .._problem import Problem
 from .._progress import track
 from .._solvers.exact import ExactEngine, first_dtype
-from .._solvers.factors import Gram, Spectrum
+from .._solvers.factors import SMALLEST_FOR_BAND, Gram, Spectrum
 from .losses import Curve, Loss, Method, score
 
 _EIGENVALUE_ACCURACY = 0.01  # as a worst case; typical rounding is far smaller
 _CHUNK_ELEMENTS = 1 << 21
-_SMALLEST_FOR_BAND = 1000
 
 # Slices of alphas and targets, with the numerators (n, alphas, targets) and denominators (n, alphas) there.
 Parts = Iterator[tuple[slice, slice, Tensor, Tensor]]
 
 
 def _band_seconds(features: Features, alphas: int, targets: int, dtype: torch.dtype) -> float:
-    if not features.uses_dual or features.n < _SMALLEST_FOR_BAND:
+    if not features.uses_dual or features.n < SMALLEST_FOR_BAND:
         return torch.inf
     n = features.n
     each = 7 * BAND * n**2 + (2 * n + 8 * BAND) * n * targets

@@ -16,6 +16,7 @@ from .._linalg.products import column_norms, gram, matmul
 from .._memory import fits, require
 from .base import by_alpha
 
+SMALLEST_FOR_BAND = 1000
 _MOST_CHOLESKY_FACTORS = 3  # for more penalties than this, one eigendecomposition serves them all
 _GRAM_COPIES = 3  # the matrix, its factor, and a block of X
 _SPECTRUM_COPIES = 5
@@ -155,9 +156,11 @@ class Gram:
         if not self.is_finite:
             return False
         noise = _eigenvalue_noise(self.lift or float(column_norms(self.matrix).norm()), self.dtype, self.matrix.device)
-        return self.features.everywhere(noise <= accuracy * alpha) or self.features.everywhere(
-            noise <= accuracy * (alpha + self._smallest(alpha))
-        )
+        if self.features.everywhere(noise <= accuracy * alpha):
+            return True
+        if len(self.matrix) < SMALLEST_FOR_BAND:
+            self.spectrum()  # it is wanted next anyway, and saves a search for the smallest eigenvalue
+        return self.features.everywhere(noise <= accuracy * (alpha + self._smallest(alpha)))
 
     def _smallest(self, alpha: float) -> float:
         if self._spectrum is not None:
