@@ -40,6 +40,15 @@ def test_moments_match_numpy(shape):
     np.testing.assert_allclose(native.moments(matrix, weights, shift), expected, atol=1e-10)
 
 
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_float64_sums_in_blocks_leave_the_matrix_alone(dtype, monkeypatch):
+    monkeypatch.setattr(products, "_STREAM_MIN_ELEMENTS", 100)
+    for matrix in (torch.randn(47, 9, dtype=dtype), torch.randn(120, 47, dtype=dtype).T):
+        vector, values = torch.randn(47).double(), matrix.numpy().astype(float)
+        np.testing.assert_allclose(products.squared_column_norms(matrix), (values**2).sum(0), rtol=1e-13)
+        np.testing.assert_allclose(products.precise_dot(vector, matrix), vector.numpy() @ values, atol=1e-13)
+
+
 def test_tiled_gram(monkeypatch):
     monkeypatch.setattr(products, "_GRAM_TILE", 16)
     block = torch.randn(75, 200, dtype=torch.float64)

@@ -7,7 +7,7 @@ import torch
 from oracle import assert_bounded, assert_solves, errors, make_problem, make_weights, numpy, seeded, solve
 
 from torchsketchridge import PCG, ConvergenceWarning, Exact, Sketch, ridge
-from torchsketchridge._solvers import automatic, pcg
+from torchsketchridge._solvers import automatic, factors, pcg
 
 SOLVERS = [None, Exact(), PCG(), PCG(25), PCG(90)]
 
@@ -70,6 +70,23 @@ def test_hundreds_of_targets_with_an_alpha_each(solver, as_if_large):
     X, y = make_problem(50, 300, 300, dtype=torch.float32)
     alpha = torch.logspace(0, 3, 300)
     assert_solves(ridge(X, y, alpha, solver=solver), X, y, alpha)
+
+
+@pytest.mark.parametrize("spoiled", [slice(7, 8), slice(None, None, 3), slice(None)])
+def test_a_spot_check_catches_the_targets_that_went_wrong(device, spoiled, as_if_large, monkeypatch):
+    def spoil_once(gram, right, alpha):
+        monkeypatch.setattr(factors.Gram, "solve", honest)
+        dual = honest(gram, right, alpha)
+        dual[:, spoiled] *= 1.01
+        return dual
+
+    honest = factors.Gram.solve
+    monkeypatch.setattr(factors.Gram, "solve", spoil_once)
+    (X, y), alpha = make_problem(50, 300, 300, dtype=torch.float32), torch.logspace(1, 3, 300)
+    solution = ridge(X.to(device), y, alpha, solver=Exact())
+    assert_solves(solution, X, y, alpha)
+    assert errors(numpy(X).T @ numpy(solution.dual), solution.coef).max() < 2e-3
+    np.testing.assert_allclose(numpy(solution.history[-1]), numpy(solution.error_estimate))
 
 
 def test_pcg_survives_dependent_targets_and_a_full_search_space(monkeypatch):

@@ -1,5 +1,7 @@
 """Matrix products, each sent to the fastest routine that the device has for its shape."""
 
+from collections.abc import Iterator
+
 import numpy as np
 import torch
 import torch.nn.functional as F
@@ -69,18 +71,32 @@ def gram(block: Tensor) -> Tensor:
 
 
 def squared_column_norms(matrix: Tensor) -> Tensor:
-    """The sum of squares of each column, in float64, without a float64 copy of a large matrix."""
-    rows = max(1, _STREAM_MIN_ELEMENTS // max(1, matrix.shape[1]))
-    if len(matrix) <= rows:
+    """The sum of squares of each column, in float64."""
+    if matrix.numel() <= _STREAM_MIN_ELEMENTS:
         return matrix.double().square().sum(0)
-    return torch.stack([part.double().square().sum(0) for part in matrix.split(rows)]).sum(0)
+    total = matrix.new_zeros(matrix.shape[1], dtype=torch.float64)
+    for _, block in _float64_blocks(matrix):
+        total += block.square_().sum(0)
+    return total
 
 
 def precise_dot(vector: Tensor, matrix: Tensor) -> Tensor:
-    """`vector @ matrix` in float64, without a float64 copy of a large matrix."""
-    rows = max(1, _STREAM_MIN_ELEMENTS // max(1, matrix.shape[1]))
-    parts = zip(vector.split(rows), matrix.split(rows), strict=True)
-    return torch.stack([weights @ block.double() for weights, block in parts]).sum(0)
+    """`vector @ matrix` in float64."""
+    if matrix.numel() <= _STREAM_MIN_ELEMENTS:
+        return vector @ matrix.double()
+    total = vector.new_zeros(matrix.shape[1])
+    for rows, block in _float64_blocks(matrix):
+        total += vector[rows] @ block
+    return total
+
+
+def _float64_blocks(matrix: Tensor) -> Iterator[tuple[slice, Tensor]]:
+    """Copies of blocks of rows, all in one buffer: fresh ones can fragment the heap until it holds them all."""
+    height = max(1, _STREAM_MIN_ELEMENTS // matrix.shape[1])
+    buffer = torch.empty_like(matrix[:height], dtype=torch.float64)
+    for start in range(0, len(matrix), height):
+        rows = slice(start, start + height)
+        yield rows, buffer[: len(matrix) - start].copy_(matrix[rows])
 
 
 def column_norms(matrix: Tensor) -> Tensor:

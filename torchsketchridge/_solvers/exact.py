@@ -91,7 +91,7 @@ class ExactEngine(Engine):
         assert isinstance(self._factor, Orthogonal)
         return _solve_orthogonal(self._factor, system, history)
 
-    def _refine(self, system: System, history: list[Tensor]) -> Fit | None:
+    def _refine(self, system: System, history: list[Tensor], *, may_spot_check: bool = True) -> Fit | None:
         """Solve, then correct by the residual for as long as that helps. None if `tol` is out of reach."""
         features, gram, tol, alpha = self.features, self._factor, system.tol, system.alpha
         assert isinstance(gram, Gram) and tol is not None
@@ -111,11 +111,13 @@ class ExactEngine(Engine):
         unknown, previous = gram.solve(right, alpha), math.inf
         if not features.everywhere(math.isfinite(float(unknown.sum()))):
             return None
-        if features.uses_dual and len(alpha) > _MANY_TARGETS:
+        if may_spot_check and features.uses_dual and len(alpha) > _MANY_TARGETS:
             checked = _spot_check(features, system, unknown, dtype)
             bound, error = checked.errors(alpha, floor)
-            if (error <= tol).all():
-                return Fit(checked.coef, unknown, checked.coef_norm, bound, error, [*history, error])
+            doubtful = (~(error <= tol)).nonzero()[:, 0]
+            if len(doubtful) <= len(alpha) / 2:
+                fit = Fit(checked.coef, unknown, checked.coef_norm, bound, error, [*history, error])
+                return self._mend(fit, system, doubtful) if len(doubtful) else fit
             del checked
         for _ in range(_MOST_REFINEMENTS):
             checked = check(features, system, unknown, dtype)
@@ -135,6 +137,20 @@ class ExactEngine(Engine):
                 previous = float(bound.max())
             unknown = unknown + gram.solve(checked.residual, alpha)
         return None
+
+    def _mend(self, fit: Fit, system: System, targets: Tensor) -> Fit | None:
+        """Solve again, with the full check, for the few targets that a spot check could not clear."""
+        part = self._refine(system.select(targets), [], may_spot_check=False)
+        if part is None:
+            return None
+        there, rounding = targets.to(fit.coef.device), torch.finfo(fit.coef.dtype).eps / 2
+        fit.coef[:, there], fit.dual[:, there] = part.coef.to(fit.coef.dtype), part.dual
+        fit.size[targets], fit.bound[targets], fit.error[targets] = (
+            part.size,
+            part.bound + rounding,
+            part.error + rounding,
+        )
+        return fit
 
 
 def _spot_check(features: Features, system: System, dual: Tensor, dtype: torch.dtype) -> Check:
