@@ -70,6 +70,17 @@ def refit_predictions(X, y, alpha, splits, sample_weight=None, fit_intercept=Tru
         yield X[test] @ coef + intercept
 
 
+def refit_losses(X, y, alphas, splits, weights=None, **options):
+    w = np.ones(len(X)) if weights is None else numpy(weights)
+    tested = np.concatenate([test for _, test in splits])
+    predictions = (np.concatenate(list(refit_predictions(X, y, a, splits, weights, **options))) for a in alphas)
+    return np.array([np.average((found - numpy(y)[tested]) ** 2, 0, w[tested]) for found in predictions])
+
+
+def one_out(n):
+    return [(np.delete(np.arange(n), row), [row]) for row in range(n)]
+
+
 def make_problem(n=60, p=400, k=3, *, decay=0.5, noise=0.3, dtype=torch.float64, seed=0):
     """X with singular values that fall as j^-decay, non-zero means, and noisy linear targets."""
     rng = np.random.default_rng(seed)

@@ -1,7 +1,17 @@
 import numpy as np
 import pytest
 import torch
-from oracle import assert_solves, centre, make_problem, make_weights, numpy, refit_predictions, seeded
+from oracle import (
+    assert_solves,
+    centre,
+    make_problem,
+    make_weights,
+    numpy,
+    one_out,
+    refit_losses,
+    refit_predictions,
+    seeded,
+)
 
 from torchsketchridge import PCG, Exact, Sketch, ridge_cv
 from torchsketchridge._features import Features
@@ -12,17 +22,6 @@ from torchsketchridge._solvers import factors
 
 pytestmark = pytest.mark.filterwarnings("ignore:The chosen alpha")
 ALPHAS = [30.0, 1e-4, 3000.0, 1.0]
-
-
-def refit_losses(X, y, alphas, splits, weights=None, **options):
-    w = np.ones(len(X)) if weights is None else numpy(weights)
-    tested = np.concatenate([test for _, test in splits])
-    predictions = (np.concatenate(list(refit_predictions(X, y, a, splits, weights, **options))) for a in alphas)
-    return np.array([np.average((found - numpy(y)[tested]) ** 2, 0, w[tested]) for found in predictions])
-
-
-def one_out(n):
-    return [(np.delete(np.arange(n), row), [row]) for row in range(n)]
 
 
 def hat_matrix_losses(X, y, alphas):
@@ -50,7 +49,8 @@ def test_leave_one_out_equals_refits(device, shape, fit_intercept, weighted):
 
 @pytest.fixture(params=["spectrum", "band"])
 def reduction(request, monkeypatch):
-    monkeypatch.setattr(leave_one_out, "_band_seconds", lambda *_: 0.0 if request.param == "band" else np.inf)
+    cost = 0.0 if request.param == "band" else np.inf
+    monkeypatch.setattr(leave_one_out, "_band_seconds", lambda features, *_: cost if features.uses_dual else np.inf)
     monkeypatch.setattr(banded, "BAND", 8)
     monkeypatch.setattr(factors, "SMALLEST_FOR_BAND", 0 if request.param == "band" else 1000)
 
@@ -71,6 +71,32 @@ def test_leave_one_out_climbs_to_the_precision_it_needs(alphas, as_if_large, red
     X[20:] = X[:10]
     expected = refit_losses(X, y, alphas, one_out(30)).mean(1)
     np.testing.assert_allclose(ridge_cv(X, y, alphas).losses, expected, rtol=1e-3)
+
+
+@pytest.mark.parametrize("shape", [(40, 200), (80, 10)])
+@pytest.mark.parametrize("heavy_rows", [1, 2])
+@pytest.mark.parametrize("weight", [1e7, 1e11])
+def test_leave_one_out_with_rows_that_hold_nearly_all_the_weight(shape, heavy_rows, weight, as_if_large, reduction):
+    (X, y), weights = make_problem(*shape, decay=0, dtype=torch.float32), torch.ones(shape[0]).double()
+    weights[5 : 5 + heavy_rows] = weight
+    expected = refit_losses(X, y, [1.0, 100.0], one_out(len(X)), weights).mean(1)
+    np.testing.assert_allclose(ridge_cv(X, y, [1.0, 100.0], sample_weight=weights).losses, expected, rtol=2e-3)
+
+
+@pytest.mark.parametrize("alpha", [1e-3, 1e-6, 1e-9])
+def test_leave_one_out_of_tall_rows_whose_leverage_nears_one(alpha, as_if_large):
+    rare_category = torch.randn(80, 10)
+    rare_category[:, 9] = 9.0 * (torch.arange(80) == 3)
+    for X in (torch.randn(41, 40), rare_category):
+        y = X[:, :2] + torch.randn(len(X), 2)
+        expected = refit_losses(X, y, [alpha], one_out(len(X))).mean(1)
+        np.testing.assert_allclose(ridge_cv(X, y, [alpha]).losses, expected, rtol=1e-3)
+
+
+def test_a_loss_past_float64_is_not_reported():
+    X, y = make_problem(80, 10)
+    with pytest.raises(ValueError, match="less extreme weights"):
+        ridge_cv(X, y, [1.0, 100.0], sample_weight=torch.tensor([1e17] + 79 * [1.0]))
 
 
 @pytest.mark.parametrize(("alpha", "formed"), [(1e-6, torch.float64), (100.0, torch.float32)])
@@ -224,6 +250,12 @@ def test_the_estimate_gives_way_rather_than_choose_badly_on_text(kind, monkeypat
     found = ridge_cv(X, topics, solver=PCG(150))
     assert exact.losses[exact.alphas == found.alpha] < 1.02 * exact.losses.min()
     assert found.cv == "loo" or kind != "counts"
+
+
+def test_the_estimate_gives_way_when_one_row_holds_the_weight(monkeypatch):
+    monkeypatch.setattr(choose, "leave_one_out_seconds", lambda *_: 1e3)
+    X, y = make_problem(60, 300)
+    assert ridge_cv(X, y, [10.0], sample_weight=[1e6] + 59 * [1]).cv == "loo"
 
 
 def test_folds_are_the_last_resort(monkeypatch):

@@ -59,7 +59,7 @@ class Cost:
 class Features(ABC):
     """A, of shape (n, p). Vectors of length n are float64; the `dtype` arguments set the precision of the work."""
 
-    reads_rows: ClassVar[bool] = False  # whether `column_gram`, `row_blocks` and `gather_rows` exist
+    reads_rows: ClassVar[bool] = False  # whether `column_gram` and `row_blocks` exist
 
     def __init__(self, shape: tuple[int, int], dtype: torch.dtype, device: torch.device) -> None:
         self.rows, self.p = shape
@@ -114,6 +114,11 @@ class Features(ABC):
     def freedom(self) -> int:
         """The dimension of the space that centred vectors of length n lie in."""
         return self.n - self.centre
+
+    @property
+    def room(self) -> Tensor:
+        """The (n, 1) diagonal of P, which is near zero for a row that holds nearly all the weight."""
+        return 1 - self.centre * self.unit**2
 
     @property
     def uses_dual(self) -> bool:
@@ -198,9 +203,9 @@ class Features(ABC):
         """The rows of A, centred only up to rounding, with those of zero weight left in."""
         raise NotImplementedError
 
-    def gather_rows(self, index: Tensor, dtype: torch.dtype) -> Tensor:
-        """The rows of A at `index`, centred only up to rounding."""
-        raise NotImplementedError
+    def sample_gram(self, index: Tensor, dtype: torch.dtype) -> Tensor | None:
+        """The rows and columns of AAᵀ at `index`, or None if that would not be cheap."""
+        return None
 
     # Between all rows and the centred, weighted, live ones
 

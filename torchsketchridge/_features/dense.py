@@ -159,10 +159,17 @@ class Dense(ColumnBlocked):
             block = self._prepare(block, _ALL, scratch.like(block))
             yield rows, block.mul_(self.weights[rows, None].sqrt().to(dtype)) if self.weighted else block
 
-    def gather_rows(self, index: Tensor, dtype: torch.dtype) -> Tensor:
-        block = self._read(index if self.live is None else self.live[index], _ALL)
-        out = torch.empty(block.shape, dtype=dtype, device=self.device)
-        return self._prepare(block, _ALL, out).mul_(self.root[index].to(dtype))
+    def sample_gram(self, index: Tensor, dtype: torch.dtype) -> Tensor:
+        self.passes += self._column_major
+        rows, root = index if self.live is None else self.live[index], self.root[index].to(dtype)
+        scratch = Scratch(dtype, self.device)
+
+        def blocks() -> Iterator[Tensor]:
+            for columns in slices(self.p, self._block_elements() // len(index)):
+                block = self._read(rows, columns)
+                yield self._prepare(block, columns, scratch.like(block)).mul_(root)
+
+        return sum_of_grams(blocks(), len(index), dtype, self.device)
 
     def column_gram(self, dtype: torch.dtype) -> Tensor:
         # Rounding leaves the blocks a small mean, whose effect here is of second order.

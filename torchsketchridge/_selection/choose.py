@@ -36,7 +36,7 @@ class CVResult:
         alpha: the choice: a float, or `(k,)` with `alpha_per_target`.
         alphas: the candidates, in float64, in the order given.
         losses: `(len(alphas),)` in float64, a weighted mean over rows and targets; `(len(alphas), k)` with
-            `alpha_per_target`.
+            `alpha_per_target`. A loss that float64 cannot settle is infinite.
         resolved: `(len(alphas),)`, all true except with the iterative estimate. That stops solving for smaller
             alphas once the loss has clearly risen; their losses are then rough, and they are not chosen.
         cv: the method that ran: `"loo"`, `"gcv"`, `"iterative"` or `"folds"`.

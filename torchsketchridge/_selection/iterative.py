@@ -55,7 +55,9 @@ class Iterative(Method):
         features, vectors = self._features, len(system.alpha)
         squares = features.row_squares()
         # A few very long rows rule the loss, and their residuals are ratios of two numbers too small to estimate.
-        if not features.agree((squares / squares.mean()).square().mean()) <= _MOST_UNEVEN_NORMS:
+        # So is the residual of a row that holds most of the weight, although centring makes that row short.
+        is_even = (squares / squares.mean()).square().mean() <= _MOST_UNEVEN_NORMS
+        if not features.agree(is_even & (features.room.min() > 0.5)):
             raise NoEstimateError
         # The leverages more than double what a sketch costs, so it is sized as if for half the steps.
         self._preconditioner = self._engine.preconditioner(system, _TYPICAL_STEPS / 2)

@@ -19,10 +19,11 @@ from .._linalg.speeds import speeds
 from .._problem import Problem
 from .._progress import track
 from .._solvers.exact import ExactEngine, first_dtype
-from .._solvers.factors import SMALLEST_FOR_BAND, Gram, Spectrum
+from .._solvers.factors import SMALLEST_FOR_BAND, Gram, Orthogonal, Spectrum
 from .losses import Curve, Loss, Method, score
 
 _EIGENVALUE_ACCURACY = 0.01  # as a worst case; typical rounding is far smaller
+_SMALLEST_DENOMINATOR = 1e-13  # a difference from 1 that float64 still knows to about 1%
 _CHUNK_ELEMENTS = 1 << 21
 
 # Slices of alphas and targets, with the numerators (n, alphas, targets) and denominators (n, alphas) there.
@@ -57,7 +58,8 @@ class LeaveOneOut(Method):
     def curve(self, alphas: Tensor, y: Tensor, loss: Loss | None) -> Curve:
         features, k = self._features, y.shape[1]
         targets, scaled = self._problem.targets(y), self._problem.scaled_alpha(alphas)[0]
-        factor = self._engine.factor_resolving(float(scaled.min()), _EIGENVALUE_ACCURACY)
+        # Rounding is divided by the denominators, so small ones call for more accuracy.
+        factor = self._engine.factor_resolving(float(scaled.min()), _EIGENVALUE_ACCURACY * float(features.room.min()))
         width = k if loss is not None else min(k, max(64, _CHUNK_ELEMENTS // features.n))
         chunks = slices(len(alphas), _CHUNK_ELEMENTS // (features.n * width)), slices(k, width)
         if isinstance(factor, Gram) and self._prefers_band(factor, len(alphas), k):
@@ -65,15 +67,17 @@ class LeaveOneOut(Method):
         elif features.uses_dual:
             parts = self._by_dual_spectrum(factor.spectrum(), targets.unit, scaled, *chunks)
         else:
-            parts = self._by_primal_spectrum(factor.spectrum(), targets.unit, scaled, *chunks)
+            parts = self._by_primal_spectrum(factor, targets.unit, scaled, *chunks)
         squared, chosen = targets.unit.new_empty(2, len(alphas), k)
         y, shares = features.drop_dead(y), features.unit[:, 0].square()
         for some, columns, numerators, denominators in parts:
-            denominators = (denominators.mean(0) if self._pooled else denominators) * features.root
-            residuals = numerators.div_(denominators[:, :, None].to(numerators.dtype))
+            residuals = numerators.div_((self._pool(denominators) * features.root)[:, :, None].to(numerators.dtype))
             losses = score(residuals, targets.sizes[columns], y[:, columns], shares, loss)
             squared[some, columns], chosen[some, columns] = losses
         return Curve.of(features.agree(squared), features.agree(chosen))
+
+    def _pool(self, denominators: Tensor) -> Tensor:
+        return denominators.mean(0, keepdim=True) if self._pooled else denominators
 
     def _prefers_band(self, gram: Gram, alphas: int, targets: int) -> bool:
         if gram.has_band or gram.has_spectrum:
@@ -104,16 +108,36 @@ class LeaveOneOut(Method):
                 duals = matmul(vectors, filtered.flatten(1)).unflatten(1, filtered.shape[1:])
                 yield some, columns, duals, diagonals[:, some]
 
-    def _by_primal_spectrum(
-        self, spectrum: Spectrum, targets: Tensor, alphas: Tensor, some_alphas: list[slice], some_targets: list[slice]
-    ) -> Parts:
-        features, vectors = self._features, spectrum.vectors
-        values = spectrum.values[:, None]
+    def _primal_denominators(self, spectrum: Spectrum, alphas: Tensor) -> tuple[Tensor, Tensor]:
+        """The filters 1 / (eigenvalue + alpha), and the denominators."""
+        features, vectors, values = self._features, spectrum.vectors, spectrum.values[:, None]
         filters = torch.where(values > 0, 1 / (values + alphas.to(vectors.device)), 0)
-        leverage = targets.new_empty(features.rows, len(alphas))
+        leverage = filters.new_empty(features.rows, len(alphas))
+        unit, drift = features.restore_dead(features.unit).to(vectors.dtype), None
+        if features.centre and vectors.dtype != features.precision:  # the means are less exact than this work
+            drift = sum(unit[rows].T @ block for rows, block in features.row_blocks(vectors.dtype))
         for rows, block in features.row_blocks(vectors.dtype):
+            block = block if drift is None else block - unit[rows] * drift
             leverage[rows] = matmul(matmul(block, vectors).square_(), filters.to(vectors.dtype))
-        denominators = 1 - features.centre * features.unit**2 - features.drop_dead(leverage)
+        return filters, self._pool(features.room - features.drop_dead(leverage))
+
+    def _by_primal_spectrum(
+        self,
+        factor: Gram | Orthogonal,
+        targets: Tensor,
+        alphas: Tensor,
+        some_alphas: list[slice],
+        some_targets: list[slice],
+    ) -> Parts:
+        """Both parts are differences here, which lose their digits as a row's leverage nears 1."""
+        while True:
+            filters, denominators = self._primal_denominators(factor.spectrum(), alphas)
+            accuracy = _EIGENVALUE_ACCURACY * float(denominators.min())
+            if not isinstance(factor, Gram) or factor.resolves(float(alphas.min()), accuracy):
+                break
+            factor = self._engine.climb()
+        features, vectors = self._features, factor.spectrum().vectors
+        denominators = torch.where(denominators > _SMALLEST_DENOMINATOR, denominators, torch.nan)
         for columns in track(some_targets, "leave-one-out", "block"):
             rotated = matmul(vectors.T, features.transposed_times(targets[:, columns], vectors.dtype))
             for some in some_alphas:

@@ -32,8 +32,7 @@ class Leverage:
 
     def complement(self, alpha: float, measured: Tensor) -> Tensor:
         """The (n, 1) estimates, from `measured`, which has a column of noisy ones for each probe."""
-        features, measured = self._features, measured.mean(1, keepdim=True)
-        room = 1 - features.centre * features.unit**2
+        room, measured = self._features.room, measured.mean(1, keepdim=True)
         odds = (torch.cat([self._sketch_log_odds(alpha), self._log_norms], 1) @ self._powers).exp()
         # Scale each model's odds by one factor to meet the measured total. Its logarithm is found by bisection.
         odds, exponent, total = odds / odds.mean(0), odds.new_zeros(len(_MODELS)), measured.sum()

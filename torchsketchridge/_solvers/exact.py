@@ -58,12 +58,14 @@ class ExactEngine(Engine):
             self._factor = Gram(self.features, first_dtype(self.features))
         return self._factor
 
-    def _climb(self) -> None:
+    def climb(self) -> Gram | Orthogonal:
+        """Move to the next more accurate factorisation."""
         was_float32 = isinstance(self._factor, Gram) and self._factor.dtype == torch.float32
         self._factor = None  # free it first
         self._factor = Gram(self.features, torch.float64) if was_float32 else Orthogonal(self.features)
         if not math.isfinite(self.features.moments.energy):
             raise ValueError("X is so large that its squares overflow float64: divide it by a constant.")
+        return self._factor
 
     def factor_resolving(self, alpha: float, accuracy: float) -> Gram | Orthogonal:
         """The cheapest factorisation that knows each eigenvalue of Gram + alpha·I to the fraction `accuracy`."""
@@ -71,7 +73,7 @@ class ExactEngine(Engine):
             self._factor = Gram(self.features, torch.float64)
         while isinstance(factor := self._current(), Gram) and not factor.resolves(alpha, accuracy):
             del factor
-            self._climb()
+            self.climb()
         return factor
 
     def _float32_is_hopeless(self, alpha: float, accuracy: float) -> bool:
@@ -87,7 +89,7 @@ class ExactEngine(Engine):
         while isinstance(self._current(), Gram):
             if (fit := self._refine(system, history)) is not None:
                 return fit
-            self._climb()
+            self.climb()
         assert isinstance(self._factor, Orthogonal)
         return _solve_orthogonal(self._factor, system, history)
 

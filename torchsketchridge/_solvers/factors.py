@@ -12,7 +12,7 @@ from .._features import Features
 from .._linalg.banded import Banded
 from .._linalg.factor import cholesky_solve, eigh, fixed_probes, shifted_cholesky, smallest_eigenvalue_floor
 from .._linalg.precision import product_rounding
-from .._linalg.products import column_norms, gram, matmul
+from .._linalg.products import column_norms, matmul
 from .._memory import fits, require
 from .base import by_alpha
 
@@ -64,9 +64,12 @@ def sample_rules_out(features: Features, dtype: torch.dtype, alpha: float, accur
     More rows only lower the smallest eigenvalue, not counting the zero that centring makes.
     """
     stride = features.n // _SAMPLED_ROWS
-    if stride < 8 or not (features.reads_rows and features.uses_dual):
+    if stride < 8 or not features.uses_dual:
         return False
-    sample = gram(features.gather_rows(torch.arange(0, features.n, stride, device=features.device), dtype)).double()
+    sample = features.sample_gram(torch.arange(0, features.n, stride, device=features.device), dtype)
+    if sample is None:
+        return False
+    sample = sample.double()
     smallest = eigh(sample)[0][int(features.centre)]
     on_diagonal = sample.diagonal().square().sum()
     frobenius = (stride**2 * (sample.square().sum() - on_diagonal) + stride * on_diagonal).sqrt()
