@@ -16,8 +16,7 @@ from oracle import (
 from torchsketchridge import PCG, Exact, Sketch, ridge_cv
 from torchsketchridge._features import Features
 from torchsketchridge._features.dense import Dense
-from torchsketchridge._linalg import banded
-from torchsketchridge._selection import choose, leave_one_out
+from torchsketchridge._selection import choose
 from torchsketchridge._solvers import factors
 
 pytestmark = pytest.mark.filterwarnings("ignore:The chosen alpha")
@@ -45,14 +44,6 @@ def test_leave_one_out_equals_refits(device, shape, fit_intercept, weighted):
     shared = ridge_cv(X.to(device), y, ALPHAS, cv="loo", **options)
     np.testing.assert_allclose(numpy(shared.losses), expected.mean(1), rtol=1e-6)
     assert shared.alpha == ALPHAS[expected.mean(1).argmin()] == shared.solution.alpha
-
-
-@pytest.fixture(params=["spectrum", "band"])
-def reduction(request, monkeypatch):
-    cost = 0.0 if request.param == "band" else np.inf
-    monkeypatch.setattr(leave_one_out, "_band_seconds", lambda features, *_: cost if features.uses_dual else np.inf)
-    monkeypatch.setattr(banded, "BAND", 8)
-    monkeypatch.setattr(factors, "SMALLEST_FOR_BAND", 0 if request.param == "band" else 1000)
 
 
 @pytest.mark.parametrize("fit_intercept", [True, False])

@@ -10,9 +10,8 @@ from oracle import assert_solves, centre, errors, make_weights, numpy, one_out, 
 
 from torchsketchridge import PCG, Exact, LazyColumns, Sketch, ridge, ridge_cv, sampling_probabilities, sketch_covariance
 from torchsketchridge._features import as_features
-from torchsketchridge._linalg import banded, speeds
+from torchsketchridge._linalg import speeds
 from torchsketchridge._problem import Problem
-from torchsketchridge._selection import leave_one_out
 from torchsketchridge._solvers import factors
 
 
@@ -98,13 +97,11 @@ def test_everything_else_equals_the_dense_twin(store, shape):
 
 @pytest.mark.parametrize("shape", [(40, 300), (120, 24)])
 @pytest.mark.parametrize("alpha", [1e-6, 30.0])
-def test_leave_one_out_as_on_thousands_of_rows(store, shape, alpha, as_if_large, monkeypatch):
+def test_leave_one_out_as_on_thousands_of_rows(store, shape, alpha, as_if_large, reduction, monkeypatch):
     X, y = counts(*shape)
     weights = make_weights(len(X))
     expected = refit_losses(X, y, [alpha], one_out(len(X)), weights).mean(1)
     monkeypatch.setattr(factors, "_SAMPLED_ROWS", 4)
-    monkeypatch.setattr(banded, "BAND", 8)
-    monkeypatch.setattr(leave_one_out, "_band_seconds", lambda features, *_: 0.0 if features.uses_dual else np.inf)
     np.testing.assert_allclose(ridge_cv(store(X), y, [alpha], sample_weight=weights).losses, expected, rtol=2e-3)
 
 

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from .._progress import track
+from .factor import cholesky_or_nan
 from .products import matmul
 from .threads import numpy_is_allowed, torch_on_one_thread
 
@@ -20,12 +21,12 @@ _STRIP = 512  # rows that are updated at once
 
 class Banded:
     def __init__(self, matrix: Tensor) -> None:
-        self._blocks = [slice(start, start + BAND) for start in range(0, len(matrix), BAND)]
+        blocks = [slice(start, start + BAND) for start in range(0, len(matrix), BAND)]
         self._rotation = work = matrix.clone(memory_format=torch.contiguous_format)
         with self._alternating():
-            reflections = [_reduce_panel(work, rows.start) for rows in track(self._blocks[1:], "reducing", "block")]
-            self._diagonal = [work[rows, rows].clone() for rows in self._blocks]
-            self._below = [work[rows, rows.start - BAND : rows.start].triu() for rows in self._blocks[1:]]
+            reflections = [_reduce_panel(work, rows.start) for rows in track(blocks[1:], "reducing", "block")]
+            self._diagonal = [work[rows, rows].clone() for rows in blocks]
+            self._below = [work[rows, rows.start - BAND : rows.start].triu() for rows in blocks[1:]]
             # Built from the last reflection back, Qᵀ differs from the identity only in a growing corner.
             work.zero_().diagonal().fill_(1)
             for _ in track(range(len(reflections)), "rotating", "block"):
@@ -68,8 +69,7 @@ class ShiftedBand:
             if index:
                 self._couplings.append(coupling := matmul(below[index - 1], self._inverses[-1].T))
                 block = block - matmul(coupling, coupling.T)
-            lower, failure = torch.linalg.cholesky_ex(block + shift * identity)
-            identity = identity * torch.where(failure == 0, 1, torch.nan)
+            lower = cholesky_or_nan(block.T, shift)  # the reduction keeps up only the block's lower triangle
             self._inverses.append(torch.linalg.solve_triangular(lower, identity, upper=False))
 
     def forward(self, right: Tensor) -> Iterator[Tensor]:

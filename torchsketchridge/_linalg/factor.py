@@ -11,13 +11,23 @@ from .threads import numpy_is_worthwhile
 
 
 def shifted_cholesky(matrix: Tensor, shift: float | Tensor) -> tuple[Tensor, Tensor]:
-    """The lower factor of `matrix + shift·I`, and whether it exists. Does not wait for the device."""
+    """The lower factor of `matrix + shift·I`, and whether it exists.
+
+    Reads only the upper triangle, and does not wait for the device.
+    """
     diagonal = matrix.diagonal()
     original = diagonal.clone()
     diagonal += shift
     lower, failure = torch.linalg.cholesky_ex(matrix.T)  # the transpose is already in LAPACK's order
     diagonal.copy_(original)
     return lower, failure == 0
+
+
+def cholesky_or_nan(matrix: Tensor, shift: float) -> Tensor:
+    """As `shifted_cholesky`, but a factor that does not exist makes every solve with it NaN."""
+    lower, exists = shifted_cholesky(matrix, shift)
+    lower.diagonal().mul_(torch.where(exists, 1.0, torch.nan))
+    return lower
 
 
 def cholesky_solve(lower: Tensor, right: Tensor) -> Tensor:
@@ -71,9 +81,7 @@ class SketchInverse:
     def __call__(self, right: Tensor, shift: float) -> Tensor:
         """Apply the inverse. The result is NaN if `shift` is lost in the rounding of SSᵀ."""
         if self._factor is None or self._factor[0] != shift:
-            lower, exists = shifted_cholesky(self.gram, shift)
-            lower.diagonal().mul_(torch.where(exists, 1.0, torch.nan))
-            self._factor = shift, lower
+            self._factor = shift, cholesky_or_nan(self.gram, shift)
         lower = self._factor[1]
         if not self.is_thin:
             return cholesky_solve(lower, right)

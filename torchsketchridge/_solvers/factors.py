@@ -10,7 +10,7 @@ from torch import Tensor
 
 from .._features import Features
 from .._linalg.banded import Banded
-from .._linalg.factor import cholesky_solve, eigh, fixed_probes, shifted_cholesky, smallest_eigenvalue_floor
+from .._linalg.factor import cholesky_or_nan, cholesky_solve, eigh, fixed_probes, smallest_eigenvalue_floor
 from .._linalg.precision import product_rounding
 from .._linalg.products import column_norms, matmul
 from .._memory import fits, require
@@ -104,9 +104,7 @@ class Gram:
         if alpha not in self._factors:
             if len(self._factors) == _MOST_CHOLESKY_FACTORS or not fits(2 * self.matrix.nbytes, self.matrix.device):
                 self._factors.clear()
-            lower, exists = shifted_cholesky(self.matrix, alpha)
-            lower.diagonal().mul_(torch.where(exists, 1.0, torch.nan))
-            self._factors[alpha] = lower
+            self._factors[alpha] = cholesky_or_nan(self.matrix, alpha)
         return self._factors[alpha]
 
     @property
