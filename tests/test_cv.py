@@ -1,3 +1,5 @@
+import warnings
+
 import numpy as np
 import pytest
 import torch
@@ -13,7 +15,7 @@ from oracle import (
     seeded,
 )
 
-from torchsketchridge import PCG, Exact, Sketch, ridge_cv
+from torchsketchridge import PCG, ConvergenceWarning, Exact, Sketch, ridge_cv
 from torchsketchridge._features import Features
 from torchsketchridge._features.dense import Dense
 from torchsketchridge._selection import choose
@@ -123,6 +125,12 @@ def test_given_splits_equal_refits(device, solver):
         assert_solves(result.solution, X, y, result.alpha, sample_weight=weights)
 
 
+def test_an_inexact_fold_warns():
+    with pytest.warns(ConvergenceWarning) as caught:
+        ridge_cv(*make_problem(), [1.0], cv=3, solver=PCG(max_steps=2))
+    assert any("fold missed" in str(warning.message) for warning in caught)
+
+
 def test_as_many_folds_as_rows_is_leave_one_out():
     X, y = make_problem(20, 80)
     result = ridge_cv(X, y, ALPHAS, cv=20, generator=seeded())
@@ -148,7 +156,6 @@ def test_the_default_grid_follows_the_scale_of_x():
     assert scaled.alpha == pytest.approx(plain.alpha * 1e-10) and plain.alphas[0] < plain.alpha < plain.alphas[-1]
 
 
-@pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("cv", ["loo", 4])
 def test_an_edge_warns_only_when_it_matters(cv):
     X, y = make_problem(decay=1, noise=1)
@@ -156,7 +163,9 @@ def test_an_edge_warns_only_when_it_matters(cv):
         ridge_cv(X * 1e3, y, [0.1, 1.0, 10.0], cv=cv)
     with pytest.warns(UserWarning, match="smallest of alphas"):
         ridge_cv(X * 1e-4, y, [0.1, 1.0, 10.0], cv=cv)
-    assert ridge_cv(X, torch.randn(60), [1e7, 1e8], cv=cv).alpha in (1e7, 1e8)
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        ridge_cv(X, torch.randn(60), [1e7, 1e8], cv=cv)  # both are edges, and nothing beyond them is better
 
 
 @pytest.fixture

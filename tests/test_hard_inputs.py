@@ -196,4 +196,5 @@ def test_a_huge_column_does_not_pass_small_directions_off_as_noise(offset):
     Q, R = np.linalg.qr(np.vstack([wide, 0.01 * np.eye(100)]))
     exact = np.linalg.solve(R, Q[:100].T @ targets)
     solution = ridge(wide, targets, 1e-4, fit_intercept=False, tol=1e-2)
+    assert solution.converged or offset > 1e9
     assert not solution.converged or np.linalg.norm(numpy(solution.coef) - exact) < 1e-2 * np.linalg.norm(exact)

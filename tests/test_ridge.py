@@ -117,6 +117,11 @@ def test_the_default_factorises_small_problems_and_iterates_on_large_ones():
     assert gradient.norm() / 20_000 < 2e-3 * solution.coef.norm()
 
 
+def test_the_default_draws_a_sketch_when_that_saves_steps():
+    X = torch.randn(2000, 50) @ torch.randn(50, 20_000) + torch.randn(2000, 20_000)
+    assert ridge(X, X[:, :3], 1e4, solver=PCG()).solver.size > 0
+
+
 def test_the_default_changes_course_when_pcg_is_slow(monkeypatch):
     monkeypatch.setattr(automatic, "exact_seconds", lambda *_: 0.03)
     monkeypatch.setattr(automatic, "expected_steps", lambda *_: 1)
