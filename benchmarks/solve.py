@@ -7,7 +7,7 @@ import numpy as np
 import torch
 
 from torchsketchridge import SketchedRidgeHead, ridge
-from torchsketchridge._linalg import native
+from torchsketchridge._backend import native
 
 from . import peers, workloads
 from .measure import Run, header, measure, megabytes, row, to_numpy, worst_error

@@ -2,9 +2,10 @@ import pytest
 import torch
 from pretend import pretend_device
 
-from torchsketchridge._linalg import banded
-from torchsketchridge._selection import leave_one_out
-from torchsketchridge._solvers import exact, factors
+from torchsketchridge._backend import tridiagonal
+from torchsketchridge._factorisations import cache
+from torchsketchridge._selection import plan
+from torchsketchridge._solvers import costs
 
 
 @pytest.fixture(autouse=True)
@@ -26,13 +27,19 @@ def device(request):
 @pytest.fixture
 def as_if_large(monkeypatch):
     """Make small problems start in float32, as large ones do."""
-    monkeypatch.setattr(exact, "_FLOAT64_IS_FREE", 0)
+    monkeypatch.setattr(costs, "_FLOAT64_IS_FREE", 0)
 
 
-@pytest.fixture(params=["spectrum", "band"])
+@pytest.fixture(params=["spectrum", "tridiagonal"])
 def reduction(request, monkeypatch):
     """Make small, wide problems take each route to leave-one-out in turn."""
-    cost = 0.0 if request.param == "band" else torch.inf
-    monkeypatch.setattr(leave_one_out, "_band_seconds", lambda features, *_: cost if features.uses_dual else torch.inf)
-    monkeypatch.setattr(banded, "BAND", 8)
-    monkeypatch.setattr(factors, "SMALLEST_FOR_BAND", 0 if request.param == "band" else 1000)
+    is_tridiagonal = request.param == "tridiagonal"
+    monkeypatch.setattr(plan, "prefers_tridiagonal", lambda shape, *_: is_tridiagonal and shape.is_dual)
+    monkeypatch.setattr(tridiagonal, "BLOCK", 8)
+    monkeypatch.setattr(cache, "SMALLEST_FOR_TRIDIAGONAL", 0 if is_tridiagonal else 1000)
+
+
+@pytest.fixture
+def iterative(monkeypatch):
+    """Make `cv="auto"` estimate, as it does on thousands of rows."""
+    monkeypatch.setattr(plan, "estimate_steps", lambda *_: 1000)

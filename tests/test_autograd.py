@@ -1,10 +1,13 @@
+import warnings
+
+import numpy as np
 import pytest
 import scipy.sparse as sp
 import torch
 from oracle import errors, make_problem, make_weights, numpy, seeded
 from torch.autograd import gradcheck, gradgradcheck
 
-from torchsketchridge import PCG, ConvergenceWarning, Exact, Sketch, ridge, ridge_cv
+from torchsketchridge import PCG, ConvergenceWarning, Exact, LazyColumns, Sketch, ridge, ridge_cv
 
 
 def leaves(shape, k=2):
@@ -120,3 +123,47 @@ def test_an_inexact_backward_pass_warns():
         coef = ridge(X, y.requires_grad_(), solver=PCG(max_steps=2)).coef
     with pytest.warns(ConvergenceWarning, match="backward pass missed"):
         coef.sum().backward()
+
+
+@pytest.mark.parametrize(("shape", "rank"), [((500, 12), 12), ((500, 12), 5), ((30, 200), 30), ((30, 200), 5)])
+@pytest.mark.parametrize("ratio", [1e-9, 1e-5, 1e-2, 1e3])
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_the_gradient_to_alpha_is_accurate_or_warns(shape, rank, ratio, dtype, as_if_large):
+    X = (torch.randint(-9, 9, (shape[0], rank)) @ torch.randint(-9, 9, (rank, shape[1]))).to(dtype)
+    y, weights = torch.randn(shape[0], dtype=dtype), torch.randn(shape[1], dtype=dtype)
+    left, singular, right = (part.numpy() for part in torch.linalg.svd(X.double(), full_matrices=False))
+    alpha = torch.tensor(ratio * singular[0] ** 2, dtype=torch.float64, requires_grad=True)
+    slope = -right[:rank].T @ ((left.T @ numpy(y)) * singular / (singular**2 + alpha.item()) ** 2)[:rank]
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        (found,) = torch.autograd.grad(ridge(X, y, alpha, fit_intercept=False).coef @ weights, alpha)
+    assert not caught or (rank == 5 and ratio < 1e-4)
+    tol = 1e-3 if dtype == torch.float32 else 1e-6
+    assert caught or abs(found - slope @ numpy(weights)) < 10 * tol * np.linalg.norm(slope)
+
+
+def test_the_gradient_to_y_is_accurate_when_a_few_columns_are_large():
+    X, y, weights = torch.randn(100, 900), torch.randn(100, requires_grad=True), torch.randn(100)
+    X[:, :8] *= 500
+    direction, centred = X.T @ weights, X.double() - X.double().mean(0)
+    expected = torch.linalg.solve(centred @ centred.T + 500 * torch.eye(100), centred @ direction.double())
+    (found,) = torch.autograd.grad(ridge(X, y, 500.0, solver=PCG()).coef @ direction, y)
+    assert errors(found, expected) < 1e-3
+
+
+@pytest.mark.parametrize("shape", [(5, 40), (40, 5), (2, 5, 40)])
+def test_an_infinite_gradient_passes_through_for_a_loss_scaler_to_see(shape):
+    X, y, alpha, _ = leaves(shape)
+    coef = ridge(X, y, alpha).coef
+    coef.backward(torch.tensor([torch.inf, 1.0]).double().expand_as(coef))
+    assert X.grad.isnan().all() and y.grad[..., 0].isnan().all() and y.grad[..., 1].isfinite().all()
+
+
+def test_lazy_columns_that_require_grad_warn():
+    scale, X = torch.ones((), requires_grad=True), torch.randn(9, 30)
+    lazy = LazyColumns(lambda index: scale * X[:, index], X.shape, dtype=X.dtype)
+    with pytest.warns(UserWarning, match="no gradient flows"):
+        ridge(lazy, X[:, 0])
+    with torch.no_grad(), warnings.catch_warnings():
+        warnings.simplefilter("error")
+        ridge(lazy, X[:, 0])

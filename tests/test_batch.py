@@ -3,6 +3,7 @@ import torch
 from oracle import errors, numpy, solve
 
 from torchsketchridge import PCG, ridge
+from torchsketchridge._problem import Problem
 
 
 @pytest.mark.parametrize("solver", [None, PCG()], ids=str)
@@ -45,3 +46,17 @@ def test_gradients_of_a_wide_batch_equal_those_of_the_closed_form(offset):
     coef = (X - mean).mT @ torch.linalg.solve((X - mean) @ (X - mean).mT + 30 * torch.eye(6), y - y_mean)
     (expected,) = torch.autograd.grad(((query - mean) @ coef + y_mean).square().sum(), X)
     assert errors(found.flatten(), expected.flatten()) < 2e-3
+
+
+@pytest.mark.parametrize("dtype", [torch.bool, torch.int8, torch.int64, torch.bfloat16])
+def test_a_batch_of_any_dtype_and_strides(dtype):
+    X, y = torch.randint(2, (3, 2, 10, 40)).to(dtype).transpose(0, 1), torch.randn(2, 3, 10)
+    assert errors(ridge(X, y).coef[1, 2], solve(X[1, 2], y[1, 2])[0]) < 1e-3
+
+
+def test_small_problems_are_solved_together_and_count_their_passes(monkeypatch):
+    monkeypatch.setattr(Problem, "fit", None)
+    X, y = torch.randn(8, 25, 16_000).relu_().requires_grad_(), torch.randn(8, 25, 5)
+    solution = ridge(X, y, torch.tensor(50.0, requires_grad=True))
+    solution.predict(X.detach() + 1).square().sum().backward()
+    assert solution.converged and solution.passes == 4

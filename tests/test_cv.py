@@ -16,10 +16,9 @@ from oracle import (
 )
 
 from torchsketchridge import PCG, ConvergenceWarning, Exact, Sketch, ridge_cv
-from torchsketchridge._features import Features
-from torchsketchridge._features.dense import Dense
-from torchsketchridge._selection import choose
-from torchsketchridge._solvers import factors
+from torchsketchridge._design import Design
+from torchsketchridge._factorisations import gram
+from torchsketchridge._selection import choose, plan
 
 pytestmark = pytest.mark.filterwarnings("ignore:The chosen alpha")
 ALPHAS = [30.0, 1e-4, 3000.0, 1.0]
@@ -94,9 +93,9 @@ def test_a_loss_past_float64_is_not_reported():
 
 @pytest.mark.parametrize(("alpha", "formed"), [(1e-6, torch.float64), (100.0, torch.float32)])
 def test_only_a_gram_matrix_that_can_serve_is_formed(device, alpha, formed, as_if_large, monkeypatch):
-    monkeypatch.setattr(factors, "_SAMPLED_ROWS", 5)
-    dtypes = []
-    monkeypatch.setattr(Dense, "row_gram", lambda self, dtype: dtypes.append(dtype) or Features.row_gram(self, dtype))
+    monkeypatch.setattr(gram, "SAMPLED_ROWS", 5)
+    dtypes, form = [], Design.gram
+    monkeypatch.setattr(Design, "gram", lambda self, dtype: dtypes.append(dtype) or form(self, dtype))
     X, y, weights = torch.randn(70, 2) @ torch.randn(2, 120), torch.randn(70, 2), make_weights(70)
     found = ridge_cv(X.to(device), y, [alpha], cv="loo", sample_weight=weights, solver=Exact()).losses
     assert dtypes == [formed]
@@ -168,11 +167,6 @@ def test_an_edge_warns_only_when_it_matters(cv):
         ridge_cv(X, torch.randn(60), [1e7, 1e8], cv=cv)  # both are edges, and nothing beyond them is better
 
 
-@pytest.fixture
-def iterative(monkeypatch):
-    monkeypatch.setattr(choose, "leave_one_out_seconds", lambda *_: 1e3)
-
-
 @pytest.mark.parametrize("size", [0, 300])
 def test_the_iterative_estimate_follows_leave_one_out(device, size, iterative):
     X, y = make_problem(600, 2000, decay=0.7, noise=0.5, dtype=torch.float32)
@@ -196,9 +190,8 @@ def test_the_iterative_estimate_allows_for_uneven_leverage(iterative):
 
 
 def test_an_estimate_that_runs_long_gives_way_to_the_exact_one(monkeypatch):
-    monkeypatch.setattr(choose, "_ALWAYS_EXACT_SECONDS", 0)
-    monkeypatch.setattr(choose, "iterative_seconds", lambda *_: 0)
-    X, y = make_problem(decay=1)
+    monkeypatch.setattr(plan, "estimate_steps", lambda *_: 1)
+    X, y = make_problem(200, decay=1)
     result = ridge_cv(X, y, ALPHAS)
     assert result.cv == "loo"
     np.testing.assert_allclose(result.losses, hat_matrix_losses(X, y, ALPHAS), rtol=1e-3)
@@ -246,14 +239,14 @@ def test_the_estimate_gives_way_rather_than_choose_badly_on_text(kind, monkeypat
     X = X if kind == "counts" else X > 0
     X = X / np.linalg.norm(X, axis=1, keepdims=True) if kind == "unit rows" else X
     exact = ridge_cv(X, topics, cv="loo")
-    monkeypatch.setattr(choose, "leave_one_out_seconds", lambda *_: 1e3)
+    monkeypatch.setattr(plan, "estimate_steps", lambda *_: 1000)
     found = ridge_cv(X, topics, solver=PCG(150))
     assert exact.losses[exact.alphas == found.alpha] < 1.02 * exact.losses.min()
     assert found.cv == "loo" or kind != "counts"
 
 
 def test_the_estimate_gives_way_when_one_row_holds_the_weight(monkeypatch):
-    monkeypatch.setattr(choose, "leave_one_out_seconds", lambda *_: 1e3)
+    monkeypatch.setattr(plan, "estimate_steps", lambda *_: 1000)
     X, y = make_problem(60, 300)
     assert ridge_cv(X, y, [10.0], sample_weight=[1e6] + 59 * [1]).cv == "loo"
 
@@ -261,6 +254,6 @@ def test_the_estimate_gives_way_when_one_row_holds_the_weight(monkeypatch):
 def test_folds_are_the_last_resort(monkeypatch):
     X, y = make_problem(60, 300)
     X[0] *= 1000
-    monkeypatch.setattr(choose, "leave_one_out_seconds", lambda *_: 1e3)
-    monkeypatch.setattr(choose, "gram_fits", lambda *_: False)
+    monkeypatch.setattr(plan, "estimate_steps", lambda *_: 1000)
+    monkeypatch.setattr(choose, "can_factorise", lambda *_: False)
     assert ridge_cv(X, y, [10.0]).cv == "folds"

@@ -6,7 +6,7 @@ from oracle import assert_solves, make_problem
 from pretend import count_traffic, pretend_device
 
 from torchsketchridge import PCG, Exact, ridge
-from torchsketchridge._linalg import speeds
+from torchsketchridge._backend import speeds
 
 
 @pytest.mark.filterwarnings("ignore::torchsketchridge.ConvergenceWarning")

@@ -2,6 +2,7 @@
 
 import os
 import sys
+import traceback
 from datetime import timedelta
 from unittest import mock
 
@@ -11,6 +12,7 @@ import torch
 import torch.distributed as dist
 import torch.multiprocessing as mp
 from oracle import centre, errors, make_problem, make_weights, numpy, solve
+from pretend import pretend_device
 from torch.utils.data import DataLoader, DistributedSampler, TensorDataset
 
 from torchsketchridge import (
@@ -18,6 +20,7 @@ from torchsketchridge import (
     ColumnShard,
     Exact,
     LazyColumns,
+    RidgeProblem,
     Sketch,
     SketchedRidgeHead,
     ridge,
@@ -25,7 +28,7 @@ from torchsketchridge import (
     sampling_probabilities,
     sketch_covariance,
 )
-from torchsketchridge._selection import choose
+from torchsketchridge._selection import plan
 
 RANKS = 3
 SHARES = [slice(0, 37), slice(37, 37), slice(37, None)]  # uneven, and one is empty
@@ -60,7 +63,7 @@ def check_selection_and_theory(rank):
     for cv in ("loo", [(range(30), range(30, 40))]):
         assert errors(ridge_cv(shard, y, cv=cv).losses, ridge_cv(X, y, cv=cv).losses) < 1e-5
     assert len(set(gathered(ridge_cv(shard, y, cv=4).alpha))) == 1
-    with mock.patch.object(choose, "leave_one_out_seconds", return_value=1e3):
+    with mock.patch.object(plan, "estimate_steps", return_value=1000):
         assert set(gathered(ridge_cv(shard, y, [1000.0], solver=PCG(20)).cv)) == {"iterative"}
     squares = (centre(X, y)[0] ** 2).sum(0)
     assert (
@@ -126,6 +129,31 @@ def check_other_calls_raise_everywhere(rank):
         ridge(shard, y).predict(X)
 
 
+def check_ranks_that_are_set_up_differently(rank):
+    X, y = make_problem(40, 30)
+    shard = ColumnShard(X)
+    with pytest.raises(ValueError, match="'auto' differs"):
+        SketchedRidgeHead(90, 3, "auto" if rank else 1.0).fit(shard, y)
+    with pytest.raises(ValueError, match="function that is called differs"):
+        (ridge if rank else ridge_cv)(shard, y)
+    with pretend_device() as device, pytest.raises(ValueError, match="type of device"):
+        ridge(shard, y, device=device if rank else "cpu")
+    torch.set_default_dtype(torch.float64 if rank else torch.float32)
+    with pytest.raises(ValueError, match="default dtype"):
+        ridge(shard, y)
+    with pytest.raises(ValueError, match="default dtype"):
+        SketchedRidgeHead(30, 3).fit_loader([(X, y)], group=dist.group.WORLD)
+    torch.set_default_dtype(torch.float32)
+
+
+def check_a_kept_problem(rank):
+    (X, y), new = make_problem(40, 300, 200), make_problem(5, 300, seed=1)[0]
+    problem, (coef, intercept) = RidgeProblem(ColumnShard(X[:, SHARES[rank]])), solve(X, y, 5.0)
+    for targets in (2, 200):
+        found = problem.predict(ColumnShard(new[:, SHARES[rank]]), y[:, :targets], 5.0)
+        assert errors(found, (new.numpy() @ coef + intercept)[:, :targets]).max() < 1e-6
+
+
 def check_ranks_that_round_differently(rank):
     X, y = make_problem(200, 900)
     local = X[:, rank::RANKS] * (rank != 1)  # one rank's probabilities are all zero
@@ -147,36 +175,38 @@ def check_a_dead_rank_ends_the_others(rank):
 
     with pytest.raises(RuntimeError, match="(?i)connection|closed|reset"):
         ridge(ColumnShard(LazyColumns(columns, X.shape, dtype=X.dtype)), y)
-    os._exit(0)
 
 
-def run_rank(rank, store, checks):
+CHECKS = [name for name in globals() if name.startswith("check_")]  # the last of which kills a rank
+
+
+def run_rank(rank, folder):
     os.environ["GLOO_SOCKET_IFNAME"] = "lo" if sys.platform == "linux" else "lo0"
     torch.set_num_threads(1)
-    torch.manual_seed(rank)
-    dist.init_process_group("gloo", store.as_uri(), timedelta(seconds=60), RANKS, rank)
-    for check in checks:
-        check(rank)
-    dist.destroy_process_group()
+    for name in CHECKS:  # each has a group of its own, so that a failure cannot leave the next out of step
+        torch.manual_seed(rank)
+        dist.init_process_group("gloo", (folder / name).as_uri(), timedelta(seconds=60), RANKS, rank)
+        try:
+            globals()[name](rank)
+            report = "passed"
+        except BaseException:
+            report = traceback.format_exc()
+        (folder / f"{name}.{rank}").write_text(report)
+        dist.destroy_process_group()
+
+
+@pytest.fixture(scope="module")
+def reports(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("ranks")
+    mp.spawn(run_rank, (folder,), RANKS)
+    return folder
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="needs a loopback interface by name")
-@pytest.mark.parametrize(
-    "checks",
-    [
-        [
-            check_solvers,
-            check_selection_and_theory,
-            check_traffic_does_not_depend_on_width,
-            check_fit_loader,
-            check_ranks_that_round_differently,
-        ],
-        [check_bad_input_raises_everywhere, check_other_calls_raise_everywhere, check_a_dead_rank_ends_the_others],
-    ],
-    ids=["answers", "failures"],
-)
-def test_ranks(tmp_path, checks):
-    mp.spawn(run_rank, (tmp_path / "store", checks), RANKS)
+@pytest.mark.parametrize("name", CHECKS)
+def test_ranks(reports, name):
+    found = [path.read_text() for path in reports.glob(f"{name}.?")]
+    assert set(found) == {"passed"}, "\n".join(found)
 
 
 def test_a_shard_needs_a_process_group():

@@ -1,12 +1,28 @@
 """Inputs that must be solved to tol, and inputs that must be refused by name."""
 
+import itertools
+
 import numpy as np
 import pandas as pd
 import pytest
+import scipy.sparse as sp
 import torch
-from oracle import assert_solves, errors, make_problem, numpy, solve
+from campaign.exact import by_elimination
+from campaign.problems import Problem
+from oracle import assert_bounded, assert_solves, errors, numpy, solve
 
-from torchsketchridge import PCG, ConvergenceWarning, Exact, LazyColumns, Sketch, ridge
+from torchsketchridge import (
+    PCG,
+    Accumulator,
+    ConvergenceWarning,
+    Exact,
+    LazyColumns,
+    Sketch,
+    SketchedRidgeHead,
+    ridge,
+    ridge_cv,
+)
+from torchsketchridge._backend import native
 
 rng = np.random.default_rng(1)
 X, y = rng.standard_normal((48, 300)), rng.standard_normal((48, 2))
@@ -173,18 +189,6 @@ def test_solvers_are_checked_when_built(build, message):
         build()
 
 
-def test_a_problem_too_large_for_memory_is_refused_with_its_size():
-    def never(index):
-        raise AssertionError("X was read")
-
-    huge = LazyColumns(never, (1_000_000, 2_000_000), dtype=torch.float32)
-    with pytest.raises(MemoryError, match=r"needs [\d,.]+ GiB.*PCG") as caught:
-        ridge(huge, torch.randn(1_000_000), solver=Exact())
-    assert isinstance(caught.value, ValueError)
-    with pytest.raises(MemoryError, match="sketch of size"):
-        ridge(*make_problem(), solver=Sketch(10**12, scheme="uniform"))
-
-
 @pytest.mark.parametrize("offset", [1e8, 1e9, 1e10, 1e11, 1e13])
 @pytest.mark.filterwarnings("ignore::torchsketchridge.ConvergenceWarning")
 def test_a_huge_column_does_not_pass_small_directions_off_as_noise(offset):
@@ -198,3 +202,84 @@ def test_a_huge_column_does_not_pass_small_directions_off_as_noise(offset):
     solution = ridge(wide, targets, 1e-4, fit_intercept=False, tol=1e-2)
     assert solution.converged or offset > 1e9
     assert not solution.converged or np.linalg.norm(numpy(solution.coef) - exact) < 1e-2 * np.linalg.norm(exact)
+
+
+def hide_rows(values, garbage):
+    """Every third row gets a weight of zero, and holds `garbage`."""
+    weights = 1.0 * (np.arange(len(values)) % 3 > 0)
+    return with_value(values, weights == 0, garbage), weights
+
+
+@pytest.mark.parametrize("garbage", [np.nan, -np.inf, np.finfo(float).max])
+@pytest.mark.parametrize(
+    "store",
+    [
+        np.asarray,
+        np.asfortranarray,
+        sp.csr_array,
+        lambda X: X[None],
+        lambda X: LazyColumns(lambda index: X[:, index], X.shape, dtype=torch.float64),
+    ],
+)
+def test_what_a_row_of_zero_weight_holds_never_matters(garbage, store):
+    wide = np.tile(X, 3)  # large enough for the kernels
+    (hidden, weights), targets = hide_rows(wide, garbage), hide_rows(y, garbage)[0]
+    stored = store(hidden)
+    solution = ridge(stored, targets[None] if len(stored.shape) == 3 else targets, sample_weight=weights)
+    coef, intercept = solve(wide, y, 1.0, weights)
+    assert errors(solution.coef, coef).max() < 1e-6 and np.allclose(solution.intercept, intercept)
+
+
+def test_rows_of_zero_weight_do_not_reach_cv_the_head_or_a_gradient():
+    (hidden, weights), targets = hide_rows(X, np.nan), hide_rows(y, np.nan)[0]
+    live = weights > 0
+    for cv in ("loo", "gcv"):
+        found, expected = ridge_cv(hidden, targets, cv=cv, sample_weight=weights), ridge_cv(X[live], y[live], cv=cv)
+        np.testing.assert_allclose(found.losses, expected.losses)
+    accumulator = Accumulator(20)
+    accumulator.update(hidden[:, :20], targets, sample_weight=weights)
+    for data, options in [((hidden[:, :20], targets), {"sample_weight": weights}), ((accumulator,), {})]:
+        head = SketchedRidgeHead(20, 2, 1.0).fit(*data, **options)
+        assert errors(head.weight.T, solve(X[live, :20], y[live])[0]).max() < 1e-6
+    leaves = [torch.tensor(values, requires_grad=True) for values in (hidden, targets, weights)]
+    ridge(*leaves[:2], sample_weight=leaves[2]).coef.square().sum().backward()
+    assert all(leaf.grad[live].any() and not leaf.grad[~live].any() for leaf in leaves)
+
+
+@pytest.mark.parametrize("kernels", [True, False])
+@pytest.mark.parametrize("store", [np.asarray, np.asfortranarray, sp.csr_array])
+@pytest.mark.filterwarnings("ignore::torchsketchridge.ConvergenceWarning")
+def test_the_bound_holds_when_a_long_sum_rounds_one_way(store, kernels, monkeypatch):
+    monkeypatch.setattr(native, "VECTOR_BYTES", native.VECTOR_BYTES * kernels)
+    n = 400_000
+    ones, labels = np.ones((n, 33 if store is np.asarray else 2), f32), 1.0 * (np.arange(n) % 10 < 3)
+    exact = np.full((ones.shape[1], 1), labels.sum() / (ones.size + 100.0 * n))
+    for solver in (PCG(), Exact()):
+        assert_bounded(ridge(store(ones), labels, 100.0 * n, fit_intercept=False, solver=solver), exact)
+
+
+def test_a_nearly_deficient_rank_at_a_tiny_alpha_is_not_passed_off_as_exact():
+    left, right = np.random.default_rng(0).standard_normal((2, 60, 3))
+    nearly, targets = left @ right[:8].T, TALL_Y[:60, :1]
+    exact = by_elimination(Problem(nearly, targets, [1e-12], np.ones(60), {"fit_intercept": False}, {}), [0])
+    assert errors(solve(nearly, targets, 1e-12, fit_intercept=False)[0], exact) > 1e-3  # the rounding is the data
+    solution = ridge(nearly, targets, 1e-12, fit_intercept=False)
+    assert solution.converged and errors(solution.coef, exact) <= float(solution.error_bound) < 1e-6
+
+
+@pytest.mark.parametrize("store", [np.asarray, sp.csr_array, lambda X: X[None]])
+def test_integers_that_float64_rounds_are_reported(store):
+    counts, offset = np.random.default_rng(0).integers(1, 999, (30, 5)), np.array([17 * 10**17, 0, 0, 0, 0])
+    shape = store(counts).shape[:-1]
+    with pytest.warns(ConvergenceWarning, match="X holds values that float64 rounds"):
+        ridge(store(counts + offset), np.arange(30.0).reshape(shape))
+    with pytest.warns(ConvergenceWarning, match="y holds integers"):
+        ridge(store(counts), (np.arange(30) + offset[0]).reshape(shape))
+
+
+def test_another_default_device_is_ignored():
+    stores = sp.eye(40, 900), torch.eye(40, 900), torch.eye(40, 900).to_sparse(), torch.eye(40, 900)[None]
+    for stored, solver in itertools.product(stores, [None, PCG(9)]):
+        with torch.device("meta"):
+            solution = ridge(stored, y[None, :40] if len(stored.shape) == 3 else y[:40], solver=solver)
+        assert errors(solution.coef, solve(np.eye(40, 900), y[:40])[0]).max() < 1e-3

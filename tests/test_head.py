@@ -75,7 +75,7 @@ def test_copies_compile_and_export(data):
 
 
 class Interrupting(PCG):
-    def _start(self, *_):
+    def _solve(self, *_):
         raise KeyboardInterrupt
 
 

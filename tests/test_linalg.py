@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 import torch
 
-from torchsketchridge._linalg import banded, factor, native, products
+from torchsketchridge._backend import factor, native, products, tridiagonal
 
 WIDTHS = [
     pytest.param(width, marks=pytest.mark.skipif(width > native.VECTOR_BYTES, reason="kernel not available"))
@@ -37,7 +37,7 @@ def test_moments_match_numpy(shape):
     matrix, weights, shift = torch.randn(shape), torch.rand(shape[0]).double(), torch.randn(shape[1]).double()
     centred = matrix.numpy() - shift.numpy()
     expected = [weights.numpy() @ centred, weights.numpy() @ centred**2]
-    np.testing.assert_allclose(native.moments(matrix, weights, shift), expected, atol=1e-10)
+    np.testing.assert_allclose(native.Matrix(matrix, column_shift=shift).moments(weights), expected, atol=1e-10)
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
@@ -57,19 +57,21 @@ def test_tiled_gram(monkeypatch):
 
 @pytest.mark.parametrize("size", [3, 8, 9, 16, 45, 75])
 @pytest.mark.parametrize("kind", ["full", "low rank", "diagonal", "zero rows"])
-def test_the_banded_form_inverts_every_shift(size, kind, monkeypatch):
-    monkeypatch.setattr(banded, "BAND", 8)
-    monkeypatch.setattr(banded, "_STRIP", 20)
+def test_the_tridiagonal_form_inverts_every_shift(size, kind, monkeypatch):
+    monkeypatch.setattr(tridiagonal, "BLOCK", 8)
+    monkeypatch.setattr(tridiagonal, "_STRIP", 20)
     block = torch.randn(size, 2 if kind == "low rank" else 200, dtype=torch.float64)
     block[: size // 2] *= kind != "zero rows"
     matrix = (block @ block.T).diag().diag() if kind == "diagonal" else block @ block.T
-    band, right = banded.Banded(matrix), torch.randn(size, 3, dtype=torch.float64)
+    band, right = tridiagonal.BlockTridiagonal(matrix), torch.randn(size, 3, dtype=torch.float64)
     for shift in (0.01, 100.0):
         factor, inverse = band.shifted(shift), np.linalg.inv(matrix.numpy() + shift * np.eye(size))
         solved = band.rotate_back(factor.solve(band.rotate(right)))
         np.testing.assert_allclose(solved, inverse @ right.numpy(), atol=1e-8)
-        np.testing.assert_allclose(band.inverse_diagonal(factor), inverse.diagonal(), rtol=1e-9)
-    assert band.inverse_diagonal(band.shifted(-1e4)).isnan().all()
+        np.testing.assert_allclose(
+            sum(root.square().sum(0) for root in band.inverse_root(factor)), inverse.diagonal(), rtol=1e-9
+        )
+    assert next(band.inverse_root(band.shifted(-1e4))).isnan().all()
 
 
 @pytest.mark.parametrize("values", [np.ones(300), np.r_[1e-9, np.ones(299)], np.logspace(-6, 3, 300)])

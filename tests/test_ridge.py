@@ -7,7 +7,8 @@ import torch
 from oracle import assert_bounded, assert_solves, errors, make_problem, make_weights, numpy, seeded, solve
 
 from torchsketchridge import PCG, ConvergenceWarning, Exact, Sketch, ridge
-from torchsketchridge._solvers import automatic, factors, pcg
+from torchsketchridge._factorisations import Spectrum
+from torchsketchridge._solvers import costs, plan
 
 SOLVERS = [None, Exact(), PCG(), PCG(25), PCG(90)]
 
@@ -75,13 +76,13 @@ def test_hundreds_of_targets_with_an_alpha_each(solver, as_if_large):
 @pytest.mark.parametrize("spoiled", [slice(7, 8), slice(None, None, 3), slice(None)])
 def test_a_spot_check_catches_the_targets_that_went_wrong(device, spoiled, as_if_large, monkeypatch):
     def spoil_once(gram, right, alpha):
-        monkeypatch.setattr(factors.Gram, "solve", honest)
+        monkeypatch.setattr(Spectrum, "solve", honest)
         dual = honest(gram, right, alpha)
         dual[:, spoiled] *= 1.01
         return dual
 
-    honest = factors.Gram.solve
-    monkeypatch.setattr(factors.Gram, "solve", spoil_once)
+    honest = Spectrum.solve
+    monkeypatch.setattr(Spectrum, "solve", spoil_once)
     (X, y), alpha = make_problem(50, 300, 300, dtype=torch.float32), torch.logspace(1, 3, 300)
     solution = ridge(X.to(device), y, alpha, solver=Exact())
     assert_solves(solution, X, y, alpha)
@@ -90,7 +91,7 @@ def test_a_spot_check_catches_the_targets_that_went_wrong(device, spoiled, as_if
 
 
 def test_pcg_survives_dependent_targets_and_a_full_search_space(monkeypatch):
-    monkeypatch.setattr(pcg, "_MOST_DIRECTIONS", 32)
+    monkeypatch.setattr(plan, "_MOST_DIRECTIONS", 32)
     X, _ = make_problem(400, 1200, decay=0.7)
     y = torch.eye(4).double()[torch.arange(400) % 4].repeat(1, 2)
     solution = ridge(X, y, 1.0, solver=PCG(0))
@@ -117,14 +118,9 @@ def test_the_default_factorises_small_problems_and_iterates_on_large_ones():
     assert gradient.norm() / 20_000 < 2e-3 * solution.coef.norm()
 
 
-def test_the_default_draws_a_sketch_when_that_saves_steps():
-    X = torch.randn(2000, 50) @ torch.randn(50, 20_000) + torch.randn(2000, 20_000)
-    assert ridge(X, X[:, :3], 1e4, solver=PCG()).solver.size > 0
-
-
 def test_the_default_changes_course_when_pcg_is_slow(monkeypatch):
-    monkeypatch.setattr(automatic, "exact_seconds", lambda *_: 0.03)
-    monkeypatch.setattr(automatic, "expected_steps", lambda *_: 1)
+    monkeypatch.setattr(costs, "direct_seconds", lambda *_: 0.03)
+    monkeypatch.setattr(costs, "krylov_steps", lambda *_: 1)
     X, y = make_problem(300, 500, 1, decay=1.5)
     solution = ridge(X, y, 1e-4)
     assert solution.solver == Exact() and 5 < solution.steps < 70

@@ -3,7 +3,8 @@ import pytest
 import torch
 from oracle import assert_bounded, centre, errors, make_problem, make_weights, numpy, seeded, solve
 
-from torchsketchridge import ConvergenceWarning, Sketch, _sampling, ridge, sampling_probabilities
+from torchsketchridge import ConvergenceWarning, Sketch, ridge, sampling_probabilities
+from torchsketchridge._solvers import sampling
 
 FIXED = ["uniform", "column_norm", "leverage", "ridge_leverage", "optimal", "screening", "min_variance"]
 
@@ -144,7 +145,7 @@ def test_debiasing_removes_the_bias_and_halves_the_error():
 
 
 def test_draws_past_multinomials_limit_keep_their_probabilities(monkeypatch):
-    monkeypatch.setattr(_sampling, "_MULTINOMIAL_LIMIT", 4)
+    monkeypatch.setattr(sampling, "_MULTINOMIAL_LIMIT", 4)
     probabilities = torch.tensor([1, 2, 0, 1, 0, 0, 0, 0, 5, 1.0]) / 10
-    counts = _sampling.draw_indices(probabilities, 100_000, seeded()).bincount(minlength=10)
+    counts = sampling.draw_indices(probabilities, 100_000, seeded()).bincount(minlength=10)
     np.testing.assert_allclose(counts / 100_000, probabilities, atol=0.005)

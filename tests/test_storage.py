@@ -9,10 +9,9 @@ import torch
 from oracle import assert_solves, centre, errors, make_weights, numpy, one_out, refit_losses, seeded, solve
 
 from torchsketchridge import PCG, Exact, LazyColumns, Sketch, ridge, ridge_cv, sampling_probabilities, sketch_covariance
-from torchsketchridge._features import as_features
-from torchsketchridge._linalg import speeds
-from torchsketchridge._problem import Problem
-from torchsketchridge._solvers import factors
+from torchsketchridge._backend import speeds
+from torchsketchridge._factorisations import gram
+from torchsketchridge._inputs import Inputs, Options
 
 
 def mapped(X, folder, order, dtype):
@@ -101,7 +100,7 @@ def test_leave_one_out_as_on_thousands_of_rows(store, shape, alpha, as_if_large,
     X, y = counts(*shape)
     weights = make_weights(len(X))
     expected = refit_losses(X, y, [alpha], one_out(len(X)), weights).mean(1)
-    monkeypatch.setattr(factors, "_SAMPLED_ROWS", 4)
+    monkeypatch.setattr(gram, "SAMPLED_ROWS", 4)
     np.testing.assert_allclose(ridge_cv(store(X), y, [alpha], sample_weight=weights).losses, expected, rtol=2e-3)
 
 
@@ -184,6 +183,6 @@ def test_lazy_columns_of_extreme_scale(solver, scale, alpha):
 def test_row_squares(store):
     X, _ = counts(40, 300)
     weights = make_weights(40)
-    features = Problem(as_features(store(X)), weights, True).features
+    design = Inputs("test", store(X), Options(sample_weight=weights)).problem.design
     expected = (centre(X, X[:, 0], weights / weights.max())[0] ** 2).sum(1)[numpy(weights) > 0]
-    assert errors(features.row_squares()[:, 0], expected) < 1e-3
+    assert errors(design.row_squares()[:, 0], expected) < 1e-3

@@ -1,15 +1,17 @@
 """Fast, checked ridge regression for wide data."""
 
-from . import theory
-from ._features import ColumnShard, LazyColumns
+from . import _old_pickles, theory
+from ._api import RidgeProblem, ridge, ridge_cv
 from ._probabilities import sampling_probabilities
 from ._readout import Accumulator, SketchedRidgeHead
-from ._ridge import ridge
-from ._selection import CVResult, ridge_cv
+from ._selection import CVResult
 from ._solution import Solution
 from ._solvers import PCG, Exact, Sketch, Solver
+from ._storage import ColumnShard, LazyColumns
 from ._warnings import ConvergenceWarning
 from .theory._covariance import SketchCovariance, sketch_covariance
+
+_old_pickles.install()
 
 __version__ = "0.1.0"
 
@@ -21,6 +23,7 @@ __all__ = [
     "ConvergenceWarning",
     "Exact",
     "LazyColumns",
+    "RidgeProblem",
     "Sketch",
     "SketchCovariance",
     "SketchedRidgeHead",

@@ -1,13 +1,18 @@
 """Gradients of the solution, by implicit differentiation.
 
-With ρ = alpha / w for each row, the solution satisfies a symmetric linear system, whose right side is (0, 0, y):
+With φ for each column and ρ for each row, whose product is alpha times the penalty factor over the weight, the solution
+satisfies a symmetric linear system, whose right side is (0, 0, y):
 
-    -coef                 + Xᵀ·dual = f
+    -φ·coef               + Xᵀ·dual = f
                             1ᵀ·dual = h
     X·coef + 1·intercept  +  ρ·dual = y
 
-Its adjoint is therefore the same system, with the incoming gradients on the right. So `backward` is one more
-ridge solve, is itself differentiable, and keeps nothing from the iterations.
+Its adjoint is therefore the same system, with the incoming gradients on the right. So `backward` is one more ridge
+solve, is itself differentiable, and keeps nothing from the iterations. Gradients are products of the two solutions, so
+the certificate holds the duals to `tol` as well as the coefficients.
+
+Alpha's gradient comes through ρ for wide X, and through φ for tall X. The other way round it would be a sum whose
+terms cancel, because the longer of `coef` and `dual` has a large part in X's null space.
 """
 
 from collections.abc import Callable
@@ -18,15 +23,22 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ._backend.host import Array, move
+from ._backend.memory import require
+from ._backend.precision import without_autocast
 from ._batch import Batch
-from ._linalg.precision import without_autocast
-from ._memory import require
-from ._problem import Answer, Problem
+from ._checks import without_dead_rows
+from ._problem import Answer, Loads, Problem
 from ._solvers import Sketch
 from ._solvers.sketch import replay
 from ._warnings import warn
 
 Outputs = tuple[Tensor, Tensor, Tensor]  # coef, intercept, dual
+
+# A rank-deficient X has a null space on both sides, and a gradient to a penalty then loses a factor of the system's
+# condition number. Up to this much is left alone, because errors of random direction cancel by more.
+_HARMLESS_CONDITIONING = 30
+_FLOAT32_TOL = 1e-5  # under which results are kept in float64
 
 
 @dataclass(frozen=True)
@@ -34,60 +46,55 @@ class Implicit:
     """The system above, for one problem or a batch."""
 
     problem: Problem | Batch
-    alpha: Tensor
+    alpha: Array
     tol: float
-    is_tall: bool
     check_unchanged: Callable[[], None]
 
-    def fit(self, y: Tensor) -> Answer:
-        if not self.is_tall:
-            return self.problem.fit(y, self.alpha, self.tol)
-        # The dual of a tall X is a small residual over alpha, so it needs that many more digits than coef.
-        return self.problem.fit(y, self.alpha, max(self.tol / self._amplification(), 1e-11), torch.float64)
-
-    def _amplification(self) -> float:
-        rows = self.problem.weights.shape[-1]
-        return 1 + (self.problem.mean_square * rows / float(self.alpha.min()) if self.problem.mean_square else 1e8)
+    def fit(self, y: Tensor, loads: Loads | None, needs_dual: bool) -> Answer:
+        dtype = torch.float64 if self.tol < _FLOAT32_TOL else None
+        return self.problem.fit(y, self.alpha, self.tol, dtype, loads=loads, needs_dual=needs_dual)
 
     def solve(self, f: Tensor | None, h: Tensor | None, y: Tensor | None) -> Outputs:
-        problem = self.problem
-        near_singular = self.problem.mean_square * 1e-7 > float(self.alpha.min())
-        dtype = torch.float64 if self.is_tall or near_singular else problem.dtype
-        mean = problem.mean[..., None]
-        h = h if problem.fit_intercept else None
-        # Substituting coef = prior + rest leaves an ordinary ridge problem for the rest.
-        prior = mean.new_zeros(*mean.shape[:-1], self.alpha.shape[-1], dtype=dtype) if f is None else -f.to(dtype)
-        if h is not None:
-            prior.addcmul_(mean.to(dtype), h.to(dtype).unsqueeze(-2))
-        targets = -problem.centred_times(prior)
-        answer = self.fit(targets if y is None else targets + y)
-        if not (answer.error <= self.tol).all():
-            warn(f"ridge's backward pass missed tol={self.tol:g}, so gradients are inexact. {answer.trouble}")
-        intercept, dual = answer.intercept - (mean.to(dtype).mT @ prior)[..., 0, :], answer.dual
-        if h is not None:
-            share = h / problem.weights.sum(-1, keepdim=True)
-            dual = dual + problem.weights[..., None] * share.unsqueeze(-2)
-            intercept = intercept - self.alpha.to(h.device) * share
-        return answer.coef.add_(prior), intercept, dual
+        """A target whose right side is not finite, as a loss scaler makes on purpose, gets NaN throughout."""
+        weights = self.problem.weights
+        h = h if self.problem.model.fit_intercept else None
+        y = weights.new_zeros(*weights.shape, self.alpha.shape[-1]) if y is None else without_dead_rows(y, weights)
+        is_finite = y.sum(-2).isfinite()
+        for part in (f, None if h is None else h.unsqueeze(-2)):
+            is_finite &= True if part is None else part.sum(-2).isfinite()
+        if not is_finite.all():
+            keep = is_finite.unsqueeze(-2)
+            f, h, y = (
+                part if part is None else part.where(mask, 0) for part, mask in ((f, keep), (h, is_finite), (y, keep))
+            )
+            coef, intercept, dual = self.solve(f, h, y)
+            return coef.where(keep, torch.nan), intercept.where(is_finite, torch.nan), dual.where(keep, torch.nan)
+        answer = self.fit(y, Loads(f, h), needs_dual=True)
+        if not (answer.errors.worst <= self.tol).all():
+            warn(f"ridge's backward pass missed tol={self.tol:.2g}, so gradients are inexact. {answer.advice}")
+        return answer.coef, answer.intercept, answer.dual
 
     def residual(self, y: Tensor | None, coef: Tensor, intercept: Tensor) -> Tensor:
-        coef = coef.detach().double()
-        offset = self.problem.mean[..., None, :].double() @ coef + intercept.detach().unsqueeze(-2)
-        return (0 if y is None else y.detach()) - self.problem.centred_times(coef) - offset
+        return (0 if y is None else y.detach()) - self.problem.fitted(coef.detach(), intercept.detach())
 
 
-def watch(X: Any) -> Callable[[], None]:
-    """A check that an array has not been refilled, from a sample of it. Autograd watches only tensors."""
-    if not isinstance(X, np.ndarray):
-        return lambda: None
-    sample = X[:: 1 + len(X) // 256, :: 1 + X.shape[1] // 256]
-    before = sample.copy()
-
-    def check() -> None:
-        if not np.array_equal(sample, before):
-            raise RuntimeError("X was changed between ridge and the backward pass, which needs it: pass X.copy().")
-
-    return check
+def fit_for_gradients(
+    system: Implicit, y: Tensor, needs_dual: bool, reaches_penalties: bool
+) -> tuple[Implicit, Answer]:
+    """The forward solve, and the system with the `tol` that its gradients need."""
+    answer, tol = system.fit(y, None, needs_dual), system.tol
+    if reaches_penalties and (answer.errors.estimate <= tol).all():
+        system = Implicit(
+            system.problem,
+            system.alpha,
+            tol * min(1, _HARMLESS_CONDITIONING / answer.conditioning.max()),
+            system.check_unchanged,
+        )
+        if not (answer.errors.worst <= system.tol).all():
+            answer = system.fit(y, None, needs_dual)
+    if (answer.errors.estimate <= tol).all() and not (answer.errors.worst <= system.tol).all():
+        warn(f"ridge met tol={tol:g}, but its gradients need more digits than that, and are inexact. {answer.advice}")
+    return system, answer
 
 
 class _Solve(torch.autograd.Function):
@@ -95,6 +102,7 @@ class _Solve(torch.autograd.Function):
     def forward(
         ctx: Any,
         X: Tensor | None,
+        phi: Tensor | None,
         rho: Tensor,
         weights: Tensor,
         f: Tensor | None,
@@ -103,42 +111,58 @@ class _Solve(torch.autograd.Function):
         system: Implicit,
         known: Outputs | None,
     ) -> Outputs:
-        with without_autocast(system.problem.device):
+        with without_autocast(system.problem.device), np.errstate(all="ignore"):
             outputs = known or system.solve(*(part if part is None else part.detach() for part in (f, h, y)))
         ctx.system = system
         ctx.set_materialize_grads(False)
-        ctx.save_for_backward(X, rho, weights, y if weights.requires_grad else None, *outputs)
+        ctx.save_for_backward(X, phi, rho, weights, y if weights.requires_grad else None, *outputs)
         return outputs
 
     @staticmethod
     def backward(ctx: Any, *gradients: Tensor | None) -> tuple[Tensor | None, ...]:
-        X, rho, weights, y, coef, intercept, dual = ctx.saved_tensors
+        X, phi, rho, weights, y, coef, intercept, dual = ctx.saved_tensors
         system, needs = ctx.system, ctx.needs_input_grad
         system.check_unchanged()
-        adjoint = _Solve.apply(X, rho, weights, *gradients, system, None)
+        adjoint = _Solve.apply(X, phi, rho, weights, *gradients, system, None)
         adjoint_coef, adjoint_intercept, adjoint_dual = adjoint
-        X_gradient = weights_gradient = None
+        X_gradient = phi_gradient = weights_gradient = None
         with without_autocast(system.problem.device):
             if needs[0]:
-                dtype = torch.float64 if system.is_tall else system.problem.dtype
-                left = -torch.cat([adjoint_dual, dual], -1).to(dtype)
-                X_gradient = (left @ torch.cat([coef.mT.to(dtype), adjoint_coef.mT.to(dtype)], -2)).to(X)
-            if needs[2] and not weights.all():
+                left = -torch.cat([adjoint_dual, dual], -1).to(system.problem.dtype)
+                right = torch.cat([coef.mT, adjoint_coef.mT], -2).to(left.dtype)
+                X_gradient = move(left @ right, X.device, X.dtype).reshape(X.shape)
+            if needs[1]:
+                phi_gradient = (adjoint_coef.double() * coef).sum_to_size(phi.shape)
+            if needs[3] and not weights.all():
                 # ρ is infinite at a zero weight. The one-sided derivative there is a product of residuals.
                 residuals = system.residual(y, coef, intercept)
                 residuals *= system.residual(gradients[2], adjoint_coef, adjoint_intercept)
-                weights_gradient = (residuals / system.alpha.to(dual.device).unsqueeze(-2)).sum(-1) * (weights == 0)
-            results = (X_gradient, -adjoint_dual * dual, weights_gradient, *adjoint, None, None)
+                slopes = (residuals / torch.from_numpy(system.alpha).to(dual.device).unsqueeze(-2)).sum(-1)
+                weights_gradient = torch.where((weights == 0) & slopes.isfinite(), slopes, 0)
+            results = (X_gradient, phi_gradient, -adjoint_dual * dual, weights_gradient, *adjoint, None, None)
         return tuple(result if need else None for result, need in zip(results, needs, strict=True))
 
 
 def attach_implicit(
-    system: Implicit, answer: Answer, X: Tensor | None, y: Tensor, alpha: Tensor, weights: Tensor | None
+    system: Implicit,
+    answer: Answer,
+    X: Tensor | None,
+    y: Tensor,
+    alpha: Tensor,
+    weights: Tensor | None,
+    factors: Tensor | None,
 ) -> Outputs:
-    """The answer's tensors, joined to the graph."""
+    """The answer's tensors, joined to the graph. `factors` are the penalty factors, of shape (..., p, 1)."""
     weights = system.problem.weights if weights is None else weights
-    rho = alpha.to(weights.device).unsqueeze(-2) / torch.where(weights > 0, weights, 1)[..., None]
-    return _Solve.apply(X, rho, weights, None, None, y, system, (answer.coef, answer.intercept, answer.dual))
+    alpha = alpha.to(weights.device).unsqueeze(-2)
+    phi, ratio = factors, None
+    if alpha.requires_grad and answer.dual.shape[-2] > answer.coef.shape[-2]:
+        ratio, alpha = alpha / alpha.detach(), alpha.detach()
+        phi = ratio if factors is None else ratio * factors
+    rho = alpha / torch.where(weights > 0, weights, 1)[..., None]
+    known = answer.coef, answer.intercept, answer.dual
+    coef, intercept, dual = _Solve.apply(X, phi, rho, weights, None, None, y, system, known)
+    return coef, intercept, dual if ratio is None else dual / ratio
 
 
 def attach_sketch(
@@ -147,12 +171,13 @@ def attach_sketch(
     """A sketch is an estimator of its own, so it is differentiated as it was computed, with its draws fixed."""
     assert isinstance(answer.solver, Sketch)
     require(32 * X.numel(), problem.device, "the gradient of a Sketch", "Use the default solver, which copies no X.")
-    X, y, alpha = (tensor.to(problem.device, torch.float64) for tensor in (X, y, alpha))
     weights = problem.weights if weights is None else weights
+    X, y, alpha = (move(tensor, problem.device, torch.float64) for tensor in (X, y, alpha))
+    X, y = (without_dead_rows(tensor, weights) for tensor in (X.reshape(*weights.shape, -1), y))
     batch = [tensor if isinstance(problem, Batch) else tensor[None] for tensor in (X, y, alpha, weights)]
     replayed = []
     for rows, targets, penalty, row_weights, draws in zip(*batch, answer.draws, strict=True):
-        shares = row_weights / row_weights.sum() * problem.fit_intercept
+        shares = row_weights / row_weights.sum() * problem.model.fit_intercept
         root = (torch.where(row_weights > 0, row_weights, 1).sqrt() * (row_weights > 0))[:, None]
         row_mean, target_mean = shares @ rows, shares @ targets
         centred = root * (rows - row_mean)

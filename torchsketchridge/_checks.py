@@ -9,6 +9,8 @@ import torch
 from torch import Tensor
 from torch.utils.data import DataLoader, Dataset
 
+from ._backend.host import CPU, move
+
 
 def as_array(value: Any, name: str) -> np.ndarray:
     """A NumPy array of real numbers, sharing memory with `value` where it can."""
@@ -58,6 +60,13 @@ def plain_dtype(array: np.ndarray) -> np.dtype:
     return np.dtype(np.float64) if array.dtype.itemsize > 8 else array.dtype.newbyteorder("=")
 
 
+def exact_below(dtype: Any) -> float:
+    """The magnitude from which float64 may round values of this torch or NumPy dtype."""
+    if dtype.itemsize < 8 or dtype in (torch.float64,) or (isinstance(dtype, np.dtype) and dtype.char == "d"):
+        return math.inf
+    return 2.0**53 if dtype.itemsize == 8 else 0.0
+
+
 def can_share(array: np.ndarray) -> bool:
     strides_fit = all(stride >= 0 and stride % array.itemsize == 0 for stride in array.strides)
     return array.dtype == plain_dtype(array) and array.flags.aligned and strides_fit
@@ -80,14 +89,28 @@ def not_finite(name: str, values: Tensor, where: str = "") -> ValueError:
     return ValueError(f"{name} contains {kind}{where}: replace those values, or drop their rows.")
 
 
-def check_finite(values: Tensor, name: str) -> None:
+def without_dead_rows(values: Tensor, weights: Tensor | None) -> Tensor:
+    """With zeros in the rows of zero weight, whose values never matter."""
+    if weights is None:
+        return values
+    is_live = (weights > 0).to(values.device).reshape(*weights.shape, *[1] * (values.ndim - weights.ndim))
+    return torch.where(is_live, values, values.new_zeros(()))
+
+
+def check_finite(values: Tensor, name: str, weights: Tensor | None = None) -> None:
     # A sum is the cheapest screen, but it can overflow on finite values.
-    if values.is_floating_point() and not values.detach().sum().isfinite() and not values.isfinite().all():
+    values = values.detach()
+    if not values.is_floating_point() or math.isfinite((values if values.itemsize > 1 else values.half()).sum()):
+        return
+    values = without_dead_rows(values.double() if values.itemsize == 1 else values, weights)
+    if not values.isfinite().all():
         position = (~values.isfinite()).nonzero()[0].tolist()
         raise not_finite(name, values, f" at index {position}" if position else "")
 
 
-def check_targets(y: Any, rows: tuple[int, ...], device: torch.device, name: str = "y") -> Tensor:
+def check_targets(
+    y: Any, rows: tuple[int, ...], device: torch.device, name: str = "y", weights: Tensor | None = None
+) -> Tensor:
     """`y` on the device, with shape `rows` or `(*rows, k)`, where `rows` is X's shape without its columns."""
     targets = as_tensor(y, name)
     if targets.ndim not in (len(rows), len(rows) + 1) or targets.shape[: len(rows)] != rows:
@@ -99,7 +122,7 @@ def check_targets(y: Any, rows: tuple[int, ...], device: torch.device, name: str
     if targets.numel() == 0:
         raise ValueError(f"{name} has no targets: give it at least one column.")
     targets = targets.to(device)
-    check_finite(targets, name)
+    check_finite(targets, name, weights)
     return targets
 
 
@@ -109,7 +132,7 @@ def check_weights(
     """Float64 weights of shape `rows`."""
     if sample_weight is None:
         return None
-    weights = as_tensor(sample_weight, "sample_weight").to(device, torch.float64)
+    weights = move(as_tensor(sample_weight, "sample_weight"), device, torch.float64)
     if weights.shape not in ((), rows, rows[-1:]):
         raise ValueError(
             f"sample_weight has shape {tuple(weights.shape)}: give one number, or one for each of the "
@@ -128,7 +151,9 @@ def check_alpha(alpha: Any, shape: tuple[int, ...], name: str = "alpha") -> Tens
     """Float64 penalties of the given shape, on the host, where the solvers branch on them."""
     if isinstance(alpha, str | bool):
         raise ValueError(f"{name} must be a number, got {alpha!r}. To have it chosen, use ridge_cv.")
-    values = as_tensor(alpha, name).to("cpu", torch.float64)
+    if type(alpha) is float and 0 <= alpha < math.inf:
+        return torch.full(shape, alpha, dtype=torch.float64, device=CPU)
+    values = move(as_tensor(alpha, name), CPU, torch.float64)
     if not ((values >= 0) & (values < math.inf)).all():
         raise ValueError(f"{name} must be finite and not negative, got {alpha}. It is the penalty, not its exponent.")
     try:

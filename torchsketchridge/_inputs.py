@@ -7,130 +7,189 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.autograd import forward_ad
 
-from ._batch import Batch
-from ._checks import as_tensor, check_alpha, check_flag, check_generator, check_targets, check_tol, check_weights
-from ._features import ColumnShard, Features, Shard, as_features, is_dense, normalise, result_device, work_device
-from ._features.base import Result, compute_dtype
-from ._features.dense import Dense
-from ._linalg.precision import without_autocast
-from ._linalg.threads import torch_on_one_thread
-from ._problem import DEFAULT_TOL, Problem
+from ._backend.collectives import ALONE, Comm
+from ._backend.host import move, to_host
+from ._backend.precision import without_autocast
+from ._backend.threads import torch_on_one_thread
+from ._batch import Batch, Matrices
+from ._checks import (
+    check_alpha,
+    check_flag,
+    check_generator,
+    check_targets,
+    check_tol,
+    check_weights,
+    without_dead_rows,
+)
+from ._problem import DEFAULT_TOL, Model, Problem
 from ._progress import check_progress, showing
 from ._solvers import Sketch, Solver, check_solver
+from ._solvers.sampling import Randomness
+from ._storage import ColumnShard, is_dense, normalise, open_storage, result_device, work_device
+from ._storage.dense import Dense
 
 # Problems whose work outside the BLAS takes milliseconds, and gains nothing from torch's threads.
 _SMALL_ELEMENTS, _SMALL_SIDE = 1 << 25, 700
+NO_TARGETS = object()
 
 
-@dataclass(frozen=True)
+class ChangedInputError(RuntimeError, ValueError):
+    """X was written to while something that refers to it was still in use."""
+
+
+@dataclass(frozen=True, kw_only=True)
 class Options:
     solver: Solver | None = None
     tol: float | None = None
     fit_intercept: bool = True
+    sample_weight: Any = None
+    device: Any = None
     generator: torch.Generator | None = None
+    progress: bool | None = None
 
     def check(self) -> None:
         check_solver(self.solver)
         check_tol(self.tol)
         check_flag(self.fit_intercept, "fit_intercept")
         check_generator(self.generator)
+        check_progress(self.progress)
+
+
+@dataclass(frozen=True)
+class Call:
+    """y and alpha, still joined to the autograd graph. Targets come last, and a batch has one leading dimension."""
+
+    y: Tensor
+    alpha: Tensor  # on the host
+    has_one_target: bool
+
+    @property
+    def penalties(self) -> np.ndarray:
+        return to_host(self.alpha).copy()
 
 
 class Inputs:
-    """X, y, alpha and the weights, still joined to the autograd graph.
+    """X and its options, with the problem that they define. X and the weights are still joined to the graph."""
 
-    `y` has its targets last, even if there is one. A batch has exactly one leading dimension.
-    """
-
-    def __init__(self, X: Any, y: Any, alpha: Any, sample_weight: Any, device: Any, options: Options) -> None:
-        _refuse_transforms(X, y, alpha, sample_weight)
-        self.X, self.options = normalise(X), options
-        self.features: Features | None = None
-        self.batch_shape: tuple[int, ...] = ()
-        if is_dense(self.X) and self.X.ndim > 2:
-            self.batch_shape = tuple(self.X.shape[:-2])
-            if 0 in self.X.shape:
-                raise ValueError(f"X is empty, with shape {tuple(self.X.shape)}: every dimension must be at least 1.")
-            self.X = as_tensor(self.X, "X").flatten(0, -3)
-            self._check(y, alpha, sample_weight, device, self.X.shape[1])
-            return
-        self.features = features = as_features(self.X, device)
-        self.together(lambda: self._check(y, alpha, sample_weight, device, features.rows))
-        self.require_same(y=self.y, alpha=self.alpha, sample_weight=self.weights, solver=options.solver)
+    def __init__(self, caller: str, X: Any, options: Options, expected_solves: int = 1) -> None:
+        _refuse_transforms(X, options.sample_weight)
+        self.caller, self.X, self.options = caller, normalise(X), options
+        self.batch_shape: tuple[int, ...] = tuple(self.X.shape[:-2]) if is_dense(self.X) else ()
+        if self.batch_shape and 0 in self.X.shape:
+            raise ValueError(f"X is empty, with shape {tuple(self.X.shape)}: every dimension must be at least 1.")
+        source = Matrices(self.X) if self.batch_shape else open_storage(self.X, options.device)
+        self.comm: Comm = ALONE if isinstance(source, Matrices) else source.comm
+        self.n_rows = source.n if isinstance(source, Matrices) else source.n_rows
+        self._lead = (math.prod(self.batch_shape),) if self.batch_shape else ()
+        self.comm.raise_on_all_ranks(self._check)
+        self.require_same(**{"The function that is called": caller}, sample_weight=self.weights, solver=options.solver)
         self.require_same(tol=options.tol, fit_intercept=options.fit_intercept)
 
-    def together(self, work: Callable[[], Result]) -> Result:
-        """Run a check. With a `ColumnShard`, a failure on any rank raises on all."""
-        return self.features.together(work) if self.features else work()
+        self.dtype = source.dtype
+        model = Model(bool(options.fit_intercept), options.solver, self.dtype, expected_solves=expected_solves)
+        arguments = self.weights, model, Randomness(options.generator)
+        self.problem = (
+            Batch(source, *arguments, self.device) if isinstance(source, Matrices) else Problem(source, *arguments)
+        )
+        self._is_small = (
+            isinstance(source, Dense)
+            and self.device.type == "cpu"
+            and source.n_rows * source.n_columns <= _SMALL_ELEMENTS
+            and min(source.n_rows, source.n_columns) <= _SMALL_SIDE
+        )
+
+    def _check(self) -> None:
+        self.options.check()
+        self.result_device = result_device(self.X, self.options.device)
+        self.device = work_device(self.result_device)
+        weights = check_weights(self.options.sample_weight, (*self.batch_shape, self.n_rows), self.device)
+        self.weights = None if weights is None else weights.reshape(*self._lead, self.n_rows)
 
     def require_same(self, **values: Any) -> None:
-        if isinstance(self.features, Shard):
-            self.features.ranks.require_same(**{name: _fingerprint(value) for name, value in values.items()})
+        if self.comm.size > 1:
+            self.comm.require_same(**{name: _fingerprint(value) for name, value in values.items()})
 
-    def _check(self, y: Any, alpha: Any, sample_weight: Any, device: Any, rows: int) -> None:
-        self.options.check()
-        self.result_device = result_device(self.X, device)
-        self.device, shape = work_device(self.result_device), (*self.batch_shape, rows)
-        targets = torch.zeros(shape, device=self.device) if y is NO_TARGETS else check_targets(y, shape, self.device)
-        self.has_one_target = targets.ndim == len(shape)
-        lead = (math.prod(self.batch_shape),) if self.batch_shape else ()
-        self.y = targets.reshape(*lead, rows, -1)
-        self.alpha = check_alpha(alpha, (*self.batch_shape, self.y.shape[-1])).reshape(*lead, -1)
-        weights = check_weights(sample_weight, shape, self.device)
-        self.weights = None if weights is None else weights.reshape(*lead, rows)
+    def call(self, y: Any, alpha: Any) -> Call:
+        def checked() -> Call:
+            _refuse_transforms(y, alpha)
+            shape = (*self.batch_shape, self.n_rows)
+            if y is NO_TARGETS:
+                targets = torch.zeros(shape, dtype=torch.float32, device=self.device)
+            else:
+                weights = None if self.weights is None else self.problem.weights.view(shape)
+                targets = check_targets(y, shape, self.device, "y", weights)
+            columns = targets.reshape(*self._lead, self.n_rows, -1)
+            penalties = check_alpha(alpha, (*self.batch_shape, columns.shape[-1]))
+            return Call(columns, penalties.reshape(*self._lead, -1), targets.ndim == len(shape))
+
+        call = self.comm.raise_on_all_ranks(checked)
+        if self.comm.size > 1:
+            self.require_same(y=without_dead_rows(call.y, self.weights), alpha=call.alpha)
+        return call
 
     @property
     def tol(self) -> float | None:
         if self.options.tol is not None or isinstance(self.options.solver, Sketch):
             return self.options.tol
-        return DEFAULT_TOL[self.features.dtype if self.features else compute_dtype(self.X.dtype)]
+        return DEFAULT_TOL[self.dtype]
 
     @property
-    def needs_grad(self) -> bool:
+    def single(self) -> Problem:
+        if isinstance(self.problem, Batch):
+            raise ValueError(
+                f"X is a batch of shape {self.batch_shape}, but {self.caller} takes one matrix: loop over it."
+            )
+        return self.problem
+
+    def needs_grad(self, call: Call) -> bool:
         X = self.X.local if isinstance(self.X, ColumnShard) else self.X
-        tensors = (X, self.y, self.alpha, self.weights)
+        tensors = (X, call.y, call.alpha, self.weights)
         return torch.is_grad_enabled() and any(isinstance(t, Tensor) and t.requires_grad for t in tensors)
 
-    def problem(self) -> Problem | Batch:
-        if self.features is not None:
-            return self.single_problem("ridge", only_fits=True)
-        options = self.options
-        return Batch(self.X, self.weights, options.fit_intercept, options.solver, options.generator, self.device)
-
-    def single_problem(self, caller: str, *, only_fits: bool = False) -> Problem:
-        if self.features is None:
-            raise ValueError(f"X is a batch of shape {self.batch_shape}, but {caller} takes one matrix: loop over it.")
-        options = self.options
-        return Problem(self.features, self.weights, options.fit_intercept, options.solver, options.generator, only_fits)
-
     @contextlib.contextmanager
-    def working(self, progress: bool | None) -> Iterator[None]:
-        self.together(lambda: check_progress(progress))
-        features = self.features
-        is_small = (
-            isinstance(features, Dense)
-            and self.device.type == "cpu"
-            and features.rows * features.p <= _SMALL_ELEMENTS
-            and features.side <= _SMALL_SIDE
-            and self.y.shape[1] <= _SMALL_SIDE
-        )
-        with showing(progress), without_autocast(self.device), torch_on_one_thread(is_small):
+    def working(self, targets: int = 1) -> Iterator[None]:
+        """The settings under which all numerical work runs. Overflow and 0/0 on the host are read from the values."""
+        alone = torch_on_one_thread(self._is_small and targets <= _SMALL_SIDE)
+        with showing(self.options.progress), without_autocast(self.device), alone, np.errstate(all="ignore"):
             yield
 
-    def restore(self, tensor: Tensor, dtype: torch.dtype, *, keep_targets: bool = False) -> Tensor:
-        """A result with the caller's batch shape and device, and without its last dimension if `y` had none."""
+    def restore(self, values: Tensor | np.ndarray, has_one_target: bool = False) -> Tensor:
+        """A result with the caller's batch shape, dtype and device, less its last dimension if `y` had none."""
+        tensor = values if isinstance(values, Tensor) else torch.from_numpy(values)
         if self.batch_shape:
             tensor = tensor.unflatten(0, self.batch_shape)
-        if self.has_one_target and not keep_targets:
-            tensor = tensor[..., 0]
-        return tensor.to(dtype).to(self.result_device)
+        return move(tensor[..., 0] if has_one_target else tensor, self.result_device, self.dtype)
+
+    def watch(self, message: str) -> Callable[[], None]:
+        """A check that X has not been written to: by torch's count for a tensor, and by a sample of an array."""
+        X = self.X.local if isinstance(self.X, ColumnShard) else self.X
+        values = getattr(X, "data", None) if hasattr(X, "tocoo") else X
+        learned = [tensor for tensor in (self.options.sample_weight,) if getattr(tensor, "requires_grad", False)]
+        return _Watch([values, *learned], message)
 
 
-NO_TARGETS = object()
+class _Watch:
+    def __init__(self, values: list[Any], message: str) -> None:
+        self._values, self._message = values, message
+        self._marks = [self._mark(value) for value in values]
+
+    @staticmethod
+    def _mark(value: Any) -> Any:
+        if isinstance(value, Tensor):
+            return None if value.is_inference() else value._version
+        if not isinstance(value, np.ndarray) or value.dtype.kind == "O":
+            return None
+        most = int(4096 ** (1 / value.ndim))
+        return value[tuple(slice(None, None, 1 + size // most) for size in value.shape)].tobytes()
+
+    def __call__(self) -> None:
+        if self._marks != [self._mark(value) for value in self._values]:
+            raise ChangedInputError(self._message)
 
 
 def _refuse_transforms(*values: Any) -> None:
@@ -148,7 +207,7 @@ def _fingerprint(value: Any) -> Any:
         return type(value).__name__, {name: v for name, v in vars(value).items() if not isinstance(v, Tensor)}
     if isinstance(value, list | tuple):
         return f"checksum {zlib.crc32(str([*map(_fingerprint, value)]).encode()):08x}"
-    if not isinstance(value, Tensor):
+    if not isinstance(value, Tensor | np.ndarray):
         return value
-    values = value.detach().to("cpu", torch.float64).contiguous().numpy()
-    return f"shape {values.shape}, checksum {zlib.crc32(values.data):08x}"
+    values = np.ascontiguousarray(to_host(value) if isinstance(value, Tensor) else value)
+    return f"shape {values.shape}, checksum {zlib.crc32(values.tobytes()):08x}"

@@ -5,9 +5,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ._backend.host import move
+from ._backend.precision import without_autocast
 from ._checks import as_tensor
-from ._features import ColumnShard, Features, as_features, is_dense, normalise
-from ._linalg.precision import without_autocast
+from ._storage import ColumnShard, Storage, is_dense, normalise, open_storage
 
 
 def predict(X: Any, coef: Tensor, intercept: Tensor, batch_dims: int) -> Tensor:
@@ -20,15 +21,33 @@ def predict(X: Any, coef: Tensor, intercept: Tensor, batch_dims: int) -> Tensor:
             _check_width(X.shape[-1] if X.ndim else 0, matrix.shape[-2])
             if batch_dims and X.ndim < 2:
                 raise ValueError(f"X must have shape (..., n_samples, n_features) for a batch, got {tuple(X.shape)}.")
-            product = X.to(coef) @ matrix
+            product = move(X, coef.device, coef.dtype) @ matrix
         else:
-            features = as_features(X, coef.device)
-            features.together(lambda: _check_width(features.width, len(matrix)))
+            storage = open_storage(X, coef.device)
+            storage.comm.raise_on_all_ranks(lambda: _check_width(storage.n_local_columns, len(matrix)))
             if isinstance(X, Tensor) and X.requires_grad and torch.is_grad_enabled():
                 raise ValueError("X is sparse and requires grad, which only dense X supports: pass X.detach().")
-            product = _Product.apply(matrix.detach() if isinstance(X, ColumnShard) else matrix, features, False)
+            product = _Product.apply(matrix.detach() if isinstance(X, ColumnShard) else matrix, storage, False)
     scores = product + (offset.unsqueeze(-2) if batch_dims else offset)
     return scores[..., 0] if one_target else scores
+
+
+def open_new_rows(X_new: Any, fitted: Storage) -> tuple[Storage | None, tuple[int, ...]]:
+    """The storage of rows to predict at, or None if there are none; and their shape without the columns."""
+    X_new = normalise(X_new, "X_new")
+    if fitted.comm.size > 1 and not isinstance(X_new, ColumnShard):
+        raise ValueError(
+            "This rank holds only some of the columns, so X_new needs the same form: pass ColumnShard(X_new)."
+        )
+    shape = tuple(X_new.shape) if is_dense(X_new) else ()
+    if shape and (len(shape) != 2 or not shape[0]):
+        _check_width(shape[-1], fitted.n_local_columns, "X_new")
+        if 0 in shape:
+            return None, shape[:-1]
+        X_new = X_new.reshape(-1, shape[-1])
+    rows = open_storage(X_new, fitted.device, "X_new")
+    rows.comm.raise_on_all_ranks(lambda: _check_width(rows.n_local_columns, fitted.n_local_columns, "X_new"))
+    return rows, shape[:-1] if shape else (rows.n_rows,)
 
 
 def _is_ready(X: Any, coef: Tensor) -> bool:
@@ -36,21 +55,21 @@ def _is_ready(X: Any, coef: Tensor) -> bool:
     return isinstance(X, Tensor) and (X.requires_grad or (X.dtype, X.device) == (coef.dtype, coef.device))
 
 
-def _check_width(width: int, fitted: int) -> None:
+def _check_width(width: int, fitted: int, name: str = "X") -> None:
     if width != fitted:
-        raise ValueError(f"X has {width} features, but the solution was fitted on {fitted}: pass the same columns.")
+        raise ValueError(f"{name} has {width} features, but the fit was on {fitted}: pass the same columns.")
 
 
 class _Product(torch.autograd.Function):
     """X @ vectors or Xᵀ @ vectors, a block at a time."""
 
     @staticmethod
-    def forward(ctx: Any, vectors: Tensor, features: Features, transposed: bool) -> Tensor:
-        ctx.features, ctx.transposed = features, transposed
-        multiply = features.stored_transposed_times if transposed else features.stored_times
+    def forward(ctx: Any, vectors: Tensor, storage: Storage, transposed: bool) -> Tensor:
+        ctx.storage, ctx.transposed = storage, transposed
+        multiply = storage.transposed_times if transposed else storage.times
         with without_autocast(vectors.device):
-            return multiply(vectors.detach().to(features.device)).to(vectors)
+            return move(multiply(vectors.detach().to(storage.device)), vectors.device, vectors.dtype)
 
     @staticmethod
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None, None]:
-        return _Product.apply(gradient, ctx.features, not ctx.transposed), None, None
+        return _Product.apply(gradient, ctx.storage, not ctx.transposed), None, None

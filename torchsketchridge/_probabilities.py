@@ -56,8 +56,11 @@ def sampling_probabilities(
         `(p,)` probabilities that sum to one, in the dtype that `ridge` would return. If every score is zero
         they are uniform. For a `ColumnShard` they are this rank's part.
     """
-    options = Options(fit_intercept=fit_intercept, generator=generator)
-    inputs = Inputs(X, NO_TARGETS if y is None else y, alpha, sample_weight, device, options)
+    options = Options(
+        fit_intercept=fit_intercept, sample_weight=sample_weight, device=device, generator=generator, progress=progress
+    )
+    inputs = Inputs("sampling_probabilities", X, options)
+    call = inputs.call(NO_TARGETS if y is None else y, alpha)
 
     def checked_scheme() -> Scheme:
         if pilot_size is not None:
@@ -66,10 +69,9 @@ def sampling_probabilities(
             raise ValueError(f"y is None, but scheme={scheme!r} needs the targets: pass y, or use 'column_norm'.")
         return check_scheme(scheme)
 
-    scheme = inputs.together(checked_scheme)
+    scheme = inputs.comm.raise_on_all_ranks(checked_scheme)
     inputs.require_same(scheme=scheme if isinstance(scheme, str) else "given", pilot_size=pilot_size)
-    with inputs.working(progress):
-        problem = inputs.single_problem("sampling_probabilities")
-        system = problem.system(problem.targets(inputs.y), inputs.alpha, None)
-        probabilities = Sampler(problem.features, scheme, pilot_size, generator).probabilities(system)
-    return probabilities.to(problem.dtype).to(inputs.result_device)
+    with inputs.working():
+        problem = inputs.single
+        system = problem.system(problem.targets(call.y), call.penalties, None)
+        return inputs.restore(Sampler(problem.workspace, scheme, pilot_size).probabilities(system))

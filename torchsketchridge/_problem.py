@@ -1,189 +1,311 @@
-"""Between the user's units and the solvers': scale and centre on the way in, and undo that on the way out."""
+"""One X with its weights and penalties: the owner of its design and caches, and the only code that changes units."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from ._features import Features
-from ._features.base import ScanNeededError
-from ._linalg.products import column_norms, precise_dot
-from ._memory import require
-from ._solvers import Engine, Exact, Fit, Solver, System, start
+from ._backend.host import Array, to_device
+from ._backend.memory import require
+from ._backend.products import precise_dot
+from ._design import Design, Targets, build_design
+from ._design.design import is_dual
+from ._factorisations import Factors
+from ._factorisations.cache import GRAM_COPIES, require_gram
+from ._solvers import Automatic, Exact, Fit, Solver, System, Workspace
+from ._solvers.refine import zero_fit
+from ._solvers.sampling import Randomness
+from ._solvers.system import Errors
+from ._storage import Storage
 
 DEFAULT_TOL = {torch.float32: 1e-3, torch.float64: 1e-6}
+# Past this multiple of ‖A‖_F², coef is proportional to 1 / alpha to thirty digits, and solving would only underflow.
+_LARGEST_ALPHA = 1e30
+_SMALLEST_ALPHA = 1e-300
+
+
+@dataclass(frozen=True)
+class Model:
+    """All that defines a problem beside X and its weights."""
+
+    fit_intercept: bool
+    solver: Solver | None
+    dtype: torch.dtype
+    penalty_factors: Tensor | None = None  # (p,) in float64
+    standardize: bool = False
+    expected_solves: int = 1
+
+
+@dataclass(frozen=True)
+class Loads:
+    """The right-hand sides f and h of the system in `_autograd.py`. None stands for zero."""
+
+    coef: Tensor | None
+    intercept: Tensor | None
 
 
 @dataclass
 class Answer:
-    """A solve in the user's units, with targets last. Errors are on the host; only `coef` may be float32."""
+    """A solve in the user's units, with targets last. Only `coef` may be float32."""
 
     coef: Tensor
     intercept: Tensor
     dual: Tensor
-    bound: Tensor
-    error: Tensor
-    history: Tensor
+    errors: Errors
+    history: Array
     solver: Solver
     passes: int
-    trouble: str = ""
+    conditioning: Array  # the mean eigenvalue of the system over a lower bound on its smallest
+    advice: str = ""
     diverged: bool = False
     draws: list[list[tuple[Tensor, Tensor]]] = field(default_factory=list)  # a Sketch's, for each problem
 
 
-@dataclass(frozen=True)
-class Targets:
-    """y = mean + sizes · unit, where `unit` is centred, weighted, and of norm 1 or 0."""
-
-    unit: Tensor
-    mean: Tensor
-    sizes: Tensor
-
-
 class Problem:
-    """One X with its weights, and the solver that works on it."""
+    """It never changes once made. X is first read when `design` is needed, so a refusal can come before that."""
 
-    def __init__(
-        self,
-        features: Features,
-        weights: Tensor | None,
-        fit_intercept: bool,
-        solver: Solver | None = None,
-        generator: torch.Generator | None = None,
-        only_fits: bool = False,
-    ) -> None:
-        """`only_fits` promises that `fit` comes first, which lets X be measured during the solve's own pass."""
-        self.features, self.settings, self.generator = features, solver, generator
-        self.dtype, self.device, self.fit_intercept = features.dtype, features.device, bool(fit_intercept)
-        self.heaviest = 1.0 if weights is None else float(weights.detach().max())
-        self._relative_weights = None if weights is None else weights.detach() / self.heaviest
-        self.claim(only_fits)
-
-    def claim(self, only_fits: bool = False) -> None:
-        """Give the operator this problem's weights. Needed again only if another problem has borrowed it."""
-        self.features.weigh(self._relative_weights, self.fit_intercept)
-        if only_fits:
-            self.features.scan_soon()
-        else:
-            self.features.scan()
-
-    @cached_property
-    def engine(self) -> Engine:
-        return start(self.settings, self.features, self.generator)
-
-    @property
-    def mean(self) -> Tensor:
-        return self.features.moments.mean
+    def __init__(self, storage: Storage, weights: Tensor | None, model: Model, randomness: Randomness) -> None:
+        self.storage, self.model, self.randomness = storage, model, randomness
+        self.dtype, self.device, self.comm = model.dtype, storage.device, storage.comm
+        self._given_weights = None if weights is None else weights.detach().clone()
+        self.active: Tensor | None = None  # the rows of positive weight, unless all are
+        self.max_weight = 1.0
+        if self._given_weights is not None:
+            self.max_weight = float(self._given_weights.max())
+            self.active = None if self._given_weights.all() else self._given_weights.nonzero()[:, 0]
+        self.n_active = storage.n_rows if self.active is None else len(self.active)
+        self._passes_reported = storage.passes
 
     @property
     def weights(self) -> Tensor:
-        return self.features.weights * self.heaviest
+        if self._given_weights is None:
+            return torch.ones(self.storage.n_rows, dtype=torch.float64, device=self.device)
+        return self._given_weights
+
+    @cached_property
+    def design(self) -> Design:
+        model, roots = self.model, None
+        if isinstance(model.solver, Exact):
+            order = self.n_active if is_dual(self.storage, self.n_active) else self.storage.n_columns
+            self.comm.raise_on_all_ranks(lambda: require_gram(order, self.dtype, GRAM_COPIES, self.device))
+        if self._given_weights is not None:
+            roots = self.select_active(self._given_weights).sqrt()[:, None] / math.sqrt(self.max_weight)
+        source = self.storage if self.active is None else self.storage.select_rows(self.active)
+        return build_design(source, roots, model.fit_intercept, self.dtype, model.penalty_factors, model.standardize)
+
+    @cached_property
+    def workspace(self) -> Workspace:
+        design = self.design
+        alpha_unit = self.max_weight / design.range_scale / design.range_scale
+        return Workspace(design, Factors(design), self.randomness, alpha_unit, self.model.expected_solves)
+
+    def select_active(self, rows: Tensor) -> Tensor:
+        return rows if self.active is None else rows.index_select(0, self.active)
+
+    def scatter_active(self, rows: Tensor, fill: float = 0.0) -> Tensor:
+        if self.active is None:
+            return rows
+        return rows.new_full((self.storage.n_rows, *rows.shape[1:]), fill).index_copy_(0, self.active, rows)
+
+    # From the user's units
 
     @property
     def mean_square(self) -> float:
-        """The mean squared norm of the centred, weighted rows, which is the natural unit of alpha."""
-        features = self.features
-        return features.moments.energy / features.n * self.heaviest / features.scale / features.scale
+        """m: the mean squared norm of A's rows in the user's units, which is the natural unit of alpha."""
+        design = self.design
+        return design.energy / design.n_rows * self.max_weight / design.range_scale / design.range_scale
 
-    def centred_times(self, coef: Tensor) -> Tensor:
-        return self.features.centred_times(coef.to(torch.promote_types(coef.dtype, self.features.precision)))
+    @property
+    def is_trivial(self) -> bool:
+        """Whether A is zero, and with it the penalised coefficients."""
+        return self.design.centred_dim == 0 or self.design.guess.centred == 0
 
     def targets(self, y: Tensor) -> Targets:
-        features = self.features
-        unit = features.drop_dead(y.detach()).to(torch.float64, copy=True)
-        # A power of two scales exactly, and keeps the squares below in range.
-        largest = torch.maximum(unit.amax(0), -unit.amin(0))
-        power = largest.log2().floor_().clamp_(-1000, 1000).exp2_()
-        unit /= power
-        mean = torch.zeros_like(power)
-        if self.fit_intercept:
-            # Taking off one row first makes a constant target exactly zero.
-            anchor = unit.index_select(0, features.root.argmax(0))
-            shares = features.unit[:, 0].square()
-            rest = shares @ unit.sub_(anchor)
-            unit -= rest
-            mean = (anchor[0] + rest) * power
-        if features.weighted:
-            unit *= features.root
-        norms = column_norms(unit)
-        return Targets(unit.div_(torch.where(norms > 0, norms, 1)), mean, norms * power)
+        return self.design.targets(self.select_active(y.detach()))
 
-    def scaled_alpha(self, alpha: Tensor) -> tuple[Tensor, Tensor]:
-        """The solvers' alpha, and the factor that takes their coefficients to the user's."""
-        features = self.features
-        scaled = alpha * features.scale / self.heaviest * features.scale
-        factor = torch.full_like(scaled, features.scale)
-        if not features.is_measured or features.moments.energy == 0:
-            return scaled, factor
-        # Once alpha dwarfs XXᵀ, coef is proportional to 1 / alpha, and solving there would only underflow.
-        cap = 10 * features.moments.energy / torch.finfo(features.precision).eps
-        capped = cap * self.heaviest / features.scale / alpha
-        return scaled.clamp_max(cap), torch.where(scaled > cap, capped, factor)
+    def scaled_alpha(self, alpha: Array) -> tuple[Array, Array]:
+        """The design's alpha, and the factor that takes its coefficients to the user's, before the penalty factors."""
+        scale = self.design.range_scale
+        scaled = np.maximum(alpha * scale / self.max_weight * scale, _SMALLEST_ALPHA * (alpha > 0))
+        cap = _LARGEST_ALPHA * self.design.guess.centred or math.inf
+        return np.minimum(scaled, cap), np.where(scaled > cap, cap * self.max_weight / scale / alpha, scale)
 
-    def system(self, targets: Targets, alpha: Tensor, tol: float | None) -> System:
-        relative = (targets.sizes / targets.sizes.max()).nan_to_num(0)
-        return System(targets.unit, self.scaled_alpha(alpha)[0], tol, relative)
+    @cached_property
+    def factor_scales(self) -> Tensor | None:
+        """(p, 1): one over the root of each penalty factor, or None if all are 1."""
+        design, model = self.design, self.model
+        if design.scales is None or (model.penalty_factors is None and not model.standardize):
+            return None
+        return design.scales / design.range_scale
 
-    def fit(self, y: Tensor, alpha: Tensor, tol: float | None, dtype: torch.dtype | None = None) -> Answer:
+    def system(self, targets: Targets, alpha: Array, tol: float | None) -> System:
+        sizes = targets.norms / (targets.norms.max() or 1)
+        return System(targets.values, self.scaled_alpha(alpha)[0], tol, sizes, targets.noise)
+
+    # Solving
+
+    def solve(self, system: System) -> Fit:
+        solver = self.model.solver
+        if self.is_trivial:
+            return zero_fit(self.workspace, system, solver or Exact(), 0.0)
+        return (solver or Automatic())._solve(self.workspace, system)
+
+    def require_room_for_answer(self, targets: int, dtype: torch.dtype) -> None:
+        columns = self.storage.n_local_columns
+        needed = targets * (columns * (dtype.itemsize + 8) + self.storage.n_rows * 48)
+        purpose = f"a solution with {columns:,} × {targets:,} coefficients"
+        cure = "Solve for fewer targets at a time, or use RidgeProblem.predict, which forms no coefficients."
+        self.comm.raise_on_all_ranks(lambda: require(needed, self.device, purpose, cure))
+
+    def fit(
+        self,
+        y: Tensor,
+        alpha: Array,
+        tol: float | None,
+        dtype: torch.dtype | None = None,
+        *,
+        loads: Loads | None = None,
+        needs_dual: bool = False,
+        guess: Tensor | None = None,
+    ) -> Answer:
         """Solve for `y` of shape (rows, k), with `coef` rounded to `dtype`."""
-        features, dtype, k = self.features, dtype or self.dtype, len(alpha)
-        needed = k * (features.width * 2 * dtype.itemsize + features.rows * 48)
-        purpose = f"a solution with {features.width:,} × {k:,} coefficients"
-        features.together(lambda: require(needed, self.device, purpose, "Solve for fewer targets at a time."))
-        targets, rounding = self.targets(y), torch.finfo(dtype).eps / 2
-        solver, fit = self._solve_in_range(targets, alpha, tol and max(tol - rounding, rounding))
+        dtype = dtype or self.dtype
+        self.require_room_for_answer(len(alpha), dtype)
+        design, targets = self.design, self.targets(y)
+        rounding = torch.finfo(dtype).eps / 2
+        system = self.system(targets, alpha, tol and max(tol - rounding, rounding))
+        system = replace(system, needs_dual=needs_dual, guess=guess)
+        factor, along, unpenalised_dual = self.scaled_alpha(alpha)[1] * targets.norms, targets.along, None
+        if loads is not None:
+            system, factor, unpenalised_dual = self._with_loads(system, targets, alpha, loads)
+            along = along - unpenalised_dual * to_device(alpha / self.max_weight, self.device)
+        fit = self.solve(system)
+        assert fit.coef is not None
 
-        factor = self.scaled_alpha(alpha)[1] * targets.sizes.cpu()
-        coef = _rescale(fit.coef, factor, dtype)
-        size = fit.size * factor
-        if not fit.diverged and not (size < torch.finfo(dtype).max).all():
-            features.together(lambda: _refuse_overflow(coef))
-        # Rounding to the result's dtype is an error like any other, and a large one near underflow.
-        underflow = math.sqrt(features.p) * torch.finfo(dtype).tiny * rounding / size
-        lost = torch.where(fit.size > 0, rounding + underflow.nan_to_num(torch.inf), 0)
-        if tol is not None and (lost > tol / 2).any():
-            fit.trouble = f"{dtype} cannot hold the coefficients that exactly. Use float64, rescale y, or raise tol."
-        intercept = targets.mean
-        if self.fit_intercept:
-            intercept = intercept - features.total(precise_dot(self.mean, coef))
-        dual = features.spread(features.agree(fit.dual)) * (factor * features.scale).to(self.device)
-        bound = torch.where(alpha > 0, fit.bound + lost, torch.inf)
-        history = torch.stack(fit.history) + lost if fit.history else lost.new_zeros(0, k)
-        report = (solver, features.passes, fit.trouble, fit.diverged, [fit.draws])
-        return Answer(coef, intercept, dual, bound, fit.error + lost, history, *report)
+        coef = _rescale(fit.coef, factor, self.factor_scales, dtype)
+        intercept = self._fit_unpenalised(coef, targets.anchor[0], along)
+        lost = self._rounding_of_result(fit, factor, system, dtype)
+        if not fit.diverged:
+            self._refuse_overflow(coef, intercept, fit.coef_norm * factor)
+        dual = design.projector(self.comm.broadcast(fit.dual)) * to_device(factor * design.range_scale, self.device)
+        if unpenalised_dual is not None:
+            dual += design.projector.basis @ unpenalised_dual
+        dual = self.scatter_active(dual if design.roots is None else dual * design.roots)
 
-    def _solve_in_range(self, targets: Targets, alpha: Tensor, tol: float | None) -> tuple[Solver, Fit]:
-        """If X is first measured during the solve, and that changes the scaling, solve again."""
-        system = self.system(targets, alpha, tol)
-        try:
-            solved = self._solve(system)
-            if torch.equal(system.alpha, self.scaled_alpha(alpha)[0]):
-                return solved
-        except ScanNeededError:
-            self.features.scan()
-        self.__dict__.pop("engine", None)
-        return self._solve(self.system(targets, alpha, tol))
+        errors = Errors(
+            np.where(alpha > 0, fit.errors.bound + lost, np.inf), fit.errors.estimate + lost, fit.errors.dual
+        )
+        history = np.stack(fit.history) + lost if fit.history else np.zeros((0, len(alpha)))
+        passes, self._passes_reported = self.storage.passes - self._passes_reported, self.storage.passes
+        mean_eigenvalue = design.guess.centred / min(design.n_rows, design.n_columns)
+        conditioning = (mean_eigenvalue + system.alpha) / (fit.floor + system.alpha)
+        advice = self._advice(fit, lost, tol, dtype, targets)
+        report = fit.solver, math.ceil(passes), conditioning, advice, fit.diverged, [fit.draws]
+        return Answer(coef, intercept, dual, errors, history, *report)
 
-    def _solve(self, system: System) -> tuple[Solver, Fit]:
-        features = self.features
-        if features.freedom and not (features.is_measured and features.moments.energy == 0):
-            fit = self.engine.solve(system)
-            return self.engine.solver, fit
-        # X does not vary, so the coefficients are zero.
-        alpha, zeros = system.alpha.to(self.device), torch.zeros_like(system.alpha)
-        coef = torch.zeros(features.width, len(alpha), dtype=self.dtype, device=self.device)
-        dual = torch.where(alpha > 0, system.targets / alpha, 0)
-        return self.settings or Exact(), Fit(coef, dual, zeros, zeros, zeros)
+    def _with_loads(self, system: System, targets: Targets, alpha: Array, loads: Loads) -> tuple[System, Array, Tensor]:
+        """Meet the constraints on the dual by a part in the unpenalised span. What is left of `f` is a prior.
+
+        Returns the system, its coefficients' factor, and that part's coordinates in Q.
+        """
+        design, covariates, k = self.design, self.design.covariates, len(alpha)
+        f = targets.values.new_zeros(design.n_local_columns, k) if loads.coef is None else loads.coef.double()
+        h = f.new_zeros(1, k) if loads.intercept is None else loads.intercept.double()[None]
+        prior = design.mean[:, None] * h - f
+        coordinates = (h / math.sqrt(design.total_weight))[: int(design.has_intercept)]
+        if covariates is not None:
+            on_covariates = -covariates.to_basis.T @ prior[covariates.index]
+            prior += design.covariate_loadings.T @ on_covariates
+            coordinates = torch.cat([coordinates, on_covariates])
+        prior = (prior if self.factor_scales is None else prior * self.factor_scales) / design.range_scale
+
+        largest = self.comm.to_host(prior.abs().amax(0))
+        norms = np.maximum(targets.norms, largest * (math.sqrt(design.guess.centred) or 1))
+        divisors = np.where(norms > 0, norms, 1)
+        share = targets.norms / divisors
+        scale = design.range_scale
+        system = replace(
+            system,
+            targets=targets.values * to_device(share, self.device),
+            noise=system.noise * share,
+            alpha=np.clip(alpha * scale / self.max_weight * scale, _SMALLEST_ALPHA, 1e300),
+            prior=prior / to_device(divisors, self.device),
+        )
+        return system, scale * norms, coordinates
+
+    def _fit_unpenalised(self, coef: Tensor, anchor: Tensor, along: Tensor) -> Tensor:
+        """Fill in the covariates' coefficients, and return the intercept: the best ones for `coef` as it is rounded."""
+        design, covariates = self.design, self.design.covariates
+        if covariates is not None:
+            rest = along[design.has_intercept :] - self.comm.all_reduce(precise_dot(design.covariate_loadings, coef))
+            coef[covariates.index] = (covariates.to_basis @ rest)[covariates.own].to(coef.dtype)
+        if not design.has_intercept:
+            return anchor
+        return anchor + along[0] / math.sqrt(design.total_weight) - self.comm.all_reduce(precise_dot(design.mean, coef))
+
+    def _rounding_of_result(self, fit: Fit, factor: Array, system: System, dtype: torch.dtype) -> Array:
+        """Rounding to the result's dtype is an error like any other, and a large one near underflow."""
+        limits, spread = torch.finfo(dtype), math.sqrt(self.design.n_columns)
+        if self.factor_scales is not None:
+            roots = torch.where(self.factor_scales > 0, 1 / self.factor_scales, 0)
+            spread *= max(self.comm.all_gather(float(roots.max()) if len(roots) else 0.0))
+        underflow = spread * limits.tiny / (fit.coef_norm * factor) * limits.eps
+        is_capped = system.alpha == _LARGEST_ALPHA * self.design.guess.centred
+        capping = self.design.energies.centred / system.alpha * is_capped if is_capped.any() else 0
+        lost = limits.eps / 2 + underflow + capping
+        # The result's own norm may be that much less than the fit's, and errors are relative to it.
+        lost = np.where(
+            lost < 0.5, lost * (1 + 2 * (lost + np.where(underflow > limits.eps, fit.errors.bound, 0))), np.inf
+        )
+        return np.where(fit.coef_norm > 0, lost, 0)
+
+    def _refuse_overflow(self, coef: Tensor, intercept: Tensor, norms: Array) -> None:
+        def refuse() -> None:
+            if not (coef.isfinite().all() and intercept.to(coef.dtype).isfinite().all()):
+                raise ValueError(
+                    f"The coefficients or intercept overflow {coef.dtype}: scale y down, scale X up, or use float64."
+                )
+
+        limit = torch.finfo(coef.dtype).max
+        is_safe = self.factor_scales is None and (norms < limit).all()
+        if not (is_safe and (np.abs(self.comm.to_host(intercept)) < limit).all()):
+            self.comm.raise_on_all_ranks(refuse)
+
+    def _advice(self, fit: Fit, lost: Array, tol: float | None, dtype: torch.dtype, targets: Targets) -> str:
+        if tol is None or (fit.errors.worst + lost <= tol).all():
+            return fit.advice
+        if (lost > tol / 2).any():
+            return f"{dtype} cannot hold the coefficients that exactly. Use float64, rescale y, or raise tol."
+        if self.design.energies.inexact:
+            return (
+                "X holds values that float64 rounds, such as integers past 2⁵³. Subtract an offset from those columns."
+            )
+        if (targets.noise > tol / 10).any():
+            return (
+                "What the unpenalised terms leave of y is lost in its rounding, or y holds integers past 2⁵³. "
+                "Subtract an offset from y, or raise tol."
+            )
+        return fit.advice
+
+    def predict_rows(self, rows: Storage, coef: Tensor, intercept: Tensor) -> Tensor:
+        """`rows @ coef + intercept` in float64, without the loss of digits that large means would cause."""
+        shifted = rows.shifted(self.design.mean) if self.design.has_intercept else rows
+        offset = intercept.new_zeros(intercept.shape) if shifted.shift is None else precise_dot(shifted.shift, coef)
+        return shifted.times(coef.to(torch.promote_types(coef.dtype, self.design.precision))) + (
+            intercept + self.comm.all_reduce(offset)
+        )
+
+    def fitted(self, coef: Tensor, intercept: Tensor) -> Tensor:
+        """The predictions at every row, also those of zero weight."""
+        return self.predict_rows(self.storage, coef.double(), intercept.double())
 
 
-def _rescale(coef: Tensor, factor: Tensor, dtype: torch.dtype) -> Tensor:
-    if dtype == torch.float64 or not ((factor == 0) | ((factor > 1e-30) & (factor < 1e30))).all():
+def _rescale(coef: Tensor, factor: Array, scales: Tensor | None, dtype: torch.dtype) -> Tensor:
+    if dtype == torch.float64 or scales is not None or not ((factor == 0) | ((factor > 1e-30) & (factor < 1e30))).all():
         coef = coef.double()
-    return coef.mul_(factor.to(coef)).to(dtype).contiguous()
-
-
-def _refuse_overflow(coef: Tensor) -> None:
-    if not coef.isfinite().all():
-        raise ValueError(f"The coefficients overflow {coef.dtype}: scale y down, scale X up, or use float64.")
+    if scales is not None:
+        coef.mul_(scales)
+    return coef.mul_(to_device(factor, coef.device).to(coef.dtype)).to(dtype).contiguous()

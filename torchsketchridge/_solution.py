@@ -5,9 +5,9 @@ from typing import Any
 
 from torch import Tensor
 
-from ._features import ColumnShard
 from ._predict import predict
 from ._solvers import Solver
+from ._storage import ColumnShard
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,7 +27,8 @@ class Solution:
             diverged.
         steps: the iterations taken. For `Exact`, one for the solve and one for each refinement, after any `PCG`
             steps that the default abandoned.
-        error_estimate: `(k,)`, a cautious estimate of `‖coef - exact‖ / ‖exact‖`; `tol` is held against it.
+        error_estimate: `(k,)`, for `‖coef - exact‖ / ‖exact‖`; `tol` is held against it. It is `error_bound`
+            restated against the exact norm, except at `alpha = 0`, where it rests on X's numerical rank.
         error_bound: `(k,)`, an upper bound on `‖coef - exact‖ / ‖coef‖`. Infinite at `alpha = 0`.
         history: `(steps, k)`, the error estimate after each step.
         passes: how many times all of X was read.

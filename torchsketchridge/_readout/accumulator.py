@@ -6,9 +6,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._backend.memory import require
+from .._backend.precision import without_autocast
 from .._checks import check_count, check_device, check_finite
-from .._features import work_device
-from .._linalg.precision import without_autocast
+from .._storage import work_device
 from .moments import RowMoments
 from .rows import Rows, RowStore, are_labels, check_labels
 
@@ -69,6 +70,9 @@ class Accumulator:
                 f"targets has shape {tuple(rows.targets.shape)} and dtype {rows.targets.dtype}, but earlier batches "
                 f"held {earlier}: keep to one kind."
             )
+        if has_labels:
+            cure = "Number the classes from 0, or pass floating-point targets to regress on them."
+            require(32 * (self.in_features + 1) * outputs, self.device, f"a head for {outputs:,} classes", cure)
         rows, data = Rows(rows.features, targets, rows.weights), self._data
         with torch.inference_mode(False), without_autocast(self.device):
             if isinstance(data, RowStore) and data.count + size >= self.in_features:

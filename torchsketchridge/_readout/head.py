@@ -8,17 +8,25 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from .._checks import check_alpha, check_count, check_device, check_flag, check_targets, check_tol
-from .._distributed import Ranks
-from .._features import ColumnShard, normalise, result_device, work_device
-from .._features.base import compute_dtype
+from .._api import ridge, ridge_cv
+from .._backend.collectives import GroupComm
+from .._backend.memory import require
+from .._backend.precision import without_autocast
+from .._checks import (
+    check_alpha,
+    check_count,
+    check_device,
+    check_flag,
+    check_targets,
+    check_tol,
+    check_weights,
+    without_dead_rows,
+)
 from .._inputs import Options
-from .._linalg.precision import without_autocast
 from .._problem import DEFAULT_TOL
 from .._progress import showing
-from .._ridge import ridge
-from .._selection import ridge_cv
 from .._solvers import Sketch, Solver, check_solver
+from .._storage import ColumnShard, compute_dtype, normalise, result_device, work_device
 from .accumulator import Accumulator
 from .exchange import rows_to_columns
 from .loader import collect
@@ -78,7 +86,11 @@ class SketchedRidgeHead(nn.Module):
         self._fixed_alpha()
         self.alpha_: float | Tensor | None = None
         self._is_fitted = False
-        weight = torch.zeros(out_features, in_features, device=check_device(device), dtype=dtype)
+        device, size = check_device(device), self.in_features * self.out_features * (dtype or torch.float32).itemsize
+        if device.type != "meta":
+            cure = "If out_features comes from the largest label, number the classes from 0."
+            require(size, device, f"a head of {out_features:,} × {in_features:,} weights", cure)
+        weight = torch.zeros(out_features, in_features, device=device, dtype=dtype)
         self.weight = nn.Parameter(weight, requires_grad=False)
         self.bias = nn.Parameter(weight.new_zeros(out_features), requires_grad=False) if bias else None
 
@@ -117,8 +129,10 @@ class SketchedRidgeHead(nn.Module):
             return self._fit_accumulator(features, generator, progress)
         features, ranks = normalise(features, "features"), None
         if isinstance(features, ColumnShard):
-            ranks = Ranks(features.group)
-            shapes = ranks.each(ranks.together(lambda: tuple(normalise(features.local, "features").shape)))
+            ranks = GroupComm(features.group)
+            shapes = ranks.all_gather(
+                ranks.raise_on_all_ranks(lambda: tuple(normalise(features.local, "features").shape))
+            )
             shape = (*shapes[0][:-1], sum(shape[-1] for shape in shapes))
         else:
             shape = tuple(features.shape)
@@ -127,12 +141,16 @@ class SketchedRidgeHead(nn.Module):
 
         def checked_targets() -> Tensor:
             check_width(shape, self.in_features)
-            checked = check_targets(targets, shape[:1], work_device(device), "targets")
+            weights = check_weights(sample_weight, shape[:1], work_device(device))
+            checked = check_targets(targets, shape[:1], work_device(device), "targets", weights)
+            checked = without_dead_rows(checked, weights)
             return encode(check_head_targets(checked, self.out_features), self.out_features)
 
-        y = ranks.together(checked_targets) if ranks else checked_targets()
-        options = vars(Options(self.solver, self.tol, self.bias is not None, generator))
-        options.update(sample_weight=sample_weight, device=device, progress=progress)
+        y = ranks.raise_on_all_ranks(checked_targets) if ranks else checked_targets()
+        if ranks:
+            ranks.require_same(**{"Whether alpha is 'auto'": isinstance(self.alpha, str)})
+        options: dict[str, Any] = {"solver": self.solver, "tol": self.tol, "fit_intercept": self.bias is not None}
+        options.update(device=device, sample_weight=sample_weight, generator=generator, progress=progress)
         if self._fixed_alpha() is None:
             solution = ridge_cv(features, y, **options).solution
         else:
@@ -177,23 +195,26 @@ class SketchedRidgeHead(nn.Module):
         Returns:
             The head.
         """
-        ranks = None if group is None else Ranks(group)
+        ranks = None if group is None else GroupComm(group)
 
         def local_rows() -> Any:
-            Options(self.solver, self.tol, generator=generator).check()  # before the slow part
+            Options(solver=self.solver, tol=self.tol, generator=generator).check()  # before the slow part
             self._fixed_alpha()
             device = work_device(check_device(feature_device or self.weight.device))
             shape = self.out_features, self.in_features
             with showing(progress):
                 return collect(loader, backbone, unpack, shape, self.weight.device, device, sharded=bool(ranks))
 
-        store = ranks.together(local_rows) if ranks else local_rows()
-        if not (sum(ranks.each(store.count)) if ranks else store.count):
+        store = ranks.raise_on_all_ranks(local_rows) if ranks else local_rows()
+        if not (sum(ranks.all_gather(store.count)) if ranks else store.count):
             raise ValueError("loader gave no batches. If it is a generator that has been used, make a new one.")
         if ranks:
             ranks.require_same(in_features=self.in_features, out_features=self.out_features)
-        features, targets, weights = rows_to_columns(store, ranks) if ranks else vars(store.merged()).values()
-        return self.fit(features, targets, sample_weight=weights, generator=generator, progress=progress)
+            ranks.require_same(
+                **{"The type of device": store.device.type, "torch's default dtype": torch.get_default_dtype()}
+            )
+        rows = rows_to_columns(store, ranks) if ranks else store.merged()
+        return self.fit(rows.features, rows.targets, sample_weight=rows.weights, generator=generator, progress=progress)
 
     def _fit_accumulator(
         self, accumulator: Accumulator, generator: torch.Generator | None, progress: bool | None
@@ -223,7 +244,7 @@ class SketchedRidgeHead(nn.Module):
         regresses_on_labels = accumulator._has_labels and self.out_features == 1
         moments = data.with_labels_as_values() if regresses_on_labels else data.widened(self.out_features)
         tol = self.tol or DEFAULT_TOL[compute_dtype(self.weight.dtype)]
-        with without_autocast(accumulator.device):
+        with without_autocast(accumulator.device), np.errstate(all="ignore"):
             coef, intercept, alpha = moments.solve(self._fixed_alpha(), self.bias is not None, tol)
         return self._adopt(coef, intercept, alpha.to(self.weight.device) if np.ndim(self.alpha) else float(alpha[0]))
 

@@ -1,23 +1,20 @@
 """Centred float64 moments of rows and targets, and the ridge solution that they determine."""
 
 from dataclasses import dataclass, replace
-from functools import partial
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from .._features.blocks import slices
-from .._linalg.factor import cholesky_solve, eigh, shifted_cholesky, smallest_eigenvalue_floor
-from .._linalg.products import column_norms, gram, matmul
-from .._memory import require
+from .._backend.host import move, to_host
+from .._backend.memory import require
+from .._backend.products import gram, matmul, slices
 from .._selection.grid import default_alphas
-from .._solvers.base import by_alpha
+from .._solvers.normal_equations import NormalEquations
 from .._warnings import warn
 from .rows import Rows, encode
 
 _BLOCK_ELEMENTS = 1 << 24
-_MOST_CHOLESKY_FACTORS = 12  # that together cost less than an eigendecomposition
-_ROUNDING = 4 * torch.finfo(torch.float64).eps
 _PER_TARGET = ("target_mean", "cross", "target_scatter")
 
 
@@ -56,7 +53,7 @@ class RowMoments:
         """New moments that include these rows."""
         moments = self.widened(targets)
         for part in slices(len(rows.features), _BLOCK_ELEMENTS // len(self.mean)):
-            X = rows.features[part].to(self.mean.device, torch.float64, copy=True)
+            X = move(rows.features[part], self.mean.device, torch.float64).clone()
             y = encode(rows.targets[part], targets).double().reshape(len(X), -1)
             weights = X.new_ones(len(X)) if rows.weights is None else rows.weights[part]
             if weights.any():
@@ -90,47 +87,22 @@ class RowMoments:
             scatter = scatter.addr(self.total_weight * self.mean, self.mean)
             cross = cross.addr(self.total_weight * self.mean, self.target_mean)
             total = total + self.total_weight * self.target_mean.square()
-        coef = None if alpha is None else _solve_by_cholesky(scatter, cross, alpha, tol)
-        if alpha is None or coef is None:
-            noise = _ROUNDING * float(column_norms(scatter).norm())
-            values, vectors = eigh(scatter)
-            values = torch.where(values > noise, values, 0)[:, None]
-            rotated = matmul(vectors.T, cross)
-            if alpha is None:
-                alpha = self._by_gcv(values, rotated, total, fit_intercept).expand(len(total))
-            penalty = alpha.to(values.device)
-            # Moments cannot tell an eigenvalue under their rounding from zero.
-            coef = matmul(vectors, torch.where((values > 0) | (penalty > noise), rotated / (values + penalty), 0))
-            if noise > tol * float(values[0] + penalty.min()):
-                warn(
-                    f"alpha={float(alpha.min()):.3g} is too small for the accumulated moments to confirm tol={tol:g}: "
-                    "they are nearly singular. Raise alpha, or fit on the rows themselves."
-                )
-        return coef, (self.target_mean - self.mean @ coef) * fit_intercept, alpha
+        equations = NormalEquations(scatter, cross)
+        penalties = self._by_gcv(equations, total, fit_intercept) if alpha is None else to_host(alpha)
+        coef, errors = equations.solve(penalties, tol)
+        if not (errors <= tol).all():
+            warn(
+                f"alpha={penalties.min():.3g} is too small for the accumulated moments to confirm tol={tol:g}: "
+                "they are nearly singular. Raise alpha, or fit on the rows themselves."
+            )
+        return coef, (self.target_mean - self.mean @ coef) * fit_intercept, torch.from_numpy(penalties)
 
-    def _by_gcv(self, values: Tensor, rotated: Tensor, total: Tensor, fit_intercept: bool) -> Tensor:
+    def _by_gcv(self, equations: NormalEquations, total: Tensor, fit_intercept: bool) -> np.ndarray:
+        values, rotated = equations.spectrum.values[:, None], equations.spectrum.rotate(equations.cross)
         alphas = default_alphas(float(values.sum() / self.count))
-        penalties = alphas.to(values.device)
+        penalties = torch.from_numpy(alphas).to(values.device)
         explained = torch.where(values > 0, rotated.square().sum(1, keepdim=True) / values, 0)
         kept = penalties / (values + penalties)
         residual = (total.sum() - explained.sum()).clamp_min(0) + (explained * kept.square()).sum(0)
         freedom = self.count - int(fit_intercept) - (1 - kept).sum(0)
-        return alphas[int((residual / freedom.square()).nan_to_num(torch.inf).argmin())]
-
-
-def _solve_by_cholesky(scatter: Tensor, cross: Tensor, alpha: Tensor, tol: float) -> Tensor | None:
-    """None if `tol` cannot be confirmed. Rounding acts on the matrix scaled to a unit diagonal, so that is judged."""
-    if len(alpha.unique()) > _MOST_CHOLESKY_FACTORS:
-        return None
-    coef = torch.empty_like(cross)
-    for value, targets in by_alpha(alpha, cross.device):
-        scales = (scatter.diagonal() + value).sqrt()[:, None]
-        unit = (scatter / scales).div_(scales.T).fill_diagonal_(1)
-        lower, exists = shifted_cholesky(unit, 0.0)
-        scaled = cholesky_solve(lower, cross[:, targets] / scales)
-        coef[:, targets] = scaled / scales
-        floor = smallest_eigenvalue_floor(partial(cholesky_solve, lower), len(unit), unit.device)
-        distance = _ROUNDING * column_norms(unit).norm() / floor * column_norms(scaled) / scales.min()
-        if not (exists and (distance <= tol * column_norms(coef[:, targets])).all()):
-            return None
-    return coef
+        return np.full(len(total), alphas[int((residual / freedom.square()).nan_to_num(torch.inf).argmin())])

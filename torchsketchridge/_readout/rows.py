@@ -7,8 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._checks import as_tensor, check_finite, check_targets, check_weights
-from .._memory import require
+from .._backend.memory import require
+from .._checks import as_tensor, check_finite, check_targets, check_weights, without_dead_rows
 
 _SEGMENT_BYTES = 1 << 26
 
@@ -58,7 +58,7 @@ def encode(targets: Tensor, width: int) -> Tensor:
 
 @dataclass(frozen=True)
 class Rows:
-    features: Tensor
+    features: Any  # a tensor, or a rank's columns
     targets: Tensor
     weights: Tensor | None
 
@@ -69,10 +69,12 @@ class Rows:
         check_width(tuple(features.shape), in_features)
         if not len(features):
             raise ValueError("features has no rows: skip empty batches.")
-        check_finite(features, "features")
-        targets = check_targets(targets, (len(features),), device, "targets").detach().clone()
         weights = check_weights(weights, (len(features),), device, allow_all_zero=True)
-        return Rows(features, targets, None if weights is None else weights.detach().clone())
+        check_finite(features, "features", weights)
+        targets = check_targets(targets, (len(features),), device, "targets", weights).detach().clone()
+        if weights is None:
+            return Rows(features, targets, None)
+        return Rows(without_dead_rows(features, weights), without_dead_rows(targets, weights), weights.detach().clone())
 
 
 class RowStore:

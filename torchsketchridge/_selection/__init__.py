@@ -1,5 +1,5 @@
 """Choosing alpha."""
 
-from .choose import CVResult, ridge_cv
+from .choose import CVResult, choose_and_fit
 
-__all__ = ["CVResult", "ridge_cv"]
+__all__ = ["CVResult", "choose_and_fit"]

@@ -2,47 +2,45 @@
 
 import math
 
-import torch
-from torch import Tensor
+import numpy as np
 
-from .._problem import Problem
+from .._backend.host import Array, to_device
 from .._warnings import warn
-from .iterative import NoEstimateError
-from .losses import Method
+from .estimate import NoEstimateError
+from .method import Method, Task
 
 _EDGE_GAIN = 0.02
 _MOST_EDGE_TARGETS = 256
 
 
-def default_alphas(mean_square: float) -> Tensor:
+def default_alphas(mean_square: float) -> Array:
     """The best alpha is roughly `mean_square` times the ratio of noise to signal, whatever the shape of X."""
     if not 1e-300 < mean_square < 1e300 and mean_square != 0:
         raise ValueError("X is too large or too small for a grid of alphas to follow its scale: rescale it.")
-    return (mean_square or 1.0) * torch.logspace(-6, 3, 19, dtype=torch.float64, device="cpu")
+    return (mean_square or 1.0) * np.logspace(-6, 3, 19)
 
 
-def look_past_edge(
-    method: Method, problem: Problem, grid: Tensor, chosen: Tensor, y: Tensor, squared: Tensor | None = None
-) -> None:
+def look_past_edge(method: Method, task: Task, grid: Array, chosen: Array, squared: Array | None = None) -> None:
     """Warn if an alpha beyond the grid beats the `chosen` ones, whose `squared` errors may be known already.
 
     A grid far from the data's scale has a flat curve, whose slope says nothing, not even which way to look.
     """
+    problem, y = task.problem, task.y
     if grid.min() == grid.max():
         return
     for side, edge, direction in (("largest", float(grid.max()), 1), ("smallest", float(grid.min()), -1)):
-        at_edge = (chosen == edge).nonzero()[:, 0]
+        at_edge = np.flatnonzero(chosen == edge)
         # With an alpha for each target, some fall at an edge by chance.
         if edge == 0 or len(at_edge) < len(chosen) / 10:
             continue
         sample = at_edge[:: math.ceil(len(at_edge) / _MOST_EDGE_TARGETS)]
         natural = [problem.mean_square * ratio for ratio in (0.03, 1.0)]
         far = [alpha for alpha in natural if alpha > 0 and not grid.min() / 30 < alpha < grid.max() * 30]
-        beyond = grid.new_tensor([edge * 4.0**direction, *far])
+        beyond = np.array([edge * 4.0**direction, *far])
         if squared is None:
-            squared = method.curve(grid.new_tensor([edge]), y, None).squared[0]
+            squared = method.curve(Task(problem, y), np.array([edge])).squared[0]
         try:
-            losses = method.curve(beyond, y[:, sample.to(y.device)], None).squared.mean(1)
+            losses = method.curve(Task(problem, y[:, to_device(sample, y.device)]), beyond).squared.mean(1)
         except NoEstimateError:
             continue
         gain = float((squared[sample].mean() - losses.min()) * len(at_edge) / squared.sum())

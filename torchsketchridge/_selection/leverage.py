@@ -2,15 +2,15 @@
 
 Random probes measure it without bias, but too noisily to divide by. So they only pick among smooth models, which
 blend the leverages of the preconditioner's sketch with the rows' norms. The sketch is the better guide for dense
-features, and the norms for sparse ones, where a sample of columns misses most of each row.
+design, and the norms for sparse ones, where a sample of columns misses most of each row.
 """
 
 import torch
 from torch import Tensor
 
-from .._features import Features
-from .._linalg.factor import eigh
-from .._linalg.products import matmul
+from .._backend.factor import eigh
+from .._backend.products import matmul
+from .._design import Design
 from .._solvers.preconditioner import Preconditioner
 from .._solvers.sketch import debiasing_factor
 
@@ -19,10 +19,12 @@ _MODELS = [(1, 0), (0.7, 0), (0.7, 0.3), (0.35, 0.3), (0.35, 0.65), (0, 0.5), (0
 
 
 class Leverage:
-    def __init__(self, features: Features, preconditioner: Preconditioner, row_squares: Tensor) -> None:
-        self._features = features
+    """The models, for one design and its preconditioner."""
+
+    def __init__(self, design: Design, preconditioner: Preconditioner, row_squares: Tensor) -> None:
+        self._design = design
         self._log_norms = (row_squares / row_squares.mean()).clamp_min(1e-12).log()
-        self._powers = torch.tensor(_MODELS, dtype=torch.float64, device="cpu").T.to(features.device)
+        self._powers = torch.tensor(_MODELS, dtype=torch.float64, device="cpu").T.to(design.device)
         self._squares: Tensor | None = None
         if (inverse := preconditioner.inverse) is not None:
             values, vectors = eigh(inverse.gram)
@@ -32,7 +34,7 @@ class Leverage:
 
     def complement(self, alpha: float, measured: Tensor) -> Tensor:
         """The (n, 1) estimates, from `measured`, which has a column of noisy ones for each probe."""
-        room, measured = self._features.room, measured.mean(1, keepdim=True)
+        room, measured = self._design.projector.diagonal, measured.mean(1, keepdim=True)
         odds = (torch.cat([self._sketch_log_odds(alpha), self._log_norms], 1) @ self._powers).exp()
         # Scale each model's odds by one factor to meet the measured total. Its logarithm is found by bisection.
         odds, exponent, total = odds / odds.mean(0), odds.new_zeros(len(_MODELS)), measured.sum()

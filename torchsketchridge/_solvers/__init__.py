@@ -1,23 +1,18 @@
-"""One file for each solver. All of them see X only through the operator."""
+"""A file for each solver. All of them see X only through the design, and answer to one certificate."""
 
 from typing import Any
 
-import torch
-
-from .._features import Features
-from .automatic import AutomaticEngine
-from .base import Engine, Fit, Solver, System
+from . import orthogonal as orthogonal  # registers its methods
+from .automatic import Automatic
+from .base import Solver, Workspace
 from .exact import Exact
 from .pcg import PCG
 from .sketch import Sketch
+from .system import Fit, System
 
-__all__ = ["PCG", "Engine", "Exact", "Fit", "Sketch", "Solver", "System", "check_solver", "start"]
+__all__ = ["PCG", "Automatic", "Exact", "Fit", "Sketch", "Solver", "System", "Workspace", "check_solver"]
 
 
 def check_solver(solver: Any) -> None:
     if solver is not None and not isinstance(solver, Solver):
         raise ValueError(f"solver must be None or an instance: Exact(), PCG() or Sketch(size). Got {solver!r}.")
-
-
-def start(solver: Solver | None, features: Features, generator: torch.Generator | None) -> Engine:
-    return AutomaticEngine(features, generator) if solver is None else solver._start(features, generator)

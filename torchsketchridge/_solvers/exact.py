@@ -1,20 +1,36 @@
-"""The direct solver. It starts in the cheapest precision, checks the answer against X, and climbs if it must."""
+"""The direct solver. It starts in the cheapest precision, and climbs only for the targets that need it."""
 
-import math
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from .._features import Features
-from .._linalg.products import column_norms, matmul
-from .._linalg.speeds import speeds
-from .base import Check, Engine, Fit, Solver, System, check_dual, check_primal, gain, relative_errors
-from .factors import Gram, Orthogonal, Spectrum, sample_rules_out, sketched_residual_norms
+from .._backend.factor import fixed_probes
+from .._backend.host import to_device
+from .._backend.products import column_norms, matmul
+from .._factorisations import Factorisation
+from .._factorisations.cache import GRAM_COPIES, require_gram
+from . import plan
+from .base import Solver, Workspace
+from .certificate import (
+    Check,
+    Norms,
+    Sensitivity,
+    check_primal,
+    expected_norms,
+    norms_after,
+    penalty_pull,
+    predicted_norms,
+)
+from .costs import Shape
+from .refine import Method, Proposal, refine
+from .system import Fit, System
 
-_MOST_REFINEMENTS = 12
-_MANY_TARGETS = 256
-_FLOAT64_IS_FREE = 2e-4  # seconds of Gram matrix under which float32 saves less than a second attempt would cost
+# The sum of 64 squared Gaussians is under a ninth of its mean with probability 1e-19.
+_SPOT_PROBES, _SPOT_MARGIN = 64, 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,199 +42,124 @@ class Exact(Solver):
     takes about `n·p·s + s³/3` operations and memory for three `s × s` matrices.
     """
 
-    def _start(self, features: Features, generator: torch.Generator | None) -> "ExactEngine":
-        return ExactEngine(features)
+    def _solve(self, workspace: Workspace, system: System) -> Fit:
+        return run_attempts(workspace, system, self, plan.directly)
 
 
-def first_dtype(features: Features) -> torch.dtype:
-    small = features.rows * features.p * features.side < _FLOAT64_IS_FREE * speeds(features.device).flops
-    return torch.float64 if small else features.precision
+def run_attempts(
+    workspace: Workspace, system: System, settings: Solver, choose: Callable[[Shape, plan.Request], list[plan.Attempt]]
+) -> Fit:
+    """Plan, refuse a first attempt that cannot fit with a cure that works, and refine."""
+    shape, request, design = workspace.shape(), plan.Request.of(system), workspace.design
+    attempts = choose(shape, request)
+    if attempts[0].method.startswith("gram") and not plan.can_factorise(shape):
+        smallest = plan.smallest_iterative_alpha(shape, request.tol)
+        cure = "Use solver=PCG(), which needs no Gram matrix."
+        if request.alpha < smallest:
+            cure = (
+                f"Only a factorisation can confirm an answer at so small an alpha. Raise alpha to "
+                f"{2 * smallest * workspace.alpha_unit:.1e} or more, and use the default solver or PCG()."
+            )
+        arguments = shape.gram_order, attempts[0].dtype, GRAM_COPIES, design.device, cure
+        design.comm.raise_on_all_ranks(lambda: require_gram(*arguments))
+    return refine(workspace, system, attempts, settings)
 
 
-def exact_seconds(features: Features, vectors: int, alphas: int = 1) -> float:
-    cost, speed, dtype = features.cost(), speeds(features.device), first_dtype(features)
-    factorise = min(alphas * speed.cholesky_seconds(features.side, dtype), speed.eigh_seconds(features.side, dtype))
-    substitute = 4 * features.side**2 * vectors / speed.rate(dtype)
-    # Fresh memory, centring and copies for the Gram matrix. They weigh most on sides of about a thousand.
-    handling = 100 * features.side**2 * dtype.itemsize / speed.bandwidth
-    return 3 * cost.read + cost.gram + handling + factorise + substitute + cost.step(vectors)
+class Direct(Method, name="gram"):
+    """Corrects with a factorisation of the Gram matrix."""
 
-
-class ExactEngine(Engine):
-    def __init__(self, features: Features) -> None:
-        self.features = features
-        self._factor: Gram | Orthogonal | None = None
+    advice = (
+        "X is too badly conditioned at this alpha for float64 to settle the coefficients, or they are zero to within "
+        "rounding. Raise alpha, bring the columns and weights to similar scales, or raise tol."
+    )
+    solver = Exact()
 
     @property
-    def solver(self) -> Exact:
-        return Exact()
+    def is_dual(self) -> bool:  # type: ignore[override]
+        return self.design.is_dual
 
-    def _current(self) -> Gram | Orthogonal:
-        if self._factor is None:
-            self._factor = Gram(self.features, first_dtype(self.features))
-        return self._factor
+    @cached_property
+    def factorisation(self) -> Factorisation | None:
+        factors = self.workspace.factors
+        is_usable = factors.has_qr or factors.gram(self.attempt.dtype).is_finite
+        return factors.for_solves(self.system.alpha) if is_usable else None
 
-    def climb(self) -> Gram | Orthogonal:
-        """Move to the next more accurate factorisation."""
-        was_float32 = isinstance(self._factor, Gram) and self._factor.dtype == torch.float32
-        self._factor = None  # free it first
-        self._factor = Gram(self.features, torch.float64) if was_float32 else Orthogonal(self.features)
-        if not math.isfinite(self.features.moments.energy):
-            raise ValueError("X is so large that its squares overflow float64: divide it by a constant.")
-        return self._factor
+    @cached_property
+    def sharp_sensitivity(self) -> Sensitivity:
+        floor = self.workspace.factors.floor(float(self.system.alpha.min()))
+        return Sensitivity.of(self.system.alpha, floor, self.design.ceiling)
 
-    def factor_resolving(self, alpha: float, accuracy: float) -> Gram | Orthogonal:
-        """The cheapest factorisation that knows each eigenvalue of Gram + alpha·I to the fraction `accuracy`."""
-        if self._factor is None and (accuracy < 1e-5 or self._float32_is_hopeless(alpha, accuracy)):
-            self._factor = Gram(self.features, torch.float64)
-        while isinstance(factor := self._current(), Gram) and not factor.resolves(alpha, accuracy):
-            del factor
-            self.climb()
-        return factor
+    def start(self) -> Check:
+        if self.is_dual or self.factorisation is None:
+            return super().start()
+        system, nothing = self.system, np.zeros_like(self.system.alpha)
+        zeros = system.targets.new_zeros(self.design.n_columns, len(nothing))
+        residual = self.design.transposed_times(system.targets, self.attempt.dtype) + penalty_pull(system, zeros)
+        return Check(zeros, zeros, torch.zeros_like(system.targets), residual, Norms.unmeasured(nothing, is_dual=False))
 
-    def _float32_is_hopeless(self, alpha: float, accuracy: float) -> bool:
-        dtype = first_dtype(self.features)
-        return dtype == torch.float32 and sample_rules_out(self.features, dtype, alpha, accuracy)
-
-    def spectrum(self, alpha: float) -> Spectrum:
-        """Float64 eigenpairs that are accurate enough for the penalty `alpha`."""
-        return self.factor_resolving(alpha, 1e-6).spectrum()
-
-    def solve(self, system: System) -> Fit:
-        history: list[Tensor] = []
-        while isinstance(self._current(), Gram):
-            if (fit := self._refine(system, history)) is not None:
-                return fit
-            self.climb()
-        assert isinstance(self._factor, Orthogonal)
-        return _solve_orthogonal(self._factor, system, history)
-
-    def _refine(self, system: System, history: list[Tensor], *, may_spot_check: bool = True) -> Fit | None:
-        """Solve, then correct by the residual for as long as that helps. None if `tol` is out of reach."""
-        features, gram, tol, alpha = self.features, self._factor, system.tol, system.alpha
-        assert isinstance(gram, Gram) and tol is not None
-        if not gram.is_finite:
+    def propose(self, last: Check) -> Proposal | None:
+        system = self.system
+        if self.factorisation is None or not (system.alpha.any() or self.sharp_sensitivity.floor):
             return None
-        smallest_alpha, dtype = float(alpha.min()), gram.dtype
-
-        def noisy(floor: float) -> bool:
-            return features.rounding(dtype) * float(gain(alpha, floor).max()) > tol / 8
-
-        floor = gram.floor(smallest_alpha) if noisy(0.0) or not features.uses_dual else 0.0
-        if smallest_alpha + floor == 0:
-            return None
-        dtype = torch.float64 if noisy(floor) else dtype
-        check = check_dual if features.uses_dual else check_primal
-        right = system.targets if features.uses_dual else features.transposed_times(system.targets, dtype).double()
-        unknown, previous = gram.solve(right, alpha), math.inf
-        if not features.everywhere(math.isfinite(float(unknown.sum()))):
-            return None
-        if may_spot_check and features.uses_dual and len(alpha) > _MANY_TARGETS:
-            checked = _spot_check(features, system, unknown, dtype)
-            bound, error = checked.errors(alpha, floor)
-            doubtful = (~(error <= tol)).nonzero()[:, 0]
-            if len(doubtful) <= len(alpha) / 2:
-                fit = Fit(checked.coef, unknown, checked.coef_norm, bound, error, [*history, error])
-                return self._mend(fit, system, doubtful) if len(doubtful) else fit
-            del checked
-        for _ in range(_MOST_REFINEMENTS):
-            checked = check(features, system, unknown, dtype)
-            bound, error = checked.errors(alpha, floor)
-            if not (error <= tol).all():
-                floor = gram.floor(smallest_alpha)
-                bound, error = checked.errors(alpha, floor)
-            history.append(error)
-            if (error <= tol).all():
-                dual = unknown if features.uses_dual else _dual_from_primal(gram, system, checked)
-                return Fit(checked.coef, dual, checked.coef_norm, bound, error, history)
-            if dtype == torch.float32:  # float64 residuals refine further, and cost little beside a new Gram matrix
-                dtype = torch.float64
-            elif not float(bound.max()) < previous / 2 or checked.is_too_noisy(alpha, 3 * tol, floor):
-                break
-            else:
-                previous = float(bound.max())
-            unknown = unknown + gram.solve(checked.residual, alpha)
-        return None
-
-    def _mend(self, fit: Fit, system: System, targets: Tensor) -> Fit | None:
-        """Solve again, with the full check, for the few targets that a spot check could not clear."""
-        part = self._refine(system.select(targets), [], may_spot_check=False)
-        if part is None:
-            return None
-        there, rounding = targets.to(fit.coef.device), torch.finfo(fit.coef.dtype).eps / 2
-        fit.coef[:, there], fit.dual[:, there] = part.coef.to(fit.coef.dtype), part.dual
-        fit.size[targets], fit.bound[targets], fit.error[targets] = (
-            part.size,
-            part.bound + rounding,
-            part.error + rounding,
-        )
-        return fit
-
-
-def _spot_check(features: Features, system: System, dual: Tensor, dtype: torch.dtype) -> Check:
-    """Check many targets without the second product, which would double the time. Gives no residual vectors."""
-    coef = features.transposed_times(dual, dtype)
-    wanted = torch.addcmul(system.targets, dual, system.alpha.to(dual.device), value=-1)
-    norms = [sketched_residual_norms(features, wanted, coef), features.coef_norms(coef), column_norms(dual)]
-    residual_norm, coef_norm, dual_norm = features.agree(torch.stack(norms)).cpu()
-    return Check(coef, wanted[:0], wanted[:0], residual_norm, coef_norm, dual_norm, features.rounding(dtype))
-
-
-def _dual_from_primal(factor: Gram | Orthogonal, system: System, checked: Check) -> Tensor:
-    alpha = system.alpha.to(checked.coef.device)
-    dual = (system.targets - checked.fitted) / alpha
-    if (system.alpha == 0).any():  # no dual solves the system: give the least one that yields coef
-        if isinstance(factor, Gram):
-            inner = factor.solve(checked.coef, system.alpha)
+        change = self.factorisation.solve(last.residual, system.alpha)
+        unknown = last.unknown + change
+        if self.is_dual:
+            image = torch.addcmul(last.residual, change, to_device(system.alpha, change.device), value=-1)
+            coef_norm, dual_norm = predicted_norms(last, self.design.comm.to_host(norms_after(last, change, image)))
         else:
-            inner = factor.spectrum().solve(checked.coef, system.alpha, truncate=True)
-        dual = torch.where(alpha > 0, dual, factor.features.times(inner))
-    return dual
+            coef_norm = self.design.comm.to_host(column_norms(unknown))
+            # The first check shows how much of the targets is left, which is what the dual's error is relative to.
+            dual_norm = last.norms.dual if self.history else np.full_like(coef_norm, 1e-9 if system.needs_dual else 1)
+        if not np.isfinite(coef_norm + dual_norm).any():
+            return None
+        self.history.append(np.full_like(coef_norm, np.inf))
+        return Proposal(unknown, coef_norm, dual_norm)
+
+    def check(self, unknown: Tensor, dtype: torch.dtype) -> Check:
+        return super().check(unknown, dtype) if self.is_dual else check_primal(self.design, self.system, unknown, dtype)
+
+    def dual(self, check: Check) -> Tensor:
+        if self.is_dual:
+            return check.unknown
+        alpha = to_device(self.system.alpha, check.fitted.device)
+        dual = (self.system.targets - check.fitted) / alpha
+        if self.system.alpha.all():
+            return dual
+        # At alpha = 0 no dual solves the system: give the least one that yields coef.
+        return torch.where(alpha > 0, dual, self.design.times(self.pseudo_inverse(check.unknown)))
+
+    def pseudo_inverse(self, right: Tensor) -> Tensor:
+        assert self.factorisation is not None
+        return self.factorisation.solve(right, self.system.alpha)
 
 
-def _solve_orthogonal(factor: Orthogonal, system: System, history: list[Tensor]) -> Fit:
-    """Solve on the numerical range of A. No residual can judge this answer, so perturbation theory does."""
-    features, spectrum, alpha = factor.features, factor.spectrum(), system.alpha
-    if features.uses_dual:
-        in_range = spectrum.solve(system.targets, alpha, truncate=True)
-        coef = features.transposed_times(in_range, torch.float64)
-        null_vectors = spectrum.vectors[:, spectrum.values == 0]
-        misfit = matmul(null_vectors, matmul(null_vectors.T, system.targets))
-        there = alpha.to(misfit.device)
-        dual = in_range + torch.where(there > 0, misfit / there, 0)
-    else:
-        coef = system.targets.new_zeros(features.p, len(alpha))
-        for _ in range(3):  # two corrections make the seminormal equations as accurate as QR
-            residual = check_primal(features, system, coef, torch.float64).residual
-            coef = coef + spectrum.solve(residual, alpha, truncate=True)
-        checked = check_primal(features, system, coef, torch.float64)
-        dual, misfit = _dual_from_primal(factor, system, checked), system.targets - checked.fitted
-        in_range = features.times(spectrum.solve(coef, alpha, truncate=True))
+class SpotChecked(Direct, name="gram, spot-checked"):
+    """Measures the residuals through random projections, whose cost does not grow with the number of targets.
 
-    norms = torch.stack([features.coef_norms(coef), column_norms(in_range), column_norms(misfit)])
-    size, dual_norm, misfit_norm = features.agree(norms).cpu()
-    floor = float(torch.where(spectrum.values > 0, spectrum.values, spectrum.values[-1]).min())
-    perturbation = features.rounding(torch.float64)
-    distance = perturbation * (size * gain(alpha, floor) + dual_norm + misfit_norm / (floor + alpha))
-    dropped = torch.where(misfit_norm > 0, (factor.largest_dropped + perturbation) * misfit_norm / alpha, 0)
-    bound = relative_errors(distance + dropped * factor.drops_any, size)[0]
-    if factor.drops_any and _has_faint_parts(features, 1e5 * factor.cutoff):
-        distance = distance + dropped
-    elif factor.largest_dropped > perturbation:  # too large for rounding; only alpha = 0 goes by numerical rank
-        distance = distance + torch.where(alpha > 0, dropped, 0)
-    # Targets that are orthogonal to X have coefficients of exactly zero, which have no relative error.
-    energy = features.moments.energy
-    error = relative_errors(distance, size.maximum(1e-7 * math.sqrt(energy) / (energy + alpha)))[1]
-    trouble = (
-        "X is too badly conditioned at this alpha for float64 to settle the coefficients. "
-        "Raise alpha, bring the columns and weights to similar scales, or raise tol."
-    )
-    return Fit(coef, dual, size, bound, error, [*history, error], trouble)
+    The probes are multiplied by X itself, so the check does not lean on the Gram matrix. The targets that it leaves in
+    doubt go on to the full check.
+    """
 
+    most_rounds = 1
 
-def _has_faint_parts(features: Features, level: float) -> bool:
-    """Whether a column or a weight is so small that what was dropped as rounding noise may have been data."""
-    moments = features.moments
-    faint_column = bool(((moments.squares > 0) & (moments.squares < level**2)).any())
-    faint_row = float(features.root.min()) ** 2 * moments.energy / features.total_weight < level**2
-    return not features.everywhere(not (faint_column or faint_row))
+    def _probes(self) -> tuple[Tensor, Tensor]:
+        probes = fixed_probes(self.design.n_rows, _SPOT_PROBES, self.design.device) / _SPOT_PROBES**0.5
+        return probes, self.design.gram_times(probes, torch.float64)
+
+    def check(self, unknown: Tensor, dtype: torch.dtype) -> Check:
+        design, system = self.design, self.system
+        probes, images = self.workspace.keep("probes", self._probes)
+        fitted = torch.addcmul(system.targets, unknown, to_device(system.alpha, unknown.device), value=-1)
+        seen = matmul(probes.T, fitted).sub_(matmul(images.T, unknown))
+        coef = design.transposed_times(unknown, dtype) if system.needs_coef else None
+        size = (unknown * fitted).sum(0) if coef is None else design.coef_norms(coef)
+        rows = [column_norms(seen), size, column_norms(unknown)]
+        seen_norm, coef_norm, dual_norm = design.comm.to_host(torch.stack(rows))
+        # Each probe's image errs as a round trip does, and its product with the dual as a sum of n terms.
+        exact, norm = design.rounding(torch.float64), design.energies.stored**0.5
+        residual_norm = _SPOT_MARGIN * (seen_norm + 2 * (exact.times + exact.transposed) * norm * dual_norm)
+        if coef is None:  # ‖Aᵀc‖² = cᵀ(targets - alpha·c - r)
+            coef_norm = np.sqrt(np.maximum(coef_norm - dual_norm * residual_norm, 0))
+        rounding = replace(design.rounding(dtype), times=0.0)
+        norms = expected_norms(system, rounding, dtype, residual_norm, coef_norm, dual_norm, is_dual=True)
+        return Check(unknown, coef, fitted, fitted[:0], norms)

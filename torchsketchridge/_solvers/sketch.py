@@ -3,16 +3,20 @@
 import math
 from dataclasses import KW_ONLY, dataclass, replace
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from .._backend.host import Array, to_device
+from .._backend.products import column_norms
 from .._checks import check_count, check_flag
-from .._features import Features
-from .._linalg.factor import SketchInverse
-from .._linalg.products import column_norms
+from .._design import Design
+from .._factorisations.woodbury import SketchInverse
 from .._progress import track
-from .base import Engine, Fit, Solver, System, check_dual, gain, relative_errors
-from .schemes import Sampler, Scheme, check_scheme, sketch_dtype, solve_sketched
+from .base import Solver, Workspace
+from .certificate import Check, Sensitivity, check_dual, rounding_is_affordable
+from .schemes import Sampler, Scheme, check_scheme, sketch_dtype
+from .system import Fit, System
 
 _HOPELESS_GROWTH = 1e8
 
@@ -54,10 +58,10 @@ class Sketch(Solver):
         check_flag(self.debias, "debias")
         object.__setattr__(self, "scheme", check_scheme(self.scheme))
 
-    def _start(self, features: Features, generator: torch.Generator | None) -> "SketchEngine":
+    def _solve(self, workspace: Workspace, system: System) -> Fit:
         has_pilot = isinstance(self.scheme, str) and self.scheme == "near_optimal"
         settings = replace(self, pilot_size=self.pilot_size or self.size) if has_pilot else self
-        return SketchEngine(features, settings, generator)
+        return _estimate(workspace, system, settings)
 
 
 def debiasing_factor(eigenvalues: Tensor, alpha: Tensor, size: int) -> Tensor:
@@ -77,85 +81,83 @@ def debiasing_factor(eigenvalues: Tensor, alpha: Tensor, size: int) -> Tensor:
     return factor
 
 
-class SketchEngine(Engine):
-    def __init__(self, features: Features, settings: Sketch, generator: torch.Generator | None) -> None:
-        self.features, self._settings, self._generator = features, settings, generator
+def _estimate(workspace: Workspace, system: System, settings: Sketch) -> Fit:
+    """The steps are the estimator's definition, so they are taken as given: no stall ends them, and none is undone."""
+    if not system.alpha.all():
+        raise ValueError("alpha must be positive for Sketch, which divides by it. For alpha = 0 use Exact().")
+    design, sampler = workspace.design, Sampler(workspace, settings.scheme, settings.pilot_size)
+    alpha = to_device(system.alpha, design.device)
+    dual, residual, dtype = torch.zeros_like(system.targets), system.targets, design.precision
+    history, draws, objectives, distances = [], [], [], []
+    for _ in track(range(settings.steps), "sketching", "step"):
+        sample = sampler.draw(settings.size, replace(system, targets=residual), defensive=settings.safeguard)
+        draws.append((sample.index, sample.multipliers))
+        columns = sample.columns(design, sketch_dtype(design, float(system.alpha.min())))
+        step = _solve_sketch(design, columns, residual, system.alpha, settings)
+        if settings.safeguard:
+            curvature = (step * (design.gram_times(step, dtype) + alpha * step)).sum(0)
+            step *= ((step * residual).sum(0) / curvature).nan_to_num(0, 0, 0)
+        dual = dual + step
+        check = check_dual(design, system, dual, dtype)
+        sensitivity = Sensitivity.of(system.alpha, 0.0, design.ceiling)  # known only after a pass
+        if dtype == torch.float32 and not rounding_is_affordable(check.norms, sensitivity, system):
+            dtype = torch.float64
+            check = check_dual(design, system, dual, dtype)
+        residual, errors = check.residual, check.norms.errors(sensitivity, needs_dual=False)
+        distances.append(check.norms.distance(sensitivity))
+        # No exact coefficients are larger than the gain, so a wild estimate shows as one.
+        np.fmax(errors.estimate, distances[-1] / sensitivity.gain, out=errors.estimate)
+        history.append(errors.estimate)
+        objectives.append(_dual_objective(design, system, check))
+        is_met = system.tol is not None and (errors.estimate <= system.tol).all()
+        if is_met or not (distances[-1] <= _HOPELESS_GROWTH * distances[0]).all():
+            break
+    diverged = not settings.safeguard and _has_diverged(np.stack(objectives), np.stack(distances))
+    fit = Fit(check.coef, dual, check.norms.coef, errors, settings, history)
+    return replace(fit, advice=_advice(settings, diverged), diverged=diverged, draws=draws)
 
-    @property
-    def solver(self) -> Sketch:
-        return self._settings
 
-    def solve(self, system: System) -> Fit:
-        features, settings = self.features, self._settings
-        if (system.alpha == 0).any():
-            raise ValueError("alpha must be positive for Sketch, which divides by it. For alpha = 0 use Exact().")
-        sampler = Sampler(features, settings.scheme, settings.pilot_size, self._generator)
-        alpha = system.alpha.to(features.device)
-        dual, residual = torch.zeros_like(system.targets), system.targets
-        largest_exact = gain(system.alpha) * column_norms(system.targets).cpu()
-        history, draws, objectives, distances = [], [], [], []
-        for _ in track(range(settings.steps), "sketching", "step"):
-            sample = sampler.draw(settings.size, replace(system, targets=residual), defensive=settings.safeguard)
-            draws.append((sample.index, sample.multipliers))
-            dtype = sketch_dtype(features, float(system.alpha.min()))
-            step = self._solve_sketch(sample.columns(features, dtype), residual, system.alpha)
-            if settings.safeguard:
-                curvature = (step * (features.gram_times(step, features.precision) + alpha * step)).sum(0)
-                step *= ((step * residual).sum(0) / curvature).nan_to_num(0, 0, 0)
-            dual = dual + step
-            checked = check_dual(features, system, dual, features.precision)
-            if checked.coef.dtype == torch.float32 and checked.is_too_noisy(system.alpha, system.tol or 0.03):
-                features.precision = torch.float64
-                checked = check_dual(features, system, dual, features.precision)
-            residual = checked.residual
-            from_residual, noise = checked.distance(system.alpha)
-            bound, error = relative_errors(from_residual + noise, checked.coef_norm, largest_exact)
-            history.append(error)
-            distances.append(from_residual + noise)
-            # The dual objective ½cᵀMc - cᵀY is zero at the start, and each step of a sound iteration lowers it.
-            objectives.append(features.agree(-(dual * (system.targets + residual)).sum(0) / 2).cpu())
-            fit = Fit(checked.coef, dual, checked.coef_norm, bound, error, history, draws=draws)
-            if fit.meets(system.tol) or not (distances[-1] <= _HOPELESS_GROWTH * distances[0]).all():
-                break
-        fit.diverged = not settings.safeguard and _has_diverged(torch.stack(objectives), torch.stack(distances))
-        fit.trouble = self._advice(fit.diverged)
-        return fit
-
-    def _solve_sketch(self, columns: Tensor, right: Tensor, alpha: Tensor) -> Tensor:
-        inverse = SketchInverse(columns)
-        if self._settings.debias:
-            eigenvalues = torch.linalg.eigvalsh(inverse.gram.double()).cpu()
-            factor = self.features.agree(debiasing_factor(eigenvalues, alpha, self._settings.size))
-            step = solve_sketched(inverse, right, alpha * factor) * factor.to(right.device)
-        else:
-            step = solve_sketched(inverse, right, alpha)
-        if not self.features.everywhere(math.isfinite(float(step.sum()))):
-            raise ValueError(
-                "alpha is too small beside the scale of X for Sketch: it is lost in the rounding of the sketched "
-                "Gram matrix. Raise alpha, or use the default solver."
-            )
-        return step
-
-    def _advice(self, diverged: bool) -> str:
-        if not diverged:
-            return "Give Sketch more steps or a larger size, or use the default solver."
-        pilot = " and pilot_size" if self._settings.pilot_size else ""
-        return (
-            f"A sketch of size {self._settings.size} is too small for this X and alpha. Pass safeguard=True, raise "
-            f"size{pilot} to over 5 times theory.effective_dimension(X, alpha), raise alpha, or use the default solver."
+def _solve_sketch(design: Design, columns: Tensor, right: Tensor, alpha: Array, settings: Sketch) -> Tensor:
+    inverse = SketchInverse(columns)
+    if settings.debias:
+        eigenvalues = torch.linalg.eigvalsh(inverse.gram.double()).cpu()
+        factor = design.comm.to_host(debiasing_factor(eigenvalues, to_device(alpha, eigenvalues.device), settings.size))
+        step = inverse.solve(right, alpha * factor) * to_device(factor, right.device)
+    else:
+        step = inverse.solve(right, alpha)
+    if not math.isfinite(design.comm.to_host(column_norms(step).sum())):
+        raise ValueError(
+            "alpha is too small beside the scale of X for Sketch: it is lost in the rounding of the sketched "
+            "Gram matrix. Raise alpha, or use the default solver."
         )
+    return step
 
 
-def _has_diverged(objectives: Tensor, distances: Tensor) -> bool:
+def _dual_objective(design: Design, system: System, check: Check) -> Array:
+    """½cᵀMc - cᵀY, which is zero at the start, and which each step of a sound iteration lowers."""
+    return design.comm.to_host(-(check.unknown * (system.targets + check.residual)).sum(0) / 2)
+
+
+def _advice(settings: Sketch, diverged: bool) -> str:
+    if not diverged:
+        return "Give Sketch more steps or a larger size, or use the default solver."
+    pilot = " and pilot_size" if settings.pilot_size else ""
+    return (
+        f"A sketch of size {settings.size} is too small for this X and alpha. Pass safeguard=True, raise "
+        f"size{pilot} to over 5 times theory.effective_dimension(X, alpha), raise alpha, or use the default solver."
+    )
+
+
+def _has_diverged(objectives: Array, distances: Array) -> bool:
     """Whether the last iterate is worse than zero, worse than an earlier one, or moving away."""
-    best = objectives.amin(0).clamp_max(0)
-    return not bool(((objectives[-1] <= best * (1 - 1e-2)) & (distances[-1] <= 10 * distances.amin(0))).all())
+    best = np.minimum(objectives.min(0), 0)
+    return not ((objectives[-1] <= best * (1 - 1e-2)) & (distances[-1] <= 10 * distances.min(0))).all()
 
 
 def replay(
     columns: Tensor, targets: Tensor, alpha: Tensor, draws: list[tuple[Tensor, Tensor]], settings: Sketch
 ) -> Tensor:
-    """The dual that `SketchEngine` finds for A = `columns` with these draws, in operations that autograd follows."""
+    """The dual that `_estimate` finds for A = `columns` with these draws, in operations that autograd follows."""
     dual, residual = torch.zeros_like(targets), targets
 
     def apply(vectors: Tensor) -> Tensor:

@@ -10,12 +10,12 @@ from sklearn.metrics import check_scoring
 from sklearn.model_selection import GridSearchCV, check_cv
 from sklearn.utils import check_scalar
 
+from .._fit import solve
 from .._inputs import Inputs, Options
-from .._problem import DEFAULT_TOL
-from .._ridge import solve
 from .._selection.choose import choose_and_fit
-from .._selection.folds import Folds, make_splits
 from .._selection.grid import default_alphas, look_past_edge
+from .._selection.method import Task
+from .._selection.refits import Folds, make_splits
 from ._base import Classifier, LinearModel, Regressor, fitting
 from ._fixed import Ridge, RidgeClassifier
 from ._scoring import ScorerLoss
@@ -43,12 +43,20 @@ class _ChosenAlpha(LinearModel):
         with fitting(self):
             self.__dict__.pop("cv_results_", None)
             X, y, targets, weights = self._prepare(X, y, sample_weight)
-            options = Options(self._solver(), self.tol, self.fit_intercept, self._generator())
-            inputs = Inputs(X, targets, 1.0, weights, self.device, options)
+            options = Options(
+                solver=self._solver(),
+                tol=self.tol,
+                fit_intercept=self.fit_intercept,
+                sample_weight=weights,
+                device=self.device,
+                generator=self._generator(),
+                progress=False,
+            )
+            inputs = Inputs(type(self).__name__, X, options)
             if is_split:
-                self._search_splits(inputs, alphas, y, weights)
+                self._search_splits(inputs, alphas, y, targets, weights)
             else:
-                self._leave_one_out(inputs, alphas, targets, weights, per_target and inputs.y.shape[1] > 1)
+                self._leave_one_out(inputs, alphas, targets, weights, per_target and targets[0].size > 1)
         return self
 
     def _checked_alphas(self, allow_zero: bool) -> np.ndarray | None:
@@ -70,7 +78,7 @@ class _ChosenAlpha(LinearModel):
             loss = ScorerLoss(
                 scorer, targets, weights, is_multilabel=is_multilabel, per_target=per_target, keep=self.store_cv_results
             )
-        result = choose_and_fit(inputs, alphas, self.cv or "loo", lambda _: loss, per_target, progress=False)
+        result = choose_and_fit(inputs, targets, alphas, self.cv or "loo", loss or "mse", per_target)
         self._adopt(result.solution)
         self.alpha_ = result.alpha.cpu().numpy() if isinstance(result.alpha, torch.Tensor) else result.alpha
         # scikit-learn's default score sums weighted squares, and divides by the number of rows.
@@ -86,35 +94,38 @@ class _ChosenAlpha(LinearModel):
         """(rows, targets, alphas): weighted squared errors, or predictions if there is a scorer."""
         targets = targets.reshape(len(targets), -1)
         residuals = np.zeros((*targets.shape, len(alphas)))
-        residuals[loss.live] = np.concatenate(loss.residuals or [], 1).transpose(0, 2, 1)
+        place = np.unique(alphas, return_inverse=True)[1]
+        residuals[loss.live] = np.concatenate(loss.residuals or [], 1).transpose(0, 2, 1)[:, :, place]
         if self.scoring is None:
             return residuals**2 * (1 if weights is None else weights[:, None, None])
         predictions = targets[:, :, None] - residuals
         if not loss.live.all():  # a row of zero weight is already left out of the full fit
-            problem, k = inputs.single_problem("RidgeCV"), targets.shape[1]
-            for index, alpha in enumerate(torch.from_numpy(alphas)):
-                coef = problem.fit(inputs.y, alpha.expand(k), inputs.tol).coef
-                fitted = problem.centred_times(coef) + problem.targets(inputs.y).mean
+            for index, alpha in enumerate(alphas.tolist()):
+                with inputs.working():
+                    solution = solve(inputs, inputs.call(targets, alpha), alpha)
+                    fitted = inputs.single.fitted(solution.coef, solution.intercept)
                 predictions[~loss.live, :, index] = fitted.cpu().numpy()[~loss.live]
         return predictions
 
-    def _search_splits(self, inputs: Inputs, alphas: Any, y: np.ndarray, weights: np.ndarray | None) -> None:
+    def _search_splits(
+        self, inputs: Inputs, alphas: Any, y: np.ndarray, targets: np.ndarray, weights: np.ndarray | None
+    ) -> None:
         """As in scikit-learn, each split is scored on a real estimator, so that any scorer works."""
-        problem = inputs.single_problem("RidgeCV")
-        grid = default_alphas(problem.mean_square) if alphas is None else torch.from_numpy(alphas)
+        problem = inputs.single
+        grid = default_alphas(problem.mean_square) if alphas is None else alphas
         splits = list(check_cv(self.cv, y, classifier=is_classifier(self)).split(inputs.X, y))
         shared = {name: getattr(self, name) for name in ("fit_intercept", "tol", "solver", "random_state", "device")}
         estimator = (RidgeClassifier if is_classifier(self) else Ridge)(**shared)
         search = GridSearchCV(estimator, {"alpha": grid.tolist()}, cv=splits, scoring=self.scoring, refit=False)
         search.fit(inputs.X, y, **({} if weights is None else {"sample_weight": weights}))
         self.alpha_, self.best_score_ = search.best_params_["alpha"], search.best_score_
-        inputs.alpha = torch.full_like(inputs.alpha, float(self.alpha_))
-        with inputs.working(progress=False):
+        call = inputs.call(targets, float(self.alpha_))
+        with inputs.working():
             usable = [split for split in splits if weights is None or all(weights[rows].any() for rows in split)]
             if alphas is not None and usable:
-                folds = Folds(problem, make_splits(usable, problem), DEFAULT_TOL[problem.dtype])
-                look_past_edge(folds, problem, grid, inputs.alpha, inputs.y)
-            self._adopt(solve(inputs, problem, self.alpha_))
+                folds = Folds(problem, make_splits(usable, problem))
+                look_past_edge(folds, Task(problem, call.y), grid, call.penalties)
+            self._adopt(solve(inputs, call, self.alpha_))
 
 
 class RidgeCV(Regressor, _ChosenAlpha):

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from scipy.sparse import issparse
 
+from .._api import ridge
 from .._checks import check_count
-from .._ridge import ridge
 from .._solvers import PCG, Exact, Sketch
 from ._base import Classifier, LinearModel, Regressor, fitting
 

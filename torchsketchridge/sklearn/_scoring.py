@@ -57,13 +57,13 @@ class ScorerLoss(Loss):
         self._options = {} if weights is None or not _takes_weights(scorer) else {"sample_weight": weights[self.live]}
         self.residuals: list[np.ndarray] | None = [] if keep else None
 
-    def __call__(self, residuals: Tensor, y: Tensor, shares: Tensor) -> Tensor:
+    def __call__(self, predictions: Tensor, y: Tensor, shares: Tensor) -> Tensor:
+        residuals = y[:, None] - predictions
         if self.residuals is not None:
             self.residuals.append(residuals.cpu().numpy())
         if self._scorer is None:
             return torch.tensordot(shares, residuals.square(), 1)
-        predictions = (y[:, None] - residuals).transpose(0, 1).cpu().numpy()
-        scores = np.array([self._score(scores) for scores in predictions])
+        scores = np.array([self._score(scores) for scores in predictions.transpose(0, 1).cpu().numpy()])
         return -torch.from_numpy(scores).to(residuals).expand(residuals.shape[1:])
 
     def _score(self, predictions: np.ndarray) -> list[float]:

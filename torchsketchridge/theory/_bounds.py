@@ -7,8 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._checks import as_tensor, check_count, check_finite, check_fraction, check_generator
-from .._inputs import NO_TARGETS
+from .._checks import as_tensor, check_count, check_finite, check_fraction
+from .._inputs import NO_TARGETS, Options
 from .._solvers.schemes import Sampler, quadratic_forms
 from ._exact import ExactProblem
 
@@ -67,28 +67,29 @@ def size_bound(
     check_fraction(error, "error", "0.1")
     check_fraction(failure_probability, "failure_probability", "0.05")
     check_count(steps, "steps")
-    check_generator(generator)
     if pilot_size is not None:
         check_count(pilot_size, "pilot_size")
-    exact = ExactProblem("size_bound", X, y, alpha, fit_intercept, sample_weight, device)
-    features, system = exact.features, exact.system
+    options = Options(fit_intercept=fit_intercept, sample_weight=sample_weight, device=device, generator=generator)
+    exact = ExactProblem("size_bound", X, y, alpha, options)
+    design, system = exact.design, exact.system
     if len(system.alpha) != 1:
         raise ValueError(f"y has {len(system.alpha)} targets, but the theorems cover one: pass one column.")
-    spectrum = exact.engine.spectrum(0.0)
+    with exact.inputs.working():
+        spectrum = exact.problem.workspace.factors.accurate_spectrum(0.0)
     values = spectrum.values[:, None]
-    leverage = quadratic_forms(features, spectrum, torch.where(values > 0, 1 / values, 0))[:, 0]
+    leverage = quadratic_forms(design, spectrum, torch.where(values > 0, 1 / values, 0))[:, 0]
     if pilot_size is None:
         coef = exact.coef
     else:
-        coef = Sampler(features, "near_optimal", pilot_size, generator).pilot_coef(system)
+        coef = Sampler(exact.problem.workspace, "near_optimal", pilot_size).pilot_coef(system)
 
     def ratios(numerators: Tensor, unit: float) -> tuple[float, float]:
-        found = (numerators / leverage.sqrt())[features.moments.squares > 0]
-        low, high = features.join_columns(found[None]).aminmax()
+        found = (numerators / leverage.sqrt())[design.column_squares > 0]
+        low, high = design.comm.concatenate(found, 0).aminmax()
         return float(low) * unit, float(high) * unit
 
-    unit = math.sqrt(exact.problem.heaviest) / features.scale
-    columns, coefs = ratios(features.moments.squares.sqrt(), unit), ratios(coef[:, 0].abs(), 1 / unit)
+    unit = exact.column_unit
+    columns, coefs = ratios(design.column_squares.sqrt(), unit), ratios(coef[:, 0].abs(), 1 / unit)
     rank, delta = int((values > 0).sum()), failure_probability / steps
     spread = columns[1] * coefs[1] / (columns[0] * coefs[0]) if coefs[0] > 0 else math.inf
     return SizeBound(32 * spread * rank * math.log(4 * rank / delta) / (3 * error**2), rank, columns, coefs)
@@ -123,15 +124,15 @@ def risk_bound(
     check_fraction(error, "error", "0.1")
     if not 0 <= noise_variance < math.inf:
         raise ValueError(f"noise_variance must be finite and not negative, got {noise_variance!r}.")
-    exact = ExactProblem("risk_bound", X, NO_TARGETS, alpha, fit_intercept, None, device)
-    features, truth = exact.features, as_tensor(true_coef, "true_coef")
-    if truth.shape != (features.width,):
-        raise ValueError(f"true_coef has shape {tuple(truth.shape)}, but X's columns need ({features.width},).")
+    exact = ExactProblem("risk_bound", X, NO_TARGETS, alpha, Options(fit_intercept=fit_intercept, device=device))
+    design, truth = exact.design, as_tensor(true_coef, "true_coef")
+    if truth.shape != (design.n_local_columns,):
+        raise ValueError(f"true_coef has shape {tuple(truth.shape)}, but X's columns need ({design.n_local_columns},).")
     check_finite(truth, "true_coef")
-    values = exact.spectrum.values / features.scale / features.scale
-    mu_squared = (values / (values + float(exact.inputs.alpha)).square()).sum()
-    signal = features.coef_norms(truth.to(features.device)[:, None]).square()
-    return float(3 * error * values[-1] * (noise_variance * mu_squared + signal) / features.n)
+    values = exact.spectrum.values * exact.column_unit * exact.column_unit
+    mu_squared = (values / (values + float(exact.call.penalties[0])).square()).sum()
+    signal = design.coef_norms(truth.to(design.device)[:, None]).square()
+    return float(3 * error * values[-1] * (noise_variance * mu_squared + signal) / design.n_rows)
 
 
 def steps_for(accuracy: float, error: float) -> int:

@@ -9,17 +9,20 @@ Everything is kept in the basis of A's left singular vectors.
 """
 
 import math
+import warnings
 from statistics import NormalDist
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from .._backend.memory import require
+from .._backend.products import matmul
 from .._checks import as_tensor, check_count, check_finite, check_flag, check_fraction
-from .._features.blocks import slices
-from .._linalg.products import matmul
-from .._memory import require
+from .._inputs import Options
+from .._new_rows import in_parts
 from .._solvers.schemes import Scheme, rotated_columns
+from .._storage import ColumnShard, open_storage
 from .._warnings import warn
 from ._exact import ExactProblem
 
@@ -39,28 +42,50 @@ class SketchCovariance:
 
     def __init__(self, exact: ExactProblem, probabilities: Tensor, size: int, corrected: bool) -> None:
         self._exact, self._probabilities, self.size = exact, probabilities, size
-        features, spectrum, coef = exact.features, exact.spectrum, exact.coef
+        design, spectrum, coef = exact.design, exact.spectrum, exact.coef
         rank, k = len(spectrum.values), coef.shape[1]
         purpose, cure = f"the covariances of {k:,} targets", "Pass fewer targets at a time."
-        features.together(lambda: require(16 * k * rank**2, features.device, purpose, cure))
+        design.comm.raise_on_all_ranks(lambda: require(16 * k * rank**2, design.device, purpose, cure))
         ratios, filters = exact.importance_ratios(probabilities), 1 / (spectrum.values[:, None] + exact.alpha)
         second, mean = coef.new_zeros(k, rank, rank), coef.new_zeros(rank, k)
         self._leverage = torch.zeros_like(probabilities)
 
         def add_columns() -> None:
-            for columns, rotated in rotated_columns(features, spectrum):
+            for columns, rotated in rotated_columns(design, spectrum):
                 mean.add_(matmul(rotated.T, coef[columns]))
                 self._leverage[columns] = rotated.square() @ filters.amax(1)
                 for target in range(k):
                     second[target] += matmul(rotated.T, rotated * ratios[columns, target, None])
 
-        features.together(add_columns)
-        second, mean = features.total(second), features.total(mean).T
+        design.comm.raise_on_all_ranks(add_columns)
+        second, mean = design.comm.all_reduce(second), design.comm.all_reduce(mean).T
         if corrected:
             second -= mean[:, :, None] * mean[:, None, :]
         self._core = second.mul_(filters.T[:, :, None]).mul_(filters.T[:, None, :] / size)
         self.effective_dimension = float(spectrum.values @ filters.amax(1))
         self._warn_if_small(size, f"size={size}")
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "features" not in vars(state["_exact"]):
+            vars(self).update(state)
+            return
+        # The first release's pickles hold its inner objects, so the covariance is made again from their inputs.
+        old = state["_exact"].inputs
+        options = Options(fit_intercept=old.options.fit_intercept, sample_weight=old.weights, device=old.result_device)
+        with torch.no_grad(), warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "size=")
+            exact = ExactProblem(
+                "sketch_covariance", old.X, old.y[:, 0] if old.has_one_target else old.y, old.alpha, options
+            )
+            both = [SketchCovariance(exact, state["_probabilities"], state["size"], flag) for flag in (True, False)]
+
+        def trace(core: Tensor, units: Tensor) -> float:
+            return float(core.diagonal(dim1=1, dim2=2).sum(1) @ units.square())
+
+        # Whether it was corrected shows only in its trace.
+        saved = trace(state["_core"], state["_exact"].units * state["_exact"].features.scale)
+        units = exact.coef_units * exact.design.range_scale
+        vars(self).update(vars(min(both, key=lambda made: abs(trace(made._core, units) - saved))))
 
     def __repr__(self) -> str:
         return f"SketchCovariance(size={self.size}, effective_dimension={self.effective_dimension:.4g})"
@@ -68,20 +93,20 @@ class SketchCovariance:
     @torch.no_grad()
     def dual(self) -> Tensor:
         """The covariance of `Solution.dual`: `(n, n)`, or `(k, n, n)`. The paper's V is alpha² times this."""
-        exact, features = self._exact, self._exact.features
-        require(24 * len(self._core) * features.rows**2, features.device, "dual()", "Use coef_variance() instead.")
+        exact, design = self._exact, self._exact.design
+        require(24 * len(self._core) * exact.inputs.n_rows**2, design.device, "dual()", "Use coef_variance() instead.")
         left, values = exact.spectrum.vectors, exact.spectrum.values
-        if not features.uses_dual:
-            left = features.times(left * torch.where(values > 0, values.rsqrt(), 0))
-        left = features.spread(left)
-        covariance = left @ self._core @ left.T * (exact.units * features.scale).square()[:, None, None]
+        if not design.is_dual:
+            left = design.times(left * torch.where(values > 0, values.rsqrt(), 0))
+        left = exact.problem.scatter_active(left if design.roots is None else left * design.roots)
+        covariance = left @ self._core @ left.T * (exact.coef_units * design.range_scale).square()[:, None, None]
         return self._result(covariance.movedim(0, -1)).movedim(-1, 0)  # a covariance is its own transpose
 
     @torch.no_grad()
     def coef_variance(self) -> Tensor:
         """The variance of each coefficient, shaped like `Solution.coef`."""
         variance = torch.zeros_like(self._exact.coef)
-        for columns, rotated in rotated_columns(self._exact.features, self._exact.spectrum):
+        for columns, rotated in rotated_columns(self._exact.design, self._exact.spectrum):
             variance[columns] = self._variance_along(rotated)
         return self._result(variance)
 
@@ -101,36 +126,37 @@ class SketchCovariance:
         check_fraction(error, "error", "0.05")
         exact = self._exact
         spread = self._core.diagonal(dim1=1, dim2=2) @ exact.spectrum.values
-        relative = (spread / exact.features.coef_norms(exact.coef).square()).nan_to_num(0).max()
+        relative = (spread / exact.design.coef_norms(exact.coef).square()).nan_to_num(0).max()
         size = max(1, math.ceil(self.size * float(relative) / error**2))
         self._warn_if_small(size, f"The size for error={error:g}, {size},")
         return size
 
     def _prediction_variance(self, X_new: Any) -> Tensor:
-        features, spectrum = self._exact.features, self._exact.spectrum
-        X_new = features.together(lambda: _check_new_rows(X_new, features.width))
-        self._exact.inputs.require_same(**{"the number of rows in X_new": X_new.shape[0]})
+        design, spectrum = self._exact.design, self._exact.spectrum
+        X_new = design.comm.raise_on_all_ranks(lambda: _check_new_rows(X_new, design.n_local_columns))
+        X_new = ColumnShard(X_new, group=self._exact.inputs.X.group) if design.comm.size > 1 else X_new
         parts = []
-        for rows in slices(X_new.shape[0], (1 << 24) // features.p):
-            new = as_tensor(X_new[rows], "X_new").to(features.device, torch.float64)
-            new = (new - features.moments.mean).T
-            if features.uses_dual:
-                parts.append(self._variance_along(features.times(new).T @ spectrum.vectors))
+        for _, new in in_parts(design, open_storage(X_new, design.device, "X_new")):
+            if design.is_dual:
+                directions = new.cross_gram(torch.float64) @ spectrum.vectors
             else:
-                parts.append(self._variance_along(new.T @ spectrum.vectors * spectrum.values.sqrt()))
+                directions = new.columns(slice(None), torch.float64) @ spectrum.vectors * spectrum.values.sqrt()
+            parts.append(self._variance_along(directions / design.range_scale))
         return torch.cat(parts)
 
     def _variance_along(self, directions: Tensor) -> Tensor:
         forms = [(matmul(directions, core) * directions).sum(1) for core in self._core]
-        return torch.stack(forms, 1).clamp_min(0) * self._exact.units.square()
+        return torch.stack(forms, 1).clamp_min(0) * self._exact.coef_units.square()
 
     def _result(self, values: Tensor) -> Tensor:
-        return self._exact.inputs.restore(values, self._exact.problem.dtype)
+        return self._exact.inputs.restore(values, self._exact.call.has_one_target)
 
     def _warn_if_small(self, size: int, subject: str) -> None:
         """The formula is first order in the sketch's distortion of M. For good probabilities that is d / size."""
         terms = (self._leverage.square() / (size * self._probabilities)).nan_to_num(0).minimum(self._leverage)
-        distortion = float(self._exact.features.total(terms.sum(0, keepdim=True))) / max(1, self.effective_dimension)
+        distortion = float(self._exact.design.comm.all_reduce(terms.sum(0, keepdim=True))) / max(
+            1, self.effective_dimension
+        )
         if distortion > _LARGEST_DISTORTION:
             warn(
                 f"{subject} is too small for the asymptotic variance to hold, and the true variance will be larger. "
@@ -183,8 +209,9 @@ def sketch_covariance(
     """
     check_count(size, "size")
     check_flag(corrected, "corrected")
-    exact = ExactProblem("sketch_covariance", X, y, alpha, fit_intercept, sample_weight, device)
-    with exact.inputs.working(progress):
+    options = Options(fit_intercept=fit_intercept, sample_weight=sample_weight, device=device, progress=progress)
+    exact = ExactProblem("sketch_covariance", X, y, alpha, options)
+    with exact.inputs.working():
         return SketchCovariance(exact, exact.probabilities(scheme), int(size), corrected)
 
 
@@ -204,8 +231,9 @@ def variance_criterion(
     With one alpha, `"optimal"` minimises it. It is not the variance of the coefficients, which `"min_variance"`
     minimises. The arguments are those of `sketch_covariance`.
     """
-    exact = ExactProblem("variance_criterion", X, y, alpha, fit_intercept, sample_weight, device)
-    features = exact.features
-    sums = features.total(features.moments.squares @ exact.importance_ratios(exact.probabilities(scheme)))
-    units = exact.inputs.alpha.to(features.device) * exact.units / features.scale / features.p
-    return float((sums * units.square()).sum()) * exact.problem.heaviest
+    options = Options(fit_intercept=fit_intercept, sample_weight=sample_weight, device=device)
+    exact = ExactProblem("variance_criterion", X, y, alpha, options)
+    design = exact.design
+    sums = design.comm.all_reduce(design.column_squares @ exact.importance_ratios(exact.probabilities(scheme)))
+    units = exact.call.alpha.to(design.device) * exact.coef_units * exact.column_unit / design.n_columns
+    return float((sums * units.square()).sum())

@@ -6,14 +6,8 @@ from typing import Any, Literal
 import torch
 
 from .._inputs import NO_TARGETS, Inputs, Options
-from .._linalg.speeds import speeds
-from .._problem import Problem
-from .._sampling import random_signs
-from .._solvers import PCG, System
-from .._solvers.automatic import step_seconds
-from .._solvers.exact import ExactEngine
-from .._solvers.factors import gram_fits
-from .._solvers.pcg import PCGEngine
+from .._solvers import PCG, System, Workspace, plan
+from .._solvers.sampling import random_signs
 from .._warnings import warn
 
 _PROBES = 32
@@ -47,32 +41,28 @@ def effective_dimension(
     """
     if method not in ("auto", "exact", "estimate"):
         raise ValueError(f"method must be 'auto', 'exact' or 'estimate', got {method!r}.")
-    inputs = Inputs(X, NO_TARGETS, alpha, sample_weight, device, Options(None, None, fit_intercept, generator))
-    if method == "estimate" and inputs.alpha[0] == 0:
+    options = Options(
+        fit_intercept=fit_intercept, sample_weight=sample_weight, device=device, generator=generator, progress=progress
+    )
+    inputs = Inputs("effective_dimension", X, options)
+    penalties = inputs.call(NO_TARGETS, alpha).penalties
+    if method == "estimate" and penalties[0] == 0:
         raise ValueError("alpha must be positive for method='estimate'. For the rank, use method='exact'.")
-    with inputs.working(progress):
-        problem = inputs.single_problem("effective_dimension")
-        features, penalty = problem.features, float(problem.scaled_alpha(inputs.alpha)[0])
-        if features.moments.energy == 0:
+    with inputs.working():
+        problem = inputs.single
+        workspace, penalty = problem.workspace, float(problem.scaled_alpha(penalties)[0][0])
+        if problem.is_trivial:
             return 0.0
-        if method == "auto" and penalty > 0:
-            exact = 2 * features.cost().gram + speeds(features.device).eigh_seconds(features.side, torch.float64)
-            is_slow = exact > max(2, 20 * step_seconds(features, _PROBES))
-            method = "estimate" if is_slow or not gram_fits(features, torch.float64) else "exact"
-        if method == "estimate":
-            return _estimate(problem, penalty)
-        values = ExactEngine(features).spectrum(penalty).values
+        if method == "estimate" or (method == "auto" and penalty and plan.estimates_trace(workspace.shape(), _PROBES)):
+            return _estimate(workspace, penalty)
+        values = workspace.factors.accurate_spectrum(penalty).values
         return float(torch.where(values > 0, values / (values + penalty), 0).sum())
 
 
-def _estimate(problem: Problem, alpha: float) -> float:
-    features = problem.features
-    probes = random_signs(features, _PROBES, problem.generator)
-    penalties = torch.full((_PROBES,), alpha, dtype=torch.float64, device="cpu")
-    fit = PCGEngine(features, PCG(), problem.generator).solve(
-        System(probes, penalties, _PROBE_TOL, probes.new_ones(_PROBES))
-    )
-    if not fit.meets(_PROBE_TOL):
-        warn(f"The estimate of the effective dimension did not converge. {fit.trouble}")
-    # zᵀ(z - alpha·c) = zᵀAAᵀM⁻¹z, whose mean is d / n.
-    return math.fsum((probes * (probes - alpha * fit.dual)).sum(0).tolist()) * features.n / _PROBES
+def _estimate(workspace: Workspace, alpha: float) -> float:
+    """Hutchinson's: zᵀ(z - alpha·M⁻¹z) = zᵀAAᵀM⁻¹z has the mean d / n."""
+    probes = random_signs(workspace.design, _PROBES, workspace.randomness.stream())
+    fit = PCG()._solve(workspace, System.of(probes, alpha, _PROBE_TOL))
+    if len(fit.unmet(_PROBE_TOL)):
+        warn(f"The estimate of the effective dimension did not converge. {fit.advice}")
+    return math.fsum((probes * (probes - alpha * fit.dual)).sum(0).tolist()) * len(probes) / _PROBES

@@ -1,57 +1,67 @@
 """The exact quantities that the theorems are stated in."""
 
+import math
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from .._backend.host import to_device
+from .._factorisations import Spectrum
 from .._inputs import Inputs, Options
+from .._problem import Problem
 from .._solvers import Exact
-from .._solvers.exact import ExactEngine
-from .._solvers.factors import Spectrum
 from .._solvers.schemes import Sampler, Scheme, check_scheme
 
 
 class ExactProblem:
-    """A problem in float64 and in the solvers' units, with its factorisation and solution."""
+    """A problem in float64 and in the design's units, with its factorisation and solution."""
 
-    def __init__(
-        self, caller: str, X: Any, y: Any, alpha: Any, fit_intercept: bool, sample_weight: Any, device: Any
-    ) -> None:
-        self.inputs = inputs = Inputs(X, y, alpha, sample_weight, device, Options(Exact(), None, fit_intercept))
-        if (inputs.alpha == 0).any():
+    def __init__(self, caller: str, X: Any, y: Any, alpha: Any, options: Options) -> None:
+        self.inputs = inputs = Inputs(caller, X, replace(options, solver=Exact()))
+        self.call = call = inputs.call(y, alpha)
+        if not call.penalties.all():
             raise ValueError(f"alpha must be positive for {caller}: the theory of the sketch does not cover zero.")
-        with inputs.working(False):
-            self.problem = inputs.single_problem(caller)
-        self.features = self.problem.features
-        self.features.precision = torch.float64
-        if self.features.moments.energy == 0:
-            raise ValueError(f"X has no column that varies, so there is nothing for {caller} to describe.")
-        self.engine = ExactEngine(self.features)
-        targets = self.problem.targets(inputs.y)
-        self.system = self.problem.system(targets, inputs.alpha.detach(), 1e-8)
-        self.alpha = self.system.alpha.to(self.features.device)
-        # What takes each target's coefficients to the user's units.
-        self.units = self.problem.scaled_alpha(inputs.alpha.detach())[1].to(self.features.device) * targets.sizes
+        given = inputs.single
+        self.problem = Problem(
+            given.storage, inputs.weights, replace(given.model, dtype=torch.float64), given.randomness
+        )
+        with inputs.working():
+            self.design = design = self.problem.design
+            if design.energy == 0:
+                raise ValueError(f"X has no column that varies, so there is nothing for {caller} to describe.")
+            targets = self.problem.targets(call.y)
+            self.system = self.problem.system(targets, call.penalties, 1e-8)
+            # What takes each target's coefficients, and the norm of a column, to the user's units.
+            self.coef_units = to_device(self.problem.scaled_alpha(call.penalties)[1] * targets.norms, design.device)
+        self.column_unit = math.sqrt(self.problem.max_weight) / design.range_scale
+        self.alpha = to_device(self.system.alpha, design.device)
 
     @cached_property
     def spectrum(self) -> Spectrum:
-        return self.engine.spectrum(float(self.system.alpha.min()))
+        with self.inputs.working():
+            return self.problem.workspace.factors.accurate_spectrum(float(self.system.alpha.min()))
 
     @cached_property
     def coef(self) -> Tensor:
-        _ = self.spectrum  # the solve then uses it
-        return self.engine.solve(self.system).coef
+        with self.inputs.working():
+            coef = self.problem.solve(self.system).coef
+        assert coef is not None
+        return coef
 
     def probabilities(self, scheme: Scheme) -> Tensor:
         """Fixed probabilities. Those of `near_optimal` tend to the optimal ones as its pilot grows."""
-        scheme = self.features.together(lambda: check_scheme(scheme))
-        sampler = Sampler(self.features, "optimal" if isinstance(scheme, str) and scheme == "near_optimal" else scheme)
-        sampler.exact, coef = self.engine, self.coef
-        probabilities = sampler.probabilities(self.system)
-        importance = coef.square() * self.features.moments.squares[:, None]
-        total = self.features.total(importance.sum(0))
+        comm = self.design.comm
+        scheme = comm.raise_on_all_ranks(lambda: check_scheme(scheme))
+        sampler = Sampler(
+            self.problem.workspace, "optimal" if isinstance(scheme, str) and scheme == "near_optimal" else scheme
+        )
+        with self.inputs.working():
+            probabilities = sampler.probabilities(self.system)
+        importance = self.coef.square() * self.design.column_squares[:, None]
+        total = comm.all_reduce(importance.sum(0))
 
         def check() -> None:
             missed = (probabilities == 0) & (importance > 1e-20 * total).any(1)
@@ -61,7 +71,7 @@ class ExactProblem:
                     "on, so the sketch is biased at any size. Give every such column a positive probability."
                 )
 
-        self.features.together(check)
+        comm.raise_on_all_ranks(check)
         return probabilities
 
     def importance_ratios(self, probabilities: Tensor) -> Tensor:

@@ -1,0 +1,1 @@
+"""Seeded random problems, each judged against exact arithmetic. `python -m tests.campaign --help` runs many."""

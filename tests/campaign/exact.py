@@ -1,0 +1,74 @@
+"""The coefficients in 150 decimal digits, and a quicker float64 answer with its own doubt. Neither uses the package."""
+
+import decimal
+
+import numpy as np
+
+EPSILON = np.finfo(float).eps
+DIGITS = decimal.Context(prec=150, Emin=-99_999, Emax=99_999)
+decimals = np.frompyfunc(lambda value: decimal.Decimal(float(value)), 1, 1)
+
+
+def long_doubles(values):
+    return np.asarray(values, np.longdouble)
+
+
+def norms(matrix):
+    return np.sqrt((matrix * matrix).sum(0))
+
+
+def reduced(problem, convert):
+    """A and b: the rows of positive weight, centred and weighted, in the numbers that `convert` makes."""
+    live = problem.weights > 0
+    both, weights = convert(np.hstack([problem.X, problem.y])[live]), convert(problem.weights[live])
+    if problem.arguments["fit_intercept"]:
+        both = both - both[problem.weights[live].argmax()]
+        both = both - weights @ both / weights.sum()
+    both = both * np.sqrt(weights)[:, None]
+    return both[:, : problem.X.shape[1]], both[:, problem.X.shape[1] :]
+
+
+def by_svd(problem):
+    """The coefficients; a bound on their own error; and whether X has full rank, lacks it, or is unclear (None)."""
+    A, b = reduced(problem, long_doubles)
+    rank = min(len(A) - problem.arguments["fit_intercept"], A.shape[1])
+    size, target_size = np.abs(A).max(), np.where(b.any(0), np.abs(b).max(0), 1)
+    if not rank or not size:
+        return np.zeros((A.shape[1], b.shape[1]), np.longdouble), np.zeros(b.shape[1]), True
+    b, alpha = b / target_size, long_doubles(problem.alpha) / size / size
+    left, singular, right = np.linalg.svd((A / size).astype(float), full_matrices=False)
+    left, singular, right = left[:, :rank], long_doubles(singular[:rank, None]), right[:rank]
+    cutoff = singular[0] * max(A.shape) * EPSILON
+    is_kept = (singular > cutoff) | (alpha > 0)
+    inverse = is_kept / np.where(is_kept, singular**2 + alpha, 1)
+    rotated = left.T @ b * is_kept
+    coef = right.T @ (singular * inverse * rotated)
+    gain, moved = (singular * inverse).max(0), 8 * EPSILON * norms(singular)
+    doubt = moved * (gain * norms(coef) + norms(inverse * rotated) + norms(b - left @ rotated) * inverse.max(0))
+    doubt += 8 * EPSILON * gain * norms(b)
+    is_unclear = ((singular > cutoff / 30) & (singular < cutoff * 30)).any()
+    return coef * target_size / size, doubt * target_size / size, None if is_unclear else bool(singular[-1] > cutoff)
+
+
+def by_elimination(problem, targets):
+    with decimal.localcontext(DIGITS):
+        A, b = reduced(problem, decimals)
+        is_wide = len(A) <= A.shape[1]
+        gram, columns = A @ A.T if is_wide else A.T @ A, []
+        for target in targets:
+            alpha = decimal.Decimal(problem.alpha[target]) or gram.trace() * decimal.Decimal("1e-70")
+            solved = _solve(
+                gram + alpha * np.eye(len(gram), dtype=int), b[:, target] if is_wide else A.T @ b[:, target]
+            )
+            columns.append(A.T @ solved if is_wide else solved)
+    return np.array([[np.longdouble(format(value, ".25e")) for value in column] for column in columns]).T
+
+
+def _solve(matrix, right):
+    """Gauss–Jordan elimination, which needs no pivoting on a positive definite matrix."""
+    table = np.column_stack([matrix, right])
+    for pivot in range(len(table)):
+        row = table[pivot, pivot:] / table[pivot, pivot]
+        table[:, pivot:] -= np.outer(table[:, pivot], row)
+        table[pivot, pivot:] = row
+    return table[:, -1]

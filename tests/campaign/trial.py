@@ -1,0 +1,74 @@
+"""Runs one problem, and judges what the package claimed."""
+
+import traceback
+import warnings
+
+import numpy as np
+import torch
+
+from torchsketchridge import ConvergenceWarning, ridge
+
+from . import exact
+from .problems import make_problem
+from .routes import forced
+
+FAULTS = ("crash", "false converged", "broken bound", "contradiction", "wrong warning", "wrong intercept")
+FAIR_REFUSALS = ("for Sketch", "scheme='near_optimal'", "overflow")
+
+
+def trial(seed, folder):
+    """The outcome, and a line that describes the problem."""
+    with np.errstate(all="ignore"):
+        problem = make_problem(seed, folder)
+    with forced(seed) as routes, warnings.catch_warnings(record=True) as caught:
+        description = f"seed {seed}: {problem.labels}, {routes}"
+        warnings.simplefilter("always")
+        try:
+            solution = ridge(**problem.arguments)
+        except Exception as error:
+            is_fair = isinstance(error, ValueError) and any(words in str(error) for words in FAIR_REFUSALS)
+            return "refused" if is_fair else "crash", f"{description}\n{traceback.format_exc(-2)}"
+    if [warning.category for warning in caught] != [ConvergenceWarning] * (solution.converged is False):
+        return "wrong warning", f"{description}\n{[str(warning.message) for warning in caught]}"
+    with np.errstate(all="ignore"):
+        return judge(problem, solution), description
+
+
+def judge(problem, solution):
+    def last(tensor):
+        return exact.long_doubles((tensor[-1] if problem.labels["storage"] == "batch" else tensor).double().numpy())
+
+    coef, bound = last(solution.coef), last(solution.error_bound)
+    tol = problem.arguments["tol"] or (1e-3 if solution.coef.dtype == torch.float32 else 1e-6)
+    outcome = {True: "converged", False: "missed, and said so", None: "sketched"}[solution.converged]
+    if np.isnan(bound + last(solution.error_estimate)).any() or (
+        solution.converged and (bound[problem.alpha > 0] > 1.001 * tol).any()
+    ):
+        return "contradiction"
+    if solution.converged and not intercept_is_best(problem, coef, last(solution.intercept), solution.coef.dtype):
+        return "wrong intercept"
+
+    def fault(truth, doubt, targets):
+        """The first claim that may be false, if `truth` is known to within `doubt`, and the targets in question."""
+        distance = exact.norms(coef[:, targets] - truth) + doubt
+        is_false = bool(solution.converged) & ~(distance <= tol * exact.norms(truth))
+        is_broken = distance > bound[targets] * exact.norms(coef[:, targets])
+        return "false converged" if is_false.any() else "broken bound", targets[is_false | is_broken]
+
+    truth, doubt, has_full_rank = exact.by_svd(problem)
+    name, suspects = fault(truth, doubt, np.arange(len(bound)))
+    if len(suspects) and not has_full_rank and not problem.alpha.all():  # the numerical rank defines this answer
+        name, suspects = fault(truth, -doubt, np.arange(len(bound)))
+        return outcome if has_full_rank is None or not len(suspects) else name
+    if len(suspects):
+        truth = exact.by_elimination(problem, suspects)
+        name, suspects = fault(truth, -1e-45 * doubt[suspects], suspects)
+    return name if len(suspects) else outcome
+
+
+def intercept_is_best(problem, coef, intercept, dtype):
+    """For the coefficients that were returned, up to the rounding of its terms."""
+    shares = exact.long_doubles(problem.weights / problem.weights.sum()) * problem.arguments["fit_intercept"]
+    best = shares @ (problem.y - problem.X @ coef)
+    terms = (np.abs(problem.y) + np.abs(problem.X) @ np.abs(coef))[problem.weights > 0].max(0)
+    return (np.abs(intercept - best) <= 200 * torch.finfo(dtype).eps * terms + torch.finfo(dtype).tiny).all()

@@ -1,0 +1,29 @@
+"""A quick part of the campaign of random problems."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from campaign import trial
+
+from torchsketchridge import ridge
+
+pytestmark = pytest.mark.skipif(np.finfo(np.longdouble).nmant < 63, reason="the judge needs a wider long double")
+
+
+@pytest.mark.parametrize("first", range(0, 1000, 200))
+def test_no_claim_is_false(first, tmp_path):
+    results = [trial.trial(seed, tmp_path) for seed in range(first, first + 200)]
+    assert [result for result in results if result[0] in trial.FAULTS] == []
+    assert sum(outcome == "converged" for outcome, _ in results) > 130
+
+
+def test_the_judge_sees_a_small_error(tmp_path, monkeypatch):
+    def slightly_wrong(**arguments):
+        solution = ridge(**arguments)
+        return replace(solution, coef=solution.coef * 1.002)
+
+    monkeypatch.setattr(trial, "ridge", slightly_wrong)
+    monkeypatch.setattr(trial, "intercept_is_best", lambda *_: True)
+    outcomes = [trial.trial(seed, tmp_path)[0] for seed in range(30)]
+    assert outcomes.count("false converged") > 10 and outcomes.count("broken bound") > 3

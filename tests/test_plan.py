@@ -1,0 +1,93 @@
+"""The choices of method, as functions of shapes that are too large to solve in a test."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import torch
+from oracle import assert_solves, make_problem
+
+from torchsketchridge import PCG, Exact, ridge
+from torchsketchridge._backend.speeds import speeds
+from torchsketchridge._selection import plan as selection
+from torchsketchridge._solvers import plan
+from torchsketchridge._solvers.costs import Shape
+from torchsketchridge._solvers.plan import Request
+from torchsketchridge._storage.base import Footprint
+
+
+def dense(n, p, **changes):
+    """Float32 in memory, with a mean eigenvalue of 1."""
+    footprint = Footprint(stored_bytes=4 * n * p, kernel_values=n * p)
+    facts = {"n_rows": n, "n_columns": p, "is_dual": n <= p, "precision": torch.float32, "footprint": footprint}
+    facts |= {"speeds": speeds(torch.device("cpu")), "free_bytes": 16e9}
+    return Shape(**facts | {"mean_eigenvalue": 1.0, "float64_rounding": 2e-15 * n**0.5} | changes)
+
+
+HEADLINE, TEN = dense(8000, 57_344), Request(10, 1.0, 1e-3)
+
+
+def methods(attempts):
+    return [(attempt.method, attempt.dtype.itemsize) for attempt in attempts]
+
+
+def test_a_large_problem_iterates_with_a_sketch_and_can_fall_back():
+    attempts = plan.by_default(HEADLINE, TEN)
+    assert methods(attempts) == [("krylov", 4), ("krylov", 8), ("gram", 4), ("gram", 8), ("qr", 8), ("truncated", 8)]
+    assert 1000 <= attempts[0].sketch_size <= 4000 and 50 < attempts[0].patience < 200
+
+
+@pytest.mark.parametrize(
+    ("shape", "request_"),
+    [
+        (dense(300, 6000), TEN),
+        (dense(100_000, 200), TEN),
+        (HEADLINE, Request(1000, 1.0, 1e-3)),
+        (HEADLINE, Request(10, 0.0, 1e-3)),
+        (dense(8000, 57_344, factorised=torch.float32, reduction="Spectrum"), TEN),
+        (dense(2000, 30_000, expected_solves=20), Request(1, 1.0, 1e-3)),
+    ],
+    ids=["few rows", "tall", "many targets", "no penalty", "factorised", "kept"],
+)
+def test_these_are_solved_directly(shape, request_):
+    assert plan.by_default(shape, request_)[0].method == "gram"
+
+
+def test_only_what_fits_is_tried():
+    assert {attempt.method for attempt in plan.by_default(dense(200_000, 10**6), TEN)} == {"krylov"}
+    assert methods(plan.directly(replace(HEADLINE, free_bytes=1e9), TEN)) == [("gram", 4)]
+
+
+def test_many_targets_are_spot_checked_first():
+    attempts = plan.directly(HEADLINE, Request(1000, 1.0, 1e-3, may_spot_check=True))
+    assert methods(attempts)[:2] == [("gram, spot-checked", 4), ("gram", 4)]
+
+
+def test_pcg_hands_over_only_what_it_cannot_confirm():
+    assert all(attempt.follows_a_stall for attempt in plan.by_krylov(HEADLINE, TEN, None)[1:])
+    X, y = make_problem(40, 200)
+    assert ridge(X, y, 1e-30, solver=PCG()).solver == Exact()
+    assert isinstance(ridge(X, y, 1e-2, solver=PCG()).solver, PCG)
+    stalled = ridge(X, y, 1e-3, solver=PCG(), tol=1e-12)
+    assert stalled.solver == Exact() and stalled.steps > 3
+    assert_solves(stalled, X, y, 1e-3, tol=1e-12)
+
+
+def test_a_slow_trend_ends_the_steps():
+    def history(rate, steps):
+        return [np.array([rate**step]) for step in range(steps)]
+
+    assert plan.is_too_slow(history(0.99, 30), 1e-3, 100)
+    assert not plan.is_too_slow(history(0.8, 30), 1e-6, 100) and not plan.is_too_slow(history(0.99, 10), 1e-3, 100)
+
+
+def test_leave_one_out_is_estimated_only_where_that_saves_seconds():
+    assert selection.estimate_steps(HEADLINE, 19, 10) > 60
+    assert not selection.estimate_steps(dense(1000, 20_000), 19, 10)
+    assert not selection.estimate_steps(dense(2000, 20_000), 10, 10_000)
+
+
+def test_exact_leave_one_out_reduces_large_matrices_to_tridiagonal_form():
+    assert selection.prefers_tridiagonal(HEADLINE, 19, 10)
+    assert not selection.prefers_tridiagonal(dense(500, 57_344), 19, 10)
+    assert not selection.prefers_tridiagonal(dense(2000, 57_344), 200, 10)

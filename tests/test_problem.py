@@ -1,0 +1,90 @@
+import numpy as np
+import pytest
+import scipy.sparse as sp
+import torch
+from oracle import assert_solves, errors, make_problem, make_weights, numpy, one_out, refit_losses, seeded, solve
+
+from torchsketchridge import PCG, ConvergenceWarning, Exact, LazyColumns, RidgeProblem, Sketch, ridge
+from torchsketchridge._design import Design
+
+
+@pytest.mark.parametrize("solver", [None, Exact(), PCG(30)], ids=str)
+@pytest.mark.parametrize("shape", [(40, 200), (90, 20)])
+def test_calls_in_any_order_give_their_own_answers(device, solver, shape, as_if_large):
+    (X, y), weights = make_problem(*shape, dtype=torch.float32), make_weights(shape[0])
+    problem = RidgeProblem(X.to(device), sample_weight=weights, solver=solver)
+    splits, grid = [(np.arange(25), np.arange(25, 40))], [3.0]
+    for alpha in (50.0, 1e-4, [1.0, 20.0, 400.0], 0.0, 50.0):
+        assert_solves(problem.solve(y, alpha), X, y, alpha, sample_weight=weights)
+        for cv, rows in ((splits, splits), ("loo", one_out(len(X)))):
+            expected = refit_losses(X, y, grid, rows, weights).mean(1)
+            np.testing.assert_allclose(numpy(problem.cv(y, grid, cv=cv).losses), expected, rtol=2e-3)
+
+
+@pytest.mark.parametrize(("solver", "work"), [(Exact(), "gram"), (PCG(30), "columns")], ids=str)
+def test_the_set_up_is_done_once(solver, work, monkeypatch):
+    calls, original = [], getattr(Design, work)
+    monkeypatch.setattr(Design, work, lambda *arguments: calls.append(1) or original(*arguments))
+    X, y = make_problem()
+    problem = RidgeProblem(X, solver=solver)
+    solutions = [problem.solve(y[:, column], 10.0**column) for column in range(3)]
+    assert len(calls) == 1 and (solver != Exact() or solutions[2].passes == 2)
+
+
+@pytest.mark.parametrize("solver", [PCG(20), Sketch(300)], ids=str)
+def test_draws_repeat_and_equal_those_of_ridge(solver):
+    X, y = make_problem()
+    problem = RidgeProblem(X, solver=solver, generator=seeded())
+    first, _, again = (problem.solve(y, alpha).coef for alpha in (1e3, 1e4, 1e3))
+    assert torch.equal(first, again) and torch.equal(first, ridge(X, y, 1e3, solver=solver, generator=seeded()).coef)
+
+
+@pytest.mark.parametrize("targets", [1, 300])
+@pytest.mark.parametrize("shape", [(40, 200), (90, 20)])
+@pytest.mark.parametrize(("offset", "alpha"), [(0, 30.0), (1e4, 1e-3)])
+@pytest.mark.parametrize("fit_intercept", [True, False])
+def test_predict_equals_the_closed_form(device, targets, shape, offset, alpha, fit_intercept, as_if_large):
+    (X, y), weights = make_problem(shape[0] + 9, shape[1], targets, dtype=torch.float32), make_weights(shape[0])
+    new, X, y = X[:9] + offset * fit_intercept, X[9:] + offset * fit_intercept, y[9:]
+    coef, intercept = solve(X, y, alpha, weights, fit_intercept)
+    problem = RidgeProblem(X.to(device), sample_weight=weights, fit_intercept=fit_intercept)
+    found = problem.predict(new, y, alpha)
+    assert (found.device, found.dtype) == (device, torch.float32)
+    assert errors(found, numpy(new) @ coef + intercept).max() < 1e-3
+
+
+def test_predict_takes_every_storage_and_shape():
+    X, y = make_problem(40, 200, 300)
+    coef, intercept = solve(X, y)
+    stores = [X, sp.csr_array(X.numpy()), LazyColumns(lambda index: X[:, index], X.shape, dtype=X.dtype)]
+    for problem in map(RidgeProblem, stores):
+        for new in stores:
+            assert errors(problem.predict(new, y), X.numpy() @ coef + intercept).max() < 1e-6
+    shapes = [problem.predict(new, y[:, 0]).shape for new in (X[0], X[:0], X.view(4, 10, 200))]
+    assert shapes == [(), (0,), (4, 10)]
+    with pytest.raises(ValueError, match="X_new has 199 features"):
+        problem.predict(X[:, 1:], y)
+
+
+def test_predict_warns_of_a_miss_and_passes_gradients():
+    X, y = make_problem()
+    with pytest.warns(ConvergenceWarning, match="max_steps"):
+        RidgeProblem(X, solver=PCG(max_steps=1)).predict(X, y)
+    assert torch.autograd.gradcheck(lambda y: RidgeProblem(X).predict(X[:2], y), y.requires_grad_(), fast_mode=True)
+
+
+@pytest.mark.parametrize("store", [torch.clone, numpy, lambda X: sp.csr_array(numpy(X))])
+def test_a_change_to_x_is_noticed_and_one_to_the_weights_has_no_effect(store):
+    (X, y), weights = make_problem(), make_weights(60)
+    stored, given = store(X), weights.clone()
+    problem = RidgeProblem(stored, sample_weight=given)
+    given.fill_(1)
+    assert_solves(problem.solve(y), X, y, sample_weight=weights)
+    stored *= 2
+    with pytest.raises(RuntimeError, match="has changed"):
+        problem.solve(y)
+
+
+def test_bad_values_are_refused_when_it_is_made():
+    with pytest.raises(ValueError, match="X contains NaN"):
+        RidgeProblem(torch.full((3, 4), torch.nan))

@@ -1,0 +1,235 @@
+"""`RidgeProblem`, and the two functions that make one and call it once."""
+
+from typing import Any, Literal
+
+import torch
+from torch import Tensor
+
+from . import _new_rows
+from ._fit import check_differentiable, report, solve
+from ._inputs import Inputs, Options
+from ._predict import open_new_rows
+from ._problem import Problem
+from ._selection import CVResult, choose_and_fit
+from ._solution import Solution
+from ._solvers import Solver
+
+_EXPECTED_SOLVES = 20  # of a problem that is kept, over which the default spreads the cost of a factorisation
+
+
+def ridge(
+    X: Any,
+    y: Any,
+    alpha: Any = 1.0,
+    *,
+    solver: Solver | None = None,
+    tol: float | None = None,
+    fit_intercept: bool = True,
+    sample_weight: Any = None,
+    device: torch.device | str | None = None,
+    generator: torch.Generator | None = None,
+    progress: bool | None = None,
+) -> Solution:
+    """Minimise `Σᵢ wᵢ ‖yᵢ - xᵢ·coef - intercept‖² + alpha·‖coef‖²`.
+
+    X is never written to, and a large X is never copied. Gradients reach `X`, `y`, `alpha` and `sample_weight`;
+    X must not change before the backward pass. Only the gradient of a `Sketch` needs copies of X.
+
+    Args:
+        X: `(n, p)`: a tensor, anything `numpy.asarray` takes, a memory map, a sparse matrix (torch or SciPy),
+            `LazyColumns` or a `ColumnShard`. Dense X may be a batch `(*B, n, p)`. X alone sets the dtype:
+            half precision is computed in float32, and integers in float64.
+        y: `(n,)` or `(n, k)`, after any batch dimensions. Labels are not encoded.
+        alpha: the penalty, as in scikit-learn: a number, or anything that broadcasts to `(*B, k)`. Zero gives
+            the least-squares solution of minimum norm.
+        solver: `Exact()`, `PCG()` or `Sketch(size)`. None picks the first or second by cost.
+        tol: the relative error allowed in each target's coefficients. By default 1e-3 in float32 and 1e-6 in
+            float64, and none for `Sketch`.
+        fit_intercept: whether to fit an intercept, which is not penalised.
+        sample_weight: one number, or one for each row. A zero leaves the row out, whatever it holds.
+        device: where to work and to put the results. X's own by default; X from elsewhere is moved a block at
+            a time.
+        generator: the only source of randomness if given. Otherwise torch's global one advances.
+        progress: whether to show bars. None shows them in a terminal or notebook, after a few seconds.
+
+    Returns:
+        The solution, with its error. A missed `tol` also raises a `ConvergenceWarning`.
+
+    Raises:
+        ValueError: for bad input. If the problem does not fit in memory, the error is also a `MemoryError`.
+
+    Examples:
+        >>> X = torch.randn(100, 5000)
+        >>> solution = ridge(X, X[:, :3].sum(1), alpha=10.0)
+        >>> solution.coef.shape, solution.converged
+        (torch.Size([5000]), True)
+    """
+    options = Options(
+        solver=solver,
+        tol=tol,
+        fit_intercept=fit_intercept,
+        sample_weight=sample_weight,
+        device=device,
+        generator=generator,
+        progress=progress,
+    )
+    return _solve(Inputs("ridge", X, options), y, alpha)
+
+
+def ridge_cv(
+    X: Any,
+    y: Any,
+    alphas: Any = None,
+    *,
+    cv: Any = "auto",
+    loss: Literal["mse", "error_rate"] = "mse",
+    alpha_per_target: bool = False,
+    solver: Solver | None = None,
+    tol: float | None = None,
+    fit_intercept: bool = True,
+    sample_weight: Any = None,
+    device: torch.device | str | None = None,
+    generator: torch.Generator | None = None,
+    progress: bool | None = None,
+) -> CVResult:
+    """Choose alpha by cross-validation, and fit with it.
+
+    If the choice falls at the edge of your `alphas`, and an alpha beyond it lowers the squared error by over 2%,
+    a `UserWarning` says so. Gradients flow through the final fit, with the choice held fixed.
+
+    Args:
+        X: one matrix, of any kind that `ridge` takes.
+        y: `(n,)` or `(n, k)`.
+        alphas: the positive candidates. By default, 19 half-decades from 1e-6 to 1e3 times the mean squared norm
+            of the centred rows.
+        cv: `"loo"` for exact leave-one-out; `"gcv"`; a number of random folds; an iterable of `(train, test)`
+            indices; or `"auto"`, which is `"loo"` where that is cheap and an iterative estimate of it elsewhere.
+            If the estimate fails its own checks, `"loo"` runs after all, or five folds if it would not fit in memory.
+        loss: `"mse"`, or `"error_rate"` for one-hot or two-valued `y`. Squared error breaks its ties.
+        alpha_per_target: choose an alpha for each target.
+        solver: the solver of the final fit, and of the folds unless it is a `Sketch`. With `Exact()`, `"auto"`
+            means `"loo"`.
+        tol: as in `ridge`.
+        fit_intercept: as in `ridge`. Held-out fits refit the intercept too.
+        sample_weight: as in `ridge`. The weights apply to the loss too.
+        device: as in `ridge`.
+        generator: as in `ridge`; it also draws the folds and the probes.
+        progress: as in `ridge`.
+
+    Examples:
+        >>> X = torch.randn(100, 500)
+        >>> result = ridge_cv(X, X.sum(1) + 20 * torch.randn(100))
+        >>> result.cv, result.solution.predict(X).shape
+        ('loo', torch.Size([100]))
+    """
+    options = Options(
+        solver=solver,
+        tol=tol,
+        fit_intercept=fit_intercept,
+        sample_weight=sample_weight,
+        device=device,
+        generator=generator,
+        progress=progress,
+    )
+    return choose_and_fit(Inputs("ridge_cv", X, options), y, alphas, cv, loss, alpha_per_target)
+
+
+class RidgeProblem:
+    """One X with its weights, and whatever has been computed from them.
+
+    A second `y` or `alpha` reuses the Gram matrix, its factorisation or the preconditioner. Since more solves are
+    expected, the default solver factorises at larger sizes than `ridge` does. No call changes another's answer by more
+    than `tol`, and random draws repeat.
+
+    It refers to X, and holds no copy: X must not change while the problem is in use. It raises if it sees that X has.
+    The arguments are those of `ridge`.
+
+    Examples:
+        >>> X = torch.randn(100, 5000)
+        >>> problem = RidgeProblem(X)
+        >>> [problem.solve(X[:, column], alpha=10.0).converged for column in range(3)]
+        [True, True, True]
+        >>> problem.predict(X[:4], X[:, :300], alpha=10.0).shape
+        torch.Size([4, 300])
+    """
+
+    def __init__(
+        self,
+        X: Any,
+        *,
+        fit_intercept: bool = True,
+        sample_weight: Any = None,
+        solver: Solver | None = None,
+        tol: float | None = None,
+        device: torch.device | str | None = None,
+        generator: torch.Generator | None = None,
+        progress: bool | None = None,
+    ) -> None:
+        options = Options(
+            solver=solver,
+            tol=tol,
+            fit_intercept=fit_intercept,
+            sample_weight=sample_weight,
+            device=device,
+            generator=generator,
+            progress=progress,
+        )
+        self._inputs = inputs = Inputs("RidgeProblem", X, options, _EXPECTED_SOLVES)
+        self._watch = inputs.watch(
+            "X, or an input that is being learned, has changed since this RidgeProblem was made, and what the problem "
+            "has computed is stale. Make a new one."
+        )
+        if isinstance(inputs.problem, Problem):
+            with inputs.working():
+                _ = inputs.problem.design  # so that bad values are refused now
+
+    def __repr__(self) -> str:
+        X = self._inputs.X
+        return f"RidgeProblem(shape={tuple(getattr(X, 'local', X).shape)}, dtype={self._inputs.dtype})"
+
+    def _unchanged_inputs(self, method: str) -> Inputs:
+        self._inputs.comm.raise_on_all_ranks(self._watch)
+        self._inputs.require_same(**{"The method that is called": method})
+        return self._inputs
+
+    def solve(self, y: Any, alpha: Any = 1.0) -> Solution:
+        """The solution for these targets, as from `ridge`."""
+        return _solve(self._unchanged_inputs("solve"), y, alpha)
+
+    def cv(
+        self,
+        y: Any,
+        alphas: Any = None,
+        *,
+        cv: Any = "auto",
+        loss: Literal["mse", "error_rate"] = "mse",
+        alpha_per_target: bool = False,
+    ) -> CVResult:
+        """Choose alpha and fit, as `ridge_cv` does."""
+        return choose_and_fit(self._unchanged_inputs("cv"), y, alphas, cv, loss, alpha_per_target)
+
+    def predict(self, X_new: Any, y: Any, alpha: Any = 1.0) -> Tensor:
+        """`solve(y, alpha).predict(X_new)`, without ever holding the coefficients of many targets.
+
+        The answer is checked as that of `solve` is, and a miss warns. If a gradient is needed, or X is a batch, the
+        coefficients are formed after all.
+        """
+        inputs = self._unchanged_inputs("predict")
+        call = inputs.call(y, alpha)
+        needs_grad = inputs.needs_grad(call) or (torch.is_grad_enabled() and getattr(X_new, "requires_grad", False))
+        if not isinstance(inputs.problem, Problem) or not inputs.comm.all(not needs_grad):
+            return _solve(inputs, y, alpha).predict(X_new)
+        rows, shape = open_new_rows(X_new, inputs.problem.storage)
+        if rows is None:
+            return inputs.restore(call.y.new_empty(*shape, call.y.shape[1]), call.has_one_target)
+        with inputs.working(call.y.shape[1]):
+            found = _new_rows.predict(inputs.problem, rows, call.y, call.penalties, inputs.tol)
+        report(found.estimate, inputs.tol, found.advice, found.diverged)
+        return inputs.restore(found.values.view(*shape, -1), call.has_one_target)
+
+
+def _solve(inputs: Inputs, y: Any, alpha: Any) -> Solution:
+    call = inputs.call(y, alpha)
+    check_differentiable(inputs, call)
+    with inputs.working(call.y.shape[-1]):
+        return solve(inputs, call, alpha)

@@ -1,0 +1,1 @@
+"""Products, factorisations, memory and collectives, tuned by device. Nothing here knows about ridge regression."""

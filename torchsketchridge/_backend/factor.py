@@ -1,0 +1,74 @@
+"""Factorisations of symmetric matrices."""
+
+from collections.abc import Callable
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .products import column_norms, on_host
+from .threads import numpy_is_worthwhile
+
+
+def shifted_cholesky(matrix: Tensor, shift: float | Tensor) -> tuple[Tensor, Tensor]:
+    """The lower factor of `matrix + shift·I`, and whether it exists.
+
+    Reads only the upper triangle, and does not wait for the device.
+    """
+    diagonal = matrix.diagonal()
+    original = diagonal.clone()
+    diagonal += shift
+    lower, failure = torch.linalg.cholesky_ex(matrix.T)  # the transpose is already in LAPACK's order
+    diagonal.copy_(original)
+    return lower, failure == 0
+
+
+def cholesky_or_nan(matrix: Tensor, shift: float) -> Tensor:
+    """As `shifted_cholesky`, but a factor that does not exist makes every solve with it NaN."""
+    lower, exists = shifted_cholesky(matrix, shift)
+    lower.diagonal().masked_fill_(~exists, torch.nan)
+    return lower
+
+
+def cholesky_solve(lower: Tensor, right: Tensor) -> Tensor:
+    """`torch.cholesky_solve` without its copy of the factor; the result has `right`'s dtype."""
+    half = torch.linalg.solve_triangular(lower, right.to(lower.dtype), upper=False)
+    return torch.linalg.solve_triangular(lower.mT, half, upper=True).to(right.dtype)
+
+
+def eigh(matrix: Tensor) -> tuple[Tensor, Tensor]:
+    """Eigenvalues (ascending, in float64) and eigenvectors (in `matrix`'s dtype)."""
+    if matrix.dtype == torch.float64 and on_host(matrix) and numpy_is_worthwhile(4 * len(matrix) ** 3):
+        values, vectors = np.linalg.eigh(matrix.numpy())
+        return torch.from_numpy(values), torch.from_numpy(vectors)
+    # CUDA's float32 routine has failed on matrices of low rank.
+    values, vectors = torch.linalg.eigh(matrix if matrix.is_cpu else matrix.double())
+    return values.double(), vectors.to(matrix.dtype)
+
+
+def svd(matrix: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """The thin SVD. CUDA's default driver is not accurate on the ill-conditioned matrices that come here."""
+    return torch.linalg.svd(matrix, full_matrices=False, driver="gesvd" if matrix.is_cuda else None)
+
+
+def fixed_probes(rows: int, count: int, device: torch.device) -> Tensor:
+    """Gaussian test vectors for error checks: the same at every call, so no caller's generator moves."""
+    generator = torch.Generator().manual_seed(0x5EED)
+    return torch.randn(rows, count, generator=generator, device="cpu", dtype=torch.float32).to(device, torch.float64)
+
+
+def smallest_eigenvalue_floor(solve: Callable[[Tensor], Tensor], size: int, device: torch.device) -> Tensor:
+    """A lower bound on the spectrum of the positive definite matrix that `solve` inverts.
+
+    A Gaussian vector has a component under 0.1 along the smallest eigenvector with probability 0.08, so
+    eight of them all fail with probability 2e-9. Taking the root of a power makes the slack small.
+    """
+    power = 4
+    vectors = fixed_probes(size, 8, device)
+    growth = torch.full_like(vectors[0], 10 ** (1 / power))
+    for _ in range(power):
+        vectors = solve(vectors)
+        norms = column_norms(vectors)
+        vectors /= norms
+        growth *= norms ** (1 / power)
+    return growth.max().reciprocal().nan_to_num(0.0)

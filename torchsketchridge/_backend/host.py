@@ -1,0 +1,30 @@
+"""Between the device and the host.
+
+Numbers that the code branches on (penalties, norms, bounds and losses) are float64 NumPy arrays. So the type of a
+value says where it lives, and every wait for the device is a call to `to_host`.
+"""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+Array = np.ndarray
+CPU = torch.device("cpu")
+
+
+def to_host(tensor: Tensor) -> Array:
+    return move(tensor.detach(), CPU, torch.float64).numpy(force=True)
+
+
+def to_device(values: Array, device: torch.device) -> Tensor:
+    """A copy on the device, which does not wait for it."""
+    return torch.from_numpy(np.array(values)).to(device, non_blocking=True)
+
+
+def move(tensor: Tensor, device: torch.device, dtype: torch.dtype) -> Tensor:
+    """`tensor.to(device, dtype)`, crossing in the narrower dtype: MPS cannot cast to or from float64."""
+    if tensor.device == device:
+        return tensor.to(dtype)
+    if dtype.itemsize < tensor.dtype.itemsize:
+        return tensor.to(dtype).to(device)
+    return tensor.to(device).to(dtype)

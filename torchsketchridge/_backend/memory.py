@@ -1,0 +1,85 @@
+"""How much memory is free, so that a request that cannot fit is refused before it starts."""
+
+import contextlib
+import math
+import os
+from collections.abc import Iterator
+from pathlib import Path
+
+import torch
+
+ALWAYS_FITS = 1 << 26
+_ROOT = Path("/")
+# For each version of control groups: the file of the limit, and the field of memory.stat that cannot be reclaimed.
+_CGROUP_FILES = {"cgroup2": ("memory.max", "anon"), "cgroup": ("memory.limit_in_bytes", "total_rss")}
+
+
+class InsufficientMemoryError(MemoryError, ValueError):
+    """The arguments ask for more memory than the device has."""
+
+
+def free_bytes(device: torch.device) -> float:
+    """Memory that can still be allocated on `device`; infinite where that cannot be found out."""
+    if device.type == "cuda":
+        cached = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
+        return torch.cuda.mem_get_info(device)[0] + cached
+    return max(0, min(_host_free(), *_control_group_free(), *_resource_limit_free()))
+
+
+def fits(size: float, device: torch.device) -> bool:
+    return size <= ALWAYS_FITS or size <= free_bytes(device)
+
+
+def require(size: float, device: torch.device, purpose: str, cure: str) -> None:
+    if not fits(size, device):
+        raise InsufficientMemoryError(
+            f"Not enough memory: {purpose} needs {_gibibytes(size)}, and {device} has "
+            f"{_gibibytes(free_bytes(device))} free. {cure}"
+        )
+
+
+def _gibibytes(size: float) -> str:
+    return f"{size / 2**30:,.{1 if size >= 2**30 else 2}f} GiB"
+
+
+def _host_free() -> float:
+    with contextlib.suppress(OSError, KeyError):
+        return _read_field(_ROOT / "proc/meminfo", "MemAvailable:") * 1024
+    with contextlib.suppress(AttributeError, ValueError, OSError):
+        return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+    return math.inf
+
+
+def _control_group_free() -> Iterator[float]:
+    """What each limited group above this process has left. SLURM and systemd set the limit on a parent."""
+    yield math.inf
+    try:
+        memberships = [line.split(":", 2) for line in (_ROOT / "proc/self/cgroup").read_text().splitlines()]
+    except OSError:
+        return
+    for _, controllers, path in memberships:
+        if controllers and "memory" not in controllers.split(","):
+            continue
+        limit, used = _CGROUP_FILES["cgroup" if controllers else "cgroup2"]
+        mount = _ROOT / "sys/fs/cgroup" / ("memory" if controllers else "")
+        # In a container the path may be the host's, and only the mount's own root then exists.
+        own = Path(path.lstrip("/"))
+        for group in (own, *own.parents):
+            with contextlib.suppress(OSError, KeyError, ValueError):  # no such group, or no limit
+                yield int((mount / group / limit).read_text()) - _read_field(mount / group / "memory.stat", used)
+
+
+def _resource_limit_free() -> Iterator[float]:
+    """What `ulimit -v` and `ulimit -d` leave."""
+    with contextlib.suppress(ImportError, OSError, KeyError):
+        import resource
+
+        for kind, field in ((resource.RLIMIT_AS, "VmSize:"), (resource.RLIMIT_DATA, "VmData:")):
+            limit = resource.getrlimit(kind)[0]
+            if limit != resource.RLIM_INFINITY:
+                yield limit - _read_field(_ROOT / "proc/self/status", field) * 1024
+
+
+def _read_field(path: Path, name: str) -> int:
+    rows = (line.split() for line in path.read_text().splitlines())
+    return int({row[0]: row[1] for row in rows if len(row) > 1}[name])

@@ -1,0 +1,128 @@
+"""The optional compiled kernels. Callers ask `accepts` first, and otherwise use torch."""
+
+import importlib
+import os
+import struct
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+# The longest chain of additions that a dense kernel makes in the working precision, before float64 takes over: 32
+# vectors of a strip and then 16 strips; or, for the transpose, 4 rows and then 64 such sums.
+CHAIN, TRANSPOSED_CHAIN = 48, 68
+
+_MOST_VECTORS = 96  # in one pass; with more, their strips would leave the second cache
+_MIN_ELEMENTS = 1 << 15
+_TIMES, _TRANSPOSED_TIMES, _MOMENTS = range(3)
+STORED_TYPES = {
+    torch.float32: 0,
+    torch.float64: 1,
+    torch.float16: 2,
+    torch.bfloat16: 3,
+    torch.int8: 4,
+    torch.uint8: 5,
+}
+
+
+def _load() -> Any:
+    if os.environ.get("TORCHSKETCHRIDGE_KERNELS") == "0":
+        return None
+    try:
+        return importlib.import_module("._simd", __package__)
+    except ImportError:
+        return None
+
+
+_simd = _load()
+VECTOR_BYTES: int = _simd.vector_bytes() if _simd else 0
+
+
+def is_plain(tensor: Tensor) -> bool:
+    """Whether the tensor's values are what its host memory holds. Autograd can hand over lazy ones."""
+    return type(tensor) is Tensor and tensor.is_cpu and not (tensor.is_neg() or tensor._is_zerotensor())
+
+
+def accepts(matrix: Tensor) -> bool:
+    """Whether the kernels can read this matrix in place, and it is large enough to repay the call."""
+    return (
+        VECTOR_BYTES > 0
+        and matrix.numel() >= _MIN_ELEMENTS
+        and matrix.stride(1) == 1
+        and matrix.shape[1] >= 32
+        and matrix.dtype in STORED_TYPES
+        and is_plain(matrix)
+    )
+
+
+def packed(tensor: Tensor, dtype: torch.dtype) -> Tensor:
+    """The values in plain, contiguous memory, which may be the tensor's own."""
+    if tensor.dtype == dtype and tensor.is_contiguous() and is_plain(tensor):
+        return tensor
+    return torch.empty(tensor.shape, dtype=dtype, device="cpu").copy_(tensor)
+
+
+def launch(name: str, fields: list[Tensor | int | None], dtype: torch.dtype, threads: int) -> None:
+    """Run a kernel on the struct with these fields, each an integer or a pointer."""
+    assert all(field.is_cpu for field in fields if isinstance(field, Tensor))
+    words = [field.data_ptr() if isinstance(field, Tensor) else int(field or 0) for field in fields]
+    getattr(_simd, name)(struct.pack(f"{len(words)}q", *words), VECTOR_BYTES, dtype == torch.float64, threads)
+
+
+@dataclass(frozen=True)
+class Matrix:
+    """`values[row_index] - shift`, as the kernels read it. It has at most one of the shifts."""
+
+    values: Tensor
+    row_index: Tensor | None = None
+    column_shift: Tensor | None = None
+    row_shift: Tensor | None = None
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return (self.values if self.row_index is None else self.row_index).shape[0], self.values.shape[1]
+
+    def fields(self, dtype: torch.dtype) -> list[Tensor | int | None]:
+        assert accepts(self.values) and (self.values.dtype, dtype) != (torch.float64, torch.float32)
+        index = None if self.row_index is None else packed(self.row_index, torch.int64)
+        vectors = (self.column_shift, self.row_shift)
+        layout = [STORED_TYPES[self.values.dtype], *self.shape, self.values.stride(0)]
+        return [self.values, *layout, index, *(None if vector is None else packed(vector, dtype) for vector in vectors)]
+
+    def times(self, thin: Tensor) -> Tensor:
+        """`matrix @ thin`, computed in `thin`'s dtype and returned in float64."""
+        assert thin.shape[0] == self.shape[1]
+        if thin.shape[1] > _MOST_VECTORS:
+            return torch.cat([self.times(part) for part in _in_passes(thin)], 1)
+        out = thin.new_zeros(self.shape[0], thin.shape[1], dtype=torch.float64)
+        job = [*self.fields(thin.dtype), _TIMES, thin.shape[1], True, packed(thin.T, thin.dtype), out]
+        launch("product", job, thin.dtype, torch.get_num_threads())
+        return out
+
+    def transposed_times(self, thin: Tensor) -> Tensor:
+        """`matrix.T @ thin`, in `thin`'s dtype."""
+        out = thin.new_empty(thin.shape[1], self.shape[1])
+        start = 0
+        for part in _in_passes(thin):
+            self._sum_over_rows(_TRANSPOSED_TIMES, part, out[start : start + part.shape[1]])
+            start += part.shape[1]
+        return out.T
+
+    def moments(self, weights: Tensor) -> Tensor:
+        """The weighted column sums of the matrix and of its square, as (2, columns) in float64."""
+        return self._sum_over_rows(_MOMENTS, weights, weights.new_empty(2, self.shape[1]))
+
+    def _sum_over_rows(self, operation: int, thin: Tensor, out: Tensor) -> Tensor:
+        assert thin.shape[0] == self.shape[0]
+        threads = torch.get_num_threads()
+        splits_rows = threads > 1 and self.shape[1] < min(1024 * threads, self.shape[0])
+        parts = out.new_empty(threads, *out.shape) if splits_rows else out
+        job = [*self.fields(thin.dtype), operation, out.shape[0], splits_rows, packed(thin, thin.dtype), parts]
+        launch("product", job, thin.dtype, threads)
+        return out.copy_(parts.sum(0, dtype=torch.float64)) if splits_rows else out
+
+
+def _in_passes(thin: Tensor) -> tuple[Tensor, ...]:
+    count = thin.shape[1]
+    return thin.tensor_split(-(-count // _MOST_VECTORS), 1) if count > _MOST_VECTORS else (thin,)

@@ -1,0 +1,75 @@
+"""How much rounding to expect of a product.
+
+An addition errs by at most u = ε/2 of its partial sum, and by u/2 on average. Along a chain of L additions whose terms
+share a sign, the partial sums average half the total, so errors that all fall one way reach L·ε/8 of Σ|terms|. They do
+that when the terms are equal, as with a constant column and 0/1 labels; otherwise they grow as √L. Rounding the two
+operands, and subtracting a shift, adds 2ε. By Cauchy–Schwarz, a product Zv then errs by (2 + L/8)·ε·‖Z‖_F·‖v‖.
+See Higham, "Accuracy and Stability of Numerical Algorithms", chapters 3 and 4.
+"""
+
+import contextlib
+from collections.abc import Iterator
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+EPSILON = torch.finfo(torch.float64).eps
+_REDUCED_EPSILON = {"tf32": 2.0**-10, "bf16": 2.0**-7}
+_BLAS_ACCUMULATORS = 4  # the fewest partial sums that a BLAS keeps, in lanes or by unrolling
+_PROBE_VALUE = 1 + 2.0**-9 + 2.0**-12 + 2.0**-22  # bfloat16 drops the second term, and TF32 the third
+
+
+def chain_rounding(chain: float, dtype: torch.dtype, operand_epsilon: float = 0.0) -> float:
+    """The relative error of a product whose longest chain of additions has this length."""
+    epsilon = torch.finfo(dtype).eps
+    return 2 * max(epsilon, operand_epsilon) + chain / 8 * epsilon
+
+
+def blas_rounding(length: int, dtype: torch.dtype, operand_epsilon: float) -> float:
+    """The relative error of a BLAS product that sums `length` terms."""
+    return chain_rounding(length / _BLAS_ACCUMULATORS, dtype, operand_epsilon)
+
+
+def operand_epsilon(dtype: torch.dtype, device: torch.device) -> float:
+    """The epsilon to which torch's products round their operands.
+
+    It is measured, because a library can be told to round to bfloat16 behind torch's back, and a CPU can ignore
+    torch's flags. cuBLAS picks TF32 shape by shape, so on CUDA the flag counts too.
+    """
+    if dtype == torch.float64:
+        return EPSILON
+    values, picker = _probe(device)
+    flag = torch.backends.cuda.matmul.fp32_precision if device.type == "cuda" else "none"
+    return max(_epsilon_shown_by(values @ picker), _REDUCED_EPSILON.get(flag, 0))
+
+
+def convolution_is_exact() -> bool:
+    """Whether a float32 convolution on the CPU runs on oneDNN at full precision."""
+    if not (torch.backends.mkldnn.is_available() and torch.backends.mkldnn.enabled):
+        return False
+    values, picker = _probe(torch.device("cpu"))
+    image = values.view(1, len(values), 1, -1).permute(0, 3, 1, 2)
+    return _epsilon_shown_by(F.conv2d(image, picker.T[:, :, None, None])) == torch.finfo(torch.float32).eps
+
+
+def _probe(device: torch.device) -> tuple[Tensor, Tensor]:
+    """Factors whose product is `_PROBE_VALUE` throughout, and is large enough for a library's fast path."""
+    values = torch.full((192, 128), _PROBE_VALUE, dtype=torch.float32, device=device)
+    return values, torch.eye(128, 32, dtype=torch.float32, device=device)
+
+
+def _epsilon_shown_by(product: Tensor) -> float:
+    lost = abs(float(product.reshape(-1)[0]) - _PROBE_VALUE)
+    if lost == 0:
+        return torch.finfo(torch.float32).eps
+    return _REDUCED_EPSILON["tf32" if lost < 2.0**-10 else "bf16"]
+
+
+@contextlib.contextmanager
+def without_autocast(device: torch.device) -> Iterator[None]:
+    with contextlib.ExitStack() as stack:
+        for kind in {"cpu", device.type}:
+            if torch.amp.is_autocast_available(kind) and torch.is_autocast_enabled(kind):
+                stack.enter_context(torch.autocast(kind, enabled=False))
+        yield

@@ -1,0 +1,123 @@
+"""Matrix products, each sent to the fastest routine that the device has for its shape."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from . import native
+from .precision import convolution_is_exact
+from .threads import numpy_is_worthwhile
+
+_STREAM_MIN_ELEMENTS = 1 << 20
+_GRAM_TILE = 2048
+_THIN = 48  # vectors, past which a general matrix product is as fast
+
+
+def matmul(left: Tensor, right: Tensor) -> Tensor:
+    """`left @ right` for two matrices, in `right`'s dtype. Not differentiable."""
+    vectors = right.shape[1]
+    if 0 < vectors <= _THIN and left.dtype == right.dtype:
+        if native.accepts(left):
+            return native.Matrix(left).times(right).to(right.dtype)
+        if native.accepts(left.T):
+            return native.Matrix(left.T).transposed_times(right)
+    left = left.to(right.dtype)
+    if vectors > _THIN or left.numel() < _STREAM_MIN_ELEMENTS or not on_host(left):
+        return _general_product(left, right)
+    if vectors > 1 and left.is_contiguous() and left.dtype == torch.float32 and convolution_is_exact():
+        # oneDNN streams the large operand of a 1 x 1 convolution; the BLAS would repack it.
+        image = left.view(1, len(left), 1, -1).permute(0, 3, 1, 2)
+        return F.conv2d(image, right.T.contiguous()[:, :, None, None])[0, :, :, 0].T
+    if left.stride(0) == 1 and len(left) >= 4096:
+        out = right.new_zeros(vectors, len(left))
+        for rows, weights in zip(left.T.split(16), right.split(16), strict=True):
+            out.addmm_(weights.T, rows)
+        return out.T
+    return _general_product(left, right)
+
+
+def has_blas_layout(matrix: Tensor) -> bool:
+    """Whether a BLAS can read `matrix` without a copy of it."""
+    (rows, columns), (down, across) = matrix.shape, matrix.stride()
+    return (across == 1 and down >= columns) or (down == 1 and across >= rows)
+
+
+def add_lower_gram(out: Tensor, block: Tensor) -> None:
+    """Add `block @ block.T` to the lower triangle of `out`, in half the work of a full product."""
+    for start in range(0, len(block), _GRAM_TILE):
+        rows = slice(start, start + _GRAM_TILE)
+        out[rows, rows].add_(_general_product(block[rows], block[rows].T))
+        if start:
+            out[rows, :start].add_(_general_product(block[rows], block[:start].T))
+
+
+def mirror_lower(out: Tensor) -> Tensor:
+    """Complete, in place, a matrix that `add_lower_gram` has filled."""
+    for start in range(_GRAM_TILE, len(out), _GRAM_TILE):
+        rows = slice(start, start + _GRAM_TILE)
+        out[:start, rows] = out[rows, :start].T
+    return out
+
+
+def gram(block: Tensor) -> Tensor:
+    """`block @ block.T`."""
+    if len(block) <= _GRAM_TILE:
+        return _general_product(block, block.T)
+    out = block.new_zeros(len(block), len(block))
+    add_lower_gram(out, block)
+    return mirror_lower(out)
+
+
+def squared_column_norms(matrix: Tensor) -> Tensor:
+    """The sum of squares of each column, in float64. A small matrix may have leading dimensions."""
+    if matrix.numel() <= _STREAM_MIN_ELEMENTS or matrix.ndim > 2:
+        return matrix.double().square().sum(-2)
+    total = matrix.new_zeros(matrix.shape[1], dtype=torch.float64)
+    for _, block in _float64_blocks(matrix):
+        total += block.square_().sum(0)
+    return total
+
+
+def precise_dot(vector: Tensor, matrix: Tensor) -> Tensor:
+    """`vector @ matrix` in float64, for one vector or a few as rows."""
+    if matrix.numel() <= _STREAM_MIN_ELEMENTS:
+        return vector @ matrix.double()
+    total = vector.new_zeros(*vector.shape[:-1], matrix.shape[1])
+    for rows, block in _float64_blocks(matrix):
+        total += vector[..., rows] @ block
+    return total
+
+
+def _float64_blocks(matrix: Tensor) -> Iterator[tuple[slice, Tensor]]:
+    """Copies of blocks of rows, all in one buffer: fresh ones can fragment the heap until it holds them all."""
+    height = max(1, _STREAM_MIN_ELEMENTS // matrix.shape[1])
+    buffer = torch.empty_like(matrix[:height], dtype=torch.float64)
+    for start in range(0, len(matrix), height):
+        rows = slice(start, start + height)
+        yield rows, buffer[: len(matrix) - start].copy_(matrix[rows])
+
+
+def column_norms(matrix: Tensor) -> Tensor:
+    return squared_column_norms(matrix).sqrt_()
+
+
+def slices(size: int, step: int) -> list[slice]:
+    """`range(size)` in nearly equal pieces of at most `step`."""
+    count = -(-size // max(1, step))
+    return [slice(size * piece // count, size * (piece + 1) // count) for piece in range(count)]
+
+
+def on_host(tensor: Tensor) -> bool:
+    """Whether this is an ordinary tensor in host memory, which NumPy can share."""
+    return type(tensor) is Tensor and tensor.is_cpu
+
+
+def _general_product(left: Tensor, right: Tensor) -> Tensor:
+    is_plain = on_host(left) and 1 in left.stride() and 1 in right.stride()
+    if is_plain and numpy_is_worthwhile(2 * left.numel() * right.shape[1]):
+        with np.errstate(all="ignore"):  # callers detect overflow from the values
+            return torch.from_numpy(left.numpy() @ right.numpy())
+    return left @ right

@@ -1,0 +1,54 @@
+// What Python hands to the kernels. `native.py` checks every argument; nothing here does.
+
+#pragma once
+
+#include <algorithm>
+#include <cstddef>
+#include <cstdint>
+#include <vector>
+
+using Index = std::ptrdiff_t;
+
+enum Stored { FLOAT32, FLOAT64, FLOAT16, BFLOAT16, INT8, UINT8 };
+constexpr Index ITEM_BYTES[] = {4, 8, 2, 2, 1, 1};
+
+// A row-major matrix, less a shift. The shifts are in the working precision, and may be null.
+struct Matrix {
+  const char* values;
+  Index stored, rows, columns, stride;
+  const int64_t* row_index;  // the stored row behind each row
+  const void* column_shift;
+  const void* row_shift;
+
+  const char* row(Index i) const { return values + (row_index ? row_index[i] : i) * stride * ITEM_BYTES[stored]; }
+};
+
+enum Operation { TIMES, TRANSPOSED_TIMES, MOMENTS };
+
+struct Product {
+  Matrix matrix;
+  Index operation, vectors, splits_rows;
+  const void* thin;
+  void* out;
+};
+
+struct Range {
+  Index begin, end;
+};
+
+// One of `parts` nearly equal pieces of [0, size), whose edges are multiples of `grain`.
+inline Range share(Index size, Index part, Index parts, Index grain) {
+  auto edge = [&](Index at) { return at == parts ? size : (size * at / parts + grain / 2) / grain * grain; };
+  return {std::min(edge(part), size), std::min(edge(part + 1), size)};
+}
+
+// Zeroed memory on a cache line's edge. It throws std::bad_alloc.
+template <class Item>
+class Buffer {
+ public:
+  explicit Buffer(Index size) : bytes_(size * sizeof(Item) + 64) {}
+  Item* data() { return reinterpret_cast<Item*>((reinterpret_cast<uintptr_t>(bytes_.data()) + 63) / 64 * 64); }
+
+ private:
+  std::vector<char> bytes_;
+};

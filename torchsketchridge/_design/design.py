@@ -1,0 +1,303 @@
+"""A = P·D·Z·S, as an operator.
+
+Z is X's rows of positive weight, less a shift. D holds the roots of the weights, and S the column scales. P removes
+the unpenalised span, and so centres exactly whatever the shift was. Vectors of length n are float64; the `dtype`
+arguments set the precision of the work on X.
+"""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from .._backend.collectives import Comm
+from .._backend.extended import extended_transposed_times
+from .._backend.precision import EPSILON
+from .._backend.products import matmul, squared_column_norms
+from .._storage import Storage
+from .._storage.base import Columns, Rounding, scaled
+from .._storage.moments import ColumnMoments
+from .projector import Covariates, Projector
+from .targets import Targets, normalise_targets
+
+
+@dataclass(frozen=True)
+class Energies:
+    """Squared Frobenius norms, in the design's units."""
+
+    centred: float  # of D·(X - mean)·S, which is A before any covariates are projected out
+    stored: float  # of D·Z·S, which sets the rounding error of a product
+    inexact: float  # of the columns of D·X·S whose values float64 rounds
+
+
+def measure_energies(
+    storage: Storage, moments: ColumnMoments, total_weight: float, has_intercept: bool, scales: Tensor | None
+) -> Energies:
+    parts = [moments.norms, moments.beyond(storage.shift)]
+    if storage.exact_below < math.inf:
+        mean = moments.mean.abs()
+        parts.append(mean * (2 * mean >= storage.exact_below))
+    columns = torch.stack(parts)
+    columns = columns if scales is None else torch.where(scales.T > 0, columns * scales.T, 0)
+    spread, offset, *inexact = storage.comm.to_host(storage.comm.all_reduce(columns.square_().sum(1))).tolist()
+    stored = spread + total_weight * offset
+    return Energies(spread if has_intercept else stored, stored, total_weight * sum(inexact))
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Design:
+    source: Storage  # X's rows of positive weight
+    storage: Storage  # Z, for products
+    centred: Storage  # Z for blocks, where a shift is free more often
+    weights: Tensor  # (n,), at most 1
+    total_weight: float
+    roots: Tensor | None  # (n, 1); None for equal weights
+    has_intercept: bool
+    projector: Projector
+    covariates: Covariates | None = None
+    scales: Tensor | None = None  # (p, 1): `range_scale` over the root of each penalty factor, or zero
+    range_scale: float = 1.0  # a power of two that keeps the squares of an extreme X in range
+    balance: float = 1.0  # the part of huge or tiny scales that is applied on the other side of a product
+    scale_error: float = 0.0  # the relative error of scales that were measured
+    precision: torch.dtype  # the least that is safe for products
+    guess: Energies  # exact, unless X is measured during its first pass
+    measured: ColumnMoments | None
+
+    @property
+    def n_rows(self) -> int:
+        return self.source.n_rows
+
+    @property
+    def n_columns(self) -> int:
+        return self.source.n_columns
+
+    @property
+    def n_local_columns(self) -> int:
+        return self.source.n_local_columns
+
+    @property
+    def device(self) -> torch.device:
+        return self.source.device
+
+    @property
+    def comm(self) -> Comm:
+        return self.source.comm
+
+    @property
+    def centred_dim(self) -> int:
+        """The dimension of the space that projected vectors of length n lie in."""
+        return self.n_rows - self.projector.rank
+
+    @property
+    def is_dual(self) -> bool:
+        """Whether the Gram matrix to factorise is AAᵀ rather than AᵀA."""
+        return is_dual(self.source)
+
+    @property
+    def gram_order(self) -> int:
+        return self.n_rows if self.is_dual else self.n_columns
+
+    # Statistics
+
+    @cached_property
+    def moments(self) -> ColumnMoments:
+        return self.measured or self.storage.column_moments(self.weights, each_matters=False)
+
+    @cached_property
+    def energies(self) -> Energies:
+        if self.measured is not None:
+            return self.guess
+        energies = measure_energies(self.storage, self.moments, self.total_weight, self.has_intercept, self.scales)
+        if not energies.stored < math.inf:
+            raise ValueError("X is so large that its squares overflow float64: divide it by a constant.")
+        return energies
+
+    @cached_property
+    def mean(self) -> Tensor:
+        """(p,), in X's units. Zero without an intercept."""
+        return self.moments.mean if self.has_intercept else torch.zeros_like(self.moments.norms)
+
+    @cached_property
+    def covariate_loadings(self) -> Tensor:
+        """QᵀDX for the covariates' part of Q: (r, p), in X's units."""
+        basis = self.projector.basis[:, self.has_intercept :]
+        if not basis.shape[1]:
+            return basis.new_zeros(0, self.n_local_columns)
+        return self.storage.transposed_times(self._weighted(basis)).T
+
+    @cached_property
+    def column_squares(self) -> Tensor:
+        """The squared norms of A's columns."""
+        norms = self.moments.norms
+        norms = norms if self.has_intercept else torch.hypot(norms, math.sqrt(self.total_weight) * self.moments.mean)
+        squares = scaled(norms[:, None], self.scales).square()[:, 0]
+        if self.covariates is None:
+            return squares
+        return (squares - scaled(self.covariate_loadings.T, self.scales).square().sum(1)).clamp_min_(0)
+
+    @cached_property
+    def energy(self) -> float:
+        """‖A‖_F²."""
+        if self.covariates is None:
+            return self.energies.centred
+        return float(self.comm.to_host(self.comm.all_reduce(self.column_squares.sum(0, keepdim=True)))[0])
+
+    @property
+    def ceiling(self) -> float:
+        """An upper bound on the Gram matrix's spectrum, with room for the rounding in the energies."""
+        return 2 * (self.energies.stored + EPSILON**2 * self.energies.inexact)
+
+    def rounding(self, dtype: torch.dtype, energies: Energies | None = None) -> Rounding:
+        """The errors of the products of A and Aᵀ with a unit vector."""
+        energies, relative = energies or self.energies, self.storage.rounding(dtype)
+        norm = math.sqrt(energies.stored)
+        # Rounded inputs, an inexact span and inexact scales each move A itself.
+        moved = EPSILON * math.sqrt(energies.inexact) + (self.projector.error + self.scale_error) * norm
+        return Rounding(relative.times * norm + moved, relative.transposed * norm + moved)
+
+    def row_squares(self) -> Tensor:
+        """The diagonal of AAᵀ, as (n, 1), to a few digits."""
+        squares = self._weighted(self._weighted(self.storage.row_squares(self.precision, self.scales)[:, None]))
+        if self.projector.rank:
+            basis = self.projector.basis
+            image = self.unprojected_gram_times(basis, self.precision)
+            squares = squares - (basis * (2 * image - basis @ (basis.T @ image))).sum(1, keepdim=True)
+        return squares.clamp_min(0)
+
+    def targets(self, y: Tensor) -> Targets:
+        """From y at the rows of positive weight."""
+        return normalise_targets(y, self.roots, self.projector, self.has_intercept, self.comm)
+
+    # Products
+
+    def times(self, coef: Tensor) -> Tensor:
+        """A @ coef, computed in `coef`'s dtype."""
+        return self.projector(self._outgoing(self.storage.times(scaled(coef, self._inner_scales))))
+
+    def transposed_times(self, vectors: Tensor, dtype: torch.dtype) -> Tensor:
+        coef = self.storage.transposed_times(self._outgoing(self.projector(vectors)).to(dtype))
+        return coef if self._inner_scales is None else coef.mul_(self._inner_scales.to(dtype))
+
+    def round_trip(self, vectors: Tensor, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
+        """Aᵀ @ vectors, and A times that."""
+        coef, fitted = self.storage.round_trip(self._outgoing(self.projector(vectors)).to(dtype), self._inner_scales)
+        return coef, self.projector(self._outgoing(fitted))
+
+    def gram_times(self, vectors: Tensor, dtype: torch.dtype) -> Tensor:
+        return self.projector(self.unprojected_gram_times(self.projector(vectors), dtype))
+
+    def unprojected_gram_times(self, vectors: Tensor, dtype: torch.dtype) -> Tensor:
+        """(DZS)(DZS)ᵀ @ vectors."""
+        return self._outgoing(self.storage.gram_times(self._outgoing(vectors).to(dtype), self._inner_scales))
+
+    def extended_transposed_times(self, vectors: Tensor) -> tuple[Tensor, Tensor]:
+        """Aᵀ @ vectors with an error far under ε‖A‖‖vectors‖, and a bound on each column's error.
+
+        It is made from X as stored, since even a rounded shift would part rows that are exactly dependent.
+        """
+        weighted = self._weighted(self.projector(vectors))
+        coef = weighted.new_zeros(self.n_local_columns, vectors.shape[1])
+        errors = coef.new_zeros(self.n_local_columns, 1)
+
+        def multiply() -> None:
+            for columns, block in self.source.column_blocks(torch.float64):
+                coef[columns], errors[columns, 0], _ = extended_transposed_times(block, weighted)
+
+        self.comm.raise_on_all_ranks(multiply)
+        # Rounding leaves the vectors a trace of the unpenalised span, which is measured the same way and taken off.
+        covariates, ones = self.covariates, torch.ones_like(weighted[:, :1])
+        columns = ones if covariates is None else torch.cat([ones, covariates.values], 1)
+        sums, sum_errors, sizes = extended_transposed_times(columns, weighted)
+        errors += self.mean.abs()[:, None] * sum_errors[0]
+        rounded = coef.abs()
+        coef -= self.mean[:, None] * sums[:1]
+        if covariates is not None:
+            through = self.covariate_loadings.T @ covariates.to_basis.T
+            coef -= through @ (sums[1:] - covariates.mean[:, None] * sums[:1])
+            errors += through.abs() @ (sum_errors[1:] + covariates.mean.abs() * sum_errors[0])[:, None]
+        bound = self.coef_norms(scaled(errors, self.scales)) * sizes
+        bound += (8 * EPSILON + self.projector.error) * self.coef_norms(scaled(rounded + coef.abs(), self.scales))
+        bound += EPSILON * math.sqrt(self.energies.inexact) * vectors.norm(dim=0)
+        return scaled(coef, self.scales), bound
+
+    def coef_norms(self, coef: Tensor) -> Tensor:
+        return self.comm.all_reduce(squared_column_norms(coef)).sqrt()
+
+    @cached_property
+    def _inner_scales(self) -> Tensor | None:
+        return self.scales if self.scales is None or self.balance == 1 else self.scales / self.balance
+
+    def _weighted(self, vectors: Tensor) -> Tensor:
+        return vectors if self.roots is None else vectors * self.roots
+
+    def _outgoing(self, vectors: Tensor) -> Tensor:
+        """What lies between the projector and the storage, in either direction."""
+        return self._weighted(vectors if self.balance == 1 else vectors * self.balance)
+
+    # Blocks
+
+    def gram(self, dtype: torch.dtype) -> Tensor:
+        """AAᵀ or AᵀA, whichever is smaller."""
+        if not self.is_dual:
+            gram = self.centred.column_gram(dtype, self.roots, self.scales)
+            loadings = self._block_loadings.to(dtype)
+            return gram.addmm_(loadings.T, loadings, alpha=-1) if len(loadings) else gram
+        gram = self.centred.row_gram(dtype, self.scales)
+        if self.roots is not None:
+            gram.mul_(self.roots.to(dtype)).mul_(self.roots.T.to(dtype))
+        return self.projector.project_gram_(gram)
+
+    def sample_gram(self, rows: Tensor, dtype: torch.dtype) -> Tensor:
+        """These rows and columns of AAᵀ, before any covariates are projected out."""
+        sample = replace(self.centred.select_rows(rows), counter=type(self.centred.counter)())
+        gram = sample.row_gram(dtype, self.scales)
+        return gram if self.roots is None else gram * (self.roots[rows] * self.roots[rows].T).to(dtype)
+
+    def columns(self, index: Columns, dtype: torch.dtype) -> Tensor:
+        """The columns of A at this process's `index`, which is sorted."""
+        block = self.centred.columns(index, dtype)
+        return self._finish_columns(block if self.scales is None else block.mul_(self.scales[index].T.to(dtype)))
+
+    def column_blocks(self, dtype: torch.dtype) -> Iterator[tuple[Columns, Tensor]]:
+        """This process's columns of A. Zero columns may be left out, and a block lasts until the next."""
+        for columns, block in self.centred.scaled_column_blocks(dtype, self.scales):
+            yield columns, self._finish_columns(block)
+
+    def row_blocks(self, dtype: torch.dtype, index: Tensor | None = None) -> Iterator[tuple[slice, Tensor]]:
+        """The rows of A, or those at `index`."""
+        storage = self.centred if index is None else self.centred.select_rows(index)
+        loadings = self._block_loadings.to(dtype)
+        for part, block in storage.row_blocks(dtype):
+            rows = part if index is None else index[part]
+            if self.scales is not None:
+                block.mul_(self.scales.T.to(dtype))
+            if self.roots is not None:
+                block.mul_(self.roots[rows].to(dtype))
+            yield (
+                part,
+                block.addmm_(self.projector.basis[rows].to(dtype), loadings, alpha=-1) if len(loadings) else block,
+            )
+
+    @cached_property
+    def _block_loadings(self) -> Tensor:
+        """QᵀDZS for the Z of the blocks: (rank, p)."""
+        loadings = self.covariate_loadings
+        if self.has_intercept:
+            offset = self.moments.beyond(self.centred.shift)
+            loadings = torch.cat([math.sqrt(self.total_weight) * offset[None], loadings])
+        return scaled(loadings.T, self.scales).T
+
+    def _finish_columns(self, block: Tensor) -> Tensor:
+        if self.roots is not None:
+            block.mul_(self.roots.to(block.dtype))
+        if self.projector.rank:
+            basis = self.projector.basis.to(block.dtype)
+            block.addmm_(basis, matmul(block.T, basis).T, alpha=-1)
+        return block
+
+
+def is_dual(source: Storage, n_rows: int | None = None) -> bool:
+    return (n_rows or source.n_rows) <= source.n_columns or not source.reads_rows

@@ -1,0 +1,107 @@
+"""The span that is not penalised: the intercept and any covariates. Fitting it freely equals projecting it out."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from .._backend.collectives import Comm
+from .._backend.factor import svd
+from .._backend.precision import EPSILON
+from .._storage import Storage
+from .._storage.moments import block_moments
+
+_MOST_COLLINEAR = 1e-4  # a combination of unit columns that is larger than this is never taken for rounding
+
+
+@dataclass(frozen=True)
+class Projector:
+    """I - QQᵀ, for an orthonormal Q of shape (..., n, rank). With an intercept, its first column is ∝ √weights."""
+
+    basis: Tensor
+    error: float = 0.0  # the angle between Q's span and the exact one, beyond plain rounding
+
+    @property
+    def rank(self) -> int:
+        return self.basis.shape[-1]
+
+    @property
+    def diagonal(self) -> Tensor:
+        """(n, 1). It is near zero for a row that the unpenalised terms fit alone, as one with nearly all the weight."""
+        return 1 - self.basis.square().sum(-1, keepdim=True)
+
+    def coordinates(self, vectors: Tensor) -> Tensor:
+        return self.basis.mT @ vectors
+
+    def __call__(self, vectors: Tensor) -> Tensor:
+        if not self.rank:
+            return vectors
+        subtract = torch.addmm if vectors.ndim == 2 else torch.baddbmm
+        return subtract(vectors, self.basis, self.coordinates(vectors), alpha=-1)
+
+    def project_gram_(self, gram: Tensor) -> Tensor:
+        """PGP, in place: G - QHᵀ - HQᵀ, where H = GQ - Q(QᵀGQ)/2."""
+        if not self.rank:
+            return gram
+        basis = self.basis.to(gram.dtype)
+        half = gram @ basis
+        half -= basis @ (basis.mT @ half) / 2
+        subtract = gram.addmm_ if gram.ndim == 2 else gram.baddbmm_
+        return subtract(torch.cat([basis, half], -1), torch.cat([half, basis], -1).mT, alpha=-1)
+
+
+def intercept_basis(weights: Tensor, has_intercept: bool) -> Tensor:
+    """Q for the intercept alone, from weights of shape (..., n)."""
+    if not has_intercept:
+        return weights.new_empty(*weights.shape, 0)
+    return (weights / weights.sum(-1, keepdim=True)).sqrt_()[..., None]
+
+
+@dataclass(frozen=True)
+class Covariates:
+    """The d unpenalised columns of X, whole on every rank."""
+
+    index: Tensor  # of this rank's, among its columns
+    own: slice  # their places among all d
+    values: Tensor  # (n, d), as stored
+    mean: Tensor  # zero without an intercept
+    to_basis: Tensor  # (d, r): D·(values - mean) times this is their part of Q
+
+
+def widen_by_covariates(
+    source: Storage, index: Tensor, weights: Tensor, roots: Tensor | None, projector: Projector, standardize: bool
+) -> tuple[Projector, Covariates]:
+    """Add X's columns at `index` to the span. If they are collinear, their coefficients get the least norm."""
+    comm = source.comm
+    counts = comm.all_gather(len(index))
+    if sum(counts) + projector.rank >= source.n_rows:
+        raise ValueError(
+            f"penalty_factor leaves {sum(counts)} columns unpenalised{' beside the intercept' * projector.rank}, and X "
+            f"has {source.n_rows} rows of positive weight, which they would fit exactly. Use zero for only a few."
+        )
+    values = comm.concatenate(source.columns(index, torch.float64), 1)
+    moments = block_moments(values, weights)
+    mean = moments.mean * projector.rank
+    centred = (values - moments.pilot).sub_(moments.offset) if projector.rank else values
+    centred = projector(centred if roots is None else centred * roots)
+    norms = moments.norms if projector.rank else torch.hypot(moments.norms, weights.sum().sqrt() * moments.mean)
+    inverse_norms = torch.where(norms > 0, 1 / norms, 0)[:, None]
+
+    left, singular, right = map(comm.broadcast, svd(centred * inverse_norms.T))
+    rank = _numerical_rank(singular, values, mean * weights.sum().sqrt() * inverse_norms[:, 0], comm)
+    to_basis = inverse_norms * right[:rank].T / singular[:rank]
+    if rank < len(singular) and not standardize:
+        null = torch.linalg.qr(torch.where(norms[:, None] > 0, inverse_norms, 1) * right[rank:].T).Q
+        to_basis -= null @ (null.T @ to_basis)
+    error = 4 * EPSILON * float(singular[0] / singular[rank - 1]) if rank else 0.0
+    basis = torch.cat([projector.basis, projector(left[:, :rank])], 1)
+    start = sum(counts[: comm.rank])
+    return Projector(basis, error), Covariates(index, slice(start, start + len(index)), values, mean, to_basis)
+
+
+def _numerical_rank(singular: Tensor, values: Tensor, relative_means: Tensor, comm: Comm) -> int:
+    """Columns that are dependent up to their own rounding, as float32 proportions are, count as collinear."""
+    is_single = (values.float() == values).all(0)
+    epsilons = torch.where(is_single, torch.finfo(torch.float32).eps, EPSILON)
+    rounding = (epsilons * (1 + relative_means.abs())).norm().clamp_max(_MOST_COLLINEAR)
+    return int(comm.to_host((singular > rounding + len(values) * EPSILON * singular[0]).sum()))

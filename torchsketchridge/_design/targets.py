@@ -1,0 +1,63 @@
+"""Targets in the solvers' units."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._backend.collectives import Comm
+from .._backend.host import Array, to_device
+from .._backend.precision import EPSILON
+from .._backend.products import column_norms
+from .._checks import exact_below
+from .projector import Projector
+
+_SAFE_NORMS = 1e-120, 1e120
+
+
+@dataclass(frozen=True)
+class Targets:
+    """D·(y - anchor) = Q·along + values·norms, where each column of `values` has the norm 1 or 0."""
+
+    values: Tensor  # (..., n, k)
+    norms: Array  # (..., k)
+    anchor: Tensor  # (..., 1, k): the heaviest row, or zero without an intercept
+    along: Tensor  # (..., rank, k)
+    noise: Array  # (..., k): a bound on the rounding error in `values`
+
+
+def normalise_targets(
+    y: Tensor, roots: Tensor | None, projector: Projector, has_intercept: bool, comm: Comm, unit: Tensor | None = None
+) -> Targets:
+    """From y of shape (..., n, k), which is first divided by the powers of two in `unit`."""
+    values = y.to(torch.float64, copy=True) if unit is None else y / unit
+    if not has_intercept:
+        anchor = values.new_zeros(*values.shape[:-2], 1, values.shape[-1])
+    elif roots is None:
+        anchor = values[..., :1, :].clone()
+    else:
+        anchor = values.take_along_dim(roots.argmax(-2, keepdim=True), -2)
+    values -= anchor  # which makes a constant target exactly zero
+    if roots is not None:
+        values *= roots
+    along = projector.coordinates(values)
+    values -= projector.basis @ along
+    if projector.rank > 1:  # covariates may explain nearly all of y, and leave mostly rounding along Q
+        values = projector(values)
+    lengths = column_norms(values)
+    report = comm.to_host(torch.cat([lengths.unsqueeze(-2), anchor, along], -2))
+    norms, anchors = report[..., 0, :], np.abs(report[..., 1, :])
+    before = np.sqrt(norms**2 + np.square(report[..., 2:, :]).sum(-2))
+    if unit is None and y.dtype == torch.float64 and not ((norms > _SAFE_NORMS[0]) & (before < _SAFE_NORMS[1])).all():
+        unit = y.abs().amax(-2, keepdim=True).log2_().floor_().clamp_(-1000, 1000).exp2_()
+        return normalise_targets(y, roots, projector, has_intercept, comm, unit)
+
+    # Half an epsilon for each of eight operations, here and in a residual; and values that float64 lacks.
+    noise = (4 * EPSILON + projector.error) * before
+    noise = noise + EPSILON * np.sqrt(y.shape[-2]) * anchors * (anchors + before >= exact_below(y.dtype))
+    divisors = np.where(norms > 0, norms, 1)
+    values /= to_device(divisors, values.device).unsqueeze(-2)
+    if unit is not None:
+        norms, anchor, along = norms * comm.to_host(unit)[..., 0, :], anchor * unit, along * unit
+    return Targets(values, norms, anchor, along, noise / divisors)

@@ -1,0 +1,37 @@
+"""What a factorisation of the Gram matrix G offers."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._backend.host import Array, to_device
+
+
+class Factorisation(ABC):
+    @abstractmethod
+    def solve(self, right: Tensor, alpha: Array) -> Tensor:
+        """(G + alpha·I)⁻¹ @ right in float64, with an alpha for each column. NaN where rounding has swamped alpha."""
+
+    @abstractmethod
+    def smallest_eigenvalue(self, alpha: float) -> Tensor:
+        """A lower bound on the spectrum of G as it was formed, from a solve at `alpha` if it takes one."""
+
+
+def by_alpha(alpha: Array, device: torch.device) -> list[tuple[float, Tensor | slice]]:
+    """Each distinct penalty, with the targets that have it."""
+    if (alpha == alpha[0]).all():
+        return [(float(alpha[0]), slice(None))]
+    return [(float(value), to_device(np.flatnonzero(alpha == value), device)) for value in np.unique(alpha)]
+
+
+def solve_by_alpha(solve: Callable[[Tensor, float], Tensor], right: Tensor, alpha: Array) -> Tensor:
+    groups = by_alpha(alpha, right.device)
+    if len(groups) == 1:
+        return solve(right, groups[0][0])
+    out = torch.empty_like(right)
+    for value, columns in groups:
+        out[:, columns] = solve(right[:, columns], value)
+    return out

@@ -1,0 +1,162 @@
+"""The one owner of a design's factorisations."""
+
+from collections.abc import Callable
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._backend.factor import cholesky_or_nan
+from .._backend.host import Array
+from .._backend.memory import fits, require
+from .._design import Design
+from .base import Factorisation
+from .gram import Cholesky, Gram, Tridiagonal, lifted_gram, sample_rules_out
+from .qr import QRFactorisation, factorise_by_qr
+from .spectrum import Spectrum, decompose
+
+# Matrices of the Gram matrix's size that each stage holds at its peak.
+GRAM_COPIES, SPECTRUM_COPIES, QR_COPIES = 3, 4, 7
+MOST_CHOLESKY_FACTORS = 3  # for more penalties than this, one eigendecomposition serves them all
+SMALLEST_FOR_TRIDIAGONAL = 1000
+_CURE = "Use fewer rows or columns, or solver=PCG() at a fixed alpha that is not tiny, which needs no Gram matrix."
+
+
+def require_gram(order: int, dtype: torch.dtype, copies: int, device: torch.device, cure: str = _CURE) -> None:
+    purpose = f"factorising a {order:,} × {order:,} Gram matrix in {dtype}"
+    require(copies * order**2 * dtype.itemsize, device, purpose, cure)
+
+
+class Factors:
+    """Makes each factorisation when it is first asked for.
+
+    It holds one level of accuracy at a time, the highest yet asked for: a float32 Gram matrix, a float64 one, or QR.
+    That level then serves all requests, and the one before it is freed first.
+    """
+
+    def __init__(self, design: Design, form: Callable[[torch.dtype], Tensor] | None = None) -> None:
+        self.design, self._form = design, form or design.gram
+        self._clear()
+
+    def _clear(self) -> None:
+        self._gram: Gram | None = None
+        self._qr: QRFactorisation | None = None
+        self._lower: dict[float, Tensor] = {}
+        self._reduced: Spectrum | Tridiagonal | None = None
+        self._smallest: dict[float, float] = {}
+
+    @property
+    def dtype(self) -> torch.dtype | None:
+        """The precision of what is held."""
+        if self._gram is not None:
+            return self._gram.dtype
+        return torch.float64 if self.has_qr else None
+
+    @property
+    def has_qr(self) -> bool:
+        return self._qr is not None
+
+    @property
+    def reduction(self) -> Spectrum | Tridiagonal | None:
+        """What is held that serves every alpha."""
+        return self._qr.spectrum if self._qr else self._reduced
+
+    def _require(self, dtype: torch.dtype, copies: int) -> None:
+        design = self.design
+        design.comm.raise_on_all_ranks(lambda: require_gram(design.gram_order, dtype, copies, design.device))
+
+    def gram(self, dtype: torch.dtype) -> Gram:
+        """In this precision or better."""
+        if self._gram is None or self._gram.dtype.itemsize < dtype.itemsize:
+            self._clear()
+            self._require(dtype, GRAM_COPIES)
+            self._gram = lifted_gram(self._form(dtype), self.design)
+        return self._gram
+
+    def qr(self) -> QRFactorisation:
+        if self._qr is None:
+            self._clear()
+            self._require(torch.float64, QR_COPIES)
+            self._qr = factorise_by_qr(self.design)
+        return self._qr
+
+    def spectrum(self) -> Spectrum:
+        """Of the level that is held."""
+        if not isinstance(self.reduction, Spectrum):
+            assert self._gram is not None
+            self._lower, self._reduced = {}, None
+            # Off the CPU it is computed in float64, beside a workspace of several copies.
+            self._require(*((self._gram.dtype, SPECTRUM_COPIES) if self._gram.matrix.is_cpu else (torch.float64, 6)))
+            self._reduced = decompose(self._gram, self.design.comm)
+        assert isinstance(self.reduction, Spectrum)
+        return self.reduction
+
+    def tridiagonal(self) -> Tridiagonal:
+        if not isinstance(self._reduced, Tridiagonal):
+            assert self._gram is not None
+            self._lower = {}
+            self._reduced = Tridiagonal(self._gram)
+        return self._reduced
+
+    def for_solves(self, alpha: Array) -> Factorisation:
+        """The cheapest factorisation of the level that is held, for solves at these penalties."""
+        if self.reduction is not None:
+            return self.reduction
+        assert self._gram is not None
+        if len(alpha) > MOST_CHOLESKY_FACTORS and len(np.unique(alpha)) > MOST_CHOLESKY_FACTORS:
+            return self.spectrum()
+        return Cholesky(self._gram, self._lower_factor)
+
+    def _lower_factor(self, alpha: float) -> Tensor:
+        assert self._gram is not None
+        matrix = self._gram.matrix
+        if alpha not in self._lower:
+            if len(self._lower) == MOST_CHOLESKY_FACTORS or not fits(2 * matrix.nbytes, matrix.device):
+                self._lower = {}
+            self._lower[alpha] = cholesky_or_nan(matrix, alpha)
+        return self._lower[alpha]
+
+    def _smallest_eigenvalue(self, alpha: float) -> float:
+        if alpha not in self._smallest:
+            smallest = self.for_solves(np.array([alpha])).smallest_eigenvalue(alpha)
+            self._smallest[alpha] = float(self.design.comm.to_host(smallest))
+        return self._smallest[alpha]
+
+    def floor(self, alpha: float) -> float:
+        """A lower bound on the spectrum of the exact Gram matrix, found with the factor at `alpha`."""
+        if self._qr is not None:
+            return max(0.0, float(self._qr.singular[:1].sum()) - self._qr.error) ** 2
+        assert self._gram is not None
+        return max(0.0, self._smallest_eigenvalue(alpha) - self._gram.error)
+
+    def resolves(self, alpha: float, accuracy: float) -> bool:
+        """Whether rounding moves no eigenvalue of G + alpha·I by more than the fraction `accuracy`.
+
+        QR is the last resort, so it always passes.
+        """
+        gram = self._gram
+        if gram is None or not gram.is_finite:
+            return self.has_qr
+        if gram.noise <= accuracy * alpha:
+            return True
+        if len(gram.matrix) < SMALLEST_FOR_TRIDIAGONAL:
+            self.spectrum()  # it is wanted next anyway, and saves a search for the smallest eigenvalue
+        return gram.noise <= accuracy * (alpha + self._smallest_eigenvalue(alpha))
+
+    def resolve(self, alpha: float, accuracy: float, first: torch.dtype) -> None:
+        """Climb, from a Gram matrix in `first`, to the cheapest level that `resolves`."""
+        if self.dtype is None:
+            is_hopeless = first == torch.float32 and (
+                accuracy < 1e-5 or sample_rules_out(self.design, first, alpha, accuracy)
+            )
+            self.gram(torch.float64 if is_hopeless else first)
+        while not self.resolves(alpha, accuracy):
+            if self.dtype == torch.float32:
+                self.gram(torch.float64)
+            else:
+                self.qr()
+
+    def accurate_spectrum(self, alpha: float) -> Spectrum:
+        """Float64 eigenpairs that are good to about six digits at the penalty `alpha`."""
+        self.resolve(alpha, 1e-6, torch.float64)
+        return self.spectrum()

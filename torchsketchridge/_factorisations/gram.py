@@ -1,0 +1,137 @@
+"""The Gram matrix, and the two factorisations of it that need no eigenvectors."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._backend.factor import cholesky_solve, eigh, smallest_eigenvalue_floor
+from .._backend.host import Array
+from .._backend.precision import EPSILON, operand_epsilon
+from .._backend.products import column_norms
+from .._backend.tridiagonal import BlockTridiagonal
+from .._design import Design
+from .base import Factorisation, solve_by_alpha
+
+_LIFT = 1.5  # times the Frobenius norm, which bounds every eigenvalue
+_GRAM_BLOCK = 512  # terms that a matrix product adds in one chain, before it adds up such blocks
+SAMPLED_ROWS = 256
+
+
+@dataclass(frozen=True)
+class Gram:
+    """AAᵀ or AᵀA.
+
+    The design makes it singular along known directions, in which no right-hand side has a part: the unpenalised span,
+    or the columns of zero scale. Lifting their eigenvalue above all others changes no answer, and marks them.
+    """
+
+    matrix: Tensor
+    lift: float
+    lifted: int  # how many directions
+    noise: float  # how far rounding typically moves an eigenvalue
+    error: float  # and a cautious bound on that
+
+    @property
+    def dtype(self) -> torch.dtype:
+        return self.matrix.dtype
+
+    @property
+    def is_finite(self) -> bool:
+        return math.isfinite(self.noise)
+
+
+def lifted_gram(matrix: Tensor, design: Design) -> Gram:
+    """From `design.gram`, or the same matrix made another way, which is changed in place."""
+    dtype, energies = matrix.dtype, design.energies
+    sizes = [column_norms(matrix).norm(), matrix.diagonal().max().double()]
+    frobenius, largest_diagonal = design.comm.to_host(torch.stack(sizes)).tolist()
+    lift, lifted = _LIFT * frobenius or 1.0, 0
+    if design.is_dual and design.projector.rank and math.isfinite(lift):
+        basis, lifted = design.projector.basis.to(dtype), design.projector.rank
+        matrix.addmm_(basis * lift, basis.T)
+    elif not design.is_dual and design.scales is not None:
+        is_null = design.scales[:, 0] == 0
+        matrix.diagonal().add_(is_null.double() * lift)
+        lifted = int(is_null.sum())
+
+    epsilon = max(design.comm.all_gather(operand_epsilon(dtype, design.device)))
+    # What the projection took off was there when the products were rounded.
+    unprojected = energies.stored if design.storage is design.centred else energies.centred
+    noise = epsilon * (_LIFT * frobenius + max(0.0, unprojected - design.energy))
+    length = design.n_columns if design.is_dual else design.n_rows
+    return Gram(
+        matrix, lift, lifted, noise, gram_error(unprojected, largest_diagonal, length, dtype, epsilon) + moved(design)
+    )
+
+
+def gram_error(energy: Any, largest_diagonal: Any, length: int, dtype: torch.dtype, epsilon: float) -> Any:
+    """A bound on the norm of the error in a Gram matrix with this trace, whose entries sum `length` terms.
+
+    Rounding the operands, and factorising, each cost 2ε of the trace. Entry (i, j) also errs by up to
+    (chain/8)·ε·√(GᵢᵢGⱼⱼ), with signs that differ between entries, and such a matrix has the norm of two rows of it.
+    """
+    chain = min(length, _GRAM_BLOCK) + length / _GRAM_BLOCK
+    return 4 * epsilon * energy + chain / 4 * torch.finfo(dtype).eps * abs(largest_diagonal * energy) ** 0.5
+
+
+def moved(design: Design) -> float:
+    """How far the design's own inexactness can move an eigenvalue."""
+    energies = design.energies
+    relative = design.projector.error + design.scale_error
+    return 2 * (relative * energies.stored + EPSILON * math.sqrt(energies.inexact * energies.stored))
+
+
+def sample_rules_out(design: Design, dtype: torch.dtype, alpha: float, accuracy: float) -> bool:
+    """Whether a few rows already show that a Gram matrix in `dtype` would not resolve alpha, which saves forming it.
+
+    More rows only lower the smallest eigenvalue, not counting the zeros that projection makes.
+    """
+    stride = design.n_rows // SAMPLED_ROWS
+    if stride < 8 or not design.is_dual or not design.source.has_cheap_rows:
+        return False
+    sample = design.sample_gram(torch.arange(0, design.n_rows, stride, device=design.device), dtype).double()
+    smallest = eigh(sample)[0][int(design.has_intercept)]
+    on_diagonal = sample.diagonal().square().sum()
+    frobenius = (stride**2 * (sample.square().sum() - on_diagonal) + stride * on_diagonal).sqrt()
+    return operand_epsilon(dtype, design.device) * float(frobenius) > accuracy * (alpha + float(smallest))
+
+
+class _ShiftedSolves(Factorisation):
+    """A factorisation that does some work for each alpha."""
+
+    order: int
+    device: torch.device
+
+    def inverse(self, alpha: float) -> Callable[[Tensor], Tensor]:
+        raise NotImplementedError
+
+    def solve(self, right: Tensor, alpha: Array) -> Tensor:
+        return solve_by_alpha(lambda columns, value: self.inverse(value)(columns), right, alpha)
+
+    def smallest_eigenvalue(self, alpha: float) -> Tensor:
+        return smallest_eigenvalue_floor(self.inverse(alpha), self.order, self.device) - alpha
+
+
+class Cholesky(_ShiftedSolves):
+    def __init__(self, gram: Gram, lower_factor: Callable[[float], Tensor]) -> None:
+        self.order, self.device, self._lower_factor = len(gram.matrix), gram.matrix.device, lower_factor
+
+    def inverse(self, alpha: float) -> Callable[[Tensor], Tensor]:
+        lower = self._lower_factor(alpha)
+        return lambda right: cholesky_solve(lower, right)
+
+
+class Tridiagonal(_ShiftedSolves):
+    """One block tridiagonal reduction, which serves every alpha."""
+
+    def __init__(self, gram: Gram) -> None:
+        self.order, self.device = len(gram.matrix), gram.matrix.device
+        self.reduction, self.lift = BlockTridiagonal(gram.matrix), gram.lift
+
+    def inverse(self, alpha: float) -> Callable[[Tensor], Tensor]:
+        reduction, factor = self.reduction, self.reduction.shifted(alpha)
+        return lambda right: reduction.rotate_back(factor.solve(reduction.rotate(right))).to(right.dtype)

@@ -1,0 +1,145 @@
+"""The residual maker R = I - H, where H is the hat matrix of the whole fit, unpenalised terms included.
+
+A refit without the set of rows G leaves them the residuals (R_GG)⁻¹(RY)_G. That ratio ignores a factor of R, so each
+class here gives R times whichever factor keeps its digits. For wide X, R = alpha·(AAᵀ + alpha·I)⁻¹ on the projected
+space, which subtracts nothing.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from .._backend.host import Array, to_device
+from .._backend.products import matmul
+from .._design import Design
+from .gram import Tridiagonal
+from .spectrum import Spectrum
+
+
+@dataclass(frozen=True)
+class AtAlphas:
+    """R at a few penalties."""
+
+    # For sets of rows, each a (sets, size) index: their (alphas, sets, size, size) blocks of R, in float64.
+    blocks: list[Tensor]
+    # From some columns of `ResidualMaker.rotate`'s result, and of the targets: RY, as (n, alphas, targets).
+    apply: Callable[[Tensor, Tensor], Tensor]
+
+
+class ResidualMaker(ABC):
+    subtracts = False  # whether R is a difference, which loses its digits as a leverage nears 1
+    most_alphas = 1 << 30  # that `at` takes
+
+    @abstractmethod
+    def rotate(self, targets: Tensor) -> Tensor:
+        """The work on the targets that all penalties share."""
+
+    @abstractmethod
+    def at(self, alphas: Array, sets: list[Tensor]) -> AtAlphas: ...
+
+
+def residual_maker(design: Design, reduction: Spectrum | Tridiagonal) -> ResidualMaker:
+    if isinstance(reduction, Tridiagonal):
+        return _ByTridiagonal(design, reduction)
+    return _ByLeftVectors(reduction) if design.is_dual else _ByRightVectors(design, reduction)
+
+
+def _filtered_grams(rows: Tensor, filters: Tensor) -> Tensor:
+    """rows·diag(filter)·rowsᵀ, for rows (sets, size, r) and each of the (r, alphas) filters."""
+    if rows.shape[1] == 1:
+        return matmul(rows[:, 0].square(), filters).T[:, :, None, None].double()
+    return torch.stack([(rows * weights) @ rows.mT for weights in filters.T]).double()
+
+
+def _in_pieces(index: Tensor, width: int) -> tuple[Tensor, ...]:
+    return index.split(max(1, (1 << 21) // (index.shape[1] * width)))
+
+
+def unpenalised_blocks(design: Design, index: Tensor) -> Tensor:
+    """The blocks of QQᵀ."""
+    rows = design.projector.basis[index]
+    return rows @ rows.mT
+
+
+class _ByLeftVectors(ResidualMaker):
+    def __init__(self, spectrum: Spectrum) -> None:
+        self._spectrum = spectrum
+
+    def rotate(self, targets: Tensor) -> Tensor:
+        return self._spectrum.rotate(targets)
+
+    def at(self, alphas: Array, sets: list[Tensor]) -> AtAlphas:
+        vectors = self._spectrum.vectors
+        shifted = self._spectrum.values[:, None] + to_device(alphas, vectors.device)
+        filters = (shifted[0] / shifted).to(vectors.dtype)
+
+        def blocks(index: Tensor) -> Tensor:
+            parts = [_filtered_grams(vectors[piece], filters) for piece in _in_pieces(index, len(filters))]
+            return parts[0] if len(parts) == 1 else torch.cat(parts, 1)
+
+        def apply(rotated: Tensor, _: Tensor) -> Tensor:
+            filtered = filters[:, :, None] * rotated[:, None]
+            return matmul(vectors, filtered.flatten(1)).unflatten(1, filtered.shape[1:])
+
+        return AtAlphas([blocks(index) for index in sets], apply)
+
+
+class _ByTridiagonal(ResidualMaker):
+    most_alphas = 1
+
+    def __init__(self, design: Design, tridiagonal: Tridiagonal) -> None:
+        self._design, self._reduction, self._lift = design, tridiagonal.reduction, tridiagonal.lift
+
+    def rotate(self, targets: Tensor) -> Tensor:
+        return self._reduction.rotate(targets)
+
+    def at(self, alphas: Array, sets: list[Tensor]) -> AtAlphas:
+        alpha, reduction = float(alphas[0]), self._reduction
+        factor = reduction.shifted(alpha)
+        blocks = [-unpenalised_blocks(self._design, index) / (self._lift + alpha) for index in sets]
+        for root in reduction.inverse_root(factor):
+            for total, index in zip(blocks, sets, strict=True):
+                if index.shape[1] == 1:
+                    total += root.square().sum(0)[index, None]
+                else:
+                    rows = root.T[index]
+                    total += rows @ rows.mT
+
+        def apply(rotated: Tensor, _: Tensor) -> Tensor:
+            return reduction.rotate_back(factor.solve(rotated))[:, None]
+
+        return AtAlphas([total[None] for total in blocks], apply)
+
+
+class _ByRightVectors(ResidualMaker):
+    subtracts = True
+
+    def __init__(self, design: Design, spectrum: Spectrum) -> None:
+        self._design, self._spectrum = design, spectrum
+
+    def rotate(self, targets: Tensor) -> Tensor:
+        return self._spectrum.rotate(self._design.transposed_times(targets, self._spectrum.vectors.dtype))
+
+    def at(self, alphas: Array, sets: list[Tensor]) -> AtAlphas:
+        design, vectors, values = self._design, self._spectrum.vectors, self._spectrum.values[:, None]
+        filters = torch.where(values > 0, 1 / (values + to_device(alphas, vectors.device)), 0).to(vectors.dtype)
+
+        def blocks(index: Tensor) -> Tensor:
+            parts = []
+            for piece in _in_pieces(index, design.n_columns):
+                rows = torch.cat(
+                    [matmul(block, vectors) for _, block in design.row_blocks(vectors.dtype, piece.flatten())]
+                )
+                parts.append(_filtered_grams(rows.view(*piece.shape, -1), filters))
+            identity = torch.eye(index.shape[1], dtype=torch.float64, device=index.device)
+            return (identity - unpenalised_blocks(design, index)) - torch.cat(parts, 1)
+
+        def apply(rotated: Tensor, targets: Tensor) -> Tensor:
+            filtered = filters[:, :, None] * rotated[:, None]
+            fitted = design.times(matmul(vectors, filtered.flatten(1))).unflatten(1, filtered.shape[1:])
+            return torch.sub(targets[:, None], fitted, out=fitted)
+
+        return AtAlphas([blocks(index) for index in sets], apply)

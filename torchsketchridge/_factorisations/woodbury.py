@@ -1,0 +1,31 @@
+"""The inverse of a sketched Gram matrix."""
+
+from torch import Tensor
+
+from .._backend.factor import cholesky_or_nan, cholesky_solve
+from .._backend.host import Array
+from .._backend.products import gram, matmul
+from .base import solve_by_alpha
+
+
+class SketchInverse:
+    """(SSᵀ + shift·I)⁻¹. If S has fewer columns than rows, the Woodbury identity leaves only SᵀS to factorise."""
+
+    def __init__(self, columns: Tensor) -> None:
+        self.columns = columns
+        self.is_thin = columns.shape[1] < len(columns)
+        self.gram = gram(columns.T if self.is_thin else columns)
+        self._factor: tuple[float, Tensor] | None = None
+
+    def __call__(self, right: Tensor, shift: float) -> Tensor:
+        """The result is NaN if `shift` is lost in the rounding of SSᵀ."""
+        if self._factor is None or self._factor[0] != shift:
+            self._factor = shift, cholesky_or_nan(self.gram, shift)
+        lower = self._factor[1]
+        if not self.is_thin:
+            return cholesky_solve(lower, right)
+        inner = cholesky_solve(lower, matmul(self.columns.T, right.to(lower.dtype)))
+        return (right - matmul(self.columns, inner)) / shift
+
+    def solve(self, right: Tensor, alpha: Array) -> Tensor:
+        return solve_by_alpha(self, right, alpha)

@@ -1,1 +1,0 @@
-"""Dense linear algebra, tuned by device. Nothing here knows about ridge regression."""

@@ -1,0 +1,171 @@
+"""Every cost formula, as a pure function of a problem's shape. Times are nominal seconds."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+
+from .._backend.memory import ALWAYS_FITS
+from .._backend.speeds import Speeds
+from .._backend.tridiagonal import BLOCK
+from .._storage.base import Footprint
+
+_GENERATION_FLOPS = 500  # a guess at the work behind a lazy value, as for a random feature of a few hundred inputs
+_FLOAT64_IS_FREE = 2e-4  # seconds of Gram matrix under which float32 saves less than a second attempt would cost
+
+
+@dataclass(frozen=True, kw_only=True)
+class Shape:
+    """All that the plan knows of a problem."""
+
+    n_rows: int
+    n_columns: int
+    is_dual: bool
+    precision: torch.dtype
+    footprint: Footprint
+    speeds: Speeds
+    free_bytes: float
+    mean_eigenvalue: float  # of AAᵀ
+    float64_rounding: float  # of a product with a unit vector
+    factorised: torch.dtype | None = None  # the precision of the Gram matrix that is held
+    reduction: str | None = None  # "Spectrum" or "Tridiagonal", if one is held
+    sketch_size: int | None = None  # of the preconditioner that is held
+    expected_solves: int = 1
+
+    @property
+    def gram_order(self) -> int:
+        return self.n_rows if self.is_dual else self.n_columns
+
+    def fits(self, size: float) -> bool:
+        return size <= max(ALWAYS_FITS, self.free_bytes)
+
+    def gram_fits(self, dtype: torch.dtype, copies: int) -> bool:
+        held = self.factorised.itemsize if self.factorised else 0
+        return self.fits((copies * dtype.itemsize - held) * self.gram_order**2)
+
+
+@dataclass(frozen=True)
+class StepModel:
+    """steps = factor · aspect^a · (n / 2000)^b · targets^c · digits^d · smallest^e, as `benchmarks.calibrate` fits it.
+
+    `aspect` is n/p, and `smallest` is alpha plus a guess at the smallest eigenvalue, over the mean one. Steps stop
+    growing as alpha falls once that eigenvalue takes over, which happens sooner for wider X. With k targets a step
+    adds up to k directions to a shared basis, so fewer steps are needed.
+    """
+
+    factor: float
+    exponents: tuple[float, float, float, float, float]
+
+    @staticmethod
+    def terms(shape: Shape, targets: int, alpha: float, tol: float) -> tuple[float, ...]:
+        aspect = min(1, shape.n_rows / shape.n_columns)
+        smallest = (alpha / shape.mean_eigenvalue if shape.mean_eigenvalue else 1) + (1 - math.sqrt(aspect)) ** 4 / 8
+        return max(aspect, 0.02), shape.n_rows / 2000, targets, max(0.1, -math.log10(tol)), max(smallest, 2e-3)
+
+    def __call__(self, shape: Shape, targets: int, alpha: float, tol: float) -> float:
+        powers = zip(self.terms(shape, targets, alpha, tol), self.exponents, strict=True)
+        return max(2.0, self.factor * math.prod(term**exponent for term, exponent in powers))
+
+
+# Fitted on learned and random features, whose spectra fall slowly.
+krylov_steps = StepModel(8, (0.3, 0.2, -0.12, 0.85, -0.28))
+
+
+# Products with X
+
+
+def read_seconds(shape: Shape) -> float:
+    """One pass, without its arithmetic."""
+    footprint, speeds = shape.footprint, shape.speeds
+    traffic = footprint.stored_bytes + 2 * footprint.converted_values * shape.precision.itemsize
+    seconds = traffic / speeds.bandwidth + footprint.generated_values * _GENERATION_FLOPS / speeds.rate(shape.precision)
+    return seconds + footprint.uploaded_bytes / speeds.upload_bandwidth + footprint.disk_bytes / speeds.disk_bandwidth
+
+
+def vector_seconds(shape: Shape) -> float:
+    """The arithmetic of a product with one vector."""
+    footprint, speeds = shape.footprint, shape.speeds
+    dense = footprint.kernel_values / speeds.thin_share + footprint.blas_values / speeds.blas_thin_share
+    return 2 * (dense + footprint.sparse_values / speeds.sparse_share) / speeds.rate(shape.precision)
+
+
+def round_trip_seconds(shape: Shape, vectors: int) -> float:
+    return shape.footprint.reads_per_step * read_seconds(shape) + 2 * vectors * vector_seconds(shape)
+
+
+# Direct methods
+
+
+def first_dtype(shape: Shape) -> torch.dtype:
+    """The precision of the first Gram matrix."""
+    is_small = shape.n_rows * shape.n_columns * shape.gram_order < _FLOAT64_IS_FREE * shape.speeds.flops
+    return shape.factorised or (torch.float64 if is_small else shape.precision)
+
+
+def gram_seconds(shape: Shape, dtype: torch.dtype) -> float:
+    if shape.factorised and shape.factorised.itemsize >= dtype.itemsize:
+        return 0.0
+    footprint, speeds = shape.footprint, shape.speeds
+    flops = footprint.kernel_values + footprint.blas_values + 2 * footprint.sparse_values / speeds.sparse_share
+    # Fresh memory, centring and copies. They weigh most at orders of about a thousand.
+    handling = 100 * shape.gram_order**2 * dtype.itemsize / speeds.bandwidth
+    return 3 * read_seconds(shape) + flops * shape.gram_order / speeds.rate(dtype) + handling
+
+
+def cholesky_seconds(speeds: Speeds, order: int, dtype: torch.dtype) -> float:
+    return order**3 / 3 / (speeds.cholesky_share * speeds.rate(dtype))
+
+
+def eigh_seconds(speeds: Speeds, order: int, dtype: torch.dtype) -> float:
+    return speeds.eigh_flops * order**3 / speeds.rate(dtype)
+
+
+def direct_seconds(shape: Shape, targets: int, alphas: int) -> float:
+    """One solve, with its share of the factorisation."""
+    speeds, order, dtype = shape.speeds, shape.gram_order, first_dtype(shape)
+    factorise = min(alphas * cholesky_seconds(speeds, order, dtype), eigh_seconds(speeds, order, dtype))
+    set_up = gram_seconds(shape, dtype) + (0 if shape.reduction else factorise)
+    substitute = 4 * order**2 * targets / speeds.rate(dtype)
+    return set_up / shape.expected_solves + substitute + round_trip_seconds(shape, targets)
+
+
+# Krylov methods
+
+
+def krylov_step_seconds(shape: Shape, vectors: int) -> float:
+    basis = 100 * shape.n_rows * vectors**2 / shape.speeds.rate(torch.float64)
+    return 1.15 * round_trip_seconds(shape, vectors) + basis + shape.speeds.latency
+
+
+def direction_seconds(shape: Shape, vectors: int) -> float:
+    """What each direction of the basis adds to a step: eight products with it."""
+    speeds = shape.speeds
+    return 8 * shape.n_rows * (8 / speeds.bandwidth + 2 * vectors / speeds.rate(torch.float64))
+
+
+def sketch_seconds(shape: Shape, size: int, vectors: int, steps: float) -> float:
+    """A solve that would take `steps` without a preconditioner, with one of this size.
+
+    A sketch of n/4 columns saves about a third of the steps, one of n/2 nearly half, and a tiny one none.
+    """
+    speeds, dtype, order = shape.speeds, shape.precision, min(size, shape.n_rows)
+    elements = shape.n_rows * size
+    share_read = size / shape.n_columns if shape.footprint.generated_values else size > 0
+    gather = 1.5 * read_seconds(shape) * share_read + 8 * elements * dtype.itemsize / speeds.bandwidth
+    factorise = 1.2 * (elements * order / speeds.rate(dtype) + cholesky_seconds(speeds, order, dtype))
+    apply = 2 * elements * (dtype.itemsize / speeds.bandwidth + 2 * vectors / speeds.rate(dtype))
+    return gather + factorise + steps / (1 + 1.8 * size / shape.n_rows) * (round_trip_seconds(shape, vectors) + apply)
+
+
+# Held-out residuals
+
+
+def tridiagonal_seconds(shape: Shape, alphas: int, targets: int, dtype: torch.dtype) -> float:
+    n = shape.n_rows
+    each = 7 * BLOCK * n**2 + (2 * n + 8 * BLOCK) * n * targets
+    return (4 * n**3 + alphas * each) / shape.speeds.rate(dtype)
+
+
+def spectrum_seconds(shape: Shape, alphas: int, targets: int, dtype: torch.dtype) -> float:
+    products = 2 * shape.n_rows * shape.gram_order * (alphas * targets + (0 if shape.is_dual else shape.n_columns))
+    return eigh_seconds(shape.speeds, shape.gram_order, dtype) + products / shape.speeds.rate(dtype)

@@ -1,0 +1,98 @@
+"""What the iterative methods share: groups of targets, a count of steps, and when to stop."""
+
+from abc import abstractmethod
+from collections.abc import Iterator
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._backend.host import Array
+from .._backend.products import slices
+from .._progress import track
+from . import plan
+from .certificate import Check, Norms, predicted_norms, relative_errors
+from .refine import Method, Proposal
+
+DEFAULT_MAX_STEPS = 5000
+_AIM = 0.95  # of what rounding leaves of tol, since a recurrence's residual is not quite the true one
+
+
+class Iterative(Method):
+    """Within a round the residual comes from a recurrence, which rounding can fool.
+
+    The check that ends the round cannot be fooled, and the first one nearly always passes.
+    """
+
+    name_in_advice: str
+
+    @property
+    def advice(self) -> str:
+        if self.is_out_of_steps:
+            steps = self.earlier_steps + len(self.history)
+            return f"{self.name_in_advice} ran out of steps after {steps}. Raise max_steps or alpha, or use Exact()."
+        return (
+            f"alpha is too small beside the scale of X for {self.name_in_advice} to confirm an answer, and Exact() "
+            "would not fit in memory. Raise alpha or tol."
+        )
+
+    @property
+    def steps_left(self) -> int:
+        most = getattr(self.settings, "max_steps", None) or DEFAULT_MAX_STEPS
+        return most - self.earlier_steps - len(self.history)
+
+    @abstractmethod
+    def correct(self, group: "Group") -> Tensor:
+        """The change to the group's duals, after as many steps as it takes."""
+
+    def propose(self, last: Check) -> Proposal | None:
+        k = len(self.system.alpha)
+        self._norms = np.stack([last.norms.coef, last.norms.dual])
+        groups = [Group(self, last, columns) for columns in slices(k, self.attempt.group_size)]
+        changes = [self.correct(group) for group in groups]
+        steps = max(len(group.history) for group in groups)
+        if not steps and self.steps_left <= 0:  # a correction from what the method already holds counts as a step
+            self.is_out_of_steps = True
+            return None
+        padded = [group.history + [group.error] * (max(1, steps) - len(group.history)) for group in groups]
+        self.history += [np.concatenate(errors) for errors in zip(*padded, strict=True)]
+        return Proposal(last.unknown + torch.cat(changes, 1), *self._norms)
+
+
+class Group:
+    """Some of the targets, within one round."""
+
+    def __init__(self, method: Iterative, last: Check, columns: slice) -> None:
+        self._method, self.columns = method, columns
+        self.alpha = method.system.alpha[columns]
+        guess = None if method.history else method.system.guess
+        self.guess = None if guess is None else guess[:, columns]
+        norms = Norms.unmeasured(last.norms.coef[columns])
+        coef = None if last.coef is None else last.coef[:, columns]
+        self.last = Check(last.unknown[:, columns], coef, last.fitted[:, columns], last.residual[:, columns], norms)
+        self.history: list[Array] = []
+        self.error = np.full_like(self.alpha, np.inf)
+
+    def steps(self) -> Iterator[int]:
+        """One item for each step that may be taken."""
+        method = self._method
+        for step in track(range(method.steps_left), "solving", "step"):
+            if plan.is_too_slow(self.history, method.tol, method.attempt.patience):
+                break
+            yield step
+        method.is_out_of_steps = True
+
+    def excess(self, residual_norm: Array, after: Array, has_stepped: bool) -> Array:
+        """Each residual over the one that would meet `tol`, given `norms_after` for the change so far."""
+        method, system = self._method, self._method.system
+        method._norms[:, self.columns] = coef_norm, dual_norm = predicted_norms(self.last, after)
+        sensitivity = method.sensitivity
+        self.error = error = relative_errors(residual_norm * sensitivity.gain[self.columns], coef_norm)[1]
+        if system.needs_dual:
+            error = np.maximum(error, relative_errors(residual_norm * sensitivity.inverse[self.columns], dual_norm)[1])
+        if has_stepped:
+            self.history.append(self.error)
+        if (error > 3 * method.tol).any():  # too far off for the rounding to matter yet
+            return error / (0.7 * method.tol)
+        rounding = method.plan_check(*np.where(method._norms > 0, method._norms, 1))[1][self.columns]
+        return error / (_AIM * np.maximum(method.tol - rounding, method.tol / 10))

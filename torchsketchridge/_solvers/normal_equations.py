@@ -1,0 +1,79 @@
+"""Ridge from AᵀA and AᵀY alone, when the rows are gone.
+
+With no X to check against, the certificate is given the residual of these equations, and their own rounding.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._backend.factor import cholesky_or_nan, cholesky_solve, eigh, smallest_eigenvalue_floor
+from .._backend.host import Array, to_device, to_host
+from .._backend.precision import EPSILON
+from .._backend.products import column_norms, matmul
+from .._factorisations import Spectrum, by_alpha
+from .._factorisations.cache import MOST_CHOLESKY_FACTORS
+from .certificate import Norms, Sensitivity, relative_errors
+
+_ROUNDING = 4 * EPSILON  # of the sums, relative to their Frobenius norm: two operands, a shift and a weight
+
+
+@dataclass(frozen=True)
+class NormalEquations:
+    scatter: Tensor  # (p, p), in float64
+    cross: Tensor  # (p, k)
+
+    @cached_property
+    def _noise(self) -> float:
+        return _ROUNDING * float(column_norms(self.scatter).norm())
+
+    @cached_property
+    def spectrum(self) -> Spectrum:
+        """An eigenvalue under the rounding cannot be told from zero."""
+        values, vectors = eigh(self.scatter)
+        return Spectrum(torch.where(values > self._noise, values, 0), vectors)
+
+    def solve(self, alpha: Array, tol: float) -> tuple[Tensor, Array]:
+        """The coefficients, and each target's error."""
+        groups = by_alpha(alpha, self.cross.device)
+        coef, errors = torch.empty_like(self.cross), np.full(len(alpha), np.inf)
+        if len(groups) > MOST_CHOLESKY_FACTORS or "spectrum" in vars(self):
+            coef, errors = self._by_spectrum(alpha)
+        for value, targets in groups:
+            if not (errors[alpha == value] <= tol).all():
+                coef[:, targets], errors[alpha == value] = self._by_cholesky(self.cross[:, targets], value)
+        if not (errors < 1).all():
+            is_lost = to_device(~(errors < 1), coef.device)
+            coef = torch.where(is_lost, self._by_spectrum(alpha)[0], coef)
+        return coef, errors
+
+    def _by_spectrum(self, alpha: Array) -> tuple[Tensor, Array]:
+        spectrum = self.spectrum
+        coef = spectrum.solve(self.cross, alpha)
+        if not (alpha > self._noise).all():
+            is_swamped = to_device(alpha <= self._noise, coef.device)
+            coef = torch.where(is_swamped, spectrum.solve(self.cross, alpha, truncate=True), coef)
+        distance = _distance(self.scatter, self.cross, coef, alpha, self._noise, float(spectrum.values[0]))
+        return coef, relative_errors(distance, to_host(column_norms(coef)))[1]
+
+    def _by_cholesky(self, cross: Tensor, alpha: float) -> tuple[Tensor, Array]:
+        """Rounding acts on the matrix scaled to a unit diagonal, so that one is solved and judged."""
+        scales = (self.scatter.diagonal() + alpha).sqrt()[:, None]
+        matrix = (self.scatter / scales).div_(scales.T).fill_diagonal_(1)
+        lower = cholesky_or_nan(matrix, 0.0)
+        scaled = cholesky_solve(lower, cross / scales)
+        floor = smallest_eigenvalue_floor(lambda right: cholesky_solve(lower, right), len(matrix), matrix.device)
+        noise = _ROUNDING * float(column_norms(matrix).norm())
+        distance = _distance(matrix, cross / scales, scaled, np.zeros(cross.shape[1]), noise, float(floor))
+        coef = scaled / scales
+        return coef, relative_errors(distance / float(scales.min()), to_host(column_norms(coef)))[1]
+
+
+def _distance(matrix: Tensor, right: Tensor, solution: Tensor, alpha: Array, noise: float, smallest: float) -> Array:
+    residual = right - matmul(matrix, solution) - to_device(alpha, right.device) * solution
+    residual_norm, norm = to_host(torch.stack([column_norms(residual), column_norms(solution)]))
+    norms = Norms(residual_norm, norm, 0 * norm, 0 * norm, noise * norm, is_dual=False)
+    return norms.distance(Sensitivity.of(alpha, max(0.0, smallest - noise), np.inf))

@@ -1,0 +1,172 @@
+"""The one loop: correct the answer, check it against X, and on a stall go on to the next method.
+
+It is iterative refinement, in which a method is any approximate inverse. A method proposes, and the certificate
+judges.
+"""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import ClassVar
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._backend.host import Array
+from .._storage.base import Rounding
+from .base import Solver, Workspace
+from .certificate import Check, Sensitivity, check_dual, check_of_zero, expected_norms, rounding_is_affordable
+from .plan import Attempt
+from .system import Errors, Fit, System
+
+_MOST_ROUNDS = 12
+
+
+@dataclass(frozen=True)
+class Proposal:
+    """A candidate, with rough norms from which the precision of its check is chosen."""
+
+    unknown: Tensor
+    coef_norm: Array
+    dual_norm: Array
+
+
+class Method(ABC):
+    """One attempt at one system. A subclass is found by the `name` that the plan knows it by."""
+
+    by_name: ClassVar[dict[str, type["Method"]]] = {}
+    is_dual = True
+    most_rounds = _MOST_ROUNDS
+
+    def __init_subclass__(cls, name: str = "") -> None:
+        if name:
+            Method.by_name[name] = cls
+
+    def __init__(self, workspace: Workspace, system: System, attempt: Attempt, settings: Solver, steps: int) -> None:
+        """`settings` is the solver that was asked for, and `steps` counts those that earlier attempts took."""
+        assert system.tol is not None
+        self.workspace, self.design, self.system, self.tol = workspace, workspace.design, system, system.tol
+        self.attempt, self.settings, self.earlier_steps = attempt, settings, steps
+        self.history: list[Array] = []  # the error after each step; the loop writes that of a round's last
+        self.is_out_of_steps = False
+
+    @property
+    @abstractmethod
+    def solver(self) -> Solver:
+        """What to report as having given the answer."""
+
+    @property
+    @abstractmethod
+    def advice(self) -> str:
+        """The cause of a miss, and its cure."""
+
+    @abstractmethod
+    def propose(self, last: Check) -> Proposal | None:
+        """A better candidate, or None if there is none. It adds at least one entry to `history`."""
+
+    def start(self) -> Check:
+        return check_of_zero(self.design, self.system, self.attempt.dtype)
+
+    def check(self, unknown: Tensor, dtype: torch.dtype) -> Check:
+        return check_dual(self.design, self.system, unknown, dtype)
+
+    def dual(self, check: Check) -> Tensor:
+        return check.unknown
+
+    @cached_property
+    def sensitivity(self) -> Sensitivity:
+        """What is known at no cost."""
+        return Sensitivity.of(self.system.alpha, 0.0, self.design.ceiling)
+
+    @property
+    def sharp_sensitivity(self) -> Sensitivity:
+        """What can be found out, when the first is not enough."""
+        return self.sensitivity
+
+    def errors(self, check: Check) -> tuple[Errors, Sensitivity]:
+        errors = check.norms.errors(self.sensitivity, self.system.needs_dual)
+        if (errors.worst <= self.tol).all() and not self.system.needs_dual:
+            return errors, self.sensitivity
+        return check.norms.errors(self.sharp_sensitivity, self.system.needs_dual), self.sharp_sensitivity
+
+    @cached_property
+    def _roundings(self) -> dict[torch.dtype, Rounding]:
+        dtypes = {self.attempt.dtype, torch.float64} if self.design.precision == torch.float32 else {torch.float64}
+        return {dtype: self.design.rounding(dtype, self.design.guess) for dtype in sorted(dtypes, key=str)}
+
+    def plan_check(self, coef_norm: Array, dual_norm: Array) -> tuple[torch.dtype, Array]:
+        """The precision for a check of a candidate with these norms, and the error that its rounding will add."""
+        for dtype, rounding in self._roundings.items():
+            expected = expected_norms(self.system, rounding, dtype, 0 * coef_norm, coef_norm, dual_norm, self.is_dual)
+            if rounding_is_affordable(expected, self.sensitivity, self.system):
+                break
+            if dtype == torch.float32 and rounding_is_affordable(expected, self.sharp_sensitivity, self.system):
+                break
+        return dtype, expected.shares(self.sensitivity, self.system.needs_dual)[1]
+
+
+def refine(workspace: Workspace, system: System, attempts: list[Attempt], settings: Solver) -> Fit:
+    """Each attempt takes only the targets that those before it left unsolved."""
+    assert system.tol is not None
+    fit, history = None, list[Array]()
+    pending, has_stalled = np.arange(len(system.alpha)), True
+    for attempt in attempts:
+        if attempt.follows_a_stall and not has_stalled:
+            continue
+        part = system
+        if fit is not None and (fit.errors.bound[pending] < 1).all():
+            part = replace(system, guess=fit.dual)
+        part = part if len(pending) == len(system.alpha) else part.select(pending)
+        method = Method.by_name[attempt.method](workspace, part, attempt, settings, len(history))
+        found, has_stalled = _rounds(method), not method.is_out_of_steps
+        for errors in method.history:
+            history.append(np.full_like(system.alpha, np.inf) if fit is None else fit.errors.estimate.copy())
+            history[-1][pending] = errors
+        del method  # and with it any factorisation that the next attempt replaces
+        if found is not None:
+            fit = found if fit is None else fit.improved_by(found, pending)
+            pending = fit.unmet(system.tol)
+            if not len(pending):
+                break
+    if fit is None:
+        fit = zero_fit(workspace, system, settings, np.inf)
+        fit.advice = "No method that fits in memory could solve at this alpha: raise it."
+    fit.history = [*history[:-1], fit.errors.estimate]
+    return fit
+
+
+def _rounds(method: Method) -> Fit | None:
+    """Correct and check, for as long as that halves the error of some target that misses `tol`."""
+    system, best = method.system, None
+    last = method.start()
+    for _ in range(method.most_rounds):
+        proposal = method.propose(last)
+        if proposal is None:
+            break
+        del last
+        last = method.check(proposal.unknown, method.plan_check(proposal.coef_norm, proposal.dual_norm)[0])
+        errors, sensitivity = method.errors(last)
+        method.history[-1] = errors.estimate.copy()
+        found = Fit(last.coef, method.dual(last), last.norms.coef.copy(), errors, method.solver)
+        found.floor = float(sensitivity.floor)
+        has_gained = np.isfinite(errors.worst) if best is None else errors.worst < best.errors.worst / 2
+        best = found if best is None else best.improved_by(found, np.arange(len(system.alpha)))
+        is_unmet = ~(best.errors.worst <= method.tol)
+        if not is_unmet.any() or method.is_out_of_steps:
+            break
+        from_residual, from_rounding = last.norms.shares(sensitivity, system.needs_dual)
+        if not (is_unmet & has_gained & ((from_rounding < method.tol) | (from_residual > from_rounding))).any():
+            break
+    if best is not None:
+        best.advice = method.advice
+    return best
+
+
+def zero_fit(workspace: Workspace, system: System, solver: Solver, error: float) -> Fit:
+    """The answer if A were zero."""
+    design, alpha = workspace.design, torch.from_numpy(np.array(system.alpha)).to(system.targets.device)
+    coef = system.targets.new_zeros(design.n_local_columns, len(alpha)) if system.prior is None else system.prior
+    norms = design.comm.to_host(design.coef_norms(coef))
+    dual = torch.where(alpha > 0, system.targets / alpha, 0)
+    return Fit(coef, dual, norms, Errors.uniform(error, len(alpha)), solver)

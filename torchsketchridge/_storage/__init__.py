@@ -1,0 +1,82 @@
+"""X as the user gave it. Each kind of storage has a file, and a line in `_open_local`."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._backend.collectives import GroupComm
+from .._backend.host import CPU
+from .._checks import as_array, check_device, check_tensor
+from .base import Storage, compute_dtype
+from .dense import open_dense
+from .lazy import LazyColumns, open_lazy
+from .shard import ColumnShard, open_shard
+from .sparse import open_sparse
+
+__all__ = [
+    "ColumnShard",
+    "LazyColumns",
+    "Storage",
+    "compute_dtype",
+    "is_dense",
+    "normalise",
+    "open_storage",
+    "result_device",
+    "work_device",
+]
+
+
+def normalise(X: Any, name: str = "X") -> Any:
+    """X as a tensor, an array, a SciPy matrix, `LazyColumns` or a `ColumnShard`. Large data is not copied."""
+    if isinstance(X, Tensor):
+        check_tensor(X, name)
+        return X
+    return X if isinstance(X, LazyColumns | ColumnShard) or hasattr(X, "tocoo") else as_array(X, name)
+
+
+def is_dense(X: Any) -> bool:
+    return isinstance(X, np.ndarray) or (isinstance(X, Tensor) and X.layout == torch.strided)
+
+
+def result_device(X: Any, device: Any) -> torch.device:
+    X = X.local if isinstance(X, ColumnShard) else X
+    if device is not None:
+        return check_device(device)
+    return torch.device(X.device or CPU) if isinstance(X, Tensor | LazyColumns) else CPU
+
+
+def work_device(device: torch.device) -> torch.device:
+    """Checks need float64, which MPS lacks, so its problems are solved on the CPU."""
+    return CPU if device.type == "mps" else device
+
+
+def open_storage(X: Any, device: Any = None, name: str = "X") -> Storage:
+    """The storage of one matrix. Nothing is read yet."""
+    if isinstance(X, ColumnShard):
+        comm = GroupComm(X.group, result_device(X, device if isinstance(device, torch.device) else None))
+        local = comm.raise_on_all_ranks(lambda: _open_local(X.local, device, name))
+        storage: Storage = open_shard(local, GroupComm(X.group, local.device))
+    else:
+        storage = _open_local(X, device, name)
+    if storage.n_columns == 0:
+        raise ValueError(f"{name} has no features: its shape is {(storage.n_rows, 0)}. Give it at least one column.")
+    return storage
+
+
+def _open_local(X: Any, device: Any, name: str) -> Storage:
+    X = normalise(X, name)
+    shape = tuple(X.shape)
+    if len(shape) != 2:
+        cure = "Only dense X can be a batch." if len(shape) > 2 and not is_dense(X) else "Reshape it."
+        cure = f"For one feature use {name}.reshape(-1, 1)." if len(shape) == 1 else cure
+        raise ValueError(f"{name} must have shape (n_samples, n_features) here, got {shape}. {cure}")
+    if shape[0] == 0:
+        raise ValueError(f"{name} has no samples: its shape is {shape}. Give it at least one row.")
+    device = work_device(result_device(X, device))
+    if isinstance(X, LazyColumns):
+        return open_lazy(X, device)
+    if shape[1] == 0:  # an empty shard: sparse storage already copes with having no columns
+        return open_sparse(torch.empty(shape, device=CPU).to_sparse(), device)
+    return open_dense(X, device) if is_dense(X) else open_sparse(X, device)

@@ -1,0 +1,194 @@
+"""What every kind of storage supplies: products with Z = X - shift, and dense blocks of it.
+
+A storage is immutable, and knows nothing of centring, penalties or alpha. The shift is any row vector, and is there
+only to save digits. Products are computed in the dtype of their vectors, or better.
+"""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from dataclasses import astuple, dataclass, field, replace
+
+import torch
+from torch import Tensor
+
+from .._backend.collectives import ALONE, Comm
+from .._backend.memory import free_bytes
+from .._backend.precision import blas_rounding, operand_epsilon
+from .._backend.speeds import speeds
+from .blocks import sum_of_grams
+from .moments import ColumnMoments
+
+Columns = slice | Tensor
+
+
+def compute_dtype(stored: torch.dtype) -> torch.dtype:
+    return torch.float32 if stored.is_floating_point and stored.itemsize <= 4 else torch.float64
+
+
+@dataclass(frozen=True)
+class Footprint:
+    """What one pass over X involves, in counts. The plan turns them into seconds."""
+
+    stored_bytes: float = 0
+    uploaded_bytes: float = 0
+    disk_bytes: float = 0
+    converted_values: float = 0  # copied to a block before they are multiplied
+    generated_values: float = 0
+    kernel_values: float = 0  # multiplied by the compiled kernels
+    blas_values: float = 0
+    sparse_values: float = 0
+    reads_per_step: float = 2  # for a product with Xᵀ and then with X
+
+    def __add__(self, other: "Footprint") -> "Footprint":
+        sums = Footprint(*map(sum, zip(astuple(self), astuple(other), strict=True)))
+        return replace(sums, reads_per_step=max(self.reads_per_step, other.reads_per_step))
+
+
+@dataclass(frozen=True)
+class Rounding:
+    """The errors of the two products, relative to ‖Z‖_F times the norm of the vector."""
+
+    times: float
+    transposed: float
+
+
+class PassCounter:
+    """Counts the reads of all of X. Every view of one X shares one."""
+
+    passes = 0.0
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Storage(ABC):
+    n_rows: int
+    n_local_columns: int  # those that this process holds
+    dtype: torch.dtype  # that results have by default
+    device: torch.device
+    shift: Tensor | None = None  # float64 values that `dtype` holds exactly
+    exact_below: float = math.inf  # float64 rounds stored values that are larger, as it does huge integers
+    counter: PassCounter = field(default_factory=PassCounter)
+
+    @property
+    def n_columns(self) -> int:
+        return self.n_local_columns
+
+    @property
+    def comm(self) -> Comm:
+        return ALONE
+
+    @property
+    def passes(self) -> float:
+        return self.counter.passes
+
+    @property
+    def reads_rows(self) -> bool:
+        """Whether `row_blocks` exists."""
+        return True
+
+    @property
+    def has_cheap_rows(self) -> bool:
+        """Whether a few rows can be read without a pass over X."""
+        return False
+
+    def shift_is_free(self, in_products: bool) -> bool:
+        """Whether subtracting a shift costs next to nothing: in products, or else in blocks."""
+        return not in_products
+
+    # Views
+
+    @abstractmethod
+    def select_rows(self, index: Tensor) -> "Storage":
+        """These rows alone. What the others hold then never matters."""
+
+    @abstractmethod
+    def shifted(self, means: Tensor) -> "Storage":
+        """A view less these values, rounded, in the columns that allow it. Its `shift` says what was taken off."""
+
+    def measuring(self, weights: Tensor, centre: bool) -> "tuple[Storage, float] | None":
+        """Where a pass is dear: a view that finds `column_moments` during its first, and a guess at its ‖·‖_F²."""
+        return None
+
+    # Products. Those with Z return float64, and those with Zᵀ the dtype of the vectors.
+
+    @abstractmethod
+    def times(self, coef: Tensor) -> Tensor: ...
+
+    @abstractmethod
+    def transposed_times(self, vectors: Tensor) -> Tensor: ...
+
+    def round_trip(self, vectors: Tensor, scales: Tensor | None) -> tuple[Tensor, Tensor]:
+        """S·Zᵀ @ vectors, and Z·S times that, for (columns, 1) scales."""
+        coef = scaled(self.transposed_times(vectors), scales)
+        return coef, self.times(scaled(coef, scales))
+
+    def gram_times(self, vectors: Tensor, scales: Tensor | None) -> Tensor:
+        return self.round_trip(vectors, scales)[1]
+
+    def rounding(self, dtype: torch.dtype) -> Rounding:
+        epsilon = operand_epsilon(dtype, self.device)
+        return Rounding(blas_rounding(self.n_columns, dtype, epsilon), blas_rounding(self.n_rows, dtype, epsilon))
+
+    def row_gram(self, dtype: torch.dtype, scales: Tensor | None) -> Tensor:
+        """(ZS)(ZS)ᵀ."""
+        blocks = (block for _, block in self.scaled_column_blocks(dtype, scales))
+        return sum_of_grams(blocks, self.n_rows, dtype, self.device, alone=self.reads_rows)
+
+    def column_gram(self, dtype: torch.dtype, roots: Tensor | None, scales: Tensor | None) -> Tensor:
+        """(DZS)ᵀ(DZS), for (rows, 1) roots."""
+
+        def blocks() -> Iterator[Tensor]:
+            for rows, block in self.row_blocks(dtype):
+                block = block if scales is None else block.mul_(scales.T.to(dtype))
+                yield (block if roots is None else block.mul_(roots[rows].to(dtype))).T
+
+        return sum_of_grams(blocks(), self.n_columns, dtype, self.device)
+
+    def row_squares(self, dtype: torch.dtype, scales: Tensor | None) -> Tensor:
+        """The squared norm of each row of ZS, in float64."""
+        squares = torch.zeros(self.n_rows, dtype=torch.float64, device=self.device)
+        for _, block in self.scaled_column_blocks(dtype, scales):
+            squares += torch.linalg.vector_norm(block, dim=1).square()
+        return squares
+
+    @abstractmethod
+    def column_moments(self, weights: Tensor, each_matters: bool) -> ColumnMoments:
+        """Weighted statistics of X itself. Raises if a value is not finite.
+
+        Unless `each_matters`, the norm of a column that is negligible beside the others may underflow.
+        """
+
+    # Blocks, in memory that the caller may write to. One from an iterator lasts until the next.
+
+    @abstractmethod
+    def columns(self, index: Columns, dtype: torch.dtype) -> Tensor:
+        """The columns at a sorted index."""
+
+    @abstractmethod
+    def column_blocks(self, dtype: torch.dtype) -> Iterator[tuple[Columns, Tensor]]:
+        """One pass by columns. Zero columns may be left out."""
+
+    def row_blocks(self, dtype: torch.dtype) -> Iterator[tuple[slice, Tensor]]:
+        raise NotImplementedError
+
+    def scaled_column_blocks(self, dtype: torch.dtype, scales: Tensor | None) -> Iterator[tuple[Columns, Tensor]]:
+        for columns, block in self.column_blocks(dtype):
+            yield columns, block if scales is None else block.mul_(scales[columns].T.to(dtype))
+
+    @abstractmethod
+    def footprint(self, dtype: torch.dtype) -> Footprint: ...
+
+    def block_elements(self, wanted: int = 0) -> int:
+        elements = max(wanted, speeds(self.device).block_elements)
+        if self.device.type == "cuda":
+            # A power of two, so that the blocks, and with them the rounding, seldom follow the free memory.
+            return min(elements, 1 << int(math.log2(max(1 << 16, free_bytes(self.device) / 64))))
+        return elements
+
+    def gram_block_length(self, order: int, length: int) -> int:
+        """Long enough that adding to the Gram matrix costs little beside the product, but never all of a large X."""
+        return max(1, self.block_elements(order * min(max(order, 4096), length // 8)) // order)
+
+
+def scaled(coef: Tensor, scales: Tensor | None) -> Tensor:
+    return coef if scales is None else coef * scales.to(coef.dtype)

@@ -1,0 +1,57 @@
+"""Work on dense blocks of X, shared by the kinds of storage."""
+
+from collections.abc import Iterator
+
+import torch
+from torch import Tensor
+
+from .._backend.products import add_lower_gram, gram, matmul, mirror_lower
+from .._backend.threads import numpy_is_allowed, torch_on_one_thread
+
+
+class Scratch:
+    """One buffer, reused for each block of a pass, because fresh memory is slow to touch."""
+
+    def __init__(self, dtype: torch.dtype, device: torch.device) -> None:
+        self._dtype, self._device = dtype, device
+        self._buffer: Tensor | None = None
+
+    def flat(self, size: int, spare: int = 0) -> Tensor:
+        if self._buffer is None or self._buffer.shape[0] < size:
+            self._buffer = torch.empty(size + spare, dtype=self._dtype, device=self._device)
+        return self._buffer[:size]
+
+    def like(self, block: Tensor) -> Tensor:
+        """Uninitialised memory with the block's shape and order."""
+        rows, columns = block.shape
+        flat = self.flat(rows * columns, spare=rows + columns + 1)  # the next block may be one larger
+        return flat.view(columns, rows).T if block.stride(0) < block.stride(1) else flat.view(rows, columns)
+
+
+def sum_of_grams(
+    blocks: Iterator[Tensor], size: int, dtype: torch.dtype, device: torch.device, alone: bool = True
+) -> Tensor:
+    """Σ block @ block.T. Pass `alone=False` if making the blocks is real work, which needs torch's threads."""
+    out = None
+    with torch_on_one_thread(alone and device.type == "cpu" and numpy_is_allowed()):
+        for block in blocks:
+            if out is None:
+                out = gram(block)
+            else:
+                add_lower_gram(out, block)
+    return torch.zeros(size, size, dtype=dtype, device=device) if out is None else mirror_lower(out)
+
+
+def round_trip_in_one_pass(
+    blocks: Iterator[tuple[slice, Tensor]], vectors: Tensor, scales: Tensor | None, coef: Tensor | None
+) -> Tensor:
+    """Finish both products on each block of columns, and fill `coef` if it is given. Returns Z·S·S·Zᵀ @ vectors."""
+    fitted = torch.zeros_like(vectors, dtype=torch.float64)
+    for columns, block in blocks:
+        part = matmul(block.T, vectors)
+        if scales is not None:
+            part *= scales[columns].to(part.dtype)
+        if coef is not None:
+            coef[columns] = part
+        fitted += matmul(block, part if scales is None else part * scales[columns].to(part.dtype))
+    return fitted

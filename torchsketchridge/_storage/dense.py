@@ -1,0 +1,283 @@
+"""A dense X, of any dtype and layout: in memory, mapped from a file, or on another device."""
+
+import math
+import mmap
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._backend import native
+from .._backend.host import CPU
+from .._backend.memory import fits
+from .._backend.precision import chain_rounding
+from .._backend.products import has_blas_layout, matmul, slices
+from .._checks import can_share, exact_below, not_finite, plain_dtype, share
+from .._progress import track
+from .base import Columns, Footprint, Rounding, Storage, compute_dtype
+from .blocks import Scratch, round_trip_in_one_pass
+from .moments import SMALLEST_SAFE_SQUARE, ColumnMoments, block_moments, weighted_sums
+
+ALL = slice(None)
+
+
+def open_dense(X: Tensor | np.ndarray, device: torch.device) -> "Dense":
+    limit, is_mapped = exact_below(X.dtype), _is_mapped(X)
+    if isinstance(X, np.ndarray) and can_share(X):
+        X = share(X)
+    if isinstance(X, Tensor):
+        stored, strides = X.dtype, X.stride()
+        X = X.detach().view(torch.uint8) if stored == torch.bool else X.detach()
+    else:
+        stored, strides = torch.from_numpy(np.empty(0, plain_dtype(X))).dtype, X.strides
+    return Dense(
+        values=X,
+        item_bytes=stored.itemsize,
+        is_column_major=abs(strides[0]) < abs(strides[1]),
+        is_mapped=is_mapped,
+        n_rows=X.shape[0],
+        n_local_columns=X.shape[1],
+        dtype=compute_dtype(stored),
+        device=device,
+        exact_below=limit,
+    )
+
+
+def _is_mapped(array: Any) -> bool:
+    while isinstance(array, np.ndarray):
+        array = array.base
+    return isinstance(array, mmap.mmap)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Dense(Storage):
+    """A product takes the first of three ways that can serve: the kernels, one BLAS call, or converted tiles."""
+
+    values: Any  # a tensor, or an array that torch cannot share
+    item_bytes: int
+    is_column_major: bool
+    is_mapped: bool = False
+    rows: Tensor | None = None  # those of `values` that are in view
+
+    def select_rows(self, index: Tensor) -> "Dense":
+        return replace(self, rows=index if self.rows is None else self.rows[index], n_rows=len(index))
+
+    def shifted(self, means: Tensor) -> "Dense":
+        return replace(self, shift=means.to(self.dtype).double())
+
+    @property
+    def has_cheap_rows(self) -> bool:
+        return not self.is_column_major
+
+    def shift_is_free(self, in_products: bool) -> bool:
+        return not in_products or (self._kernel is not None and not self.is_column_major)
+
+    # Reading
+
+    def _read(self, rows: Columns, columns: Columns) -> Tensor:
+        """A block of X as it is stored, at its rows in view."""
+        if self.rows is not None:
+            rows = self.rows[rows]
+        if isinstance(self.values, np.ndarray):
+            at: list[Any] = [part if isinstance(part, slice) else part.cpu().numpy() for part in (rows, columns)]
+            both = isinstance(rows, Tensor) and isinstance(columns, Tensor)
+            return torch.from_numpy(np.array(self.values[np.ix_(*at) if both else tuple(at)], plain_dtype(self.values)))
+        return _gather(self.values, rows, columns)
+
+    def _convert(self, block: Tensor, columns: Columns, out: Tensor) -> Tensor:
+        """Write a block of X to `out` as a block of Z."""
+        block = block if block.device == out.device else block.to(out.device)
+        if self.shift is None:
+            return out.copy_(block)
+        if self.dtype.itemsize > out.itemsize and block.itemsize > 2:  # subtract before the digits are lost
+            return out.copy_(block.double() - self.shift[columns])
+        shift = self.shift[columns].to(out.dtype)
+        return torch.sub(block, shift, out=out) if block.dtype == out.dtype else out.copy_(block).sub_(shift)
+
+    def _tiles(self, vectors: int = 1) -> Iterator[tuple[slice, slice]]:
+        """One pass, in the order of storage."""
+        self.counter.passes += 1
+        elements = self.block_elements(min(vectors << 13, 1 << 24))
+        lines, length = (self.n_columns, self.n_rows) if self.is_column_major else (self.n_rows, self.n_columns)
+        run = min(length, max(elements // min(lines, 256), 1))
+        for outer in track(slices(lines, elements // run), "reading X", "block"):
+            for inner in slices(length, run):
+                yield (inner, outer) if self.is_column_major else (outer, inner)
+
+    def _converted_tiles(self, dtype: torch.dtype, vectors: int) -> Iterator[tuple[slice, slice, Tensor]]:
+        scratch = Scratch(dtype, self.device)
+        for rows, columns in self._tiles(vectors):
+            block = self._read(rows, columns)
+            yield rows, columns, self._convert(block, columns, scratch.like(block))
+
+    def _by_columns(self, width: int, dtype: torch.dtype, may_view: bool = False) -> Iterator[tuple[slice, Tensor]]:
+        self.counter.passes += 1
+        scratch = Scratch(dtype, self.device)
+        for columns in track(slices(self.n_columns, width), "reading X", "block"):
+            block = self._read(ALL, columns)
+            yield columns, block if may_view else self._convert(block, columns, scratch.like(block))
+
+    def columns(self, index: Columns, dtype: torch.dtype) -> Tensor:
+        if isinstance(index, slice):
+            block = self._read(ALL, index)
+            return self._convert(block, index, torch.empty(block.shape, dtype=dtype, device=self.device))
+        # A large sample of columns touches most pages of each row.
+        self.counter.passes += not self.is_column_major and len(index) > self.n_columns / 1024
+        out = torch.empty(self.n_rows, len(index), dtype=dtype, device=self.device)
+        for rows in slices(self.n_rows, self.block_elements() // max(1, len(index))):
+            self._convert(self._read(rows, index), index, out[rows])
+        return out
+
+    def column_blocks(self, dtype: torch.dtype) -> Iterator[tuple[Columns, Tensor]]:
+        return self._by_columns(self.gram_block_length(self.n_rows, self.n_columns), dtype)
+
+    def row_blocks(self, dtype: torch.dtype) -> Iterator[tuple[slice, Tensor]]:
+        self.counter.passes += 1
+        scratch = Scratch(dtype, self.device)
+        height = self.gram_block_length(self.n_columns, self.n_rows)
+        for rows in track(slices(self.n_rows, height), "reading X", "block"):
+            block = self._read(rows, ALL)
+            yield rows, self._convert(block, ALL, scratch.like(block))
+
+    # Products
+
+    @cached_property
+    def _kernel(self) -> native.Matrix | None:
+        """Z for the kernels, or Zᵀ if X is stored by columns."""
+        if not isinstance(self.values, Tensor) or self.device != CPU:
+            return None
+        if not self.is_column_major:
+            return native.Matrix(self.values, self.rows, self.shift) if native.accepts(self.values) else None
+        is_readable = self.rows is None and native.accepts(self.values.T)
+        return native.Matrix(self.values.T, row_shift=self.shift) if is_readable else None
+
+    def _is_ready_for_blas(self, dtype: torch.dtype) -> bool:
+        values = self.values
+        is_plain = isinstance(values, Tensor) and self.rows is None and self.shift is None
+        return is_plain and values.dtype == dtype and values.device == self.device and has_blas_layout(values)
+
+    def _by_kernel(self, vectors: Tensor, transposed: bool) -> Tensor:
+        assert self._kernel is not None
+        self.counter.passes += 1
+        vectors = vectors.double() if self.item_bytes == 8 else vectors
+        multiply = self._kernel.times if transposed == self.is_column_major else self._kernel.transposed_times
+        return multiply(vectors)
+
+    def times(self, coef: Tensor) -> Tensor:
+        if self._kernel is not None:
+            return self._by_kernel(coef, transposed=False).double()
+        if self._is_ready_for_blas(coef.dtype):
+            self.counter.passes += 1
+            return matmul(self.values, coef).double()
+        fitted = coef.new_zeros(self.n_rows, coef.shape[1], dtype=torch.float64)
+        for rows, columns, block in self._converted_tiles(coef.dtype, coef.shape[1]):
+            fitted[rows] += matmul(block, coef[columns])
+        return fitted
+
+    def transposed_times(self, vectors: Tensor) -> Tensor:
+        if self._kernel is not None:
+            return self._by_kernel(vectors, transposed=True).to(vectors.dtype)
+        if self._is_ready_for_blas(vectors.dtype):
+            self.counter.passes += 1
+            return matmul(self.values.T, vectors)
+        coef = vectors.new_zeros(vectors.shape[1], self.n_columns).T
+        for rows, columns, block in self._converted_tiles(vectors.dtype, vectors.shape[1]):
+            coef[columns] += matmul(block.T, vectors[rows])
+        return coef
+
+    def _one_pass_serves_both(self, dtype: torch.dtype) -> bool:
+        """Whether to finish both products on each block of columns, and so read X once."""
+        if self.n_rows > self.n_columns or self.is_mapped:
+            return self.is_mapped and self.is_column_major and self.n_rows <= self.n_columns
+        return self._kernel is None and not self._is_ready_for_blas(dtype)
+
+    def round_trip(self, vectors: Tensor, scales: Tensor | None) -> tuple[Tensor, Tensor]:
+        if not self._one_pass_serves_both(vectors.dtype):
+            return super().round_trip(vectors, scales)
+        coef = vectors.new_empty(self.n_columns, vectors.shape[1])
+        width = self.block_elements(self.n_rows * min(max(256, coef.shape[1]), self.n_columns // 8)) // self.n_rows
+        blocks = self._by_columns(width, vectors.dtype, may_view=self._is_ready_for_blas(vectors.dtype))
+        return coef, round_trip_in_one_pass(blocks, vectors, scales, coef)
+
+    def rounding(self, dtype: torch.dtype) -> Rounding:
+        if self._kernel is None or self._one_pass_serves_both(dtype):
+            return super().rounding(dtype)
+        chains = [native.CHAIN, native.TRANSPOSED_CHAIN][:: -1 if self.is_column_major else 1]
+        lengths = self.n_columns, self.n_rows
+        # Float64 adds up the short sums, each of which has 256 terms or more.
+        pairs = zip(chains, lengths, strict=True)
+        return Rounding(
+            *(chain_rounding(chain, dtype) + chain_rounding(size / 256, torch.float64) for chain, size in pairs)
+        )
+
+    def row_squares(self, dtype: torch.dtype, scales: Tensor | None) -> Tensor:
+        squares = torch.zeros(self.n_rows, dtype=torch.float64, device=self.device)
+        for rows, columns, block in self._converted_tiles(dtype, 1):
+            block = block if scales is None else block.mul_(scales[columns].T.to(dtype))
+            squares[rows] += torch.linalg.vector_norm(block, dim=1).square()
+        return squares
+
+    # Measuring
+
+    def column_moments(self, weights: Tensor, each_matters: bool) -> ColumnMoments:
+        pilot = self._read(weights.argmax()[None], ALL)[0].to(self.device).double()
+        if self._kernel is not None and not self.is_column_major:
+            self.counter.passes += 1
+            sums = replace(self._kernel, column_shift=pilot).moments(weights)
+        else:
+            sums = pilot.new_zeros(2, self.n_columns)
+            for rows, columns in self._tiles():
+                block = self._read(rows, columns).to(self.device)
+                sums[:, columns] += weighted_sums(block, weights[rows], pilot[columns])
+        moments = ColumnMoments.from_sums(pilot, sums, weights)
+        total = float(sums[1].sum())
+        may_underflow = self.item_bytes == 8 and (each_matters or total < 1e50 * SMALLEST_SAFE_SQUARE)
+        if may_underflow or not total < math.inf:
+            is_safe = (sums[1] < math.inf) & (sums[1] >= SMALLEST_SAFE_SQUARE * may_underflow)
+            self._measure_again((~is_safe).nonzero()[:, 0], weights, moments)
+        return moments
+
+    def _measure_again(self, index: Tensor, weights: Tensor, moments: ColumnMoments) -> None:
+        """For columns whose squares left float64's range, or that hold a value that is not finite."""
+        for part in slices(len(index), self.block_elements() // self.n_rows):
+            block = self._read(ALL, index[part]).to(self.device).double()
+            if not block.isfinite().all():
+                row, column = (~block.isfinite()).nonzero()[0].tolist()
+                stored_row = row if self.rows is None else int(self.rows[row])
+                raise not_finite("X", block[row, column], f" at row {stored_row}, column {int(index[part][column])}")
+            moments.assign(index[part], block_moments(block, weights))
+
+    def footprint(self, dtype: torch.dtype) -> Footprint:
+        values = self.n_rows * self.n_columns
+        stored = values * self.item_bytes
+        is_resident = isinstance(self.values, Tensor) and self.values.device == self.device
+        has_kernel = self._kernel is not None or (self.device == CPU and native.VECTOR_BYTES > 0)
+        return Footprint(
+            stored_bytes=stored,
+            uploaded_bytes=0 if is_resident or self.device == CPU else stored,
+            disk_bytes=stored if self.is_mapped and not fits(stored, CPU) else 0,  # past what the page cache keeps
+            converted_values=values if self._kernel is None and not self._is_ready_for_blas(dtype) else 0,
+            kernel_values=values if has_kernel else 0,
+            blas_values=0 if has_kernel else values,
+            reads_per_step=1 if self._one_pass_serves_both(dtype) else 2,
+        )
+
+
+def _gather(values: Tensor, rows: Columns, columns: Columns) -> Tensor:
+    if isinstance(rows, slice) and isinstance(columns, slice):
+        return values[rows, columns]
+    if values.dtype in _SIGNED_TWIN:  # CUDA cannot index these
+        return _gather(values.view(_SIGNED_TWIN[values.dtype]), rows, columns).view(values.dtype)
+    if isinstance(columns, slice):
+        return values[:, columns].index_select(0, rows.to(values.device))  # type: ignore[union-attr]
+    columns = columns.to(values.device)
+    if isinstance(rows, Tensor):
+        return values[rows.to(values.device)[:, None], columns]
+    return values[rows].T[columns].T if values.stride(0) < values.stride(1) else values[rows][:, columns]
+
+
+_SIGNED_TWIN = {torch.uint16: torch.int16, torch.uint32: torch.int32, torch.uint64: torch.int64}

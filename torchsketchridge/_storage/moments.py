@@ -1,0 +1,67 @@
+"""Weighted means and spreads of columns, accurate whatever their offset and scale."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from .._backend import native
+from .._backend.precision import EPSILON, blas_rounding
+
+SMALLEST_SAFE_SQUARE = 1e-250  # under this, the terms of a sum of squares may have underflowed
+
+
+@dataclass(frozen=True)
+class ColumnMoments:
+    """Float64 statistics of each column. A mean is kept in two parts, since it can dwarf the spread."""
+
+    pilot: Tensor  # the heaviest row, about which the sums are taken; a constant column then gives exact zeros
+    offset: Tensor  # the mean less the pilot
+    norms: Tensor  # √Σ w (x - mean)²
+
+    @property
+    def mean(self) -> Tensor:
+        return self.pilot + self.offset
+
+    def beyond(self, shift: Tensor | None) -> Tensor:
+        """The mean less `shift`."""
+        return self.mean if shift is None else (self.pilot - shift).add_(self.offset)
+
+    def norm_errors(self, weights: Tensor) -> Tensor:
+        """A bound on the relative error of each norm, which grows as the pilot lies further from the mean."""
+        cancelled = (self.offset / self.norms).square_().mul_(weights.sum()).nan_to_num_(0, 0)
+        return cancelled.add_(1).mul_(blas_rounding(len(weights), torch.float64, EPSILON))
+
+    def assign(self, columns: slice | Tensor, other: "ColumnMoments") -> None:
+        """Fill in some columns, while these moments are still being made."""
+        self.pilot[columns], self.offset[columns], self.norms[columns] = other.pilot, other.offset, other.norms
+
+    @staticmethod
+    def zeros(columns: int, device: torch.device) -> "ColumnMoments":
+        return ColumnMoments(*torch.zeros(3, columns, dtype=torch.float64, device=device))
+
+    @staticmethod
+    def from_sums(pilot: Tensor, sums: Tensor, weights: Tensor) -> "ColumnMoments":
+        """From the (2, columns) sums of `X - pilot` and of its square."""
+        first, second = sums
+        offset = first / weights.sum()
+        return ColumnMoments(pilot, offset, second.addcmul(first, offset, value=-1).clamp_min_(0).sqrt_())
+
+
+def weighted_sums(block: Tensor, weights: Tensor, pilot: Tensor) -> Tensor:
+    """The weighted column sums of `block - pilot` and of its square, as (2, columns) in float64."""
+    if native.accepts(block):
+        return native.Matrix(block, column_shift=pilot).moments(weights)
+    centred = block.to(torch.float64, copy=True).sub_(pilot)
+    return torch.stack([weights @ centred, weights @ centred.square_()])
+
+
+def block_moments(block: Tensor, weights: Tensor) -> ColumnMoments:
+    """The moments of whole, finite columns."""
+    unit = None
+    if block.dtype == torch.float64:  # a power of two scales exactly, and keeps the squares in range
+        unit = block.abs().amax(0).log2_().floor_().clamp_(-1000, 1000).exp2_()
+        block = block / unit
+    pilot = block.index_select(0, weights.argmax()[None])[0].double()
+    moments = ColumnMoments.from_sums(pilot, weighted_sums(block, weights, pilot), weights)
+    return moments if unit is None else ColumnMoments(pilot * unit, moments.offset * unit, moments.norms * unit)

@@ -1,0 +1,135 @@
+"""An X whose columns are spread over processes. Vectors of length n are the same on all of them."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import KW_ONLY, astuple, dataclass, replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._backend.collectives import Comm, Result
+from .base import Columns, Footprint, Rounding, Storage
+from .moments import ColumnMoments
+
+
+@dataclass(frozen=True, eq=False)
+class ColumnShard:
+    """This rank's columns of an X that is spread over a `torch.distributed` group.
+
+    Every rank makes the same call, with the same `y`, `alpha` and weights. `coef` then holds the rows for this
+    rank's columns, and the rest of the solution is the same everywhere.
+
+    Args:
+        local: the `(n, p_local)` columns: dense, sparse or `LazyColumns`. `p_local` may be zero.
+        group: the process group. The default group if None.
+    """
+
+    local: Any
+    _: KW_ONLY
+    group: Any = None
+
+    def __post_init__(self) -> None:
+        if isinstance(self.local, ColumnShard):
+            raise ValueError("local is itself a ColumnShard: pass the columns that this rank holds.")
+
+
+def open_shard(local: Storage, comm: Comm) -> "Shard":
+    comm.require_same(
+        **{
+            "The number of samples in X": local.n_rows,
+            "The type of device, which device= sets for an empty or sparse shard,": local.device.type,
+            "torch's default dtype": torch.get_default_dtype(),
+        }
+    )
+    widths, dtypes, limits = zip(*comm.all_gather((local.n_columns, local.dtype, local.exact_below)), strict=True)
+    held = [dtype for dtype, width in zip(dtypes, widths, strict=True) if width]
+    if len(set(held)) > 1:
+        raise ValueError(f"The dtype of X differs between ranks ({', '.join(map(str, dtypes))}): convert them.")
+    return Shard(
+        local=local,
+        group=comm,
+        total_columns=sum(widths),
+        n_rows=local.n_rows,
+        n_local_columns=local.n_columns,
+        dtype=(held or dtypes)[0],
+        device=local.device,
+        exact_below=min(limits),
+    )
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Shard(Storage):
+    """Sums over columns are all-reduced. Anything with one entry for each column stays with its rank."""
+
+    local: Storage
+    group: Comm
+    total_columns: int
+
+    @property
+    def n_columns(self) -> int:
+        return self.total_columns
+
+    @property
+    def comm(self) -> Comm:
+        return self.group
+
+    @property
+    def passes(self) -> float:
+        return self.local.passes
+
+    @property
+    def reads_rows(self) -> bool:
+        return False
+
+    def shift_is_free(self, in_products: bool) -> bool:
+        return self.local.shift_is_free(in_products)
+
+    def select_rows(self, index: Tensor) -> "Shard":
+        return replace(self, local=self.local.select_rows(index), n_rows=len(index))
+
+    def shifted(self, means: Tensor) -> "Shard":
+        local = self.local.shifted(means)
+        return replace(self, local=local, shift=local.shift)
+
+    def _sum(self, work: Callable[[], Tensor]) -> Tensor:
+        return self.comm.all_reduce(self.comm.raise_on_all_ranks(work))
+
+    def _on_same_vectors(self, product: Callable[..., Result], vectors: Tensor, *others: Any) -> Result:
+        """Ranks may round differently, and the error bound holds only if all multiply the same vectors."""
+        same = self.comm.broadcast(vectors)
+        return self.comm.raise_on_all_ranks(lambda: product(same, *others))
+
+    def times(self, coef: Tensor) -> Tensor:
+        return self._sum(lambda: self.local.times(coef))
+
+    def transposed_times(self, vectors: Tensor) -> Tensor:
+        return self._on_same_vectors(self.local.transposed_times, vectors)
+
+    def round_trip(self, vectors: Tensor, scales: Tensor | None) -> tuple[Tensor, Tensor]:
+        coef, fitted = self._on_same_vectors(self.local.round_trip, vectors, scales)
+        return coef, self.comm.all_reduce(fitted)
+
+    def gram_times(self, vectors: Tensor, scales: Tensor | None) -> Tensor:
+        return self.comm.all_reduce(self._on_same_vectors(self.local.gram_times, vectors, scales))
+
+    def rounding(self, dtype: torch.dtype) -> Rounding:
+        return Rounding(*map(max, zip(*self.comm.all_gather(astuple(self.local.rounding(dtype))), strict=True)))
+
+    def row_gram(self, dtype: torch.dtype, scales: Tensor | None) -> Tensor:
+        return self._sum(lambda: self.local.row_gram(dtype, scales))
+
+    def row_squares(self, dtype: torch.dtype, scales: Tensor | None) -> Tensor:
+        return self._sum(lambda: self.local.row_squares(dtype, scales))
+
+    def column_moments(self, weights: Tensor, each_matters: bool) -> ColumnMoments:
+        return self.comm.raise_on_all_ranks(lambda: self.local.column_moments(weights, each_matters))
+
+    def columns(self, index: Columns, dtype: torch.dtype) -> Tensor:
+        return self.comm.raise_on_all_ranks(lambda: self.local.columns(index, dtype))
+
+    def column_blocks(self, dtype: torch.dtype) -> Iterator[tuple[Columns, Tensor]]:
+        return self.local.column_blocks(dtype)
+
+    def footprint(self, dtype: torch.dtype) -> Footprint:
+        """That of the rank with the most to do."""
+        return Footprint(*map(max, zip(*self.comm.all_gather(astuple(self.local.footprint(dtype))), strict=True)))
