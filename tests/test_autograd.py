@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 import torch
-from oracle import errors, make_problem, make_weights, numpy, seeded
+from oracle import errors, make_problem, make_weights, numpy, seeded, solve
 from torch.autograd import gradcheck, gradgradcheck
 
 from torchsketchridge import PCG, ConvergenceWarning, Exact, LazyColumns, Sketch, ridge, ridge_cv
@@ -167,3 +167,24 @@ def test_lazy_columns_that_require_grad_warn():
     with torch.no_grad(), warnings.catch_warnings():
         warnings.simplefilter("error")
         ridge(lazy, X[:, 0])
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_dead_feature_on_tall_data_costs_no_accuracy():
+    X, y = torch.randn(3000, 30).double().relu() * (torch.arange(30) != 4), torch.randn(3000).double()
+    values = [X.requires_grad_(), y, torch.tensor(1e-3, dtype=torch.float64, requires_grad=True)]
+    found = torch.autograd.grad(ridge(*values).predict(X.detach().flip(1)).square().sum(), values[::2])
+    expected = torch.autograd.grad(closed_form(*values, torch.ones_like(y)).square().sum(), values[::2])
+    assert all(errors(a.reshape(-1), b.reshape(-1)) < 1e-6 for a, b in zip(found, expected, strict=True))
+
+
+def test_a_gradient_that_overflows_is_no_error():
+    X, y = torch.randn(20, 100), torch.randn(20, requires_grad=True)
+    (ridge(X, y, 1e4).intercept * 1e36).backward()
+    assert y.grad.sum() == pytest.approx(1e36, rel=1e-3)
+
+
+def test_a_solve_inside_a_compiled_function():
+    X, y = torch.randn(3, 20, 100), torch.randn(3, 20)
+    coef = torch.compile(lambda X: ridge(2 * X, y).coef, backend="eager")(X)
+    assert errors(coef[1], solve(2 * X[1], y[1])[0]) < 1e-3

@@ -18,6 +18,11 @@ def test_no_claim_is_false(first, tmp_path):
     assert sum(outcome == "converged" for outcome, _ in results) > 130
 
 
+@pytest.mark.parametrize("seed", [15772, 23309, 26665, 32005, 33901])
+def test_a_huge_alpha_does_not_underflow_a_float32_check(seed, tmp_path):
+    assert trial.trial(seed, tmp_path)[0] not in trial.FAULTS
+
+
 def test_the_judge_sees_a_small_error(tmp_path, monkeypatch):
     def slightly_wrong(**arguments):
         solution = ridge(**arguments)

@@ -283,3 +283,11 @@ def test_another_default_device_is_ignored():
         with torch.device("meta"):
             solution = ridge(stored, y[None, :40] if len(stored.shape) == 3 else y[:40], solver=solver)
         assert errors(solution.coef, solve(np.eye(40, 900), y[:40])[0]).max() < 1e-3
+
+
+@pytest.mark.parametrize("store", [np.asarray, sp.csr_array])
+@pytest.mark.parametrize("width", [4000, 32_000, 40_000])
+def test_the_bound_holds_when_a_large_term_swallows_the_rest(store, width):
+    row = with_value(np.full((1, width), 0.99 * 2.0**-12, f32), (0, 0), 1)
+    solution = ridge(store(row), [1.0], fit_intercept=False, solver=PCG(), tol=2e-4)
+    assert_solves(solution, row, [1.0], tol=2e-4, fit_intercept=False)

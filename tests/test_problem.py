@@ -1,3 +1,5 @@
+import pickle
+
 import numpy as np
 import pytest
 import scipy.sparse as sp
@@ -88,3 +90,29 @@ def test_a_change_to_x_is_noticed_and_one_to_the_weights_has_no_effect(store):
 def test_bad_values_are_refused_when_it_is_made():
     with pytest.raises(ValueError, match="X contains NaN"):
         RidgeProblem(torch.full((3, 4), torch.nan))
+
+
+def test_an_edit_to_any_one_row_or_column_of_an_array_is_noticed():
+    for place in (np.s_[:, 17], np.s_[299]):
+        X = np.ones((400, 3000))
+        problem = RidgeProblem(X)
+        X[place] += 1
+        with pytest.raises(RuntimeError, match="has changed"):
+            problem.solve(X[:, 0])
+
+
+def test_it_serves_every_mode_and_survives_a_copy():
+    (X, y), weights = make_problem(), torch.ones(60, requires_grad=True)
+    with torch.inference_mode():
+        problem = RidgeProblem(X, sample_weight=weights)
+        problem.solve(y)
+    problem.solve(y, 2e3).coef.square().sum().backward()
+    assert weights.grad.any()
+    assert_solves(pickle.loads(pickle.dumps(RidgeProblem(X.mul_(2)))).solve(y), X, y)
+
+
+def test_predict_with_a_dual_too_large_for_float64():
+    X, y = make_problem(12, 60, 20)
+    X[1] = X[0]
+    coef, intercept = solve(X, y, 1e-14)
+    assert errors(RidgeProblem(X).predict(X[:3] + 1, y, 1e-14), (numpy(X[:3]) + 1) @ coef + intercept).max() < 1e-5

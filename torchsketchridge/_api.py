@@ -1,6 +1,9 @@
 """`RidgeProblem`, and the two functions that make one and call it once."""
 
-from typing import Any, Literal
+import functools
+import sys
+from collections.abc import Callable
+from typing import Any, Literal, ParamSpec, TypeVar
 
 import torch
 from torch import Tensor
@@ -15,8 +18,22 @@ from ._solution import Solution
 from ._solvers import Solver
 
 _EXPECTED_SOLVES = 20  # of a problem that is kept, over which the default spreads the cost of a factorisation
+Arguments = ParamSpec("Arguments")
+Result = TypeVar("Result")
 
 
+def _not_traced(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """`torch.compiler.disable`, without its slow import for those who never compile. A solve branches on values."""
+
+    @functools.wraps(function)
+    def wrapper(*arguments: Arguments.args, **options: Arguments.kwargs) -> Result:
+        may_be_compiling = "torch._dynamo" in sys.modules
+        return (torch.compiler.disable(function) if may_be_compiling else function)(*arguments, **options)
+
+    return wrapper
+
+
+@_not_traced
 def ridge(
     X: Any,
     y: Any,
@@ -76,6 +93,7 @@ def ridge(
     return _solve(Inputs("ridge", X, options), y, alpha)
 
 
+@_not_traced
 def ridge_cv(
     X: Any,
     y: Any,
@@ -142,7 +160,7 @@ class RidgeProblem:
     than `tol`, and random draws repeat.
 
     It refers to X, and holds no copy: X must not change while the problem is in use. It raises if it sees that X has.
-    The arguments are those of `ridge`.
+    The weights are copied. The arguments are those of `ridge`.
 
     Examples:
         >>> X = torch.randn(100, 5000)
@@ -153,6 +171,7 @@ class RidgeProblem:
         torch.Size([4, 300])
     """
 
+    @_not_traced
     def __init__(
         self,
         X: Any,
@@ -192,10 +211,12 @@ class RidgeProblem:
         self._inputs.require_same(**{"The method that is called": method})
         return self._inputs
 
+    @_not_traced
     def solve(self, y: Any, alpha: Any = 1.0) -> Solution:
         """The solution for these targets, as from `ridge`."""
         return _solve(self._unchanged_inputs("solve"), y, alpha)
 
+    @_not_traced
     def cv(
         self,
         y: Any,
@@ -208,6 +229,7 @@ class RidgeProblem:
         """Choose alpha and fit, as `ridge_cv` does."""
         return choose_and_fit(self._unchanged_inputs("cv"), y, alphas, cv, loss, alpha_per_target)
 
+    @_not_traced
     def predict(self, X_new: Any, y: Any, alpha: Any = 1.0) -> Tensor:
         """`solve(y, alpha).predict(X_new)`, without ever holding the coefficients of many targets.
 

@@ -16,7 +16,7 @@ terms cancel, because the longer of `coef` and `dual` has a large part in X's nu
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -38,6 +38,9 @@ Outputs = tuple[Tensor, Tensor, Tensor]  # coef, intercept, dual
 # A rank-deficient X has a null space on both sides, and a gradient to a penalty then loses a factor of the system's
 # condition number. Up to this much is left alone, because errors of random direction cancel by more.
 _HARMLESS_CONDITIONING = 30
+# The solver is asked for the digits that this calls for. Its bound allows for the worst direction of every rounding
+# error, so only a miss by this factor shows in the gradient.
+_BOUND_SLACK = 1000
 _FLOAT32_TOL = 1e-5  # under which results are kept in float64
 
 
@@ -49,10 +52,15 @@ class Implicit:
     alpha: Array
     tol: float
     check_unchanged: Callable[[], None]
+    tightening: float = 1.0  # of tol, for a gradient to a penalty
+
+    def is_met(self, answer: Answer) -> bool:
+        return bool((answer.errors.worst <= self.tol * min(1, _BOUND_SLACK * self.tightening)).all())
 
     def fit(self, y: Tensor, loads: Loads | None, needs_dual: bool) -> Answer:
-        dtype = torch.float64 if self.tol < _FLOAT32_TOL else None
-        return self.problem.fit(y, self.alpha, self.tol, dtype, loads=loads, needs_dual=needs_dual)
+        tol = self.tol * self.tightening
+        dtype = torch.float64 if tol < _FLOAT32_TOL else None
+        return self.problem.fit(y, self.alpha, tol, dtype, loads=loads, needs_dual=needs_dual)
 
     def solve(self, f: Tensor | None, h: Tensor | None, y: Tensor | None) -> Outputs:
         """A target whose right side is not finite, as a loss scaler makes on purpose, gets NaN throughout."""
@@ -70,8 +78,8 @@ class Implicit:
             coef, intercept, dual = self.solve(f, h, y)
             return coef.where(keep, torch.nan), intercept.where(is_finite, torch.nan), dual.where(keep, torch.nan)
         answer = self.fit(y, Loads(f, h), needs_dual=True)
-        if not (answer.errors.worst <= self.tol).all():
-            warn(f"ridge's backward pass missed tol={self.tol:.2g}, so gradients are inexact. {answer.advice}")
+        if not self.is_met(answer):
+            warn(f"ridge's backward pass missed tol={self.tol:g}, so gradients are inexact. {answer.advice}")
         return answer.coef, answer.intercept, answer.dual
 
     def residual(self, y: Tensor | None, coef: Tensor, intercept: Tensor) -> Tensor:
@@ -81,18 +89,13 @@ class Implicit:
 def fit_for_gradients(
     system: Implicit, y: Tensor, needs_dual: bool, reaches_penalties: bool
 ) -> tuple[Implicit, Answer]:
-    """The forward solve, and the system with the `tol` that its gradients need."""
+    """The forward solve, and the system with the accuracy that its gradients need."""
     answer, tol = system.fit(y, None, needs_dual), system.tol
     if reaches_penalties and (answer.errors.estimate <= tol).all():
-        system = Implicit(
-            system.problem,
-            system.alpha,
-            tol * min(1, _HARMLESS_CONDITIONING / answer.conditioning.max()),
-            system.check_unchanged,
-        )
-        if not (answer.errors.worst <= system.tol).all():
+        system = replace(system, tightening=min(1, _HARMLESS_CONDITIONING / answer.conditioning.max()))
+        if not (answer.errors.worst <= tol * system.tightening).all():
             answer = system.fit(y, None, needs_dual)
-    if (answer.errors.estimate <= tol).all() and not (answer.errors.worst <= system.tol).all():
+    if (answer.errors.estimate <= tol).all() and not system.is_met(answer):
         warn(f"ridge met tol={tol:g}, but its gradients need more digits than that, and are inexact. {answer.advice}")
     return system, answer
 

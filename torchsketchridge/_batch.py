@@ -4,16 +4,18 @@ import contextlib
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from ._backend import native
 from ._backend.collectives import ALONE
 from ._backend.host import Array, move, to_device, to_host
 from ._backend.memory import require
-from ._backend.precision import blas_rounding, operand_epsilon
+from ._backend.precision import chain_rounding, operand_epsilon
 from ._backend.products import slices
 from ._backend.speeds import speeds
 from ._checks import as_tensor, can_share, exact_below, share, without_dead_rows
@@ -33,7 +35,7 @@ from ._storage.blocks import Scratch
 _MOST_ROWS_TOGETHER = 512
 # Subtract the means before multiplying when ‖X‖_F² is over this multiple of the centred one, or float32 loses digits.
 _MOST_UNCENTRED_ENERGY = 16
-_SUM_LENGTH = 2048  # longer sums go in pieces, which float64 adds up
+_SUM_LENGTH = 256  # without the kernels, longer sums go in pieces, which float64 adds up
 
 
 class Matrices:
@@ -77,6 +79,11 @@ class _Designs:
     def roots(self) -> Tensor:
         return self.weights.sqrt()[..., None]
 
+    @cached_property
+    def has_kernel(self) -> bool:
+        first = as_tensor(self.matrices[self.problems.start], "X")
+        return self.weights.is_cpu and native.accepts(first)
+
     def blocks(self) -> Iterator[tuple[slice, Tensor]]:
         """Z, a few problems at a time."""
         matrices, start, device = self.matrices, self.problems.start, self.weights.device
@@ -87,7 +94,7 @@ class _Designs:
             if self.shift is not None or block.dtype != self.dtype:
                 out = scratch.flat(block.numel(), matrices.n * matrices.p).view(block.shape).copy_(block)
                 block = out if self.shift is None else out.sub_(self.shift[some])
-            yield some, block
+            yield some, block if block.stride(2) == 1 else block.contiguous()
 
     def unweighted_gram(self) -> Tensor:
         return torch.cat([block @ block.mT for _, block in self.blocks()]).double()
@@ -103,6 +110,10 @@ class _Designs:
     def stored_times(self, coef: Tensor) -> Tensor:
         out = self.weights.new_zeros(len(coef), coef.shape[2], self.matrices.n)
         for some, block in self.blocks():
+            if self.has_kernel:
+                for matrix, index in zip(block, range(some.start, some.stop), strict=True):
+                    out[index] = native.Matrix(matrix).times(coef[index]).T
+                continue
             for columns in slices(self.matrices.p, _SUM_LENGTH):
                 out[some] += coef[some, columns].mT @ block[:, :, columns].mT
         return out.mT
@@ -122,8 +133,8 @@ class _Designs:
 
     def rounding(self, dtype: torch.dtype) -> Rounding:
         epsilon, (n, p) = operand_epsilon(dtype, self.weights.device), (self.matrices.n, self.matrices.p)
-        lengths = min(p, _SUM_LENGTH) + p // _SUM_LENGTH, n
-        return Rounding(*(blas_rounding(length, dtype, epsilon) * np.sqrt(self.energy) for length in lengths))
+        lengths = native.CHAIN + p / 2048 if self.has_kernel else min(p, _SUM_LENGTH) + p / _SUM_LENGTH, n
+        return Rounding(*(chain_rounding(length, dtype, epsilon) * np.sqrt(self.energy) for length in lengths))
 
 
 class Batch:
@@ -153,7 +164,7 @@ class Batch:
     ) -> Answer:
         matrices, dtype, k = self._matrices, dtype or self.dtype, y.shape[2]
         count, n, p = matrices.count, matrices.n, matrices.p
-        needed = k * (count * (p * dtype.itemsize + 8 * n) + 16 * p + 48 * n)
+        needed = k * (count * (p * dtype.itemsize + 8 * n + 128) + 16 * p + 48 * n)
         purpose = f"a solution with {count:,} × {p:,} × {k:,} coefficients"
         require(needed, self.device, purpose, "Solve fewer problems, or fewer targets, at a time.")
         y = y.detach()

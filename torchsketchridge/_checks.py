@@ -86,7 +86,9 @@ def share(array: np.ndarray) -> Tensor:
 
 def not_finite(name: str, values: Tensor, where: str = "") -> ValueError:
     kind = "NaN" if values.isnan().any() else "infinity (inf)"
-    return ValueError(f"{name} contains {kind}{where}: replace those values, or drop their rows.")
+    return ValueError(
+        f"{name} contains {kind}{where}: replace those values, or leave their rows out with sample_weight=0."
+    )
 
 
 def without_dead_rows(values: Tensor, weights: Tensor | None) -> Tensor:

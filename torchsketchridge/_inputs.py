@@ -32,14 +32,11 @@ from ._solvers import Sketch, Solver, check_solver
 from ._solvers.sampling import Randomness
 from ._storage import ColumnShard, is_dense, normalise, open_storage, result_device, work_device
 from ._storage.dense import Dense
+from ._watch import Watch
 
 # Problems whose work outside the BLAS takes milliseconds, and gains nothing from torch's threads.
 _SMALL_ELEMENTS, _SMALL_SIDE = 1 << 25, 700
 NO_TARGETS = object()
-
-
-class ChangedInputError(RuntimeError, ValueError):
-    """X was written to while something that refers to it was still in use."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -86,7 +83,8 @@ class Inputs:
         self.comm: Comm = ALONE if isinstance(source, Matrices) else source.comm
         self.n_rows = source.n if isinstance(source, Matrices) else source.n_rows
         self._lead = (math.prod(self.batch_shape),) if self.batch_shape else ()
-        self.comm.raise_on_all_ranks(self._check)
+        with torch.inference_mode(False):  # and so with grad: a later call may need the weights' graph
+            self.comm.raise_on_all_ranks(self._check)
         self.require_same(**{"The function that is called": caller}, sample_weight=self.weights, solver=options.solver)
         self.require_same(tol=options.tol, fit_intercept=options.fit_intercept)
 
@@ -156,7 +154,11 @@ class Inputs:
         """The settings under which all numerical work runs. Overflow and 0/0 on the host are read from the values."""
         alone = torch_on_one_thread(self._is_small and targets <= _SMALL_SIDE)
         with showing(self.options.progress), without_autocast(self.device), alone, np.errstate(all="ignore"):
-            yield
+            if not torch.is_inference_mode_enabled():
+                yield
+                return
+            with torch.inference_mode(False), torch.no_grad():  # what is cached must serve calls in any mode
+                yield
 
     def restore(self, values: Tensor | np.ndarray, has_one_target: bool = False) -> Tensor:
         """A result with the caller's batch shape, dtype and device, less its last dimension if `y` had none."""
@@ -166,30 +168,10 @@ class Inputs:
         return move(tensor[..., 0] if has_one_target else tensor, self.result_device, self.dtype)
 
     def watch(self, message: str) -> Callable[[], None]:
-        """A check that X has not been written to: by torch's count for a tensor, and by a sample of an array."""
+        """A check that X, and any input that is being learned, has not been written to."""
         X = self.X.local if isinstance(self.X, ColumnShard) else self.X
-        values = getattr(X, "data", None) if hasattr(X, "tocoo") else X
         learned = [tensor for tensor in (self.options.sample_weight,) if getattr(tensor, "requires_grad", False)]
-        return _Watch([values, *learned], message)
-
-
-class _Watch:
-    def __init__(self, values: list[Any], message: str) -> None:
-        self._values, self._message = values, message
-        self._marks = [self._mark(value) for value in values]
-
-    @staticmethod
-    def _mark(value: Any) -> Any:
-        if isinstance(value, Tensor):
-            return None if value.is_inference() else value._version
-        if not isinstance(value, np.ndarray) or value.dtype.kind == "O":
-            return None
-        most = int(4096 ** (1 / value.ndim))
-        return value[tuple(slice(None, None, 1 + size // most) for size in value.shape)].tobytes()
-
-    def __call__(self) -> None:
-        if self._marks != [self._mark(value) for value in self._values]:
-            raise ChangedInputError(self._message)
+        return Watch([X, *learned], message)
 
 
 def _refuse_transforms(*values: Any) -> None:

@@ -13,7 +13,7 @@ from ._backend.host import Array, to_device
 from ._backend.memory import require
 from ._backend.products import column_norms, matmul, slices
 from ._design import Design
-from ._problem import Problem
+from ._problem import Answer, Problem
 from ._solvers import Fit, Sketch
 from ._solvers.certificate import Sensitivity, expected_norms, rounding_is_affordable
 from ._solvers.system import Errors
@@ -87,13 +87,15 @@ def predict(problem: Problem, rows: Storage, y: Tensor, alpha: Array, tol: float
         Predictions(torch.empty(m, k, dtype=problem.dtype, device=problem.device), np.empty(k)),
     )
     # Doubtful targets get the full check, which needs their coefficients, so only a few are solved at once.
-    chunks = slices(k, min(max(16, 2 * _CHUNK_ELEMENTS // design.n_columns), 1024))
+    longest = max(design.n_columns, 4 * problem.storage.n_rows, 2 * m)
+    chunks = slices(k, min(max(16, 2 * _CHUNK_ELEMENTS // longest), 1024))
     if tol is not None and _prefers_dual(problem, rows, k):
         for part, new in in_parts(design, rows):
             cross_gram = functools.cache(new.cross_gram)
             for some in chunks:
-                out.values[part, some], fit = _through_dual(problem, new, cross_gram, y[:, some], alpha[some], tol)
-                out.record(some, fit.errors, fit.advice, tol)
+                values, found = _through_dual(problem, new, cross_gram, y[:, some], alpha[some], tol)
+                out.values[part, some] = values
+                out.record(some, found.errors, found.advice, tol)
         return out
     for some in [slice(0, k)] if isinstance(problem.model.solver, Sketch) else chunks:  # one draw serves all targets
         answer = problem.fit(y[:, some], alpha[some], tol)
@@ -104,15 +106,19 @@ def predict(problem: Problem, rows: Storage, y: Tensor, alpha: Array, tol: float
 
 def _through_dual(
     problem: Problem, new: NewRows, cross_gram: Callable[[torch.dtype], Tensor], y: Tensor, alpha: Array, tol: float
-) -> tuple[Tensor, Fit]:
+) -> tuple[Tensor, Fit | Answer]:
     design, targets = problem.design, problem.targets(y)
     system = replace(problem.system(targets, alpha, tol), needs_coef=False)
     fit = problem.solve(system)
     # Rounding in the products of rows acts as it would on coefficients that were formed from this dual.
-    dual_norm, dtype = design.comm.to_host(column_norms(fit.dual)), design.precision
-    expected = expected_norms(system, design.rounding(dtype), dtype, 0 * alpha, fit.coef_norm, dual_norm, is_dual=True)
-    if not rounding_is_affordable(expected, Sensitivity(0 * alpha, 0 * alpha), system):
-        dtype = torch.float64
+    dual_norm = design.comm.to_host(column_norms(fit.dual))
+    for dtype in (design.precision, torch.float64):
+        expected = expected_norms(system, design.rounding(dtype), dtype, 0 * alpha, fit.coef_norm, dual_norm, True)
+        if rounding_is_affordable(expected, Sensitivity(0 * alpha, 0 * alpha), system):
+            break
+    else:  # the dual is so large that only the solver's extended products can turn it into coefficients
+        answer = problem.fit(y, alpha, tol)
+        return problem.predict_rows(new.rows, answer.coef, answer.intercept), answer
     factor = to_device(problem.scaled_alpha(alpha)[1] / design.range_scale * targets.norms, problem.device)
     penalised = matmul(cross_gram(dtype), design.projector(fit.dual).to(dtype))
     return torch.addmm(targets.anchor, new.coordinates, targets.along).addcmul_(penalised, factor), fit

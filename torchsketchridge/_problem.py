@@ -180,15 +180,17 @@ class Problem:
         system = replace(system, needs_dual=needs_dual, guess=guess)
         factor, along, unpenalised_dual = self.scaled_alpha(alpha)[1] * targets.norms, targets.along, None
         if loads is not None:
-            system, factor, unpenalised_dual = self._with_loads(system, targets, alpha, loads)
+            system, factor, unpenalised_dual, on_constants = self._with_loads(system, targets, alpha, loads)
             along = along - unpenalised_dual * to_device(alpha / self.max_weight, self.device)
         fit = self.solve(system)
         assert fit.coef is not None
 
         coef = _rescale(fit.coef, factor, self.factor_scales, dtype)
+        if loads is not None and on_constants is not None:
+            coef += on_constants
         intercept = self._fit_unpenalised(coef, targets.anchor[0], along)
         lost = self._rounding_of_result(fit, factor, system, dtype)
-        if not fit.diverged:
+        if not fit.diverged and loads is None:  # a loss scaler expects a gradient to overflow
             self._refuse_overflow(coef, intercept, fit.coef_norm * factor)
         dual = design.projector(self.comm.broadcast(fit.dual)) * to_device(factor * design.range_scale, self.device)
         if unpenalised_dual is not None:
@@ -206,10 +208,13 @@ class Problem:
         report = fit.solver, math.ceil(passes), conditioning, advice, fit.diverged, [fit.draws]
         return Answer(coef, intercept, dual, errors, history, *report)
 
-    def _with_loads(self, system: System, targets: Targets, alpha: Array, loads: Loads) -> tuple[System, Array, Tensor]:
+    def _with_loads(
+        self, system: System, targets: Targets, alpha: Array, loads: Loads
+    ) -> tuple[System, Array, Tensor, Tensor | None]:
         """Meet the constraints on the dual by a part in the unpenalised span. What is left of `f` is a prior.
 
-        Returns the system, its coefficients' factor, and that part's coordinates in Q.
+        Returns the system, its coefficients' factor, that part's coordinates in Q, and the coefficients of any
+        constant columns that the design leaves out, which keep their prior.
         """
         design, covariates, k = self.design, self.design.covariates, len(alpha)
         f = targets.values.new_zeros(design.n_local_columns, k) if loads.coef is None else loads.coef.double()
@@ -220,7 +225,12 @@ class Problem:
             on_covariates = -covariates.to_basis.T @ prior[covariates.index]
             prior += design.covariate_loadings.T @ on_covariates
             coordinates = torch.cat([coordinates, on_covariates])
-        prior = (prior if self.factor_scales is None else prior * self.factor_scales) / design.range_scale
+        on_constants = None
+        if design.scales is not None:
+            factors = 1.0 if self.model.penalty_factors is None else self.model.penalty_factors[:, None]
+            is_left_out = (design.scales == 0) & (factors > 0) & (not self.model.standardize)
+            on_constants = torch.where(is_left_out, prior / factors, 0)
+            prior = prior * (design.scales / design.range_scale) / design.range_scale
 
         largest = self.comm.to_host(prior.abs().amax(0))
         norms = np.maximum(targets.norms, largest * (math.sqrt(design.guess.centred) or 1))
@@ -234,7 +244,7 @@ class Problem:
             alpha=np.clip(alpha * scale / self.max_weight * scale, _SMALLEST_ALPHA, 1e300),
             prior=prior / to_device(divisors, self.device),
         )
-        return system, scale * norms, coordinates
+        return system, scale * norms, coordinates, on_constants
 
     def _fit_unpenalised(self, coef: Tensor, anchor: Tensor, along: Tensor) -> Tensor:
         """Fill in the covariates' coefficients, and return the intercept: the best ones for `coef` as it is rounded."""
@@ -308,4 +318,5 @@ def _rescale(coef: Tensor, factor: Array, scales: Tensor | None, dtype: torch.dt
         coef = coef.double()
     if scales is not None:
         coef.mul_(scales)
-    return coef.mul_(to_device(factor, coef.device).to(coef.dtype)).to(dtype).contiguous()
+    coef.mul_(to_device(factor, coef.device).to(coef.dtype))
+    return coef.to(dtype, memory_format=torch.contiguous_format).contiguous()

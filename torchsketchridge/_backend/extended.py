@@ -9,7 +9,7 @@ import math
 import torch
 from torch import Tensor
 
-from .precision import EPSILON, blas_rounding
+from .precision import EPSILON, chain_rounding
 
 
 def extended_transposed_times(matrix: Tensor, vectors: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -24,7 +24,7 @@ def extended_transposed_times(matrix: Tensor, vectors: Tensor) -> tuple[Tensor, 
     exact = left[0].T @ right[0] + (left[0].T @ right[1] + left[1].T @ right[0])
     # These terms are 4^-bits of the largest, so their rounding is that much smaller too.
     rest = left[0].T @ right[2] + left[1].T @ (right[1] + right[2]) + left[2].T @ sum(right)
-    error = 3 * length * 4.0**-bits * blas_rounding(length, torch.float64, EPSILON)
+    error = 3 * length * 4.0**-bits * chain_rounding(length, torch.float64, EPSILON)
     return (exact + rest) * left_unit[:, None] * right_unit, error * left_unit, right_unit
 
 

@@ -10,8 +10,8 @@ import torch
 from torch import Tensor
 
 # The longest chain of additions that a dense kernel makes in the working precision, before float64 takes over: 32
-# vectors of a strip and then 16 strips; or, for the transpose, 4 rows and then 64 such sums.
-CHAIN, TRANSPOSED_CHAIN = 48, 68
+# vectors of a strip, 16 strips and 4 halvings of the lanes; or, for the transpose, 4 rows, 16 such sums and 8 of those.
+CHAIN, TRANSPOSED_CHAIN = 52, 28
 
 _MOST_VECTORS = 96  # in one pass; with more, their strips would leave the second cache
 _MIN_ELEMENTS = 1 << 15

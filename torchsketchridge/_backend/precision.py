@@ -1,10 +1,11 @@
 """How much rounding to expect of a product.
 
-An addition errs by at most u = ε/2 of its partial sum, and by u/2 on average. Along a chain of L additions whose terms
-share a sign, the partial sums average half the total, so errors that all fall one way reach L·ε/8 of Σ|terms|. They do
-that when the terms are equal, as with a constant column and 0/1 labels; otherwise they grow as √L. Rounding the two
-operands, and subtracting a shift, adds 2ε. By Cauchy–Schwarz, a product Zv then errs by (2 + L/8)·ε·‖Z‖_F·‖v‖.
-See Higham, "Accuracy and Stability of Numerical Algorithms", chapters 3 and 4.
+An addition errs by at most ε/2 of its partial sum, so a chain of L additions errs by at most L·ε/2 of Σ|terms|.
+Rounding the two operands, and subtracting a shift, adds 2ε. By Cauchy–Schwarz, a product Zv then errs by at most
+(2 + L/2)·ε·‖Z‖_F·‖v‖, and float32 is allowed all of that.
+
+Float64 is allowed L/8 in place of L/2, so that tolerances near its limit stay in reach. That still covers a sum of
+equal terms, where the errors all fall one way: they average half their limit, and the partial sums half the total.
 """
 
 import contextlib
@@ -16,19 +17,16 @@ from torch import Tensor
 
 EPSILON = torch.finfo(torch.float64).eps
 _REDUCED_EPSILON = {"tf32": 2.0**-10, "bf16": 2.0**-7}
-_BLAS_ACCUMULATORS = 4  # the fewest partial sums that a BLAS keeps, in lanes or by unrolling
 _PROBE_VALUE = 1 + 2.0**-9 + 2.0**-12 + 2.0**-22  # bfloat16 drops the second term, and TF32 the third
 
 
 def chain_rounding(chain: float, dtype: torch.dtype, operand_epsilon: float = 0.0) -> float:
-    """The relative error of a product whose longest chain of additions has this length."""
+    """The relative error of a product whose longest chain of additions has this length.
+
+    Of a BLAS nothing is known, so its chain is the whole length of the sum.
+    """
     epsilon = torch.finfo(dtype).eps
-    return 2 * max(epsilon, operand_epsilon) + chain / 8 * epsilon
-
-
-def blas_rounding(length: int, dtype: torch.dtype, operand_epsilon: float) -> float:
-    """The relative error of a BLAS product that sums `length` terms."""
-    return chain_rounding(length / _BLAS_ACCUMULATORS, dtype, operand_epsilon)
+    return 2 * max(epsilon, operand_epsilon) + chain * epsilon / (8 if dtype == torch.float64 else 2)
 
 
 def operand_epsilon(dtype: torch.dtype, device: torch.device) -> float:

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from .._storage import Storage
 from .._storage.moments import ColumnMoments
-from .design import Design, Energies, measure_energies
+from .design import Design, Energies, is_dual, measure_energies
 from .projector import Projector, intercept_basis, widen_by_covariates
 
 # Sums of squares, and single scales, between which products stay clear of overflow and underflow.
@@ -57,6 +57,10 @@ def build_design(
         projector, covariates = widen_by_covariates(source, unpenalised, weights, roots, projector, standardize)
     if is_scaled:
         scales = _column_scales(penalty_factors, moments.norms / math.sqrt(total_weight) if standardize else None)
+    if not is_dual(source):  # a constant column would leave AᵀA singular, and its spectrum without a floor
+        varies = (moments.norms > 0) | ((moments.pilot != 0) & (not has_intercept))
+        if not varies.all():
+            scales = varies.double()[:, None] * (1 if scales is None else scales)
     if standardize:
         scale_error = _largest(source, moments.norm_errors(weights))
 

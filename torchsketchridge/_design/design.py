@@ -15,7 +15,7 @@ from torch import Tensor
 
 from .._backend.collectives import Comm
 from .._backend.extended import extended_transposed_times
-from .._backend.precision import EPSILON
+from .._backend.precision import EPSILON, chain_rounding
 from .._backend.products import matmul, squared_column_norms
 from .._storage import Storage
 from .._storage.base import Columns, Rounding, scaled
@@ -152,7 +152,14 @@ class Design:
 
     def rounding(self, dtype: torch.dtype, energies: Energies | None = None) -> Rounding:
         """The errors of the products of A and Aᵀ with a unit vector."""
-        energies, relative = energies or self.energies, self.storage.rounding(dtype)
+        return self._absolute(self.storage.rounding(dtype), energies or self.energies)
+
+    def extended_rounding(self) -> float:
+        """That of `extended_times`: of forming the blocks, and of adding their products."""
+        blocks = self.n_columns / self.centred.gram_block_length(self.n_rows, self.n_columns) + self.comm.size
+        return self._absolute(Rounding(EPSILON + chain_rounding(blocks, torch.float64), 0.0), self.energies).times
+
+    def _absolute(self, relative: Rounding, energies: Energies) -> Rounding:
         norm = math.sqrt(energies.stored)
         # Rounded inputs, an inexact span and inexact scales each move A itself.
         moved = EPSILON * math.sqrt(energies.inexact) + (self.projector.error + self.scale_error) * norm
@@ -222,6 +229,17 @@ class Design:
         bound += (8 * EPSILON + self.projector.error) * self.coef_norms(scaled(rounded + coef.abs(), self.scales))
         bound += EPSILON * math.sqrt(self.energies.inexact) * vectors.norm(dim=0)
         return scaled(coef, self.scales), bound
+
+    def extended_times(self, coef: Tensor) -> Tensor:
+        """A @ coef, with no rounding in the sums within a block of columns."""
+
+        def local() -> Tensor:
+            fitted = coef.new_zeros(self.n_rows, coef.shape[1])
+            for columns, block in self.column_blocks(torch.float64):
+                fitted += extended_transposed_times(block.T, coef[columns])[0]
+            return fitted
+
+        return self.projector(self.comm.all_reduce(self.comm.raise_on_all_ranks(local)))
 
     def coef_norms(self, coef: Tensor) -> Tensor:
         return self.comm.all_reduce(squared_column_norms(coef)).sqrt()

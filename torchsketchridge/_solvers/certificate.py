@@ -26,6 +26,9 @@ from .system import Errors, System
 # The share of tol that the check's own rounding may take. Any share gives a true bound: this one only weighs further
 # steps against a check in float64.
 _ROUNDING_SHARE = 1 / 3
+# Under this norm, the terms of a float32 product may underflow: a column scale can take off 12 more digits, and a
+# term that matters may be 1e-10 of the norm.
+_FLOAT32_UNDERFLOW = 1e-15
 
 
 class Operator(Protocol):
@@ -148,6 +151,8 @@ def expected_norms(
     """
     fitted_noise = rounding.times * coef + system.noise
     epsilon = torch.finfo(dtype).eps
+    if dtype == torch.float32:
+        fitted_noise = np.where((dual > 0) & (np.minimum(coef, dual) < _FLOAT32_UNDERFLOW), np.inf, fitted_noise)
     if is_dual:
         fitted_noise = fitted_noise + 2 * EPSILON * system.alpha * dual
         return Norms(residual, coef, dual, fitted_noise, rounding.transposed * dual + 2 * epsilon * coef)

@@ -16,7 +16,9 @@ from torch import Tensor
 from .._backend.host import Array, to_device
 from .._backend.precision import EPSILON
 from .._backend.products import column_norms, matmul
+from .._design import Design
 from .._factorisations import Factorisation, QRFactorisation
+from .._storage.base import Rounding
 from .certificate import Check, Norms, Sensitivity, check_dual, check_primal, measure, penalty_pull, relative_errors
 from .exact import Direct
 from .refine import Proposal
@@ -39,6 +41,21 @@ class _OnQR(Direct):
     @cached_property
     def sharp_sensitivity(self) -> Sensitivity:
         return self.sensitivity
+
+
+class _WithExtendedTimes:
+    """The design, as the certificate's operator."""
+
+    def __init__(self, design: Design) -> None:
+        self._design, self.comm, self.times = design, design.comm, design.extended_times
+        self.transposed_times, self.coef_norms = design.transposed_times, design.coef_norms
+
+    def round_trip(self, vectors: Tensor, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
+        coef = self.transposed_times(vectors, dtype)
+        return coef, self.times(coef)
+
+    def rounding(self, dtype: torch.dtype) -> Rounding:
+        return replace(self._design.rounding(dtype), times=self._design.extended_rounding())
 
 
 class Extended(_OnQR, name="qr"):
@@ -72,7 +89,7 @@ class Extended(_OnQR, name="qr"):
             noise = design.comm.to_host(error + EPSILON * design.coef_norms(prior))
             self._leading, dual = (dual, replace(system, targets=targets, prior=prior), noise), torch.zeros_like(dual)
         leading, rest, noise = self._leading
-        check = check_dual(design, rest, dual, torch.float64)
+        check = check_dual(_WithExtendedTimes(design), rest, dual, torch.float64)
         whole = design.comm.to_host(column_norms(leading + dual))
         fitted_noise = check.norms.fitted_noise + 2 * EPSILON * system.alpha * whole
         norms = replace(check.norms, dual=whole, fitted_noise=fitted_noise, coef_noise=check.norms.coef_noise + noise)
@@ -80,11 +97,11 @@ class Extended(_OnQR, name="qr"):
 
     def _check_primal(self, coef: Tensor) -> Check:
         design, system = self.design, self.system
-        fitted = design.times(coef)
+        fitted = design.extended_times(coef)
         unexplained = system.targets - fitted
         product, noise = design.extended_transposed_times(unexplained)
         residual = product + penalty_pull(system, coef)
-        norms = measure(design, system, torch.float64, residual, coef, unexplained, is_dual=False)
+        norms = measure(_WithExtendedTimes(design), system, torch.float64, residual, coef, unexplained, is_dual=False)
         norms = replace(norms, coef_noise=design.comm.to_host(noise) + 2 * EPSILON * system.alpha * norms.coef)
         return Check(coef, coef, fitted, residual, self._sharpened(norms, residual))
 

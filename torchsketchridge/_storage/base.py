@@ -14,7 +14,7 @@ from torch import Tensor
 
 from .._backend.collectives import ALONE, Comm
 from .._backend.memory import free_bytes
-from .._backend.precision import blas_rounding, operand_epsilon
+from .._backend.precision import chain_rounding, operand_epsilon
 from .._backend.speeds import speeds
 from .blocks import sum_of_grams
 from .moments import ColumnMoments
@@ -127,7 +127,7 @@ class Storage(ABC):
 
     def rounding(self, dtype: torch.dtype) -> Rounding:
         epsilon = operand_epsilon(dtype, self.device)
-        return Rounding(blas_rounding(self.n_columns, dtype, epsilon), blas_rounding(self.n_rows, dtype, epsilon))
+        return Rounding(chain_rounding(self.n_columns, dtype, epsilon), chain_rounding(self.n_rows, dtype, epsilon))
 
     def row_gram(self, dtype: torch.dtype, scales: Tensor | None) -> Tensor:
         """(ZS)(ZS)ᵀ."""

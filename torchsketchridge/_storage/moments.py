@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from .._backend import native
-from .._backend.precision import EPSILON, blas_rounding
+from .._backend.precision import EPSILON, chain_rounding
 
 SMALLEST_SAFE_SQUARE = 1e-250  # under this, the terms of a sum of squares may have underflowed
 
@@ -30,7 +30,7 @@ class ColumnMoments:
     def norm_errors(self, weights: Tensor) -> Tensor:
         """A bound on the relative error of each norm, which grows as the pilot lies further from the mean."""
         cancelled = (self.offset / self.norms).square_().mul_(weights.sum()).nan_to_num_(0, 0)
-        return cancelled.add_(1).mul_(blas_rounding(len(weights), torch.float64, EPSILON))
+        return cancelled.add_(1).mul_(chain_rounding(len(weights), torch.float64, EPSILON))
 
     def assign(self, columns: slice | Tensor, other: "ColumnMoments") -> None:
         """Fill in some columns, while these moments are still being made."""

@@ -10,7 +10,7 @@ struct Products : Tiles<Real> {
   using typename T::Tile;
 
   static constexpr Index PANEL = 16 * STRIP;        // the columns whose share of the thin operand stays in cache
-  static constexpr Index SLAB = 256;                // the rows that are summed before float64 takes over
+  static constexpr Index SLAB = 64, STACK = 512;  // the rows that are summed at the first level, and at the second
 
   // Visits the tiles of a panel a block of rows at a time, and within a block strip by strip. With many vectors the
   // blocks are taller, so that each strip of the thin operand is used several times while it is near.
@@ -60,12 +60,17 @@ struct Products : Tiles<Real> {
     }
   }
 
+  template <class Total>
+  static INLINE void drain(Real* __restrict from, Total* __restrict to, Index size) {
+    for (Index entry = 0; entry < size; entry++) to[entry] += from[entry], from[entry] = 0;
+  }
+
   // Sums over rows, a panel at a time: out (k, columns) = the total of what `add` puts in a strip's (k, PITCH) sums.
   template <class Add>
   static INLINE void sum_over_rows(const Product& job, Range rows, Range columns, Real* out, Add add) {
     const Index k = job.vectors, strips = std::min<Index>(k > 24 ? 2 : 8, (columns.end - columns.begin) / STRIP + 1);
     const Index size = strips * k * PITCH;
-    Buffer<Real> recent(size);
+    Buffer<Real> recent(size), earlier(size);
     Buffer<double> totals(size);
     for (Index left = columns.begin; left < columns.end; left += strips * STRIP) {
       const Range panel{left, std::min(left + strips * STRIP, columns.end)};
@@ -73,10 +78,9 @@ struct Products : Tiles<Real> {
         add(values, row, recent.data() + strip * k * PITCH);
       };
       auto finish = [&](Range block) {
-        if ((block.end - rows.begin) % SLAB && block.end < rows.end) return;
-        Real* __restrict from = recent.data();
-        double* __restrict to = totals.data();
-        for (Index entry = 0; entry < size; entry++) to[entry] += from[entry], from[entry] = 0;
+        const Index done = block.end == rows.end ? 0 : block.end - rows.begin;
+        if (done % SLAB == 0) drain(recent.data(), earlier.data(), size);
+        if (done % STACK == 0) drain(earlier.data(), totals.data(), size);
       };
       walk(job.matrix, rows, panel, block_height(k), visit, finish);
       for (Index start = left; start < panel.end; start += STRIP)
