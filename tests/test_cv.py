@@ -18,7 +18,7 @@ from oracle import (
 from torchsketchridge import PCG, ConvergenceWarning, Exact, Sketch, ridge_cv
 from torchsketchridge._design import Design
 from torchsketchridge._factorisations import gram
-from torchsketchridge._selection import choose, plan
+from torchsketchridge._selection import plan, search
 
 pytestmark = pytest.mark.filterwarnings("ignore:The chosen alpha")
 ALPHAS = [30.0, 1e-4, 3000.0, 1.0]
@@ -255,5 +255,5 @@ def test_folds_are_the_last_resort(monkeypatch):
     X, y = make_problem(60, 300)
     X[0] *= 1000
     monkeypatch.setattr(plan, "estimate_steps", lambda *_: 1000)
-    monkeypatch.setattr(choose, "can_factorise", lambda *_: False)
+    monkeypatch.setattr(search, "can_factorise", lambda *_: False)
     assert ridge_cv(X, y, [10.0]).cv == "folds"

@@ -82,9 +82,9 @@ def test_a_slow_trend_ends_the_steps():
 
 
 def test_leave_one_out_is_estimated_only_where_that_saves_seconds():
-    assert selection.estimate_steps(HEADLINE, 19, 10) > 60
-    assert not selection.estimate_steps(dense(1000, 20_000), 19, 10)
-    assert not selection.estimate_steps(dense(2000, 20_000), 10, 10_000)
+    assert selection.estimate_steps(HEADLINE, 19, 10, 1e-6) > 60
+    assert not selection.estimate_steps(dense(1000, 20_000), 19, 10, 1e-6)
+    assert not selection.estimate_steps(dense(2000, 20_000), 10, 10_000, 1e-6)
 
 
 def test_exact_leave_one_out_reduces_large_matrices_to_tridiagonal_form():

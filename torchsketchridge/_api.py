@@ -13,11 +13,12 @@ from ._fit import check_differentiable, report, solve
 from ._inputs import Inputs, Options
 from ._predict import open_new_rows
 from ._problem import Problem
-from ._selection import CVResult, choose_and_fit
+from ._selection import Choice, CVResult, choose_and_fit, held_out
 from ._solution import Solution
 from ._solvers import Solver
 
 _EXPECTED_SOLVES = 20  # of a problem that is kept, over which the default spreads the cost of a factorisation
+LossName = Literal["mse", "error_rate", "correlation"]
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
 
@@ -100,8 +101,10 @@ def ridge_cv(
     alphas: Any = None,
     *,
     cv: Any = "auto",
-    loss: Literal["mse", "error_rate"] = "mse",
+    groups: Any = None,
+    loss: LossName | Callable[[Tensor, Tensor], Any] = "mse",
     alpha_per_target: bool = False,
+    refit: bool = True,
     solver: Solver | None = None,
     tol: float | None = None,
     fit_intercept: bool = True,
@@ -119,17 +122,23 @@ def ridge_cv(
         X: one matrix, of any kind that `ridge` takes.
         y: `(n,)` or `(n, k)`.
         alphas: the positive candidates. By default, 19 half-decades from 1e-6 to 1e3 times the mean squared norm
-            of the centred rows.
-        cv: `"loo"` for exact leave-one-out; `"gcv"`; a number of random folds; an iterable of `(train, test)`
-            indices; or `"auto"`, which is `"loo"` where that is cheap and an iterative estimate of it elsewhere.
-            If the estimate fails its own checks, `"loo"` runs after all, or five folds if it would not fit in memory.
-        loss: `"mse"`, or `"error_rate"` for one-hot or two-valued `y`. Squared error breaks its ties.
+            of the centred rows, and more beyond those if the loss is lower there.
+        cv: `"loo"` for exact leave-one-out; `"gcv"`; a number of random folds; a splitter, such as scikit-learn's;
+            an iterable of `(train, test)` indices or boolean masks; or `"auto"`. That is `"loo"` where it is cheap,
+            and an iterative estimate of it elsewhere. It is not fooled by repeated rows, or by rows from which
+            covariates have been regressed out. It falls back to five folds if nothing else fits in memory.
+        groups: a label for each row, of any kind, shared by rows that are not independent. With `"auto"` or `"loo"`
+            one group is left out at a time. Random folds keep groups whole, and a splitter receives them.
+        loss: `"mse"`; `"error_rate"`, for one-hot or two-valued `y`; `"correlation"`, which is `1 - r`; or a function
+            of `(predictions, y)`, each `(rows, k)`, that returns `k` losses. The last two are taken for each split
+            and averaged, or on all rows at once if a split has under three. Squared error breaks ties.
         alpha_per_target: choose an alpha for each target.
-        solver: the solver of the final fit, and of the folds unless it is a `Sketch`. With `Exact()`, `"auto"`
-            means `"loo"`.
+        refit: whether to fit on all rows at the chosen alpha.
+        solver: the solver of the final fit. `Exact()` also keeps the choice from iterating, and `PCG()` keeps folds
+            from forming a Gram matrix.
         tol: as in `ridge`.
         fit_intercept: as in `ridge`. Held-out fits refit the intercept too.
-        sample_weight: as in `ridge`. The weights apply to the loss too.
+        sample_weight: as in `ridge`. The weights apply to the loss too, unless it is a function.
         device: as in `ridge`.
         generator: as in `ridge`; it also draws the folds and the probes.
         progress: as in `ridge`.
@@ -149,7 +158,8 @@ def ridge_cv(
         generator=generator,
         progress=progress,
     )
-    return choose_and_fit(Inputs("ridge_cv", X, options), y, alphas, cv, loss, alpha_per_target)
+    choice = Choice(alphas=alphas, cv=cv, groups=groups, loss=loss, alpha_per_target=alpha_per_target, refit=refit)
+    return choose_and_fit(Inputs("ridge_cv", X, options), y, choice)
 
 
 class RidgeProblem:
@@ -223,11 +233,22 @@ class RidgeProblem:
         alphas: Any = None,
         *,
         cv: Any = "auto",
-        loss: Literal["mse", "error_rate"] = "mse",
+        groups: Any = None,
+        loss: LossName | Callable[[Tensor, Tensor], Any] = "mse",
         alpha_per_target: bool = False,
+        refit: bool = True,
     ) -> CVResult:
         """Choose alpha and fit, as `ridge_cv` does."""
-        return choose_and_fit(self._unchanged_inputs("cv"), y, alphas, cv, loss, alpha_per_target)
+        choice = Choice(alphas=alphas, cv=cv, groups=groups, loss=loss, alpha_per_target=alpha_per_target, refit=refit)
+        return choose_and_fit(self._unchanged_inputs("cv"), y, choice)
+
+    @_not_traced
+    def held_out(self, y: Any, alpha: Any = 1.0, *, cv: Any = "loo", groups: Any = None) -> Tensor:
+        """Each row's prediction by a fit without it, shaped like `y`. No gradient flows through it.
+
+        `cv` and `groups` are those of `ridge_cv`, and the result is as its `predictions` are.
+        """
+        return held_out(self._unchanged_inputs("held_out"), y, alpha, cv, groups)
 
     @_not_traced
     def predict(self, X_new: Any, y: Any, alpha: Any = 1.0) -> Tensor:

@@ -1,5 +1,6 @@
 """One X with its weights and penalties: the owner of its design and caches, and the only code that changes units."""
 
+import copy
 import math
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -15,7 +16,7 @@ from ._design import Design, Targets, build_design
 from ._design.design import is_dual
 from ._factorisations import Factors
 from ._factorisations.cache import GRAM_COPIES, require_gram
-from ._solvers import Automatic, Exact, Fit, Solver, System, Workspace
+from ._solvers import Automatic, Exact, Fit, Sketch, Solver, System, Workspace
 from ._solvers.refine import zero_fit
 from ._solvers.sampling import Randomness
 from ._solvers.system import Errors
@@ -101,6 +102,23 @@ class Problem:
         design = self.design
         alpha_unit = self.max_weight / design.range_scale / design.range_scale
         return Workspace(design, Factors(design), self.randomness, alpha_unit, self.model.expected_solves)
+
+    def fixed_model(self, solver: Solver | None) -> Model:
+        """The model for a fit on some of the rows, in which `standardize` still means this problem's variances."""
+        factors = self.model.penalty_factors
+        if self.model.standardize:
+            assert self.factor_scales is not None
+            scaled = self.factor_scales[:, 0] ** -2
+            factors = scaled if factors is None else torch.where(factors > 0, scaled, 0)
+        return replace(self.model, solver=solver, penalty_factors=factors, standardize=False, expected_solves=1)
+
+    def exactly_solved(self) -> "Problem":
+        """This problem, with the default solver in place of a `Sketch`. It shares the caches."""
+        if not isinstance(self.model.solver, Sketch):
+            return self
+        _, twin = self.workspace, copy.copy(self)
+        twin.model = replace(self.model, solver=None)
+        return twin
 
     def select_active(self, rows: Tensor) -> Tensor:
         return rows if self.active is None else rows.index_select(0, self.active)

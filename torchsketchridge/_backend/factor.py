@@ -23,7 +23,7 @@ def shifted_cholesky(matrix: Tensor, shift: float | Tensor) -> tuple[Tensor, Ten
     return lower, failure == 0
 
 
-def cholesky_or_nan(matrix: Tensor, shift: float) -> Tensor:
+def cholesky_or_nan(matrix: Tensor, shift: float | Tensor) -> Tensor:
     """As `shifted_cholesky`, but a factor that does not exist makes every solve with it NaN."""
     lower, exists = shifted_cholesky(matrix, shift)
     lower.diagonal().masked_fill_(~exists, torch.nan)

@@ -61,6 +61,11 @@ class Factors:
         """What is held that serves every alpha."""
         return self._qr.spectrum if self._qr else self._reduced
 
+    @property
+    def noise(self) -> float:
+        """How far rounding typically moves an eigenvalue of what is held."""
+        return self._gram.noise if self._gram else self._qr.cutoff**2 if self._qr else 0.0
+
     def _require(self, dtype: torch.dtype, copies: int) -> None:
         design = self.design
         design.comm.raise_on_all_ranks(lambda: require_gram(design.gram_order, dtype, copies, design.device))
@@ -129,7 +134,7 @@ class Factors:
         assert self._gram is not None
         return max(0.0, self._smallest_eigenvalue(alpha) - self._gram.error)
 
-    def resolves(self, alpha: float, accuracy: float) -> bool:
+    def resolves(self, alpha: float, accuracy: float, wants_spectrum: bool = True) -> bool:
         """Whether rounding moves no eigenvalue of G + alpha·I by more than the fraction `accuracy`.
 
         QR is the last resort, so it always passes.
@@ -139,17 +144,20 @@ class Factors:
             return self.has_qr
         if gram.noise <= accuracy * alpha:
             return True
-        if len(gram.matrix) < SMALLEST_FOR_TRIDIAGONAL:
+        if wants_spectrum and len(gram.matrix) < SMALLEST_FOR_TRIDIAGONAL:
             self.spectrum()  # it is wanted next anyway, and saves a search for the smallest eigenvalue
         return gram.noise <= accuracy * (alpha + self._smallest_eigenvalue(alpha))
+
+    def first_hopeful(self, alpha: float, accuracy: float, first: torch.dtype) -> torch.dtype:
+        """`first`, unless it is plain already that a Gram matrix in it would not resolve alpha."""
+        if first == torch.float32 and (accuracy < 1e-5 or sample_rules_out(self.design, first, alpha, accuracy)):
+            return torch.float64
+        return first
 
     def resolve(self, alpha: float, accuracy: float, first: torch.dtype) -> None:
         """Climb, from a Gram matrix in `first`, to the cheapest level that `resolves`."""
         if self.dtype is None:
-            is_hopeless = first == torch.float32 and (
-                accuracy < 1e-5 or sample_rules_out(self.design, first, alpha, accuracy)
-            )
-            self.gram(torch.float64 if is_hopeless else first)
+            self.gram(self.first_hopeful(alpha, accuracy, first))
         while not self.resolves(alpha, accuracy):
             if self.dtype == torch.float32:
                 self.gram(torch.float64)

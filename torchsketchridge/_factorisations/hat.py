@@ -44,7 +44,7 @@ class ResidualMaker(ABC):
 def residual_maker(design: Design, reduction: Spectrum | Tridiagonal) -> ResidualMaker:
     if isinstance(reduction, Tridiagonal):
         return _ByTridiagonal(design, reduction)
-    return _ByLeftVectors(reduction) if design.is_dual else _ByRightVectors(design, reduction)
+    return ByLeftVectors(reduction) if design.is_dual else _ByRightVectors(design, reduction)
 
 
 def _filtered_grams(rows: Tensor, filters: Tensor) -> Tensor:
@@ -64,16 +64,16 @@ def unpenalised_blocks(design: Design, index: Tensor) -> Tensor:
     return rows @ rows.mT
 
 
-class _ByLeftVectors(ResidualMaker):
+class ByLeftVectors(ResidualMaker):
     def __init__(self, spectrum: Spectrum) -> None:
-        self._spectrum = spectrum
+        self.spectrum = spectrum
 
     def rotate(self, targets: Tensor) -> Tensor:
-        return self._spectrum.rotate(targets)
+        return self.spectrum.rotate(targets)
 
     def at(self, alphas: Array, sets: list[Tensor]) -> AtAlphas:
-        vectors = self._spectrum.vectors
-        shifted = self._spectrum.values[:, None] + to_device(alphas, vectors.device)
+        vectors = self.spectrum.vectors
+        shifted = self.spectrum.values[:, None] + to_device(alphas, vectors.device)
         filters = (shifted[0] / shifted).to(vectors.dtype)
 
         def blocks(index: Tensor) -> Tensor:

@@ -153,6 +153,7 @@ class SketchedRidgeHead(nn.Module):
         options.update(device=device, sample_weight=sample_weight, generator=generator, progress=progress)
         if self._fixed_alpha() is None:
             solution = ridge_cv(features, y, **options).solution
+            assert solution is not None
         else:
             solution = ridge(features, y, self.alpha, **options)
         return self._adopt(

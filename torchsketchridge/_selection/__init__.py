@@ -1,5 +1,5 @@
-"""Choosing alpha."""
+"""Choosing alpha, and the held-out fits that it rests on."""
 
-from .choose import CVResult, choose_and_fit
+from .choose import Choice, CVResult, choose_and_fit, held_out
 
-__all__ = ["CVResult", "choose_and_fit"]
+__all__ = ["CVResult", "Choice", "choose_and_fit", "held_out"]

@@ -1,7 +1,6 @@
-"""`ridge_cv`: pick a method, take the best alpha, look past the grid's edge, and fit."""
+"""From `ridge_cv`'s arguments to its result: pick a method, find the curve, take the best alpha, and fit."""
 
 from dataclasses import dataclass, field, replace
-from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -9,22 +8,17 @@ import torch
 from torch import Tensor
 
 from .._backend.host import Array, to_device, to_host
+from .._backend.memory import require
 from .._checks import as_tensor, check_alpha, check_flag
 from .._fit import check_differentiable, solve
-from .._inputs import Inputs
-from .._problem import Problem
+from .._inputs import Call, Inputs
 from .._solution import Solution
-from .._solvers import Exact
-from .._solvers.plan import can_factorise
-from . import plan
-from .estimate import Estimate, NoEstimateError
-from .grid import default_alphas, look_past_edge
-from .losses import ErrorRate, Loss
-from .method import Curve, Method, Task
-from .refits import CV_FORMS, Folds, make_splits
-from .shared_factorisation import LeaveOneOut
-
-_FALLBACK_FOLDS = 5
+from .estimate import Estimate
+from .grid import look_past_edge
+from .losses import make_loss
+from .method import Task
+from .predictions import held_out_predictions
+from .search import Scheme, Selection, best_indices, read_scheme, search
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,13 +27,17 @@ class CVResult:
 
     Attributes:
         alpha: the choice: a float, or `(k,)` with `alpha_per_target`.
-        alphas: the candidates, in float64, in the order given.
+        alphas: the candidates, in float64: yours in the order given, or the default grid with any extension of it.
         losses: `(len(alphas),)` in float64, a weighted mean over rows and targets; `(len(alphas), k)` with
             `alpha_per_target`. A loss that float64 cannot settle is infinite.
-        resolved: `(len(alphas),)`, all true except with the iterative estimate. That stops solving for smaller
-            alphas once the loss has clearly risen; their losses are then rough, and they are not chosen.
-        cv: the method that ran: `"loo"`, `"gcv"`, `"iterative"` or `"folds"`.
-        solution: the fit on all rows at `alpha`.
+        resolved: `(len(alphas),)`, all true except with the iterative estimate. That does not finish solving for the
+            small alphas that it can rule out; their losses are rough, and they are not chosen.
+        cv: the method that ran: `"loo"`, `"iterative"`, `"groups"`, `"folds"`, `"gcv"`, or `"restricted"` for
+            leave-one-out within the span of rows that depend on each other.
+        solution: the fit on all rows at `alpha`. None with `refit=False`.
+        predictions: shaped like `y`: each row's prediction, at `alpha`, by the fit that left it out. NaN for a row
+            that is never held out, and the mean for one that is held out several times. From `"iterative"` and
+            `"gcv"` they are approximate.
     """
 
     alpha: float | Tensor
@@ -47,51 +45,112 @@ class CVResult:
     losses: Tensor = field(repr=False)
     resolved: Tensor = field(repr=False)
     cv: str
-    solution: Solution
+    solution: Solution | None
+    predictions: Tensor | None = field(default=None, repr=False)
 
 
-def choose_and_fit(inputs: Inputs, y: Any, alphas: Any, cv: Any, loss: Any, per_target: bool) -> CVResult:
-    call, problem = inputs.call(y, 1.0), inputs.single
-    check_differentiable(inputs, call)
-    given = inputs.comm.raise_on_all_ranks(lambda: _check_arguments(alphas, cv, loss, per_target))
-    inputs.require_same(alphas=given, cv=cv if isinstance(cv, str | Integral) else "splits")
-    inputs.require_same(loss=loss, alpha_per_target=per_target)
+@dataclass(frozen=True, kw_only=True)
+class Choice:
+    """The arguments of `ridge_cv` that `ridge` lacks."""
+
+    alphas: Any = None
+    cv: Any = "auto"
+    groups: Any = None
+    loss: Any = "mse"
+    alpha_per_target: bool = False
+    refit: bool = True
+
+
+def select(inputs: Inputs, call: Call, choice: Choice) -> Selection:
+    """Check the arguments, and find the curve. Call it within `inputs.working`."""
+    problem, y = inputs.single, call.y.detach()
+
+    def checked() -> tuple[Array | None, Task]:
+        check_flag(choice.alpha_per_target, "alpha_per_target")
+        check_flag(choice.refit, "refit")
+        loss = make_loss(choice.loss, problem.select_active(y), choice.alpha_per_target)
+        return _check_alphas(choice.alphas, choice.cv), Task(problem, y, loss)
+
+    alphas, task = inputs.comm.raise_on_all_ranks(checked)
+    inputs.require_same(alphas=alphas, loss=type(task.loss).__name__, alpha_per_target=choice.alpha_per_target)
+    inputs.require_same(refit=choice.refit)
     if problem.n_active < 2:
         raise ValueError("X has 1 sample of positive weight, and choosing alpha needs two: give alpha instead.")
-    k = call.y.shape[1]
-    problem.require_room_for_answer(k, problem.dtype)
-    with inputs.working(k):
-        loss = ErrorRate(problem.select_active(call.y.detach()), per_target) if loss == "error_rate" else loss
-        task = Task(problem, call.y.detach(), loss if isinstance(loss, Loss) else None)
-        grid = default_alphas(problem.mean_square) if given is None else given
-        method = _method(cv, problem, len(grid), k, per_target)
-        if isinstance(method, Folds):
-            inputs.require_same(cv=method.splits)
-        try:
-            curve = method.curve(task, grid)
-        except NoEstimateError:
-            fallback = "loo" if can_factorise(problem.workspace.shape()) else _FALLBACK_FOLDS
-            method = _method(fallback, problem, len(grid), k, per_target)
-            curve = method.curve(task, grid)
-        best = _best(curve, per_target, first_wins_ties=task.loss is not None and task.loss.first_wins_ties)
-        if given is not None:
-            look_past_edge(method, task, grid, grid[best], np.take_along_axis(curve.squared, best[None], 0)[0])
-        chosen = torch.from_numpy(grid[best])
-        alpha = chosen if per_target else float(chosen[0])
-        guess = method.duals[float(chosen[0])] if isinstance(method, Estimate) else None
-        solution = solve(inputs, replace(call, alpha=chosen), alpha, guess)
-    losses = curve.chosen if per_target else curve.chosen.mean(1)
-    alpha = alpha.to(inputs.device) if isinstance(alpha, Tensor) else alpha
-    tensors = [to_device(values, inputs.device) for values in (grid, losses, curve.resolved)]
-    return CVResult(alpha, tensors[0], tensors[1], tensors[2], method.name, solution)
+    _require_room(inputs, 61 if alphas is None else len(alphas), y.shape[1], choice.refit)
+    return search(task, _scheme(inputs, y, choice.cv, choice.groups), alphas, choice.alpha_per_target)
 
 
-def _check_arguments(alphas: Any, cv: Any, loss: Any, per_target: bool) -> Array | None:
-    check_flag(per_target, "alpha_per_target")
-    if not isinstance(loss, Loss) and loss not in ("mse", "error_rate"):
-        raise ValueError(f"loss must be 'mse' or 'error_rate', got {loss!r}.")
-    if isinstance(cv, str) and cv not in ("auto", "loo", "gcv"):
-        raise ValueError(f"{CV_FORMS}; got {cv!r}.")
+def choose_and_fit(inputs: Inputs, y: Any, choice: Choice) -> CVResult:
+    call = inputs.call(y, 1.0)
+    if choice.refit:
+        check_differentiable(inputs, call)
+    with inputs.working(call.y.shape[-1]):
+        return conclude(inputs, call, choice, select(inputs, call, choice))
+
+
+def conclude(inputs: Inputs, call: Call, choice: Choice, selection: Selection, predicts: bool = True) -> CVResult:
+    method, task, curve = selection.method, selection.task, selection.curve
+    best = best_indices(curve, task, choice.alpha_per_target)
+    chosen = curve.alphas[best]
+    predictions = held_out_predictions(method, task, chosen, curve) if predicts else None
+    guess = None
+    if choice.refit and isinstance(method, Estimate) and not choice.alpha_per_target:
+        guess = next(method.duals(task, chosen[:1]))[2][:, : len(chosen)]
+    if choice.alphas is not None:
+        look_past_edge(method, task, curve.alphas, chosen, np.take_along_axis(curve.squared, best[None], 0)[0])
+    alpha = torch.from_numpy(chosen) if choice.alpha_per_target else float(chosen[0])
+    losses = curve.chosen if choice.alpha_per_target else curve.chosen.mean(1)
+    return CVResult(
+        alpha=alpha.to(inputs.device) if isinstance(alpha, Tensor) else alpha,
+        alphas=to_device(curve.alphas, inputs.device),
+        losses=to_device(losses, inputs.device),
+        resolved=to_device(curve.resolved, inputs.device),
+        cv=method.name,
+        predictions=None if predictions is None else inputs.restore(predictions, call.has_one_target),
+        solution=solve(inputs, replace(call, alpha=torch.from_numpy(chosen)), alpha, guess) if choice.refit else None,
+    )
+
+
+def held_out(inputs: Inputs, y: Any, alpha: Any, cv: Any, groups: Any) -> Tensor:
+    call, problem = inputs.call(y, alpha), inputs.single
+    penalties = call.penalties
+    if isinstance(cv, str) and not penalties.all():
+        raise ValueError("alpha must be positive for leave-one-out and GCV: raise it, or use folds.")
+    if problem.n_active < 2:
+        raise ValueError("X has 1 sample of positive weight, and holding one out needs two.")
+    with inputs.working(len(penalties)):
+        _require_room(inputs, 1, len(penalties), refits=False)
+        task = Task(problem, call.y.detach())
+        scheme = _scheme(inputs, task.y, cv, groups)
+        # The curve at a few of the alphas is only for the checks that choosing a method makes.
+        selection = search(task, scheme, np.unique([penalties.min(), penalties.max()]), per_target=False)
+        curve = selection.curve if np.isin(penalties, selection.curve.alphas).all() else None
+        return inputs.restore(held_out_predictions(selection.method, task, penalties, curve), call.has_one_target)
+
+
+def _scheme(inputs: Inputs, y: Tensor, cv: Any, groups: Any) -> Scheme:
+    inputs.require_same(cv=cv if isinstance(cv, str | int) else "splits")
+    scheme = read_scheme(cv, groups, inputs.X, y, inputs.single)
+    inputs.require_same(
+        groups=scheme.groups, cv=scheme.splits and [list(vars(split).values()) for split in scheme.splits]
+    )
+    return scheme
+
+
+def _require_room(inputs: Inputs, alphas: int, targets: int, refits: bool) -> None:
+    if refits:
+        inputs.single.require_room_for_answer(targets, inputs.dtype)
+    purpose = f"held-out predictions and losses for {targets:,} targets and {alphas:,} alphas"
+    arguments = (
+        targets * (40 * inputs.n_rows + 100 * alphas),
+        inputs.device,
+        purpose,
+        "Use fewer targets or alphas at a time.",
+    )
+    inputs.comm.raise_on_all_ranks(lambda: require(*arguments))
+
+
+def _check_alphas(alphas: Any, cv: Any) -> Array | None:
     if alphas is None:
         return None
     grid = torch.atleast_1d(as_tensor(alphas, "alphas").detach())
@@ -101,29 +160,3 @@ def _check_arguments(alphas: Any, cv: Any, loss: Any, per_target: bool) -> Array
     if isinstance(cv, str) and not values.all():
         raise ValueError("alphas must be positive for leave-one-out and GCV: drop the zero, or use folds.")
     return values
-
-
-def _method(cv: Any, problem: Problem, alphas: int, targets: int, per_target: bool) -> Method:
-    if not isinstance(cv, str):
-        return Folds(problem, make_splits(cv, problem))
-    may_estimate = cv == "auto" and not isinstance(problem.model.solver, Exact) and not problem.is_trivial
-    if may_estimate and (steps := plan.estimate_steps(problem.workspace.shape(), alphas, targets)):
-        return Estimate(problem, steps, per_target)
-    return LeaveOneOut(problem, pooled=cv == "gcv")
-
-
-def _best(curve: Curve, per_target: bool, first_wins_ties: bool) -> Array:
-    """For each target, the index of its alpha."""
-    squared, chosen = curve.squared, curve.chosen
-    if not per_target:
-        squared, chosen = squared.mean(1, keepdims=True), chosen.mean(1, keepdims=True)
-    chosen = np.where(curve.resolved[:, None], chosen, np.inf)
-    lowest = chosen.min(0)
-    if not (lowest < np.inf).all():
-        raise ValueError(
-            "No candidate in alphas has a finite held-out loss. Try larger alphas, less extreme weights, or a "
-            "smaller scale for y."
-        )
-    is_tied = chosen <= lowest + 1e-12 * np.abs(lowest)
-    tie_break = 0 if first_wins_ties else np.minimum(squared, 1e308)
-    return np.broadcast_to(np.where(is_tied, tie_break, np.inf).argmin(0), curve.squared.shape[1])

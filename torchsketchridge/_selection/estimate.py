@@ -1,19 +1,24 @@
 """An estimate of leave-one-out that factorises nothing of order n.
 
-The residual of row i is (M⁻¹Y)ᵢ / (M⁻¹)ᵢᵢ. One search space gives the numerators for every alpha. A few random
-probes, solved beside the targets, guide a model of the denominators, and then test it. Where it fails, the estimate
-gives way to an exact method.
+The residual of row i is (M⁻¹Y)ᵢ / (M⁻¹)ᵢᵢ. One Krylov basis gives the numerators for every alpha. A few random probes,
+solved beside the targets, guide a model of the denominators, and then test it.
+
+A loss can rise and then fall again, when the signal lies in directions far weaker than the rest. So no alpha is ruled
+out by the shape of the curve. The probes bound the share of the spectrum that the basis has not reached, since no step
+can shrink their part in it. Only when that share is small does a loss that is clearly high, although an unfinished solve
+makes it look lower than it is, rule its alpha out. Every other alpha is solved for. Where that takes too long, or the
+model fails its test, the estimate gives way to an exact method.
 """
 
 from collections.abc import Iterator
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from .._backend.host import Array
-from .._backend.products import squared_column_norms
+from .._backend.host import Array, to_device
 from .._problem import Problem
 from .._progress import track
 from .._solvers import PCG, System
@@ -22,11 +27,14 @@ from .._solvers.krylov import GalerkinIteration, KrylovBasis
 from .._solvers.preconditioner import preconditioner_for
 from .._solvers.sampling import random_signs
 from . import plan
-from .leverage import Leverage, misfit
+from .leverage import Leverage, model_errors
 from .method import Curve, Method, Residuals, Task, Totals
 
-_CLEAR_RISE = 1.03  # of the squared error over its minimum, after which smaller alphas are not pursued
-_STEPS_PAST_THE_RISE = 2
+_MOST_UNREACHED = 0.1  # of the spectrum
+_CLEAR_RISE = 1.05  # of the squared error over its minimum
+# A residual over the size of the held-out residuals. A loss then errs by about its square.
+_CONTENDER_RESIDUAL, _OTHER_RESIDUAL = 0.07, 0.12
+_STEPS_BETWEEN_SURVEYS = 3
 _MOST_MISFIT = 0.03  # which biases a loss by about as much
 _MOST_UNEVEN_NORMS = 10  # the mean fourth power of the row norms over the squared mean square
 
@@ -35,18 +43,34 @@ class NoEstimateError(Exception):
     """The estimate used up its steps, or cannot be trusted on this X."""
 
 
+@dataclass
+class _Survey:
+    """What the basis says at each alpha."""
+
+    squared: Array
+    chosen: Array
+    residual: Array  # relative, as for `_CONTENDER_RESIDUAL`
+    bias: Array  # of the model of the denominators
+    misfit: Array
+
+    def keep_better(self, later: "_Survey") -> None:
+        """A restart of the basis can lose what an earlier survey saw."""
+        is_better = later.residual <= self.residual
+        for name, values in vars(self).items():
+            values[is_better] = getattr(later, name)[is_better]
+
+
 class Estimate(Method):
     name = "iterative"
 
     def __init__(self, problem: Problem, steps: int, per_target: bool) -> None:
         self._problem, self._design, self._per_target = problem, problem.design, per_target
-        self._steps = track(range(steps), "choosing", "step")
+        self._steps, self._patience = track(range(steps), "choosing", "step"), steps
         self._probes = random_signs(self._design, plan.probe_count(problem.n_active), problem.randomness.stream())
-        self._basis: KrylovBasis | None = None
-        self.duals: dict[float, Tensor] = {}
+        self._is_started = False
 
-    def _start(self, system: System) -> None:
-        design, workspace, vectors = self._design, self._problem.workspace, len(system.alpha)
+    def _start(self, right: Tensor) -> None:
+        design, workspace, vectors = self._design, self._problem.workspace, right.shape[1]
         squares = design.row_squares()
         # A few very long rows rule the loss, and their residuals are ratios of two numbers too small to estimate.
         # So is the residual of a row that holds most of the weight, although centring makes that row short.
@@ -57,90 +81,143 @@ class Estimate(Method):
         settings = solver if isinstance(solver, PCG) else PCG()
         # `Leverage` eigendecomposes the sketch, which about doubles its set-up cost. The plan does not know that, so
         # we halve the step count that it balances against.
-        size = solver_plan.sketch_size(shape, vectors, plan.TYPICAL_ESTIMATE_STEPS / 2)
-        self._preconditioner = preconditioner_for(
-            workspace, settings.scheme, size if settings.size is None else settings.size, system
+        size = (
+            solver_plan.sketch_size(shape, vectors, plan.TYPICAL_ESTIMATE_STEPS / 2)
+            if settings.size is None
+            else settings.size
         )
+        system = System.of(right, design.energy / design.n_rows / 3, None)
+        self._preconditioner = preconditioner_for(workspace, settings.scheme, size, system)
         self._leverage = Leverage(design, self._preconditioner, squares)
-        self._basis = KrylovBasis(design.projector, solver_plan.basis_capacity(shape, vectors), design.comm)
-
-    def residuals(self, task: Task, alphas: Array) -> Iterator[Residuals]:
-        raise NotImplementedError
+        self._basis = KrylovBasis(design.projector, plan.estimate_capacity(shape, vectors), design.comm)
+        self._is_started = True
 
     def curve(self, task: Task, alphas: Array) -> Curve:
-        design, k = self._design, task.y.shape[1]
-        scaled = self._problem.scaled_alpha(alphas)[0]
-        right = torch.cat([task.targets.values, self._probes], 1)
-        # Start where choices usually fall: that space already serves the larger alphas. Then walk down.
-        usual = design.energy / design.n_rows / 3
-        descending = np.argsort(-scaled).tolist()
-        first = descending.index(int(np.abs(np.log(scaled / usual)).argmin()))
-        if self._basis is None:
-            self._start(System.of(right, scaled[descending[first]], None))
-
-        squared, chosen = np.full((2, len(alphas), k), np.inf)
-        resolved, misfits = np.zeros(len(alphas), dtype=bool), np.zeros(len(alphas))
-        limits: tuple[Array, Array] | None = None
-        spare_steps = _STEPS_PAST_THE_RISE
-        for index in descending[first::-1] + descending[first + 1 :]:
-            alpha = float(scaled[index])
-            duals, resolved[index], steps = self._solve_at(right, alpha, None if limits is None else spare_steps)
-            self.duals.setdefault(float(alphas[index]), duals[:, :k])
-            measured = duals[:, k:] * self._probes * (alpha * design.centred_dim / self._probes.square().sum(0))
-            complement = self._leverage.complement(alpha, measured)
-            residuals = alpha * duals[:, :k] / complement
-            misfits[index] = design.comm.to_host(misfit(complement, measured, residuals.square().sum(1)))
-            totals = Totals(task, 1)
-            totals.add(Residuals(slice(1), slice(None), residuals[:, None]))
-            squared[index], chosen[index] = np.concatenate(totals.losses())
-            if limits is not None:
-                spare_steps -= steps
-                if not resolved[index]:  # an unfinished solve looks better than it is
-                    squared[index], chosen[index] = (
-                        np.maximum(squared[index], limits[0]),
-                        np.maximum(chosen[index], limits[1]),
-                    )
-            elif scaled[index] < scaled[descending[first]] and _has_risen(squared, chosen, index, self._per_target):
-                limits = squared[index].copy(), chosen[index].copy()
-        curve = Curve(squared, chosen, resolved)
-        if not _is_trusted(curve, misfits, descending, self._per_target):
+        distinct, place = np.unique(alphas, return_inverse=True)
+        scaled, right = self._problem.scaled_alpha(distinct)[0], torch.cat([task.targets.values, self._probes], 1)
+        if not self._is_started:
+            self._start(right)
+        self._reach_spectrum(right, float(scaled[0]))
+        survey = self._survey(task, right, scaled)
+        while (wanted := self._wanted_residuals(survey)) is not None and (survey.residual > wanted).any():
+            index = int(np.flatnonzero(survey.residual > wanted)[0])
+            self._solve(right, float(scaled[index]), wanted[index], _STEPS_BETWEEN_SURVEYS)
+            survey.keep_better(self._survey(task, right, scaled))
+        resolved = survey.residual <= _OTHER_RESIDUAL
+        if not self._is_trusted(survey, resolved):
             raise NoEstimateError
-        return curve
+        return Curve(alphas, survey.squared[place], survey.chosen[place], resolved[place])
 
-    def _solve_at(self, right: Tensor, alpha: float, most_steps: int | None) -> tuple[Tensor, bool, int]:
-        """The duals at `alpha`, whether they are good enough for a loss, and the steps that were taken."""
-        assert self._basis is not None
-        iteration = GalerkinIteration(self._basis, right, np.full(right.shape[1], alpha))
-        precondition = partial(self._preconditioner, alpha=alpha)
-        steps = 0
-        while iteration.evaluate(lambda dual, _: squared_column_norms(dual)[None]):
-            # The dual is then within a tenth of its norm at worst, and the loss's error is of second order in that.
-            excess = iteration.residual_norm / np.maximum(0.1 * alpha * np.sqrt(iteration.measured[0]), 0.005)
-            if iteration.is_finished(excess) or steps == most_steps:
-                return iteration.dual, bool((excess <= 1).all()), steps
-            if next(self._steps, None) is None:
-                raise NoEstimateError
-            directions = iteration.directions(excess, precondition)
-            iteration.extend(directions, self._design.gram_times(directions, self._design.precision))
+    def residuals(self, task: Task, alphas: Array) -> Iterator[Residuals]:
+        for some, columns, duals in self.duals(task, alphas):
+            scaled = self._problem.scaled_alpha(alphas[some])[0]
+            yield Residuals(some, columns, self._held_out(duals[:, None], scaled)[0])
+
+    def duals(self, task: Task, alphas: Array) -> Iterator[tuple[slice, slice, Tensor]]:
+        """At each alpha: the targets that are wanted there, and their duals followed by the probes'."""
+        for index, alpha in enumerate(self._problem.scaled_alpha(alphas)[0].tolist()):
+            columns = task.columns[index] if task.columns else slice(0, task.y.shape[1])
+            right = torch.cat([task.targets.values[:, columns], self._probes], 1)
+            yield slice(index, index + 1), columns, self._solve(right, alpha, _OTHER_RESIDUAL, None)
+
+    # Growing the basis
+
+    def _iteration(self, right: Tensor, alpha: float) -> GalerkinIteration:
+        return GalerkinIteration(self._basis, right, np.full(right.shape[1], alpha))
+
+    def _evaluate(self, iteration: GalerkinIteration, right: Tensor) -> Array:
+        """Each column's relative residual."""
+        if not iteration.evaluate(lambda dual, _: torch.stack([dual.square().sum(0), (dual * right).sum(0)])):
+            raise NoEstimateError
+        return self._relative_residuals(iteration.residual_norm, *iteration.measured)
+
+    def _relative_residuals(self, residual: Array, squared_dual: Array, along_right: Array) -> Array:
+        """A held-out residual is the dual over the mean of M⁻¹'s diagonal. A probe's own norm is about 1."""
+        k = residual.shape[-1] - self._probes.shape[1]
+        sizes = np.ones_like(residual)
+        sizes[..., :k] = np.sqrt(squared_dual[..., :k]) / along_right[..., k:].mean(-1, keepdims=True)
+        return np.where(residual == 0, 0, np.nan_to_num(residual / sizes, nan=np.inf, posinf=np.inf))
+
+    def _step(self, iteration: GalerkinIteration, excess: Array) -> None:
+        if next(self._steps, None) is None or iteration.is_finished(excess):
+            raise NoEstimateError
+        # A nearby shift preconditions as well, and saves a factorisation.
+        shift = self._preconditioner.shift
+        alpha = shift * (2 ** np.round(np.log2(1 + iteration.alpha[0] / shift)) - 1) if shift else iteration.alpha[0]
+        directions = iteration.directions(excess, partial(self._preconditioner, alpha=float(alpha)))
+        iteration.extend(directions, self._design.gram_times(directions, self._design.precision))
+
+    def _solve(self, right: Tensor, alpha: float, wanted: float, most_steps: int | None) -> Tensor:
+        iteration, steps = self._iteration(right, alpha), 0
+        while (excess := self._evaluate(iteration, right) / wanted).max() > 1 and steps != most_steps:
+            self._step(iteration, excess)
             steps += 1
-        return torch.full_like(right, torch.nan), False, steps
+        return iteration.dual
+
+    def _reach_spectrum(self, right: Tensor, alpha: float) -> None:
+        iteration, unreached = self._iteration(right, alpha), [np.ones(1)]
+        while (excess := self._evaluate(iteration, right) / _OTHER_RESIDUAL).max() > 1:
+            if self._basis.size:
+                found = self._design.comm.to_host(
+                    self._basis.least_residuals(self._probes, alpha).mean(0, keepdim=True)
+                )
+                unreached.append(np.fmin(found, unreached[-1]))
+            if unreached[-1] <= _MOST_UNREACHED:
+                return
+            if solver_plan.is_too_slow(unreached, _MOST_UNREACHED, self._patience * 0.6):
+                raise NoEstimateError
+            self._step(iteration, excess)
+
+    # Reading it
+
+    def _held_out(self, duals: Tensor, alphas: Array) -> tuple[Tensor, Tensor, Tensor]:
+        """From (n, alphas, targets and probes) duals: the held-out residuals, and the model's bias and misfit."""
+        k, probes, penalties = (
+            duals.shape[2] - self._probes.shape[1],
+            self._probes,
+            to_device(alphas, duals.device)[:, None],
+        )
+        measured = duals[:, :, k:] * (probes * (self._design.centred_dim / probes.square().sum(0)))[:, None] * penalties
+        complement = self._leverage.complement(alphas, measured)
+        residuals = duals[:, :, :k] * penalties / complement[:, :, None]
+        return residuals, *model_errors(complement, measured, residuals.square().sum(2).clamp_min(1e-300))
+
+    def _survey(self, task: Task, right: Tensor, alphas: Array) -> _Survey:
+        totals, reports = Totals(task, len(alphas)), []
+        for some, _ in task.cells(len(alphas), self._design.n_rows, self._design.n_rows * (self._probes.shape[1] + 16)):
+            duals, residual_norms = self._basis.solve_for_each(right, alphas[some])
+            held_out, bias, misfit = self._held_out(duals, alphas[some])
+            totals.add(Residuals(some, slice(None), held_out))
+            sums = [residual_norms, duals.square().sum(0), (duals * right[:, None]).sum(0)]
+            reports.append(torch.stack([*sums, *(part[:, None].expand_as(sums[0]) for part in (bias, misfit))]))
+        *sums, bias, misfit = self._design.comm.to_host(torch.cat(reports, 1))
+        squared, chosen = totals.losses()
+        return _Survey(squared, chosen.copy(), self._relative_residuals(*sums).max(1), bias[:, 0], misfit[:, 0])
+
+    def _pooled(self, losses: Array) -> Array:
+        return losses if self._per_target else losses.mean(1, keepdims=True)
+
+    def _wanted_residuals(self, survey: _Survey) -> Array:
+        """Infinite for an alpha that is ruled out."""
+        squared, chosen = self._pooled(survey.squared), self._pooled(survey.chosen)
+        is_high = ((squared >= _CLEAR_RISE * squared.min(0)) & (chosen >= chosen.min(0)) & np.isfinite(squared)).all(1)
+        is_under_every_best = np.arange(len(squared)) < chosen.argmin(0).min()
+        return np.where(is_high, np.where(is_under_every_best, np.inf, _OTHER_RESIDUAL), _CONTENDER_RESIDUAL)
+
+    def _is_trusted(self, survey: _Survey, resolved: Array) -> bool:
+        """Whether the model judged the best alpha fairly, and every other lost by more than its errors explain."""
+        losses, squared = np.where(resolved[:, None], self._pooled(survey.chosen), np.inf), self._pooled(survey.squared)
+        best = losses.argmin(0)
+        # A denominator that is wrong by the fraction δ changes its row's loss by -2δ + 3δ².
+        corrected = squared * np.maximum(1 - 2 * survey.bias + 3 * np.minimum(survey.misfit, 0), 0.2)[:, None]
+        at_best = np.take_along_axis(corrected, best[None], 0)
+        is_overtaken = (corrected < (1 - _SLACK) * at_best) & (squared > np.take_along_axis(squared, best[None], 0))
+        self.report = survey
+        return bool(
+            np.isfinite(losses.min(0)).all()
+            and (np.abs(survey.misfit[best]) <= _MOST_MISFIT).all()
+            and not is_overtaken.any()
+        )
 
 
-def _is_trusted(curve: Curve, misfits: Array, descending: list[int], per_target: bool) -> bool:
-    """Whether the best alpha was judged fairly, and the next smaller one lost by more than its misfit explains.
-
-    A misfit mostly makes a loss look too low, so it seldom hides a better alpha.
-    """
-    losses = np.where(curve.resolved[:, None], curve.chosen, np.inf)[descending]
-    losses, misfits = losses if per_target else losses.mean(1, keepdims=True), np.abs(misfits[descending])
-    lowest, best = losses.min(0), losses.argmin(0)
-    smaller = np.minimum(best + 1, len(losses) - 1)
-    is_close = np.take_along_axis(losses, smaller[None], 0)[0] < lowest + misfits[smaller] / 4 * np.abs(lowest)
-    is_doubtful = (misfits[best] > _MOST_MISFIT) | (is_close & (misfits[smaller] > _MOST_MISFIT))
-    return bool(np.isfinite(lowest).all() and not is_doubtful.any())
-
-
-def _has_risen(squared: Array, chosen: Array, index: int, per_target: bool) -> bool:
-    if not per_target:
-        squared, chosen = squared.mean(1), chosen.mean(1)
-    return bool(((squared[index] >= _CLEAR_RISE * squared.min(0)) & (chosen[index] >= chosen.min(0))).all())
+_SLACK = 0.01

@@ -1,23 +1,105 @@
-"""The candidates for alpha: the default ones, and a look past the edge of the user's."""
+"""The candidates for alpha: the default ones, how they follow the loss, and a look past the edge of the user's."""
 
 import math
 
 import numpy as np
 
+from .._backend.factor import fixed_probes
 from .._backend.host import Array, to_device
+from .._factorisations import Spectrum
+from .._problem import DEFAULT_TOL, Problem
 from .._warnings import warn
 from .estimate import NoEstimateError
-from .method import Method, Task
+from .method import Curve, Method, Task
 
+_STEP = math.sqrt(10)
 _EDGE_GAIN = 0.02
+_SLOPE = 0.005  # the fall in the loss over one step for which the default grid goes on
 _MOST_EDGE_TARGETS = 256
+# In units of ‖A‖_F². Under the first, float64 cannot confirm a fit: its rounding is 1e-4 of the root. Over the second,
+# the fit no longer changes.
+_REACH = 1e-21, 1e3
 
 
 def default_alphas(mean_square: float) -> Array:
     """The best alpha is roughly `mean_square` times the ratio of noise to signal, whatever the shape of X."""
-    if not 1e-300 < mean_square < 1e300 and mean_square != 0:
+    if not 1e-280 < mean_square < 1e280 and mean_square != 0:
         raise ValueError("X is too large or too small for a grid of alphas to follow its scale: rescale it.")
     return (mean_square or 1.0) * np.logspace(-6, 3, 19)
+
+
+def finest_scale(problem: Problem) -> float:
+    """An alpha at which X's weakest part begins to be fitted. A few large columns set m, and can hide all the rest.
+
+    The n largest columns may fill the space, so the scale is that of what lies beyond them, or of the smallest column.
+    """
+    design, factors = problem.design, problem.workspace.factors
+    squares = design.comm.to_host(design.comm.concatenate(design.column_squares, 0))
+    squares = squares[squares > 1e-15 * design.energies.centred * (design.covariates is not None)]
+    if not len(squares):
+        return math.inf
+    count = max(1, len(squares) - design.n_rows)
+    scale = np.partition(squares, count - 1)[:count].sum() / min(design.n_rows, count)
+    # A large direction that no single column shows, such as a nuisance factor, leaves its mark on the spectrum.
+    if isinstance(factors.reduction, Spectrum):
+        values = design.comm.to_host(factors.reduction.values)
+        scale = values[values > 1e3 * factors.noise].min(initial=scale)
+    elif factors.reduction is not None and factors.floor(scale / 1e3) < scale / 1e5 and _has_hidden_bulk(problem):
+        factors.spectrum()
+        return finest_scale(problem)
+    return float(scale) * problem.workspace.alpha_unit
+
+
+def _has_hidden_bulk(problem: Problem) -> bool:
+    """Whether much of the spectrum lies under the default grid, by a trace from a few probes."""
+    design, reduction = problem.design, problem.workspace.factors.reduction
+    assert reduction is not None
+    alpha = 1e-6 * design.energy / design.n_rows
+    probes = design.projector(fixed_probes(design.n_rows, 4, design.device))
+    return float(design.comm.to_host((probes * reduction.solve(probes, np.full(4, alpha))).mean())) * alpha > 0.25
+
+
+def follow_loss(method: Method, task: Task, curve: Curve, per_target: bool) -> Curve:
+    """Extend the default grid while the loss falls at an edge, or while part of X is under its reach."""
+    problem = task.problem
+    if problem.is_trivial:
+        return curve
+    lowest, highest = (bound * problem.mean_square * problem.n_active for bound in _REACH)
+    extended = curve
+    while extended.alphas[-1] < highest and _falls(extended, task, -1, per_target):
+        extended = extended.joined(method.curve(task, extended.alphas[-1] * _STEP ** np.arange(1, 5)))
+    finest = finest_scale(problem) / 100
+    while _falls(extended, task, 0, per_target) or extended.alphas[0] > max(finest, lowest * _STEP):
+        more = extended.alphas[0] / _STEP ** np.arange(6, 0, -1)
+        if not (more >= lowest).any() or not np.isfinite(extended.squared[0]).all():
+            break
+        extended = extended.joined(method.curve(task, more[more >= lowest]))
+    settled = np.flatnonzero(np.isfinite(extended.squared).all(1))
+    if len(settled) > 1 and _falls(extended, task, int(settled[0]), per_target):
+        warn(
+            f"The held-out loss is still falling at alpha={extended.alphas[settled[0]]:.3g}, the smallest that float64 "
+            "can settle for this X, so the choice is at the edge of the grid. Bring the columns to similar scales.",
+            UserWarning,
+        )
+    has_gained = _pooled(extended.chosen, per_target).min(0) < _pooled(curve.chosen, per_target).min(
+        0
+    ) - _SLOPE * np.abs(_pooled(curve.chosen, per_target).min(0))
+    return extended if has_gained.any() else curve
+
+
+def _pooled(losses: Array, per_target: bool) -> Array:
+    return losses if per_target else losses.mean(1, keepdims=True)
+
+
+def _falls(curve: Curve, task: Task, edge: int, per_target: bool) -> bool:
+    """Whether some best loss is at this edge and still falling, and is not yet under what `tol` could notice."""
+    chosen, squared = _pooled(curve.chosen, per_target), _pooled(curve.squared, per_target)
+    variance = _pooled(task.targets.norms[None] ** 2 / task.problem.design.total_weight, per_target)[0]
+    inner = edge + (1 if edge >= 0 else -1)
+    is_best = chosen[edge] <= chosen.min(0)
+    is_falling = squared[edge] < (1 - _SLOPE) * squared[inner]
+    is_noticeable = squared[edge] > (DEFAULT_TOL[task.problem.dtype] / 10) ** 2 * variance
+    return bool((is_best & is_falling & is_noticeable).any())
 
 
 def look_past_edge(method: Method, task: Task, grid: Array, chosen: Array, squared: Array | None = None) -> None:

@@ -1,14 +1,16 @@
 """Each row's 1 - leverage, estimated without a factorisation of order n.
 
-Random probes measure it without bias, but too noisily to divide by. So they only pick among smooth models, which
-blend the leverages of the preconditioner's sketch with the rows' norms. The sketch is the better guide for dense
-design, and the norms for sparse ones, where a sample of columns misses most of each row.
+Random probes measure it without bias (Bekas, Kokiopoulou and Saad's estimator of a diagonal), but too noisily to divide
+by. So they only pick among smooth models, which blend the leverages of the preconditioner's sketch with the rows' norms.
+The sketch is the better guide for dense features, and the norms for sparse ones, where a sample of columns misses most
+of each row.
 """
 
 import torch
 from torch import Tensor
 
 from .._backend.factor import eigh
+from .._backend.host import CPU, Array, to_device
 from .._backend.products import matmul
 from .._design import Design
 from .._solvers.preconditioner import Preconditioner
@@ -16,45 +18,57 @@ from .._solvers.sketch import debiasing_factor
 
 # The powers of the sketch's odds, and of the squared norms, in each model's odds.
 _MODELS = [(1, 0), (0.7, 0), (0.7, 0.3), (0.35, 0.3), (0.35, 0.65), (0, 0.5), (0, 1)]
+_SCALINGS = 6
 
 
 class Leverage:
     """The models, for one design and its preconditioner."""
 
     def __init__(self, design: Design, preconditioner: Preconditioner, row_squares: Tensor) -> None:
-        self._design = design
+        self._diagonal = design.projector.diagonal
         self._log_norms = (row_squares / row_squares.mean()).clamp_min(1e-12).log()
-        self._powers = torch.tensor(_MODELS, dtype=torch.float64, device="cpu").T.to(design.device)
+        self._powers = torch.tensor(_MODELS, dtype=torch.float64, device=CPU).T.to(design.device)
         self._squares: Tensor | None = None
         if (inverse := preconditioner.inverse) is not None:
             values, vectors = eigh(inverse.gram)
             self._values, self._size = values.clamp_min(0), inverse.columns.shape[1]
+            self._host_values = self._values.cpu()
             rotated = matmul(inverse.columns, vectors) if inverse.is_thin else vectors * self._values.sqrt().to(vectors)
             self._squares, self._smallest_shift = rotated.square_(), preconditioner.shift / 20
 
-    def complement(self, alpha: float, measured: Tensor) -> Tensor:
-        """The (n, 1) estimates, from `measured`, which has a column of noisy ones for each probe."""
-        room, measured = self._design.projector.diagonal, measured.mean(1, keepdim=True)
-        odds = (torch.cat([self._sketch_log_odds(alpha), self._log_norms], 1) @ self._powers).exp()
-        # Scale each model's odds by one factor to meet the measured total. Its logarithm is found by bisection.
-        odds, exponent, total = odds / odds.mean(0), odds.new_zeros(len(_MODELS)), measured.sum()
-        for halving in range(20):
-            excess = (room / (1 + exponent.exp() * odds)).sum(0) - total
-            exponent += excess.sign() * 32 / 2**halving
-        models = room / (1 + exponent.exp() * odds)
-        return models.index_select(1, (models - measured).square().sum(0).argmin()[None])
+    def complement(self, alphas: Array, measured: Tensor) -> Tensor:
+        """The (n, alphas) estimates, from `measured`, which has a noisy one for each probe in its last dimension."""
+        diagonal, measured = self._diagonal[:, :, None], measured.mean(2, keepdim=True)
+        sketched = self._sketch_log_odds(alphas)
+        odds = (torch.stack([sketched, self._log_norms.expand_as(sketched)], 2) @ self._powers).exp_()
+        # Scale each model's odds by one factor, until its odds of the whole equal those that were measured.
+        total, most = measured.sum(0), diagonal.sum()
+        wanted = (most / total.clamp_min(1e-300) - 1).clamp_min(1e-12)
+        odds *= wanted / odds.mean(0)
+        for _ in range(_SCALINGS):
+            odds *= wanted / (most / (diagonal / (1 + odds)).sum(0) - 1).clamp_min(1e-12)
+        models = diagonal / (1 + odds)
+        models *= total / models.sum(0)
+        best = (models - measured).square_().sum(0).argmin(1)
+        return models.take_along_dim(best[None, :, None], 2)[:, :, 0]
 
-    def _sketch_log_odds(self, alpha: float) -> Tensor:
+    def _sketch_log_odds(self, alphas: Array) -> Tensor:
         if self._squares is None:
-            return torch.zeros_like(self._log_norms)
+            return self._log_norms.new_zeros(len(self._log_norms), len(alphas))
         # A sketch at a lower penalty has about the leverages of the full matrix at alpha.
-        shift = alpha * debiasing_factor(self._values, self._values.new_full((1,), alpha), self._size)
-        filters = 1 / (self._values[:, None] + shift.clamp_min(self._smallest_shift))
+        penalties = to_device(alphas, CPU)
+        shifts = (penalties * debiasing_factor(self._host_values, penalties, self._size)).clamp_min(
+            self._smallest_shift
+        )
+        filters = 1 / (self._values[:, None] + shifts.to(self._values.device))
         return matmul(self._squares, filters.to(self._squares.dtype)).double().clamp(1e-12, 1 - 1e-6).logit()
 
 
-def misfit(estimates: Tensor, measured: Tensor, importance: Tensor) -> Tensor:
-    """The mean squared relative error of the estimates, weighted by `importance`, less the probes' own noise."""
-    errors = measured / estimates - 1
-    squared = errors.mean(1).square() - errors.var(1) / errors.shape[1]
-    return (importance * squared).sum() / importance.sum()
+def model_errors(estimates: Tensor, measured: Tensor, importance: Tensor) -> tuple[Tensor, Tensor]:
+    """The mean, and the mean square less the probes' own noise, of the estimates' relative errors at each alpha.
+
+    Both are weighted by the (n, alphas) `importance`.
+    """
+    errors = measured / estimates[:, :, None] - 1
+    mean, shares = errors.mean(2), importance / importance.sum(0)
+    return (shares * mean).sum(0), (shares * (mean.square() - errors.var(2) / errors.shape[2])).sum(0)

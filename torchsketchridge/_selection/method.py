@@ -2,17 +2,23 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import pairwise
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from .._backend.host import Array, to_device
+from .._backend.products import slices
 from .._design import Targets
 from .._problem import Problem
 from .losses import Loss
+
+_CHUNK_ELEMENTS = 1 << 21
+_KEPT_ELEMENTS = 1 << 21  # of residuals, up to which a curve keeps them for the predictions
+_FEWEST_ROWS_TO_SCORE = 3  # a correlation on fewer says nothing
 
 
 @dataclass(frozen=True)
@@ -22,6 +28,7 @@ class Task:
     problem: Problem
     y: Tensor  # (rows, k)
     loss: Loss | None = None
+    columns: list[slice] | None = None  # if given, the only targets that are wanted at each alpha
 
     @cached_property
     def targets(self) -> Targets:
@@ -29,15 +36,34 @@ class Task:
 
     @cached_property
     def active_y(self) -> Tensor:
-        return self.problem.select_active(self.y).double()
+        return self.problem.select_active(self.y)
 
     @cached_property
     def norms(self) -> Tensor:
         return to_device(self.targets.norms, self.problem.device)
 
-    @property
-    def needs_all_targets(self) -> bool:
-        return self.loss is not None and self.loss.needs_all_targets
+    def cells(
+        self, alphas: int, rows: int, each: int = 0, most_alphas: int = 1 << 30
+    ) -> list[tuple[slice, list[slice]]]:
+        """Batches of alphas, each with its blocks of targets, so that memory follows neither count.
+
+        A target takes `rows` elements at each alpha, and an alpha takes `each` more.
+        """
+        k = self.y.shape[1]
+        is_whole = self.loss is not None and self.loss.needs_all_targets
+        width = k if is_whole else min(k, max(64, _CHUNK_ELEMENTS // rows))
+        if self.columns is None:
+            return [
+                (some, slices(k, width))
+                for some in slices(alphas, min(most_alphas, _CHUNK_ELEMENTS // (rows * width + each)))
+            ]
+        return [
+            (
+                slice(index, index + 1),
+                [slice(own.start + part.start, own.start + part.stop) for part in slices(own.stop - own.start, width)],
+            )
+            for index, own in enumerate(self.columns)
+        ]
 
 
 @dataclass(frozen=True)
@@ -48,56 +74,111 @@ class Residuals:
     targets: slice
     values: Tensor  # (rows, alphas, targets)
     rows: Tensor | None = None  # among those of positive weight; None for all, in order
+    edges: Array | None = None  # between the rows of different splits, from 0 to the end; None for one split
 
 
 @dataclass(frozen=True)
 class Curve:
     """Losses of shape (alphas, targets). One that could not be computed is infinite."""
 
+    alphas: Array
     squared: Array
     chosen: Array  # by the loss that was asked for
     resolved: Array  # (alphas,): False where the losses are rough
+    parts: list[Residuals] | None = None  # the residuals at the distinct alphas, if they are few
+
+    def joined(self, other: "Curve") -> "Curve":
+        """Both, by rising alpha."""
+        order = np.argsort(np.r_[self.alphas, other.alphas])
+        names = "alphas", "squared", "chosen", "resolved"
+        alphas, squared, chosen, resolved = (
+            np.concatenate([getattr(self, n), getattr(other, n)])[order] for n in names
+        )
+        return Curve(alphas, squared, chosen, resolved)
 
 
 class Method(ABC):
     """A way to find held-out residuals."""
 
     name: str
+    smallest_split = 1  # in rows that are tested
+    is_piecewise = False  # whether the rows come in several parts
 
     @abstractmethod
     def residuals(self, task: Task, alphas: Array) -> Iterator[Residuals]:
-        """For rising alphas. If the loss needs all targets at once, each part has them."""
+        """For rising alphas, in the task's cells."""
 
     def curve(self, task: Task, alphas: Array) -> Curve:
         distinct, place = np.unique(alphas, return_inverse=True)
-        totals = Totals(task, len(distinct))
+        totals, size = Totals(task, len(distinct), self.smallest_split >= _FEWEST_ROWS_TO_SCORE), 0
+        # A loss that needs all rows at once must wait for them.
+        must_wait = self.is_piecewise and totals.pools_rows
+        kept: list[Residuals] | None = []
         for part in self.residuals(task, distinct):
+            size += part.values.numel()
+            if kept is not None and (must_wait or size <= _KEPT_ELEMENTS):
+                kept.append(part)
+            else:
+                kept = None
+            if not must_wait:
+                totals.add(part)
+        for part in _joined_by_rows(kept or [], len(distinct), task.y.shape[1]) if must_wait else ():
             totals.add(part)
         squared, chosen = totals.losses()
-        return Curve(squared[place], chosen[place], np.ones(len(alphas), dtype=bool))
+        return Curve(alphas, squared[place], chosen[place], np.ones(len(alphas), dtype=bool), kept)
+
+
+def _joined_by_rows(parts: list[Residuals], alphas: int, targets: int) -> Iterator[Residuals]:
+    for index in range(alphas):
+        pieces: dict[int, tuple[Tensor, Tensor]] = {}
+        for part in parts:
+            if part.alphas.start <= index < part.alphas.stop:
+                assert part.rows is not None
+                _, values = pieces.setdefault(
+                    id(part.rows), (part.rows, part.values.new_empty(len(part.rows), targets))
+                )
+                values[:, part.targets] = part.values[:, index - part.alphas.start]
+        rows, values = (torch.cat(side) for side in zip(*pieces.values(), strict=True))
+        yield Residuals(slice(index, index + 1), slice(0, targets), values[:, None], rows)
 
 
 class Totals:
     """Weighted means of the losses over the parts."""
 
-    def __init__(self, task: Task, alphas: int) -> None:
+    def __init__(self, task: Task, alphas: int, may_score_splits: bool = False) -> None:
         self._task, self._design = task, task.problem.design
-        self._sums = self._design.weights.new_zeros(3, alphas, task.y.shape[1])  # the weight, and the two losses
+        is_additive = task.loss is None or task.loss.is_additive
+        self._by_split, self.pools_rows = may_score_splits and not is_additive, not (is_additive or may_score_splits)
+        self._sums = self._design.weights.new_zeros(4, alphas, task.y.shape[1])  # each loss, with its total weight
 
     def add(self, part: Residuals) -> None:
         task, design, values = self._task, self._design, part.values
-        weight, squared, chosen = self._sums[:, part.alphas, part.targets]
+        squared, total_weight, chosen, chosen_weight = self._sums[:, part.alphas, part.targets]
         weights = design.weights if part.rows is None else design.weights[part.rows]
-        weight += weights.sum()
-        squared += torch.linalg.vector_norm(values, dim=0).square()
-        if task.loss is not None:
-            y = (task.active_y if part.rows is None else task.active_y[part.rows])[:, part.targets]
-            predictions = y[:, None] - values * (task.norms[part.targets] / weights.sqrt()[:, None])[:, None]
-            chosen += task.loss(predictions, y, weights / weights.sum()) * weights.sum()
+        squared += values.square().sum(0)
+        total_weight += weights.sum()
+        if task.loss is None:
+            return
+        y = task.active_y[:, part.targets]
+        y = (y if part.rows is None else y[part.rows]).double()
+        predictions = y[:, None] - values * (task.norms[part.targets] / weights.sqrt()[:, None])[:, None]
+        edges = part.edges if self._by_split and part.edges is not None else (0, len(y))
+        for rows in (slice(int(start), int(stop)) for start, stop in pairwise(edges)):
+            weight = weights[rows].sum()
+            share = 1 if task.loss.weighs_splits_equally and self._by_split else weight
+            chosen += task.loss(predictions[rows], y[rows], weights[rows] / weight) * share
+            chosen_weight += share
 
     def losses(self) -> tuple[Array, Array]:
-        weight, squared, chosen = self._design.comm.to_host(self._sums)
-        squared = np.nan_to_num(squared / weight * self._task.targets.norms**2, nan=np.inf, posinf=np.inf)
-        return squared, squared if self._task.loss is None else np.nan_to_num(
-            chosen / weight, nan=np.inf, posinf=np.inf
-        )
+        squared, total_weight, chosen, chosen_weight = self._design.comm.to_host(self._sums)
+        squared = _finite_or_inf(squared / total_weight * self._task.targets.norms**2)
+        return squared, squared if self._task.loss is None else _finite_or_inf(chosen / chosen_weight)
+
+
+def _finite_or_inf(losses: Array) -> Array:
+    return np.where(np.isfinite(losses), losses, np.inf)
+
+
+def shifted(parts: Iterator[Residuals], alphas: int) -> Iterator[Residuals]:
+    """Parts that were found for a grid without its first `alphas`."""
+    return (replace(part, alphas=slice(part.alphas.start + alphas, part.alphas.stop + alphas)) for part in parts)

@@ -1,15 +1,19 @@
 """Which held-out method to use: pure functions from a problem's shape."""
 
 import math
+from dataclasses import dataclass, replace
 
 import torch
 
-from .._factorisations.cache import GRAM_COPIES, SMALLEST_FOR_TRIDIAGONAL
-from .._solvers import costs
+from .._backend.host import Array
+from .._factorisations.cache import GRAM_COPIES, SMALLEST_FOR_TRIDIAGONAL, SPECTRUM_COPIES
+from .._solvers import costs, plan
 from .._solvers.costs import Shape
 
 _ALWAYS_EXACT_SECONDS = 1.0
 TYPICAL_ESTIMATE_STEPS = 25
+_MOST_FOLD_VECTORS = 256  # in one product
+_FOLD_DIRECTIONS = 2560  # in the bases of all the folds that share it
 
 
 def prefers_tridiagonal(shape: Shape, alphas: int, targets: int) -> bool:
@@ -29,11 +33,74 @@ def probe_count(n_rows: int) -> int:
     return min(64, max(4, math.ceil(48_000 / n_rows)))
 
 
-def estimate_steps(shape: Shape, alphas: int, targets: int) -> int:
+def estimate_steps(shape: Shape, alphas: int, targets: int, smallest_alpha: float) -> int:
     """The steps that the iterative estimate may take before exact leave-one-out would be faster; 0 to go exact now."""
     exact = leave_one_out_seconds(shape, alphas, targets)
-    if exact <= _ALWAYS_EXACT_SECONDS or shape.reduction:
+    if not shape.gram_fits(torch.float64, GRAM_COPIES):
+        return 1000
+    # On tall X most of the spectrum is null, and the estimate cannot reach it at a small alpha.
+    is_out_of_reach = shape.n_rows > 1.1 * shape.n_columns and smallest_alpha < 1e-2 * shape.mean_eigenvalue
+    if exact <= _ALWAYS_EXACT_SECONDS or shape.reduction or is_out_of_reach:
         return 0
-    exact = exact if shape.gram_fits(torch.float64, GRAM_COPIES) else math.inf
     steps = exact / costs.krylov_step_seconds(shape, targets + probe_count(shape.n_rows))
     return int(min(1000, steps)) if steps > TYPICAL_ESTIMATE_STEPS + 5 else 0
+
+
+def estimate_capacity(shape: Shape, vectors: int) -> int:
+    """A restart would cost the estimate its other alphas, so its basis is larger than a solve's."""
+    return max(
+        plan.basis_capacity(shape, vectors), int(min(40 * vectors, 1024, shape.free_bytes / (64 * shape.n_rows)))
+    )
+
+
+@dataclass(frozen=True)
+class Folds:
+    """All that the plan knows of some splits."""
+
+    sizes: Array  # of the test sets
+    are_complements: bool  # whether each training set is the rest of the rows
+    alphas: int
+    targets: int
+    alpha: float  # the smallest
+    tol: float
+
+
+def prefers_cholesky(shape: Shape, alphas: int, targets: int) -> bool:
+    """Whether a factor at each alpha costs a fold less than its spectrum."""
+    order, dtype = shape.gram_order, costs.first_dtype(shape)
+    each = costs.cholesky_seconds(shape.speeds, order, dtype) + 4 * order**2 * targets / shape.speeds.rate(dtype)
+    return alphas * each < costs.eigh_seconds(shape.speeds, order, dtype)
+
+
+def fold_batches(shape: Shape, splits: int, targets: int) -> tuple[int, int]:
+    """How many folds share each product, and the capacity of each one's basis. Their memory has a fixed limit."""
+    directions = min(_FOLD_DIRECTIONS, shape.free_bytes / (48 * shape.n_rows))
+    together = int(max(1, min(splits, _MOST_FOLD_VECTORS / targets, directions / (8 * targets))))
+    return together, max(4 * targets, int(min(directions / together, 40 * targets + 200)))
+
+
+def route_for_splits(shape: Shape, folds: Folds, *, may_factorise: bool, may_iterate: bool) -> str:
+    dtype, count = costs.first_dtype(shape), len(folds.sizes)
+    routes: dict[str, float] = {}
+    if may_factorise and (shape.gram_fits(dtype, SPECTRUM_COPIES + 1) or not may_iterate):
+        routes["gram"] = costs.gram_seconds(shape, dtype) + costs.per_split_seconds(
+            shape, folds.sizes, folds.alphas, folds.targets, prefers_cholesky(shape, folds.alphas, folds.targets)
+        )
+        if folds.are_complements:
+            blocks = costs.held_out_blocks_seconds(shape, folds.sizes, folds.alphas, folds.targets)
+            routes["factorisation"] = leave_one_out_seconds(shape, folds.alphas, folds.targets) + blocks
+    if may_iterate and folds.alpha >= plan.smallest_iterative_alpha(shape, folds.tol):
+        steps = costs.unaided_steps(shape, folds.targets, folds.alpha, folds.tol)
+        together, capacity = fold_batches(shape, count, folds.targets)
+        bases = count * steps * costs.basis_step_seconds(shape, folds.targets, min(capacity, steps * folds.targets / 2))
+        products = count / together * (steps + folds.alphas)
+        routes["krylov"] = bases + products * costs.round_trip_seconds(shape, together * folds.targets)
+        if may_factorise and shape.is_dual and shape.gram_fits(dtype, GRAM_COPIES):
+            product = costs.gram_product_seconds(shape, together * folds.targets)
+            routes["krylov on gram"] = (
+                bases + costs.direct_seconds(replace(shape, expected_solves=1), 1, 1) + products * product
+            )
+        if routes and min(routes.values()) < _ALWAYS_EXACT_SECONDS and "gram" in routes:
+            del routes["krylov"]
+            routes.pop("krylov on gram", None)
+    return min(routes, key=routes.__getitem__, default="refits")

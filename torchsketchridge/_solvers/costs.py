@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import torch
 
+from .._backend.host import Array
 from .._backend.memory import ALWAYS_FITS
 from .._backend.speeds import Speeds
 from .._backend.tridiagonal import BLOCK
@@ -133,8 +134,7 @@ def direct_seconds(shape: Shape, targets: int, alphas: int) -> float:
 
 
 def krylov_step_seconds(shape: Shape, vectors: int) -> float:
-    basis = 100 * shape.n_rows * vectors**2 / shape.speeds.rate(torch.float64)
-    return 1.15 * round_trip_seconds(shape, vectors) + basis + shape.speeds.latency
+    return 1.15 * round_trip_seconds(shape, vectors) + basis_step_seconds(shape, vectors, 0)
 
 
 def direction_seconds(shape: Shape, vectors: int) -> float:
@@ -169,3 +169,42 @@ def tridiagonal_seconds(shape: Shape, alphas: int, targets: int, dtype: torch.dt
 def spectrum_seconds(shape: Shape, alphas: int, targets: int, dtype: torch.dtype) -> float:
     products = 2 * shape.n_rows * shape.gram_order * (alphas * targets + (0 if shape.is_dual else shape.n_columns))
     return eigh_seconds(shape.speeds, shape.gram_order, dtype) + products / shape.speeds.rate(dtype)
+
+
+def held_out_blocks_seconds(shape: Shape, sizes: Array, alphas: int, targets: int) -> float:
+    """What leaving out sets of these sizes adds to leave-one-out."""
+    sizes, speeds = sizes.astype(float), shape.speeds
+    form = 2 * (sizes**2).sum() * shape.gram_order / speeds.rate(first_dtype(shape))
+    solve = ((sizes**3).sum() / 3 + 2 * (sizes**2).sum() * targets) / (
+        speeds.cholesky_share * speeds.rate(torch.float64)
+    )
+    return alphas * (form + solve + 50 * (sizes**2).sum() / speeds.bandwidth)
+
+
+def per_split_seconds(shape: Shape, sizes: Array, alphas: int, targets: int, by_cholesky: bool) -> float:
+    """A factorisation for each split, given the Gram matrix."""
+    speeds, dtype, tested = shape.speeds, first_dtype(shape), float(sizes.mean())
+    order = int(shape.n_rows - tested) if shape.is_dual else shape.n_columns
+    factorise = eigh_seconds(speeds, order, dtype)
+    if by_cholesky and shape.is_dual:
+        factorise = alphas * (cholesky_seconds(speeds, order, dtype) + 4 * order**2 * targets / speeds.rate(dtype))
+    products = 2 * order * (order * (targets + tested) + alphas * targets * (tested + order * (not shape.is_dual)))
+    passes = 0 if shape.is_dual else round_trip_seconds(shape, targets)
+    return len(sizes) * (factorise + products / speeds.rate(dtype) + passes + 2 * speeds.latency)
+
+
+def unaided_steps(shape: Shape, targets: int, alpha: float, tol: float) -> float:
+    """Of a Krylov method without a preconditioner, which a tiny alpha costs more than the model's range shows."""
+    below_range = max(1.0, 2e-3 * shape.mean_eigenvalue / alpha) ** 0.15
+    return 2 * krylov_steps(shape, targets, alpha, tol) * below_range
+
+
+def basis_step_seconds(shape: Shape, vectors: int, size: float) -> float:
+    """A step's work on a basis of this size."""
+    own = 100 * shape.n_rows * vectors**2 / shape.speeds.rate(torch.float64)
+    return own + size * direction_seconds(shape, vectors) + shape.speeds.latency
+
+
+def gram_product_seconds(shape: Shape, vectors: int) -> float:
+    dtype, speeds = first_dtype(shape), shape.speeds
+    return shape.n_rows**2 * (dtype.itemsize / speeds.bandwidth + 2 * vectors / speeds.rate(dtype))

@@ -81,6 +81,25 @@ class KrylovBasis:
         shifted = values[:, None] + to_device(alpha, values.device)
         return vectors @ torch.where(shifted > 0, (vectors.T @ coordinates) / shifted, torch.nan)
 
+    def solve_for_each(self, right: Tensor, alphas: Array) -> tuple[Tensor, Tensor]:
+        """The best duals at every alpha, as (n, alphas, k), and the norms of their residuals."""
+        values, vectors = self.eigenpairs()
+        penalties = to_device(alphas, right.device)[:, None]
+        rotated = (vectors.T @ self.coordinates(right))[:, None] / (values.clamp_min(0)[:, None, None] + penalties)
+        coordinates = vectors @ rotated.flatten(1)
+        duals, images = (
+            part.unflatten(1, rotated.shape[1:]) for part in (self.vectors(coordinates), self.images(coordinates))
+        )
+        return duals, images.addcmul_(duals, penalties).sub_(right[:, None]).square_().sum(0).sqrt_()
+
+    def least_residuals(self, right: Tensor, alpha: float) -> Tensor:
+        """The least ‖right - (G + alpha·I)c‖² over the space, as MINRES would find it, for each column."""
+        images = torch.add(self._image[: self.size], self._basis[: self.size], alpha=alpha)
+        products = matmul(images, images.T)
+        # Any c gives an upper bound, so a little regularisation costs nothing but sharpness.
+        lower = cholesky_or_nan(products, 1e-14 * products.diagonal().max())
+        return squared_column_norms(right - matmul(images.T, cholesky_solve(lower, matmul(images, right))))
+
     def eigenpairs(self) -> tuple[Tensor, Tensor]:
         """The Ritz values, and the coordinates of their vectors."""
         if self._eigenpairs is None:
@@ -102,8 +121,8 @@ class GalerkinIteration:
     """Solves (G + alpha·I) dual = right by growing a basis. The caller multiplies by G, which several may share."""
 
     def __init__(self, basis: KrylovBasis, right: Tensor, alpha: Array) -> None:
-        self.basis, self._right, self._alpha = basis, right, alpha
-        self._alpha_there = to_device(alpha, right.device)
+        self.basis, self._right, self.alpha = basis, right, alpha
+        self._penalties = to_device(alpha, right.device)
         self._coordinates = basis.coordinates(right)
         self._solution = self._previous = right.new_zeros(0, len(alpha))
         self.dual = torch.zeros_like(right)
@@ -113,13 +132,13 @@ class GalerkinIteration:
 
         `measure(dual, G·dual)` gives rows with a number for each target, which come to the host as `measured`.
         """
-        basis, k = self.basis, len(self._alpha)
+        basis, k = self.basis, len(self.alpha)
         dual = image = self.dual
         if basis.size:
-            self._previous, self._solution = self._solution, basis.solve(self._coordinates, self._alpha)
+            self._previous, self._solution = self._solution, basis.solve(self._coordinates, self.alpha)
             dual, image = basis.vectors(self._solution), basis.images(self._solution)
         # Rounding leaves a little outside the projector's range, where no step could reach it.
-        residual = basis.projector((self._right - image).addcmul_(dual, self._alpha_there, value=-1))
+        residual = basis.projector((self._right - image).addcmul_(dual, self._penalties, value=-1))
         rows = [
             matmul(residual.T, residual),
             squared_column_norms(basis.coordinates(residual))[None],

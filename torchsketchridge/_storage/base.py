@@ -105,6 +105,10 @@ class Storage(ABC):
     def shifted(self, means: Tensor) -> "Storage":
         """A view less these values, rounded, in the columns that allow it. Its `shift` says what was taken off."""
 
+    def tolerating_nan(self) -> "Storage":
+        """A view whose products pass NaN on, where this kind would refuse it as it reads."""
+        return self
+
     def measuring(self, weights: Tensor, centre: bool) -> "tuple[Storage, float] | None":
         """Where a pass is dear: a view that finds `column_moments` during its first, and a guess at its ‖·‖_F²."""
         return None

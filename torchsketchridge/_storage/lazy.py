@@ -67,6 +67,7 @@ class _Maker:
     def __init__(self, source: LazyColumns, device: torch.device, rows: Tensor | None, watches_grad: bool) -> None:
         self.source, self.device, self.rows, self.watches_grad = source, device, rows, watches_grad
         self.dtype = compute_dtype(source.dtype)
+        self.refuses_nan = True
         self._kept: Tensor | None = None
         # Another blocking may round differently, so a column need only agree to half its digits, or to TF32's.
         floating = source.dtype if source.dtype.is_floating_point else self.dtype
@@ -137,7 +138,7 @@ class _Maker:
         sizes = sizes.maximum(recorded_sizes[index]).maximum(fingerprints.abs())
         changed = (fingerprints - recorded[index]).abs() > self._slack * sizes
         if (changed | ~fingerprints.isfinite()).any():
-            if not block.isfinite().all():
+            if self.refuses_nan and not block.isfinite().all():
                 column = int((~block.isfinite()).any(0).nonzero()[0])
                 raise not_finite(_RESULT, block[:, column], f" in column {int(index[column])}")
             if changed.any():
@@ -173,7 +174,13 @@ class Lazy(Storage):
     def select_rows(self, index: Tensor) -> "Lazy":
         old = self.maker
         maker = _Maker(old.source, self.device, index if old.rows is None else old.rows[index], old.watches_grad)
+        maker.refuses_nan = old.refuses_nan
         return replace(self, maker=maker, n_rows=len(index), survey=None)
+
+    def tolerating_nan(self) -> "Lazy":
+        maker = _Maker(self.maker.source, self.device, self.maker.rows, watches_grad=False)
+        maker.refuses_nan = False
+        return replace(self, maker=maker)
 
     def shifted(self, means: Tensor) -> "Lazy":
         return replace(self, shift=means.to(self.dtype).double(), survey=None)

@@ -91,6 +91,9 @@ class Shard(Storage):
         local = self.local.shifted(means)
         return replace(self, local=local, shift=local.shift)
 
+    def tolerating_nan(self) -> "Shard":
+        return replace(self, local=self.local.tolerating_nan())
+
     def _sum(self, work: Callable[[], Tensor]) -> Tensor:
         return self.comm.all_reduce(self.comm.raise_on_all_ranks(work))
 

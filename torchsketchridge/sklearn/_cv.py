@@ -1,9 +1,11 @@
 """The estimators that choose alpha."""
 
 import numbers
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import sklearn
 import torch
 from sklearn.base import is_classifier
 from sklearn.metrics import check_scoring
@@ -11,14 +13,21 @@ from sklearn.model_selection import GridSearchCV, check_cv
 from sklearn.utils import check_scalar
 
 from .._fit import solve
-from .._inputs import Inputs, Options
-from .._selection.choose import choose_and_fit
+from .._inputs import Call, Inputs, Options
+from .._selection.by_splits import BySplits
+from .._selection.choose import Choice, conclude, select
 from .._selection.grid import default_alphas, look_past_edge
 from .._selection.method import Task
-from .._selection.refits import Folds, make_splits
+from .._selection.predictions import held_out_predictions
+from .._selection.search import Selection
+from .._selection.splits import given_splits
+from .._solvers import Sketch
 from ._base import Classifier, LinearModel, Regressor, fitting
 from ._fixed import Ridge, RidgeClassifier
-from ._scoring import ScorerLoss
+from ._scoring import PassThroughClassifier, PassThroughRegressor, ScorerLoss, needs_only_scores
+
+# From then on, GridSearchCV hands the weights to its scorer too.
+_SPLITS_ARE_SCORED_WITH_WEIGHTS = tuple(map(int, sklearn.__version__.split(".")[:2])) >= (1, 7)
 
 
 class _ChosenAlpha(LinearModel):
@@ -53,10 +62,13 @@ class _ChosenAlpha(LinearModel):
                 progress=False,
             )
             inputs = Inputs(type(self).__name__, X, options)
-            if is_split:
-                self._search_splits(inputs, alphas, y, targets, weights)
-            else:
-                self._leave_one_out(inputs, alphas, targets, weights, per_target and targets[0].size > 1)
+            call = inputs.call(targets, 1.0)
+            splits = list(check_cv(self.cv, y, classifier=is_classifier(self)).split(X, y)) if is_split else None
+            with inputs.working(call.y.shape[1]):
+                if splits is None or self._may_share_work(splits, targets, weights):
+                    self._choose(inputs, call, alphas, splits, weights, per_target and call.y.shape[1] > 1)
+                else:
+                    self._search_with_estimators(inputs, call, alphas, splits, y, weights)
         return self
 
     def _checked_alphas(self, allow_zero: bool) -> np.ndarray | None:
@@ -68,64 +80,78 @@ class _ChosenAlpha(LinearModel):
             check_scalar(alpha, name, numbers.Real, min_val=0.0, include_boundaries="left" if allow_zero else "neither")
         return np.array(alphas, dtype=np.float64)
 
-    def _leave_one_out(
-        self, inputs: Inputs, alphas: Any, targets: np.ndarray, weights: np.ndarray | None, per_target: bool
+    def _may_share_work(self, splits: list[Any], targets: np.ndarray, weights: np.ndarray | None) -> bool:
+        """Whether held-out scores from the whole X give what an estimator on each split would."""
+        if (
+            not needs_only_scores(self.scoring)
+            or isinstance(self.solver, Sketch)
+            or not (weights is None or weights.all())
+        ):
+            return False
+        if not splits or any(len(targets[test]) < 3 or not len(targets[train]) for train, test in splits):
+            return False
+        # An estimator that has not seen a class has no score for it.
+        return not is_classifier(self) or all((np.ptp(targets[train], axis=0) > 0).all() for train, _ in splits)
+
+    def _choose(
+        self, inputs: Inputs, call: Call, alphas: Any, splits: Any, weights: np.ndarray | None, per_target: bool
     ) -> None:
-        scorer = None if self.scoring is None else check_scoring(self, self.scoring)
-        loss = None
-        if scorer is not None or self.store_cv_results:
-            is_multilabel = self._is_multilabel if isinstance(self, Classifier) else None
-            loss = ScorerLoss(
-                scorer, targets, weights, is_multilabel=is_multilabel, per_target=per_target, keep=self.store_cv_results
+        loss: Any = "mse"
+        if self.scoring is not None or splits is not None:
+            is_weighted = weights is not None and (splits is None or _SPLITS_ARE_SCORED_WITH_WEIGHTS)
+            classifies = isinstance(self, Classifier)
+            estimator = (
+                PassThroughClassifier(self.classes_, self._is_multilabel)
+                if isinstance(self, Classifier)
+                else PassThroughRegressor()
             )
-        result = choose_and_fit(inputs, targets, alphas, self.cv or "loo", loss or "mse", per_target)
+            loss = ScorerLoss(
+                check_scoring(estimator, self.scoring),
+                estimator,
+                is_flat=call.has_one_target or (classifies and call.y.shape[1] == 1),
+                per_target=per_target,
+                mean_weight=float(weights[weights > 0].mean()) if weights is not None and is_weighted else None,
+            )
+        choice = Choice(alphas=alphas, cv=splits or self.cv or "loo", loss=loss, alpha_per_target=per_target)
+        selection = select(inputs, call, choice)
+        result = conclude(inputs, call, choice, selection, predicts=False)
+        assert result.solution is not None
         self._adopt(result.solution)
         self.alpha_ = result.alpha.cpu().numpy() if isinstance(result.alpha, torch.Tensor) else result.alpha
         # scikit-learn's default score sums weighted squares, and divides by the number of rows.
-        unit = 1.0 if scorer is not None or weights is None else weights.mean()
+        unit = weights.mean() if loss == "mse" and weights is not None else 1.0
         self.best_score_ = -unit * result.losses[result.resolved].amin(0).cpu().numpy()
-        if loss is not None and loss.residuals is not None:
-            results = self._cv_results(inputs, result.alphas.cpu().numpy(), loss, targets, weights)
-            self.cv_results_ = (results[:, 0] if targets.ndim == 1 else results).astype(self.coef_.dtype)
+        if self.store_cv_results:
+            results = self._cv_results(selection, weights)
+            self.cv_results_ = (results[:, 0] if call.has_one_target else results).astype(self.coef_.dtype)
 
-    def _cv_results(
-        self, inputs: Inputs, alphas: np.ndarray, loss: ScorerLoss, targets: np.ndarray, weights: np.ndarray | None
-    ) -> np.ndarray:
+    def _cv_results(self, selection: Selection, weights: np.ndarray | None) -> np.ndarray:
         """(rows, targets, alphas): weighted squared errors, or predictions if there is a scorer."""
-        targets = targets.reshape(len(targets), -1)
-        residuals = np.zeros((*targets.shape, len(alphas)))
-        place = np.unique(alphas, return_inverse=True)[1]
-        residuals[loss.live] = np.concatenate(loss.residuals or [], 1).transpose(0, 2, 1)[:, :, place]
-        if self.scoring is None:
-            return residuals**2 * (1 if weights is None else weights[:, None, None])
-        predictions = targets[:, :, None] - residuals
-        if not loss.live.all():  # a row of zero weight is already left out of the full fit
-            for index, alpha in enumerate(alphas.tolist()):
-                with inputs.working():
-                    solution = solve(inputs, inputs.call(targets, alpha), alpha)
-                    fitted = inputs.single.fitted(solution.coef, solution.intercept)
-                predictions[~loss.live, :, index] = fitted.cpu().numpy()[~loss.live]
-        return predictions
+        method, task, curve = selection.method, selection.task, selection.curve
+        each = [held_out_predictions(method, task, np.full(task.y.shape[1], alpha), curve) for alpha in curve.alphas]
+        predictions = torch.stack(each, 2).cpu().numpy()
+        if self.scoring is not None:
+            return predictions
+        squares = (task.y.cpu().numpy()[:, :, None] - predictions) ** 2
+        return squares if weights is None else np.where(weights[:, None, None] > 0, squares, 0) * weights[:, None, None]
 
-    def _search_splits(
-        self, inputs: Inputs, alphas: Any, y: np.ndarray, targets: np.ndarray, weights: np.ndarray | None
+    def _search_with_estimators(
+        self, inputs: Inputs, call: Call, alphas: Any, splits: list[Any], y: np.ndarray, weights: np.ndarray | None
     ) -> None:
         """As in scikit-learn, each split is scored on a real estimator, so that any scorer works."""
         problem = inputs.single
         grid = default_alphas(problem.mean_square) if alphas is None else alphas
-        splits = list(check_cv(self.cv, y, classifier=is_classifier(self)).split(inputs.X, y))
         shared = {name: getattr(self, name) for name in ("fit_intercept", "tol", "solver", "random_state", "device")}
         estimator = (RidgeClassifier if is_classifier(self) else Ridge)(**shared)
         search = GridSearchCV(estimator, {"alpha": grid.tolist()}, cv=splits, scoring=self.scoring, refit=False)
         search.fit(inputs.X, y, **({} if weights is None else {"sample_weight": weights}))
         self.alpha_, self.best_score_ = search.best_params_["alpha"], search.best_score_
-        call = inputs.call(targets, float(self.alpha_))
-        with inputs.working():
-            usable = [split for split in splits if weights is None or all(weights[rows].any() for rows in split)]
-            if alphas is not None and usable:
-                folds = Folds(problem, make_splits(usable, problem))
-                look_past_edge(folds, Task(problem, call.y), grid, call.penalties)
-            self._adopt(solve(inputs, call, self.alpha_))
+        call = replace(call, alpha=torch.full_like(call.alpha, self.alpha_))
+        usable = [split for split in splits if weights is None or all(weights[rows].any() for rows in split)]
+        if alphas is not None and usable:
+            method = BySplits(problem, given_splits(usable, inputs.X, call.y, None, problem), "folds")
+            look_past_edge(method, Task(problem, call.y), grid, call.penalties)
+        self._adopt(solve(inputs, call, self.alpha_))
 
 
 class RidgeCV(Regressor, _ChosenAlpha):

@@ -1,4 +1,4 @@
-"""scikit-learn's scorers, applied to leave-one-out predictions."""
+"""scikit-learn's scorers, applied to held-out predictions."""
 
 import inspect
 from collections.abc import Callable
@@ -7,78 +7,80 @@ from typing import Any
 import numpy as np
 import torch
 from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
+from sklearn.metrics import make_scorer, mean_absolute_error
 from torch import Tensor
 
 from .._selection.losses import Loss
 
-
-class _PassThroughRegressor(RegressorMixin, BaseEstimator):
-    """Scorers want an estimator and its input. This one's input is the predictions."""
-
-    def predict(self, scores: np.ndarray) -> np.ndarray:
-        return scores
-
-    decision_function = predict
+_METRIC_SCORER = type(make_scorer(mean_absolute_error))
 
 
-class _PassThroughClassifier(ClassifierMixin, BaseEstimator):
-    def __init__(self, classes: int, is_multilabel: bool) -> None:
-        self.classes, self.is_multilabel, self.classes_ = classes, is_multilabel, np.arange(classes)
+class _PassThrough(BaseEstimator):
+    """Scorers want an estimator and its input. This one's input is the scores."""
+
+    def fit(self, scores: np.ndarray, y: np.ndarray) -> "_PassThrough":
+        return self
 
     def decision_function(self, scores: np.ndarray) -> np.ndarray:
         return scores
 
+
+class PassThroughRegressor(RegressorMixin, _PassThrough):
     def predict(self, scores: np.ndarray) -> np.ndarray:
-        return (scores > 0).astype(int) if scores.ndim == 1 or self.is_multilabel else scores.argmax(1)
+        return scores
+
+
+class PassThroughClassifier(ClassifierMixin, _PassThrough):
+    def __init__(self, classes: np.ndarray, is_multilabel: bool) -> None:
+        self.classes, self.is_multilabel, self.classes_ = classes, is_multilabel, classes
+
+    def predict(self, scores: np.ndarray) -> np.ndarray:
+        if self.is_multilabel:
+            return (scores > 0).astype(int)
+        return self.classes[scores.argmax(1) if scores.ndim == 2 else (scores > 0) * (len(self.classes) - 1)]
+
+
+def needs_only_scores(scoring: Any) -> bool:
+    """Whether a scorer is a metric of the predictions. Any other function may look at the estimator, or at X."""
+    return scoring is None or isinstance(scoring, str | _METRIC_SCORER)
 
 
 class ScorerLoss(Loss):
-    """The negative of a scorer, or squared error without one. It can keep the residuals that it sees."""
+    """The negative of a scorer, which sees the user's own labels."""
 
     first_wins_ties = True
+    weighs_splits_equally = True
 
     def __init__(
         self,
-        scorer: Callable[..., float] | None,
-        targets: np.ndarray,
-        weights: np.ndarray | None,
+        scorer: Callable[..., float],
+        estimator: Any,
         *,
-        is_multilabel: bool | None,  # None for a regressor
+        is_flat: bool,
         per_target: bool,
-        keep: bool,
+        mean_weight: float | None,
     ) -> None:
-        self._scorer, self._per_target = scorer, per_target
-        self.live = np.ones(len(targets), dtype=bool) if weights is None else weights > 0
-        self._truth = targets[self.live]
-        self._estimator: Any = _PassThroughRegressor()
-        if is_multilabel is not None:
-            self._estimator = _PassThroughClassifier(max(2, targets.shape[1]), is_multilabel)
-            self._truth = self._estimator.predict(self._truth[:, 0] if targets.shape[1] == 1 else self._truth)
-        self._options = {} if weights is None or not _takes_weights(scorer) else {"sample_weight": weights[self.live]}
-        self.residuals: list[np.ndarray] | None = [] if keep else None
+        """`mean_weight` is None if the scorer is to get no weights."""
+        self._scorer, self._estimator, self._is_flat, self._per_target = scorer, estimator, is_flat, per_target
+        self._mean_weight = mean_weight if _takes_weights(scorer) else None
 
     def __call__(self, predictions: Tensor, y: Tensor, shares: Tensor) -> Tensor:
-        residuals = y[:, None] - predictions
-        if self.residuals is not None:
-            self.residuals.append(residuals.cpu().numpy())
-        if self._scorer is None:
-            return torch.tensordot(shares, residuals.square(), 1)
-        scores = np.array([self._score(scores) for scores in predictions.transpose(0, 1).cpu().numpy()])
-        return -torch.from_numpy(scores).to(residuals).expand(residuals.shape[1:])
+        targets, options = y.cpu().numpy(), {}
+        if self._mean_weight is not None:
+            options["sample_weight"] = shares.cpu().numpy() * len(shares) * self._mean_weight
+        scores = [self._scores(found, targets, options) for found in predictions.transpose(0, 1).cpu().numpy()]
+        return -torch.from_numpy(np.array(scores, dtype=float)).to(y.device).expand(predictions.shape[1:])
 
-    def _score(self, predictions: np.ndarray) -> list[float]:
-        assert self._scorer is not None
+    def _scores(self, predictions: np.ndarray, targets: np.ndarray, options: dict[str, Any]) -> list[float]:
         if not np.isfinite(predictions).all():
             return [np.nan] * (predictions.shape[1] if self._per_target else 1)
-        if self._per_target:
-            pairs = list(zip(predictions.T, self._truth.reshape(predictions.shape).T, strict=True))
-        else:
-            pairs = [(predictions[:, 0] if self._truth.ndim == predictions.shape[1] == 1 else predictions, self._truth)]
-        return [self._scorer(self._estimator, scores, truth, **self._options) for scores, truth in pairs]
+        by_column = self._per_target or self._is_flat
+        pairs = zip(predictions.T, targets.T, strict=True) if by_column else [(predictions, targets)]
+        return [
+            self._scorer(self._estimator, found, self._estimator.predict(truth), **options) for found, truth in pairs
+        ]
 
 
 def _takes_weights(scorer: Any) -> bool:
-    if scorer is None:
-        return False
-    parameters = inspect.signature(scorer).parameters.values()
+    parameters = inspect.signature(getattr(scorer, "_score_func", scorer)).parameters.values()
     return any(parameter.name == "sample_weight" or parameter.kind is parameter.VAR_KEYWORD for parameter in parameters)

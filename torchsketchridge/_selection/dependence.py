@@ -1,0 +1,112 @@
+"""Rows that the other rows give away.
+
+If X and y share a null direction (vᵀX = 0 and vᵀy = 0), each row with a part in it is a combination of the others,
+target included. Leave-one-out then finds it predicted perfectly as alpha falls. Repeated rows do that, and so does
+regressing covariates out of both, or centring each run.
+"""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._backend.factor import fixed_probes
+from .._backend.host import Array, to_device
+from .._backend.products import squared_column_norms
+from .._factorisations import Spectrum, Tridiagonal
+from .._factorisations.hat import ByLeftVectors
+from .method import Task
+
+NOTABLE_SHARE = 0.02  # of rows that are repeats; fewer cannot move a loss by much more than that
+_NULL_LEVEL = 30  # times the Gram matrix's noise
+_GAP = 1e3  # by which a shared null direction stands apart from the rest, in X and in y alike
+_SCREENED_COLUMNS = 64
+
+
+def repeated_rows(task: Task) -> Array:
+    """A label for each row of positive weight, shared by the rows whose features and targets are the same."""
+    design = task.problem.design
+    source, y = design.source, task.active_y.double()
+
+    def labels(columns: Tensor) -> Array:
+        keys = design.comm.to_host(columns @ fixed_probes(columns.shape[1], 2, design.device))
+        order = np.argsort(keys[:, 0], kind="stable")
+        slack = 1e-11 * (np.abs(keys[order[1:]]) + np.median(np.abs(keys), 0))
+        is_new = np.r_[True, (np.abs(np.diff(keys[order], axis=0)) > slack).any(1)]
+        return (np.cumsum(is_new) - 1)[np.argsort(order)]
+
+    def balanced(*parts: Tensor) -> Tensor:
+        return torch.cat([part / part.abs().max().clamp_min(1e-300) for part in parts], 1)
+
+    if source.has_cheap_rows and source.n_columns > 16 * _SCREENED_COLUMNS:  # a few columns rule out most data
+        index = torch.linspace(0, source.n_columns - 1, _SCREENED_COLUMNS, device=design.device).long()
+        found = labels(balanced(source.columns(index, torch.float64), y))
+        if found.max() + 1 == design.n_rows:
+            return found
+    probes = fixed_probes(source.n_local_columns, 2, design.device)
+    return labels(balanced(design.storage.times(probes if design.scales is None else probes * design.scales), y))
+
+
+def has_null_space(task: Task) -> bool:
+    """Whether the factorisation that is held shows X to have a lower rank than its shape gives."""
+    design, factors = task.problem.design, task.problem.workspace.factors
+    is_nearly_square = design.is_dual or design.n_rows <= 2 * design.n_columns
+    if not is_nearly_square or factors.reduction is None or task.problem.is_trivial:
+        return False
+    level = _NULL_LEVEL * factors.noise
+    return not float(design.comm.to_host(factors.reduction.smallest_eigenvalue(level))) > level
+
+
+def without_shared_null_space(task: Task, repeats: int) -> ByLeftVectors | None:
+    """Residuals as if the shared null directions were covariates, which they were before they were regressed out.
+
+    None if there are none but those of the repeated rows.
+    """
+    design, factors, targets = task.problem.design, task.problem.workspace.factors, task.targets.values
+    level = _NULL_LEVEL * factors.noise
+    if isinstance(factors.reduction, Tridiagonal) and not _may_share(task, factors.reduction, level, repeats):
+        return None
+    spectrum = factors.spectrum()
+    values = design.comm.to_host(spectrum.values)
+    # Rounded data leaves its null directions a little above zero, so look for a gap rather than for zeros.
+    is_gap = values[1:] > _GAP * np.maximum(values[:-1], level / _NULL_LEVEL)
+    is_gap &= values[:-1] <= max(level, (100 * torch.finfo(design.source.dtype).eps) ** 2 * design.energies.stored)
+    if not is_gap.any():
+        return None
+    first = int(np.flatnonzero(is_gap)[-1]) + 1
+    nullity = design.centred_dim - (len(values) - first)
+    if not repeats < nullity <= design.n_rows / 2:  # with a lower rank than that, y is truly predictable
+        return None
+    values_kept, vectors = spectrum.values[first:], spectrum.vectors[:, first:]
+    if not design.is_dual:
+        vectors = design.times(vectors * values_kept.rsqrt().to(vectors.dtype))
+    kept = Spectrum(values_kept, vectors)
+    rotated = kept.rotate(targets)
+    outside = squared_column_norms(targets - (vectors @ rotated)) / nullity
+    weakest = rotated[: max(1, len(rotated) // 4)].double().square().mean(0)
+    is_shared = design.comm.to_host((_GAP * outside < weakest).double().mean()) > 0
+    return ByLeftVectors(kept) if is_shared else None
+
+
+def _may_share(task: Task, reduction: Tridiagonal, level: float, repeats: int) -> bool:
+    """A screen that needs no eigenvectors: a few shifted solves keep only the null space of y and of some probes."""
+    design, k = task.problem.design, min(task.y.shape[1], 64)
+    vectors = torch.cat(
+        [task.targets.values[:, :k], design.projector(fixed_probes(design.n_rows, 32, design.device))], 1
+    )
+    inverse = reduction.inverse(level)
+    for _ in range(3):
+        vectors = level * inverse(vectors)
+    squares = design.comm.to_host(squared_column_norms(vectors))
+    nullity = squares[k:].mean()
+    is_beyond_repeats = nullity > repeats + 4 * np.sqrt(2 * repeats / 32) + 0.3
+    return bool(is_beyond_repeats and (squares[:k] * design.n_rows * _GAP < nullity).any())
+
+
+def holds_whole_sets(maker: ByLeftVectors, sets: list[Array]) -> bool:
+    """Whether some null direction lies within one held-out set, as when the sets are the runs that were centred."""
+    vectors = maker.spectrum.vectors
+    for rows in sets:
+        part = vectors[to_device(rows, vectors.device)].double()
+        if len(rows) > vectors.shape[1] or float(torch.linalg.eigvalsh(part @ part.T)[0]) < 1e-3:
+            return True
+    return False

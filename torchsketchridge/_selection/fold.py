@@ -1,0 +1,66 @@
+"""One split, seen from the whole design.
+
+A fold refits the unpenalised terms, so it does not matter that the whole design has had them projected out. Its own
+operator is P̃·R·A on its training rows, where R holds the roots of their counts and P̃ removes what is left of Q there.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._backend.host import to_device
+from .._design import Design, Projector
+from .splits import Split
+
+# The least share of an unpenalised direction that a training set must keep to fit it from the whole design's
+# factorisation, whose rounding is divided by that share.
+SMALLEST_SHARE = 1e-8
+
+
+@dataclass(frozen=True)
+class Fold:
+    n_rows: int
+    train: Tensor
+    roots: Tensor  # (train, 1)
+    test: Tensor
+    projector: Projector
+    to_test: Tensor  # takes coordinates in the fold's Q to fitted values at the test rows
+
+    @staticmethod
+    def of(design: Design, split: Split) -> "Fold":
+        rows, counts = split.training_rows(design.n_rows)
+        train, test = to_device(rows, design.device), to_device(split.test, design.device)
+        roots, basis = to_device(np.sqrt(counts), design.device)[:, None], design.projector.basis
+        own, triangle = torch.linalg.qr(basis[train] * roots)
+        to_test = torch.linalg.solve_triangular(triangle, basis[test], upper=True, left=False)
+        return Fold(design.n_rows, train, roots, test, Projector(own), to_test)
+
+    def restrict(self, vectors: Tensor) -> Tensor:
+        """P̃·R @ the training rows."""
+        return self.projector(vectors[self.train] * self.roots)
+
+    def embed(self, vectors: Tensor) -> Tensor:
+        """The transpose of `restrict`, for vectors that are already projected."""
+        return vectors.new_zeros(self.n_rows, vectors.shape[1]).index_copy_(0, self.train, vectors * self.roots)
+
+    def unexplained(self, vectors: Tensor) -> Tensor:
+        """The test rows, less the unpenalised terms' fit to the training rows."""
+        weights = self.embed(self.projector.basis).to(vectors.dtype)
+        return torch.addmm(vectors[self.test], self.to_test.to(vectors.dtype), weights.T @ vectors, alpha=-1)
+
+
+def kept_shares(design: Design, splits: list[Split]) -> np.ndarray:
+    """For each split, the least share of any unpenalised direction that its training rows hold."""
+    basis = design.comm.to_host(design.projector.basis)
+
+    def share(split: Split) -> float:
+        rows = basis[split.test if split.train is None else split.train]
+        if basis.shape[1] == 1:
+            values = np.square(rows).sum(0)
+        else:
+            values = np.linalg.eigvalsh(rows.T @ rows) if basis.shape[1] else np.full(1, float(split.train is not None))
+        return 1 - values[-1] if split.train is None else values[0]
+
+    return np.array([share(split) for split in splits])

@@ -1,0 +1,174 @@
+"""From `cv` and `groups` to checked splits of the rows."""
+
+import heapq
+import numbers
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._backend.host import Array, to_host
+from .._checks import as_tensor, without_dead_rows
+from .._problem import Problem
+from .._solvers.sampling import draw_device
+from .._warnings import warn
+
+CV_FORMS = (
+    "cv must be 'auto', 'loo', 'gcv', a number of folds, a splitter such as scikit-learn's, or an iterable of "
+    "(train, test) index pairs"
+)
+
+
+@dataclass(frozen=True)
+class Split:
+    """Indices among the rows of positive weight. Either side may repeat a row."""
+
+    test: Array
+    train: Array | None = None  # None for the rest, when `test` repeats nothing
+    weightless: Array | None = None  # the tested rows of zero weight, as indices among all rows
+
+    def training_rows(self, n: int) -> tuple[Array, Array]:
+        """The distinct ones, and how many times each counts."""
+        if self.train is None:
+            rows = np.delete(np.arange(n), self.test)
+            return rows, np.ones(len(rows))
+        return np.unique(self.train, return_counts=True)
+
+
+def active_places(problem: Problem) -> Array:
+    """Each row's index among those of positive weight, or -1."""
+    if problem.active is None:
+        return np.arange(problem.n_active)
+    places = np.full(problem.storage.n_rows, -1)
+    places[problem.active.cpu().numpy()] = np.arange(problem.n_active)
+    return places
+
+
+def group_codes(groups: Any, places: Array) -> Array:
+    """Labels of any kind as integers from 0, in the order in which they first appear."""
+    if isinstance(groups, Tensor):
+        groups = groups.detach().cpu().tolist()
+    elif hasattr(groups, "__array__") or hasattr(groups, "to_numpy"):
+        groups = np.asarray(groups).tolist()
+    labels = list(groups) if isinstance(groups, Iterable) and not isinstance(groups, str) else None
+    if labels is None or len(labels) != len(places):
+        found = f"{len(labels)} labels" if labels is not None else f"a {type(groups).__name__}"
+        raise ValueError(f"groups must hold one label for each of the {len(places)} rows, got {found}.")
+    codes: dict[Any, int] = {}
+    result = np.array([codes.setdefault(_hashable(label), len(codes)) for label in labels])
+    if None in codes and (missing := np.flatnonzero((result == codes[None]) & (places >= 0))).size:
+        raise ValueError(f"groups has a missing label at row {missing[0]}: give that row a group of its own.")
+    return result
+
+
+def _hashable(label: Any) -> Any:
+    """None for a missing label. A row of several labels is one label."""
+    label = label.tolist() if isinstance(label, Tensor | np.ndarray) else label
+    if isinstance(label, list):
+        return _hashable(label[0]) if len(label) == 1 else tuple(map(_hashable, label))
+    try:
+        return label if label == label else None
+    except TypeError:  # pandas' NA
+        return None
+
+
+def one_group_out(codes: Array, places: Array) -> list[Split]:
+    if len(np.unique(codes[places >= 0])) < 2:
+        raise ValueError("groups has one group of positive weight, and holding one out needs two: give more, or None.")
+    order = np.argsort(codes, kind="stable")
+    return [_holding_out(rows, places) for rows in np.split(order, np.flatnonzero(np.diff(codes[order])) + 1)]
+
+
+def _holding_out(rows: Array, places: Array) -> Split:
+    test = places[rows]
+    return Split(test) if (test >= 0).all() else Split(test[test >= 0], None, rows[test < 0])
+
+
+def random_folds(count: int, codes: Array | None, problem: Problem) -> list[Split]:
+    places = active_places(problem)
+    sizes = np.ones(problem.n_active) if codes is None else np.bincount(codes, weights=places >= 0)
+    available, unit = np.count_nonzero(sizes), "samples" if codes is None else "groups"
+    if not 2 <= count <= available:
+        raise ValueError(f"cv={count} folds is impossible with {available} {unit}: use between 2 and that many.")
+    stream = problem.randomness.stream()
+    order = (
+        problem.comm.broadcast(torch.randperm(len(sizes), generator=stream, device=draw_device(stream))).cpu().numpy()
+    )
+    if codes is None:
+        folds = [Split(np.flatnonzero(order % count == number)) for number in range(count)]
+        return folds + [_holding_out(np.flatnonzero(places < 0), places)] * (problem.active is not None)
+    # The largest group goes to the lightest fold, and ties fall at random.
+    loads, fold_of = [(0.0, number) for number in range(count)], np.empty(len(sizes), dtype=int)
+    for group in order[np.argsort(-sizes[order], kind="stable")].tolist():
+        load, fold_of[group] = loads[0]
+        heapq.heapreplace(loads, (load + sizes[group], loads[0][1]))
+    return one_group_out(fold_of[codes], places)
+
+
+def is_count(cv: Any) -> bool:
+    return isinstance(cv, numbers.Integral) and not isinstance(cv, bool)
+
+
+def given_splits(cv: Any, X: Any, y: Tensor, groups: Any, problem: Problem) -> list[Split]:
+    """From a splitter, or from pairs of indices."""
+    if hasattr(cv, "split") and not isinstance(cv, Tensor | type):
+        cv = _ask_splitter(cv, X, without_dead_rows(y, problem.weights), groups)
+    elif not isinstance(cv, Iterable):
+        raise ValueError(f"{CV_FORMS}; got {cv!r}.")
+    elif groups is not None:
+        raise ValueError("groups has no effect on splits that are given as indices: drop it, or pass cv='loo'.")
+    places, splits, overlapping = active_places(problem), [], []
+    for number, pair in enumerate(cv):
+        if not isinstance(pair, tuple | list) or len(pair) != 2:
+            raise ValueError(f"{CV_FORMS}; item {number} is not a pair.")
+        train, test = (_checked_rows(rows, places, number) for rows in pair)
+        split = _holding_out(test, places)
+        train = places[train][places[train] >= 0]
+        counts = np.bincount(train, minlength=problem.n_active)
+        if counts[split.test].any():
+            overlapping.append(number)
+        is_the_rest = (counts + np.bincount(split.test, minlength=problem.n_active) == 1).all()
+        splits.append(split if is_the_rest else Split(split.test, train, split.weightless))
+    if not splits:
+        raise ValueError("cv holds no splits. If it is a generator that has been used, make a list of it first.")
+    if overlapping:
+        warn(
+            f"The training and test rows overlap in split {', '.join(map(str, overlapping[:5]))} of cv, so its loss "
+            "is too low and favours a small alpha. Take the test rows out of the training rows.",
+            UserWarning,
+        )
+    return splits
+
+
+def _ask_splitter(splitter: Any, X: Any, y: Tensor, groups: Any) -> Iterable[Any]:
+    """It gets arrays. One-hot targets go as class indices, so that it can stratify."""
+    targets = to_host(y)
+    is_one_hot = y.shape[1] > 1 and ((targets == targets.max()).sum(1) <= 1).all() and len(np.unique(targets)) == 2
+    labels = targets.argmax(1) if is_one_hot else targets[:, 0] if y.shape[1] == 1 else targets
+    rows = X if isinstance(X, np.ndarray) else np.broadcast_to(0.0, (len(targets), 1))
+    if groups is None:
+        return splitter.split(rows, labels)
+    return splitter.split(rows, labels, groups.cpu().numpy() if isinstance(groups, Tensor) else groups)
+
+
+def _checked_rows(rows: Any, places: Array, number: int) -> Array:
+    index, size = as_tensor(rows, "cv").cpu(), len(places)
+    if index.dtype == torch.bool and index.shape == (size,):
+        index = index.nonzero()[:, 0]
+    elif index.shape == (size,) and size > 2 and ((index == 0) | (index == 1)).all():
+        raise ValueError(
+            f"Split {number} of cv holds {size} zeros and ones, which look like a mask but would be read as row "
+            "indices: convert it to bool."
+        )
+    is_integer = not index.is_floating_point() and index.dtype != torch.bool
+    values = index.long().numpy()
+    if index.ndim != 1 or (len(index) and not (is_integer and values.min() >= 0 and values.max() < size)):
+        raise ValueError(f"Split {number} of cv must hold row indices from 0 to {size - 1}, or masks of length {size}.")
+    if not (places[values] >= 0).any():
+        raise ValueError(
+            f"Split {number} of cv has a part with no rows of positive weight, so it is empty: drop that split."
+        )
+    return values
