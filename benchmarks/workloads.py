@@ -122,3 +122,30 @@ def generated(rows: int, columns: int, targets: int = 10) -> tuple[np.ndarray, n
     scores += torch.randn(scores.shape, generator=generator)
     y = F.one_hot(scores.argmax(1), max(2, targets)).float() if targets <= 10 else scores
     return _stack(((part @ weight - 1).relu_() for part in inputs.split(256)), rows), y[:, :targets].numpy().copy()
+
+
+def haxby(options: argparse.Namespace) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Eight kinds of picture at eight delays, each voxel's signal standardised within each run, and the runs."""
+    if options.data is None:
+        rng = np.random.default_rng(0)
+        runs, labels = np.arange(1452) // 121, rng.integers(9, size=1452)
+        bold = rng.standard_normal((9, 800))[np.roll(labels, 2)] + 3 * rng.standard_normal((1452, 800))
+    else:
+        scan = np.load(options.data / "haxby_slice.npz")
+        runs, labels, bold = scan["runs"], scan["labels"], scan["bold"].astype(float)
+    shown, parts = np.delete(one_hot(labels), np.bincount(labels).argmax(), 1), []
+    for run in np.unique(runs):
+        rows, signal = shown[runs == run], bold[runs == run]
+        parts.append(np.hstack([np.pad(rows, ((delay, 0), (0, 0)))[: len(rows)] for delay in range(8)]))
+        bold[runs == run] = (signal - signal.mean(0)) / signal.std(0).clip(1e-9)
+    return np.vstack(parts), bold.astype(np.float32), runs
+
+
+def encoding_targets(blocks: list[np.ndarray], count: int) -> np.ndarray:
+    """Simulated voxels. Each draws on the blocks in its own proportions, and has its own level of noise."""
+    rng = np.random.default_rng(0)
+    shares, signal = rng.dirichlet(np.full(len(blocks), 0.3), count).T, 0
+    for block, share in zip(blocks, shares, strict=True):
+        part = (block - block.mean(0)) @ rng.standard_normal((block.shape[1], count), dtype=np.float32)
+        signal = signal + part / part.std(0) * np.sqrt(share)
+    return (signal + 10 ** rng.uniform(-0.5, 0.5, count) * rng.standard_normal(signal.shape)).astype(np.float32)

@@ -96,14 +96,15 @@ class Matrix:
         if thin.shape[1] > _MOST_VECTORS:
             return torch.cat([self.times(part) for part in _in_passes(thin)], 1)
         out = thin.new_zeros(self.shape[0], thin.shape[1], dtype=torch.float64)
-        job = [*self.fields(thin.dtype), _TIMES, thin.shape[1], True, packed(thin.T, thin.dtype), out]
+        job = [*self.fields(thin.dtype), _TIMES, thin.shape[1], True, packed(thin.T, thin.dtype), out, 0, 0]
         launch("product", job, thin.dtype, torch.get_num_threads())
         return out
 
     def transposed_times(self, thin: Tensor) -> Tensor:
         """`matrix.T @ thin`, in `thin`'s dtype."""
-        out = thin.new_empty(thin.shape[1], self.shape[1])
-        start = 0
+        k, start = thin.shape[1], 0
+        # A few vectors usually go on to `times`, which wants each in one piece. Many go to the caller, by rows.
+        out = thin.new_empty(k, self.shape[1]) if k <= _MOST_VECTORS else thin.new_empty(self.shape[1], k).T
         for part in _in_passes(thin):
             self._sum_over_rows(_TRANSPOSED_TIMES, part, out[start : start + part.shape[1]])
             start += part.shape[1]
@@ -119,7 +120,7 @@ class Matrix:
         splits_rows = threads > 1 and self.shape[1] < min(1024 * threads, self.shape[0])
         parts = out.new_empty(threads, *out.shape) if splits_rows else out
         job = [*self.fields(thin.dtype), operation, out.shape[0], splits_rows, packed(thin, thin.dtype), parts]
-        launch("product", job, thin.dtype, threads)
+        launch("product", [*job, *parts.stride()[-2:]], thin.dtype, threads)
         return out.copy_(parts.sum(0, dtype=torch.float64)) if splits_rows else out
 
 

@@ -73,7 +73,7 @@ def gram(block: Tensor) -> Tensor:
 
 def squared_column_norms(matrix: Tensor) -> Tensor:
     """The sum of squares of each column, in float64. A small matrix may have leading dimensions."""
-    if matrix.numel() <= _STREAM_MIN_ELEMENTS or matrix.ndim > 2:
+    if matrix.numel() <= _block_elements(matrix) or matrix.ndim > 2:
         return matrix.double().square().sum(-2)
     total = matrix.new_zeros(matrix.shape[1], dtype=torch.float64)
     for _, block in _float64_blocks(matrix):
@@ -83,7 +83,7 @@ def squared_column_norms(matrix: Tensor) -> Tensor:
 
 def precise_dot(vector: Tensor, matrix: Tensor) -> Tensor:
     """`vector @ matrix` in float64, for one vector or a few as rows."""
-    if matrix.numel() <= _STREAM_MIN_ELEMENTS:
+    if matrix.numel() <= _block_elements(matrix):
         return vector @ matrix.double()
     total = vector.new_zeros(*vector.shape[:-1], matrix.shape[1])
     for rows, block in _float64_blocks(matrix):
@@ -91,9 +91,14 @@ def precise_dot(vector: Tensor, matrix: Tensor) -> Tensor:
     return total
 
 
+def _block_elements(matrix: Tensor) -> int:
+    """Few enough for a CPU's cache, or enough to repay a GPU's launch."""
+    return 1 << 18 if matrix.is_cpu else 1 << 24
+
+
 def _float64_blocks(matrix: Tensor) -> Iterator[tuple[slice, Tensor]]:
     """Copies of blocks of rows, all in one buffer: fresh ones can fragment the heap until it holds them all."""
-    height = max(1, _STREAM_MIN_ELEMENTS // matrix.shape[1])
+    height = max(1, _block_elements(matrix) // matrix.shape[1])
     buffer = torch.empty_like(matrix[:height], dtype=torch.float64)
     for start in range(0, len(matrix), height):
         rows = slice(start, start + height)
@@ -117,7 +122,7 @@ def on_host(tensor: Tensor) -> bool:
 
 def _general_product(left: Tensor, right: Tensor) -> Tensor:
     is_plain = on_host(left) and 1 in left.stride() and 1 in right.stride()
-    if is_plain and numpy_is_worthwhile(2 * left.numel() * right.shape[1]):
+    if is_plain and numpy_is_worthwhile(2 * left.numel() * right.shape[1], left.data_ptr() == right.data_ptr()):
         with np.errstate(all="ignore"):  # callers detect overflow from the values
             return torch.from_numpy(left.numpy() @ right.numpy())
     return left @ right

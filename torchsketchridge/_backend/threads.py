@@ -1,8 +1,8 @@
 """Keeping two thread pools out of each other's way.
 
-NumPy's BLAS has syrk, and is twice as fast as torch's on AMD processors, so the CPU path uses it. But its idle
-threads spin for a while, and each parallel torch operation in that time can stall for milliseconds. So wherever
-the two would alternate quickly, torch runs on the calling thread alone.
+NumPy's BLAS has syrk, which halves the work of a Gram matrix, so the CPU path uses it. But its idle threads spin for a
+while, and each parallel torch operation in that time can stall for milliseconds. So wherever the two would alternate
+quickly, torch runs on the calling thread alone.
 """
 
 import contextlib
@@ -48,5 +48,8 @@ def numpy_is_allowed() -> bool:
     return threads > 1 and 2 * threads >= cores
 
 
-def numpy_is_worthwhile(flops: float) -> bool:
-    return flops >= (2e9 if _threads_outside.get() is None else 1e6) and numpy_is_allowed()
+def numpy_is_worthwhile(flops: float, has_better_routine: bool = True) -> bool:
+    """Without a better routine, it is only when torch has left the cores to it."""
+    if _threads_outside.get() is None:
+        return has_better_routine and flops >= 2e9 and numpy_is_allowed()
+    return flops >= 1e6 and numpy_is_allowed()

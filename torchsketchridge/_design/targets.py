@@ -26,6 +26,11 @@ class Targets:
     along: Tensor  # (..., rank, k)
     noise: Array  # (..., k): a bound on the rounding error in `values`
 
+    def select(self, index: Array) -> "Targets":
+        places = to_device(index, self.values.device)
+        values, anchor, along = (part.index_select(-1, places) for part in (self.values, self.anchor, self.along))
+        return Targets(values, self.norms[..., index], anchor, along, self.noise[..., index])
+
 
 def normalise_targets(
     y: Tensor, roots: Tensor | None, projector: Projector, has_intercept: bool, comm: Comm, unit: Tensor | None = None
@@ -42,7 +47,7 @@ def normalise_targets(
     if roots is not None:
         values *= roots
     along = projector.coordinates(values)
-    values -= projector.basis @ along
+    (values.addmm_ if values.ndim == 2 else values.baddbmm_)(projector.basis, along, alpha=-1)
     if projector.rank > 1:  # covariates may explain nearly all of y, and leave mostly rounding along Q
         values = projector(values)
     lengths = column_norms(values)

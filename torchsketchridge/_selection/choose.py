@@ -96,7 +96,7 @@ def conclude(inputs: Inputs, call: Call, choice: Choice, selection: Selection, p
     guess = None
     if choice.refit and isinstance(method, Estimate) and not choice.alpha_per_target:
         guess = next(method.duals(task, chosen[:1]))[2][:, : len(chosen)]
-    if choice.alphas is not None:
+    if choice.alphas is not None and not selection.is_fooled:
         look_past_edge(method, task, curve.alphas, chosen, np.take_along_axis(curve.squared, best[None], 0)[0])
     alpha = torch.from_numpy(chosen) if choice.alpha_per_target else float(chosen[0])
     losses = curve.chosen if choice.alpha_per_target else curve.chosen.mean(1)

@@ -7,11 +7,13 @@ regressing covariates out of both, or centring each run.
 
 import numpy as np
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
 from .._backend.factor import fixed_probes
 from .._backend.host import Array, to_device
 from .._backend.products import squared_column_norms
+from .._design import Design
 from .._factorisations import Spectrum, Tridiagonal
 from .._factorisations.hat import ByLeftVectors
 from .method import Task
@@ -22,10 +24,9 @@ _GAP = 1e3  # by which a shared null direction stands apart from the rest, in X 
 _SCREENED_COLUMNS = 64
 
 
-def repeated_rows(task: Task) -> Array:
-    """A label for each row of positive weight, shared by the rows whose features and targets are the same."""
-    design = task.problem.design
-    source, y = design.source, task.active_y.double()
+def repeated_rows(design: Design, y: Tensor | None) -> Array:
+    """A label for each row of positive weight, shared by the rows whose features, and `y` if given, are the same."""
+    source = design.source
 
     def labels(columns: Tensor) -> Array:
         keys = design.comm.to_host(columns @ fixed_probes(columns.shape[1], 2, design.device))
@@ -34,16 +35,17 @@ def repeated_rows(task: Task) -> Array:
         is_new = np.r_[True, (np.abs(np.diff(keys[order], axis=0)) > slack).any(1)]
         return (np.cumsum(is_new) - 1)[np.argsort(order)]
 
-    def balanced(*parts: Tensor) -> Tensor:
+    def balanced(features: Tensor) -> Tensor:
+        parts = [features] if y is None else [features, y.double()]
         return torch.cat([part / part.abs().max().clamp_min(1e-300) for part in parts], 1)
 
     if source.has_cheap_rows and source.n_columns > 16 * _SCREENED_COLUMNS:  # a few columns rule out most data
         index = torch.linspace(0, source.n_columns - 1, _SCREENED_COLUMNS, device=design.device).long()
-        found = labels(balanced(source.columns(index, torch.float64), y))
+        found = labels(balanced(source.columns(index, torch.float64)))
         if found.max() + 1 == design.n_rows:
             return found
     probes = fixed_probes(source.n_local_columns, 2, design.device)
-    return labels(balanced(design.storage.times(probes if design.scales is None else probes * design.scales), y))
+    return labels(balanced(design.storage.times(probes if design.scales is None else probes * design.scales)))
 
 
 def has_null_space(task: Task) -> bool:
@@ -56,15 +58,18 @@ def has_null_space(task: Task) -> bool:
     return not float(design.comm.to_host(factors.reduction.smallest_eigenvalue(level))) > level
 
 
-def without_shared_null_space(task: Task, repeats: int) -> ByLeftVectors | None:
+def without_shared_null_space(task: Task) -> ByLeftVectors | None:
     """Residuals as if the shared null directions were covariates, which they were before they were regressed out.
 
-    None if there are none but those of the repeated rows.
+    None if there are none but those of rows that repeat, which no covariate made.
     """
-    design, factors, targets = task.problem.design, task.problem.workspace.factors, task.targets.values
-    level = _NULL_LEVEL * factors.noise
-    if isinstance(factors.reduction, Tridiagonal) and not _may_share(task, factors.reduction, level, repeats):
-        return None
+    design, factors = task.problem.design, task.problem.workspace.factors
+    level, contrasts = _NULL_LEVEL * factors.noise, _contrasts_of_repeats(design)
+    targets = _without(contrasts, task.targets.values)
+    if isinstance(factors.reduction, Tridiagonal):
+        probes = _without(contrasts, design.projector(fixed_probes(design.n_rows, 32, design.device)))
+        if not _may_share(factors.reduction, level, targets[:, :64], probes, design):
+            return None
     spectrum = factors.spectrum()
     values = design.comm.to_host(spectrum.values)
     # Rounded data leaves its null directions a little above zero, so look for a gap rather than for zeros.
@@ -73,33 +78,45 @@ def without_shared_null_space(task: Task, repeats: int) -> ByLeftVectors | None:
     if not is_gap.any():
         return None
     first = int(np.flatnonzero(is_gap)[-1]) + 1
-    nullity = design.centred_dim - (len(values) - first)
-    if not repeats < nullity <= design.n_rows / 2:  # with a lower rank than that, y is truly predictable
+    free = design.centred_dim - contrasts.shape[1]
+    nullity = free - (len(values) - first)
+    if not 0 < nullity <= free / 2:  # with a lower rank than that, y is truly predictable
         return None
-    values_kept, vectors = spectrum.values[first:], spectrum.vectors[:, first:]
+    kept, vectors = spectrum.values[first:], spectrum.vectors[:, first:]
     if not design.is_dual:
-        vectors = design.times(vectors * values_kept.rsqrt().to(vectors.dtype))
-    kept = Spectrum(values_kept, vectors)
-    rotated = kept.rotate(targets)
+        vectors = design.times(vectors * kept.rsqrt().to(vectors.dtype))
+    rotated = Spectrum(kept, vectors).rotate(targets)
     outside = squared_column_norms(targets - (vectors @ rotated)) / nullity
     weakest = rotated[: max(1, len(rotated) // 4)].double().square().mean(0)
-    is_shared = design.comm.to_host((_GAP * outside < weakest).double().mean()) > 0
-    return ByLeftVectors(kept) if is_shared else None
+    if not design.comm.to_host((_GAP * outside < weakest).any()):
+        return None
+    if contrasts.shape[1]:
+        kept, vectors = F.pad(kept, (contrasts.shape[1], 0)), torch.cat([contrasts.to(vectors.dtype), vectors], 1)
+    return ByLeftVectors(Spectrum(kept, vectors))
 
 
-def _may_share(task: Task, reduction: Tridiagonal, level: float, repeats: int) -> bool:
+def _contrasts_of_repeats(design: Design) -> Tensor:
+    """An orthonormal basis of the null directions that repeats make: each copy against the copies before it."""
+    labels, weights = repeated_rows(design, None), design.comm.to_host(design.weights)
+    copies = np.delete(np.arange(len(labels)), np.unique(labels, return_index=True)[1])
+    is_earlier = (labels[:, None] == labels[copies]) & (np.arange(len(labels))[:, None] < copies)
+    contrasts = is_earlier * np.sqrt(weights)[:, None]
+    contrasts[copies, np.arange(len(copies))] = -np.square(contrasts).sum(0) / np.sqrt(weights[copies])
+    return to_device(contrasts / np.linalg.norm(contrasts, axis=0), design.device)
+
+
+def _without(basis: Tensor, vectors: Tensor) -> Tensor:
+    return vectors - basis @ (basis.T @ vectors)
+
+
+def _may_share(reduction: Tridiagonal, level: float, targets: Tensor, probes: Tensor, design: Design) -> bool:
     """A screen that needs no eigenvectors: a few shifted solves keep only the null space of y and of some probes."""
-    design, k = task.problem.design, min(task.y.shape[1], 64)
-    vectors = torch.cat(
-        [task.targets.values[:, :k], design.projector(fixed_probes(design.n_rows, 32, design.device))], 1
-    )
-    inverse = reduction.inverse(level)
+    vectors, inverse, k = torch.cat([targets, probes], 1), reduction.inverse(level), targets.shape[1]
     for _ in range(3):
         vectors = level * inverse(vectors)
     squares = design.comm.to_host(squared_column_norms(vectors))
     nullity = squares[k:].mean()
-    is_beyond_repeats = nullity > repeats + 4 * np.sqrt(2 * repeats / 32) + 0.3
-    return bool(is_beyond_repeats and (squares[:k] * design.n_rows * _GAP < nullity).any())
+    return bool(nullity > 0.3 and (squares[:k] * design.n_rows * _GAP < nullity).any())
 
 
 def holds_whole_sets(maker: ByLeftVectors, sets: list[Array]) -> bool:

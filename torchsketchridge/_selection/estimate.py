@@ -5,9 +5,9 @@ solved beside the targets, guide a model of the denominators, and then test it.
 
 A loss can rise and then fall again, when the signal lies in directions far weaker than the rest. So no alpha is ruled
 out by the shape of the curve. The probes bound the share of the spectrum that the basis has not reached, since no step
-can shrink their part in it. Only when that share is small does a loss that is clearly high, although an unfinished solve
-makes it look lower than it is, rule its alpha out. Every other alpha is solved for. Where that takes too long, or the
-model fails its test, the estimate gives way to an exact method.
+can shrink their part in it. Only when that share is small does a loss that is clearly high, although an unfinished
+solve makes it look lower than it is, rule its alpha out. Every other alpha is solved for. Where that takes too long, or
+the model fails its test, the estimate gives way to an exact method.
 """
 
 from collections.abc import Iterator
@@ -27,8 +27,8 @@ from .._solvers.krylov import GalerkinIteration, KrylovBasis
 from .._solvers.preconditioner import preconditioner_for
 from .._solvers.sampling import random_signs
 from . import plan
-from .leverage import Leverage, model_errors
-from .method import Curve, Method, Residuals, Task, Totals
+from .leverage import Leverage, hidden_loss, model_errors
+from .method import Curve, Method, Residuals, Task, Totals, pooled
 
 _MOST_UNREACHED = 0.1  # of the spectrum
 _CLEAR_RISE = 1.05  # of the squared error over its minimum
@@ -36,6 +36,8 @@ _CLEAR_RISE = 1.05  # of the squared error over its minimum
 _CONTENDER_RESIDUAL, _OTHER_RESIDUAL = 0.07, 0.12
 _STEPS_BETWEEN_SURVEYS = 3
 _MOST_MISFIT = 0.03  # which biases a loss by about as much
+_MOST_HIDDEN = 0.03
+_TIE = 0.01  # losses this close need not be told apart
 _MOST_UNEVEN_NORMS = 10  # the mean fourth power of the row norms over the squared mean square
 
 
@@ -52,6 +54,7 @@ class _Survey:
     residual: Array  # relative, as for `_CONTENDER_RESIDUAL`
     bias: Array  # of the model of the denominators
     misfit: Array
+    hidden: Array
 
     def keep_better(self, later: "_Survey") -> None:
         """A restart of the basis can lose what an earlier survey saw."""
@@ -99,13 +102,14 @@ class Estimate(Method):
             self._start(right)
         self._reach_spectrum(right, float(scaled[0]))
         survey = self._survey(task, right, scaled)
-        while (wanted := self._wanted_residuals(survey)) is not None and (survey.residual > wanted).any():
+        while (survey.residual > (wanted := self._wanted_residuals(survey))).any():
             index = int(np.flatnonzero(survey.residual > wanted)[0])
             self._solve(right, float(scaled[index]), wanted[index], _STEPS_BETWEEN_SURVEYS)
             survey.keep_better(self._survey(task, right, scaled))
-        resolved = survey.residual <= _OTHER_RESIDUAL
+        resolved = survey.residual <= np.where(np.isfinite(wanted), wanted, _CONTENDER_RESIDUAL)
         if not self._is_trusted(survey, resolved):
             raise NoEstimateError
+        resolved &= np.abs(survey.misfit) <= _MOST_MISFIT
         return Curve(alphas, survey.squared[place], survey.chosen[place], resolved[place])
 
     def residuals(self, task: Task, alphas: Array) -> Iterator[Residuals]:
@@ -170,32 +174,30 @@ class Estimate(Method):
 
     # Reading it
 
-    def _held_out(self, duals: Tensor, alphas: Array) -> tuple[Tensor, Tensor, Tensor]:
-        """From (n, alphas, targets and probes) duals: the held-out residuals, and the model's bias and misfit."""
-        k, probes, penalties = (
-            duals.shape[2] - self._probes.shape[1],
-            self._probes,
-            to_device(alphas, duals.device)[:, None],
-        )
+    def _held_out(self, duals: Tensor, alphas: Array) -> tuple[Tensor, ...]:
+        """From (n, alphas, targets and probes) duals: the held-out residuals, and the model's three errors."""
+        probes, penalties = self._probes, to_device(alphas, duals.device)[:, None]
+        k = duals.shape[2] - probes.shape[1]
         measured = duals[:, :, k:] * (probes * (self._design.centred_dim / probes.square().sum(0)))[:, None] * penalties
         complement = self._leverage.complement(alphas, measured)
         residuals = duals[:, :, :k] * penalties / complement[:, :, None]
-        return residuals, *model_errors(complement, measured, residuals.square().sum(2).clamp_min(1e-300))
+        importance = residuals.square().sum(2).clamp_min(1e-300)
+        return residuals, *model_errors(complement, measured, importance), hidden_loss(complement, measured)
 
     def _survey(self, task: Task, right: Tensor, alphas: Array) -> _Survey:
         totals, reports = Totals(task, len(alphas)), []
         for some, _ in task.cells(len(alphas), self._design.n_rows, self._design.n_rows * (self._probes.shape[1] + 16)):
             duals, residual_norms = self._basis.solve_for_each(right, alphas[some])
-            held_out, bias, misfit = self._held_out(duals, alphas[some])
+            held_out, *errors = self._held_out(duals, alphas[some])
             totals.add(Residuals(some, slice(None), held_out))
             sums = [residual_norms, duals.square().sum(0), (duals * right[:, None]).sum(0)]
-            reports.append(torch.stack([*sums, *(part[:, None].expand_as(sums[0]) for part in (bias, misfit))]))
-        *sums, bias, misfit = self._design.comm.to_host(torch.cat(reports, 1))
+            reports.append(torch.stack([*sums, *(part[:, None].expand_as(sums[0]) for part in errors)]))
+        report = self._design.comm.to_host(torch.cat(reports, 1))
         squared, chosen = totals.losses()
-        return _Survey(squared, chosen.copy(), self._relative_residuals(*sums).max(1), bias[:, 0], misfit[:, 0])
+        return _Survey(squared, chosen.copy(), self._relative_residuals(*report[:3]).max(1), *report[3:, :, 0])
 
     def _pooled(self, losses: Array) -> Array:
-        return losses if self._per_target else losses.mean(1, keepdims=True)
+        return pooled(losses, self._per_target)
 
     def _wanted_residuals(self, survey: _Survey) -> Array:
         """Infinite for an alpha that is ruled out."""
@@ -208,16 +210,19 @@ class Estimate(Method):
         """Whether the model judged the best alpha fairly, and every other lost by more than its errors explain."""
         losses, squared = np.where(resolved[:, None], self._pooled(survey.chosen), np.inf), self._pooled(survey.squared)
         best = losses.argmin(0)
-        # A denominator that is wrong by the fraction δ changes its row's loss by -2δ + 3δ².
-        corrected = squared * np.maximum(1 - 2 * survey.bias + 3 * np.minimum(survey.misfit, 0), 0.2)[:, None]
+        corrected = squared * _correction(survey.bias, survey.misfit)[:, None]
         at_best = np.take_along_axis(corrected, best[None], 0)
-        is_overtaken = (corrected < (1 - _SLACK) * at_best) & (squared > np.take_along_axis(squared, best[None], 0))
-        self.report = survey
+        is_overtaken = (corrected < (1 - _TIE) * at_best) & (squared > np.take_along_axis(squared, best[None], 0))
         return bool(
             np.isfinite(losses.min(0)).all()
             and (np.abs(survey.misfit[best]) <= _MOST_MISFIT).all()
+            and (survey.hidden[best] <= _MOST_HIDDEN).all()
             and not is_overtaken.any()
         )
 
 
-_SLACK = 0.01
+def _correction(bias: Array, misfit: Array) -> Array:
+    """The true loss over the modelled one, if some share of it lies in rows whose denominators all err alike."""
+    positive = np.maximum(bias, 1e-9)
+    error = np.maximum(misfit / positive, positive)
+    return np.where(bias > 0, 1 - bias / error * (1 - (1 + error) ** -2), 1 - 2 * bias)

@@ -26,6 +26,7 @@ class Fold:
     roots: Tensor  # (train, 1)
     test: Tensor
     projector: Projector
+    from_basis: Tensor  # R times the training rows of the whole Q, times this, is the fold's Q
     to_test: Tensor  # takes coordinates in the fold's Q to fitted values at the test rows
 
     @staticmethod
@@ -34,8 +35,9 @@ class Fold:
         train, test = to_device(rows, design.device), to_device(split.test, design.device)
         roots, basis = to_device(np.sqrt(counts), design.device)[:, None], design.projector.basis
         own, triangle = torch.linalg.qr(basis[train] * roots)
-        to_test = torch.linalg.solve_triangular(triangle, basis[test], upper=True, left=False)
-        return Fold(design.n_rows, train, roots, test, Projector(own), to_test)
+        identity = torch.eye(len(triangle), dtype=basis.dtype, device=basis.device)
+        from_basis = torch.linalg.solve_triangular(triangle, identity, upper=True)
+        return Fold(design.n_rows, train, roots, test, Projector(own), from_basis, basis[test] @ from_basis)
 
     def restrict(self, vectors: Tensor) -> Tensor:
         """P̃·R @ the training rows."""

@@ -5,20 +5,20 @@ import math
 import numpy as np
 
 from .._backend.factor import fixed_probes
-from .._backend.host import Array, to_device
+from .._backend.host import Array
 from .._factorisations import Spectrum
 from .._problem import DEFAULT_TOL, Problem
 from .._warnings import warn
 from .estimate import NoEstimateError
-from .method import Curve, Method, Task
+from .method import Curve, Method, Task, pooled
 
 _STEP = math.sqrt(10)
 _EDGE_GAIN = 0.02
 _SLOPE = 0.005  # the fall in the loss over one step for which the default grid goes on
 _MOST_EDGE_TARGETS = 256
-# In units of ‖A‖_F². Under the first, float64 cannot confirm a fit: its rounding is 1e-4 of the root. Over the second,
-# the fit no longer changes.
-_REACH = 1e-21, 1e3
+# In units of ‖A‖_F². Under the first, float64 cannot confirm a fit to six digits. Over the second, the fit no longer
+# changes.
+_REACH = 1e-19, 1e3
 
 
 def default_alphas(mean_square: float) -> Array:
@@ -33,9 +33,7 @@ def finest_scale(problem: Problem) -> float:
 
     The n largest columns may fill the space, so the scale is that of what lies beyond them, or of the smallest column.
     """
-    design, factors = problem.design, problem.workspace.factors
-    squares = design.comm.to_host(design.comm.concatenate(design.column_squares, 0))
-    squares = squares[squares > 1e-15 * design.energies.centred * (design.covariates is not None)]
+    design, factors, squares = problem.design, problem.workspace.factors, _column_squares(problem)
     if not len(squares):
         return math.inf
     count = max(1, len(squares) - design.n_rows)
@@ -48,6 +46,13 @@ def finest_scale(problem: Problem) -> float:
         factors.spectrum()
         return finest_scale(problem)
     return float(scale) * problem.workspace.alpha_unit
+
+
+def _column_squares(problem: Problem) -> Array:
+    """Without the columns that are zero, or that the covariates leave as rounding."""
+    design = problem.design
+    squares = design.comm.to_host(design.comm.concatenate(design.column_squares, 0))
+    return squares[squares > 1e-15 * design.energies.centred * (design.covariates is not None)]
 
 
 def _has_hidden_bulk(problem: Problem) -> bool:
@@ -75,26 +80,23 @@ def follow_loss(method: Method, task: Task, curve: Curve, per_target: bool) -> C
             break
         extended = extended.joined(method.curve(task, more[more >= lowest]))
     settled = np.flatnonzero(np.isfinite(extended.squared).all(1))
-    if len(settled) > 1 and _falls(extended, task, int(settled[0]), per_target):
+    smallest = extended.alphas[settled[0]] if len(settled) > 1 else 0
+    is_hidden = smallest > finest and (_column_squares(problem) * problem.workspace.alpha_unit < smallest).mean() > 0.25
+    if smallest and (is_hidden or _falls(extended, task, int(settled[0]), per_target)):
+        cause = "Many columns are too small to count" if is_hidden else "The held-out loss is still falling"
         warn(
-            f"The held-out loss is still falling at alpha={extended.alphas[settled[0]]:.3g}, the smallest that float64 "
-            "can settle for this X, so the choice is at the edge of the grid. Bring the columns to similar scales.",
+            f"{cause} at alpha={smallest:.3g}, the smallest that float64 can settle for this X, so the best alpha may "
+            "be past the edge of the grid. Bring the columns to similar scales.",
             UserWarning,
         )
-    has_gained = _pooled(extended.chosen, per_target).min(0) < _pooled(curve.chosen, per_target).min(
-        0
-    ) - _SLOPE * np.abs(_pooled(curve.chosen, per_target).min(0))
-    return extended if has_gained.any() else curve
-
-
-def _pooled(losses: Array, per_target: bool) -> Array:
-    return losses if per_target else losses.mean(1, keepdims=True)
+    before, after = (pooled(part.chosen, per_target).min(0) for part in (curve, extended))
+    return extended if (after < before - _SLOPE * np.abs(before)).any() else curve
 
 
 def _falls(curve: Curve, task: Task, edge: int, per_target: bool) -> bool:
     """Whether some best loss is at this edge and still falling, and is not yet under what `tol` could notice."""
-    chosen, squared = _pooled(curve.chosen, per_target), _pooled(curve.squared, per_target)
-    variance = _pooled(task.targets.norms[None] ** 2 / task.problem.design.total_weight, per_target)[0]
+    chosen, squared = pooled(curve.chosen, per_target), pooled(curve.squared, per_target)
+    variance = pooled(task.variances[None], per_target)[0]
     inner = edge + (1 if edge >= 0 else -1)
     is_best = chosen[edge] <= chosen.min(0)
     is_falling = squared[edge] < (1 - _SLOPE) * squared[inner]
@@ -107,7 +109,7 @@ def look_past_edge(method: Method, task: Task, grid: Array, chosen: Array, squar
 
     A grid far from the data's scale has a flat curve, whose slope says nothing, not even which way to look.
     """
-    problem, y = task.problem, task.y
+    problem = task.problem
     if grid.min() == grid.max():
         return
     for side, edge, direction in (("largest", float(grid.max()), 1), ("smallest", float(grid.min()), -1)):
@@ -117,12 +119,14 @@ def look_past_edge(method: Method, task: Task, grid: Array, chosen: Array, squar
             continue
         sample = at_edge[:: math.ceil(len(at_edge) / _MOST_EDGE_TARGETS)]
         natural = [problem.mean_square * ratio for ratio in (0.03, 1.0)]
+        if not problem.is_trivial and (finest := finest_scale(problem)) < 1e-3 * problem.mean_square:
+            natural.append(finest)
         far = [alpha for alpha in natural if alpha > 0 and not grid.min() / 30 < alpha < grid.max() * 30]
         beyond = np.array([edge * 4.0**direction, *far])
         if squared is None:
-            squared = method.curve(Task(problem, y), np.array([edge])).squared[0]
+            squared = method.curve(task.select(np.arange(len(chosen))), np.array([edge])).squared[0]
         try:
-            losses = method.curve(Task(problem, y[:, to_device(sample, y.device)]), beyond).squared.mean(1)
+            losses = method.curve(task.select(sample), beyond).squared.mean(1)
         except NoEstimateError:
             continue
         gain = float((squared[sample].mean() - losses.min()) * len(at_edge) / squared.sum())

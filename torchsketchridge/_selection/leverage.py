@@ -1,10 +1,12 @@
 """Each row's 1 - leverage, estimated without a factorisation of order n.
 
 Random probes measure it without bias (Bekas, Kokiopoulou and Saad's estimator of a diagonal), but too noisily to divide
-by. So they only pick among smooth models, which blend the leverages of the preconditioner's sketch with the rows' norms.
-The sketch is the better guide for dense features, and the norms for sparse ones, where a sample of columns misses most
-of each row.
+by. So they only pick among smooth models, which blend the leverages of the preconditioner's sketch with the rows'
+norms. The sketch is the better guide for dense features, and the norms for sparse ones, where a sample of columns
+misses most of each row.
 """
+
+import math
 
 import torch
 from torch import Tensor
@@ -19,6 +21,7 @@ from .._solvers.sketch import debiasing_factor
 # The powers of the sketch's odds, and of the squared norms, in each model's odds.
 _MODELS = [(1, 0), (0.7, 0), (0.7, 0.3), (0.35, 0.3), (0.35, 0.65), (0, 0.5), (0, 1)]
 _SCALINGS = 6
+_HIDDEN_BY_CHANCE = 0.005
 
 
 class Leverage:
@@ -72,3 +75,19 @@ def model_errors(estimates: Tensor, measured: Tensor, importance: Tensor) -> tup
     errors = measured / estimates[:, :, None] - 1
     mean, shares = errors.mean(2), importance / importance.sum(0)
     return (shares * mean).sum(0), (shares * (mean.square() - errors.var(2) / errors.shape[2])).sum(0)
+
+
+def hidden_loss(estimates: Tensor, measured: Tensor) -> Tensor:
+    """At each alpha, about the share of the loss that lies in rows whose leverage is far nearer 1 than modelled.
+
+    Such a row, say the only one of its cluster, looks well predicted, so `model_errors` gives it no importance. But all
+    its probes come out small. Their mean square over its expected value has a lower tail no heavier than χ²ₘ/m's, and
+    the row's true loss goes as the inverse of that ratio.
+    """
+    squares, shape = measured.square().mean(2), estimates * (1 - estimates).clamp_min(0)
+    off_diagonal = measured.var(2).sum(0) / shape.sum(0).clamp_min(1e-300)
+    inverse_ratios = (estimates.square() + off_diagonal * shape) / squares.clamp_min(1e-300)
+    half = measured.shape[2] / 2
+    log_tail = half * math.log(half) - math.lgamma(half + 1)
+    threshold = math.exp((log_tail - math.log((half - 1) * _HIDDEN_BY_CHANCE)) / (half - 1))
+    return (inverse_ratios - threshold).clamp_min(0).mean(0)

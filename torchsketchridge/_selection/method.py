@@ -42,6 +42,25 @@ class Task:
     def norms(self) -> Tensor:
         return to_device(self.targets.norms, self.problem.device)
 
+    @property
+    def variances(self) -> Array:
+        """Of what the unpenalised terms leave of each target."""
+        return self.targets.norms**2 / self.problem.design.total_weight
+
+    @cached_property
+    def correlations(self) -> Tensor:
+        """Aᵀ times the targets."""
+        return self.problem.design.transposed_times(self.targets.values, torch.float64)
+
+    def select(self, index: Array, columns: list[slice] | None = None) -> "Task":
+        """For the squared errors of some targets. It inherits what has been computed."""
+        is_everything, places = np.array_equal(index, np.arange(self.y.shape[1])), to_device(index, self.y.device)
+        task = Task(self.problem, self.y if is_everything else self.y[:, places], None, columns)
+        vars(task)["targets"] = self.targets if is_everything else self.targets.select(index)
+        if "correlations" in vars(self):
+            vars(task)["correlations"] = self.correlations.index_select(1, places)
+        return task
+
     def cells(
         self, alphas: int, rows: int, each: int = 0, most_alphas: int = 1 << 30
     ) -> list[tuple[slice, list[slice]]]:
@@ -173,6 +192,11 @@ class Totals:
         squared, total_weight, chosen, chosen_weight = self._design.comm.to_host(self._sums)
         squared = _finite_or_inf(squared / total_weight * self._task.targets.norms**2)
         return squared, squared if self._task.loss is None else _finite_or_inf(chosen / chosen_weight)
+
+
+def pooled(losses: Array, per_target: bool) -> Array:
+    """A column of losses for each choice that is to be made."""
+    return losses if per_target else losses.mean(1, keepdims=True)
 
 
 def _finite_or_inf(losses: Array) -> Array:

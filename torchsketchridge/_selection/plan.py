@@ -29,8 +29,8 @@ def leave_one_out_seconds(shape: Shape, alphas: int, targets: int) -> float:
 
 
 def probe_count(n_rows: int) -> int:
-    """Enough for the trace to be good to about half a percent."""
-    return min(64, max(4, math.ceil(48_000 / n_rows)))
+    """Enough for the trace to be good to about half a percent, and for `hidden_loss` to have a thin tail."""
+    return min(64, max(6, math.ceil(48_000 / n_rows)))
 
 
 def estimate_steps(shape: Shape, alphas: int, targets: int, smallest_alpha: float) -> int:

@@ -1,6 +1,8 @@
 """Which rows to hold out and by what method, and the curve that results."""
 
+import contextlib
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -16,12 +18,18 @@ from .by_splits import BySplits
 from .estimate import Estimate, NoEstimateError
 from .fold import SMALLEST_SHARE
 from .grid import default_alphas, follow_loss
-from .method import Curve, Method, Task
+from .merged import Merged
+from .method import Curve, Method, Task, pooled
 from .shared_factorisation import SharedFactorisation
 from .splits import CV_FORMS, Split, active_places, given_splits, group_codes, is_count, one_group_out, random_folds
 
 _FALLBACK_FOLDS = 5
 _MOST_ROWS_PER_COLUMN = 20  # past which repeated rows have too little leverage to matter, and are often natural
+_FAIR_SHARE = 0.97
+_CAUSES = {
+    "groups": "Many rows repeat others",
+    "restricted": "X and y share a null direction, as they do after covariates are regressed out or runs are centred",
+}
 _CURE = "Use cv='auto'; or give groups, or the covariates themselves in place of regressing them out."
 
 
@@ -39,6 +47,7 @@ class Selection:
     method: Method
     task: Task
     curve: Curve
+    is_fooled: bool = False  # which has been said
 
 
 def read_scheme(cv: Any, groups: Any, X: Any, y: Tensor, problem: Problem) -> Scheme:
@@ -69,53 +78,37 @@ def search(task: Task, scheme: Scheme, alphas: Array | None, per_target: bool) -
 
     if scheme.splits is not None:
         return run(BySplits(problem, scheme.splits, "folds"))
-    groups, is_automatic = scheme.groups, scheme.name == "auto"
-    may_iterate = is_automatic and not isinstance(problem.model.solver, Exact) and not problem.is_trivial
-    smallest = float(problem.scaled_alpha(grid)[0].min())
-    steps = may_iterate and plan.estimate_steps(problem.workspace.shape(), len(grid), task.y.shape[1], smallest)
-    # On wide X the factorisation shows whether there can be repeats. Otherwise look for them now.
-    repeats = (
-        _repeats(task) if groups is None and scheme.name != "gcv" and (steps or not problem.design.is_dual) else None
-    )
-    if repeats is not None and is_automatic and _are_notable(repeats):
-        groups = _at_all_rows(repeats, problem)
+    steps = _estimate_steps(task, grid) if scheme.name == "auto" else 0
+    groups = scheme.groups
     if steps and groups is None:
-        try:
-            selection = run(Estimate(problem, steps, per_target))
-            if not _may_be_fooled(selection, per_target):
-                return selection
-        except NoEstimateError:
-            pass
-    if may_iterate and steps and not can_factorise(problem.workspace.shape()):
-        count = (
-            _FALLBACK_FOLDS
-            if groups is None
-            else min(_FALLBACK_FOLDS, len(np.unique(groups[active_places(problem) >= 0])))
-        )
-        return run(BySplits(problem, random_folds(min(count, problem.n_active), groups, problem), "folds"))
+        repeats = _notable_repeats(task)
+        make = partial(Estimate, steps=steps, per_target=per_target)
+        with contextlib.suppress(NoEstimateError):
+            estimate = make(problem) if repeats is None else Merged(problem, repeats, make)
+            if not _may_be_fooled(task, curve := estimate.curve(task, grid), per_target):
+                return run(estimate, curve)
+        groups = None if repeats is None else _at_all_rows(repeats, problem)
+    if steps and not can_factorise(problem.workspace.shape()):
+        available = problem.n_active if groups is None else len(np.unique(groups[active_places(problem) >= 0]))
+        return run(BySplits(problem, random_folds(min(_FALLBACK_FOLDS, available), groups, problem), "folds"))
 
-    method = _leaving_out(problem, groups, scheme.name)
-    curve = method.curve(task, grid)
-    if groups is not None and scheme.groups is None:
-        return run(method, curve)
-    fair = _unfooled(task, scheme, method, repeats)
-    if fair is None:
-        return run(method, curve)
-    fair_curve = fair.curve(task, grid)
-    if fair.name == "restricted" and not (curve.squared < 0.8 * fair_curve.squared).any():
-        return run(method, curve)
-    if is_automatic:
-        return run(fair, fair_curve)
-    cause = (
-        "Many rows repeat others"
-        if fair.name == "groups"
-        else ("X and y share a null direction, as they do after covariates are regressed out or each run is centred")
-    )
-    warn(
-        f"{cause}. So the other rows give a held-out row away, and the loss is too low at small alphas. {_CURE}",
-        UserWarning,
-    )
-    return Selection(method, task, curve)
+    selection = run(_leaving_out(problem, groups, scheme.name))
+    fair = _unfooled(task, selection.method, may_group=groups is None)
+    if fair is None or not _is_fooled(selection, fair, per_target):
+        return selection
+    if scheme.name == "auto":
+        return run(fair)
+    message = f"{_CAUSES[fair.name]}. So the other rows give a held-out row away, and its loss is too low. {_CURE}"
+    warn(message, UserWarning)
+    return replace(selection, is_fooled=True)
+
+
+def _estimate_steps(task: Task, grid: Array) -> int:
+    problem = task.problem
+    if isinstance(problem.model.solver, Exact) or problem.is_trivial:
+        return 0
+    smallest = float(problem.scaled_alpha(grid)[0].min())
+    return plan.estimate_steps(problem.workspace.shape(), len(grid), task.y.shape[1], smallest)
 
 
 def _leaving_out(problem: Problem, groups: Array | None, name: str) -> Method:
@@ -133,37 +126,37 @@ def _leaving_out(problem: Problem, groups: Array | None, name: str) -> Method:
     return SharedFactorisation(problem, pooled=name == "gcv")
 
 
-def _unfooled(task: Task, scheme: Scheme, method: Method, repeats: Array | None) -> Method | None:
+def _unfooled(task: Task, method: Method, may_group: bool) -> Method | None:
     """A method that dependent rows do not fool, if they could fool the one that has run."""
-    problem, is_singular = task.problem, dependence.has_null_space(task)
-    repeats = _repeats(task) if repeats is None and is_singular else repeats
-    if scheme.groups is None and repeats is not None and _are_notable(repeats):
-        return _leaving_out(problem, _at_all_rows(repeats, problem), "loo")
-    count = 0 if repeats is None else len(repeats) - int(repeats.max()) - 1
-    maker = dependence.without_shared_null_space(task, count) if is_singular else None
-    if maker is None or dependence.holds_whole_sets(maker, _held_out_sets(method)):
-        return None
-    fair = (
-        BySplits(problem, method.splits, "", maker)
-        if isinstance(method, BySplits)
-        else SharedFactorisation(problem, maker=maker)
-    )
-    fair.name = "restricted"
-    return fair
+    problem, is_singular, fair = task.problem, dependence.has_null_space(task), method
+    # On wide X the factorisation shows whether there can be repeats.
+    repeats = _notable_repeats(task) if may_group and (is_singular or not problem.design.is_dual) else None
+    if repeats is not None:
+        fair = _leaving_out(problem, _at_all_rows(repeats, problem), "loo")
+    splits = fair.splits if isinstance(fair, BySplits) else []
+    sets = [split.test for split in splits if len(split.test)]
+    maker = dependence.without_shared_null_space(task) if is_singular else None
+    if maker is not None and not dependence.holds_whole_sets(maker, sets):
+        fair = BySplits(problem, splits, "", maker) if splits else SharedFactorisation(problem, maker=maker)
+        fair.name = "restricted"
+    return None if fair is method else fair
 
 
-def _held_out_sets(method: Method) -> list[Array]:
-    return [split.test for split in method.splits if len(split.test)] if isinstance(method, BySplits) else []
+def _is_fooled(selection: Selection, fair: Method, per_target: bool) -> bool:
+    """Whether the squared error at the choice is clearly under what the fair method finds there."""
+    task, curve = selection.task, selection.curve
+    distinct, place = np.unique(best_indices(curve, task, per_target), return_inverse=True)
+    both = curve.squared[distinct], fair.curve(task.select(np.arange(len(place))), curve.alphas[distinct]).squared
+    claimed, true = (losses[place, np.arange(len(place))] for losses in both)
+    return bool((claimed < _FAIR_SHARE * true).any() if per_target else claimed.sum() < _FAIR_SHARE * true.sum())
 
 
-def _repeats(task: Task) -> Array | None:
+def _notable_repeats(task: Task) -> Array | None:
     design = task.problem.design
-    return dependence.repeated_rows(task) if design.n_rows <= _MOST_ROWS_PER_COLUMN * design.n_columns else None
-
-
-def _are_notable(repeats: Array) -> bool:
-    distinct = repeats.max() + 1
-    return 2 < distinct < (1 - dependence.NOTABLE_SHARE) * len(repeats)
+    if design.n_rows > _MOST_ROWS_PER_COLUMN * design.n_columns:
+        return None
+    labels = dependence.repeated_rows(design, task.active_y)
+    return labels if 2 < labels.max() + 1 < (1 - dependence.NOTABLE_SHARE) * len(labels) else None
 
 
 def _at_all_rows(labels: Array, problem: Problem) -> Array:
@@ -172,20 +165,18 @@ def _at_all_rows(labels: Array, problem: Problem) -> Array:
     return np.where(places >= 0, labels[places], labels.max() + 1)
 
 
-def _may_be_fooled(selection: Selection, per_target: bool) -> bool:
-    """A loss that falls steeply toward the smallest alpha may be a shared null direction's, which needs a spectrum."""
-    curve = selection.curve
-    order = np.argsort(curve.alphas)
-    squared = curve.squared[order] if per_target else curve.squared[order].mean(1, keepdims=True)
-    unexplained = selection.task.targets.norms**2 / selection.task.problem.design.total_weight
-    return len(order) > 1 and bool((squared[0] < 1e-3 * (unexplained if per_target else unexplained.mean())).any())
+def _may_be_fooled(task: Task, curve: Curve, per_target: bool) -> bool:
+    """A loss that plunges toward the smallest alpha may be a shared null direction's, which only a spectrum shows."""
+    squared = pooled(curve.squared[np.unique(curve.alphas, return_index=True)[1]], per_target)
+    if len(squared) < 2:
+        return False
+    is_falling = (squared[0] <= squared.min(0)) & (squared[0] < 0.9 * squared[1])
+    return bool((is_falling | (squared[0] < 1e-3 * pooled(task.variances[None], per_target)[0])).any())
 
 
 def best_indices(curve: Curve, task: Task, per_target: bool) -> Array:
     """For each target, the index of its alpha."""
-    squared, chosen = curve.squared, curve.chosen
-    if not per_target:
-        squared, chosen = squared.mean(1, keepdims=True), chosen.mean(1, keepdims=True)
+    squared, chosen = pooled(curve.squared, per_target), pooled(curve.chosen, per_target)
     chosen = np.where(curve.resolved[:, None], chosen, np.inf)
     lowest = chosen.min(0)
     if not (lowest < np.inf).all():

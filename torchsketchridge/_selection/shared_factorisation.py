@@ -1,6 +1,6 @@
 """Leaving out rows or sets of rows, and GCV, all from one factorisation. `_factorisations/hat.py` has the identity."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -28,22 +28,31 @@ class _Bucket:
     real_places: Tensor | None = None  # in the flattened index
 
     def factorise(self, blocks: Tensor) -> tuple[Tensor, Tensor]:
-        """What `solve` takes, and the smallest pivot of each (alphas, sets) block."""
+        """What `solver` takes, and the smallest pivot of each (alphas, sets) block."""
         if self.index.shape[1] == 1:
             return blocks, blocks[..., 0, 0]
         if self.is_real is not None:
             identity = torch.eye(blocks.shape[-1], dtype=blocks.dtype, device=blocks.device)
             blocks = torch.where(self.is_real[:, :, None] & self.is_real[:, None], blocks, identity)
         lower, failed = torch.linalg.cholesky_ex(blocks)
-        lower.masked_fill_((failed != 0)[..., None, None], torch.nan)
+        lower.diagonal(dim1=2, dim2=3).masked_fill_((failed != 0)[..., None], torch.nan)
         return lower, lower.diagonal(dim1=2, dim2=3).amin(2).square().nan_to_num(0)
 
-    def solve(self, factor: Tensor, numerators: Tensor, is_everything: bool) -> Tensor:
+    def solver(self, factor: Tensor, targets: int, is_everything: bool) -> Callable[[Tensor], Tensor]:
+        """From (n, alphas, targets) numerators to the residuals of this bucket's rows."""
         if self.index.shape[1] == 1:
-            chosen = numerators if is_everything else numerators[self.index[:, 0]]
-            return chosen.div_(factor[:, :, 0].transpose(0, 1).to(chosen.dtype))
-        solved = cholesky_solve(factor, numerators[self.index].permute(2, 0, 1, 3)).permute(1, 2, 0, 3).flatten(0, 1)
-        return solved if self.real_places is None else solved[self.real_places]
+            divisors = factor[:, :, 0].transpose(0, 1)
+            return lambda values: (values if is_everything else values[self.index[:, 0]]).div_(divisors.to(values))
+        # A product is several times as fast as two triangular solves.
+        inverse = torch.cholesky_inverse(factor) if 2 * targets > self.index.shape[1] else None
+
+        def solve(numerators: Tensor) -> Tensor:
+            right = numerators.index_select(0, self.index.flatten()).unflatten(0, self.index.shape).permute(2, 0, 1, 3)
+            solved = cholesky_solve(factor, right) if inverse is None else inverse.to(right.dtype) @ right
+            solved = solved.permute(1, 2, 0, 3).flatten(0, 1)
+            return solved if self.real_places is None else solved[self.real_places]
+
+        return solve
 
 
 class SharedFactorisation(Method):
@@ -84,7 +93,7 @@ class SharedFactorisation(Method):
             maker = self._given_maker or self._maker(float(scaled[0]), smallest, len(alphas), task.y.shape[1])
             cells = task.cells(len(alphas), design.n_rows, 2 * block_elements, maker.most_alphas)
             at = maker.at(scaled[cells[0][0]], indices)
-            inverses, pivot = self._factorise(at.blocks, maker.subtracts)
+            lowers, pivot = self._factorise(at.blocks, maker.subtracts)
             if not maker.subtracts or factors.resolves(
                 float(scaled[0]), EIGENVALUE_ACCURACY * (smallest := float(pivot))
             ):
@@ -94,11 +103,12 @@ class SharedFactorisation(Method):
         for some, blocks in track(cells, "holding out", "block"):
             if some.start:
                 at = maker.at(scaled[some], indices)
-                inverses = self._factorise(at.blocks, maker.subtracts)[0]
+                lowers = self._factorise(at.blocks, maker.subtracts)[0]
+            width, pairs = blocks[-1].stop - blocks[0].start, zip(self._buckets, lowers, strict=True)
+            solvers = [bucket.solver(factor, width, self._sets is None) for bucket, factor in pairs]
             for columns in blocks:
                 numerators = at.apply(rotated[:, columns], values[:, columns])
-                pairs = zip(self._buckets, inverses, strict=True)
-                parts = [bucket.solve(inverse, numerators, self._sets is None) for bucket, inverse in pairs]
+                parts = [solve(numerators) for solve in solvers]
                 yield Residuals(
                     some, columns, parts[0] if len(parts) == 1 else torch.cat(parts), self._rows, self._edges
                 )

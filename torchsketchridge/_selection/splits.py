@@ -3,7 +3,7 @@
 import heapq
 import numbers
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -20,6 +20,7 @@ CV_FORMS = (
     "cv must be 'auto', 'loo', 'gcv', a number of folds, a splitter such as scikit-learn's, or an iterable of "
     "(train, test) index pairs"
 )
+_NO_ROWS = np.empty(0, dtype=int)
 
 
 @dataclass(frozen=True)
@@ -28,7 +29,7 @@ class Split:
 
     test: Array
     train: Array | None = None  # None for the rest, when `test` repeats nothing
-    weightless: Array | None = None  # the tested rows of zero weight, as indices among all rows
+    weightless: Array = field(default_factory=lambda: _NO_ROWS)  # the tested rows of zero weight, among all rows
 
     def training_rows(self, n: int) -> tuple[Array, Array]:
         """The distinct ones, and how many times each counts."""

@@ -13,6 +13,7 @@ from .._backend.host import to_device
 from .._backend.products import column_norms, matmul
 from .._factorisations import Factorisation
 from .._factorisations.cache import GRAM_COPIES, require_gram
+from .._storage.base import Rounding
 from . import plan
 from .base import Solver, Workspace
 from .certificate import (
@@ -141,6 +142,11 @@ class SpotChecked(Direct, name="gram, spot-checked"):
     """
 
     most_rounds = 1
+
+    @cached_property
+    def roundings(self) -> dict[torch.dtype, Rounding]:
+        """It makes no product with A."""
+        return {dtype: replace(rounding, times=0.0) for dtype, rounding in self.expected_roundings().items()}
 
     def _probes(self) -> tuple[Tensor, Tensor]:
         probes = fixed_probes(self.design.n_rows, _SPOT_PROBES, self.design.device) / _SPOT_PROBES**0.5

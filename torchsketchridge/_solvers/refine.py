@@ -91,13 +91,17 @@ class Method(ABC):
         return check.norms.errors(self.sharp_sensitivity, self.system.needs_dual), self.sharp_sensitivity
 
     @cached_property
-    def _roundings(self) -> dict[torch.dtype, Rounding]:
+    def roundings(self) -> dict[torch.dtype, Rounding]:
+        """Of a check, in each precision that it may use."""
+        return self.expected_roundings()
+
+    def expected_roundings(self) -> dict[torch.dtype, Rounding]:
         dtypes = {self.attempt.dtype, torch.float64} if self.design.precision == torch.float32 else {torch.float64}
         return {dtype: self.design.rounding(dtype, self.design.guess) for dtype in sorted(dtypes, key=str)}
 
     def plan_check(self, coef_norm: Array, dual_norm: Array) -> tuple[torch.dtype, Array]:
         """The precision for a check of a candidate with these norms, and the error that its rounding will add."""
-        for dtype, rounding in self._roundings.items():
+        for dtype, rounding in self.roundings.items():
             expected = expected_norms(self.system, rounding, dtype, 0 * coef_norm, coef_norm, dual_norm, self.is_dual)
             if rounding_is_affordable(expected, self.sensitivity, self.system):
                 break

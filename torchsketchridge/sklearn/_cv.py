@@ -146,7 +146,7 @@ class _ChosenAlpha(LinearModel):
         search = GridSearchCV(estimator, {"alpha": grid.tolist()}, cv=splits, scoring=self.scoring, refit=False)
         search.fit(inputs.X, y, **({} if weights is None else {"sample_weight": weights}))
         self.alpha_, self.best_score_ = search.best_params_["alpha"], search.best_score_
-        call = replace(call, alpha=torch.full_like(call.alpha, self.alpha_))
+        call = replace(call, alpha=torch.full_like(call.alpha, search.best_params_["alpha"]))
         usable = [split for split in splits if weights is None or all(weights[rows].any() for rows in split)]
         if alphas is not None and usable:
             method = BySplits(problem, given_splits(usable, inputs.X, call.y, None, problem), "folds")

@@ -30,6 +30,7 @@ struct Product {
   Index operation, vectors, splits_rows;
   const void* thin;
   void* out;
+  Index vector_stride, column_stride;  // of `out`, for a sum over rows
 };
 
 struct Range {

@@ -86,7 +86,12 @@ struct Products : Tiles<Real> {
       for (Index start = left; start < panel.end; start += STRIP)
         for (Index t = 0; t < k; t++) {
           const double* from = totals.data() + ((start - left) / STRIP * k + t) * PITCH;
-          std::copy(from, from + std::min<Index>(STRIP, panel.end - start), out + t * job.matrix.columns + start);
+          Real* to = out + t * job.vector_stride + start * job.column_stride;
+          const Index width = std::min<Index>(STRIP, panel.end - start);
+          if (job.column_stride == 1)
+            std::copy(from, from + width, to);
+          else
+            for (Index j = 0; j < width; j++) to[j * job.column_stride] = from[j];
         }
       std::fill(totals.data(), totals.data() + size, 0.0);
     }
