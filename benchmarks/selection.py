@@ -1,4 +1,4 @@
-"""Choosing alpha, beside scikit-learn and himalaya."""
+"""Choosing alpha, beside scikit-learn."""
 
 import argparse
 import warnings
@@ -27,35 +27,21 @@ def automatic(options: argparse.Namespace) -> None:
 
 
 def many_targets(options: argparse.Namespace) -> None:
-    """An alpha for each of 10,000 targets, as in brain encoding."""
+    """An alpha for each of 10,000 targets, by leave-one-out."""
     X, y = workloads.generated(2000, 20_000, 10_000)
 
     def alphas(count: int) -> np.ndarray:
         return workloads.mean_square(X) * np.logspace(-2.5, 2, count)
-
-    def himalaya(backend: str) -> object:
-        from himalaya.backend import set_backend
-        from himalaya.kernel_ridge import KernelRidgeCV
-
-        set_backend(backend)
-        centred = X - X.mean(0)
-        model = KernelRidgeCV(alphas(10), kernel="precomputed", cv=5, solver_params={"n_alphas_batch": 2})
-        return np.asarray(model.fit(centred @ centred.T, y - y.mean(0)).dual_coef_).T @ centred
 
     header("solver", "seconds", "extra MB")
     for name, work in {
         "ours, 10 alphas": lambda: ridge_cv(X, y, alphas(10), alpha_per_target=True, progress=False),
         "ours, 40 alphas": lambda: ridge_cv(X, y, alphas(40), alpha_per_target=True, progress=False),
         "scikit-learn `RidgeCV`": lambda: linear_model.RidgeCV(alphas(10), alpha_per_target=True).fit(X, y),
-        "himalaya `KernelRidgeCV`, 5 folds": lambda: himalaya("numpy"),
     }.items():
-        try:
-            run = measure(work)
-        except ImportError as error:
-            row(name, f"not installed ({error.name})", "")
-        else:
-            row(name, run.seconds, megabytes(run.extra_bytes))
-            del run
+        run = measure(work)
+        row(name, run.seconds, megabytes(run.extra_bytes))
+        del run
 
 
 def estimators(options: argparse.Namespace) -> None:

@@ -146,7 +146,8 @@ def test_the_grid_follows_the_loss_down(rng):
     inputs = rng.uniform(-1, 1, (400, 2))
     X = np.cos(2 * inputs @ rng.standard_normal((2, 1000)) + rng.uniform(0, 6.28, 1000))
     y = np.sin(3 * inputs[:, 0]) * inputs[:, 1]
-    result = ridge_cv(X[:300], y[:300])
+    with pytest.warns(UserWarning, match="still falling"):
+        result = ridge_cv(X[:300], y[:300])
     assert len(result.alphas) > 19 and errors(result.solution.predict(X[300:]), y[300:]) < 1e-5
 
 

@@ -6,12 +6,13 @@ import traceback
 from datetime import timedelta
 from unittest import mock
 
+import numpy as np
 import pytest
 import scipy.sparse as sp
 import torch
 import torch.distributed as dist
 import torch.multiprocessing as mp
-from oracle import centre, errors, make_problem, make_weights, numpy, solve
+from oracle import centre, errors, make_problem, make_weights, numpy, refit_predictions, solve
 from pretend import pretend_device
 from torch.utils.data import DataLoader, DistributedSampler, TensorDataset
 
@@ -63,6 +64,11 @@ def check_selection_and_theory(rank):
     for cv in ("loo", [(range(30), range(30, 40))]):
         assert errors(ridge_cv(shard, y, cv=cv).losses, ridge_cv(X, y, cv=cv).losses) < 1e-5
     assert len(set(gathered(ridge_cv(shard, y, cv=4).alpha))) == 1
+    groups = torch.arange(40) // 7
+    splits = [((groups != group).numpy(), (groups == group).numpy()) for group in range(6)]
+    refits = np.concatenate(list(refit_predictions(X, y, 50.0, splits)))
+    for options in ({"groups": groups}, {"cv": splits, "solver": PCG()}):
+        assert errors(ridge_cv(shard, y, [50.0], **options).predictions, refits).max() < 1e-5
     with mock.patch.object(plan, "estimate_steps", return_value=1000):
         assert set(gathered(ridge_cv(shard, y, [1000.0], solver=PCG(20)).cv)) == {"iterative"}
     squares = (centre(X, y)[0] ** 2).sum(0)

@@ -192,7 +192,7 @@ def test_folds_share_one_gram_matrix(monkeypatch):
 def test_folds_share_each_pass(monkeypatch):
     monkeypatch.setattr(plan, "route_for_splits", lambda *_, **__: "krylov")
     X, y = make_problem(200, 600, 1, decay=0.2)
-    few, many = (ridge_cv(X, y, [300.0, 3000.0], cv=count).solution.passes for count in (6, 18))
+    few, many = (ridge_cv(X, y, [300.0, 3000.0], cv=count).solution.passes for count in (3, 10))
     assert many < 1.5 * few
 
 

@@ -79,6 +79,7 @@ def follow_loss(method: Method, task: Task, curve: Curve, per_target: bool) -> C
         if not (more >= lowest).any() or not np.isfinite(extended.squared[0]).all():
             break
         extended = extended.joined(method.curve(task, more[more >= lowest]))
+        finest = finest_scale(problem) / 100  # a more exact factorisation may have been made, which sees further
     settled = np.flatnonzero(np.isfinite(extended.squared).all(1))
     smallest = extended.alphas[settled[0]] if len(settled) > 1 else 0
     is_hidden = smallest > finest and (_column_squares(problem) * problem.workspace.alpha_unit < smallest).mean() > 0.25
