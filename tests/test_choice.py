@@ -7,7 +7,7 @@ import pytest
 import torch
 from campaign import estimates
 from campaign.designs import ExactLoss
-from oracle import errors, make_problem, make_weights, numpy, one_out, refit_losses, seeded
+from oracle import errors, make_problem, make_weights, numpy, one_out, refit_losses, refit_predictions, seeded
 from test_held_out import by_group
 
 from torchsketchridge import PCG, ridge, ridge_cv
@@ -142,12 +142,29 @@ def test_covariates_and_repeats_at_once(rng):
     assert ridge_cv(X[drawn], y[drawn]).losses.min() > 0.7 * y.var()
 
 
+def test_centred_runs_with_nearly_balanced_labels_are_noticed(rng, reduction):
+    runs, y = np.arange(1, 216) // 18, np.arange(1, 216) % 2.0
+    X = rng.standard_normal((215, 2000))
+    for run in range(12):
+        X[runs == run] -= X[runs == run].mean(0)
+    result = ridge_cv(X, y)
+    assert result.cv == "restricted" and result.losses.min() > 0.9 * y.var()
+
+
+def test_a_lone_row_does_not_change_how_the_other_groups_are_correlated():
+    (X, y), groups = make_problem(61, 200, 1), np.arange(61) // 10
+    splits = by_group(groups)[:-1]
+    refits = refit_predictions(X, y, 50.0, splits)
+    each = [np.corrcoef(found[:, 0], numpy(y)[test, 0])[0, 1] for found, (_, test) in zip(refits, splits, strict=True)]
+    assert float(ridge_cv(X, y, [50.0], groups=groups, loss="correlation").losses) == pytest.approx(1 - np.mean(each))
+
+
 def test_the_grid_follows_the_loss_down(rng):
     inputs = rng.uniform(-1, 1, (400, 2))
     X = np.cos(2 * inputs @ rng.standard_normal((2, 1000)) + rng.uniform(0, 6.28, 1000))
     y = np.sin(3 * inputs[:, 0]) * inputs[:, 1]
     with pytest.warns(UserWarning, match="still falling"):
-        result = ridge_cv(X[:300], y[:300])
+        result = ridge_cv(X[:300], y[:300], tol=1e-4)
     assert len(result.alphas) > 19 and errors(result.solution.predict(X[300:]), y[300:]) < 1e-5
 
 

@@ -15,7 +15,7 @@ from oracle import (
     seeded,
 )
 
-from torchsketchridge import PCG, ConvergenceWarning, Exact, Sketch, ridge_cv
+from torchsketchridge import PCG, ConvergenceWarning, Exact, Sketch, ridge, ridge_cv
 from torchsketchridge._design import Design
 from torchsketchridge._factorisations import gram
 from torchsketchridge._selection import plan, search
@@ -179,6 +179,12 @@ def test_the_iterative_estimate_follows_leave_one_out(device, size, iterative):
     assert_solves(result.solution, X, y, result.alpha)
 
 
+def test_the_final_fit_starts_from_the_estimate(iterative):
+    X, y = make_problem(600, 2000, noise=0.5)
+    result = ridge_cv(X, y, solver=PCG(0), tol=1e-2, generator=seeded())
+    assert result.solution.steps < ridge(X, y, result.alpha, solver=PCG(0), tol=1e-2).steps - 1
+
+
 def test_the_iterative_estimate_allows_for_uneven_leverage(iterative):
     X, y = make_problem(600, 2000, decay=1, noise=0.2, dtype=torch.float32)
     X[:300] = X[300:] * 0.1  # quiet rows, whose leverage is far below the mean
@@ -215,7 +221,7 @@ def test_constant_data_is_no_error():
         ({"cv": 1}, "cv=1 folds"),
         ({"cv": []}, "cv holds no splits"),
         ({"cv": [([0, 1], [60])]}, "Split 0 of cv must hold row indices"),
-        ({"cv": [([0, 1], [])]}, "Split 0 of cv has a part with no rows"),
+        ({"cv": [([0, 1], [])]}, "Split 0 of cv has an empty part"),
         ({"loss": "mae"}, "loss must be"),
         ({"loss": "error_rate"}, "needs y to hold just two values"),
         ({"X": torch.ones(1, 5), "y": torch.ones(1)}, "1 sample"),

@@ -9,7 +9,7 @@ import scipy.sparse as sp
 import torch
 from campaign.exact import by_elimination
 from campaign.problems import Problem
-from oracle import assert_bounded, assert_solves, errors, numpy, solve
+from oracle import assert_bounded, assert_solves, errors, make_problem, numpy, solve
 
 from torchsketchridge import (
     PCG,
@@ -291,3 +291,12 @@ def test_the_bound_holds_when_a_large_term_swallows_the_rest(store, width):
     row = with_value(np.full((1, width), 0.99 * 2.0**-12, f32), (0, 0), 1)
     solution = ridge(store(row), [1.0], fit_intercept=False, solver=PCG(), tol=2e-4)
     assert_solves(solution, row, [1.0], tol=2e-4, fit_intercept=False)
+
+
+@pytest.mark.parametrize("scale", [1e7, 1e9, 1e11])
+def test_one_huge_column_does_not_ruin_the_fitted_values(scale):
+    """Such a column is all but unpenalised, so the fit is that of a column that is merely large."""
+    X, y = make_problem(24, 80)
+    huge, large = (X * torch.tensor([factor, *[1.0] * 79], dtype=X.dtype) for factor in (scale, 1e4))
+    coef, intercept = solve(large, y)
+    assert errors(ridge(huge, y).predict(huge), large.numpy() @ coef + intercept).max() < 1e-4

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import scipy.sparse
 import torch
-from oracle import make_problem, make_weights, numpy, one_out, refit_losses, refit_predictions, seeded
+from oracle import errors, make_problem, make_weights, numpy, one_out, refit_losses, refit_predictions, seeded
 from peak_memory import extra_bytes
 from sklearn.model_selection import GroupKFold, RepeatedKFold, ShuffleSplit, StratifiedKFold, TimeSeriesSplit
 
@@ -187,6 +187,26 @@ def test_folds_share_one_gram_matrix(monkeypatch):
             calls.clear()
             ridge_cv(*make_problem(*shape), ALPHAS, cv=cv)
             assert len(calls) == 1
+
+
+def test_a_zero_alpha_is_scored_on_all_rows_at_once():
+    X, y = make_problem(30, 5, 1)
+    found = np.concatenate(list(refit_predictions(X, y, 0.0, one_out(30))))
+    loss = ridge_cv(X, y, [0.0, 1e-9], cv=one_out(30), loss="correlation").losses[0]
+    assert float(loss) == pytest.approx(1 - np.corrcoef(found[:, 0], y[:, 0])[0, 1])
+
+
+def test_a_split_that_tests_only_weightless_rows_is_predicted():
+    (X, y), weights = make_problem(30, 50), make_weights(30)
+    found = RidgeProblem(X, sample_weight=weights).held_out(y, 5.0, cv=one_out(30))
+    assert errors(found, np.concatenate(list(refit_predictions(X, y, 5.0, one_out(30), weights)))).max() < 1e-6
+
+
+def test_a_prediction_that_float64_cannot_settle_warns():
+    X, y = make_problem(40, 5)
+    X[-1, 0] = 1e10
+    with pytest.warns(UserWarning, match="predictions are NaN"):
+        RidgeProblem(X).held_out(y)
 
 
 def test_folds_share_each_pass(monkeypatch):

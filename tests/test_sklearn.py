@@ -140,3 +140,13 @@ def test_the_core_needs_neither_scikit_learn_nor_scipy():
     )
     result = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True)
     assert result.stdout == "True\n" and "pip install 'scikit-learn" in result.stderr
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize("cv", [3, [(np.arange(20), np.arange(-8, 0))]])
+def test_an_alpha_that_the_scorer_refuses_loses(cv):
+    rng = np.random.default_rng(0)
+    X = rng.standard_normal((30, 5))
+    y, options = np.exp(X[:, 0] + rng.standard_normal(30)), {"cv": cv, "scoring": "neg_mean_poisson_deviance"}
+    found, expected = (module.RidgeCV([1e-3, 1e4], **options).fit(X, y) for module in (ours, linear_model))
+    assert found.alpha_ == expected.alpha_ and found.best_score_ == pytest.approx(expected.best_score_)

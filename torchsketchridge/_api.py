@@ -131,7 +131,8 @@ def ridge_cv(
             one group is left out at a time. Random folds keep groups whole, and a splitter receives them.
         loss: `"mse"`; `"error_rate"`, for one-hot or two-valued `y`; `"correlation"`, which is `1 - r`; or a function
             of `(predictions, y)`, each `(rows, k)`, that returns `k` losses. The last two are taken for each split
-            and averaged, or on all rows at once if a split has under three. Squared error breaks ties.
+            of three rows or more and averaged, or on all rows at once if most rows are in smaller splits. Squared
+            error breaks ties.
         alpha_per_target: choose an alpha for each target.
         refit: whether to fit on all rows at the chosen alpha.
         solver: the solver of the final fit. `Exact()` also keeps the choice from iterating, and `PCG()` keeps folds
@@ -246,7 +247,8 @@ class RidgeProblem:
     def held_out(self, y: Any, alpha: Any = 1.0, *, cv: Any = "loo", groups: Any = None) -> Tensor:
         """Each row's prediction by a fit without it, shaped like `y`. No gradient flows through it.
 
-        `cv` and `groups` are those of `ridge_cv`, and the result is as its `predictions` are.
+        `cv` and `groups` are those of `ridge_cv`, though the default here is the exact `"loo"`. The result is as its
+        `predictions` are, so only `"loo"` and splits are sure to equal plain refits.
         """
         return held_out(self._unchanged_inputs("held_out"), y, alpha, cv, groups)
 

@@ -11,7 +11,7 @@ from .._problem import DEFAULT_TOL, Problem
 from .._solvers import PCG, Exact
 from . import plan
 from .fold import SMALLEST_SHARE, kept_shares
-from .method import Method, Residuals, Task, shifted
+from .method import Method, Residuals, Task, shifted, typical_size
 from .refits import refit_residuals
 from .shared_factorisation import SharedFactorisation
 from .shared_gram import gram_residuals
@@ -28,17 +28,23 @@ class BySplits(Method):
         self._refitted = [split for split, share in zip(tested, shares, strict=True) if share < SMALLEST_SHARE]
         self._shared = [split for split, share in zip(tested, shares, strict=True) if share >= SMALLEST_SHARE]
         self._share = float(shares[shares >= SMALLEST_SHARE].min(initial=1))
-        self.smallest_split = min(len(split.test) for split in tested)
+        self.typical_split = typical_size([split.test for split in tested])
         self._are_complements = all(split.train is None for split in self._shared)
-        is_partition = self._are_complements and sum(len(split.test) for split in tested) <= problem.n_active
-        self.is_piecewise = not (is_partition and not self._refitted and self._route(1.0, 10, 1) == "factorisation")
+        self._is_partition = self._are_complements and sum(len(split.test) for split in tested) <= problem.n_active
 
-    def _route(self, alpha: float, alphas: int, targets: int) -> str:
+    def is_piecewise(self, task: Task, alphas: Array) -> bool:
+        if self._refitted or not self._is_partition or alphas[0] == 0:
+            return True
+        return self._route(task, alphas) != "factorisation"
+
+    def _route(self, task: Task, alphas: Array) -> str:
         problem, solver = self._problem, self._problem.model.solver
         sizes = np.array([len(split.test) for split in self._shared])
         if self._maker is not None or (self._are_complements and sizes.min() < 3 and not isinstance(solver, PCG)):
             return "factorisation"
-        request = plan.Folds(sizes, self._are_complements, alphas, targets, alpha, DEFAULT_TOL[problem.dtype])
+        targets = task.y.shape[1] if task.columns is None else -(-task.y.shape[1] // len(alphas))
+        alpha = float(problem.scaled_alpha(alphas)[0][0])
+        request = plan.Folds(sizes, self._are_complements, len(alphas), targets, alpha, DEFAULT_TOL[problem.dtype])
         may = {"may_factorise": not isinstance(solver, PCG), "may_iterate": not isinstance(solver, Exact)}
         return plan.route_for_splits(problem.workspace.shape(), request, **may)
 
@@ -52,8 +58,7 @@ class BySplits(Method):
             task, alphas = replace(task, columns=task.columns and task.columns[1:]), alphas[1:]
         if not len(alphas) or not self._shared:
             return
-        targets = task.y.shape[1] if task.columns is None else -(-task.y.shape[1] // len(alphas))
-        route = self._route(float(problem.scaled_alpha(alphas)[0][0]), len(alphas), targets)
+        route = self._route(task, alphas)
         if route == "factorisation":
             for sets in _in_rounds(self._shared, problem.n_active):
                 method = SharedFactorisation(problem, sets, self._share, maker=self._maker)

@@ -37,7 +37,7 @@ class CVResult:
         solution: the fit on all rows at `alpha`. None with `refit=False`.
         predictions: shaped like `y`: each row's prediction, at `alpha`, by the fit that left it out. NaN for a row
             that is never held out, and the mean for one that is held out several times. From `"iterative"` and
-            `"gcv"` they are approximate.
+            `"gcv"` they are approximate. From `"restricted"` they are those of fits with the lost covariates restored.
     """
 
     alpha: float | Tensor

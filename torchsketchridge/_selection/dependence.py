@@ -20,7 +20,7 @@ from .method import Task
 
 NOTABLE_SHARE = 0.02  # of rows that are repeats; fewer cannot move a loss by much more than that
 _NULL_LEVEL = 30  # times the Gram matrix's noise
-_GAP = 1e3  # by which a shared null direction stands apart from the rest, in X and in y alike
+_GAP = 1e3  # by which a shared null direction stands apart from the rest
 _SCREENED_COLUMNS = 64
 
 
@@ -88,11 +88,20 @@ def without_shared_null_space(task: Task) -> ByLeftVectors | None:
     rotated = Spectrum(kept, vectors).rotate(targets)
     outside = squared_column_norms(targets - (vectors @ rotated)) / nullity
     weakest = rotated[: max(1, len(rotated) // 4)].double().square().mean(0)
-    if not design.comm.to_host((_GAP * outside < weakest).any()):
+    if not design.comm.to_host((_gap_in_y(free, nullity) * outside < weakest).any()):
         return None
     if contrasts.shape[1]:
         kept, vectors = F.pad(kept, (contrasts.shape[1], 0)), torch.cat([contrasts.to(vectors.dtype), vectors], 1)
     return ByLeftVectors(Spectrum(kept, vectors))
+
+
+def _gap_in_y(n_rows: int, nullity: float) -> float:
+    """How much weaker y must be along a null direction than along the others.
+
+    As alpha falls, a held-out residual tends to y's part in the null space times n / nullity, so that gap is enough to
+    fool it. A large null space is more often X's own, and needs stronger evidence.
+    """
+    return min(_GAP, n_rows / nullity) if 8 * nullity <= n_rows else _GAP
 
 
 def _contrasts_of_repeats(design: Design) -> Tensor:
@@ -116,7 +125,7 @@ def _may_share(reduction: Tridiagonal, level: float, targets: Tensor, probes: Te
         vectors = level * inverse(vectors)
     squares = design.comm.to_host(squared_column_norms(vectors))
     nullity = squares[k:].mean()
-    return bool(nullity > 0.3 and (squares[:k] * design.n_rows * _GAP < nullity).any())
+    return bool(nullity > 0.3 and (squares[:k] * design.n_rows * _gap_in_y(design.n_rows, nullity) < nullity).any())
 
 
 def holds_whole_sets(maker: ByLeftVectors, sets: list[Array]) -> bool:

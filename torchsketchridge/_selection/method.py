@@ -120,8 +120,11 @@ class Method(ABC):
     """A way to find held-out residuals."""
 
     name: str
-    smallest_split = 1  # in rows that are tested
-    is_piecewise = False  # whether the rows come in several parts
+    typical_split = 1  # `typical_size` of the test sets
+
+    def is_piecewise(self, task: Task, alphas: Array) -> bool:
+        """Whether the rows come in several parts."""
+        return False
 
     @abstractmethod
     def residuals(self, task: Task, alphas: Array) -> Iterator[Residuals]:
@@ -129,9 +132,9 @@ class Method(ABC):
 
     def curve(self, task: Task, alphas: Array) -> Curve:
         distinct, place = np.unique(alphas, return_inverse=True)
-        totals, size = Totals(task, len(distinct), self.smallest_split >= _FEWEST_ROWS_TO_SCORE), 0
+        totals, size = Totals(task, len(distinct), self.typical_split >= _FEWEST_ROWS_TO_SCORE), 0
         # A loss that needs all rows at once must wait for them.
-        must_wait = self.is_piecewise and totals.pools_rows
+        must_wait = totals.pools_rows and self.is_piecewise(task, distinct)
         kept: list[Residuals] | None = []
         for part in self.residuals(task, distinct):
             size += part.values.numel()
@@ -183,6 +186,8 @@ class Totals:
         predictions = y[:, None] - values * (task.norms[part.targets] / weights.sqrt()[:, None])[:, None]
         edges = part.edges if self._by_split and part.edges is not None else (0, len(y))
         for rows in (slice(int(start), int(stop)) for start, stop in pairwise(edges)):
+            if self._by_split and rows.stop - rows.start < _FEWEST_ROWS_TO_SCORE:
+                continue
             weight = weights[rows].sum()
             share = 1 if task.loss.weighs_splits_equally and self._by_split else weight
             chosen += task.loss(predictions[rows], y[rows], weights[rows] / weight) * share
@@ -192,6 +197,12 @@ class Totals:
         squared, total_weight, chosen, chosen_weight = self._design.comm.to_host(self._sums)
         squared = _finite_or_inf(squared / total_weight * self._task.targets.norms**2)
         return squared, squared if self._task.loss is None else _finite_or_inf(chosen / chosen_weight)
+
+
+def typical_size(sets: list[Array]) -> int:
+    """That of the set which holds the median row."""
+    sizes = np.sort([len(rows) for rows in sets])
+    return int(sizes[np.searchsorted(sizes.cumsum(), sizes.sum() / 2)])
 
 
 def pooled(losses: Array, per_target: bool) -> Array:

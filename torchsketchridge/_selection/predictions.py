@@ -13,6 +13,7 @@ from .._backend.host import Array, to_device
 from .._backend.products import slices
 from .._problem import DEFAULT_TOL, Problem
 from .._storage import Storage
+from .._warnings import warn
 from .by_splits import BySplits
 from .fold import SMALLEST_SHARE, kept_shares
 from .method import Curve, Method, Residuals, Task
@@ -37,6 +38,12 @@ def held_out_predictions(method: Method, task: Task, alpha: Array, curve: Curve 
         sums[:, part.targets].index_add_(0, part.rows, values)
         if part.targets.start == 0 and part.alphas.start <= first < part.alphas.stop:  # once for each split
             counts.index_add_(0, part.rows, counts.new_ones(len(part.rows), 1))
+    if not np.isfinite(design.comm.to_host(sums.sum())):
+        warn(
+            "Some held-out predictions are NaN, because float64 cannot settle them at this alpha: a held-out row lies "
+            "far outside all the others. Look for outliers or missing-value codes in X, or raise alpha.",
+            UserWarning,
+        )
     if (np.diff(order) < 0).any():
         sums = sums.gather(1, to_device(np.argsort(order), sums.device).expand_as(sums))
     sums.mul_(task.norms).div_(counts * design.weights.sqrt()[:, None])

@@ -81,7 +81,6 @@ class SharedFactorisation(Method):
         sets = sorted(sets, key=len)
         self._buckets = _buckets(sets, problem.device)
         self._rows, self._edges = to_device(np.concatenate(sets), problem.device), np.cumsum([0, *map(len, sets)])
-        self.smallest_split = len(sets[0])
 
     def residuals(self, task: Task, alphas: Array) -> Iterator[Residuals]:
         design, values, factors = self._problem.design, task.targets.values, self._problem.workspace.factors

@@ -125,7 +125,11 @@ def given_splits(cv: Any, X: Any, y: Tensor, groups: Any, problem: Problem) -> l
     for number, pair in enumerate(cv):
         if not isinstance(pair, tuple | list) or len(pair) != 2:
             raise ValueError(f"{CV_FORMS}; item {number} is not a pair.")
-        train, test = (_checked_rows(rows, places, number) for rows in pair)
+        train, test = (_checked_rows(rows, len(places), number) for rows in pair)
+        if not len(test) or not (places[train] >= 0).any():
+            raise ValueError(
+                f"Split {number} of cv has an empty part, or no training row of positive weight: drop that split."
+            )
         split = _holding_out(test, places)
         train = places[train][places[train] >= 0]
         counts = np.bincount(train, minlength=problem.n_active)
@@ -135,6 +139,8 @@ def given_splits(cv: Any, X: Any, y: Tensor, groups: Any, problem: Problem) -> l
         splits.append(split if is_the_rest else Split(split.test, train, split.weightless))
     if not splits:
         raise ValueError("cv holds no splits. If it is a generator that has been used, make a list of it first.")
+    if not any(len(split.test) for split in splits):
+        raise ValueError("cv tests no row of positive weight, so every test set is empty: give other splits.")
     if overlapping:
         warn(
             f"The training and test rows overlap in split {', '.join(map(str, overlapping[:5]))} of cv, so its loss "
@@ -155,8 +161,8 @@ def _ask_splitter(splitter: Any, X: Any, y: Tensor, groups: Any) -> Iterable[Any
     return splitter.split(rows, labels, groups.cpu().numpy() if isinstance(groups, Tensor) else groups)
 
 
-def _checked_rows(rows: Any, places: Array, number: int) -> Array:
-    index, size = as_tensor(rows, "cv").cpu(), len(places)
+def _checked_rows(rows: Any, size: int, number: int) -> Array:
+    index = as_tensor(rows, "cv").cpu()
     if index.dtype == torch.bool and index.shape == (size,):
         index = index.nonzero()[:, 0]
     elif index.shape == (size,) and size > 2 and ((index == 0) | (index == 1)).all():
@@ -168,8 +174,4 @@ def _checked_rows(rows: Any, places: Array, number: int) -> Array:
     values = index.long().numpy()
     if index.ndim != 1 or (len(index) and not (is_integer and values.min() >= 0 and values.max() < size)):
         raise ValueError(f"Split {number} of cv must hold row indices from 0 to {size - 1}, or masks of length {size}.")
-    if not (places[values] >= 0).any():
-        raise ValueError(
-            f"Split {number} of cv has a part with no rows of positive weight, so it is empty: drop that split."
-        )
     return values

@@ -127,6 +127,12 @@ class Extended(_OnQR, name="qr"):
         for_coef, for_dual = (multiplied, solved) if self.is_dual else (solved, multiplied)
         equivalent = np.maximum(for_coef, for_dual) if self.system.needs_dual else for_coef
         equivalent += len(residual) * EPSILON * norms.residual  # the rounding of the rotation
+        if self.system.prior is None:
+            # A tiny error along a huge column is within tol, and still ruins the fitted values. So they are held to
+            # tol too, as far as rounding lets them, which the plain bound does by itself.
+            in_fitted = np.maximum((norms.residual if self.is_dual else image) - 4 * norms.fitted_noise, 0)
+            through = sensitivity.gain if self.is_dual else sensitivity.inverse
+            equivalent = np.maximum(equivalent, in_fitted * norms.coef / through)
         return replace(norms, residual=np.fmin(equivalent, norms.residual))
 
 

@@ -64,6 +64,9 @@ class _ChosenAlpha(LinearModel):
             inputs = Inputs(type(self).__name__, X, options)
             call = inputs.call(targets, 1.0)
             splits = list(check_cv(self.cv, y, classifier=is_classifier(self)).split(X, y)) if is_split else None
+            if splits is not None:  # as row numbers, whatever NumPy would take as an index
+                rows = np.arange(len(y))
+                splits = [tuple(rows[np.asarray(part)] if len(part) else part for part in split) for split in splits]
             with inputs.working(call.y.shape[1]):
                 if splits is None or self._may_share_work(splits, targets, weights):
                     self._choose(inputs, call, alphas, splits, weights, per_target and call.y.shape[1] > 1)

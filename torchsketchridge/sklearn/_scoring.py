@@ -11,6 +11,7 @@ from sklearn.metrics import make_scorer, mean_absolute_error
 from torch import Tensor
 
 from .._selection.losses import Loss
+from .._warnings import warn
 
 _METRIC_SCORER = type(make_scorer(mean_absolute_error))
 
@@ -76,9 +77,15 @@ class ScorerLoss(Loss):
             return [np.nan] * (predictions.shape[1] if self._per_target else 1)
         by_column = self._per_target or self._is_flat
         pairs = zip(predictions.T, targets.T, strict=True) if by_column else [(predictions, targets)]
-        return [
-            self._scorer(self._estimator, found, self._estimator.predict(truth), **options) for found, truth in pairs
-        ]
+        return [self._score(found, self._estimator.predict(truth), options) for found, truth in pairs]
+
+    def _score(self, scores: np.ndarray, truth: np.ndarray, options: dict[str, Any]) -> float:
+        """A scorer may refuse one alpha's predictions, as a deviance does negative ones. That alpha then loses."""
+        try:
+            return self._scorer(self._estimator, scores, truth, **options)
+        except ValueError as error:
+            warn(f"Scoring failed, so that alpha is passed over: {error}", UserWarning)
+            return np.nan
 
 
 def _takes_weights(scorer: Any) -> bool:
