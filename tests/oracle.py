@@ -35,6 +35,26 @@ def solve(X, y, alpha=1.0, sample_weight=None, fit_intercept=True):
     return coef, y_mean - x_mean @ coef
 
 
+def variances(X, sample_weight=None):
+    A = centre(X, np.zeros(X.shape[0]), sample_weight)[0]
+    return (A**2).sum(0) / (len(A) if sample_weight is None else numpy(sample_weight).sum())
+
+
+def penalised_solve(X, y, alpha, factors, sample_weight=None, fit_intercept=True, standardize=False):
+    """coef and intercept, from least squares with a row appended for each column's penalty."""
+    A, b, x_mean, y_mean = centre(X, y, sample_weight, fit_intercept)
+    penalties = alpha * numpy(factors)
+    if standardize:
+        spread = variances(X, sample_weight)
+        penalties = np.where((spread > 0) | (penalties == 0), penalties * spread, np.inf)
+    kept, coef = np.isfinite(penalties), np.zeros((A.shape[1], b.shape[1]))
+    stacked = np.vstack([A[:, kept], np.diag(np.sqrt(penalties[kept]))])
+    norms = np.linalg.norm(stacked, axis=0).clip(1e-300)
+    right = np.vstack([b, np.zeros((kept.sum(), b.shape[1]))])
+    coef[kept] = np.linalg.lstsq(stacked / norms, right, rcond=None)[0] / norms[:, None]
+    return coef, y_mean - x_mean @ coef
+
+
 def errors(found, exact, relative_to=None):
     """Each column's relative error; absolute where the reference is zero."""
     exact = numpy(exact).reshape(len(exact), -1)

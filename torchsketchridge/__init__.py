@@ -7,7 +7,7 @@ from ._readout import Accumulator, SketchedRidgeHead
 from ._selection import CVResult
 from ._solution import Solution
 from ._solvers import PCG, Exact, Sketch, Solver
-from ._storage import ColumnShard, LazyColumns
+from ._storage import ColumnBlocks, ColumnShard, LazyColumns
 from ._warnings import ConvergenceWarning
 from .theory._covariance import SketchCovariance, sketch_covariance
 
@@ -19,6 +19,7 @@ __all__ = [
     "PCG",
     "Accumulator",
     "CVResult",
+    "ColumnBlocks",
     "ColumnShard",
     "ConvergenceWarning",
     "Exact",

@@ -1,6 +1,7 @@
 """`RidgeProblem`, and the two functions that make one and call it once."""
 
 import functools
+import math
 import sys
 from collections.abc import Callable
 from typing import Any, Literal, ParamSpec, TypeVar
@@ -9,13 +10,17 @@ import torch
 from torch import Tensor
 
 from . import _new_rows
+from ._backend.host import Array, to_host
+from ._checks import as_tensor, check_alpha
 from ._fit import check_differentiable, report, solve
 from ._inputs import Inputs, Options
+from ._penalties import ByTarget
 from ._predict import open_new_rows
 from ._problem import Problem
 from ._selection import Choice, CVResult, choose_and_fit, held_out
 from ._solution import Solution
 from ._solvers import Solver
+from ._variance import predictive_variance
 
 _EXPECTED_SOLVES = 20  # of a problem that is kept, over which the default spreads the cost of a factorisation
 LossName = Literal["mse", "error_rate", "correlation"]
@@ -44,19 +49,21 @@ def ridge(
     tol: float | None = None,
     fit_intercept: bool = True,
     sample_weight: Any = None,
+    penalty_factor: Any = None,
+    standardize: bool = False,
+    dtype: torch.dtype | None = None,
     device: torch.device | str | None = None,
     generator: torch.Generator | None = None,
     progress: bool | None = None,
 ) -> Solution:
-    """Minimise `Σᵢ wᵢ ‖yᵢ - xᵢ·coef - intercept‖² + alpha·‖coef‖²`.
+    """Minimise `Σᵢ wᵢ ‖yᵢ - xᵢ·coef - intercept‖² + alpha·Σⱼ fⱼ ‖coefⱼ‖²`, where the penalty factors f default to 1.
 
-    X is never written to, and a large X is never copied. Gradients reach `X`, `y`, `alpha` and `sample_weight`;
-    X must not change before the backward pass. Only the gradient of a `Sketch` needs copies of X.
+    X is never written to, and a large X is never copied. Gradients reach `X`, `y`, `alpha`, `sample_weight` and
+    `penalty_factor`; X must not change before the backward pass. Only the gradient of a `Sketch` needs copies of X.
 
     Args:
         X: `(n, p)`: a tensor, anything `numpy.asarray` takes, a memory map, a sparse matrix (torch or SciPy),
-            `LazyColumns` or a `ColumnShard`. Dense X may be a batch `(*B, n, p)`. X alone sets the dtype:
-            half precision is computed in float32, and integers in float64.
+            `LazyColumns`, `ColumnBlocks` or a `ColumnShard`. Dense X may be a batch `(*B, n, p)`.
         y: `(n,)` or `(n, k)`, after any batch dimensions. Labels are not encoded.
         alpha: the penalty, as in scikit-learn: a number, or anything that broadcasts to `(*B, k)`. Zero gives
             the least-squares solution of minimum norm.
@@ -65,6 +72,13 @@ def ridge(
             float64, and none for `Sketch`.
         fit_intercept: whether to fit an intercept, which is not penalised.
         sample_weight: one number, or one for each row. A zero leaves the row out, whatever it holds.
+        penalty_factor: one number for each column; or, for `ColumnBlocks`, one for each block, or `(blocks, k)`. It is
+            not rescaled. Zero leaves a column unpenalised, as for a covariate, and infinity leaves it out. `tol` then
+            bounds the error of `√f·coef`.
+        standardize: fit as if each column had been divided by its weighted standard deviation. The result is in X's
+            own units, so `predict` takes raw X. A constant column gets a zero coefficient.
+        dtype: float32 or float64, for the work and the results. By default X alone sets it: half precision is
+            computed in float32, and integers in float64.
         device: where to work and to put the results. X's own by default; X from elsewhere is moved a block at
             a time.
         generator: the only source of randomness if given. Otherwise torch's global one advances.
@@ -87,6 +101,9 @@ def ridge(
         tol=tol,
         fit_intercept=fit_intercept,
         sample_weight=sample_weight,
+        penalty_factor=penalty_factor,
+        standardize=standardize,
+        dtype=dtype,
         device=device,
         generator=generator,
         progress=progress,
@@ -104,11 +121,15 @@ def ridge_cv(
     groups: Any = None,
     loss: LossName | Callable[[Tensor, Tensor], Any] = "mse",
     alpha_per_target: bool = False,
+    alpha_per_block: bool = False,
     refit: bool = True,
     solver: Solver | None = None,
     tol: float | None = None,
     fit_intercept: bool = True,
     sample_weight: Any = None,
+    penalty_factor: Any = None,
+    standardize: bool = False,
+    dtype: torch.dtype | None = None,
     device: torch.device | str | None = None,
     generator: torch.Generator | None = None,
     progress: bool | None = None,
@@ -123,7 +144,8 @@ def ridge_cv(
         y: `(n,)` or `(n, k)`.
         alphas: the positive candidates. By default, 19 half-decades from 1e-6 to 1e3 times the mean squared norm
             of the centred rows, and more beyond those if the loss is lower there.
-        cv: `"loo"` for exact leave-one-out; `"gcv"`; a number of random folds; a splitter, such as scikit-learn's;
+        cv: `"loo"` for exact leave-one-out; `"gcv"`; `"reml"`, which maximises the restricted likelihood, between the
+            candidates too if `alphas` is None; a number of random folds; a splitter, such as scikit-learn's;
             an iterable of `(train, test)` indices or boolean masks; or `"auto"`. That is `"loo"` where it is cheap,
             and an iterative estimate of it elsewhere. It is not fooled by repeated rows, or by rows from which
             covariates have been regressed out. It falls back to five folds if nothing else fits in memory.
@@ -134,12 +156,17 @@ def ridge_cv(
             of three rows or more and averaged, or on all rows at once if most rows are in smaller splits. Squared
             error breaks ties.
         alpha_per_target: choose an alpha for each target.
+        alpha_per_block: banded ridge: also choose a penalty factor for each penalised block of `ColumnBlocks`, and
+            with `alpha_per_target` for each target.
         refit: whether to fit on all rows at the chosen alpha.
         solver: the solver of the final fit. `Exact()` also keeps the choice from iterating, and `PCG()` keeps folds
             from forming a Gram matrix.
         tol: as in `ridge`.
         fit_intercept: as in `ridge`. Held-out fits refit the intercept too.
         sample_weight: as in `ridge`. The weights apply to the loss too, unless it is a function.
+        penalty_factor: as in `ridge`, but the same for all targets. Held-out fits refit the unpenalised columns.
+        standardize: as in `ridge`. Held-out fits use the variances of all rows.
+        dtype: as in `ridge`.
         device: as in `ridge`.
         generator: as in `ridge`; it also draws the folds and the probes.
         progress: as in `ridge`.
@@ -155,23 +182,34 @@ def ridge_cv(
         tol=tol,
         fit_intercept=fit_intercept,
         sample_weight=sample_weight,
+        penalty_factor=penalty_factor,
+        standardize=standardize,
+        dtype=dtype,
         device=device,
         generator=generator,
         progress=progress,
     )
-    choice = Choice(alphas=alphas, cv=cv, groups=groups, loss=loss, alpha_per_target=alpha_per_target, refit=refit)
+    choice = Choice(
+        alphas=alphas,
+        cv=cv,
+        groups=groups,
+        loss=loss,
+        alpha_per_target=alpha_per_target,
+        alpha_per_block=alpha_per_block,
+        refit=refit,
+    )
     return choose_and_fit(Inputs("ridge_cv", X, options), y, choice)
 
 
 class RidgeProblem:
-    """One X with its weights, and whatever has been computed from them.
+    """One X with its weights and penalties, and whatever has been computed from them.
 
     A second `y` or `alpha` reuses the Gram matrix, its factorisation or the preconditioner. Since more solves are
     expected, the default solver factorises at larger sizes than `ridge` does. No call changes another's answer by more
     than `tol`, and random draws repeat.
 
     It refers to X, and holds no copy: X must not change while the problem is in use. It raises if it sees that X has.
-    The weights are copied. The arguments are those of `ridge`.
+    The weights and factors are copied. The arguments are those of `ridge`.
 
     Examples:
         >>> X = torch.randn(100, 5000)
@@ -189,6 +227,9 @@ class RidgeProblem:
         *,
         fit_intercept: bool = True,
         sample_weight: Any = None,
+        penalty_factor: Any = None,
+        standardize: bool = False,
+        dtype: torch.dtype | None = None,
         solver: Solver | None = None,
         tol: float | None = None,
         device: torch.device | str | None = None,
@@ -200,6 +241,9 @@ class RidgeProblem:
             tol=tol,
             fit_intercept=fit_intercept,
             sample_weight=sample_weight,
+            penalty_factor=penalty_factor,
+            standardize=standardize,
+            dtype=dtype,
             device=device,
             generator=generator,
             progress=progress,
@@ -237,10 +281,19 @@ class RidgeProblem:
         groups: Any = None,
         loss: LossName | Callable[[Tensor, Tensor], Any] = "mse",
         alpha_per_target: bool = False,
+        alpha_per_block: bool = False,
         refit: bool = True,
     ) -> CVResult:
         """Choose alpha and fit, as `ridge_cv` does."""
-        choice = Choice(alphas=alphas, cv=cv, groups=groups, loss=loss, alpha_per_target=alpha_per_target, refit=refit)
+        choice = Choice(
+            alphas=alphas,
+            cv=cv,
+            groups=groups,
+            loss=loss,
+            alpha_per_target=alpha_per_target,
+            alpha_per_block=alpha_per_block,
+            refit=refit,
+        )
         return choose_and_fit(self._unchanged_inputs("cv"), y, choice)
 
     @_not_traced
@@ -256,8 +309,8 @@ class RidgeProblem:
     def predict(self, X_new: Any, y: Any, alpha: Any = 1.0) -> Tensor:
         """`solve(y, alpha).predict(X_new)`, without ever holding the coefficients of many targets.
 
-        The answer is checked as that of `solve` is, and a miss warns. If a gradient is needed, or X is a batch, the
-        coefficients are formed after all.
+        The answer is checked as that of `solve` is, and a miss warns. If a gradient is needed, X is a batch, or each
+        target has its own factors, the coefficients are formed after all.
         """
         inputs = self._unchanged_inputs("predict")
         call = inputs.call(y, alpha)
@@ -271,6 +324,36 @@ class RidgeProblem:
             found = _new_rows.predict(inputs.problem, rows, call.y, call.penalties, inputs.tol)
         report(found.estimate, inputs.tol, found.advice, found.diverged)
         return inputs.restore(found.values.view(*shape, -1), call.has_one_target)
+
+    @_not_traced
+    def predictive_variance(self, X_new: Any, alpha: Any = 1.0) -> Tensor:
+        """The posterior variance of the fitted value at each new row, in units of the noise variance.
+
+        Multiply it by `CVResult.noise_variance`; for a new observation of weight 1, add 1 first. The result is `(m,)`,
+        or `(m, k)` if `alpha` or `penalty_factor` has an entry for each target. It needs a float64 Gram matrix, and no
+        gradient flows through it.
+        """
+        inputs = self._unchanged_inputs("predictive_variance")
+        alphas, is_one = inputs.comm.raise_on_all_ranks(lambda: _alphas_for_variance(inputs, alpha))
+        inputs.require_same(alpha=alphas)
+        problem = inputs.problem if isinstance(inputs.problem, ByTarget) else inputs.single
+        rows, shape = open_new_rows(X_new, problem.storage)
+        variances = problem.weights.new_empty(math.prod(shape), len(alphas))
+        with inputs.working(), torch.no_grad():
+            for targets, own in inputs.by_factors(len(alphas)) if rows is not None else ():
+                assert rows is not None
+                variances[:, targets] = predictive_variance(own, rows, alphas[targets])
+        return inputs.restore(variances.view(*shape, len(alphas)), is_one)
+
+
+def _alphas_for_variance(inputs: Inputs, alpha: Any) -> tuple[Array, bool]:
+    """One for each column of the result, and whether it is to have no such dimension."""
+    shape = tuple(as_tensor(alpha, "alpha").shape[-1:])
+    shape = (inputs.problem.n_targets,) if isinstance(inputs.problem, ByTarget) else shape
+    alphas = to_host(check_alpha(alpha, shape or (1,))).copy()
+    if not alphas.all():
+        raise ValueError("alpha must be positive for predictive_variance: at zero the prior has no finite variance.")
+    return alphas, not shape
 
 
 def _solve(inputs: Inputs, y: Any, alpha: Any) -> Solution:

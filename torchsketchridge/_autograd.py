@@ -24,13 +24,11 @@ import torch
 from torch import Tensor
 
 from ._backend.host import Array, move
-from ._backend.memory import require
 from ._backend.precision import without_autocast
 from ._batch import Batch
 from ._checks import without_dead_rows
+from ._penalties import ByTarget
 from ._problem import Answer, Loads, Problem
-from ._solvers import Sketch
-from ._solvers.sketch import replay
 from ._warnings import warn
 
 Outputs = tuple[Tensor, Tensor, Tensor]  # coef, intercept, dual
@@ -48,10 +46,11 @@ _FLOAT32_TOL = 1e-5  # under which results are kept in float64
 class Implicit:
     """The system above, for one problem or a batch."""
 
-    problem: Problem | Batch
+    problem: Problem | Batch | ByTarget
     alpha: Array
     tol: float
     check_unchanged: Callable[[], None]
+    columns: list[slice]  # of each block of X that is a tensor
     tightening: float = 1.0  # of tol, for a gradient to a penalty
 
     def is_met(self, answer: Answer) -> bool:
@@ -104,7 +103,6 @@ class _Solve(torch.autograd.Function):
     @staticmethod
     def forward(
         ctx: Any,
-        X: Tensor | None,
         phi: Tensor | None,
         rho: Tensor,
         weights: Tensor,
@@ -113,49 +111,52 @@ class _Solve(torch.autograd.Function):
         y: Tensor | None,
         system: Implicit,
         known: Outputs | None,
+        *blocks: Tensor,
     ) -> Outputs:
         with without_autocast(system.problem.device), np.errstate(all="ignore"):
             outputs = known or system.solve(*(part if part is None else part.detach() for part in (f, h, y)))
         ctx.system = system
         ctx.set_materialize_grads(False)
-        ctx.save_for_backward(X, phi, rho, weights, y if weights.requires_grad else None, *outputs)
+        ctx.save_for_backward(phi, rho, weights, y if weights.requires_grad else None, *outputs, *blocks)
         return outputs
 
     @staticmethod
     def backward(ctx: Any, *gradients: Tensor | None) -> tuple[Tensor | None, ...]:
-        X, phi, rho, weights, y, coef, intercept, dual = ctx.saved_tensors
+        phi, rho, weights, y, coef, intercept, dual, *blocks = ctx.saved_tensors
         system, needs = ctx.system, ctx.needs_input_grad
         system.check_unchanged()
-        adjoint = _Solve.apply(X, phi, rho, weights, *gradients, system, None)
+        adjoint = _Solve.apply(phi, rho, weights, *gradients, system, None, *blocks)
         adjoint_coef, adjoint_intercept, adjoint_dual = adjoint
-        X_gradient = phi_gradient = weights_gradient = None
+        phi_gradient = weights_gradient = None
         with without_autocast(system.problem.device):
+            block_gradients: list[Tensor | None] = [None] * len(blocks)
+            for number, (block, columns) in enumerate(zip(blocks, system.columns, strict=True)):
+                if needs[8 + number]:
+                    left = -torch.cat([adjoint_dual, dual], -1).to(system.problem.dtype)
+                    right = torch.cat([coef.mT[..., columns], adjoint_coef.mT[..., columns]], -2).to(left.dtype)
+                    block_gradients[number] = move(left @ right, block.device, block.dtype).reshape(block.shape)
             if needs[0]:
-                left = -torch.cat([adjoint_dual, dual], -1).to(system.problem.dtype)
-                right = torch.cat([coef.mT, adjoint_coef.mT], -2).to(left.dtype)
-                X_gradient = move(left @ right, X.device, X.dtype).reshape(X.shape)
-            if needs[1]:
                 phi_gradient = (adjoint_coef.double() * coef).sum_to_size(phi.shape)
-            if needs[3] and not weights.all():
+            if needs[2] and not weights.all():
                 # ρ is infinite at a zero weight. The one-sided derivative there is a product of residuals.
                 residuals = system.residual(y, coef, intercept)
                 residuals *= system.residual(gradients[2], adjoint_coef, adjoint_intercept)
                 slopes = (residuals / torch.from_numpy(system.alpha).to(dual.device).unsqueeze(-2)).sum(-1)
                 weights_gradient = torch.where((weights == 0) & slopes.isfinite(), slopes, 0)
-            results = (X_gradient, phi_gradient, -adjoint_dual * dual, weights_gradient, *adjoint, None, None)
+            results = (phi_gradient, -adjoint_dual * dual, weights_gradient, *adjoint, None, None, *block_gradients)
         return tuple(result if need else None for result, need in zip(results, needs, strict=True))
 
 
 def attach_implicit(
     system: Implicit,
     answer: Answer,
-    X: Tensor | None,
+    blocks: list[Tensor],
     y: Tensor,
     alpha: Tensor,
     weights: Tensor | None,
     factors: Tensor | None,
 ) -> Outputs:
-    """The answer's tensors, joined to the graph. `factors` are the penalty factors, of shape (..., p, 1)."""
+    """The answer's tensors, joined to the graph. `factors` are the penalty factors, of shape (..., p, 1 or k)."""
     weights = system.problem.weights if weights is None else weights
     alpha = alpha.to(weights.device).unsqueeze(-2)
     phi, ratio = factors, None
@@ -164,32 +165,5 @@ def attach_implicit(
         phi = ratio if factors is None else ratio * factors
     rho = alpha / torch.where(weights > 0, weights, 1)[..., None]
     known = answer.coef, answer.intercept, answer.dual
-    coef, intercept, dual = _Solve.apply(X, phi, rho, weights, None, None, y, system, known)
+    coef, intercept, dual = _Solve.apply(phi, rho, weights, None, None, y, system, known, *blocks)
     return coef, intercept, dual if ratio is None else dual / ratio
-
-
-def attach_sketch(
-    problem: Problem | Batch, answer: Answer, X: Tensor, y: Tensor, alpha: Tensor, weights: Tensor | None
-) -> Outputs:
-    """A sketch is an estimator of its own, so it is differentiated as it was computed, with its draws fixed."""
-    assert isinstance(answer.solver, Sketch)
-    require(32 * X.numel(), problem.device, "the gradient of a Sketch", "Use the default solver, which copies no X.")
-    weights = problem.weights if weights is None else weights
-    X, y, alpha = (move(tensor, problem.device, torch.float64) for tensor in (X, y, alpha))
-    X, y = (without_dead_rows(tensor, weights) for tensor in (X.reshape(*weights.shape, -1), y))
-    batch = [tensor if isinstance(problem, Batch) else tensor[None] for tensor in (X, y, alpha, weights)]
-    replayed = []
-    for rows, targets, penalty, row_weights, draws in zip(*batch, answer.draws, strict=True):
-        shares = row_weights / row_weights.sum() * problem.model.fit_intercept
-        root = (torch.where(row_weights > 0, row_weights, 1).sqrt() * (row_weights > 0))[:, None]
-        row_mean, target_mean = shares @ rows, shares @ targets
-        centred = root * (rows - row_mean)
-        dual = replay(centred, root * (targets - target_mean), penalty, draws, answer.solver)
-        coef = centred.T @ dual
-        replayed.append((coef, target_mean - row_mean @ coef, root * dual))
-    values = (answer.coef, answer.intercept, answer.dual)
-    graphs = (
-        torch.stack(parts).view_as(value) for parts, value in zip(zip(*replayed, strict=True), values, strict=True)
-    )
-    coef, intercept, dual = (value + (graph - graph.detach()) for value, graph in zip(values, graphs, strict=True))
-    return coef, intercept, dual

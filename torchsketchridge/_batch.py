@@ -334,9 +334,4 @@ def _part(loads: Loads | None, some: slice | int) -> Loads | None:
 def _insert(answer: Answer, index: int, one: Answer, tol: float | None) -> None:
     for name in ("coef", "intercept", "dual", "conditioning"):
         getattr(answer, name)[index] = getattr(one, name)
-    answer.errors.assign(index, one.errors)
-    if one.diverged or not (answer.diverged or (one.errors.worst <= (tol or 0)).all()):
-        answer.advice = one.advice
-    answer.solver, answer.passes = one.solver, max(answer.passes, one.passes)
-    answer.diverged |= one.diverged
-    answer.draws += one.draws
+    answer.include(index, one, tol)

@@ -6,14 +6,17 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ._autograd import Implicit, Outputs, attach_implicit, attach_sketch, fit_for_gradients
+from ._autograd import Implicit, Outputs, attach_implicit, fit_for_gradients
 from ._backend.host import move
 from ._checks import as_tensor
 from ._inputs import Call, Inputs
+from ._penalties import ByTarget
 from ._problem import Answer, Problem
+from ._sketch_gradients import attach_sketch
 from ._solution import Solution
 from ._solvers import Sketch
-from ._storage import ColumnShard, is_dense
+from ._standardizing import column_variances
+from ._storage import ColumnShard, is_dense, local_blocks
 from ._warnings import warn
 
 
@@ -44,23 +47,35 @@ def solve(inputs: Inputs, call: Call, given_alpha: Any, guess: Tensor | None = N
         history=inputs.restore(answer.history + cast),
         passes=answer.passes,
         _is_sharded=isinstance(inputs.X, ColumnShard),
+        _block_widths=inputs.block_widths,
     )
 
 
 def _fit_with_gradients(inputs: Inputs, call: Call) -> tuple[Answer, Outputs]:
     problem, weights = inputs.problem, inputs.weights
+    factors = None if inputs.factors is None else inputs.factors.by_column()
+    factors = factors[:, None] if factors is not None and factors.ndim == 1 else factors
     if isinstance(inputs.options.solver, Sketch):
+        assert not isinstance(problem, ByTarget)
         answer = problem.fit(call.y, call.penalties, inputs.tol)
-        return answer, attach_sketch(problem, answer, as_tensor(inputs.X, "X"), call.y, call.alpha, weights)
+        blocks = [as_tensor(block, "X") for block in inputs.blocks]
+        return answer, attach_sketch(problem, answer, blocks, call.y, call.alpha, weights, factors)
     assert inputs.tol is not None
     # Autograd notices if a tensor that it has saved is overwritten before the backward pass. Arrays need watching.
-    X = inputs.X if isinstance(inputs.X, Tensor) and not inputs.X.is_inference() else None
+    tensors = [pair for pair in local_blocks(inputs.X) if isinstance(pair[1], Tensor) and not pair[1].is_inference()]
     watch = inputs.watch("X was changed between ridge and the backward pass, which needs it: pass X.copy().")
-    reaches_penalties = call.alpha.requires_grad or (weights is not None and weights.requires_grad)
-    needs_dual = reaches_penalties or (X is not None and X.requires_grad)
-    system = Implicit(problem, call.penalties, inputs.tol, watch)
-    system, answer = fit_for_gradients(system, call.y, needs_dual, reaches_penalties)
-    return answer, attach_implicit(system, answer, X, call.y, call.alpha, weights, None)
+    system = Implicit(problem, call.penalties, inputs.tol, watch, [columns for columns, _ in tensors])
+    blocks = [block for _, block in tensors]
+    reaches_x = any(block.requires_grad for block in blocks)
+    penalties = [call.alpha, weights, factors, *(blocks if problem.model.standardize else [])]
+    reaches_penalties = any(tensor is not None and tensor.requires_grad for tensor in penalties)
+    system, answer = fit_for_gradients(system, call.y, reaches_penalties or reaches_x, reaches_penalties)
+    if factors is not None:  # a column that is left out has no gradient, and infinity would make that NaN
+        factors = torch.where(factors.isinf(), 0, factors)
+    if problem.model.standardize:
+        variances = column_variances(inputs.X, problem.weights if weights is None else weights, system.columns, blocks)
+        factors = variances if factors is None else variances * factors
+    return answer, attach_implicit(system, answer, blocks, call.y, call.alpha, weights, factors)
 
 
 def report(estimate: np.ndarray, tol: float | None, advice: str, diverged: bool = False) -> bool | None:
@@ -88,10 +103,14 @@ def check_differentiable(inputs: Inputs, call: Call) -> None:
         cure = "Detach the inputs, or solve under torch.no_grad()."
         if isinstance(inputs.X, ColumnShard):
             raise ValueError(f"An input requires grad, but gradients do not flow through a ColumnShard. {cure}")
-        if not is_dense(inputs.X) and getattr(inputs.X, "requires_grad", False):
+        if any(not is_dense(block) and getattr(block, "requires_grad", False) for block in inputs.blocks):
             raise ValueError(f"X is sparse and requires grad, which only dense X supports. {cure}")
-        if not is_dense(inputs.X) and isinstance(inputs.options.solver, Sketch):
-            raise ValueError(f"An input requires grad, but Sketch is differentiable only for dense X. {cure}")
+        is_plain = all(map(is_dense, inputs.blocks)) and not isinstance(inputs.problem, ByTarget)
+        if not is_plain and isinstance(inputs.options.solver, Sketch):
+            raise ValueError(
+                "An input requires grad, but Sketch is differentiable only for dense X, with the same penalty_factor "
+                f"for all targets. {cure}"
+            )
         if (call.alpha == 0).any():
             raise ValueError(
                 f"An input requires grad, but the solution is not smooth at alpha = 0. Raise alpha. {cure}"

@@ -1,6 +1,7 @@
 """The arguments that the public functions share, checked once and brought to one form."""
 
 import contextlib
+import copy
 import math
 import zlib
 from collections.abc import Callable, Iterator
@@ -26,11 +27,12 @@ from ._checks import (
     check_weights,
     without_dead_rows,
 )
+from ._penalties import ByTarget, PenaltyFactors, check_penalty_factor
 from ._problem import DEFAULT_TOL, Model, Problem
 from ._progress import check_progress, showing
 from ._solvers import Sketch, Solver, check_solver
 from ._solvers.sampling import Randomness
-from ._storage import ColumnShard, is_dense, normalise, open_storage, result_device, work_device
+from ._storage import is_dense, local_blocks, normalise, open_storage, result_device, work_device
 from ._storage.dense import Dense
 from ._watch import Watch
 
@@ -45,6 +47,9 @@ class Options:
     tol: float | None = None
     fit_intercept: bool = True
     sample_weight: Any = None
+    penalty_factor: Any = None
+    standardize: bool = False
+    dtype: torch.dtype | None = None
     device: Any = None
     generator: torch.Generator | None = None
     progress: bool | None = None
@@ -53,6 +58,9 @@ class Options:
         check_solver(self.solver)
         check_tol(self.tol)
         check_flag(self.fit_intercept, "fit_intercept")
+        check_flag(self.standardize, "standardize")
+        if self.dtype not in (None, torch.float32, torch.float64):
+            raise ValueError(f"dtype must be torch.float32, torch.float64 or None, got {self.dtype!r}.")
         check_generator(self.generator)
         check_progress(self.progress)
 
@@ -74,7 +82,7 @@ class Inputs:
     """X and its options, with the problem that they define. X and the weights are still joined to the graph."""
 
     def __init__(self, caller: str, X: Any, options: Options, expected_solves: int = 1) -> None:
-        _refuse_transforms(X, options.sample_weight)
+        _refuse_transforms(*(block for _, block in local_blocks(X)), options.sample_weight, options.penalty_factor)
         self.caller, self.X, self.options = caller, normalise(X), options
         self.batch_shape: tuple[int, ...] = tuple(self.X.shape[:-2]) if is_dense(self.X) else ()
         if self.batch_shape and 0 in self.X.shape:
@@ -82,18 +90,28 @@ class Inputs:
         source = Matrices(self.X) if self.batch_shape else open_storage(self.X, options.device)
         self.comm: Comm = ALONE if isinstance(source, Matrices) else source.comm
         self.n_rows = source.n if isinstance(source, Matrices) else source.n_rows
+        self._n_columns = source.p if isinstance(source, Matrices) else source.n_local_columns
+        self.block_widths = None if isinstance(source, Matrices) else source.block_widths
         self._lead = (math.prod(self.batch_shape),) if self.batch_shape else ()
         with torch.inference_mode(False):  # and so with grad: a later call may need the weights' graph
             self.comm.raise_on_all_ranks(self._check)
         self.require_same(**{"The function that is called": caller}, sample_weight=self.weights, solver=options.solver)
-        self.require_same(tol=options.tol, fit_intercept=options.fit_intercept)
+        self.require_same(tol=options.tol, fit_intercept=options.fit_intercept, standardize=options.standardize)
+        factors = self.factors
+        self.require_same(dtype=options.dtype, penalty_factor=factors and (factors.widths is None or factors.values))
 
-        self.dtype = source.dtype
-        model = Model(bool(options.fit_intercept), options.solver, self.dtype, expected_solves=expected_solves)
+        self.dtype = options.dtype or source.dtype
+        by_column = None if factors is None or factors.is_per_target else factors.by_column().detach().clone()
+        flags = bool(options.fit_intercept), bool(options.standardize)
+        model = Model(flags[0], options.solver, self.dtype, by_column, flags[1], expected_solves)
         arguments = self.weights, model, Randomness(options.generator)
-        self.problem = (
-            Batch(source, *arguments, self.device) if isinstance(source, Matrices) else Problem(source, *arguments)
-        )
+        self.problem: Problem | Batch | ByTarget
+        if isinstance(source, Matrices):
+            self.problem = Batch(source, *arguments, self.device)
+        elif factors is not None and factors.is_per_target:
+            self.problem = ByTarget(source, *arguments, factors.values)
+        else:
+            self.problem = Problem(source, *arguments)
         self._is_small = (
             isinstance(source, Dense)
             and self.device.type == "cpu"
@@ -107,6 +125,15 @@ class Inputs:
         self.device = work_device(self.result_device)
         weights = check_weights(self.options.sample_weight, (*self.batch_shape, self.n_rows), self.device)
         self.weights = None if weights is None else weights.reshape(*self._lead, self.n_rows)
+        self.factors = check_penalty_factor(
+            self.options.penalty_factor, self._n_columns, self.block_widths, self.device
+        )
+
+    def with_penalties(self, factors: PenaltyFactors, problem: Problem | ByTarget) -> "Inputs":
+        """With factors that have been chosen, and the problem that they make."""
+        other = copy.copy(self)
+        other.factors, other.problem = factors, problem
+        return other
 
     def require_same(self, **values: Any) -> None:
         if self.comm.size > 1:
@@ -122,6 +149,15 @@ class Inputs:
                 weights = None if self.weights is None else self.problem.weights.view(shape)
                 targets = check_targets(y, shape, self.device, "y", weights)
             columns = targets.reshape(*self._lead, self.n_rows, -1)
+            if (
+                isinstance(self.problem, ByTarget)
+                and y is not NO_TARGETS
+                and columns.shape[1] != self.problem.n_targets
+            ):
+                raise ValueError(
+                    f"penalty_factor has {self.problem.n_targets} columns, but y has {columns.shape[1]} targets: give "
+                    "it shape (blocks, targets), or (blocks,)."
+                )
             penalties = check_alpha(alpha, (*self.batch_shape, columns.shape[-1]))
             return Call(columns, penalties.reshape(*self._lead, -1), targets.ndim == len(shape))
 
@@ -142,11 +178,25 @@ class Inputs:
             raise ValueError(
                 f"X is a batch of shape {self.batch_shape}, but {self.caller} takes one matrix: loop over it."
             )
+        if isinstance(self.problem, ByTarget):
+            raise ValueError(
+                f"penalty_factor has a column for each target, but {self.caller} takes the same factors for all: "
+                "loop over the targets."
+            )
         return self.problem
 
+    def by_factors(self, targets: int) -> Iterator[tuple[Any, Problem]]:
+        """Each set of targets that have the same penalty factors, as an index, with its problem."""
+        if isinstance(self.problem, ByTarget):
+            return ((index.tolist(), problem) for index, problem in self.problem.groups())
+        return iter([(slice(0, targets), self.single)])
+
+    @property
+    def blocks(self) -> list[Any]:
+        return [block for _, block in local_blocks(self.X)]
+
     def needs_grad(self, call: Call) -> bool:
-        X = self.X.local if isinstance(self.X, ColumnShard) else self.X
-        tensors = (X, call.y, call.alpha, self.weights)
+        tensors = (*self.blocks, call.y, call.alpha, self.weights, self.factors and self.factors.values)
         return torch.is_grad_enabled() and any(isinstance(t, Tensor) and t.requires_grad for t in tensors)
 
     @contextlib.contextmanager
@@ -169,9 +219,8 @@ class Inputs:
 
     def watch(self, message: str) -> Callable[[], None]:
         """A check that X, and any input that is being learned, has not been written to."""
-        X = self.X.local if isinstance(self.X, ColumnShard) else self.X
-        learned = [tensor for tensor in (self.options.sample_weight,) if getattr(tensor, "requires_grad", False)]
-        return Watch([X, *learned], message)
+        others = self.options.sample_weight, self.options.penalty_factor
+        return Watch([*self.blocks, *(other for other in others if getattr(other, "requires_grad", False))], message)
 
 
 def _refuse_transforms(*values: Any) -> None:

@@ -37,8 +37,7 @@ class NewRows:
 
     def columns(self, index: slice | Tensor, dtype: torch.dtype) -> Tensor:
         design = self.design
-        storage = getattr(self._shifted, "local", self._shifted)  # ranks make different numbers of these calls
-        block = storage.columns(index, dtype).sub_(self._offset[index].to(dtype))
+        block = self._shifted.local_part.columns(index, dtype).sub_(self._offset[index].to(dtype))
         if design.covariates is not None:
             block -= (self.coordinates[:, design.has_intercept :] @ design.covariate_loadings[:, index]).to(dtype)
         return block if design.scales is None else block.mul_(design.scales[index].T.to(dtype))

@@ -1,5 +1,6 @@
 """X @ coef + intercept, for every kind of X."""
 
+import functools
 from typing import Any
 
 import torch
@@ -8,7 +9,8 @@ from torch import Tensor
 from ._backend.host import move
 from ._backend.precision import without_autocast
 from ._checks import as_tensor
-from ._storage import ColumnShard, Storage, is_dense, normalise, open_storage
+from ._storage import ColumnBlocks, ColumnShard, Storage, is_dense, local_blocks, normalise, open_storage
+from ._storage.forms import check_same_blocks
 
 
 def predict(X: Any, coef: Tensor, intercept: Tensor, batch_dims: int) -> Tensor:
@@ -16,7 +18,12 @@ def predict(X: Any, coef: Tensor, intercept: Tensor, batch_dims: int) -> Tensor:
     one_target = coef.ndim == batch_dims + 1
     matrix, offset = (coef[..., None], intercept[..., None]) if one_target else (coef, intercept)
     with without_autocast(coef.device):
-        if is_dense(X) and (batch_dims or X.ndim != 2 or len(X) == 0 or _is_ready(X, coef)):
+        if isinstance(X, ColumnBlocks) and not batch_dims:
+            _check_width(X.shape[1], len(matrix))
+            nothing = torch.zeros_like(offset)
+            parts = (predict(block, matrix[span], nothing, 0) for span, block in local_blocks(X) if block.shape[1])
+            product = functools.reduce(torch.add, parts)
+        elif is_dense(X) and (batch_dims or X.ndim != 2 or len(X) == 0 or _is_ready(X, coef)):
             X = as_tensor(X, "X")
             _check_width(X.shape[-1] if X.ndim else 0, matrix.shape[-2])
             if batch_dims and X.ndim < 2:
@@ -39,6 +46,7 @@ def open_new_rows(X_new: Any, fitted: Storage) -> tuple[Storage | None, tuple[in
         raise ValueError(
             "This rank holds only some of the columns, so X_new needs the same form: pass ColumnShard(X_new)."
         )
+    fitted.comm.raise_on_all_ranks(lambda: check_same_blocks(X_new, fitted.block_widths, "X_new"))
     shape = tuple(X_new.shape) if is_dense(X_new) else ()
     if shape and (len(shape) != 2 or not shape[0]):
         _check_width(shape[-1], fitted.n_local_columns, "X_new")

@@ -20,14 +20,17 @@ def sampling_probabilities(
     fit_intercept: bool = True,
     sample_weight: Any = None,
     pilot_size: int | None = None,
+    penalty_factor: Any = None,
+    standardize: bool = False,
+    dtype: torch.dtype | None = None,
     device: torch.device | str | None = None,
     generator: torch.Generator | None = None,
     progress: bool | None = None,
 ) -> Tensor:
     """The probability with which a sketch draws each column.
 
-    Below, `aᵢ` is column `i` of the centred and weighted X, `M = XXᵀ + alpha·I`, and `bᵢ` is the norm of row
-    `i` of the exact coefficients.
+    Below, `aᵢ` is column `i` of X after centring, weighting and scaling by any penalty factors,
+    `M = XXᵀ + alpha·I`, and `bᵢ` is the norm of row `i` of the exact coefficients of those columns.
 
     | `scheme` | in the paper | proportional to | needs |
     |---|---|---|---|
@@ -48,6 +51,9 @@ def sampling_probabilities(
         fit_intercept: as in `ridge`.
         sample_weight: as in `ridge`.
         pilot_size: the size of the pilot of `"near_optimal"`; 1,000 by default.
+        penalty_factor: as in `ridge`.
+        standardize: as in `ridge`.
+        dtype: as in `ridge`.
         device: as in `ridge`.
         generator: as in `ridge`.
         progress: as in `ridge`.
@@ -57,7 +63,14 @@ def sampling_probabilities(
         they are uniform. For a `ColumnShard` they are this rank's part.
     """
     options = Options(
-        fit_intercept=fit_intercept, sample_weight=sample_weight, device=device, generator=generator, progress=progress
+        fit_intercept=fit_intercept,
+        sample_weight=sample_weight,
+        penalty_factor=penalty_factor,
+        standardize=standardize,
+        dtype=dtype,
+        device=device,
+        generator=generator,
+        progress=progress,
     )
     inputs = Inputs("sampling_probabilities", X, options)
     call = inputs.call(NO_TARGETS if y is None else y, alpha)

@@ -64,11 +64,21 @@ class Answer:
     diverged: bool = False
     draws: list[list[tuple[Tensor, Tensor]]] = field(default_factory=list)  # a Sketch's, for each problem
 
+    def include(self, place: int | Array, part: "Answer", tol: float | None) -> None:
+        """Take in the report of a solve that gave this part of the answer."""
+        self.errors.assign(place, part.errors)
+        if part.diverged or not (self.diverged or (part.errors.worst <= (tol or 0)).all()):
+            self.advice = part.advice
+        self.solver, self.passes = part.solver, max(self.passes, part.passes)
+        self.diverged |= part.diverged
+        self.draws += part.draws
+
 
 class Problem:
     """It never changes once made. X is first read when `design` is needed, so a refusal can come before that."""
 
     def __init__(self, storage: Storage, weights: Tensor | None, model: Model, randomness: Randomness) -> None:
+        storage = storage.in_float32() if model.dtype == torch.float32 else storage
         self.storage, self.model, self.randomness = storage, model, randomness
         self.dtype, self.device, self.comm = model.dtype, storage.device, storage.comm
         self._given_weights = None if weights is None else weights.detach().clone()
@@ -119,6 +129,16 @@ class Problem:
         _, twin = self.workspace, copy.copy(self)
         twin.model = replace(self.model, solver=None)
         return twin
+
+    def with_model(self, model: Model) -> "Problem":
+        return Problem(self.storage, self._given_weights, model, self.randomness)
+
+    def with_factors(self, penalty_factors: Tensor, design: Design, factors: Factors) -> "Problem":
+        """With other penalty factors, whose design has been derived from this one's."""
+        other = self.with_model(replace(self.model, penalty_factors=penalty_factors))
+        workspace = Workspace(design, factors, self.randomness, self.workspace.alpha_unit, self.model.expected_solves)
+        vars(other).update(design=design, workspace=workspace)
+        return other
 
     def select_active(self, rows: Tensor) -> Tensor:
         return rows if self.active is None else rows.index_select(0, self.active)

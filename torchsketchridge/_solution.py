@@ -8,6 +8,7 @@ from torch import Tensor
 from ._predict import predict
 from ._solvers import Solver
 from ._storage import ColumnShard
+from ._storage.forms import check_same_blocks
 
 
 @dataclass(frozen=True, eq=False)
@@ -19,8 +20,8 @@ class Solution:
     Attributes:
         coef: `(p, k)`, or `(p,)` for a one-dimensional `y`.
         intercept: `(k,)`, or `()` for a one-dimensional `y`. Zero without `fit_intercept`.
-        dual: shaped like `y`, with the weights in it: `coef = X.T @ dual`, up to rounding. `tol` does not
-            cover it.
+        dual: shaped like `y`, with the weights in it: `coef = X.T @ dual`, up to rounding, and before any
+            division by the penalty factors. `tol` does not cover it.
         alpha: the penalty: a float if one number was given, otherwise a tensor.
         solver: the solver that gave the answer, with its sizes filled in.
         converged: whether every target met `tol`. None for a `Sketch` that was given no `tol`, unless it
@@ -46,9 +47,11 @@ class Solution:
     history: Tensor = field(repr=False)
     passes: int = field(repr=False)
     _is_sharded: bool = field(default=False, repr=False)
+    _block_widths: tuple[int, ...] | None = field(default=None, repr=False)
 
     def predict(self, X: Any) -> Tensor:
         """`X @ coef + intercept`, for any kind of X that `ridge` takes. Gradients flow through it."""
         if self._is_sharded and not isinstance(X, ColumnShard):
             raise ValueError("coef holds only this rank's rows, so X alone gives a partial sum: pass ColumnShard(X).")
+        check_same_blocks(X, self._block_widths, "X")
         return predict(X, self.coef, self.intercept, batch_dims=self.error_estimate.ndim - 1)

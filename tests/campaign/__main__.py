@@ -13,7 +13,7 @@ options = parser.parse_args()
 outcomes = collections.Counter()
 with tempfile.TemporaryDirectory() as folder:
     for seed in range(options.first, options.first + options.count):
-        outcome, description = trial(seed, Path(folder))
+        outcome, description = trial(seed, Path(folder), is_penalised=seed % 3 == 0)
         outcomes[outcome] += 1
         if outcome in FAULTS:
             print(outcome.upper(), description, flush=True)

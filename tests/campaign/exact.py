@@ -1,6 +1,7 @@
 """The coefficients in 150 decimal digits, and a quicker float64 answer with its own doubt. Neither uses the package."""
 
 import decimal
+from dataclasses import replace
 
 import numpy as np
 
@@ -17,8 +18,8 @@ def norms(matrix):
     return np.sqrt((matrix * matrix).sum(0))
 
 
-def reduced(problem, convert):
-    """A and b: the rows of positive weight, centred and weighted, in the numbers that `convert` makes."""
+def centred(problem, convert):
+    """X and y: the rows of positive weight, centred and weighted, in the numbers that `convert` makes."""
     live = problem.weights > 0
     both, weights = convert(np.hstack([problem.X, problem.y])[live]), convert(problem.weights[live])
     if problem.arguments["fit_intercept"]:
@@ -28,11 +29,30 @@ def reduced(problem, convert):
     return both[:, : problem.X.shape[1]], both[:, problem.X.shape[1] :]
 
 
+def factor_roots(problem, convert):
+    """What takes each coefficient to the one that `tol` is about. Zero for a column that is not penalised or fitted."""
+    factors = convert(np.where(np.isinf(problem.factors), 0, problem.factors))
+    if problem.arguments.get("standardize"):
+        columns = centred(replace(problem, arguments={"fit_intercept": True}), convert)[0]
+        factors = factors * (columns * columns).sum(0) / convert(problem.weights).sum()
+    return np.sqrt(factors)
+
+
+def reduced(problem, convert):
+    """A and b: with the covariates projected out by Gram–Schmidt, and the other columns scaled."""
+    both, roots = np.hstack(centred(problem, convert)), factor_roots(problem, convert)
+    for column in np.flatnonzero(problem.factors == 0):
+        direction = both[:, column] / norms(both[:, column])
+        for _ in range(2):
+            both = both - np.outer(direction, direction @ both)
+    return both[:, : len(roots)][:, roots > 0] / roots[roots > 0], both[:, len(roots) :]
+
+
 def by_svd(problem):
     """The coefficients; a bound on their own error; and whether X has full rank, lacks it, or is unclear (None)."""
     A, b = reduced(problem, long_doubles)
-    rank = min(len(A) - problem.arguments["fit_intercept"], A.shape[1])
-    size, target_size = np.abs(A).max(), np.where(b.any(0), np.abs(b).max(0), 1)
+    rank = min(len(A) - problem.arguments["fit_intercept"] - (problem.factors == 0).sum(), A.shape[1])
+    size, target_size = np.abs(A).max(initial=0), np.where(b.any(0), np.abs(b).max(0), 1)
     if not rank or not size:
         return np.zeros((A.shape[1], b.shape[1]), np.longdouble), np.zeros(b.shape[1]), True
     b, alpha = b / target_size, long_doubles(problem.alpha) / size / size

@@ -8,8 +8,10 @@ import numpy as np
 import scipy.sparse as sp
 import torch
 
-from torchsketchridge import PCG, Exact, LazyColumns, Sketch
+from torchsketchridge import PCG, ColumnBlocks, Exact, LazyColumns, Sketch
 from torchsketchridge._solvers.schemes import SchemeName
+
+from . import exact
 
 
 @dataclass
@@ -20,6 +22,7 @@ class Problem:
     weights: np.ndarray
     arguments: dict  # of the call
     labels: dict  # what was drawn, for a report
+    factors: np.ndarray  # of each column's penalty
 
 
 class Dice:
@@ -147,7 +150,54 @@ def stored(dice, X, folder):
     return kinds[dice.pick("storage", "tensor", "tensor", *kinds)]()
 
 
-def make_problem(seed, folder):
+def penalty_factors(dice, X, weights, fit_intercept):
+    """Covariates are kept only if they are clearly independent, since their numerical rank is a matter of taste."""
+    p, live = X.shape[1], weights > 0
+    factors = dice.decades(-1, 1, p) ** dice.pick("decades of factors", 0, 1, 1, 6, 20)
+    factors[dice.rng.random(p) < dice.pick("share left out", 0, 0, 0.3)] = np.inf
+    count = dice.pick("covariates", 0, 1, 3)
+    index = dice.rng.permutation(p)[:count]
+    columns = np.column_stack([X[live][:, index], np.ones((live.sum(), int(fit_intercept)))])
+    columns = columns / np.abs(columns).max(0).clip(1e-300) * np.sqrt(weights[live] / weights.max())[:, None]
+    if 0 < count < min(p, live.sum() - 1) and np.linalg.svd(columns, compute_uv=False)[-1] > 1e-2:
+        factors[index] = 0
+    return factors
+
+
+def in_blocks(dice, X, folder):
+    parts = []
+    for number, part in enumerate(X.tensor_split(sorted(dice.rng.integers(1, X.shape[1], 2).tolist()), 1)):
+        (folder / str(number)).mkdir(exist_ok=True)
+        block = stored(dice, part, folder / str(number)) if part.shape[1] else part
+        parts.append(block[0] if len(block.shape) == 3 else block)
+    dice.labels["storage"] = "blocks"
+    return ColumnBlocks(*parts)
+
+
+def with_penalties(problem, dice, X, folder):
+    """Alpha keeps its place beside the scale of the columns that are penalised."""
+    arguments, weights = problem.arguments, problem.weights
+    arguments["standardize"] = dice.pick("standardize", False, True)
+    arguments["dtype"] = dice.pick("work", None, None, torch.float32, torch.float64)
+    if dice.pick("factors", False, True, True):
+        arguments["penalty_factor"] = problem.factors = penalty_factors(
+            dice, problem.X, weights, arguments["fit_intercept"]
+        )
+    if dice.pick("blocks", False, True):
+        if problem.labels["storage"] == "batch":
+            arguments["y"] = arguments["y"][0]
+        arguments["X"] = in_blocks(dice, X, folder)
+    before, after = (
+        exact.norms(exact.norms(part))
+        for part in (exact.centred(problem, exact.long_doubles)[0], exact.reduced(problem, exact.long_doubles)[0])
+    )
+    if before > 0 and after > 0:
+        problem.alpha = np.minimum(problem.alpha * (after / before) ** 2, 1e300).astype(float)
+        arguments["alpha"] = problem.alpha.copy()
+    return problem
+
+
+def make_problem(seed, folder, is_penalised=False):
     dice = Dice(seed)
     side, length = dice.between(2, 24), dice.between(32, 90)
     shapes = (side, length), (side, length), (length, side), (side, side + 1), (length + 9, 33), (side % 3 + 1, 2)
@@ -175,4 +225,5 @@ def make_problem(seed, folder):
     tol = dice.pick("tol", None, None, dice.decades(-13 if X.itemsize == 8 else -7.5, -0.5))
     arguments |= {"sample_weight": None if (weights == 1).all() else weights.copy(), "tol": tol}
     arguments |= {"solver": solver(dice, n), "generator": torch.Generator().manual_seed(seed)}
-    return Problem(values, y.astype(float), alpha, weights, arguments, dice.labels)
+    problem = Problem(values, y.astype(float), alpha, weights, arguments, dice.labels, np.ones(p))
+    return with_penalties(problem, dice, X, folder) if is_penalised else problem

@@ -16,10 +16,10 @@ FAULTS = ("crash", "false converged", "broken bound", "contradiction", "wrong wa
 FAIR_REFUSALS = ("for Sketch", "scheme='near_optimal'", "overflow")
 
 
-def trial(seed, folder):
+def trial(seed, folder, is_penalised=False):
     """The outcome, and a line that describes the problem."""
     with np.errstate(all="ignore"):
-        problem = make_problem(seed, folder)
+        problem = make_problem(seed, folder, is_penalised)
     with forced(seed) as routes, warnings.catch_warnings(record=True) as caught:
         description = f"seed {seed}: {problem.labels}, {routes}"
         warnings.simplefilter("always")
@@ -47,6 +47,11 @@ def judge(problem, solution):
         return "contradiction"
     if solution.converged and not intercept_is_best(problem, coef, last(solution.intercept), solution.coef.dtype):
         return "wrong intercept"
+
+    roots = exact.factor_roots(problem, exact.long_doubles)
+    if coef[(roots == 0) & (problem.factors > 0)].any():
+        return "contradiction"
+    coef = (coef * roots[:, None])[roots > 0]
 
     def fault(truth, doubt, targets):
         """The first claim that may be false, if `truth` is known to within `doubt`, and the targets in question."""

@@ -27,12 +27,8 @@ def build_design(
     dtype: torch.dtype,
     penalty_factors: Tensor | None = None,
     standardize: bool = False,
-    moments: ColumnMoments | None = None,
 ) -> Design:
-    """For X's rows of positive weight, with the (n, 1) roots of weights of at most 1.
-
-    `moments` saves the pass over X, if another design has made it with these weights.
-    """
+    """For X's rows of positive weight, with the (n, 1) roots of weights of at most 1."""
     if roots is None:
         weights = torch.ones(source.n_rows, dtype=torch.float64, device=source.device)
         total_weight = float(source.n_rows)
@@ -44,13 +40,13 @@ def build_design(
     make = partial(make, has_intercept=has_intercept)
     is_scaled = standardize or penalty_factors is not None
 
-    if not is_scaled and moments is None and (deferred := source.measuring(weights, has_intercept)):
+    if not is_scaled and (deferred := source.measuring(weights, has_intercept)):
         view, energy = deferred
         guess = Energies(energy, energy, 0.0)
         if is_in_range(guess, dtype):
             return make(storage=view, centred=view, projector=projector, precision=dtype, guess=guess, measured=None)
 
-    moments = moments or source.column_moments(weights, each_matters=is_scaled)
+    moments = source.column_moments(weights, each_matters=is_scaled)
     covariates, scales, scale_error = None, None, 0.0
     if penalty_factors is not None and not source.comm.all(bool(penalty_factors.all())):
         unpenalised = (penalty_factors == 0).nonzero()[:, 0]
@@ -95,6 +91,18 @@ def build_design(
     return replace(
         design, covariates=covariates, scales=scales, range_scale=range_scale, balance=balance, scale_error=scale_error
     )
+
+
+def rescaled(design: Design, multipliers: Tensor) -> Design:
+    """With its scales times these (p, 1) moderate numbers. X is not read again."""
+    assert design.scales is not None and design.measured is not None
+    scales, moments = design.scales * multipliers, design.measured
+    energies = measure_energies(design.storage, moments, design.total_weight, design.has_intercept, scales)
+    is_moderate, balance = _judge_scales(design.source, moments, scales)
+    precision = design.precision if is_moderate and is_in_range(energies, design.precision) else torch.float64
+    changed = replace(design, scales=scales, guess=energies, balance=balance, precision=precision)
+    vars(changed)["covariate_loadings"] = design.covariate_loadings
+    return changed
 
 
 def is_in_range(energies: Energies, dtype: torch.dtype) -> bool:

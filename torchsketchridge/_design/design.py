@@ -7,7 +7,7 @@ arguments set the precision of the work on X.
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import torch
@@ -257,26 +257,34 @@ class Design:
 
     # Blocks
 
-    def gram(self, dtype: torch.dtype) -> Tensor:
-        """AAᵀ or AᵀA, whichever is smaller."""
+    def gram(self, dtype: torch.dtype, block: int | None = None) -> Tensor:
+        """AAᵀ or AᵀA, whichever is smaller. With `block`, the part of AAᵀ from that one of X's `ColumnBlocks`."""
         if not self.is_dual:
             gram = self.centred.column_gram(dtype, self.roots, self.scales)
             loadings = self._block_loadings.to(dtype)
             return gram.addmm_(loadings.T, loadings, alpha=-1) if len(loadings) else gram
-        gram = self.centred.row_gram(dtype, self.scales)
+        storage, scales = self.centred, self.scales
+        if block is not None:
+            assert scales is not None and storage.block_widths is not None
+            storage, scales = storage.block(block), scales.split(storage.block_widths)[block]
+        gram = storage.row_gram(dtype, scales)
         if self.roots is not None:
             gram.mul_(self.roots.to(dtype)).mul_(self.roots.T.to(dtype))
         return self.projector.project_gram_(gram)
 
     def sample_gram(self, rows: Tensor, dtype: torch.dtype) -> Tensor:
         """These rows and columns of AAᵀ, before any covariates are projected out."""
-        sample = replace(self.centred.select_rows(rows), counter=type(self.centred.counter)())
+        sample = self.centred.select_rows(rows).uncounted()
         gram = sample.row_gram(dtype, self.scales)
         return gram if self.roots is None else gram * (self.roots[rows] * self.roots[rows].T).to(dtype)
 
     def columns(self, index: Columns, dtype: torch.dtype) -> Tensor:
         """The columns of A at this process's `index`, which is sorted."""
-        block = self.centred.columns(index, dtype)
+        return self.comm.raise_on_all_ranks(lambda: self.local_columns(index, dtype))
+
+    def local_columns(self, index: Columns, dtype: torch.dtype) -> Tensor:
+        """The same, where the ranks make different numbers of calls."""
+        block = self.centred.local_part.columns(index, dtype)
         return self._finish_columns(block if self.scales is None else block.mul_(self.scales[index].T.to(dtype)))
 
     def column_blocks(self, dtype: torch.dtype) -> Iterator[tuple[Columns, Tensor]]:

@@ -12,6 +12,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from .._backend.factor import eigh
 from .._backend.host import Array, to_device
 from .._backend.products import matmul
 from .._design import Design
@@ -67,6 +68,12 @@ def unpenalised_blocks(design: Design, index: Tensor) -> Tensor:
 class ByLeftVectors(ResidualMaker):
     def __init__(self, spectrum: Spectrum) -> None:
         self.spectrum = spectrum
+
+    def on(self, design: Design) -> "ByLeftVectors":
+        """Within the same span of rows, for a design with other column scales."""
+        basis = self.spectrum.vectors.double()
+        values, rotation = map(design.comm.broadcast, eigh(matmul(basis.T, design.gram_times(basis, torch.float64))))
+        return ByLeftVectors(Spectrum(values.clamp_min(0), matmul(basis, rotation)))
 
     def rotate(self, targets: Tensor) -> Tensor:
         return self.spectrum.rotate(targets)

@@ -1,12 +1,13 @@
 """Cross-validation on splits: each goes by the cheapest route that can serve it."""
 
+import copy
 from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
 
 from .._backend.host import Array
-from .._factorisations.hat import ResidualMaker
+from .._factorisations.hat import ByLeftVectors
 from .._problem import DEFAULT_TOL, Problem
 from .._solvers import PCG, Exact
 from . import plan
@@ -20,7 +21,7 @@ from .splits import Split
 
 
 class BySplits(Method):
-    def __init__(self, problem: Problem, splits: list[Split], name: str, maker: ResidualMaker | None = None) -> None:
+    def __init__(self, problem: Problem, splits: list[Split], name: str, maker: ByLeftVectors | None = None) -> None:
         self._problem, self.splits, self.name, self._maker = problem, splits, name, maker
         tested = [split for split in splits if len(split.test)]
         shares = kept_shares(problem.design, tested)
@@ -31,6 +32,11 @@ class BySplits(Method):
         self.typical_split = typical_size([split.test for split in tested])
         self._are_complements = all(split.train is None for split in self._shared)
         self._is_partition = self._are_complements and sum(len(split.test) for split in tested) <= problem.n_active
+
+    def on(self, problem: Problem) -> "BySplits":
+        other = copy.copy(self)
+        other._problem, other._maker = problem, self._maker and self._maker.on(problem.design)
+        return other
 
     def is_piecewise(self, task: Task, alphas: Array) -> bool:
         if self._refitted or not self._is_partition or alphas[0] == 0:

@@ -87,7 +87,7 @@ def follow_loss(method: Method, task: Task, curve: Curve, per_target: bool) -> C
         cause = "Many columns are too small to count" if is_hidden else "The held-out loss is still falling"
         warn(
             f"{cause} at alpha={smallest:.3g}, the smallest that float64 can settle for this X, so the best alpha may "
-            "be past the edge of the grid. Bring the columns to similar scales.",
+            "be past the edge of the grid. Try standardize=True.",
             UserWarning,
         )
     before, after = (pooled(part.chosen, per_target).min(0) for part in (curve, extended))

@@ -61,6 +61,13 @@ class Task:
             vars(task)["correlations"] = self.correlations.index_select(1, places)
         return task
 
+    def on(self, problem: Problem, index: Array) -> "Task":
+        """Some of the targets, with the same loss, on a problem that differs only in its column scales."""
+        part = self.select(index)
+        task = Task(problem, part.y, self.loss)
+        vars(task)["targets"] = part.targets
+        return task
+
     def cells(
         self, alphas: int, rows: int, each: int = 0, most_alphas: int = 1 << 30
     ) -> list[tuple[slice, list[slice]]]:
@@ -129,6 +136,10 @@ class Method(ABC):
     @abstractmethod
     def residuals(self, task: Task, alphas: Array) -> Iterator[Residuals]:
         """For rising alphas, in the task's cells."""
+
+    def on(self, problem: Problem) -> "Method":
+        """The same method, for a problem that differs only in its column scales."""
+        raise NotImplementedError
 
     def curve(self, task: Task, alphas: Array) -> Curve:
         distinct, place = np.unique(alphas, return_inverse=True)

@@ -18,6 +18,7 @@ from .by_splits import BySplits
 from .estimate import Estimate, NoEstimateError
 from .fold import SMALLEST_SHARE
 from .grid import default_alphas, follow_loss
+from .likelihood import Likelihood
 from .merged import Merged
 from .method import Curve, Method, Task, pooled
 from .shared_factorisation import SharedFactorisation
@@ -30,14 +31,16 @@ _CAUSES = {
     "groups": "Many rows repeat others",
     "restricted": "X and y share a null direction, as they do after covariates are regressed out or runs are centred",
 }
-_CURE = "Use cv='auto'; or give groups, or the covariates themselves in place of regressing them out."
+_CURE = (
+    "Use cv='auto'; or give groups, or the covariates themselves (penalty_factor=0) in place of regressing them out."
+)
 
 
 @dataclass(frozen=True)
 class Scheme:
     """`cv` and `groups`, checked."""
 
-    name: str  # "auto", "loo", "gcv", or "folds" for `splits`
+    name: str  # "auto", "loo", "gcv", "reml", or "folds" for `splits`
     groups: Array | None = None  # an integer for each row
     splits: list[Split] | None = None
 
@@ -53,9 +56,9 @@ class Selection:
 def read_scheme(cv: Any, groups: Any, X: Any, y: Tensor, problem: Problem) -> Scheme:
     def checked() -> Scheme:
         codes = None if groups is None else group_codes(groups, active_places(problem))
-        if isinstance(cv, str) and cv not in ("auto", "loo", "gcv"):
+        if isinstance(cv, str) and cv not in ("auto", "loo", "gcv", "reml"):
             raise ValueError(f"{CV_FORMS}; got {cv!r}.")
-        if isinstance(cv, str) and cv == "gcv" and groups is not None:
+        if isinstance(cv, str) and cv in ("gcv", "reml") and groups is not None:
             raise ValueError(
                 f"cv={cv!r} holds no rows out, so it cannot keep groups apart: use cv='auto', or drop groups."
             )
@@ -67,7 +70,7 @@ def read_scheme(cv: Any, groups: Any, X: Any, y: Tensor, problem: Problem) -> Sc
     return replace(scheme, splits=random_folds(int(cv), scheme.groups, problem)) if is_count(cv) else scheme
 
 
-def search(task: Task, scheme: Scheme, alphas: Array | None, per_target: bool) -> Selection:
+def search(task: Task, scheme: Scheme, alphas: Array | None, per_target: bool, may_estimate: bool = True) -> Selection:
     """The curve on `alphas`, or on a default grid that follows it."""
     problem = task.problem
     grid = default_alphas(problem.mean_square) if alphas is None else alphas
@@ -78,7 +81,9 @@ def search(task: Task, scheme: Scheme, alphas: Array | None, per_target: bool) -
 
     if scheme.splits is not None:
         return run(BySplits(problem, scheme.splits, "folds"))
-    steps = _estimate_steps(task, grid) if scheme.name == "auto" else 0
+    if scheme.name == "reml":
+        return _by_likelihood(run(Likelihood(problem, _leaving_out(problem, None, "loo"))), per_target)
+    steps = _estimate_steps(task, grid) if scheme.name == "auto" and may_estimate else 0
     groups = scheme.groups
     if steps and groups is None:
         repeats = _notable_repeats(task)
@@ -100,6 +105,25 @@ def search(task: Task, scheme: Scheme, alphas: Array | None, per_target: bool) -
         return run(fair)
     message = f"{_CAUSES[fair.name]}. So the other rows give a held-out row away, and its loss is too low. {_CURE}"
     warn(message, UserWarning)
+    return replace(selection, is_fooled=True)
+
+
+def _by_likelihood(selection: Selection, per_target: bool) -> Selection:
+    """A null direction of X along which y is zero too looks like proof that there is no noise."""
+    task = selection.task
+    if not dependence.has_null_space(task):
+        return selection
+    repeats = dependence.repeated_rows(task.problem.design, task.active_y)
+    chosen = selection.curve.alphas[best_indices(selection.curve, task, per_target)]
+    has_repeats = repeats.max() + 1 < len(repeats) and chosen.min() < 1e-4 * task.problem.mean_square
+    if not has_repeats and dependence.without_shared_null_space(task) is None:
+        return selection
+    cause = "Some rows repeat others, target included" if has_repeats else _CAUSES["restricted"]
+    warn(
+        f"{cause}. So the likelihood favours a noise variance of zero. Drop the repeats, and give covariates as "
+        "unpenalised columns in place of regressing them out.",
+        UserWarning,
+    )
     return replace(selection, is_fooled=True)
 
 

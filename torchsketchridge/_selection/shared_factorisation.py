@@ -1,5 +1,6 @@
 """Leaving out rows or sets of rows, and GCV, all from one factorisation. `_factorisations/hat.py` has the identity."""
 
+import copy
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
@@ -9,7 +10,7 @@ from torch import Tensor
 
 from .._backend.factor import cholesky_solve
 from .._backend.host import Array, to_device
-from .._factorisations.hat import ResidualMaker, residual_maker
+from .._factorisations.hat import ByLeftVectors, ResidualMaker, residual_maker
 from .._problem import Problem
 from .._progress import track
 from .._solvers import costs
@@ -65,7 +66,7 @@ class SharedFactorisation(Method):
         smallest_share: float | None = None,
         *,
         pooled: bool = False,
-        maker: ResidualMaker | None = None,
+        maker: ByLeftVectors | None = None,
     ) -> None:
         """Leaves out each of `sets`, or each row. `pooled` gives GCV, which replaces each denominator by their mean.
 
@@ -81,6 +82,11 @@ class SharedFactorisation(Method):
         sets = sorted(sets, key=len)
         self._buckets = _buckets(sets, problem.device)
         self._rows, self._edges = to_device(np.concatenate(sets), problem.device), np.cumsum([0, *map(len, sets)])
+
+    def on(self, problem: Problem) -> "SharedFactorisation":
+        other = copy.copy(self)
+        other._problem, other._given_maker = problem, self._given_maker and self._given_maker.on(problem.design)
+        return other
 
     def residuals(self, task: Task, alphas: Array) -> Iterator[Residuals]:
         design, values, factors = self._problem.design, task.targets.values, self._problem.workspace.factors

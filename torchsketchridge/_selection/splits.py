@@ -17,7 +17,7 @@ from .._solvers.sampling import draw_device
 from .._warnings import warn
 
 CV_FORMS = (
-    "cv must be 'auto', 'loo', 'gcv', a number of folds, a splitter such as scikit-learn's, or an iterable of "
+    "cv must be 'auto', 'loo', 'gcv', 'reml', a number of folds, a splitter such as scikit-learn's, or an iterable of "
     "(train, test) index pairs"
 )
 _NO_ROWS = np.empty(0, dtype=int)

@@ -2,25 +2,28 @@
 
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from .._backend.collectives import GroupComm
 from .._backend.host import CPU
-from .._checks import as_array, check_device, check_tensor
+from .._checks import check_device
 from .base import Storage, compute_dtype
 from .dense import open_dense
+from .forms import ColumnBlocks, is_dense, local_blocks, normalise
 from .lazy import LazyColumns, open_lazy
 from .shard import ColumnShard, open_shard
+from .side_by_side import side_by_side
 from .sparse import open_sparse
 
 __all__ = [
+    "ColumnBlocks",
     "ColumnShard",
     "LazyColumns",
     "Storage",
     "compute_dtype",
     "is_dense",
+    "local_blocks",
     "normalise",
     "open_storage",
     "result_device",
@@ -28,23 +31,12 @@ __all__ = [
 ]
 
 
-def normalise(X: Any, name: str = "X") -> Any:
-    """X as a tensor, an array, a SciPy matrix, `LazyColumns` or a `ColumnShard`. Large data is not copied."""
-    if isinstance(X, Tensor):
-        check_tensor(X, name)
-        return X
-    return X if isinstance(X, LazyColumns | ColumnShard) or hasattr(X, "tocoo") else as_array(X, name)
-
-
-def is_dense(X: Any) -> bool:
-    return isinstance(X, np.ndarray) or (isinstance(X, Tensor) and X.layout == torch.strided)
-
-
 def result_device(X: Any, device: Any) -> torch.device:
-    X = X.local if isinstance(X, ColumnShard) else X
+    """The one asked for, or else X's. Among blocks, an accelerator wins."""
     if device is not None:
         return check_device(device)
-    return torch.device(X.device or CPU) if isinstance(X, Tensor | LazyColumns) else CPU
+    own = (torch.device(block.device or CPU) for _, block in local_blocks(X) if isinstance(block, Tensor | LazyColumns))
+    return next((found for found in own if found != CPU), CPU)
 
 
 def work_device(device: torch.device) -> torch.device:
@@ -75,6 +67,8 @@ def _open_local(X: Any, device: Any, name: str) -> Storage:
     if shape[0] == 0:
         raise ValueError(f"{name} has no samples: its shape is {shape}. Give it at least one row.")
     device = work_device(result_device(X, device))
+    if isinstance(X, ColumnBlocks):
+        return side_by_side([_open_local(block, device, name) for block in X.blocks])
     if isinstance(X, LazyColumns):
         return open_lazy(X, device)
     if shape[1] == 0:  # an empty shard: sparse storage already copes with having no columns

@@ -78,6 +78,11 @@ class Storage(ABC):
         return ALONE
 
     @property
+    def local_part(self) -> "Storage":
+        """This process's columns, whose methods involve no other rank."""
+        return self
+
+    @property
     def passes(self) -> float:
         return self.counter.passes
 
@@ -90,6 +95,14 @@ class Storage(ABC):
     def has_cheap_rows(self) -> bool:
         """Whether a few rows can be read without a pass over X."""
         return False
+
+    @property
+    def block_widths(self) -> tuple[int, ...] | None:
+        """Those of this process's `ColumnBlocks`, if X is one."""
+        return None
+
+    def block(self, number: int) -> "Storage":
+        raise NotImplementedError
 
     def shift_is_free(self, in_products: bool) -> bool:
         """Whether subtracting a shift costs next to nothing: in products, or else in blocks."""
@@ -108,6 +121,14 @@ class Storage(ABC):
     def tolerating_nan(self) -> "Storage":
         """A view whose products pass NaN on, where this kind would refuse it as it reads."""
         return self
+
+    def in_float32(self) -> "Storage":
+        """A view whose shifts suit float32 products, if float32 holds its values exactly."""
+        return self
+
+    def uncounted(self) -> "Storage":
+        """A view whose reads are not passes over X."""
+        return replace(self, counter=PassCounter())
 
     def measuring(self, weights: Tensor, centre: bool) -> "tuple[Storage, float] | None":
         """Where a pass is dear: a view that finds `column_moments` during its first, and a guess at its ‖·‖_F²."""

@@ -69,6 +69,9 @@ class Dense(Storage):
     def shifted(self, means: Tensor) -> "Dense":
         return replace(self, shift=means.to(self.dtype).double())
 
+    def in_float32(self) -> "Dense":
+        return replace(self, dtype=torch.float32) if self.item_bytes <= 2 else self
+
     @property
     def has_cheap_rows(self) -> bool:
         return not self.is_column_major

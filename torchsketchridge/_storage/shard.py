@@ -20,7 +20,7 @@ class ColumnShard:
     rank's columns, and the rest of the solution is the same everywhere.
 
     Args:
-        local: the `(n, p_local)` columns: dense, sparse or `LazyColumns`. `p_local` may be zero.
+        local: the `(n, p_local)` columns: dense, sparse, `LazyColumns` or `ColumnBlocks`. `p_local` may be zero.
         group: the process group. The default group if None.
     """
 
@@ -38,6 +38,7 @@ def open_shard(local: Storage, comm: Comm) -> "Shard":
         **{
             "The number of samples in X": local.n_rows,
             "The type of device, which device= sets for an empty or sparse shard,": local.device.type,
+            "The number of blocks in X": local.block_widths and len(local.block_widths),
             "torch's default dtype": torch.get_default_dtype(),
         }
     )
@@ -74,6 +75,10 @@ class Shard(Storage):
         return self.group
 
     @property
+    def local_part(self) -> Storage:
+        return self.local
+
+    @property
     def passes(self) -> float:
         return self.local.passes
 
@@ -93,6 +98,17 @@ class Shard(Storage):
 
     def tolerating_nan(self) -> "Shard":
         return replace(self, local=self.local.tolerating_nan())
+
+    def in_float32(self) -> "Shard":
+        return replace(self, local=self.local.in_float32())
+
+    @property
+    def block_widths(self) -> tuple[int, ...] | None:
+        return self.local.block_widths
+
+    def block(self, number: int) -> "Shard":
+        local = self.local.block(number)
+        return replace(self, local=local, n_local_columns=local.n_columns, shift=local.shift)
 
     def _sum(self, work: Callable[[], Tensor]) -> Tensor:
         return self.comm.all_reduce(self.comm.raise_on_all_ranks(work))

@@ -42,6 +42,8 @@ def size_bound(
     pilot_size: int | None = None,
     fit_intercept: bool = True,
     sample_weight: Any = None,
+    penalty_factor: Any = None,
+    standardize: bool = False,
     device: torch.device | str | None = None,
     generator: torch.Generator | None = None,
 ) -> SizeBound:
@@ -61,6 +63,8 @@ def size_bound(
             of this size, for the near-optimal ones (Theorem 6).
         fit_intercept: as in `ridge`.
         sample_weight: as in `ridge`.
+        penalty_factor: as in `ridge`.
+        standardize: as in `ridge`.
         device: as in `ridge`.
         generator: draws the pilot.
     """
@@ -69,7 +73,14 @@ def size_bound(
     check_count(steps, "steps")
     if pilot_size is not None:
         check_count(pilot_size, "pilot_size")
-    options = Options(fit_intercept=fit_intercept, sample_weight=sample_weight, device=device, generator=generator)
+    options = Options(
+        fit_intercept=fit_intercept,
+        sample_weight=sample_weight,
+        penalty_factor=penalty_factor,
+        standardize=standardize,
+        device=device,
+        generator=generator,
+    )
     exact = ExactProblem("size_bound", X, y, alpha, options)
     design, system = exact.design, exact.system
     if len(system.alpha) != 1:
@@ -104,6 +115,8 @@ def risk_bound(
     error: float,
     noise_variance: float = 1.0,
     fit_intercept: bool = True,
+    penalty_factor: Any = None,
+    standardize: bool = False,
     device: torch.device | str | None = None,
 ) -> float:
     """How much a sketch can add to the ridge solution's prediction risk: Theorem 4.
@@ -119,19 +132,28 @@ def risk_bound(
         error: the paper's ε.
         noise_variance: of each entry of y. The paper takes it to be 1.
         fit_intercept: whether X is centred.
+        penalty_factor: as in `ridge`.
+        standardize: as in `ridge`.
         device: as in `ridge`.
     """
     check_fraction(error, "error", "0.1")
     if not 0 <= noise_variance < math.inf:
         raise ValueError(f"noise_variance must be finite and not negative, got {noise_variance!r}.")
-    exact = ExactProblem("risk_bound", X, NO_TARGETS, alpha, Options(fit_intercept=fit_intercept, device=device))
+    exact = ExactProblem(
+        "risk_bound",
+        X,
+        NO_TARGETS,
+        alpha,
+        Options(fit_intercept=fit_intercept, penalty_factor=penalty_factor, standardize=standardize, device=device),
+    )
     design, truth = exact.design, as_tensor(true_coef, "true_coef")
     if truth.shape != (design.n_local_columns,):
         raise ValueError(f"true_coef has shape {tuple(truth.shape)}, but X's columns need ({design.n_local_columns},).")
     check_finite(truth, "true_coef")
     values = exact.spectrum.values * exact.column_unit * exact.column_unit
     mu_squared = (values / (values + float(exact.call.penalties[0])).square()).sum()
-    signal = design.coef_norms(truth.to(design.device)[:, None]).square()
+    truth, scales = truth.to(design.device)[:, None], exact.problem.factor_scales
+    signal = design.coef_norms(truth if scales is None else torch.where(scales > 0, truth / scales, 0)).square()
     return float(3 * error * values[-1] * (noise_variance * mu_squared + signal) / design.n_rows)
 
 

@@ -22,7 +22,8 @@ from .._checks import as_tensor, check_count, check_finite, check_flag, check_fr
 from .._inputs import Options
 from .._new_rows import in_parts
 from .._solvers.schemes import Scheme, rotated_columns
-from .._storage import ColumnShard, open_storage
+from .._storage import ColumnBlocks, ColumnShard, open_storage
+from .._storage.forms import check_same_blocks
 from .._warnings import warn
 from ._exact import ExactProblem
 
@@ -105,9 +106,16 @@ class SketchCovariance:
     @torch.no_grad()
     def coef_variance(self) -> Tensor:
         """The variance of each coefficient, shaped like `Solution.coef`."""
-        variance = torch.zeros_like(self._exact.coef)
-        for columns, rotated in rotated_columns(self._exact.design, self._exact.spectrum):
+        design, scales = self._exact.design, self._exact.problem.factor_scales
+        variance, loadings = torch.zeros_like(self._exact.coef), design.covariate_loadings
+        moved = loadings.new_zeros(len(loadings), self._core.shape[1])  # the covariates' fit, as the rest scatters
+        for columns, rotated in rotated_columns(design, self._exact.spectrum):
+            rotated = rotated if scales is None else rotated * scales[columns]
             variance[columns] = self._variance_along(rotated)
+            moved += loadings[:, columns] @ rotated
+        if (covariates := design.covariates) is not None:
+            directions = covariates.to_basis @ design.comm.all_reduce(moved)
+            variance[covariates.index] = self._variance_along(directions[covariates.own])
         return self._result(variance)
 
     @torch.no_grad()
@@ -133,6 +141,7 @@ class SketchCovariance:
 
     def _prediction_variance(self, X_new: Any) -> Tensor:
         design, spectrum = self._exact.design, self._exact.spectrum
+        design.comm.raise_on_all_ranks(lambda: check_same_blocks(X_new, design.source.block_widths, "X_new"))
         X_new = design.comm.raise_on_all_ranks(lambda: _check_new_rows(X_new, design.n_local_columns))
         X_new = ColumnShard(X_new, group=self._exact.inputs.X.group) if design.comm.size > 1 else X_new
         parts = []
@@ -167,8 +176,11 @@ class SketchCovariance:
 
 
 def _check_new_rows(X_new: Any, width: int) -> Any:
+    if isinstance(X_new, ColumnBlocks) and X_new.shape[1] == width:
+        return ColumnBlocks(*map(_check_new_rows, X_new.blocks, X_new.widths))
     is_scipy = hasattr(X_new, "tocsr")
-    X_new = X_new.tocsr() if is_scipy else as_tensor(X_new, "X_new")
+    if not isinstance(X_new, ColumnBlocks):
+        X_new = X_new.tocsr() if is_scipy else as_tensor(X_new, "X_new")
     if len(X_new.shape) != 2 or X_new.shape[1] != width or not X_new.shape[0]:
         raise ValueError(f"X_new has shape {tuple(X_new.shape)}, but X's columns need (m, {width}).")
     check_finite(as_tensor(X_new.data, "X_new") if is_scipy else X_new, "X_new")
@@ -186,6 +198,9 @@ def sketch_covariance(
     corrected: bool = True,
     fit_intercept: bool = True,
     sample_weight: Any = None,
+    penalty_factor: Any = None,
+    standardize: bool = False,
+    dtype: torch.dtype | None = None,
     device: torch.device | str | None = None,
     progress: bool | None = None,
 ) -> SketchCovariance:
@@ -204,12 +219,23 @@ def sketch_covariance(
         corrected: False gives the variance as the paper prints it, which lacks a term and is too large.
         fit_intercept: as in `ridge`.
         sample_weight: as in `ridge`.
+        penalty_factor: as in `ridge`.
+        standardize: as in `ridge`.
+        dtype: as in `ridge`.
         device: as in `ridge`.
         progress: as in `ridge`.
     """
     check_count(size, "size")
     check_flag(corrected, "corrected")
-    options = Options(fit_intercept=fit_intercept, sample_weight=sample_weight, device=device, progress=progress)
+    options = Options(
+        fit_intercept=fit_intercept,
+        sample_weight=sample_weight,
+        penalty_factor=penalty_factor,
+        standardize=standardize,
+        dtype=dtype,
+        device=device,
+        progress=progress,
+    )
     exact = ExactProblem("sketch_covariance", X, y, alpha, options)
     with exact.inputs.working():
         return SketchCovariance(exact, exact.probabilities(scheme), int(size), corrected)
@@ -224,6 +250,8 @@ def variance_criterion(
     scheme: Scheme = "optimal",
     fit_intercept: bool = True,
     sample_weight: Any = None,
+    penalty_factor: Any = None,
+    standardize: bool = False,
     device: torch.device | str | None = None,
 ) -> float:
     """The paper's tr V_c = (alpha / p)² Σᵢ bᵢ² ‖aᵢ‖² / πᵢ, summed over targets.
@@ -231,7 +259,13 @@ def variance_criterion(
     With one alpha, `"optimal"` minimises it. It is not the variance of the coefficients, which `"min_variance"`
     minimises. The arguments are those of `sketch_covariance`.
     """
-    options = Options(fit_intercept=fit_intercept, sample_weight=sample_weight, device=device)
+    options = Options(
+        fit_intercept=fit_intercept,
+        sample_weight=sample_weight,
+        penalty_factor=penalty_factor,
+        standardize=standardize,
+        device=device,
+    )
     exact = ExactProblem("variance_criterion", X, y, alpha, options)
     design = exact.design
     sums = design.comm.all_reduce(design.column_squares @ exact.importance_ratios(exact.probabilities(scheme)))

@@ -22,6 +22,9 @@ def effective_dimension(
     method: Literal["auto", "exact", "estimate"] = "auto",
     fit_intercept: bool = True,
     sample_weight: Any = None,
+    penalty_factor: Any = None,
+    standardize: bool = False,
+    dtype: torch.dtype | None = None,
     device: torch.device | str | None = None,
     generator: torch.Generator | None = None,
     progress: bool | None = None,
@@ -35,6 +38,9 @@ def effective_dimension(
             of at most `1 / (4·√d)`. `"auto"` estimates where that is faster and the exact way takes seconds.
         fit_intercept: whether X is centred. The intercept itself is not counted.
         sample_weight: as in `ridge`.
+        penalty_factor: as in `ridge`.
+        standardize: as in `ridge`.
+        dtype: as in `ridge`.
         device: as in `ridge`.
         generator: as in `ridge`.
         progress: as in `ridge`.
@@ -42,7 +48,14 @@ def effective_dimension(
     if method not in ("auto", "exact", "estimate"):
         raise ValueError(f"method must be 'auto', 'exact' or 'estimate', got {method!r}.")
     options = Options(
-        fit_intercept=fit_intercept, sample_weight=sample_weight, device=device, generator=generator, progress=progress
+        fit_intercept=fit_intercept,
+        sample_weight=sample_weight,
+        penalty_factor=penalty_factor,
+        standardize=standardize,
+        dtype=dtype,
+        device=device,
+        generator=generator,
+        progress=progress,
     )
     inputs = Inputs("effective_dimension", X, options)
     penalties = inputs.call(NO_TARGETS, alpha).penalties

@@ -1,0 +1,153 @@
+"""Banded ridge: a factor for each block, by a compass search on a lattice that all targets share.
+
+A point gives each block's share of the model, in decades under the largest share. Each *chooser*, which is a target or
+all of them together, tries the neighbours of its best point. A point costs one factorisation, whatever the number of
+choosers that try it, so the most wanted points go first. The step halves when no one can improve.
+"""
+
+from collections import defaultdict
+from collections.abc import Iterator
+
+import numpy as np
+
+from .._backend.host import Array, to_device
+from .._penalties import Family
+from .._progress import track
+from . import plan
+from .likelihood import Likelihood
+from .method import Curve, Method, Task, pooled
+from .outcome import Outcome, choose_on, describe
+from .search import Selection
+
+_OFF = 8.0  # decades: the block then has no effect on the fit
+_LEAST_GAIN = 1e-5  # of the loss, for a move to count; less is rounding, or a plateau
+Point = tuple[float, ...]
+
+
+def choose_bands(family: Family, start: Selection, per_target: bool, is_continuous: bool) -> tuple[Outcome, Array]:
+    """From the selection on the family's base, whose method and grid every point then uses.
+
+    Also returns the (blocks, k) multipliers of the base's factors.
+    """
+    search = _Search(family, start, per_target, is_continuous and isinstance(start.method, Likelihood))
+    search.run()
+    return search.outcome, search.multipliers
+
+
+class _Search:
+    def __init__(self, family: Family, start: Selection, per_target: bool, is_continuous: bool) -> None:
+        self._family, self._start, self._per_target, self._is_continuous = family, start, per_target, is_continuous
+        task, alphas = start.task, start.curve.alphas
+        k, energies = task.y.shape[1], family.energies
+        self._free = np.flatnonzero(energies)
+        self._choosers = k if per_target else 1
+        self._best = np.full((2, self._choosers), np.inf)  # the chosen loss, and the squared error that breaks ties
+        self._points: list[Point] = [(0.0,) * len(self._free)] * self._choosers
+        self._point_losses = self._best.copy()  # the same, on the lattice alone
+        self._tried: dict[Point, set[int]] = defaultdict(set)
+        curve = Curve(alphas, np.empty((len(alphas), k)), np.empty((len(alphas), k)), np.ones(len(alphas), dtype=bool))
+        variances = np.empty(k) if isinstance(start.method, Likelihood) else None
+        predictions = task.problem.weights.new_empty(task.y.shape)
+        self.outcome = Outcome(curve, np.empty(k), np.empty(k), np.empty(k), predictions, variances)
+        self.multipliers = np.ones((len(energies), k))
+
+    def run(self) -> None:
+        count, everyone, loss = len(self._free), np.arange(self._choosers), self._start.task.loss
+        self._try(None, everyone)
+        if count < 2:
+            return
+        shape, targets = self._family.base.workspace.shape(), self._start.task.y.shape[1]
+        budget = plan.band_points(shape, count, self._choosers, len(self._start.curve.alphas), targets)
+        points = self._proposals(budget, finest=1 / 64 if self._is_continuous else 1 / 8)
+        for _, (point, choosers) in zip(track(range(budget), "choosing bands", "point"), points, strict=False):
+            choosers = everyone.tolist() if loss is not None and loss.needs_all_targets else choosers
+            self._tried[point].update(choosers)
+            self._try(point, np.array(sorted(choosers)))
+
+    def _proposals(self, budget: int, finest: float) -> Iterator[tuple[Point, list[int]]]:
+        count, everyone = len(self._free), list(range(self._choosers))
+        yield (0.0,) * count, everyone
+        for block in range(count):  # with one block ahead, rather than alone, a step still shows what the others add
+            yield tuple(float(other != block) for other in range(count)), everyone
+        step = 1.0
+        while step >= finest:
+            wanted: dict[Point, list[int]] = defaultdict(list)
+            for chooser, point in enumerate(self._points):
+                for neighbour in _neighbours(point, step):
+                    if chooser not in self._tried[neighbour]:
+                        wanted[neighbour].append(chooser)
+            ranked = sorted(wanted, key=lambda point: -len(wanted[point]))
+            # A few stragglers must not use up the points that the many need for a finer step.
+            is_crowded = budget < 8 * count * self._choosers
+            if not ranked or (is_crowded and len(wanted[ranked[0]]) < self._choosers / 25):
+                step /= 2
+                continue
+            yield ranked[0], wanted[ranked[0]]
+
+    def _multipliers(self, point: Point | None) -> Array:
+        """They keep the base's m, so that one grid of alphas suits every point."""
+        multipliers, energies = np.ones(len(self._family.energies)), self._family.energies[self._free]
+        if point is not None:
+            shares = 10.0 ** -np.array(point)
+            multipliers[self._free] = energies / (energies.sum() * shares / shares.sum())
+        return multipliers
+
+    def _try(self, point: Point | None, choosers: Array) -> None:
+        """None stands for the factors as they were given."""
+        start, multipliers = self._start, self._multipliers(point)
+        targets = choosers if self._per_target else np.arange(start.task.y.shape[1])
+        method, task, curve = start.method, start.task, start.curve
+        if point is not None:
+            problem = self._family.member(multipliers)
+            method, task = method.on(problem), task.on(problem, targets)
+            curve = method.curve(task, curve.alphas)
+            if not np.isfinite(pooled(curve.chosen, self._per_target).min(0)).all():
+                return
+        here = choose_on(method, task, curve, self._per_target, self._is_continuous)
+        found = pooled(np.stack([here.chosen, here.squared]), self._per_target)
+        if isinstance(method, Likelihood):  # its origin is arbitrary, so gains are judged against its dimension
+            unit = np.full(len(choosers), task.problem.design.centred_dim / 1000)
+        else:
+            unit = np.abs(found[0])
+        if point is not None:
+            has_moved = _improve(self._point_losses, choosers, found, unit)
+            for chooser in choosers[has_moved]:
+                self._points[chooser] = point
+        has_improved = _improve(self._best, choosers, found, unit)
+        own = np.flatnonzero(np.broadcast_to(has_improved, len(targets)))
+        if len(own):
+            self.multipliers[:, targets[own]] = multipliers[:, None]
+            self._record(method, task, here, own, targets[own])
+
+    def _record(self, method: Method, task: Task, here: Outcome, own: Array, winners: Array) -> None:
+        """While the point's factorisation is at hand. `own` are the winners' places in the task."""
+        outcome, whole = self.outcome, here.curve if len(own) == len(here.alpha) else None
+        for name in ("squared", "chosen"):
+            getattr(outcome, name)[winners] = getattr(here, name)[own]
+            getattr(outcome.curve, name)[:, winners] = getattr(here.curve, name)[:, own]
+        outcome.alpha[winners] = here.alpha[own]
+        predictions, variance = describe(method, task.select(own), here.alpha[own], whole)
+        assert outcome.predictions is not None
+        outcome.predictions.index_copy_(1, to_device(winners, predictions.device), predictions)
+        if outcome.noise_variance is not None:
+            outcome.noise_variance[winners] = variance
+
+
+def _improve(best: Array, choosers: Array, found: Array, unit: Array) -> Array:
+    """Take the losses that are clearly lower, and say which they are."""
+    gain = best[0, choosers] - found[0]
+    is_tied = np.abs(gain) <= 1e-12 * unit
+    is_better = (gain > _LEAST_GAIN * unit) | (is_tied & (found[1] < (1 - _LEAST_GAIN) * best[1, choosers]))
+    best[:, choosers[is_better]] = found[:, is_better]
+    return is_better
+
+
+def _neighbours(point: Point, step: float) -> Iterator[Point]:
+    """Each block up, down or off. One that is off comes back at two levels, since small steps would not show there."""
+    for block, level in enumerate(point):
+        levels = (level - step, level + step, _OFF) if level < _OFF else (1.0, 2.5) if step >= 0.5 else ()
+        for moved in levels:
+            others = [*point[:block], moved, *point[block + 1 :]]
+            top = min(others)
+            if top < _OFF and (found := tuple(min(v - top, _OFF) if v < _OFF else _OFF for v in others)) != point:
+                yield found

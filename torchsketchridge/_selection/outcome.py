@@ -1,0 +1,39 @@
+"""From a curve to a choice: each target's alpha, with what goes with it."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from torch import Tensor
+
+from .._backend.host import Array
+from .likelihood import Likelihood
+from .method import Curve, Method, Task
+from .predictions import held_out_predictions
+from .search import best_indices
+
+
+@dataclass
+class Outcome:
+    curve: Curve
+    alpha: Array  # (k,)
+    squared: Array  # (k,): the curve's two losses at that alpha, which may lie between its own
+    chosen: Array
+    predictions: Tensor | None = None
+    noise_variance: Array | None = None
+
+
+def choose_on(method: Method, task: Task, curve: Curve, per_target: bool, is_continuous: bool) -> Outcome:
+    """`is_continuous` lets a likelihood be maximised between the curve's alphas."""
+    best = best_indices(curve, task, per_target)
+    if is_continuous and isinstance(method, Likelihood):
+        alpha = method.maximise(task, curve, per_target)
+        squared, chosen = method.losses(task, alpha[None])
+        return Outcome(curve, alpha, squared[0], chosen[0])
+    squared, chosen = (np.take_along_axis(losses, best[None], 0) for losses in (curve.squared, curve.chosen))
+    return Outcome(curve, curve.alphas[best], squared[0], chosen[0])
+
+
+def describe(method: Method, task: Task, alpha: Array, curve: Curve | None) -> tuple[Tensor, Array | None]:
+    """The held-out predictions, and the noise variance if the method has one."""
+    variance = method.noise_variance(task, alpha) if isinstance(method, Likelihood) else None
+    return held_out_predictions(method, task, alpha, curve), variance

@@ -1,0 +1,72 @@
+"""A sketch is an estimator of its own, so it is differentiated as it was computed, with its draws fixed."""
+
+import torch
+from torch import Tensor
+
+from ._autograd import Outputs
+from ._backend.host import move
+from ._backend.memory import require
+from ._batch import Batch
+from ._checks import without_dead_rows
+from ._problem import Answer, Model, Problem
+from ._solvers import Sketch
+from ._solvers.sketch import replay
+
+
+def attach_sketch(
+    problem: Problem | Batch,
+    answer: Answer,
+    blocks: list[Tensor],
+    y: Tensor,
+    alpha: Tensor,
+    weights: Tensor | None,
+    factors: Tensor | None,
+) -> Outputs:
+    assert isinstance(answer.solver, Sketch)
+    size = sum(block.numel() for block in blocks)
+    require(32 * size, problem.device, "the gradient of a Sketch", "Use the default solver, which copies no X.")
+    weights = problem.weights if weights is None else weights
+    y, alpha, *blocks = (move(tensor, problem.device, torch.float64) for tensor in (y, alpha, *blocks))
+    X = blocks[0] if len(blocks) == 1 else torch.cat(blocks, -1)
+    X, y = (without_dead_rows(tensor, weights) for tensor in (X.reshape(*weights.shape, -1), y))
+    batch = [tensor if isinstance(problem, Batch) else tensor[None] for tensor in (X, y, alpha, weights)]
+    replayed = [
+        _replay(tensors, factors, problem.model, draws, answer.solver)
+        for *tensors, draws in zip(*batch, answer.draws, strict=True)
+    ]
+    values = (answer.coef, answer.intercept, answer.dual)
+    graphs = (
+        torch.stack(parts).view_as(value) for parts, value in zip(zip(*replayed, strict=True), values, strict=True)
+    )
+    coef, intercept, dual = (value + (graph - graph.detach()) for value, graph in zip(values, graphs, strict=True))
+    return coef, intercept, dual
+
+
+def _replay(
+    tensors: list[Tensor], factors: Tensor | None, model: Model, draws: list[tuple[Tensor, Tensor]], solver: Sketch
+) -> Outputs:
+    X, y, alpha, weights = tensors
+    shares = weights / weights.sum()
+    root = (torch.where(weights > 0, weights, 1).sqrt() * (weights > 0))[:, None]
+    x_mean, y_mean = (shares @ values * model.fit_intercept for values in (X, y))
+    columns, targets = root * (X - x_mean), root * (y - y_mean)
+    if factors is None and not model.standardize:
+        dual = replay(columns, targets, alpha, draws, solver)
+        coef = columns.T @ dual
+        return coef, y_mean - x_mean @ coef, root * dual
+
+    factors = torch.ones_like(x_mean) if factors is None else factors[:, 0]
+    unpenalised = (factors == 0).nonzero()[:, 0]
+    factors = torch.where(factors.isinf(), 0, factors)
+    if model.standardize:
+        differences = X - X[weights.argmax()]  # which makes a constant column exactly zero
+        factors = factors * (shares @ (differences - shares @ differences).square())
+    scales = torch.where(factors > 0, factors, 1).rsqrt() * (factors > 0)
+    covariates = columns[:, unpenalised]
+    inverse = torch.linalg.pinv(covariates)
+    projected, right = (values - covariates @ (inverse @ values) for values in (columns * scales, targets))
+    dual = replay(projected, right, alpha, draws, solver)
+    dual = dual - covariates @ (inverse @ dual)
+    coef = scales[:, None] * (projected.T @ dual)
+    coef = coef.index_add(0, unpenalised, inverse @ (targets - columns @ coef))
+    return coef, y_mean - x_mean @ coef, root * dual

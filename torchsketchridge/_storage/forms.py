@@ -1,0 +1,108 @@
+"""The forms in which X may be given."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from itertools import accumulate, pairwise
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._checks import as_array, check_tensor
+from .lazy import LazyColumns
+from .shard import ColumnShard
+
+
+@dataclass(frozen=True, eq=False, init=False, repr=False)
+class ColumnBlocks:
+    """An X that is several blocks side by side, such as covariates and genotypes. Nothing is copied.
+
+    `penalty_factor` may then hold one number for each block, and `alpha_per_block` chooses those numbers. The
+    coefficients follow the blocks' order. Results are in float64 if any block's would be, unless `dtype` is given.
+
+    Args:
+        blocks: matrices with the same rows, each of any dtype: dense, mapped, sparse or `LazyColumns`. A vector is
+            one column.
+
+    Attributes:
+        blocks: the blocks.
+        widths: their numbers of columns. `coef.split(X.widths)` gives each block's coefficients.
+
+    Examples:
+        >>> X = ColumnBlocks(torch.rand(50).round(), torch.randint(3, (50, 400), dtype=torch.int8))
+        >>> solution = ridge(X, torch.randn(50), alpha=100.0, penalty_factor=[0, 1])
+        >>> [len(part) for part in solution.coef.split(X.widths)]
+        [1, 400]
+    """
+
+    blocks: tuple[Any, ...]
+
+    def __init__(self, *blocks: Any) -> None:
+        if not blocks:
+            raise ValueError("ColumnBlocks needs at least one block: call it as ColumnBlocks(first, second).")
+        object.__setattr__(self, "blocks", tuple(_checked_block(block, number) for number, block in enumerate(blocks)))
+        heights = [block.shape[0] for block in self.blocks]
+        if len(set(heights)) > 1:
+            raise ValueError(
+                f"The blocks of ColumnBlocks have unequal heights, {heights}: each needs one row for every sample."
+            )
+
+    @property
+    def widths(self) -> tuple[int, ...]:
+        return tuple(int(block.shape[1]) for block in self.blocks)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return int(self.blocks[0].shape[0]), sum(self.widths)
+
+    def __repr__(self) -> str:
+        return f"ColumnBlocks(rows={self.shape[0]}, widths={self.widths})"
+
+
+def _checked_block(block: Any, number: int) -> Any:
+    name = f"Block {number} of ColumnBlocks"
+    if isinstance(block, ColumnShard):
+        raise ValueError(f"{name} is a ColumnShard: put the shard outside, as ColumnShard(ColumnBlocks(...)).")
+    if isinstance(block, list | tuple) and block and len(getattr(block[0], "shape", ())) == 2:
+        raise ValueError(f"{name} is a list of matrices: unpack it, as ColumnBlocks(*blocks).")
+    block = normalise(block, name)
+    block = block[:, None] if is_dense(block) and block.ndim == 1 else block
+    if len(block.shape) != 2:
+        raise ValueError(f"{name} has shape {tuple(block.shape)}: reshape it to (n_samples, n_features).")
+    return block
+
+
+def normalise(X: Any, name: str = "X") -> Any:
+    """X as a tensor, an array, a SciPy matrix or one of our own forms. Large data is not copied."""
+    if isinstance(X, Tensor):
+        check_tensor(X, name)
+        return X
+    return X if isinstance(X, LazyColumns | ColumnShard | ColumnBlocks) or hasattr(X, "tocoo") else as_array(X, name)
+
+
+def is_dense(X: Any) -> bool:
+    return isinstance(X, np.ndarray) or (isinstance(X, Tensor) and X.layout == torch.strided)
+
+
+def spans(widths: tuple[int, ...]) -> list[slice]:
+    """The columns of each block."""
+    return [slice(start, stop) for start, stop in pairwise(accumulate(widths, initial=0))]
+
+
+def local_blocks(X: Any, start: int = 0) -> Iterator[tuple[slice, Any]]:
+    """The plain matrices that make up this process's part of X, each with its columns."""
+    X = X.local if isinstance(X, ColumnShard) else X
+    if not isinstance(X, ColumnBlocks):
+        yield slice(start, start + (X.shape[-1] if len(getattr(X, "shape", ())) else 0)), X
+        return
+    for span, block in zip(spans(X.widths), X.blocks, strict=True):
+        yield from local_blocks(block, start + span.start)
+
+
+def check_same_blocks(X: Any, fitted: tuple[int, ...] | None, name: str) -> None:
+    X = X.local if isinstance(X, ColumnShard) else X
+    if isinstance(X, ColumnBlocks) and fitted is not None and X.widths != fitted:
+        raise ValueError(
+            f"{name} has blocks of widths {X.widths}, but the fit was on {fitted}: pass the same blocks, in order."
+        )
