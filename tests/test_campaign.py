@@ -13,7 +13,7 @@ pytestmark = pytest.mark.skipif(np.finfo(np.longdouble).nmant < 63, reason="the 
 
 @pytest.mark.parametrize("first", range(0, 1000, 200))
 def test_no_claim_is_false(first, tmp_path):
-    results = [trial.trial(seed, tmp_path) for seed in range(first, first + 200)]
+    results = [trial.trial(seed, tmp_path, is_penalised=seed % 3 == 0) for seed in range(first, first + 200)]
     assert [result for result in results if result[0] in trial.FAULTS] == []
     assert sum(outcome == "converged" for outcome, _ in results) > 130
 

@@ -59,6 +59,8 @@ def check_penalty_factor(
             f"penalty_factor has shape {tuple(values.shape)}: give one number for each of X's {columns} "
             f"columns, {forms}."
         )
+    if is_per_block and values.shape == (columns,) and widths != (1,) * columns:
+        raise ValueError("penalty_factor could be for X's columns or for its blocks: drop the blocks that are empty.")
     if not (values >= 0).all():
         kind = "NaN" if values.isnan().any() else "a negative number"
         raise ValueError(

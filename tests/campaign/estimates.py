@@ -15,6 +15,15 @@ from .designs import ExactLoss, make_design
 STEPS = 100  # about what the plan allows at n = 8,000
 
 
+def exact_loss(design):
+    """Where over 2% of the rows repeat others, target included, the copies are held out together."""
+    distinct = np.unique(design.originals)
+    if len(distinct) >= 0.98 * len(design.X):
+        return ExactLoss(design.X, design.y, design.weights)
+    totals = np.bincount(design.originals, design.weights)[distinct]
+    return ExactLoss(design.X[distinct], design.y[distinct], totals)
+
+
 def trial(seed, rows=(1000, 1800)):
     """The method that ran, its regret, whether it warned, and a description. Only an estimate's regret is measured."""
     design = make_design(seed, rows)
@@ -22,7 +31,7 @@ def trial(seed, rows=(1000, 1800)):
         warnings.simplefilter("always")
         generator = torch.Generator().manual_seed(seed)
         result = ridge_cv(design.X, design.y, sample_weight=design.weights, refit=False, generator=generator)
-    regret = ExactLoss(design.X, design.y, design.weights).regret(result.alpha) if result.cv == "iterative" else None
+    regret = exact_loss(design).regret(result.alpha) if result.cv == "iterative" else None
     return result.cv, regret, bool(caught), f"seed {seed}: {', '.join(design.traits)}"
 
 

@@ -183,7 +183,7 @@ def with_penalties(problem, dice, X, folder):
         arguments["penalty_factor"] = problem.factors = penalty_factors(
             dice, problem.X, weights, arguments["fit_intercept"]
         )
-    if dice.pick("blocks", False, True):
+    if dice.pick("blocks", False, True) and X.shape[1] != 3:
         if problem.labels["storage"] == "batch":
             arguments["y"] = arguments["y"][0]
         arguments["X"] = in_blocks(dice, X, folder)

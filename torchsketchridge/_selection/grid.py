@@ -99,7 +99,7 @@ def _falls(curve: Curve, task: Task, edge: int, per_target: bool) -> bool:
     chosen, squared = pooled(curve.chosen, per_target), pooled(curve.squared, per_target)
     variance = pooled(task.variances[None], per_target)[0]
     inner = edge + (1 if edge >= 0 else -1)
-    is_best = chosen[edge] <= chosen.min(0)
+    is_best = chosen[edge] - 3 * np.maximum(chosen[inner] - chosen[edge], 0) <= chosen.min(0)  # or soon would be
     is_falling = squared[edge] < (1 - _SLOPE) * squared[inner]
     is_noticeable = squared[edge] > (DEFAULT_TOL[task.problem.dtype] / 10) ** 2 * variance
     return bool((is_best & is_falling & is_noticeable).any())
