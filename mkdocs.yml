@@ -4,6 +4,7 @@ nav:
   - Overview: index.md
   - Choosing a solver: solvers.md
   - Choosing alpha: alpha.md
+  - Covariates, bands and REML: penalties.md
   - The head: head.md
   - Storage: storage.md
   - scikit-learn: sklearn.md

@@ -13,6 +13,8 @@ from . import release, workloads
 from .held_out import run_splits
 from .measure import header, measure, megabytes, row, to_numpy
 
+GRID = np.logspace(-2, 3, 11)  # in units of m
+
 
 def beside(name: str, ours: partial, prepared: partial) -> None:
     own, copy = release.in_turns(ours, prepared)
@@ -55,7 +57,7 @@ def by_himalaya(
         centred = block - mean
         kernels.append(centred @ centred.T / unit)
         crossed.append((rows - mean) @ centred.T / unit)
-    settings = {"n_iter": 30, "alphas": np.logspace(-2, 3, 11), "progress_bar": False}
+    settings = {"n_iter": 30, "alphas": GRID, "progress_bar": False}
     model = MultipleKernelRidgeCV("precomputed", solver_params=settings, cv=run_splits(runs), random_state=0)
     return to_numpy(model.fit(np.stack(kernels), y - y.mean(0)).predict(np.stack(crossed))) + y.mean(0)
 
@@ -65,12 +67,14 @@ def compare_bands(blocks: list[np.ndarray], y: np.ndarray, runs: np.ndarray) -> 
     n = len(runs)
     train, test = ([np.ascontiguousarray(block[rows]) for block in blocks] for rows in (slice(n), slice(n, None)))
 
-    def ours(banded: bool) -> object:
+    def ours(banded: bool, is_same_grid: bool = False) -> object:
+        alphas = GRID * sum(map(workloads.mean_square, train)) if is_same_grid else None
         options = {"groups": runs, "alpha_per_target": True, "alpha_per_block": banded, "progress": False}
-        return to_numpy(ridge_cv(ColumnBlocks(*train), y[:n], **options).solution.predict(ColumnBlocks(*test)))
+        return to_numpy(ridge_cv(ColumnBlocks(*train), y[:n], alphas, **options).solution.predict(ColumnBlocks(*test)))
 
     header("model", "seconds", "test error", "extra MB")
     works = {"one alpha for all blocks": partial(ours, False), "`alpha_per_block`": partial(ours, True)}
+    works["`alpha_per_block`, on himalaya's 11 alphas"] = partial(ours, True, is_same_grid=True)
     works |= {
         f"himalaya on {name}": partial(by_himalaya, train, test, y[:n], runs, name) for name in ("numpy", "torch")
     }

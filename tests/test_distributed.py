@@ -12,12 +12,13 @@ import scipy.sparse as sp
 import torch
 import torch.distributed as dist
 import torch.multiprocessing as mp
-from oracle import centre, errors, make_problem, make_weights, numpy, refit_predictions, solve
+from oracle import centre, errors, make_problem, make_weights, numpy, penalised_solve, refit_predictions, solve
 from pretend import pretend_device
 from torch.utils.data import DataLoader, DistributedSampler, TensorDataset
 
 from torchsketchridge import (
     PCG,
+    ColumnBlocks,
     ColumnShard,
     Exact,
     LazyColumns,
@@ -77,6 +78,23 @@ def check_selection_and_theory(rank):
     )
     whole, part = (sketch_covariance(source, y, 50.0, size=10**5).coef_variance() for source in (X, shard))
     assert errors(torch.cat(gathered(part)), whole).max() < 1e-6
+
+
+def check_penalties(rank):
+    X, y = make_problem(40, 300)
+    first, second = X[:, :2] if rank == 2 else X[:, :0], X[:, 2:][:, SHARES[rank]]
+    shard = ColumnShard(ColumnBlocks(first, second[:, :20], second[:, 20:]))
+    whole = ColumnBlocks(X[:, :2], X[:, [*range(2, 22), *range(39, 59)]], X[:, [*range(22, 39), *range(59, 300)]])
+    sharded, alone = (RidgeProblem(source, penalty_factor=[0, 1, 3], standardize=True) for source in (shard, whole))
+    coef, intercept = penalised_solve(
+        torch.cat(whole.blocks, 1), y, 9.0, np.repeat([0, 1, 3], whole.widths), None, True, True
+    )
+    assert (
+        errors(sharded.solve(y, 9.0).predict(shard), numpy(torch.cat(whole.blocks, 1)) @ coef + intercept).max() < 1e-6
+    )
+    assert errors(sharded.predictive_variance(shard, 9.0), alone.predictive_variance(whole, 9.0)) < 1e-6
+    found, expected = (problem.cv(y, cv="reml", alpha_per_block=True) for problem in (sharded, alone))
+    assert errors(found.predictions, expected.predictions).max() < 1e-3
 
 
 def check_traffic_does_not_depend_on_width(rank):

@@ -14,10 +14,12 @@ from torch import Tensor
 
 from .._backend.factor import eigh
 from .._backend.host import Array, to_device
-from .._backend.products import matmul
+from .._backend.products import gram, matmul
 from .._design import Design
 from .gram import Tridiagonal
 from .spectrum import Spectrum
+
+_LARGE_SET = 128  # rows, from which a symmetric product for each set beats a batched one
 
 
 @dataclass(frozen=True)
@@ -52,6 +54,8 @@ def _filtered_grams(rows: Tensor, filters: Tensor) -> Tensor:
     """rows·diag(filter)·rowsᵀ, for rows (sets, size, r) and each of the (r, alphas) filters."""
     if rows.shape[1] == 1:
         return matmul(rows[:, 0].square(), filters).T[:, :, None, None].double()
+    if rows.shape[1] >= _LARGE_SET:
+        return torch.stack([torch.stack([gram(own * roots) for own in rows]) for roots in filters.T.sqrt()]).double()
     return torch.stack([(rows * weights) @ rows.mT for weights in filters.T]).double()
 
 

@@ -20,6 +20,7 @@ from .outcome import Outcome, choose_on, describe
 from .search import Selection
 
 _OFF = 8.0  # decades: the block then has no effect on the fit
+_FIRST_STEP = 0.75
 _LEAST_GAIN = 1e-5  # of the loss, for a move to count; less is rounding, or a plateau
 Point = tuple[float, ...]
 
@@ -58,7 +59,7 @@ class _Search:
             return
         shape, targets = self._family.base.workspace.shape(), self._start.task.y.shape[1]
         budget = plan.band_points(shape, count, self._choosers, len(self._start.curve.alphas), targets)
-        points = self._proposals(budget, finest=1 / 64 if self._is_continuous else 1 / 8)
+        points = self._proposals(budget, finest=0.01 if self._is_continuous else 0.09)
         for _, (point, choosers) in zip(track(range(budget), "choosing bands", "point"), points, strict=False):
             choosers = everyone.tolist() if loss is not None and loss.needs_all_targets else choosers
             self._tried[point].update(choosers)
@@ -68,21 +69,25 @@ class _Search:
         count, everyone = len(self._free), list(range(self._choosers))
         yield (0.0,) * count, everyone
         for block in range(count):  # with one block ahead, rather than alone, a step still shows what the others add
-            yield tuple(float(other != block) for other in range(count)), everyone
-        step = 1.0
+            yield tuple(_FIRST_STEP * (other != block) for other in range(count)), everyone
+        step, is_crowded = _FIRST_STEP, budget < 8 * count * self._choosers
         while step >= finest:
-            wanted: dict[Point, list[int]] = defaultdict(list)
+            at: dict[Point, set[int]] = defaultdict(set)
             for chooser, point in enumerate(self._points):
-                for neighbour in _neighbours(point, step):
-                    if chooser not in self._tried[neighbour]:
-                        wanted[neighbour].append(chooser)
-            ranked = sorted(wanted, key=lambda point: -len(wanted[point]))
+                at[point].add(chooser)
+            wanted: dict[Point, set[int]] = defaultdict(set)
+            for point, choosers in at.items():
+                for neighbour in _neighbours(point, step, is_crowded):
+                    wanted[neighbour] |= choosers - self._tried[neighbour]
+            best = max(wanted, key=lambda point: len(wanted[point]), default=None)
             # A few stragglers must not use up the points that the many need for a finer step.
-            is_crowded = budget < 8 * count * self._choosers
-            if not ranked or (is_crowded and len(wanted[ranked[0]]) < self._choosers / 25):
+            if best is None or len(wanted[best]) <= is_crowded * self._choosers / 12:
                 step /= 2
                 continue
-            yield ranked[0], wanted[ranked[0]]
+            # Those who are two moves away join in, so that the point need not be factorised again when they arrive.
+            near = {further for point in _neighbours(best, step, True) for further in _neighbours(point, step, True)}
+            joining = set().union(*(at[point] for point in near)) if is_crowded else set()
+            yield best, list(wanted[best] | (joining - self._tried[best]))
 
     def _multipliers(self, point: Point | None) -> Array:
         """They keep the base's m, so that one grid of alphas suits every point."""
@@ -142,12 +147,20 @@ def _improve(best: Array, choosers: Array, found: Array, unit: Array) -> Array:
     return is_better
 
 
-def _neighbours(point: Point, step: float) -> Iterator[Point]:
-    """Each block up, down or off. One that is off comes back at two levels, since small steps would not show there."""
+def _neighbours(point: Point, step: float, is_coarse: bool) -> Iterator[Point]:
+    """Each block up, down or off. One that is off comes back well above that, since small steps would not show there.
+
+    With `is_coarse`, the first steps switch off any block that falls two of them behind.
+    """
+    is_first = step == _FIRST_STEP
+    lowest = 2 * step if is_coarse and is_first else _OFF
     for block, level in enumerate(point):
-        levels = (level - step, level + step, _OFF) if level < _OFF else (1.0, 2.5) if step >= 0.5 else ()
+        levels = [level - step, level + step] + [_OFF] * (not is_coarse)
+        if level == _OFF:
+            levels = [_FIRST_STEP * count for count in (1, 2, 3) if 2 * step >= _FIRST_STEP]
         for moved in levels:
             others = [*point[:block], moved, *point[block + 1 :]]
             top = min(others)
-            if top < _OFF and (found := tuple(min(v - top, _OFF) if v < _OFF else _OFF for v in others)) != point:
+            found = tuple(other - top if other < _OFF and other - top < lowest else _OFF for other in others)
+            if top < _OFF and found != point:
                 yield found

@@ -12,7 +12,7 @@ from .._solvers.costs import Shape
 
 _ALWAYS_EXACT_SECONDS = 1.0
 TYPICAL_ESTIMATE_STEPS = 25
-_BAND_SECONDS = 3.0  # that a search may always take
+_BAND_SECONDS = 1.5  # that a search may always take
 _MOST_FOLD_VECTORS = 256  # in one product
 _FOLD_DIRECTIONS = 2560  # in the bases of all the folds that share it
 
@@ -33,7 +33,7 @@ def band_points(shape: Shape, blocks: int, choosers: int, alphas: int, targets: 
     """How many sets of factors banded ridge may try. A lone chooser stops by itself, well within its allowance."""
     dtype = costs.first_dtype(shape)
     each = costs.spectrum_seconds(shape, alphas, targets // 4 + 1, dtype) + 10 * shape.speeds.latency
-    return int(max(14 * blocks, 80 * blocks * (choosers <= 4), min(80 * blocks * choosers, _BAND_SECONDS / each)))
+    return int(max(5 * blocks + 1, 80 * blocks * (choosers <= 4), min(80 * blocks * choosers, _BAND_SECONDS / each)))
 
 
 def probe_count(n_rows: int) -> int:

@@ -174,10 +174,8 @@ def spectrum_seconds(shape: Shape, alphas: int, targets: int, dtype: torch.dtype
 def held_out_blocks_seconds(shape: Shape, sizes: Array, alphas: int, targets: int) -> float:
     """What leaving out sets of these sizes adds to leave-one-out."""
     sizes, speeds = sizes.astype(float), shape.speeds
-    form = 2 * (sizes**2).sum() * shape.gram_order / speeds.rate(first_dtype(shape))
-    solve = ((sizes**3).sum() / 3 + 2 * (sizes**2).sum() * targets) / (
-        speeds.cholesky_share * speeds.rate(torch.float64)
-    )
+    form = (sizes**2).sum() * (shape.gram_order + 2 * targets) / speeds.rate(first_dtype(shape))
+    solve = (sizes**3).sum() / 3 / (speeds.cholesky_share * speeds.rate(torch.float64))
     return alphas * (form + solve + 50 * (sizes**2).sum() / speeds.bandwidth)
 
 
@@ -185,7 +183,7 @@ def per_split_seconds(shape: Shape, sizes: Array, alphas: int, targets: int, by_
     """A factorisation for each split, given the Gram matrix."""
     speeds, dtype, tested = shape.speeds, first_dtype(shape), float(sizes.mean())
     order = int(shape.n_rows - tested) if shape.is_dual else shape.n_columns
-    factorise = eigh_seconds(speeds, order, dtype)
+    factorise = 2 * eigh_seconds(speeds, order, dtype)  # none is kept, so the predictions take it again
     if by_cholesky and shape.is_dual:
         factorise = alphas * (cholesky_seconds(speeds, order, dtype) + 4 * order**2 * targets / speeds.rate(dtype))
     products = 2 * order * (order * (targets + tested) + alphas * targets * (tested + order * (not shape.is_dual)))
