@@ -42,8 +42,10 @@ class OnDevice(torch.Tensor):
     traffic = Traffic()
 
     def __new__(cls, values):
-        layout = {"strides": values.stride(), "storage_offset": values.storage_offset(), "dtype": values.dtype}
-        wrapper = torch.Tensor._make_wrapper_subclass(cls, values.shape, device=DEVICE, **layout)
+        layout = {"layout": values.layout}
+        if values.layout == torch.strided:
+            layout = {"strides": values.stride(), "storage_offset": values.storage_offset()}
+        wrapper = torch.Tensor._make_wrapper_subclass(cls, values.shape, device=DEVICE, dtype=values.dtype, **layout)
         wrapper.held = values
         return wrapper
 

@@ -88,3 +88,9 @@ def test_each_block_has_one_gram_matrix(monkeypatch):
     X, y = bands(60, (40, 50, 60), np.eye(3))
     ridge_cv(X, y, penalty_factor=[0, 1, 1, 1], alpha_per_block=True, alpha_per_target=True, standardize=True)
     assert calls == [1, 2, 3]
+
+
+def test_a_block_in_tiny_units_is_not_lost():
+    X = torch.randn(30, 6).double()
+    blocks, y = ColumnBlocks(X[:, 0], 1e8 * X[:, 1:3], X[:, 3:]), 3 * X[:, 3] + 0.3 * torch.randn(30)
+    assert ridge_cv(blocks, y, alpha_per_block=True, penalty_factor=[0, 1, 1]).losses.min() < 0.3

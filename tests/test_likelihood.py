@@ -52,6 +52,14 @@ def test_reml_keeps_to_given_alphas_and_survives_constant_targets_and_pure_noise
     assert result.noise_variance[1] == 0 and result.losses.isfinite().all() and result.solution.converged
 
 
+@pytest.mark.filterwarnings("always")
+def test_reml_warns_at_an_edge_that_matters():
+    X, y = make_problem(300, 900, 1, noise=1)
+    best = ridge_cv(X, y, cv="reml").alpha
+    with pytest.warns(UserWarning, match="higher likelihood"):
+        ridge_cv(X, y, [2 * best, 4 * best], cv="reml")
+
+
 def test_reml_warns_when_covariates_were_regressed_out():
     X, y = make_problem(60, 200, 1, noise=3)
     basis = torch.linalg.qr(torch.cat([torch.ones(60, 1), torch.randn(60, 5)], 1).double()).Q

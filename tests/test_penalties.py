@@ -166,6 +166,14 @@ def test_gradients_reach_every_input(shape, standardize, kind):
     assert torch.autograd.gradcheck(fit, inputs, atol=1e-5, fast_mode=True)
 
 
+def test_the_gradient_of_a_sketch_keeps_the_rank_of_the_covariates():
+    X, y = torch.rand(20, 30), torch.randn(20).double().requires_grad_()
+    X[:, 1], X[:, 2] = 1 - X[:, 0], 1
+    coef = ridge(X, y, 20.0, penalty_factor=torch.arange(30) > 2, solver=Sketch(200)).coef
+    for entry in coef[:5]:  # the fit is homogeneous in y
+        assert float((torch.autograd.grad(entry, y, retain_graph=True)[0] @ y - entry).detach().abs()) < 1e-4
+
+
 @pytest.mark.filterwarnings("ignore:size=")
 @pytest.mark.parametrize("shape", SHAPES)
 def test_the_theory_tools_see_the_scaled_columns(shape):

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from . import _new_rows
-from ._backend.host import Array, to_host
+from ._backend.host import Array, to_device, to_host
 from ._checks import as_tensor, check_alpha
 from ._fit import check_differentiable, report, solve
 from ._inputs import Inputs, Options
@@ -342,7 +342,8 @@ class RidgeProblem:
         with inputs.working(), torch.no_grad():
             for targets, own in inputs.by_factors(len(alphas)) if rows is not None else ():
                 assert rows is not None
-                variances[:, targets] = predictive_variance(own, rows, alphas[targets])
+                found = predictive_variance(own, rows, alphas[targets])
+                variances.index_copy_(1, to_device(targets, inputs.device), found)
         return inputs.restore(variances.view(*shape, len(alphas)), is_one)
 
 

@@ -186,7 +186,7 @@ class Batch:
         for index in track(np.flatnonzero(~(answer.errors.worst <= (tol or 0)).all(1)).tolist(), "solving", "problem"):
             try:
                 options = {"loads": _part(loads, index), "needs_dual": needs_dual}
-                one = self._problem(index).fit(y[index], alpha[index], tol, dtype, **options)  # type: ignore[arg-type]
+                one = self.alone(index).fit(y[index], alpha[index], tol, dtype, **options)  # type: ignore[arg-type]
             except ValueError as error:
                 raise type(error)(f"In problem {index} of the batch: {error}") from None
             _insert(answer, index, one, tol)
@@ -206,7 +206,7 @@ class Batch:
         is_small = max(matrices.n, targets) * matrices.p <= 4 * speeds(self.device).block_elements
         return is_plain and is_small and matrices.n <= _MOST_ROWS_TOGETHER
 
-    def _problem(self, index: int) -> Problem:
+    def alone(self, index: int) -> Problem:
         """It draws the same at each solve, so that backward passes repeat."""
         if not self._seeds:
             stream = self._randomness.stream()

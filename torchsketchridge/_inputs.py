@@ -14,7 +14,7 @@ from torch import Tensor
 from torch.autograd import forward_ad
 
 from ._backend.collectives import ALONE, Comm
-from ._backend.host import move, to_host
+from ._backend.host import Array, move, to_host
 from ._backend.precision import without_autocast
 from ._backend.threads import torch_on_one_thread
 from ._batch import Batch, Matrices
@@ -185,11 +185,11 @@ class Inputs:
             )
         return self.problem
 
-    def by_factors(self, targets: int) -> Iterator[tuple[Any, Problem]]:
+    def by_factors(self, targets: int) -> Iterator[tuple[Array, Problem]]:
         """Each set of targets that have the same penalty factors, as an index, with its problem."""
         if isinstance(self.problem, ByTarget):
-            return ((index.tolist(), problem) for index, problem in self.problem.groups())
-        return iter([(slice(0, targets), self.single)])
+            return self.problem.groups()
+        return iter([(np.arange(targets), self.single)])
 
     @property
     def blocks(self) -> list[Any]:

@@ -23,6 +23,7 @@ from ._solvers import Exact
 from ._solvers.sampling import Randomness
 from ._solvers.system import Errors
 from ._storage import Storage
+from ._storage.base import scaled
 
 _WIDEST_RATIO = 1e20  # between the factors of problems that share their measurements
 
@@ -87,10 +88,10 @@ class Family:
     def energies(self) -> Array:
         """‖A‖_F² of each block. Zero for one that is unpenalised, constant, or lost to the covariates."""
         design = self.base.design
-        sums = torch.stack([part.sum() for part in design.column_squares.split(self.widths)])
-        energies = design.comm.to_host(design.comm.all_reduce(sums))
-        rounding = 0 if design.covariates is None else 1e-14 * design.energies.centred
-        return np.where(energies > rounding, energies, 0)
+        projected_out = scaled(design.covariate_loadings.T, design.scales).square().sum(1)
+        parts = torch.stack([design.column_squares, projected_out]).split(self.widths, 1)
+        kept, lost = design.comm.to_host(design.comm.all_reduce(torch.stack([part.sum(1) for part in parts], 1)))
+        return np.where(kept > 1e-14 * lost, kept, 0)
 
     def member(self, multipliers: Array) -> Problem:
         base = self.base

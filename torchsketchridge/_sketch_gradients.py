@@ -8,7 +8,7 @@ from ._backend.host import move
 from ._backend.memory import require
 from ._batch import Batch
 from ._checks import without_dead_rows
-from ._problem import Answer, Model, Problem
+from ._problem import Answer, Problem
 from ._solvers import Sketch
 from ._solvers.sketch import replay
 
@@ -30,9 +30,10 @@ def attach_sketch(
     X = blocks[0] if len(blocks) == 1 else torch.cat(blocks, -1)
     X, y = (without_dead_rows(tensor, weights) for tensor in (X.reshape(*weights.shape, -1), y))
     batch = [tensor if isinstance(problem, Batch) else tensor[None] for tensor in (X, y, alpha, weights)]
+    problems = map(problem.alone, range(len(X))) if isinstance(problem, Batch) else [problem]
     replayed = [
-        _replay(tensors, factors, problem.model, draws, answer.solver)
-        for *tensors, draws in zip(*batch, answer.draws, strict=True)
+        _replay(tensors, factors, own, draws, answer.solver)
+        for *tensors, own, draws in zip(*batch, problems, answer.draws, strict=True)
     ]
     values = (answer.coef, answer.intercept, answer.dual)
     graphs = (
@@ -43,9 +44,9 @@ def attach_sketch(
 
 
 def _replay(
-    tensors: list[Tensor], factors: Tensor | None, model: Model, draws: list[tuple[Tensor, Tensor]], solver: Sketch
+    tensors: list[Tensor], factors: Tensor | None, problem: Problem, draws: list[tuple[Tensor, Tensor]], solver: Sketch
 ) -> Outputs:
-    X, y, alpha, weights = tensors
+    (X, y, alpha, weights), model = tensors, problem.model
     shares = weights / weights.sum()
     root = (torch.where(weights > 0, weights, 1).sqrt() * (weights > 0))[:, None]
     x_mean, y_mean = (shares @ values * model.fit_intercept for values in (X, y))
@@ -63,7 +64,9 @@ def _replay(
         factors = factors * (shares @ (differences - shares @ differences).square())
     scales = torch.where(factors > 0, factors, 1).rsqrt() * (factors > 0)
     covariates = columns[:, unpenalised]
-    inverse = torch.linalg.pinv(covariates)
+    inverse = covariates.T
+    if (known := problem.design.covariates) is not None:  # which has settled their rank
+        inverse = known.to_basis @ torch.linalg.pinv(covariates @ known.to_basis)
     projected, right = (values - covariates @ (inverse @ values) for values in (columns * scales, targets))
     dual = replay(projected, right, alpha, draws, solver)
     dual = dual - covariates @ (inverse @ dual)

@@ -24,7 +24,10 @@ def predictive_variance(problem: Problem, rows: Storage, alphas: Array) -> Tenso
     design, factors, scale = problem.design, problem.workspace.factors, problem.design.range_scale
     distinct, place = np.unique(alphas, return_inverse=True)
     scaled = distinct * scale / problem.max_weight * scale
-    rows.column_moments(design.weights.new_ones(rows.n_rows), each_matters=False)  # which refuses NaN
+    try:
+        rows.column_moments(design.weights.new_ones(rows.n_rows), each_matters=False)
+    except ValueError as error:
+        raise ValueError(f"X_new must be finite: {str(error).split(': replace')[0]}.") from None
     if not problem.is_trivial:
         factors.resolve(float(scaled[0]), _ACCURACY, torch.float64)
     out = design.weights.new_empty(rows.n_rows, len(distinct))

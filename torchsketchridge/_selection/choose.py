@@ -192,11 +192,13 @@ def held_out(inputs: Inputs, y: Any, alpha: Any, cv: Any, groups: Any) -> Tensor
             if problem.n_active < 2:
                 raise ValueError("X has 1 sample of positive weight, and holding one out needs two.")
             scheme = scheme or _scheme(inputs, problem, call.y.detach(), cv, groups)
-            task, penalties = Task(problem, call.y.detach()[:, targets]), call.penalties[targets]
+            places, penalties = to_device(targets, inputs.device), call.penalties[targets]
+            task = Task(problem, call.y.detach() if len(targets) == len(call.alpha) else call.y.detach()[:, places])
             # The curve at a few of the alphas is only for the checks that choosing a method makes.
             selection = search(task, scheme, np.unique([penalties.min(), penalties.max()]), per_target=False)
             curve = selection.curve if np.isin(penalties, selection.curve.alphas).all() else None
-            predictions[:, targets] = held_out_predictions(selection.method, task, penalties, curve).to(inputs.dtype)
+            found = held_out_predictions(selection.method, task, penalties, curve)
+            predictions.index_copy_(1, places, found.to(inputs.dtype))
         return inputs.restore(predictions, call.has_one_target)
 
 

@@ -113,6 +113,9 @@ def look_past_edge(method: Method, task: Task, grid: Array, chosen: Array, squar
     problem = task.problem
     if grid.min() == grid.max():
         return
+    # A variance component is wanted for itself, so half a unit of log likelihood counts.
+    is_likelihood = method.name == "reml"
+    least_gain = min(_EDGE_GAIN, 1 / problem.design.centred_dim) if is_likelihood else _EDGE_GAIN
     for side, edge, direction in (("largest", float(grid.max()), 1), ("smallest", float(grid.min()), -1)):
         at_edge = np.flatnonzero(chosen == edge)
         # With an alpha for each target, some fall at an edge by chance.
@@ -123,7 +126,7 @@ def look_past_edge(method: Method, task: Task, grid: Array, chosen: Array, squar
         if not problem.is_trivial and (finest := finest_scale(problem)) < 1e-3 * problem.mean_square:
             natural.append(finest)
         far = [alpha for alpha in natural if alpha > 0 and not grid.min() / 30 < alpha < grid.max() * 30]
-        beyond = np.array([edge * 4.0**direction, *far])
+        beyond = np.array([edge * 4.0**direction, *far] + [edge * 1.5**direction] * is_likelihood)
         if squared is None:
             squared = method.curve(task.select(np.arange(len(chosen))), np.array([edge])).squared[0]
         try:
@@ -131,10 +134,11 @@ def look_past_edge(method: Method, task: Task, grid: Array, chosen: Array, squar
         except NoEstimateError:
             continue
         gain = float((squared[sample].mean() - losses.min()) * len(at_edge) / squared.sum())
-        if gain > _EDGE_GAIN:
+        if gain > least_gain:
+            effect = "has a higher likelihood" if is_likelihood else f"lowers the held-out squared error by {gain:.0%}"
             warn(
                 f"The chosen alpha, {edge:.3g}, is the {side} of alphas, at the edge of the grid, and "
-                f"{float(beyond[losses.argmin()]):.3g} lowers the held-out squared error by {gain:.0%}. "
+                f"{float(beyond[losses.argmin()]):.3g} {effect}. "
                 "Widen alphas, or pass alphas=None for a grid that follows the data's scale.",
                 UserWarning,
             )

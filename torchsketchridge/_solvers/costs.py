@@ -175,7 +175,8 @@ def held_out_blocks_seconds(shape: Shape, sizes: Array, alphas: int, targets: in
     """What leaving out sets of these sizes adds to leave-one-out."""
     sizes, speeds = sizes.astype(float), shape.speeds
     form = (sizes**2).sum() * (shape.gram_order + 2 * targets) / speeds.rate(first_dtype(shape))
-    solve = (sizes**3).sum() / 3 / (speeds.cholesky_share * speeds.rate(torch.float64))
+    in_float64 = (sizes**3).sum() / 3 + (0 if shape.is_dual else 2 * (sizes**2).sum() * targets)
+    solve = in_float64 / (speeds.cholesky_share * speeds.rate(torch.float64))
     return alphas * (form + solve + 50 * (sizes**2).sum() / speeds.bandwidth)
 
 

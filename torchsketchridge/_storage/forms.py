@@ -78,6 +78,8 @@ def normalise(X: Any, name: str = "X") -> Any:
     if isinstance(X, Tensor):
         check_tensor(X, name)
         return X
+    if isinstance(X, list | tuple) and len({getattr(item, "shape", ())[1:2] for item in X} - {()}) > 1:
+        raise ValueError(f"{name} is a list of matrices of different widths: pass ColumnBlocks(*{name}).")
     return X if isinstance(X, LazyColumns | ColumnShard | ColumnBlocks) or hasattr(X, "tocoo") else as_array(X, name)
 
 
