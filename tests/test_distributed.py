@@ -30,6 +30,7 @@ from torchsketchridge import (
     sampling_probabilities,
     sketch_covariance,
 )
+from torchsketchridge._readout import fitting
 from torchsketchridge._selection import plan
 
 RANKS = 3
@@ -115,6 +116,16 @@ def check_fit_loader(rank):
         head = SketchedRidgeHead(100, 3, 5.0).fit_loader(loader, group=dist.group.WORLD)
         assert errors(head.weight.T, coef).max() < 1e-3
         assert all(torch.equal(other, head.weight) for other in gathered(head.weight))
+    tokens, tags = X[:40].view(10, 4, 100), labels[:40].view(10, 4)
+    loader = DataLoader(TensorDataset(tokens, tags), 2, sampler=DistributedSampler(range(10)))
+    shared, alone = (SketchedRidgeHead(100, 3, calibrate=True) for _ in range(2))
+    assert errors(shared.fit_loader(loader, group=dist.group.WORLD).weight, alone.fit(tokens, tags).weight).max() < 1e-3
+    tall, classes = make_problem(900, 6)[0], torch.arange(900) % 3
+    own = slice(*[(0, 890), (890, 890), (890, 900)][rank])
+    with mock.patch.object(fitting, "_FREE_BYTES", 0):
+        streamed = SketchedRidgeHead(6, 3).fit_loader([(tall[own], classes[own])], group=dist.group.WORLD)
+    assert streamed.report_.cv == "folds" and len(set(gathered(streamed.alpha_))) == 1
+    assert errors(streamed.weight.T, solve(tall, torch.eye(3)[classes], streamed.alpha_)[0]).max() < 1e-3
     with pytest.raises(ValueError, match="label 3"):
         head.fit_loader([(X, labels + (rank == 2))], group=dist.group.WORLD)
 

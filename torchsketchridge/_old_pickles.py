@@ -19,6 +19,8 @@ _CLASSES: dict[str, dict[str, type]] = {
     "_features.shard": {"ColumnShard": ColumnShard, "Shard": _Record},
     "_features.sparse": {"Sparse": _Record, "_Compressed": _Record},
     "_distributed": {"Ranks": _Record},
+    "_readout.rows": {"RowStore": _Record},
+    "_readout.moments": {"RowMoments": _Record},
     "_solvers.exact": {"ExactEngine": _Record},
     "_solvers.factors": {"Gram": _Record, "Orthogonal": _Record, "Spectrum": _Record},
 }

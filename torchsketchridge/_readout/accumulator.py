@@ -1,31 +1,35 @@
 """Data for a head, gathered a batch at a time."""
 
-from collections.abc import Mapping
+import contextlib
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import nn
 
-from .._backend.memory import require
 from .._backend.precision import without_autocast
-from .._checks import check_count, check_device, check_finite
+from .._checks import check_count, check_device, check_finite, check_flag
 from .._storage import work_device
-from .moments import RowMoments
-from .rows import Rows, RowStore, are_labels, check_labels
+from .collection import Collection, Policy
+from .rows import IGNORE_INDEX, read_batch
+from .state import KEYS, read_state, write_state
+from .store import Store
+from .summary import fold_count
 
-_FORMAT_VERSION = 1
 
-
-class Accumulator:
+class Accumulator(nn.Module):
     """Collects rows for `SketchedRidgeHead.fit`, in any order and batch size.
 
-    It keeps the rows while there are fewer than `in_features`, and centred float64 moments after that, so it
-    holds at most about `8·in_features²` bytes; an update or a fit briefly needs a few times that. A head fitted
-    from it equals one fitted on all the rows at once, except that with moments `alpha="auto"` uses GCV.
+    It keeps the rows while they cost less than moments would, which is up to about ten for each feature. After that it
+    keeps float64 moments for five folds, `40·in_features²` bytes, and a small sample of the rows. At a given alpha, a
+    head fitted from it equals one fitted on all the rows at once.
+
+    It is a module so that it is saved with one that holds it. Moving or casting that module does not affect it.
 
     Args:
         in_features: the width of the features.
         device: where to keep the data. The CPU by default.
+        keep_rows: False keeps only moments, from the first batch on.
 
     Examples:
         >>> accumulator = Accumulator(64)
@@ -35,113 +39,120 @@ class Accumulator:
         150
     """
 
-    def __init__(self, in_features: int, *, device: torch.device | str | None = None) -> None:
+    def __init__(self, in_features: int, *, device: torch.device | str | None = None, keep_rows: bool = True) -> None:
+        super().__init__()
         check_count(in_features, "in_features")
-        self.in_features = int(in_features)
+        check_flag(keep_rows, "keep_rows")
+        self.in_features, self.keep_rows = int(in_features), bool(keep_rows)
         self.device = work_device(check_device(device or "cpu"))
-        self._data: RowStore | RowMoments = RowStore(self.in_features, self.device)
-        self._samples = 0
-        self._outputs = 0  # classes so far, or the width of the targets
-        self._has_labels = False
+        self._data = self._empty()
+
+    def _empty(self) -> Collection:
+        sample_size = min(4096, max(512, 2 * self.in_features)) * self.keep_rows
+        policy = Policy(fold_count(self.in_features), sample_size, keeps_rows=self.keep_rows)
+        return Collection(policy, Store(self.in_features, self.device))
 
     def __len__(self) -> int:
         """The number of rows that have been added."""
-        return self._samples
+        return self._data.samples
 
-    def __repr__(self) -> str:
-        return f"Accumulator(in_features={self.in_features}, samples={self._samples}, outputs={self._outputs})"
+    def extra_repr(self) -> str:
+        return f"in_features={self.in_features}, samples={len(self)}, outputs={self._data.outputs}"
 
-    def update(self, features: Any, targets: Any, *, sample_weight: Any = None) -> None:
-        """Add a batch. If it is refused, nothing changes.
+    @contextlib.contextmanager
+    def _working(self) -> Iterator[None]:
+        with torch.inference_mode(False), torch.no_grad(), without_autocast(self.device):
+            yield
+
+    def update(
+        self,
+        features: Any,
+        targets: Any,
+        *,
+        sample_weight: Any = None,
+        groups: Any = None,
+        ignore_index: int | None = IGNORE_INDEX,
+    ) -> None:
+        """Add a batch. If it is refused or interrupted, nothing changes.
 
         Args:
-            features: `(n, in_features)`. They are copied, and no gradient flows through them.
-            targets: integer class indices `(n,)`, from 0 up, which may include new classes; or floating-point
-                values `(n,)` or `(n, k)`. All batches must be of one kind.
-            sample_weight: one number, or one for each row.
+            features: `(..., in_features)`. They are copied, and no gradient flows through them.
+            targets: integer class indices `(...)`, from 0 up, which may include new classes; or floating-point
+                values `(...)` or `(..., k)`. All batches must be of one kind.
+            sample_weight: as in `SketchedRidgeHead.fit`.
+            groups: as in `SketchedRidgeHead.fit`. A label means the same group in every batch.
+            ignore_index: the class label of rows to leave out.
         """
-        rows = Rows.checked(features, targets, sample_weight, self.in_features, self.device)
-        has_labels, size = are_labels(rows.targets), len(rows.features)
-        targets = check_labels(rows.targets, None) if has_labels else rows.targets.double().reshape(size, -1)
-        outputs = max(self._outputs, int(targets.max()) + 1) if has_labels else targets.shape[1]
-        if self._samples and (has_labels != self._has_labels or (not has_labels and outputs != self._outputs)):
-            earlier = "integer class labels" if self._has_labels else f"floating-point values of width {self._outputs}"
-            raise ValueError(
-                f"targets has shape {tuple(rows.targets.shape)} and dtype {rows.targets.dtype}, but earlier batches "
-                f"held {earlier}: keep to one kind."
-            )
-        if has_labels:
-            cure = "Number the classes from 0, or pass floating-point targets to regress on them."
-            require(32 * (self.in_features + 1) * outputs, self.device, f"a head for {outputs:,} classes", cure)
-        rows, data = Rows(rows.features, targets, rows.weights), self._data
-        with torch.inference_mode(False), without_autocast(self.device):
-            if isinstance(data, RowStore) and data.count + size >= self.in_features:
-                moments = RowMoments.empty(self.in_features, self.device)
-                data = moments.plus(data.merged(), outputs) if data.count else moments
-            if isinstance(data, RowStore):
-                data.append(rows)
-            else:
-                data = data.plus(rows, outputs)
-        self._data, self._samples, self._outputs, self._has_labels = data, self._samples + size, outputs, has_labels
+        with self._working():
+            settings = {"in_features": self.in_features, "outputs": None, "ignore_index": ignore_index}
+            rows = read_batch(features, targets, sample_weight, groups, first_sequence=self._data.sequences, **settings)
+            if rows is not None:
+                check_finite(rows.features, "features")
+                self._adopt(self._data.plus(rows))
 
-    def state_dict(self) -> dict[str, Any]:
-        """A copy of the state, in tensors and numbers, which `torch.load` opens with `weights_only=True`."""
-        data = self._data
-        tensors: dict[str, Tensor | None] = {}
-        if isinstance(data, RowMoments):
-            tensors = {"weighted_rows": data.count, "total_weight": data.total_weight}
-            tensors |= {"mean": data.mean, "scatter": data.scatter, "cross": data.cross}
-            tensors |= {"target_mean": data.target_mean, "target_scatter": data.target_scatter}
-        elif self._samples:
-            with torch.inference_mode(False):
-                rows = data.merged()
-            tensors = {"features": rows.features, "targets": rows.targets, "sample_weight": rows.weights}
-        return {
-            "format_version": _FORMAT_VERSION,
-            "kind": "moments" if isinstance(data, RowMoments) else "rows",
-            "in_features": self.in_features,
-            "samples": self._samples,
-            "outputs": self._outputs,
-            "has_labels": self._has_labels,
-            **{name: tensor.clone() for name, tensor in tensors.items() if tensor is not None},
-        }
+    def merge(self, other: "Accumulator") -> "Accumulator":
+        """Add another's data, as if its batches had come here. The other does not change.
 
-    def load_state_dict(self, state: Mapping[str, Any]) -> None:
+        Returns:
+            This accumulator.
+        """
+        if not isinstance(other, Accumulator) or other is self:
+            raise ValueError(f"other must be another Accumulator, got {'itself' if other is self else type(other)}.")
+        if other.in_features != self.in_features:
+            raise ValueError(f"other has in_features={other.in_features}, not {self.in_features}: make the two agree.")
+        with self._working():
+            self._adopt(self._data + other._data)
+        return self
+
+    def _adopt(self, data: Collection) -> None:
+        if data.summary is not None and data.summary is not self._data.summary:
+            data.summary.refuse_overflow()
+        self._data = data
+
+    # Saving
+
+    def load_state_dict(self, state: Mapping[str, Any]) -> None:  # type: ignore[override]
         """Replace the contents with a copy of a saved state. If it is refused, nothing changes."""
-        if not isinstance(state, Mapping) or "format_version" not in state:
-            raise ValueError("state has no format_version: pass the result of Accumulator.state_dict().")
-        if state["format_version"] != _FORMAT_VERSION:
-            raise ValueError(
-                f"state has format version {state['format_version']!r}, and this release reads version "
-                f"{_FORMAT_VERSION}: upgrade torchsketchridge."
-            )
-        try:
-            if state["in_features"] != self.in_features:
-                raise ValueError(f"it has in_features={state['in_features']}, not {self.in_features}")
-            samples, outputs, has_labels = int(state["samples"]), int(state["outputs"]), bool(state["has_labels"])
-            with torch.inference_mode(False):
-                data = self._read(state, samples, outputs, has_labels)
-        except (KeyError, TypeError, ValueError) as error:
-            cause = f"it lacks {error}" if isinstance(error, KeyError) else error
-            raise ValueError(f"state does not fit this Accumulator, or is damaged: {cause}.") from error
-        self._data, self._samples, self._outputs, self._has_labels = data, samples, outputs, has_labels
+        with self._working():
+            self._data = read_state(state, self._empty())
 
-    def _read(self, state: Mapping[str, Any], samples: int, k: int, has_labels: bool) -> RowStore | RowMoments:
-        p = self.in_features
+    def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
+        with self._working():
+            destination.update({prefix + name: tensor for name, tensor in write_state(self._data).items()})
 
-        def read(name: str, *shape: int) -> Tensor:
-            if not isinstance(state[name], Tensor) or state[name].shape != shape:
-                raise ValueError(f"{name} should be a tensor of shape {shape}")
-            check_finite(state[name], name)
-            return state[name].detach()
+    def _load_from_state_dict(self, state_dict: Any, prefix: str, *arguments: Any) -> None:
+        own = {name: state_dict[prefix + name] for name in KEYS if prefix + name in state_dict}
+        if own:  # a holder that was saved with format 1 has no entry for its accumulator
+            self.load_state_dict(own)
 
-        if state["kind"] == "moments":
-            tensors = [read("weighted_rows"), read("total_weight"), read("mean", p), read("target_mean", k)]
-            tensors += [read("scatter", p, p), read("cross", p, k), read("target_scatter", k)]
-            return RowMoments(*(tensor.to(self.device, torch.float64, copy=True) for tensor in tensors))
-        store = RowStore(p, self.device)
-        if samples:
-            targets = check_labels(read("targets", samples), k) if has_labels else read("targets", samples, k)
-            weights = state.get("sample_weight")
-            store.append(Rows.checked(read("features", samples, p), targets, weights, p, self.device))
-        return store
+    def __getstate__(self) -> dict[str, Any]:
+        """A pickle holds the saved state, and so names no inner class."""
+        return {**vars(self), "_data": dict(self.state_dict())}
+
+    def __setstate__(self, attributes: dict[str, Any]) -> None:
+        attributes = dict(attributes)
+        state = attributes.pop("_data")
+        if "_samples" in attributes:
+            state = _state_of_old_pickle(state, attributes)
+            Accumulator.__init__(self, attributes["in_features"], device=attributes["device"])
+            attributes = {name: value for name, value in attributes.items() if name[0] != "_"}
+        super().__setstate__({**vars(self), **attributes})
+        self.load_state_dict(state)
+
+
+def _state_of_old_pickle(data: Any, attributes: dict[str, Any]) -> dict[str, Any]:
+    """The format 1 state, from the inner objects of the first release."""
+    state = {name: attributes[f"_{name}"] for name in ("samples", "outputs", "has_labels")}
+    state |= {"format_version": 1, "in_features": attributes["in_features"]}
+    if hasattr(data, "scatter"):
+        return state | vars(data) | {"kind": "moments", "weighted_rows": data.count}
+    if data.count:
+        segments = [*data._segments[:-1], data._segments[-1][: len(data._segments[-1]) - data._unused]]
+        pairs = zip(data._targets, data._weights, strict=True)
+        weights = [torch.ones(len(targets), device=targets.device) if own is None else own for targets, own in pairs]
+        state |= {
+            "features": torch.cat(segments),
+            "targets": torch.cat(data._targets),
+            "sample_weight": torch.cat(weights),
+        }
+    return state | {"kind": "rows"}

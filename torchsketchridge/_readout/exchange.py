@@ -1,40 +1,50 @@
-"""Turning each rank's rows into each rank's columns, without any rank holding all of X."""
+"""Joining what each rank has loaded, without any rank holding all of X."""
 
 import functools
+import operator
+from dataclasses import replace
 
 import torch
 
 from .._backend.collectives import GroupComm
+from .._backend.host import CPU
 from .._storage import ColumnShard
-from .rows import Rows, RowStore
+from .collection import Collection
+from .rows import Rows
+from .store import Store, without_features
 
 
-def rows_to_columns(store: RowStore, ranks: GroupComm) -> Rows:
-    """This rank's columns of all the rows, with all the targets and weights. Empties the store."""
-    targets, weights = store.targets_and_weights() if store.count else (None, None)
-    kind = None if targets is None else (store.dtype, targets.dtype, targets.shape[1:], weights is not None)
-    counts, kinds = zip(*ranks.all_gather((store.count, kind)), strict=True)
-    dtypes, target_dtypes, target_shapes, weighted = zip(*(kind for kind in kinds if kind), strict=True)
-    if len(set(target_shapes)) > 1:
+def joined_summaries(data: Collection, ranks: GroupComm) -> Collection:
+    """The same on every rank."""
+    own = ranks.raise_on_all_ranks(data.summarised)
+    assert own.summary is not None
+    outgoing = replace(own, summary=own.summary.to(CPU), store=Store(own.store.width, CPU))
+    total = replace(own, summary=None, samples=0)
+    # One rank's at a time, so that memory does not grow with their number.
+    incoming = (ranks.all_gather(outgoing if rank == ranks.rank else None)[rank] for rank in range(ranks.size))
+    return functools.reduce(operator.add, incoming, total)
+
+
+def rows_to_columns(store: Store, ranks: GroupComm) -> Rows:
+    """This rank's columns of all the rows, with all the targets, weights and groups. Empties the store."""
+    reports = ranks.all_gather((store.dtype, without_features(store.labels)) if store.count else None)
+    counts = [len(report[1]) if report else 0 for report in reports]
+    dtypes, labels = zip(*filter(None, reports), strict=True)
+    if len({rows.targets.shape[1:] for rows in labels}) > 1:
         raise ValueError("targets are class labels on some ranks and values on others: keep to one kind.")
-    dtype, target_dtype = (functools.reduce(torch.promote_types, found) for found in (dtypes, target_dtypes))
-    if targets is None:
-        targets = torch.empty(0, *target_shapes[0], device=store.device)
-    targets = ranks.concatenate(targets.to(torch.float64), 0).to(target_dtype)
-    if any(weighted):
-        ones = torch.ones(store.count, dtype=torch.float64, device=store.device)
-        weights = ranks.concatenate(ones if weights is None else weights, 0)
+    dtype = functools.reduce(torch.promote_types, set(dtypes))
 
     widths = [store.width * (rank + 1) // ranks.size - store.width * rank // ranks.size for rank in range(ranks.size)]
     mine = widths[ranks.rank]
+    store.make_room()
     columns = ranks.raise_on_all_ranks(lambda: torch.empty(sum(counts), mine, dtype=dtype, device=store.device))
     filled = [sum(counts[:rank]) for rank in range(ranks.size)]
     segments, nothing = store.drain(), columns.new_empty(0, store.width)
     while any(sizes := ranks.all_gather(len(segment := next(segments, nothing)))):
-        outgoing = torch.cat([piece.to(dtype).flatten() for piece in segment.split(widths, 1)])
+        outgoing = torch.cat([piece.to(store.device, dtype).flatten() for piece in segment.split(widths, 1)])
         received = [size * mine for size in sizes]
         incoming = ranks.all_to_all(outgoing, [len(segment) * width for width in widths], received)
         for rank, piece in enumerate(incoming.split(received)):
             columns[filled[rank] : filled[rank] + sizes[rank]] = piece.view(sizes[rank], mine)
             filled[rank] += sizes[rank]
-    return Rows(ColumnShard(columns, group=ranks.group), targets, weights)
+    return replace(without_features(labels), features=ColumnShard(columns, group=ranks.group))

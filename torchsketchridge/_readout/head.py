@@ -1,40 +1,35 @@
 """A linear layer that is fitted in closed form."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import fields
 from typing import Any
 
-import numpy as np
 import torch
-import torch.nn.functional as F
-from torch import Tensor, nn
+from torch import Tensor
 
-from .._api import ridge, ridge_cv
-from .._backend.collectives import GroupComm
 from .._backend.memory import require
-from .._backend.precision import without_autocast
-from .._checks import (
-    check_alpha,
-    check_count,
-    check_device,
-    check_flag,
-    check_targets,
-    check_tol,
-    check_weights,
-    without_dead_rows,
-)
-from .._inputs import Options
-from .._problem import DEFAULT_TOL
-from .._progress import showing
-from .._solvers import Sketch, Solver, check_solver
-from .._storage import ColumnShard, compute_dtype, normalise, result_device, work_device
+from .._checks import check_count, check_device, check_flag
+from .._solvers import Solver
+from .._storage import work_device
 from .accumulator import Accumulator
-from .exchange import rows_to_columns
-from .loader import collect
-from .moments import RowMoments
-from .rows import check_head_targets, check_width, encode
+from .fitting import Fitting
+from .layer import FittedLinear
+from .rows import IGNORE_INDEX
+from .settings import Fitted, Report, Settings
+
+_ADDED_SINCE_FORMAT_1 = {
+    "alphas": None,
+    "cv": "auto",
+    "loss": "mse",
+    "class_weight": None,
+    "calibrate": False,
+    "standardize": False,
+    "ignore_index": IGNORE_INDEX,
+    "report_": None,
+}
 
 
-class SketchedRidgeHead(nn.Module):
+class SketchedRidgeHead(FittedLinear):
     """A linear readout whose weights come from a ridge solve, not from gradient descent.
 
     `weight` and `bias` are the whole `state_dict`, so it loads into `nn.Linear` and back. They do not require
@@ -44,6 +39,14 @@ class SketchedRidgeHead(nn.Module):
         in_features: the width of the features.
         out_features: the number of classes, or of regression targets.
         alpha: the penalty, one for each output, or `"auto"` to choose it with `ridge_cv` at each fit.
+        alphas: the candidates for `"auto"`, as in `ridge_cv`.
+        cv: as in `ridge_cv`.
+        loss: as in `ridge_cv`.
+        class_weight: `"balanced"`, or one number for each class. It multiplies `sample_weight`.
+        calibrate: divide the scores by a temperature that is fitted to held-out predictions, so that they are logits.
+            The order of the classes does not change.
+        standardize: as in `ridge`. It is folded into the weights, so `forward` takes raw features.
+        ignore_index: the class label of rows to leave out, or None.
         bias: whether to fit an intercept.
         solver: as in `ridge`.
         tol: as in `ridge`.
@@ -52,6 +55,8 @@ class SketchedRidgeHead(nn.Module):
 
     Attributes:
         alpha_: the penalty of the last fit. None before one, and after loading a `state_dict`.
+        report_: likewise, a record of the last fit. `converged` and `error_bound` are as in `Solution`. `alphas`,
+            `losses` and `cv` are as in `CVResult`, or None at a fixed alpha. `temperature` is None without `calibrate`.
 
     Examples:
         >>> features, labels = torch.randn(200, 1000), torch.randint(5, (200,))
@@ -66,39 +71,53 @@ class SketchedRidgeHead(nn.Module):
         out_features: int,
         alpha: Any = "auto",
         *,
+        alphas: Any = None,
+        cv: Any = "auto",
+        loss: Any = "mse",
+        class_weight: Any = None,
+        calibrate: bool = False,
+        standardize: bool = False,
+        ignore_index: int | None = IGNORE_INDEX,
         bias: bool = True,
         solver: Solver | None = None,
         tol: float | None = None,
         device: torch.device | str | None = None,
         dtype: torch.dtype | None = None,
     ) -> None:
-        super().__init__()
         check_count(in_features, "in_features")
         check_count(out_features, "out_features")
         check_flag(bias, "bias")
-        check_solver(solver)
-        check_tol(tol)
         if dtype is not None and not (isinstance(dtype, torch.dtype) and dtype.is_floating_point):
             raise ValueError(f"dtype must be a floating-point torch dtype, got {dtype!r}.")
-        self.in_features, self.out_features = int(in_features), int(out_features)
-        self.alpha = alpha.detach().clone() if isinstance(alpha, Tensor) else alpha
-        self.solver, self.tol = solver, tol
-        self._fixed_alpha()
-        self.alpha_: float | Tensor | None = None
-        self._is_fitted = False
-        device, size = check_device(device), self.in_features * self.out_features * (dtype or torch.float32).itemsize
+        device, size = check_device(device), in_features * out_features * (dtype or torch.float32).itemsize
         if device.type != "meta":
             cure = "If out_features comes from the largest label, number the classes from 0."
             require(size, device, f"a head of {out_features:,} × {in_features:,} weights", cure)
-        weight = torch.zeros(out_features, in_features, device=device, dtype=dtype)
-        self.weight = nn.Parameter(weight, requires_grad=False)
-        self.bias = nn.Parameter(weight.new_zeros(out_features), requires_grad=False) if bias else None
+        super().__init__(int(in_features), int(out_features), bias, device, dtype)
+        self.alpha, self.alphas, self.class_weight = (
+            value.detach().clone() if isinstance(value, Tensor) else value for value in (alpha, alphas, class_weight)
+        )
+        self.cv = list(cv) if isinstance(cv, Iterator) else cv  # a generator would serve only one fit
+        self.loss, self.calibrate, self.standardize, self.ignore_index = loss, calibrate, standardize, ignore_index
+        self.solver, self.tol = solver, tol
+        with torch.device("cpu"):
+            self._settings().warn_of_grid()
+        self.alpha_: float | Tensor | None = None
+        self.report_: Report | None = None
 
-    def forward(self, features: Tensor) -> Tensor:
-        """Scores for features of shape `(..., in_features)`. They are not calibrated logits."""
-        if not self._is_fitted:
-            raise RuntimeError("This SketchedRidgeHead is not fitted: call fit, fit_loader or load_state_dict first.")
-        return F.linear(features, self.weight, self.bias)
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(_ADDED_SINCE_FORMAT_1 | state)
+
+    def _settings(self) -> Settings:
+        names = (field.name for field in fields(Settings) if field.name != "fit_intercept")
+        return Settings(fit_intercept=self.bias is not None, **{name: getattr(self, name) for name in names})
+
+    def _fitting(self, generator: torch.Generator | None, progress: bool | None) -> Fitting:
+        if self.weight.is_meta and type(self.weight.data) is Tensor:
+            raise ValueError(
+                "The head is on the meta device, and cannot hold weights: call to_empty(device=...) first."
+            )
+        return Fitting(self._settings(), self.in_features, self.weight.dtype, self.weight.device, generator, progress)
 
     @torch.no_grad()
     def fit(
@@ -107,58 +126,31 @@ class SketchedRidgeHead(nn.Module):
         targets: Any = None,
         *,
         sample_weight: Any = None,
+        groups: Any = None,
         generator: torch.Generator | None = None,
         progress: bool | None = None,
     ) -> "SketchedRidgeHead":
         """Solve for the weights, and copy them in place. A fit that fails leaves the head as it was.
 
         Args:
-            features: `(n, in_features)`, of any kind that `ridge` takes; or an `Accumulator`, alone.
-            targets: integer class indices `(n,)`, which are coded one-hot; or values `(n, out_features)`. A
+            features: `(n, in_features)`, of any kind that `ridge` takes; or dense `(..., in_features)`, with a row for
+                each token or patch; or an `Accumulator`, alone.
+            targets: integer class indices `(...)`, which are coded one-hot; or values `(..., out_features)`. A
                 head with one output always regresses.
-            sample_weight: as in `ridge`.
+            sample_weight: one number, or one for each row or each sequence.
+            groups: as in `ridge_cv`, for each row or each sequence. By default each sequence or image is a group.
             generator: as in `ridge`.
             progress: as in `ridge`.
 
         Returns:
             The head.
         """
-        if isinstance(features, Accumulator):
-            if targets is not None or sample_weight is not None:
-                raise ValueError("An Accumulator holds its own targets and sample_weight: call fit(accumulator) alone.")
-            return self._fit_accumulator(features, generator, progress)
-        features, ranks = normalise(features, "features"), None
-        if isinstance(features, ColumnShard):
-            ranks = GroupComm(features.group)
-            shapes = ranks.all_gather(
-                ranks.raise_on_all_ranks(lambda: tuple(normalise(features.local, "features").shape))
-            )
-            shape = (*shapes[0][:-1], sum(shape[-1] for shape in shapes))
-        else:
-            shape = tuple(features.shape)
-        # Work where an accelerator is, whichever of the two has it.
-        device = result_device(features, None) if self.weight.is_cpu else self.weight.device
-
-        def checked_targets() -> Tensor:
-            check_width(shape, self.in_features)
-            weights = check_weights(sample_weight, shape[:1], work_device(device))
-            checked = check_targets(targets, shape[:1], work_device(device), "targets", weights)
-            checked = without_dead_rows(checked, weights)
-            return encode(check_head_targets(checked, self.out_features), self.out_features)
-
-        y = ranks.raise_on_all_ranks(checked_targets) if ranks else checked_targets()
-        if ranks:
-            ranks.require_same(**{"Whether alpha is 'auto'": isinstance(self.alpha, str)})
-        options: dict[str, Any] = {"solver": self.solver, "tol": self.tol, "fit_intercept": self.bias is not None}
-        options.update(device=device, sample_weight=sample_weight, generator=generator, progress=progress)
-        if self._fixed_alpha() is None:
-            solution = ridge_cv(features, y, **options).solution
-            assert solution is not None
-        else:
-            solution = ridge(features, y, self.alpha, **options)
-        return self._adopt(
-            ranks.concatenate(solution.coef, 0) if ranks else solution.coef, solution.intercept, solution.alpha
-        )
+        fitting = self._fitting(generator, progress)
+        if not isinstance(features, Accumulator):
+            return self._adopt(fitting.to_features(features, targets, sample_weight, groups))
+        if targets is not None or sample_weight is not None or groups is not None:
+            raise ValueError("An Accumulator holds its own targets, sample_weight and groups: call fit(accumulator).")
+        return self._adopt(fitting.to_accumulated(features._data))
 
     @torch.no_grad()
     def fit_loader(
@@ -174,17 +166,18 @@ class SketchedRidgeHead(nn.Module):
     ) -> "SketchedRidgeHead":
         """Run a backbone over a loader, and fit on its features.
 
-        The features are flattened and held once, in the dtype that the backbone gives.
+        Features whose last dimension is `in_features` are rows, one for each token or patch; others are flattened.
+        They are held once, in the dtype that the backbone gives, until their moments would cost less.
 
         Args:
             loader: batches of `(inputs, targets)`; or dicts with the targets under `"labels"`, `"label"`,
-                `"targets"`, `"target"` or `"y"`, and any weights under `"sample_weight"`. A dict's other keys are
-                passed by keyword if the backbone names them. Otherwise the one key left, or the one with a usual
-                name such as `"image"`, is its input. Any further keys are ignored.
+                `"targets"`, `"target"` or `"y"`, and perhaps `"sample_weight"` and `"groups"`. A dict's other tensors
+                go to the backbone by keyword, and its first argument may take the one with a usual name such as
+                `"image"`. A warning names any that it cannot take.
             backbone: a module or function that returns one tensor. A module runs in eval mode, on its own
                 device, and gets its modes back afterwards. None means that the inputs are the features.
-            unpack: for other batches, a function that returns `(inputs, targets)` or
-                `(inputs, targets, sample_weight)`.
+            unpack: for other batches, a function that returns `(inputs, targets)`, and may add `sample_weight`
+                and then `groups`.
             feature_device: where to hold the features; the head's device by default. Pass `"cpu"` if they do
                 not fit on the GPU.
             group: a process group, such as `torch.distributed.group.WORLD`, whose ranks each load their own
@@ -196,92 +189,18 @@ class SketchedRidgeHead(nn.Module):
         Returns:
             The head.
         """
-        ranks = None if group is None else GroupComm(group)
+        device = work_device(check_device(feature_device or self.weight.device))
+        return self._adopt(self._fitting(generator, progress).to_loader(loader, backbone, unpack, device, group))
 
-        def local_rows() -> Any:
-            Options(solver=self.solver, tol=self.tol, generator=generator).check()  # before the slow part
-            self._fixed_alpha()
-            device = work_device(check_device(feature_device or self.weight.device))
-            shape = self.out_features, self.in_features
-            with showing(progress):
-                return collect(loader, backbone, unpack, shape, self.weight.device, device, sharded=bool(ranks))
-
-        store = ranks.raise_on_all_ranks(local_rows) if ranks else local_rows()
-        if not (sum(ranks.all_gather(store.count)) if ranks else store.count):
-            raise ValueError("loader gave no batches. If it is a generator that has been used, make a new one.")
-        if ranks:
-            ranks.require_same(in_features=self.in_features, out_features=self.out_features)
-            ranks.require_same(
-                **{"The type of device": store.device.type, "torch's default dtype": torch.get_default_dtype()}
-            )
-        rows = rows_to_columns(store, ranks) if ranks else store.merged()
-        return self.fit(rows.features, rows.targets, sample_weight=rows.weights, generator=generator, progress=progress)
-
-    def _fit_accumulator(
-        self, accumulator: Accumulator, generator: torch.Generator | None, progress: bool | None
-    ) -> "SketchedRidgeHead":
-        data, outputs = accumulator._data, accumulator._outputs
-        if not len(accumulator):
-            raise ValueError("The accumulator is empty: call its update first.")
-        check_width((len(accumulator), accumulator.in_features), self.in_features)
-        if accumulator._has_labels and 1 < self.out_features < outputs:
-            raise ValueError(
-                f"The accumulator has seen the label {outputs - 1}, which is out of range for out_features="
-                f"{self.out_features}. A head never changes shape: make one with out_features={outputs}."
-            )
-        if not accumulator._has_labels and outputs != self.out_features:
-            raise ValueError(f"The accumulator holds {outputs} targets, but out_features={self.out_features}.")
-        if not isinstance(data, RowMoments):
-            rows = data.merged()
-            return self.fit(
-                rows.features, rows.targets, sample_weight=rows.weights, generator=generator, progress=progress
-            )
-        if isinstance(self.solver, Sketch):
-            raise ValueError(
-                "solver is a Sketch, which needs rows, but the accumulator holds moments: use solver=None."
-            )
-        if not data.total_weight > 0:
-            raise ValueError("sample_weight was zero for every row in the accumulator: add rows of positive weight.")
-        regresses_on_labels = accumulator._has_labels and self.out_features == 1
-        moments = data.with_labels_as_values() if regresses_on_labels else data.widened(self.out_features)
-        tol = self.tol or DEFAULT_TOL[compute_dtype(self.weight.dtype)]
-        with without_autocast(accumulator.device), np.errstate(all="ignore"):
-            coef, intercept, alpha = moments.solve(self._fixed_alpha(), self.bias is not None, tol)
-        return self._adopt(coef, intercept, alpha.to(self.weight.device) if np.ndim(self.alpha) else float(alpha[0]))
-
-    def _fixed_alpha(self) -> Tensor | None:
-        if not isinstance(self.alpha, str):
-            return check_alpha(self.alpha, (self.out_features,))
-        if self.alpha != "auto":
-            raise ValueError(f"alpha must be 'auto', a number, or one number for each output; got {self.alpha!r}.")
-        return None
-
-    def _adopt(self, coef: Tensor, intercept: Tensor, alpha: float | Tensor) -> "SketchedRidgeHead":
-        weight, bias = (tensor.to(self.weight.dtype).to(self.weight.device) for tensor in (coef.T, intercept))
-        limits, largest = torch.finfo(weight.dtype), float(coef.abs().max())
-        if not (weight.isfinite().all() and bias.isfinite().all()) or 0 < largest < limits.tiny:
-            raise ValueError(
-                f"The head's dtype, {weight.dtype}, cannot hold the fitted weights, the largest of which is "
-                f"{largest:.3g}. Give the head a wider dtype, or rescale the features."
-            )
-        with torch.inference_mode(self.weight.is_inference()), torch.no_grad():
-            self.weight.copy_(weight)
-            if self.bias is not None:
-                self.bias.copy_(bias)
-        self.alpha_, self._is_fitted = alpha, True
+    def _adopt(self, fitted: Fitted) -> "SketchedRidgeHead":
+        temperature = fitted.report.temperature
+        parts = fitted.coef.T, fitted.intercept
+        self._assign(*(part if temperature is None else part / temperature for part in parts))
+        self.alpha_, self.report_ = fitted.alpha, fitted.report
         return self
 
-    def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
-        super()._save_to_state_dict(destination, prefix, keep_vars)
-        # Without this, a checkpoint taken before the fit would load as a head that predicts zeros.
-        if not self._is_fitted and hasattr(destination, "_metadata"):
-            destination._metadata[prefix[:-1]]["unfitted"] = True
-
-    def _load_from_state_dict(self, state_dict: Any, prefix: str, local_metadata: Any, *arguments: Any) -> None:
-        super()._load_from_state_dict(state_dict, prefix, local_metadata, *arguments)
-        if getattr(state_dict.get(prefix + "weight"), "shape", None) == self.weight.shape:
-            self.alpha_ = None
-            self._is_fitted = not local_metadata.get("unfitted") or bool(self.weight.any())
+    def _forget_fit(self) -> None:
+        self.alpha_ = self.report_ = None
 
     def extra_repr(self) -> str:
         return f"in_features={self.in_features}, out_features={self.out_features}, alpha={self.alpha!r}"

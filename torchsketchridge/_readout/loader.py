@@ -1,88 +1,189 @@
-"""Running a backbone over a loader."""
+"""From a loader's batches to checked rows."""
 
-import contextlib
-import inspect
-import itertools
+import copy
+import math
+from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Mapping
+from dataclasses import replace
 from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
+from torch.utils import data as torch_data
 from torch.utils.data import DataLoader, Dataset, DistributedSampler, IterableDataset
 
-from .._checks import as_tensor
+from .._backend.host import CPU
+from .._checks import as_tensor, check_finite
 from .._progress import track
+from .._selection.dependence import NOTABLE_SHARE
 from .._warnings import warn
-from .rows import Rows, RowStore, check_head_targets
+from .backbone import Backbone
+from .collection import Collection
+from .rows import IMPLIED, Rows, read_batch
+from .settings import Settings
 
 _TARGET_KEYS = ("labels", "label", "targets", "target", "y")
-_INPUT_KEYS = ("pixel_values", "image", "images", "inputs", "input", "features", "x")
 _BATCH_FORMS = (
     "fit_loader wants (inputs, targets), or a dict with the targets under one of "
     f"{', '.join(map(repr, _TARGET_KEYS))}. For anything else, pass unpack=lambda batch: (inputs, targets)"
 )
+Unpack = Callable[[Any], tuple[Any, ...]]
+
+
+class BatchError(ValueError):
+    """A fault of the batch itself, rather than one that the backbone raised."""
 
 
 def collect(
     loader: Iterable[Any],
-    backbone: Callable[..., Any] | None,
-    unpack: Callable[[Any], tuple[Any, ...]] | None,
-    shape: tuple[int, int],
-    head_device: torch.device,
-    store_device: torch.device,
-    *,
-    sharded: bool,
-) -> RowStore:
-    """The features and targets of every batch, for a head whose weight has `shape`."""
+    backbone: Backbone,
+    unpack: Unpack | None,
+    settings: Settings,
+    data: Collection,
+    rank: int | None,
+) -> Collection:
+    """`data` with every batch added. `rank` is this process's, if others load rows too."""
     if not isinstance(loader, Iterable) and not hasattr(loader, "__getitem__"):
         raise ValueError(f"loader must be an iterable of batches, got {type(loader).__name__}.")
     if isinstance(loader, Dataset) and not isinstance(loader, IterableDataset):
         raise ValueError("loader is a Dataset, which gives single samples: pass DataLoader(dataset, batch_size=64).")
-    if backbone is not None and not callable(backbone):
-        raise ValueError(f"backbone must be a module or a function, got {type(backbone).__name__}.")
-    # Sharded rows are passed on and freed a segment at a time, so they must not go in one block.
-    store = RowStore(shape[1], store_device, 0 if sharded else _expected_rows(loader))
-    sampler = _distributed_sampler(loader)
-    limit = _rows_before_padding(sampler) if sampler is not None and sharded else None
-    if sampler is not None and sampler.num_replicas > 1 and not sharded:
-        warn(
-            "loader has a DistributedSampler, but group is None, so this head sees only this rank's rows. "
-            "Pass group=torch.distributed.group.WORLD to fit on all of them.",
-            UserWarning,
-        )
-    with _evaluating(backbone):
-        for number, batch in enumerate(track(loader, "features", "batch")):
+    if rank is None:  # shared rows are passed on and freed a segment at a time, so they must not go in one block
+        data = data.expecting(_expected_rows(loader), settings.out_features)
+    remaining, reader = _samples_to_keep(loader, rank is not None), _Reader(loader, backbone, unpack, data.store.width)
+    options = {"in_features": data.store.width, "outputs": settings.out_features, "ignore_index": settings.ignore_index}
+    screens: list[tuple[int, Tensor]] = []
+    with backbone.evaluating():
+        for number, batch in enumerate(track(reader.loader, "features", "batch")):
             try:
-                inputs, targets, weights = _split(batch, backbone, unpack)
-            except ValueError as error:
+                parts = reader.read(batch)
+            except BatchError as error:
                 raise ValueError(f"Batch {number} of the loader: {error}") from None
-            output = inputs if backbone is None else _run(backbone, inputs, head_device)
             try:
-                rows = Rows.checked(_flatten(output), targets, weights, shape[1], store_device)
-                targets = check_head_targets(rows.targets, shape[0])
-                store.require_like(targets)
+                if remaining < len(parts[0]):
+                    parts = [part[: int(remaining)] if _has_length(part) else part for part in parts]
+                remaining -= len(parts[0])
+                rows = read_batch(*parts, first_sequence=data.sequences + (rank or 0) * 2**40, **options)
+                if rows is None:
+                    continue
+                if rows.features.device == CPU:
+                    check_finite(rows.features, "features")
+                else:  # looking now would make the host wait for the device
+                    screens.append((number, rows.features.isfinite().all()))
+                data = data.plus(rows if settings.is_balanced else replace(rows, weights=settings.weights_for(rows)))
             except ValueError as error:
-                raise ValueError(f"Batch {number} of the loader: {error}") from None
-            kept = slice(None if limit is None else limit - store.count)
-            if len(targets[kept]):
-                weights = None if rows.weights is None else rows.weights[kept]
-                store.append(Rows(rows.features[kept], targets[kept], weights))
-    return store
+                raise type(error)(f"Batch {number} of the loader: {error}") from None
+    if screens and not all(passed := torch.stack([screen for _, screen in screens]).tolist()):
+        raise ValueError(f"Batch {screens[passed.index(False)][0]} of the loader: features contains NaN or infinity.")
+    return data
 
 
-@contextlib.contextmanager
-def _evaluating(backbone: Any) -> Iterator[None]:
-    owner = getattr(backbone, "__self__", backbone)  # a bound method, such as model.forward_features
-    modes = [(module, module.training) for module in owner.modules()] if isinstance(owner, nn.Module) else []
-    try:
-        if modes:
-            owner.eval()
-        yield
-    finally:
-        for module, training in modes:  # parents first, and through train(), which a module may override
-            if module.training != training:
-                module.train(training)
-            module.training = training
+def _has_length(value: Any) -> bool:
+    return bool(value.ndim) if hasattr(value, "ndim") else hasattr(value, "__len__")
+
+
+def telling_groups(rows: Rows) -> Tensor | None:
+    """None where they would only cost time, or where there is one group, which cannot be held out."""
+    if rows.groups is None:
+        return None
+    count = len((rows.groups if rows.weights is None else rows.groups[rows.weights > 0]).unique())
+    is_implied = bool((rows.groups < IMPLIED // 2).all())
+    return None if is_implied and not 1 < count < (1 - NOTABLE_SHARE) * len(rows) else rows.groups
+
+
+class _Reader:
+    """Takes each batch apart, and runs the backbone."""
+
+    def __init__(self, loader: Any, backbone: Backbone, unpack: Unpack | None, width: int) -> None:
+        self._backbone, self._unpack, self._width = backbone, unpack, width
+        self._is_default_collated = getattr(loader, "collate_fn", None) is torch_data.default_collate
+        self._indices: deque[list[int]] = deque()
+        self.loader = loader
+        if _may_repeat(loader):
+            self.loader = copy.copy(loader)  # DataLoader refuses a new sampler, so the copy's is set directly
+            vars(self.loader).update(batch_sampler=_Recorder(loader.batch_sampler, self._indices), _iterator=None)
+
+    def read(self, batch: Any) -> list[Any]:
+        """The features, targets, weights and groups."""
+        output, targets, weights, groups = self._run(batch)
+        if isinstance(output, Mapping | tuple):
+            raise BatchError(
+                f"the features are a {type(output).__name__}, not one tensor. Wrap the backbone in a module whose "
+                "forward picks them, such as output.last_hidden_state."
+            )
+        try:
+            features = as_tensor(self._uncollated(output, "features"), "features")
+            targets, weights = self._uncollated(targets, "targets"), self._uncollated(weights, "sample_weight")
+        except ValueError as error:
+            raise BatchError(error) from None
+        if features.ndim < 2:
+            raise BatchError(f"features has shape {tuple(features.shape)}, with no batch dimension: add one.")
+        is_per_position = features.shape[-1] == self._width or features.shape[1] == self._width
+        if features.ndim > 2 and (math.prod(features.shape[1:]) == self._width or not is_per_position):
+            is_one_position = features.shape[-1] == self._width and getattr(targets, "shape", ()) == features.shape[:-1]
+            features = features if is_one_position else features.flatten(1)
+        indices = self._indices.popleft() if self._indices else ()
+        if groups is None and len(indices) == len(features) and all(isinstance(index, int) for index in indices):
+            groups = torch.tensor(indices, device=CPU) + IMPLIED
+        return [features, targets, weights, groups]
+
+    def _run(self, batch: Any) -> tuple[Any, Any, Any, Any]:
+        if self._unpack is not None:
+            parts = self._unpack(batch)
+            if not isinstance(parts, tuple | list) or len(parts) not in (2, 3, 4):
+                raise BatchError("unpack must return (inputs, targets), and then may add sample_weight and groups.")
+            inputs, targets, weights, groups = [*parts, None, None][:4]
+            return self._backbone(inputs), targets, weights, groups
+        if isinstance(batch, tuple | list) and len(batch) == 2:
+            return self._backbone(batch[0]), batch[1], None, None
+        if not isinstance(batch, Mapping):
+            length = f" of {len(batch)} items" if isinstance(batch, tuple | list) else ""
+            raise BatchError(f"it is a {type(batch).__name__}{length}, but {_BATCH_FORMS}.")
+        target_keys = [key for key in _TARGET_KEYS if key in batch]
+        rest = {key: value for key, value in batch.items() if key not in (*target_keys, "sample_weight", "groups")}
+        arrangement = self._backbone.arrange(rest)
+        if len(target_keys) != 1 or arrangement is None:
+            raise BatchError(f"its keys {list(batch)} do not say which are the inputs and targets. {_BATCH_FORMS}.")
+        output = self._backbone.on_dict(rest, *arrangement)
+        return output, batch[target_keys[0]], batch.get("sample_weight"), batch.get("groups")
+
+    def _uncollated(self, value: Any, name: str) -> Any:
+        """The default collate turns each sample's list into a list of columns. Any other may give a list of rows."""
+        if not (isinstance(value, list) and value and all(isinstance(v, Tensor) and v.ndim == 1 for v in value)):
+            return value
+        if self._is_default_collated:
+            return torch.stack(value, 1)
+        if len(value) == len(value[0]) > 1 or (name == "features" and len(value) == self._width != len(value[0])):
+            raise ValueError(
+                f"{name} is a list of tensors, which may be rows, or the columns that a DataLoader makes when it "
+                "collates lists. Give each sample's values as one tensor, or stack them in unpack."
+            )
+        return value
+
+
+class _Recorder:
+    """A batch sampler that notes the indices of each batch, so that a sample's copies can be held out together."""
+
+    def __init__(self, sampler: Any, record: deque[list[int]]) -> None:
+        self._sampler, self._record = sampler, record
+
+    def __len__(self) -> int:
+        return len(self._sampler)
+
+    def __iter__(self) -> Iterator[Any]:
+        for indices in self._sampler:
+            self._record.append([index.item() if hasattr(index, "item") else index for index in indices])
+            yield indices
+
+
+def _may_repeat(loader: Any) -> bool:
+    if type(loader) is not DataLoader or isinstance(loader.dataset, IterableDataset) or loader.batch_sampler is None:
+        return False
+    sampler = getattr(loader.batch_sampler, "sampler", None)
+    if type(sampler) is torch_data.RandomSampler:
+        is_plain = not sampler.replacement and sampler.num_samples <= len(sampler.data_source)
+    else:
+        is_plain = type(sampler) in (torch_data.SequentialSampler, DistributedSampler)
+    return not is_plain and getattr(loader, "in_order", True)
 
 
 def _expected_rows(loader: Any) -> int:
@@ -94,69 +195,17 @@ def _expected_rows(loader: Any) -> int:
         return 0
 
 
-def _distributed_sampler(loader: Any) -> DistributedSampler | None:
+def _samples_to_keep(loader: Any, is_shared: bool) -> float:
+    """DistributedSampler evens out the ranks with repeated samples, which come last and would count twice."""
     sampler = getattr(getattr(loader, "batch_sampler", None), "sampler", None)
-    return sampler if isinstance(sampler, DistributedSampler) else None
-
-
-def _rows_before_padding(sampler: DistributedSampler) -> int:
-    """DistributedSampler evens out the ranks with repeated rows, which come last and would count twice."""
-    return len(range(sampler.rank, len(sampler.dataset), sampler.num_replicas))  # type: ignore[arg-type]
-
-
-def _split(batch: Any, backbone: Any, unpack: Callable[[Any], tuple[Any, ...]] | None) -> tuple[Any, Any, Any]:
-    if unpack is not None:
-        parts = unpack(batch)
-        if not isinstance(parts, tuple | list) or len(parts) not in (2, 3):
-            raise ValueError("unpack must return (inputs, targets) or (inputs, targets, sample_weight).")
-        return parts[0], parts[1], parts[2] if len(parts) == 3 else None
-    if isinstance(batch, tuple | list) and len(batch) == 2:
-        return batch[0], batch[1], None
-    if not isinstance(batch, Mapping):
-        length = f" of {len(batch)} items" if isinstance(batch, tuple | list) else ""
-        raise ValueError(f"it is a {type(batch).__name__}{length}, but {_BATCH_FORMS}.")
-    target_keys = [key for key in _TARGET_KEYS if key in batch]
-    rest = {key: value for key, value in batch.items() if key not in (*target_keys, "sample_weight")}
-    inputs = _choose_inputs(rest, backbone)
-    if len(target_keys) != 1 or inputs is None:
-        raise ValueError(f"its keys {list(batch)} do not say which are the inputs and targets. {_BATCH_FORMS}.")
-    return inputs, batch[target_keys[0]], batch.get("sample_weight")
-
-
-def _choose_inputs(candidates: dict[str, Any], backbone: Any) -> Any:
-    """The keys that the backbone takes by name, or else the one that looks like its input."""
-    parameters: Mapping[str, inspect.Parameter] = {}
-    with contextlib.suppress(TypeError, ValueError):  # no backbone, or one without a signature
-        parameters = inspect.signature(getattr(backbone, "forward", backbone)).parameters
-    if named := {key: value for key, value in candidates.items() if key in parameters}:
-        return named
-    likely = [key for key in candidates if key in _INPUT_KEYS or len(candidates) == 1]
-    if len(likely) == 1:
-        return candidates[likely[0]]
-    takes_any = any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters.values())
-    return candidates if takes_any and candidates else None
-
-
-def _run(backbone: Callable[..., Any], inputs: Any, default_device: torch.device) -> Any:
-    owner = getattr(backbone, "__self__", backbone)
-    tensors = itertools.chain(owner.parameters(), owner.buffers()) if isinstance(owner, nn.Module) else iter(())
-    inputs = _move(inputs, next((tensor.device for tensor in tensors), default_device))
-    return backbone(**inputs) if isinstance(inputs, Mapping) else backbone(inputs)
-
-
-def _move(value: Any, device: torch.device) -> Any:
-    if isinstance(value, Mapping):
-        return {key: _move(item, device) for key, item in value.items()}
-    if type(value) in (list, tuple):
-        return type(value)(_move(item, device) for item in value)
-    return value.to(device) if isinstance(value, Tensor) else value
-
-
-def _flatten(output: Any) -> Tensor:
-    if isinstance(output, Mapping | tuple):
-        raise ValueError(
-            f"the features are a {type(output).__name__}, not one tensor. Wrap the backbone in a module whose forward "
-            "picks them, such as output.last_hidden_state."
+    if not isinstance(sampler, DistributedSampler):
+        return math.inf
+    if is_shared:
+        return len(range(sampler.rank, len(sampler.dataset), sampler.num_replicas))  # type: ignore[arg-type]
+    if sampler.num_replicas > 1:
+        warn(
+            "loader has a DistributedSampler, but group is None, so this head sees only this rank's rows. "
+            "Pass group=torch.distributed.group.WORLD to fit on all of them.",
+            UserWarning,
         )
-    features = as_tensor(output, "features")
-    return features.flatten(1) if features.ndim > 2 else features
+    return math.inf

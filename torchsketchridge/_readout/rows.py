@@ -1,16 +1,21 @@
-"""Checked batches of rows, and a store that holds them once."""
+"""Checked batches of rows. Features stay where they are; all the rest is on the host, so that no check waits."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass
+import hashlib
+import math
+from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from .._backend.host import CPU
 from .._backend.memory import require
-from .._checks import as_tensor, check_finite, check_targets, check_weights, without_dead_rows
+from .._checks import as_tensor, check_targets, check_weights, without_dead_rows
+from .._selection.splits import group_labels
 
-_SEGMENT_BYTES = 1 << 26
+IGNORE_INDEX = -100
+IMPLIED = -(2**62)  # the codes of groups that the user did not give, such as sequences, lie around this
 
 
 def are_labels(targets: Tensor) -> bool:
@@ -18,9 +23,13 @@ def are_labels(targets: Tensor) -> bool:
 
 
 def check_width(shape: tuple[int, ...], in_features: int) -> None:
-    if len(shape) != 2 or shape[1] != in_features:
-        cure = "Flatten them with features.flatten(1)." if len(shape) > 2 else "Make the two agree."
-        raise ValueError(f"features has shape {shape}, but in_features={in_features} needs (n, {in_features}). {cure}")
+    if len(shape) < 2 or shape[-1] != in_features:
+        cure = "Flatten them with features.flatten(1)" if math.prod(shape[1:]) == in_features else "Make the two agree"
+        if len(shape) > 2 and shape[1] == in_features:
+            cure = "For a row at each position, put the channels last with features.movedim(1, -1)"
+        raise ValueError(
+            f"features has shape {shape}, but in_features={in_features} needs (..., {in_features}). {cure}."
+        )
 
 
 def check_labels(labels: Tensor, classes: int | None) -> Tensor:
@@ -30,22 +39,9 @@ def check_labels(labels: Tensor, classes: int | None) -> Tensor:
         allowed = "from 0 up" if classes is None else f"from 0 to {classes - 1}, as out_features={classes}"
         raise ValueError(
             f"targets holds the label {int(labels[wrong][0])}, which is out of range: class labels run {allowed}. "
-            "For regression, pass floating-point targets."
+            "To leave it out, give it as ignore_index. For regression, pass floating-point targets."
         )
     return labels
-
-
-def check_head_targets(targets: Tensor, out_features: int) -> Tensor:
-    """Class indices of shape (n,), or floating-point values of shape (n, out_features)."""
-    if are_labels(targets) and out_features > 1:
-        return check_labels(targets, out_features)
-    values = targets.reshape(len(targets), -1)
-    if values.shape[1] != out_features:
-        raise ValueError(
-            f"targets has shape {tuple(targets.shape)} and dtype {targets.dtype}, but out_features={out_features}: "
-            f"pass integer class labels of shape (n,), or values of shape (n, {out_features})."
-        )
-    return values if values.is_floating_point() else values.double()
 
 
 def encode(targets: Tensor, width: int) -> Tensor:
@@ -58,89 +54,122 @@ def encode(targets: Tensor, width: int) -> Tensor:
 
 @dataclass(frozen=True)
 class Rows:
-    features: Any  # a tensor, or a rank's columns
-    targets: Tensor
-    weights: Tensor | None
+    features: Any  # (n, p): a tensor, or in `fit` any kind of X
+    targets: Tensor  # (n,) class indices, or (n, k) values
+    weights: Tensor | None = None
+    groups: Tensor | None = None  # (n,) codes, which mean the same in every batch and process
 
-    @staticmethod
-    def checked(features: Any, targets: Any, weights: Any, in_features: int, device: torch.device) -> "Rows":
-        """One batch, detached. Its targets and weights are copies on `device`."""
-        features = as_tensor(features, "features").detach()
-        check_width(tuple(features.shape), in_features)
-        if not len(features):
-            raise ValueError("features has no rows: skip empty batches.")
-        weights = check_weights(weights, (len(features),), device, allow_all_zero=True)
-        check_finite(features, "features", weights)
-        targets = check_targets(targets, (len(features),), device, "targets", weights).detach().clone()
-        if weights is None:
-            return Rows(features, targets, None)
-        return Rows(without_dead_rows(features, weights), without_dead_rows(targets, weights), weights.detach().clone())
+    def __len__(self) -> int:
+        return len(self.targets)
 
-
-class RowStore:
-    """Rows in a few large segments. Merging frees each segment as it goes, so the rows are never held twice."""
-
-    def __init__(self, width: int, device: torch.device, expected_rows: int = 0) -> None:
-        self.width, self.device, self._expected_rows = width, device, expected_rows
-        self.count = 0
-        self._segments: list[Tensor] = []
-        self._unused = 0  # rows at the end of the last segment
-        self._targets: list[Tensor] = []
-        self._weights: list[Tensor | None] = []
-
-    def append(self, rows: Rows) -> None:
-        size, dtype = len(rows.features), rows.features.dtype
-        if size > self._unused or dtype != self._segments[-1].dtype:
-            row_bytes = self.width * dtype.itemsize
-            capacity = max(size, self._expected_rows - self.count, min(4 * self.count, _SEGMENT_BYTES // row_bytes))
-            cure = "Use fewer rows or features, half precision, or an Accumulator if there are more rows than features."
-            require(capacity * row_bytes, self.device, f"holding {capacity:,} × {self.width:,} features", cure)
-            segment = torch.empty(capacity, self.width, dtype=dtype, device=self.device)
-            self._trim()
-            self._segments.append(segment)
-            self._unused = capacity
-        start = len(self._segments[-1]) - self._unused
-        self._segments[-1][start : start + size] = rows.features.to(self.device)
-        self._unused, self.count = self._unused - size, self.count + size
-        self._targets.append(rows.targets)
-        self._weights.append(rows.weights)
-
-    def require_like(self, targets: Tensor) -> None:
-        if self._targets and targets.ndim != self._targets[0].ndim:
-            raise ValueError("targets are class labels in some batches and values in others: keep to one kind.")
-
-    def _trim(self) -> None:
-        if self._unused:
-            self._segments[-1], self._unused = self._segments[-1][: -self._unused], 0
+    def take(self, index: Tensor | slice) -> "Rows":
+        """By a slice, or an index on the host."""
+        there = index if isinstance(index, slice) else index.to(self.features.device, non_blocking=True)
+        others = (None if part is None else part[index] for part in (self.weights, self.groups))
+        return Rows(self.features[there], self.targets[index], *others)
 
     @property
-    def dtype(self) -> torch.dtype:
-        dtype = self._segments[0].dtype
-        for segment in self._segments:
-            dtype = torch.promote_types(dtype, segment.dtype)
-        return dtype
+    def all_weights(self) -> Tensor:
+        return torch.ones(len(self), dtype=torch.float64, device=CPU) if self.weights is None else self.weights
 
-    def drain(self) -> Iterator[Tensor]:
-        """Hand over the segments, keeping no reference to them."""
-        self._trim()
-        while self._segments:
-            yield self._segments.pop(0)
 
-    def targets_and_weights(self) -> tuple[Tensor, Tensor | None]:
-        if all(weights is None for weights in self._weights):
-            return torch.cat(self._targets), None
-        ones = torch.ones(1, dtype=torch.float64, device=self.device)
-        pairs = zip(self._targets, self._weights, strict=True)
-        return torch.cat(self._targets), torch.cat([ones.expand(len(t)) if w is None else w for t, w in pairs])
+def read_rows(
+    features: Any,
+    targets: Any,
+    weights: Any,
+    groups: Any,
+    *,
+    in_features: int,
+    outputs: int | None,
+    ignore_index: int | None,
+    first_sequence: int = 0,
+) -> tuple[Rows, Tensor | None]:
+    """Rows from features of shape (..., in_features), and a mask of those to keep if some labels are ignored.
 
-    def merged(self) -> Rows:
-        """All the rows. The features are the store's own memory."""
-        self._trim()
-        if len(self._segments) > 1:
-            whole = torch.empty(self.count, self.width, dtype=self.dtype, device=self.device)
-            start = 0
-            for index in range(len(self._segments)):  # the store is whole after each turn, even if interrupted
-                part = whole[start : start + len(self._segments[index])]
-                self._segments[index], start = part.copy_(self._segments[index]), start + len(part)
-            self._segments = [whole]
-        return Rows(self._segments[0], *self.targets_and_weights())
+    `outputs` is a head's, or None for an accumulator. The sequences are numbered from `first_sequence`.
+    """
+    shape = tuple(features.shape)
+    check_width(shape, in_features)
+    lead, count = shape[:-1], math.prod(shape[:-1])
+    targets = as_tensor(targets, "targets").detach().to(CPU)
+    if len(lead) > 1 and tuple(targets.shape[: len(lead)]) != lead:
+        raise ValueError(
+            f"features has shape {shape}, which is a row for each of {lead} positions, but targets has shape "
+            f"{tuple(targets.shape)}. Give a target for each position, or pool the features over the positions."
+        )
+    if weights is not None and len(lead) > 1:
+        weights = _at_each_position(as_tensor(weights, "sample_weight"), lead)
+    weights = check_weights(weights, (count,), CPU, allow_all_zero=True)
+    codes = _group_codes(groups, lead, weights, first_sequence)
+    targets = targets.flatten(0, len(lead) - 1) if len(lead) > 1 else targets
+    targets = without_dead_rows(check_targets(targets, (count,), CPU, "targets", weights), weights)
+    if outputs is not None and outputs > 1 and targets.shape[1:] == (1,) and not targets.is_floating_point():
+        targets = targets[:, 0]
+
+    keep = None
+    if are_labels(targets) and outputs != 1:
+        targets = targets.long()
+        if ignore_index is not None and (targets == ignore_index).any():
+            keep = targets != ignore_index
+            targets = targets * keep
+        targets = check_labels(targets, outputs)
+    else:
+        targets = _check_values(targets, outputs)
+    weights = None if weights is None else weights.detach().clone()
+    return Rows(features if len(lead) == 1 else features.reshape(count, -1), targets.clone(), weights, codes), keep
+
+
+def read_batch(features: Any, targets: Any, weights: Any, groups: Any, **settings: Any) -> Rows | None:
+    """A dense batch without its ignored rows, or None if it has no others."""
+    features = as_tensor(features, "features").detach()
+    if features.ndim and 0 in features.shape[: max(1, features.ndim - 1)]:
+        return None
+    rows, keep = read_rows(features, targets, weights, groups, **settings)
+    if keep is not None:
+        rows = rows.take(keep.nonzero()[:, 0])
+    if rows.weights is not None and not rows.weights.all():
+        rows = replace(rows, features=without_dead_rows(rows.features, rows.weights))
+    return rows if len(rows) else None
+
+
+def _check_values(targets: Tensor, outputs: int | None) -> Tensor:
+    values = targets.reshape(len(targets), -1)
+    if outputs is not None and values.shape[1] != outputs:
+        raise ValueError(
+            f"targets has shape {tuple(targets.shape)} and dtype {targets.dtype}, but out_features={outputs}: "
+            f"pass integer class labels of shape (n,), or values of shape (n, {outputs})."
+        )
+    return values if values.is_floating_point() and outputs is not None else values.double()
+
+
+def _at_each_position(values: Tensor, lead: tuple[int, ...]) -> Tensor:
+    """From one value for each sequence, or for each position. Any other shape is left for its own check."""
+    if values.shape == lead[:1]:
+        values = values.view(-1, *[1] * (len(lead) - 1)).expand(lead)
+    return values.flatten() if values.shape == lead else values
+
+
+def _group_codes(groups: Any, lead: tuple[int, ...], weights: Tensor | None, first_sequence: int) -> Tensor | None:
+    if groups is None and len(lead) == 1:
+        return None
+    if groups is None:
+        return _at_each_position(own_groups(first_sequence, lead[0]), lead)
+    if len(lead) > 1 and np.shape(groups)[: len(lead)] == lead:
+        groups = groups.flatten() if isinstance(groups, Tensor) else np.asarray(groups).ravel()
+    count = math.prod(lead)
+    is_per_sequence = len(lead) > 1 and np.shape(groups)[:1] == lead[:1]
+    is_live = np.ones(lead[0], bool) if is_per_sequence else np.ones(count, bool) if weights is None else weights > 0
+    codes = torch.tensor([_code(label) for label in group_labels(groups, np.asarray(is_live))], device=CPU)
+    return _at_each_position(codes, lead) if is_per_sequence else codes
+
+
+def own_groups(first: int, count: int) -> Tensor:
+    """Codes that no label has, for sequences or lone rows."""
+    return torch.arange(first, first + count, device=CPU) + IMPLIED
+
+
+def _code(label: Any) -> int:
+    """Integers are their own codes, so that consecutive ones spread evenly over the folds."""
+    if isinstance(label, int | float) and abs(label) < 2**63 and label == int(label):
+        return int(label)
+    return int.from_bytes(hashlib.blake2b(repr(label).encode(), digest_size=7).digest(), "little") + 2**61

@@ -83,7 +83,7 @@ def select(inputs: Inputs, call: Call, choice: Choice) -> Selection:
         if isinstance(choice.cv, str) and choice.cv == "reml" and choice.loss != "mse":
             raise ValueError("cv='reml' chooses by likelihood, so loss has no effect: drop it, or use cv='auto'.")
         loss = make_loss(choice.loss, problem.select_active(y), choice.alpha_per_target)
-        return _check_alphas(choice.alphas, choice.cv), Task(problem, y, loss)
+        return check_alphas(choice.alphas, choice.cv), Task(problem, y, loss)
 
     alphas, task = inputs.comm.raise_on_all_ranks(checked)
     inputs.require_same(alphas=alphas, loss=type(task.loss).__name__, alpha_per_target=choice.alpha_per_target)
@@ -224,7 +224,7 @@ def _require_room(inputs: Inputs, alphas: int, targets: int, refits: bool) -> No
     inputs.comm.raise_on_all_ranks(lambda: require(*arguments))
 
 
-def _check_alphas(alphas: Any, cv: Any) -> Array | None:
+def check_alphas(alphas: Any, cv: Any) -> Array | None:
     if alphas is None:
         return None
     grid = torch.atleast_1d(as_tensor(alphas, "alphas").detach())

@@ -13,7 +13,7 @@ from .estimate import NoEstimateError
 from .method import Curve, Method, Task, pooled
 
 _STEP = math.sqrt(10)
-_EDGE_GAIN = 0.02
+EDGE_GAIN = 0.02
 _SLOPE = 0.005  # the fall in the loss over one step for which the default grid goes on
 _MOST_EDGE_TARGETS = 256
 # In units of ‖A‖_F². Under the first, float64 cannot confirm a fit to six digits. Over the second, the fit no longer
@@ -115,7 +115,7 @@ def look_past_edge(method: Method, task: Task, grid: Array, chosen: Array, squar
         return
     # A variance component is wanted for itself, so half a unit of log likelihood counts.
     is_likelihood = method.name == "reml"
-    least_gain = min(_EDGE_GAIN, 1 / problem.design.centred_dim) if is_likelihood else _EDGE_GAIN
+    least_gain = min(EDGE_GAIN, 1 / problem.design.centred_dim) if is_likelihood else EDGE_GAIN
     for side, edge, direction in (("largest", float(grid.max()), 1), ("smallest", float(grid.min()), -1)):
         at_edge = np.flatnonzero(chosen == edge)
         # With an alpha for each target, some fall at an edge by chance.
@@ -136,9 +136,12 @@ def look_past_edge(method: Method, task: Task, grid: Array, chosen: Array, squar
         gain = float((squared[sample].mean() - losses.min()) * len(at_edge) / squared.sum())
         if gain > least_gain:
             effect = "has a higher likelihood" if is_likelihood else f"lowers the held-out squared error by {gain:.0%}"
-            warn(
-                f"The chosen alpha, {edge:.3g}, is the {side} of alphas, at the edge of the grid, and "
-                f"{float(beyond[losses.argmin()]):.3g} {effect}. "
-                "Widen alphas, or pass alphas=None for a grid that follows the data's scale.",
-                UserWarning,
-            )
+            warn_of_edge(edge, side, float(beyond[losses.argmin()]), effect)
+
+
+def warn_of_edge(edge: float, side: str, better: float, effect: str) -> None:
+    warn(
+        f"The chosen alpha, {edge:.3g}, is the {side} of alphas, at the edge of the grid, and {better:.3g} {effect}. "
+        "Widen alphas, or pass alphas=None for a grid that follows the data's scale.",
+        UserWarning,
+    )

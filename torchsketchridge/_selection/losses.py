@@ -83,12 +83,16 @@ class UserLoss(Loss):
         return losses.to(y.device).double().expand(k)
 
 
+def check_loss(loss: Any) -> None:
+    if not callable(loss) and (not isinstance(loss, str) or loss not in ("mse", "error_rate", "correlation")):
+        raise ValueError(f"loss must be 'mse', 'error_rate', 'correlation' or f(predictions, y); got {loss!r}.")
+
+
 def make_loss(loss: Any, y: Tensor, per_target: bool) -> Loss | None:
     """From the argument, and y at the rows of positive weight. None stands for squared error."""
     if isinstance(loss, Loss):
         return loss
     if callable(loss):
         return UserLoss(loss, per_target)
-    if not isinstance(loss, str) or loss not in ("mse", "error_rate", "correlation"):
-        raise ValueError(f"loss must be 'mse', 'error_rate', 'correlation' or f(predictions, y); got {loss!r}.")
+    check_loss(loss)
     return ErrorRate(y, per_target) if loss == "error_rate" else Correlation() if loss == "correlation" else None

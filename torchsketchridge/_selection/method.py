@@ -221,6 +221,21 @@ def pooled(losses: Array, per_target: bool) -> Array:
     return losses if per_target else losses.mean(1, keepdims=True)
 
 
+def best_indices(curve: Curve, loss: Loss | None, per_target: bool) -> Array:
+    """For each target, the index of its alpha."""
+    squared, chosen = pooled(curve.squared, per_target), pooled(curve.chosen, per_target)
+    chosen = np.where(curve.resolved[:, None], chosen, np.inf)
+    lowest = chosen.min(0)
+    if not (lowest < np.inf).all():
+        raise ValueError(
+            "No candidate in alphas has a finite held-out loss. Try larger alphas, less extreme weights, or a "
+            "smaller scale for y."
+        )
+    is_tied = chosen <= lowest + 1e-12 * np.abs(lowest)
+    tie_break = 0 if loss is not None and loss.first_wins_ties else np.minimum(squared, 1e308)
+    return np.broadcast_to(np.where(is_tied, tie_break, np.inf).argmin(0), curve.squared.shape[1])
+
+
 def _finite_or_inf(losses: Array) -> Array:
     return np.where(np.isfinite(losses), losses, np.inf)
 

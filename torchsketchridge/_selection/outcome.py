@@ -7,9 +7,8 @@ from torch import Tensor
 
 from .._backend.host import Array
 from .likelihood import Likelihood
-from .method import Curve, Method, Task
+from .method import Curve, Method, Task, best_indices
 from .predictions import held_out_predictions
-from .search import best_indices
 
 
 @dataclass
@@ -24,7 +23,7 @@ class Outcome:
 
 def choose_on(method: Method, task: Task, curve: Curve, per_target: bool, is_continuous: bool) -> Outcome:
     """`is_continuous` lets a likelihood be maximised between the curve's alphas."""
-    best = best_indices(curve, task, per_target)
+    best = best_indices(curve, task.loss, per_target)
     if is_continuous and isinstance(method, Likelihood):
         alpha = method.maximise(task, curve, per_target)
         squared, chosen = method.losses(task, alpha[None])

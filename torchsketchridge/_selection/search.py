@@ -1,6 +1,7 @@
 """Which rows to hold out and by what method, and the curve that results."""
 
 import contextlib
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -20,7 +21,7 @@ from .fold import SMALLEST_SHARE
 from .grid import default_alphas, follow_loss
 from .likelihood import Likelihood
 from .merged import Merged
-from .method import Curve, Method, Task, pooled
+from .method import Curve, Method, Task, best_indices, pooled
 from .shared_factorisation import SharedFactorisation
 from .splits import CV_FORMS, Split, active_places, given_splits, group_codes, is_count, one_group_out, random_folds
 
@@ -53,11 +54,21 @@ class Selection:
     is_fooled: bool = False  # which has been said
 
 
+def check_cv(cv: Any) -> None:
+    """What can be told without the data."""
+    is_valid = (
+        cv in ("auto", "loo", "gcv", "reml")
+        if isinstance(cv, str)
+        else hasattr(cv, "split") or isinstance(cv, Iterable)
+    )
+    if not (is_valid or is_count(cv)):
+        raise ValueError(f"{CV_FORMS}; got {cv!r}.")
+
+
 def read_scheme(cv: Any, groups: Any, X: Any, y: Tensor, problem: Problem) -> Scheme:
     def checked() -> Scheme:
         codes = None if groups is None else group_codes(groups, active_places(problem))
-        if isinstance(cv, str) and cv not in ("auto", "loo", "gcv", "reml"):
-            raise ValueError(f"{CV_FORMS}; got {cv!r}.")
+        check_cv(cv)
         if isinstance(cv, str) and cv in ("gcv", "reml") and groups is not None:
             raise ValueError(
                 f"cv={cv!r} holds no rows out, so it cannot keep groups apart: use cv='auto', or drop groups."
@@ -114,7 +125,7 @@ def _by_likelihood(selection: Selection, per_target: bool) -> Selection:
     if not dependence.has_null_space(task):
         return selection
     repeats = dependence.repeated_rows(task.problem.design, task.active_y)
-    chosen = selection.curve.alphas[best_indices(selection.curve, task, per_target)]
+    chosen = selection.curve.alphas[best_indices(selection.curve, task.loss, per_target)]
     has_repeats = repeats.max() + 1 < len(repeats) and chosen.min() < 1e-4 * task.problem.mean_square
     if not has_repeats and dependence.without_shared_null_space(task) is None:
         return selection
@@ -169,7 +180,7 @@ def _unfooled(task: Task, method: Method, may_group: bool) -> Method | None:
 def _is_fooled(selection: Selection, fair: Method, per_target: bool) -> bool:
     """Whether the squared error at the choice is clearly under what the fair method finds there."""
     task, curve = selection.task, selection.curve
-    distinct, place = np.unique(best_indices(curve, task, per_target), return_inverse=True)
+    distinct, place = np.unique(best_indices(curve, task.loss, per_target), return_inverse=True)
     both = curve.squared[distinct], fair.curve(task.select(np.arange(len(place))), curve.alphas[distinct]).squared
     claimed, true = (losses[place, np.arange(len(place))] for losses in both)
     return bool((claimed < _FAIR_SHARE * true).any() if per_target else claimed.sum() < _FAIR_SHARE * true.sum())
@@ -196,18 +207,3 @@ def _may_be_fooled(task: Task, curve: Curve, per_target: bool) -> bool:
         return False
     is_falling = (squared[0] <= squared.min(0)) & (squared[0] < 0.9 * squared[1])
     return bool((is_falling | (squared[0] < 1e-3 * pooled(task.variances[None], per_target)[0])).any())
-
-
-def best_indices(curve: Curve, task: Task, per_target: bool) -> Array:
-    """For each target, the index of its alpha."""
-    squared, chosen = pooled(curve.squared, per_target), pooled(curve.chosen, per_target)
-    chosen = np.where(curve.resolved[:, None], chosen, np.inf)
-    lowest = chosen.min(0)
-    if not (lowest < np.inf).all():
-        raise ValueError(
-            "No candidate in alphas has a finite held-out loss. Try larger alphas, less extreme weights, or a "
-            "smaller scale for y."
-        )
-    is_tied = chosen <= lowest + 1e-12 * np.abs(lowest)
-    tie_break = 0 if task.loss is not None and task.loss.first_wins_ties else np.minimum(squared, 1e308)
-    return np.broadcast_to(np.where(is_tied, tie_break, np.inf).argmin(0), curve.squared.shape[1])

@@ -48,21 +48,25 @@ def active_places(problem: Problem) -> Array:
     return places
 
 
-def group_codes(groups: Any, places: Array) -> Array:
-    """Labels of any kind as integers from 0, in the order in which they first appear."""
+def group_labels(groups: Any, is_live: Array) -> list[Any]:
+    """A hashable label for each row. Only a row of zero weight may lack one."""
     if isinstance(groups, Tensor):
         groups = groups.detach().cpu().tolist()
     elif hasattr(groups, "__array__") or hasattr(groups, "to_numpy"):
         groups = np.asarray(groups).tolist()
-    labels = list(groups) if isinstance(groups, Iterable) and not isinstance(groups, str) else None
-    if labels is None or len(labels) != len(places):
+    labels = list(map(_hashable, groups)) if isinstance(groups, Iterable) and not isinstance(groups, str) else None
+    if labels is None or len(labels) != len(is_live):
         found = f"{len(labels)} labels" if labels is not None else f"a {type(groups).__name__}"
-        raise ValueError(f"groups must hold one label for each of the {len(places)} rows, got {found}.")
-    codes: dict[Any, int] = {}
-    result = np.array([codes.setdefault(_hashable(label), len(codes)) for label in labels])
-    if None in codes and (missing := np.flatnonzero((result == codes[None]) & (places >= 0))).size:
+        raise ValueError(f"groups must hold one label for each of the {len(is_live)} rows, got {found}.")
+    if missing := [row for row, label in enumerate(labels) if label is None and is_live[row]]:
         raise ValueError(f"groups has a missing label at row {missing[0]}: give that row a group of its own.")
-    return result
+    return labels
+
+
+def group_codes(groups: Any, places: Array) -> Array:
+    """Labels of any kind as integers from 0, in the order in which they first appear."""
+    codes: dict[Any, int] = {}
+    return np.array([codes.setdefault(label, len(codes)) for label in group_labels(groups, places >= 0)])
 
 
 def _hashable(label: Any) -> Any:

@@ -27,14 +27,14 @@ class NormalEquations:
     cross: Tensor  # (p, k)
 
     @cached_property
-    def _noise(self) -> float:
+    def noise(self) -> float:
         return _ROUNDING * float(column_norms(self.scatter).norm())
 
     @cached_property
     def spectrum(self) -> Spectrum:
         """An eigenvalue under the rounding cannot be told from zero."""
         values, vectors = eigh(self.scatter)
-        return Spectrum(torch.where(values > self._noise, values, 0), vectors)
+        return Spectrum(torch.where(values > self.noise, values, 0), vectors)
 
     def solve(self, alpha: Array, tol: float) -> tuple[Tensor, Array]:
         """The coefficients, and each target's error."""
@@ -53,10 +53,10 @@ class NormalEquations:
     def _by_spectrum(self, alpha: Array) -> tuple[Tensor, Array]:
         spectrum = self.spectrum
         coef = spectrum.solve(self.cross, alpha)
-        if not (alpha > self._noise).all():
-            is_swamped = to_device(alpha <= self._noise, coef.device)
+        if not (alpha > self.noise).all():
+            is_swamped = to_device(alpha <= self.noise, coef.device)
             coef = torch.where(is_swamped, spectrum.solve(self.cross, alpha, truncate=True), coef)
-        distance = _distance(self.scatter, self.cross, coef, alpha, self._noise, float(spectrum.values[0]))
+        distance = _distance(self.scatter, self.cross, coef, alpha, self.noise, float(spectrum.values[0]))
         return coef, relative_errors(distance, to_host(column_norms(coef)))[1]
 
     def _by_cholesky(self, cross: Tensor, alpha: float) -> tuple[Tensor, Array]:

@@ -1,0 +1,139 @@
+"""Calling a backbone as its author wrote it."""
+
+import contextlib
+import inspect
+import itertools
+import re
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from .._warnings import warn
+
+_INPUT_KEYS = ("pixel_values", "input_ids", "input_values", "image", "images", "inputs", "input", "features", "x")
+_BOOKKEEPING = re.compile(r"(^|_)(ids?|idx|index|indices)$")
+_POSITIONAL = (inspect.Parameter.POSITIONAL_ONLY, inspect.Parameter.POSITIONAL_OR_KEYWORD)
+
+
+class Backbone:
+    """A module or function, or None if the inputs are the features."""
+
+    def __init__(self, function: Callable[..., Any] | None, default_device: torch.device) -> None:
+        if function is not None and not callable(function):
+            raise ValueError(f"backbone must be a module or a function, got {type(function).__name__}.")
+        self._function = function
+        owner = _owner(function)
+        self._modules = list(owner.modules()) if isinstance(owner, nn.Module) else []
+        tensors = itertools.chain(owner.parameters(), owner.buffers()) if isinstance(owner, nn.Module) else iter(())
+        self._device = next((tensor.device for tensor in tensors), default_device)
+        self._parameters: list[inspect.Parameter] = []
+        with contextlib.suppress(TypeError, ValueError):  # no backbone, or one without a signature
+            self._parameters = list(inspect.signature(_author_s_function(function)).parameters.values())
+        self._refused: set[str] = set()  # keys that a call has shown it not to take
+        self._reported: set[str] = set()
+
+    @contextlib.contextmanager
+    def evaluating(self) -> Iterator[None]:
+        modes = [(module, module.training) for module in self._modules]
+        try:
+            if modes:
+                self._modules[0].eval()
+            yield
+        finally:
+            for module, training in modes:  # parents first, and through train(), which a module may override
+                if module.training != training:
+                    module.train(training)
+                module.training = training
+
+    def __call__(self, inputs: Any) -> Any:
+        """On the inputs of a pair. A mapping is passed by keyword, and anything else as one argument."""
+        if self._function is None:
+            return inputs
+        inputs, needed = _move(inputs, self._device), self._required()
+        if isinstance(inputs, Mapping):
+            return self._function(**inputs)
+        is_several = type(inputs) in (list, tuple) and 1 < len(needed) <= len(inputs)
+        return self._function(*inputs) if is_several else self._function(inputs)
+
+    def _required(self) -> list[str]:
+        return [p.name for p in self._parameters if p.kind in _POSITIONAL and p.default is p.empty]
+
+    def _takes(self, kind: Any) -> bool:
+        return any(parameter.kind is kind for parameter in self._parameters)
+
+    def arrange(self, batch: dict[str, Any]) -> tuple[list[str], list[str]] | None:
+        """The keys of a dict batch to pass by position, and by keyword. None if its input is unclear."""
+        by_name = [p.name for p in self._parameters if p.kind in (p.POSITIONAL_OR_KEYWORD, p.KEYWORD_ONLY)]
+        named = [key for key in batch if key in by_name]
+        others = [key for key in batch if key not in named]
+        first = self._parameters[0] if self._parameters else None
+        takes_position = first is None or first.kind in (*_POSITIONAL, first.VAR_POSITIONAL)
+        lacks_input = not named or bool(self._required()[:1] and self._required()[0] not in named)
+        likely = [key for key in others if key in _INPUT_KEYS] or others
+        takes_any = self._takes(inspect.Parameter.VAR_KEYWORD)
+        if not (lacks_input and takes_position and len(likely) == 1):
+            likely = []
+            if lacks_input and not (takes_any and others and not self._required()):
+                return None
+        if takes_any:
+            is_alone = not named and not likely
+            extra = [key for key in others if key not in likely and (is_alone or _may_be_input(key, batch[key]))]
+            named += [key for key in extra if key not in self._refused]
+        return likely, named
+
+    def on_dict(self, batch: dict[str, Any], positional: list[str], named: list[str]) -> Any:
+        for key, value in batch.items():
+            matters = self._function is not None or "mask" in str(key)
+            if key not in (*positional, *named, *self._reported) and matters and _may_be_input(key, value):
+                self._reported.add(key)
+                warn(
+                    f"The batch's {key!r} is not passed on, because the backbone does not take it. If it is an input, "
+                    "give the backbone an argument of that name. If not, leave it out, or pass unpack.",
+                    UserWarning,
+                )
+        if self._function is None:
+            return batch[positional[0]]
+        moved = _move({key: batch[key] for key in (*positional, *named)}, self._device)
+        try:
+            return self._function(*(moved[key] for key in positional), **{key: moved[key] for key in named})
+        except TypeError as error:  # its **kwargs may go on to something that is stricter
+            refusal = re.search(r"unexpected keyword argument '(\w+)'", str(error))
+            if refusal is None or refusal[1] not in named or len(positional) + len(named) == 1:
+                raise
+        self._refused.add(refusal[1])
+        return self.on_dict(batch, positional, [key for key in named if key != refusal[1]])
+
+
+def _may_be_input(key: Any, value: Any) -> bool:
+    """Tensors are, unless they plainly number the samples. Paths and other text are not."""
+    if isinstance(value, list | tuple) and value:
+        value = value[0]
+        return isinstance(value, Tensor | list) or hasattr(value, "shape")
+    return hasattr(value, "shape") and not (len(value.shape) <= 1 and _BOOKKEEPING.search(str(key)))
+
+
+def _owner(function: Any) -> Any:
+    """The module behind a bound method, such as model.forward_features, or a partial of one."""
+    function = function if isinstance(function, nn.Module) else getattr(function, "func", function)
+    return function if isinstance(function, nn.Module) else getattr(inspect.unwrap(function), "__self__", function)
+
+
+def _author_s_function(function: Any) -> Any:
+    """Compiled and parallel wrappers take any arguments, which says nothing."""
+    while True:
+        if isinstance(function, nn.DataParallel | nn.parallel.DistributedDataParallel):
+            function = function.module
+        elif isinstance(function, nn.Module) and "_orig_mod" in function._modules:
+            function = function._orig_mod
+        else:
+            return function.forward if isinstance(function, nn.Module) else function
+
+
+def _move(value: Any, device: torch.device) -> Any:
+    if isinstance(value, Mapping):
+        return {key: _move(item, device) for key, item in value.items()}
+    if type(value) in (list, tuple):
+        return type(value)(_move(item, device) for item in value)
+    return value.to(device, non_blocking=device.type == "cuda") if isinstance(value, Tensor) else value

@@ -1,0 +1,154 @@
+"""An accumulator's saved state. Format 2 is written, and formats 1 and 2 are read; `docs/head.md` lists the keys."""
+
+import zlib
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._backend.host import CPU
+from .._checks import check_finite
+from .collection import Collection
+from .moments import TENSORS, Moments
+from .rows import Rows, check_labels
+from .summary import Sample, Summary
+
+FORMAT_VERSION = 2
+_ROW_KEYS = ("features", "targets", "sample_weight", "groups")
+_SAMPLE_KEYS = ("sample_features", "sample_targets", "sample_weights", "sample_folds")
+KEYS = (
+    *("format_version", "in_features", "samples", "outputs", "has_labels", "checksum", "weighted_rows", "total_weight"),
+    *(*_ROW_KEYS, *TENSORS, *_SAMPLE_KEYS, "sample_priorities"),
+)
+
+
+def write_state(data: Collection) -> dict[str, Tensor]:
+    """Copies, none of which shares memory with another."""
+    data = data.settled()
+    numbers = {"format_version": FORMAT_VERSION, "in_features": data.store.width, "samples": data.samples}
+    numbers |= {"outputs": data.outputs, "has_labels": data.has_labels}
+    state = {name: torch.tensor(number, device=CPU) for name, number in numbers.items()}
+
+    def add(names: tuple[str, ...], rows: Rows) -> None:
+        for name, tensor in zip(names, vars(rows).values(), strict=True):
+            if tensor is not None:
+                state[name] = tensor.clone(memory_format=torch.contiguous_format)
+
+    if (summary := data.summary) is not None:
+        parts = [part.widened(data.outputs) for part in summary.folds]
+        parts += [summary.unassigned.widened(data.outputs)] * bool(summary.unassigned.count)
+        state["weighted_rows"] = torch.tensor([part.count for part in parts], device=CPU)
+        state["total_weight"] = torch.tensor([part.weight for part in parts], dtype=torch.float64, device=CPU)
+        state |= {name: torch.stack([getattr(part, name) for part in parts]).contiguous() for name in TENSORS}
+        if summary.sample is not None:
+            add(_SAMPLE_KEYS, summary.sample.rows)
+            state["sample_priorities"] = summary.sample.priorities.clone()
+    elif data.samples:
+        add(_ROW_KEYS, data.store.merged())
+    return state | {"checksum": torch.tensor(_checksum(state), device=CPU)}
+
+
+def _checksum(state: Mapping[str, Tensor]) -> int:
+    total = 0
+    for name in KEYS:
+        if name in state and name != "checksum":
+            total = zlib.crc32(state[name].detach().to(CPU).contiguous().view(-1).view(torch.uint8).numpy().data, total)
+    return total
+
+
+def read_state(state: Any, empty: Collection) -> Collection:
+    """`empty`, filled with a copy of the state."""
+    if not isinstance(state, Mapping) or "format_version" not in state:
+        raise ValueError("state has no format_version: pass the result of Accumulator.state_dict().")
+    try:
+        version = _count(state, "format_version")
+        if version in (1, 2):
+            return _read(_from_format_1(state, empty) if version == 1 else state, empty, is_summed=version == 2)
+    except (KeyError, TypeError, ValueError, RuntimeError, IndexError, AttributeError, OverflowError) as error:
+        cause = f"it lacks {error}" if isinstance(error, KeyError) else error
+        raise ValueError(f"state does not fit this Accumulator, or is damaged: {cause}.") from error
+    raise ValueError(
+        f"state has format version {version}, and this release reads versions 1 and 2: upgrade torchsketchridge."
+    )
+
+
+def _from_format_1(state: Mapping[str, Any], empty: Collection) -> dict[str, Any]:
+    """Its one set of moments belongs to no fold."""
+    if state["kind"] not in ("rows", "moments"):
+        raise ValueError(f"its kind is {state['kind']!r}")
+    if state["kind"] == "rows":
+        return {name: value for name, value in state.items() if name not in TENSORS}
+    names = "weighted_rows", "total_weight", *TENSORS
+    return {**state, **{n: torch.stack([torch.zeros_like(state[n])] * empty.policy.folds + [state[n]]) for n in names}}
+
+
+def _count(state: Mapping[str, Any], name: str) -> int:
+    value = state[name]
+    if isinstance(value, str) or int(value) != value or value < 0:
+        raise ValueError(f"{name} should be a whole number, got {value!r}")
+    return int(value)
+
+
+def _tensor(state: Mapping[str, Any], name: str, *shape: int) -> Tensor:
+    if not isinstance(state[name], Tensor) or state[name].shape != shape or state[name].is_complex():
+        raise ValueError(f"{name} should be a real tensor of shape {shape}")
+    check_finite(state[name], name)
+    return state[name].detach()
+
+
+def _read(state: Mapping[str, Any], empty: Collection, is_summed: bool) -> Collection:
+    if _count(state, "in_features") != empty.store.width:
+        raise ValueError(f"it has in_features={int(state['in_features'])}, not {empty.store.width}")
+    samples, has_labels = _count(state, "samples"), bool(_count(state, "has_labels"))
+    data = replace(empty, outputs=_count(state, "outputs"), has_labels=has_labels)
+    if any(name in state for name in TENSORS):
+        data = replace(data, samples=samples, summary=_read_summary(state, data, samples))
+    elif samples:
+        data = data.plus(_read_rows(state, _ROW_KEYS, samples, data))
+    elif "features" in state or data.outputs:
+        raise ValueError("samples is 0, but it holds data")
+    if is_summed and _count(state, "checksum") != _checksum(state):
+        raise ValueError("its checksum does not match, so a value or a dtype has changed since it was saved")
+    return data
+
+
+def _read_rows(state: Mapping[str, Any], names: tuple[str, ...], count: int, data: Collection) -> Rows:
+    features = _tensor(state, names[0], count, data.store.width)
+    targets = _tensor(state, names[1], count, *[data.outputs] * (not data.has_labels)).to(CPU, copy=True)
+    weights, groups = (_tensor(state, n, count).to(CPU, copy=True) if n in state else None for n in names[2:])
+    if targets.is_floating_point() == data.has_labels or (weights is not None and (weights < 0).any()):
+        raise ValueError(f"{names[1]} has the wrong dtype, or a weight is negative")
+    targets = check_labels(targets, data.outputs) if data.has_labels else targets.double()
+    return Rows(features, targets, None if weights is None else weights.double(), groups)
+
+
+def _read_summary(state: Mapping[str, Any], data: Collection, samples: int) -> Summary:
+    p, k, device, folds = data.store.width, data.outputs, data.store.device, data.policy.folds
+    parts = folds + (len(state["weighted_rows"]) > folds)
+    counts, weights = (_tensor(state, name, parts).tolist() for name in ("weighted_rows", "total_weight"))
+    shapes = (p,), (k,), (p, p), (p, k), (k,)
+    stacked = [_tensor(state, name, parts, *shape) for name, shape in zip(TENSORS, shapes, strict=True)]
+    moments = [
+        Moments(int(count), weight, *(tensor.to(device).to(torch.float64, copy=True) for tensor in tensors))
+        for count, weight, *tensors in zip(counts, weights, *stacked, strict=True)
+    ]
+    if not 0 <= min(counts) <= sum(counts) <= samples or not all(map(_is_possible, moments)):
+        raise ValueError("no rows have such moments")
+    sample, size = None, data.policy.sample_size
+    if "sample_features" in state and size:
+        count = len(state["sample_features"])
+        rows = _read_rows(state, _SAMPLE_KEYS, count, data)
+        priorities = _tensor(state, "sample_priorities", count).to(CPU, copy=True)
+        sample = Sample(replace(rows, features=rows.features.to(device, copy=True)), priorities)
+    return Summary(tuple(moments[:folds]), moments[folds] if parts > folds else Moments.empty(p, device), size, sample)
+
+
+def _is_possible(part: Moments) -> bool:
+    """Weights and variances are not negative, the scatter is symmetric, and no correlation exceeds 1."""
+    if part.weight < 0 or (part.weight > 0) != (part.count > 0) or (part.target_scatter < -1e-9 * part.weight).any():
+        return False
+    roots = part.scatter.diagonal().sqrt()
+    limit = torch.outer(roots, roots).mul_(1.001).add_(1e-150)
+    return bool(((part.scatter.abs() <= limit) & ((part.scatter - part.scatter.T).abs_() <= 1e-6 * limit)).all())

@@ -1,0 +1,87 @@
+"""Rows, held once."""
+
+import functools
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
+
+import torch
+from torch import Tensor
+
+from .._backend.host import CPU
+from .._backend.memory import require
+from .rows import Rows, own_groups
+
+_SEGMENT_BYTES = 1 << 26
+
+
+@dataclass(frozen=True)
+class Store:
+    """Features in a few large segments.
+
+    `plus` writes only past the end of this store's rows, and returns another. So an interrupt leaves this one whole.
+    """
+
+    width: int
+    device: torch.device
+    expected_rows: int = 0
+    count: int = 0
+    segments: list[Tensor] = field(default_factory=list)  # the used part of each
+    spare: Tensor | None = None  # the whole of the last segment
+    labels: tuple[Rows, ...] = ()  # each batch, without its features
+
+    def plus(self, rows: Rows) -> "Store":
+        size, dtype, segments, spare = len(rows), rows.features.dtype, self.segments, self.spare
+        if spare is not None and spare.dtype == dtype and len(segments[-1]) + size <= len(spare):
+            start, segments = len(segments[-1]), segments[:-1]
+        else:
+            row_bytes = self.width * dtype.itemsize
+            capacity = max(size, self.expected_rows - self.count, min(4 * self.count, _SEGMENT_BYTES // row_bytes))
+            cure = "Use fewer rows or features, or half precision."
+            require(capacity * row_bytes, self.device, f"holding {capacity:,} × {self.width:,} features", cure)
+            start, spare = 0, torch.empty(capacity, self.width, dtype=dtype, device=self.device)
+        spare[start : start + size].copy_(rows.features, non_blocking=self.device != CPU)
+        segments, labels = [*segments, spare[: start + size]], (*self.labels, replace(rows, features=None))
+        return replace(self, count=self.count + size, segments=segments, spare=spare, labels=labels)
+
+    @property
+    def dtype(self) -> torch.dtype:
+        return functools.reduce(torch.promote_types, {segment.dtype for segment in self.segments})
+
+    def drain(self) -> Iterator[Tensor]:
+        """Hand over the segments, keeping no reference to them."""
+        object.__setattr__(self, "spare", None)
+        while self.segments:
+            yield self.segments.pop(0)
+
+    def merged(self) -> Rows:
+        """All the rows, in the store's own memory. Each segment is freed once it has been moved."""
+        if len(self.segments) > 1:
+            self.segments[:] = [self._joined()]
+        return replace(without_features(self.labels), features=self.segments[0])
+
+    def make_room(self) -> None:
+        """For a second copy. The host commits memory only as it is written, but an accelerator does so at once."""
+        object.__setattr__(self, "spare", None)
+        if self.device != CPU and sum(segment.nbytes for segment in self.segments) > _SEGMENT_BYTES:
+            for index in range(len(self.segments)):
+                self.segments[index] = self.segments[index].to(CPU)
+
+    def _joined(self) -> Tensor:
+        segments, device, dtype, start = self.segments, self.device, self.dtype, 0
+        self.make_room()
+        whole = torch.empty(self.count, self.width, dtype=dtype, device=device)
+        for index in range(len(segments)):  # the store is whole after each turn, even if interrupted
+            part = whole[start : start + len(segments[index])]
+            segments[index], start = part.copy_(segments[index]), start + len(part)
+        return whole
+
+
+def without_features(batches: tuple[Rows, ...]) -> Rows:
+    """Their targets, weights and groups, joined. A row with no group is alone in one."""
+    weights, groups, sizes = None, None, [len(batch) for batch in batches]
+    if any(batch.weights is not None for batch in batches):
+        weights = torch.cat([batch.all_weights for batch in batches])
+    if any(batch.groups is not None for batch in batches):
+        pairs = zip(batches, own_groups(2**39, sum(sizes)).split(sizes), strict=True)
+        groups = torch.cat([lone if batch.groups is None else batch.groups for batch, lone in pairs])
+    return Rows(None, torch.cat([batch.targets for batch in batches]), weights, groups)

@@ -1,0 +1,132 @@
+"""What is kept of more rows than are worth holding: the moments of a few folds, and a sample of the rows.
+
+The folds give exact cross-validation under squared error. The sample serves calibration and the other losses.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._backend.host import CPU
+from .._backend.memory import require
+from .._backend.products import slices
+from .moments import Moments
+from .rows import Rows
+
+_BLOCK_ELEMENTS = 1 << 24
+
+
+def fold_count(width: int) -> int:
+    return 5 if width <= 8192 else 2
+
+
+def moment_bytes(width: int, outputs: int, folds: int) -> int:
+    return 8 * folds * width * (width + outputs)
+
+
+def _scrambled(numbers: np.ndarray) -> np.ndarray:
+    """SplitMix64's finaliser, as uniform numbers in (0, 1). It needs no generator, and ignores the batch size."""
+    bits = (numbers.astype(np.uint64) + np.uint64(1)) * np.uint64(0x9E3779B97F4A7C15)
+    for shift, multiplier in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
+        bits = (bits ^ (bits >> np.uint64(shift))) * np.uint64(multiplier)
+    return ((bits >> np.uint64(12)) + 0.5) / 2.0**52
+
+
+@dataclass(frozen=True)
+class Sample:
+    """The rows of highest priority, which is weight over a uniform number (Duffield, Lund and Thorup)."""
+
+    rows: Rows  # whose `groups` are their folds
+    priorities: Tensor
+
+    def best(self, size: int) -> "Sample":
+        index = self.priorities.topk(min(size, len(self.rows))).indices
+        return Sample(self.rows.take(index), self.priorities[index])
+
+    def joined(self, other: "Sample | None", size: int) -> "Sample":
+        if other is None:
+            return self.best(size)
+        if len(other.rows) >= size:  # so that a batch which adds nothing costs nothing
+            entering = int((self.priorities > other.priorities.min()).sum())
+            if not entering:
+                return other
+            return self.best(min(entering, size))._with(other).best(size)
+        return self.best(size)._with(other).best(size)
+
+    def _with(self, other: "Sample") -> "Sample":
+        first, second = other.rows, self.rows
+        assert first.groups is not None and second.groups is not None
+        rows = Rows(
+            torch.cat([first.features, second.features.to(first.features.device)]),
+            torch.cat([first.targets, second.targets]),
+            torch.cat([first.all_weights, second.all_weights]),
+            torch.cat([first.groups, second.groups]),
+        )
+        return Sample(rows, torch.cat([other.priorities, self.priorities]))
+
+    def weights(self, population: int) -> Tensor:
+        """With these, a sum over the sample estimates the weighted sum over all rows."""
+        own = self.rows.all_weights
+        return own if len(own) >= population else own.maximum(self.priorities.min())
+
+
+@dataclass(frozen=True)
+class Summary:
+    folds: tuple[Moments, ...]
+    unassigned: Moments  # of a format 1 state, whose rows belong to no fold
+    sample_size: int
+    sample: Sample | None = None
+
+    @staticmethod
+    def empty(width: int, folds: int, sample_size: int, device: torch.device) -> "Summary":
+        cure = "Use fewer features, or fit on all the rows at once."
+        require(moment_bytes(width, 0, 2 * folds + 2), device, f"the moments of {width:,} features", cure)
+        nothing = Moments.empty(width, device)
+        return Summary((nothing,) * folds, nothing, sample_size)
+
+    @property
+    def count(self) -> int:
+        return sum(part.count for part in (*self.folds, self.unassigned))
+
+    def mapped(self, change: Callable[[Moments], Moments]) -> "Summary":
+        return replace(self, folds=tuple(map(change, self.folds)), unassigned=change(self.unassigned))
+
+    def plus(self, rows: Rows, outputs: int, first_row: int) -> "Summary":
+        """A group stays in one fold. Other rows are dealt out by their place in the stream."""
+        device, count = self.unassigned.mean.device, len(self.folds)
+        places = 2 * np.arange(first_row, first_row + len(rows))
+        fold_of = torch.from_numpy((_scrambled(places) * count).astype(np.int64))
+        fold_of = fold_of if rows.groups is None else rows.groups % count
+        weights, folds = rows.all_weights, list(self.folds)
+        for number in range(count):
+            own = ((fold_of == number) & (weights > 0)).nonzero()[:, 0]
+            for part in slices(len(own), _BLOCK_ELEMENTS // max(rows.features.shape[1], rows.targets[0].numel())):
+                folds[number] += Moments.of(rows.take(own[part]), outputs, device)
+        sample = self.sample
+        if self.sample_size and weights.any():
+            priorities = weights / torch.from_numpy(_scrambled(places + 1))
+            new = Sample(replace(rows, groups=fold_of), priorities)
+            sample = (new if weights.all() else new.best(int(weights.count_nonzero()))).joined(sample, self.sample_size)
+        return replace(self, folds=tuple(folds), sample=sample)
+
+    def __add__(self, other: "Summary") -> "Summary":
+        other = other.to(self.unassigned.mean.device)
+        folds = tuple(mine + theirs for mine, theirs in zip(self.folds, other.folds, strict=True))
+        sample = self.sample
+        if other.sample is not None and self.sample_size:
+            sample = other.sample.joined(sample, self.sample_size)
+        return Summary(folds, self.unassigned + other.unassigned, self.sample_size, sample)
+
+    def to(self, device: torch.device) -> "Summary":
+        sample = self.sample
+        if sample is not None:
+            sample = replace(sample, rows=replace(sample.rows, features=sample.rows.features.to(device)))
+        return replace(self.mapped(lambda part: part.mapped(lambda tensor: tensor.to(device))), sample=sample)
+
+    def refuse_overflow(self) -> None:
+        sizes = sum(part.scatter.diagonal().sum() + part.target_scatter.sum() for part in self.folds)
+        if not torch.as_tensor(sizes).to(CPU).isfinite():
+            raise ValueError("features or targets are so large that their squares overflow float64: scale them down.")

@@ -1,0 +1,62 @@
+"""Temperature scaling (Guo et al.), fitted to held-out scores."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from .._backend.host import to_host
+from .._backend.products import slices
+
+_MOST_STEPS = 40
+_LARGEST_MOVE = 2.0  # of the logarithm
+
+
+def check_classes(targets: Tensor) -> None:
+    """Rows of floating-point targets must be probabilities."""
+    if targets.ndim > 1 and not ((targets >= 0).all() and ((targets.sum(1) - 1).abs() < 1e-2).all()):
+        raise ValueError("calibrate needs classes: pass integer labels, or rows of probabilities that sum to one.")
+
+
+def fit_temperature(scores: Tensor, targets: Tensor, weights: Tensor, count: int | None = None) -> float:
+    """The T > 0 for which softmax(scores / T) has the least log loss. Rows with NaN scores are left out.
+
+    `targets` are labels or probabilities. They are smoothed by one part in `count`, the number of real rows, as Platt
+    did, so that scores which never err still get a finite answer.
+    """
+    live = (scores.isfinite().all(1) & (weights > 0)).nonzero()[:, 0]
+    if not len(live):
+        raise ValueError("calibrate found no held-out prediction to fit to: give more rows, or other splits.")
+    scores, targets, shares = scores[live].double(), targets[live], weights[live] / weights[live].sum()
+    scores -= scores.mean(1, keepdim=True)
+    spread = math.sqrt(float(shares @ scores.square().mean(1)))
+    if not spread > 0:
+        return 1.0
+    scores /= spread
+    right = scores.gather(1, targets[:, None])[:, 0] if targets.ndim == 1 else (scores * targets).sum(1)
+    wanted = float(shares @ right) * (1 - 1 / ((count or len(live)) + 1))
+    if wanted <= 0:  # the scores are no better than chance. A positive T still keeps their order.
+        return 1e3 * spread
+
+    # The loss is convex in s = 1 / T, with the slope E[score] - wanted. Newton's method, kept within a bracket.
+    low, high, sharpness = 0.0, math.inf, 1.0
+    for _ in range(_MOST_STEPS):
+        mean, variance = _moments(scores, shares, sharpness)
+        low, high = (sharpness, high) if mean < wanted else (low, sharpness)
+        step = (wanted - mean) / max(variance, 1e-300)
+        if abs(step) < 1e-6 * sharpness:
+            break
+        sharpness = min(sharpness + step, sharpness * math.exp(_LARGEST_MOVE))
+        if not low < sharpness < high:
+            sharpness = (low + high) / 2
+    return spread / max(sharpness, 1e-3)
+
+
+def _moments(scores: Tensor, shares: Tensor, sharpness: float) -> list[float]:
+    """The mean and the variance of a row's score under its softmax, averaged over the rows."""
+    total = scores.new_zeros(2)
+    for rows in slices(len(scores), (1 << 20) // scores.shape[1]):
+        weighted = torch.softmax(scores[rows] * sharpness, 1).mul_(scores[rows])
+        mean = weighted.sum(1)
+        total += shares[rows] @ torch.stack([mean, weighted.mul_(scores[rows]).sum(1) - mean.square()], 1)
+    return to_host(total).tolist()
