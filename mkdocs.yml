@@ -6,6 +6,7 @@ nav:
   - Choosing alpha: alpha.md
   - Covariates, bands and REML: penalties.md
   - The head: head.md
+  - Recipes: recipes.md
   - Storage: storage.md
   - scikit-learn: sklearn.md
   - Troubleshooting: troubleshooting.md

@@ -16,7 +16,7 @@ from .measure import header, measure, megabytes, row
 
 
 def logistic_logits(X: torch.Tensor, labels: torch.Tensor, new: torch.Tensor) -> torch.Tensor:
-    """Its penalty is tuned on a fifth of the rows. Wide X is first rotated into the span of its rows, which is exact."""
+    """Its penalty is tuned on a fifth of the rows. Wide X is first rotated, exactly, into the span of its rows."""
     X, new = X - X.mean(0), new - X.mean(0)
     if X.shape[1] > len(X):
         values, vectors = torch.linalg.eigh((X @ X.T).double())

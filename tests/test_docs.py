@@ -18,7 +18,12 @@ PUBLIC = [getattr(module, name) for module in (torchsketchridge, torchsketchridg
 @pytest.mark.parametrize("page", PAGES, ids=lambda path: path.name)
 def test_a_page_runs_from_top_to_bottom(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    exec(compile("\n".join(CODE.findall(page.read_text("utf-8"))), page.name, "exec"), {})
+    try:
+        exec(compile("\n".join(CODE.findall(page.read_text("utf-8"))), page.name, "exec"), {})
+    except OSError as error:
+        if "huggingface.co" not in str(error):
+            raise
+        pytest.skip("the page's pretrained model could not be downloaded")
 
 
 @pytest.mark.parametrize("item", [item for item in PUBLIC if ">>>" in item.__doc__], ids=lambda item: item.__name__)

@@ -52,7 +52,10 @@ def test_calibration_keeps_the_order_of_the_classes(shift, alpha):
     plain, calibrated = (
         SketchedRidgeHead(200, 4, alpha, calibrate=flag).double().fit(X, labels) for flag in (False, True)
     )
-    assert torch.equal(plain(X).argsort(1), calibrated(X).argsort(1)) and calibrated(X).softmax(1).min() > 1e-12
+    assert (
+        torch.equal(plain(X.roll(1, 1)).argsort(1), calibrated(X.roll(1, 1)).argsort(1))
+        and calibrated(X).softmax(1).min() > 1e-12
+    )
 
 
 @pytest.mark.parametrize("class_weight", ["balanced", [1, 5, 0.5], {1: 5, 2: 0.5}])
