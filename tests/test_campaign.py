@@ -23,6 +23,10 @@ def test_a_huge_alpha_does_not_underflow_a_float32_check(seed, tmp_path):
     assert trial.trial(seed, tmp_path)[0] not in trial.FAULTS
 
 
+def test_a_zero_column_of_tall_x_gets_no_rounding(tmp_path):
+    assert trial.trial(154099, tmp_path)[0] == "converged"
+
+
 def test_the_judge_sees_a_small_error(tmp_path, monkeypatch):
     def slightly_wrong(**arguments):
         solution = ridge(**arguments)

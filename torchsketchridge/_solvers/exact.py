@@ -103,6 +103,8 @@ class Direct(Method, name="gram"):
         if self.factorisation is None or not (system.alpha.any() or self.sharp_sensitivity.floor):
             return None
         change = self.factorisation.solve(last.residual, system.alpha)
+        if not self.is_dual and self.design.scales is not None:
+            change *= self.design.scales != 0  # rounded eigenvectors leak into the columns that the floor leaves out
         unknown = last.unknown + change
         if self.is_dual:
             image = torch.addcmul(last.residual, change, to_device(system.alpha, change.device), value=-1)
