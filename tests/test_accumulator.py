@@ -55,7 +55,7 @@ def filled(X, y, size=16, keep_rows=True, **each_row):
 @pytest.mark.parametrize("bias", [True, False])
 @pytest.mark.parametrize("standardize", [True, False])
 def test_moments_choose_alpha_as_refits_on_whole_groups_do(bias, standardize):
-    (X, y), weights, groups = make_problem(600, 12, decay=1, noise=2), make_weights(600), torch.arange(600) // 7
+    (X, y), weights, groups = make_problem(600, 12, decay=1, noise=2), make_weights(600), torch.arange(600) // 7 % 5
     accumulator = reloaded(filled(X, y, sample_weight=weights, groups=groups))
     assert "features" not in accumulator.state_dict() and len(accumulator) == 600
     head = SketchedRidgeHead(12, 3, bias=bias, standardize=standardize, dtype=torch.float64).fit(accumulator)
@@ -118,6 +118,32 @@ def test_merging_equals_one_fit(sizes, keep_rows):
     )
     assert keep_rows or not {"features", "sample_features"} & set(first.state_dict())
     assert_fits(SketchedRidgeHead(10, 4, 2.0, dtype=X.dtype).fit(first), X, torch.eye(4)[labels], 2.0)
+
+
+def test_a_sample_of_part_of_the_data_does_not_calibrate():
+    labels = torch.arange(6000) % 3
+    X = torch.randn(6000, 8) + F.one_hot(labels, 8) * torch.where(torch.arange(6000) < 30, 9, 0.7)[:, None]
+    merged = filled(X[:30], labels[:30]).merge(filled(X[30:], labels[30:], 999, keep_rows=False))
+    for accumulator in (merged, reloaded(merged)):
+        accumulator.update(X[:2], labels[:2])
+        assert F.cross_entropy(SketchedRidgeHead(8, 3, 1.0, calibrate=True).fit(accumulator)(X), labels) < 1
+
+
+def test_round_group_numbers_and_lone_sequences_spread_over_the_folds():
+    X, labels, clients = torch.randn(400, 4), torch.arange(400) % 3, Accumulator(4, keep_rows=False)
+    for rows in torch.arange(400).split(10):
+        client = Accumulator(4, keep_rows=False)
+        client.update(X[None, rows], labels[None, rows])
+        clients.merge(client)
+    for accumulator in (clients, filled(X, labels, keep_rows=False, groups=torch.arange(400) // 20 * 10)):
+        assert accumulator.state_dict()["weighted_rows"].count_nonzero() == 5
+
+
+def test_the_head_s_ignore_index_applies_to_rows_and_is_refused_for_moments():
+    X, labels, head = make_problem(30, 8)[0], torch.arange(30) % 3, SketchedRidgeHead(8, 3, 1.0, ignore_index=0)
+    assert_fits(head.fit(filled(X, labels)), X, torch.eye(3)[labels], 1.0, labels > 0)
+    with pytest.raises(ValueError, match="ignore_index"):
+        head.fit(filled(X, labels, keep_rows=False))
 
 
 def test_a_constant_column_stays_exact():

@@ -88,6 +88,13 @@ def test_collated_lists_are_not_transposed(size):
         SketchedRidgeHead(6, 4, 1.0).fit_loader(list(loader))
 
 
+def test_a_backbone_gets_every_kind_of_input_and_may_return_a_list_of_rows():
+    X, labels, seen = torch.randn(12, 6).double(), torch.arange(12) % 3, set()
+    rows = [{"x": X[i], "y": labels[i], "lang_id": 1, "condition": {"mask": X[i]}} for i in range(12)]
+    head = SketchedRidgeHead(6, 3, 1.0).fit_loader(DataLoader(rows, 6), lambda x, **rest: seen.update(rest) or list(x))
+    assert seen == {"lang_id", "condition"} and errors(head.weight.T, solve(X, torch.eye(3)[labels])[0]).max() < 1e-5
+
+
 class Probe(transformers.BertPreTrainedModel):
     def __init__(self, config):
         super().__init__(config)

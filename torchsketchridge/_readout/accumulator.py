@@ -1,17 +1,20 @@
 """Data for a head, gathered a batch at a time."""
 
 import contextlib
+import zlib
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from typing import Any
 
 import torch
 from torch import nn
 
+from .._backend.host import to_host
 from .._backend.precision import without_autocast
 from .._checks import check_count, check_device, check_finite, check_flag
 from .._storage import work_device
 from .collection import Collection, Policy
-from .rows import IGNORE_INDEX, read_batch
+from .rows import IGNORE_INDEX, IMPLIED, Rows, read_batch
 from .state import KEYS, read_state, write_state
 from .store import Store
 from .summary import fold_count
@@ -88,7 +91,14 @@ class Accumulator(nn.Module):
             rows = read_batch(features, targets, sample_weight, groups, first_sequence=self._data.sequences, **settings)
             if rows is not None:
                 check_finite(rows.features, "features")
-                self._adopt(self._data.plus(rows))
+                self._adopt(self._data.plus(self._with_own_sequences(rows)))
+
+    def _with_own_sequences(self, rows: Rows) -> Rows:
+        """The numbering starts where the data says, or every client's first sequence would fall in the same fold."""
+        if len(self) or rows.groups is None:
+            return rows
+        start = zlib.crc32(to_host(rows.features[0]).tobytes()) % 2**20
+        return replace(rows, groups=rows.groups + start * (rows.groups < IMPLIED // 2))
 
     def merge(self, other: "Accumulator") -> "Accumulator":
         """Add another's data, as if its batches had come here. The other does not change.
@@ -120,7 +130,8 @@ class Accumulator(nn.Module):
         with self._working():
             destination.update({prefix + name: tensor for name, tensor in write_state(self._data).items()})
 
-    def _load_from_state_dict(self, state_dict: Any, prefix: str, *arguments: Any) -> None:
+    def _load_from_state_dict(self, state_dict: Any, prefix: str, _: Any, strict: bool, missing: Any, unexpected: Any, errors: Any) -> None:
+        unexpected += [key for key in state_dict if key.startswith(prefix) and key[len(prefix) :] not in KEYS]
         own = {name: state_dict[prefix + name] for name in KEYS if prefix + name in state_dict}
         if own:  # a holder that was saved with format 1 has no entry for its accumulator
             self.load_state_dict(own)

@@ -3,6 +3,7 @@
 import contextlib
 import inspect
 import itertools
+import os
 import re
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any
@@ -13,7 +14,7 @@ from torch import Tensor, nn
 from .._warnings import warn
 
 _INPUT_KEYS = ("pixel_values", "input_ids", "input_values", "image", "images", "inputs", "input", "features", "x")
-_BOOKKEEPING = re.compile(r"(^|_)(ids?|idx|index|indices)$")
+_BOOKKEEPING = re.compile(r"((sample|example|image|img|row|doc|item)_)?(u?ids?|idx|index|indices)")
 _POSITIONAL = (inspect.Parameter.POSITIONAL_ONLY, inspect.Parameter.POSITIONAL_OR_KEYWORD)
 
 
@@ -23,7 +24,7 @@ class Backbone:
     def __init__(self, function: Callable[..., Any] | None, default_device: torch.device) -> None:
         if function is not None and not callable(function):
             raise ValueError(f"backbone must be a module or a function, got {type(function).__name__}.")
-        self._function = function
+        self._function, self.exists = function, function is not None
         owner = _owner(function)
         self._modules = list(owner.modules()) if isinstance(owner, nn.Module) else []
         tensors = itertools.chain(owner.parameters(), owner.buffers()) if isinstance(owner, nn.Module) else iter(())
@@ -107,11 +108,10 @@ class Backbone:
 
 
 def _may_be_input(key: Any, value: Any) -> bool:
-    """Tensors are, unless they plainly number the samples. Paths and other text are not."""
-    if isinstance(value, list | tuple) and value:
-        value = value[0]
-        return isinstance(value, Tensor | list) or hasattr(value, "shape")
-    return hasattr(value, "shape") and not (len(value.shape) <= 1 and _BOOKKEEPING.search(str(key)))
+    """All but paths and other text, and what plainly numbers the samples."""
+    first = value[0] if isinstance(value, list | tuple) and value else value
+    is_numbering = len(getattr(value, "shape", ())) <= 1 and _BOOKKEEPING.fullmatch(str(key))
+    return not (first is None or isinstance(first, str | bytes | os.PathLike) or is_numbering)
 
 
 def _owner(function: Any) -> Any:

@@ -143,10 +143,17 @@ class Fitting:
                 f"The accumulator holds {outputs} targets, but out_features={settings.out_features}. It reads only "
                 "integers without a last dimension as class labels."
             )
+        ignored = settings.ignore_index if data.has_labels and settings.out_features > 1 else None
+        data = data.settled()
         if data.summary is not None:
+            parts = (*data.summary.folds, data.summary.unassigned) if ignored in range(outputs) else ()
+            if any(part.widened(outputs).target_mean[ignored] > 0 for part in parts):
+                raise ValueError(f"The moments hold the label {ignored} already: give ignore_index to update.")
             self._check_for_moments(len(data.summary.folds))
             return self._to_summary(data)
         rows = data.store.merged()
+        if ignored in range(outputs):
+            rows = replace(rows, weights=rows.all_weights * (rows.targets != ignored))
         if settings.out_features == 1:
             rows = replace(rows, targets=rows.targets.double().view(-1, 1))
         return self._to_rows(replace(rows, weights=settings.weights_for(rows)))

@@ -24,7 +24,7 @@ def fit_rows(rows: Rows, settings: Settings, ranks: Comm, **options: Any) -> Fit
     inputs = Inputs("SketchedRidgeHead.fit", rows.features, Options(sample_weight=rows.weights, **options))
     choice = Choice(alphas=settings.alphas, cv=settings.cv, groups=rows.groups, loss=settings.loss)
     if fixed is not None and settings.calibrate:
-        choice = replace(choice, alphas=fixed[:1], loss="mse", cv=_holding_out(settings.cv, fixed, len(rows)))
+        choice = replace(choice, alphas=fixed[:1], loss="mse", cv=_holding_out(settings.cv, fixed, rows))
 
     result, predictions = None, None
     if fixed is None or (settings.calibrate and (fixed == fixed[0]).all()):
@@ -45,8 +45,11 @@ def fit_rows(rows: Rows, settings: Settings, ranks: Comm, **options: Any) -> Fit
     return Fitted(ranks.concatenate(solution.coef, 0), solution.intercept, solution.alpha, report)
 
 
-def _holding_out(cv: Any, alpha: Tensor, rows: int) -> Any:
+def _holding_out(cv: Any, alpha: Tensor, rows: Rows) -> Any:
     """Leave-one-out needs a penalty."""
     if not isinstance(cv, str):
         return cv
-    return min(5, rows) if not torch.all(alpha > 0) else "loo" if cv == "reml" else cv
+    if torch.all(alpha > 0):
+        return "loo" if cv == "reml" else cv
+    is_live = rows.all_weights > 0
+    return min(5, int(is_live.sum()) if rows.groups is None else len(rows.groups[is_live].unique()))

@@ -111,7 +111,8 @@ class _Reader:
                 "forward picks them, such as output.last_hidden_state."
             )
         try:
-            features = as_tensor(self._uncollated(output, "features"), "features")
+            output = output if self._backbone.exists else self._uncollated(output, "features")
+            features = as_tensor(output, "features")
             targets, weights = self._uncollated(targets, "targets"), self._uncollated(weights, "sample_weight")
         except ValueError as error:
             raise BatchError(error) from None

@@ -137,7 +137,9 @@ def _read_summary(state: Mapping[str, Any], data: Collection, samples: int) -> S
     if not 0 <= min(counts) <= sum(counts) <= samples or not all(map(_is_possible, moments)):
         raise ValueError("no rows have such moments")
     sample, size = None, data.policy.sample_size
-    if "sample_features" in state and size:
+    if "sample_features" not in state and any(counts[:folds]):  # a sample of only the later rows would mislead
+        size = 0
+    elif "sample_features" in state and size:
         count = len(state["sample_features"])
         rows = _read_rows(state, _SAMPLE_KEYS, count, data)
         priorities = _tensor(state, "sample_priorities", count).to(CPU, copy=True)

@@ -35,6 +35,14 @@ def _scrambled(numbers: np.ndarray) -> np.ndarray:
     return ((bits >> np.uint64(12)) + 0.5) / 2.0**52
 
 
+def _fold_of_group(codes: Tensor, folds: int) -> Tensor:
+    """The sum of the digits in base `folds`, which deals out 0, 1, 2, … evenly, and 0, 10, 20, … too."""
+    rest, total = codes.abs(), torch.zeros_like(codes)
+    while rest.any():
+        rest, total = rest // folds, total + rest % folds
+    return total % folds
+
+
 @dataclass(frozen=True)
 class Sample:
     """The rows of highest priority, which is weight over a uniform number (Duffield, Lund and Thorup)."""
@@ -99,7 +107,7 @@ class Summary:
         device, count = self.unassigned.mean.device, len(self.folds)
         places = 2 * np.arange(first_row, first_row + len(rows))
         fold_of = torch.from_numpy((_scrambled(places) * count).astype(np.int64))
-        fold_of = fold_of if rows.groups is None else rows.groups % count
+        fold_of = fold_of if rows.groups is None else _fold_of_group(rows.groups, count)
         weights, folds = rows.all_weights, list(self.folds)
         for number in range(count):
             own = ((fold_of == number) & (weights > 0)).nonzero()[:, 0]
@@ -115,10 +123,12 @@ class Summary:
     def __add__(self, other: "Summary") -> "Summary":
         other = other.to(self.unassigned.mean.device)
         folds = tuple(mine + theirs for mine, theirs in zip(self.folds, other.folds, strict=True))
-        sample = self.sample
-        if other.sample is not None and self.sample_size:
-            sample = other.sample.joined(sample, self.sample_size)
-        return Summary(folds, self.unassigned + other.unassigned, self.sample_size, sample)
+        sample, size = self.sample, self.sample_size
+        if other.sample is not None and size:
+            sample = other.sample.joined(sample, size)
+        elif any(fold.count for fold in other.folds):  # a sample of only some of the data would mislead
+            sample, size = None, 0
+        return Summary(folds, self.unassigned + other.unassigned, size, sample)
 
     def to(self, device: torch.device) -> "Summary":
         sample = self.sample
