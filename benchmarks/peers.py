@@ -2,12 +2,14 @@
 
 import warnings
 from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import numpy as np
 import scipy.linalg
 import torch
 from sklearn.linear_model import Ridge
+from sklearn.svm import LinearSVR
 
 from .measure import Run, measure, timed, worst_error
 
@@ -69,6 +71,21 @@ def scikit_learn(X: Any, y: np.ndarray, alpha: float, solver: str, exact: np.nda
             if worst_error(whole.result, exact) <= TARGET_ERROR:
                 return whole
     return run(y, tol)
+
+
+def liblinear(X: Any, y: np.ndarray, alpha: float, exact: np.ndarray) -> Run:
+    """Its dual coordinate descent, a thread for each target, at the loosest tolerance that meets the target error."""
+
+    def fit(target: np.ndarray, tol: float) -> np.ndarray:
+        settings = {"loss": "squared_epsilon_insensitive", "dual": True, "fit_intercept": False, "max_iter": 10_000}
+        return LinearSVR(C=0.5 / alpha, epsilon=0, tol=tol, **settings).fit(X, target).coef_
+
+    for tol in 3e-3 / 2.0 ** np.arange(16):
+        with ThreadPoolExecutor(torch.get_num_threads()) as pool:
+            run = measure(lambda tol=tol: np.stack(list(pool.map(fit, y.T, [tol] * y.shape[1])), 1))
+        if worst_error(run.result, exact) <= TARGET_ERROR:
+            break
+    return run
 
 
 def himalaya(X: np.ndarray, y: np.ndarray, alpha: float) -> np.ndarray:

@@ -6,7 +6,6 @@ import math
 import numpy as np
 import scipy.sparse as sp
 import torch
-from sklearn.feature_extraction.text import TfidfTransformer
 
 from torchsketchridge import PCG, LazyColumns, Sketch, ridge
 
@@ -15,16 +14,7 @@ from .measure import header, measure, megabytes, row, to_numpy, worst_error
 
 
 def sparse(options: argparse.Namespace) -> None:
-    """TF-IDF of 20 Newsgroups, or Zipf-distributed counts of that size."""
-    if options.data:
-        path = options.data / "newsgroups_train.npz"
-        counts, labels = sp.load_npz(path), np.load(path)["y"]
-    else:
-        rng = np.random.default_rng(0)
-        words = rng.zipf(1.2, 11_000 * 200) % 130_000
-        counts = sp.csr_matrix((np.ones(len(words)), (np.arange(len(words)) // 200, words)))
-        labels = rng.integers(20, size=11_000)
-    X, y, alpha = TfidfTransformer().fit_transform(counts), workloads.one_hot(labels).astype(float), 0.1
+    (X, y), alpha = workloads.tfidf(options), 0.1
     exact = peers.Ridge(alpha, solver="sparse_cg", tol=1e-7).fit(X, y).coef_.T
     header("sparse", "dtype", "seconds", "true error")
     for matrix in (X, X.astype(np.float32)):
@@ -32,6 +22,11 @@ def sparse(options: argparse.Namespace) -> None:
         runs |= {name: peers.scikit_learn(matrix, y, alpha, name, exact) for name in ("sparse_cg", "lsqr")}
         for name, run in runs.items():
             row(name, matrix.dtype, run.seconds, f"{worst_error(run.result, exact):.0e}")
+    # liblinear penalises an intercept, so both go without one.
+    exact = peers.Ridge(alpha, solver="sparse_cg", tol=1e-7, fit_intercept=False).fit(X, y).coef_.T
+    ours = measure(lambda: ridge(X, y, alpha, tol=1e-3, fit_intercept=False, progress=False).coef, 3)
+    for name, run in {"ours": ours, "liblinear": peers.liblinear(X, y, alpha, exact)}.items():
+        row(f"{name}, no intercept", X.dtype, run.seconds, f"{worst_error(run.result, exact):.0e}")
 
 
 def very_wide(options: argparse.Namespace) -> None:

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
+import scipy.sparse as sp
 import torch
 import torch.nn.functional as F
 from tqdm import tqdm
@@ -149,3 +150,18 @@ def encoding_targets(blocks: list[np.ndarray], count: int) -> np.ndarray:
         part = (block - block.mean(0)) @ rng.standard_normal((block.shape[1], count), dtype=np.float32)
         signal = signal + part / part.std(0) * np.sqrt(share)
     return (signal + 10 ** rng.uniform(-0.5, 0.5, count) * rng.standard_normal(signal.shape)).astype(np.float32)
+
+
+def tfidf(options: argparse.Namespace) -> tuple[sp.csr_matrix, np.ndarray]:
+    """Of 20 Newsgroups, or of Zipf-distributed counts of that size."""
+    from sklearn.feature_extraction.text import TfidfTransformer
+
+    if options.data:
+        path = options.data / "newsgroups_train.npz"
+        counts, labels = sp.load_npz(path), np.load(path)["y"]
+    else:
+        rng = np.random.default_rng(0)
+        words = rng.zipf(1.2, 11_000 * 200) % 130_000
+        counts = sp.csr_matrix((np.ones(len(words)), (np.arange(len(words)) // 200, words)))
+        labels = rng.integers(20, size=11_000)
+    return TfidfTransformer().fit_transform(counts), one_hot(labels).astype(float)

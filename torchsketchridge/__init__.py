@@ -6,7 +6,7 @@ from ._probabilities import sampling_probabilities
 from ._readout import Accumulator, SketchedRidgeHead
 from ._selection import CVResult
 from ._solution import Solution
-from ._solvers import PCG, Exact, Sketch, Solver
+from ._solvers import PCG, CoordinateDescent, Exact, Sketch, Solver
 from ._storage import ColumnBlocks, ColumnShard, LazyColumns
 from ._warnings import ConvergenceWarning
 from .theory._covariance import SketchCovariance, sketch_covariance
@@ -22,6 +22,7 @@ __all__ = [
     "ColumnBlocks",
     "ColumnShard",
     "ConvergenceWarning",
+    "CoordinateDescent",
     "Exact",
     "LazyColumns",
     "RidgeProblem",

@@ -7,6 +7,8 @@ from dataclasses import dataclass
 
 import torch
 
+NOMINAL_CORES = 2  # that the CPU's speeds are those of
+
 
 @dataclass(frozen=True)
 class Speeds:

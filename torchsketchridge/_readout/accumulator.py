@@ -130,11 +130,21 @@ class Accumulator(nn.Module):
         with self._working():
             destination.update({prefix + name: tensor for name, tensor in write_state(self._data).items()})
 
-    def _load_from_state_dict(self, state_dict: Any, prefix: str, _: Any, strict: bool, missing: Any, unexpected: Any, errors: Any) -> None:
+    def _load_from_state_dict(
+        self, state_dict: Any, prefix: str, _: Any, strict: bool, missing: Any, unexpected: Any, errors: Any
+    ) -> None:
         unexpected += [key for key in state_dict if key.startswith(prefix) and key[len(prefix) :] not in KEYS]
         own = {name: state_dict[prefix + name] for name in KEYS if prefix + name in state_dict}
         if own:  # a holder that was saved with format 1 has no entry for its accumulator
             self.load_state_dict(own)
+
+    def __getattr__(self, name: str) -> Any:
+        if name in KEYS:  # which Transformers looks for, because it assigns weights and never calls load_state_dict
+            raise AttributeError(
+                f"An Accumulator has no attribute {name!r}. from_pretrained cannot restore one, since its state changes "
+                "shape: keep it outside that model, or load the model with load_state_dict."
+            )
+        return super().__getattr__(name)
 
     def __getstate__(self) -> dict[str, Any]:
         """A pickle holds the saved state, and so names no inner class."""

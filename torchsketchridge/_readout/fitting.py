@@ -136,7 +136,8 @@ class Fitting:
         if data.has_labels and 1 < settings.out_features < outputs:
             raise ValueError(
                 f"The accumulator has seen the label {outputs - 1}, which is out of range for out_features="
-                f"{settings.out_features}. A head never changes shape: make one with out_features={outputs}."
+                f"{settings.out_features}. A head never changes shape: make one with out_features={outputs}. "
+                "If that label marks rows to leave out, give it to update as ignore_index."
             )
         if not data.has_labels and outputs != settings.out_features:
             raise ValueError(

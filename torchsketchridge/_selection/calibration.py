@@ -7,6 +7,7 @@ from torch import Tensor
 
 from .._backend.host import to_host
 from .._backend.products import slices
+from .._warnings import warn
 
 _MOST_STEPS = 40
 _LARGEST_MOVE = 2.0  # of the logarithm
@@ -35,7 +36,12 @@ def fit_temperature(scores: Tensor, targets: Tensor, weights: Tensor, count: int
     scores /= spread
     right = scores.gather(1, targets[:, None])[:, 0] if targets.ndim == 1 else (scores * targets).sum(1)
     wanted = float(shares @ right) * (1 - 1 / ((count or len(live)) + 1))
-    if wanted <= 0:  # the scores are no better than chance. A positive T still keeps their order.
+    if wanted <= 0:  # a large positive T still keeps the order of the scores
+        warn(
+            "calibrate found held-out predictions no better than chance, as they are with one row for each class. So "
+            "the probabilities are nearly uniform. Give more rows.",
+            UserWarning,
+        )
         return 1e3 * spread
 
     # The loss is convex in s = 1 / T, with the slope E[score] - wanted. Newton's method, kept within a bracket.

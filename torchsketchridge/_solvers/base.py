@@ -20,7 +20,7 @@ Value = TypeVar("Value")
 
 
 class Solver(ABC):
-    """The base of `Exact`, `PCG` and `Sketch`, which are frozen records of settings and hold no data.
+    """The base of `Exact`, `CoordinateDescent`, `PCG` and `Sketch`, which are frozen records of settings and hold no data.
 
     It is public for annotations and `isinstance`, and is not for subclassing.
     """
@@ -76,4 +76,6 @@ class Workspace:
             reduction=type(self.factors.reduction).__name__ if self.factors.reduction else None,
             sketch_size=sketch and sketch.size,
             expected_solves=self.expected_solves,
+            has_row_kernel=design.storage.row_kernel(design.scales) is not None,
+            threads=min(design.comm.all_gather(torch.get_num_threads())),
         )

@@ -7,7 +7,7 @@ import torch
 
 from .._backend.host import Array
 from .._backend.memory import ALWAYS_FITS
-from .._backend.speeds import Speeds
+from .._backend.speeds import NOMINAL_CORES, Speeds
 from .._backend.tridiagonal import BLOCK
 from .._storage.base import Footprint
 
@@ -32,6 +32,8 @@ class Shape:
     reduction: str | None = None  # "Spectrum" or "Tridiagonal", if one is held
     sketch_size: int | None = None  # of the preconditioner that is held
     expected_solves: int = 1
+    has_row_kernel: bool = False  # whether the compiled sweeps can read X
+    threads: int = 2
 
     @property
     def gram_order(self) -> int:
@@ -155,6 +157,39 @@ def sketch_seconds(shape: Shape, size: int, vectors: int, steps: float) -> float
     factorise = 1.2 * (elements * order / speeds.rate(dtype) + cholesky_seconds(speeds, order, dtype))
     apply = 2 * elements * (dtype.itemsize / speeds.bandwidth + 2 * vectors / speeds.rate(dtype))
     return gather + factorise + steps / (1 + 1.8 * size / shape.n_rows) * (round_trip_seconds(shape, vectors) + apply)
+
+
+# Sweeps
+
+
+def sweeps(shape: Shape, targets: int, alpha: float, tol: float) -> float:
+    """They grow neither with n nor with the largest eigenvalues, but faster than PCG's steps as alpha falls."""
+    _, _, _, digits, smallest = StepModel.terms(shape, targets, alpha, tol)
+    return max(2.0, 3.3 * digits**0.95 * targets**-0.03 * min(smallest, 30) ** -0.36)
+
+
+def work_between_barriers(shape: Shape, targets: int, height: int, threads: int) -> float:
+    """One thread's seconds on one block of a dense sweep."""
+    return NOMINAL_CORES * _sweep_work(shape, targets) * height / shape.n_rows / threads
+
+
+def barrier_seconds(targets: int, height: int, threads: int) -> float:
+    """The threads queue for one counter. Then each fetches every other's sums, a cache line for eight of them."""
+    return (threads > 1) * (5e-7 + threads * (4e-8 + height * targets / 8 * 1e-8))
+
+
+def _sweep_work(shape: Shape, targets: int) -> float:
+    return read_seconds(shape) + 2 * targets * vector_seconds(shape)
+
+
+def sweep_seconds(shape: Shape, targets: int, height: int, threads: int) -> float:
+    """With its Galerkin step. Like all costs, it is as if every one of the machine's threads had been used well."""
+    span = 2 * shape.speeds.latency + 30 * shape.n_columns * targets * shape.precision.itemsize / shape.speeds.bandwidth
+    if shape.footprint.sparse_values:  # a thread takes a few targets, so with fewer than that some are idle
+        busy = min(shape.threads, math.ceil(targets / 4))
+        return span + _sweep_work(shape, max(targets, 4)) / 3 * shape.threads / busy
+    each = work_between_barriers(shape, targets, height, threads) + barrier_seconds(targets, height, threads)
+    return span + each * shape.n_rows / height * shape.threads / NOMINAL_CORES
 
 
 # Held-out residuals

@@ -45,10 +45,13 @@ class Iterative(Method):
     def correct(self, group: "Group") -> Tensor:
         """The change to the group's duals, after as many steps as it takes."""
 
+    def group_targets(self, count: int) -> list[slice]:
+        return slices(count, self.attempt.group_size)
+
     def propose(self, last: Check) -> Proposal | None:
         k = len(self.system.alpha)
         self._norms = np.stack([last.norms.coef, last.norms.dual])
-        groups = [Group(self, last, columns) for columns in slices(k, self.attempt.group_size)]
+        groups = [Group(self, last, columns) for columns in self.group_targets(k)]
         changes = [self.correct(group) for group in groups]
         steps = max(len(group.history) for group in groups)
         if not steps and self.steps_left <= 0:  # a correction from what the method already holds counts as a step

@@ -17,6 +17,11 @@ _MOST_TARGETS_TOGETHER = 256  # that share a Krylov basis
 _MOST_DIRECTIONS = 640
 _SMALLEST_USEFUL_SKETCH = 64
 _TREND_STEPS = 4
+_BLOCK_HEIGHTS = 8, 16, 32, 64
+_SWEEPS_PER_DOUBLING = 1.08  # of the blocks' height
+_LEAST_LIKENESS = 0.01  # of the rows, under which deflation saves less than it costs
+_DEFLATION_ROWS = 512
+DEFLATED_RATIO = 6  # of an eigenvalue of the sample to their median
 
 
 @dataclass(frozen=True)
@@ -48,20 +53,79 @@ class Attempt:
     group_size: int = 0  # the targets that are solved together
     capacity: int = 0  # of their basis
     sketch_size: int = 0
+    block_height: int = 0  # the rows that a sweep solves for at once
+    threads: int = 1  # that share a sweep
 
 
 def by_default(shape: Shape, request: Request) -> list[Attempt]:
-    """A direct solve or PCG, whichever should be faster, with a change of course if PCG proves slow."""
+    """A direct solve, sweeps or PCG, whichever should be fastest, with a change of course if that proves slow."""
     direct = costs.direct_seconds(shape, request.targets, request.alphas)
     if direct < 5 * shape.speeds.latency or request.alpha < smallest_iterative_alpha(shape, request.tol):
         return directly(shape, request)
-    if not can_factorise(shape):
-        return by_krylov(shape, request, None)
     step = costs.krylov_step_seconds(shape, request.targets)
-    if (costs.krylov_steps(shape, request.targets, request.alpha, request.tol) + 3) * step >= direct:
+    krylov = (costs.krylov_steps(shape, request.targets, request.alpha, request.tol) + 3) * step
+    fallback = costs.direct_seconds(replace(shape, expected_solves=1), request.targets, request.alphas)
+    if not can_factorise(shape):
+        direct, rest = math.inf, by_krylov(shape, request, None)
+    elif krylov >= direct:
+        rest = directly(shape, request)
+    else:
+        rest = [replace(attempt, patience=fallback / step) for attempt in _krylov(shape, request, None)]
+        rest += directly(shape, request)
+    if not (shape.has_row_kernel and request.alphas == 1 and shape.is_dual):
+        return rest
+    first = _sweeps(shape, request)
+    sweep = costs.sweep_seconds(shape, first.group_size, first.block_height, first.threads)
+    sweep *= request.targets / first.group_size
+    count = costs.sweeps(shape, request.targets, request.alpha, request.tol) * _height_penalty(first.block_height)
+    if (count + 1) * sweep + step >= min(direct, krylov):
+        return rest
+    return [replace(first, patience=min(fallback, 2 * krylov) / sweep), *rest]
+
+
+def by_sweeps(shape: Shape, request: Request) -> list[Attempt]:
+    """As `by_krylov`, for `CoordinateDescent`."""
+    if request.alpha < smallest_iterative_alpha(shape, request.tol):
         return directly(shape, request)
-    patience = costs.direct_seconds(replace(shape, expected_solves=1), request.targets, request.alphas) / step
-    return [replace(attempt, patience=patience) for attempt in _krylov(shape, request, None)] + directly(shape, request)
+    first = _sweeps(shape, request)
+    later = [replace(first, dtype=torch.float64)] * (first.dtype != torch.float64)
+    later += directly(shape, request) if can_factorise(shape) else []
+    return [first, *(replace(attempt, follows_a_stall=True) for attempt in later)]
+
+
+def _sweeps(shape: Shape, request: Request) -> Attempt:
+    dtype = step_dtype(shape)
+    # The span holds a vector of length p for each direction, within an eighth of X or a few tens of megabytes.
+    room = min(shape.free_bytes / 4, max(shape.footprint.stored_bytes / 8, 5e7))
+    directions = room / (shape.n_columns * dtype.itemsize + 8 * shape.n_rows)
+    group = max(1, int(min(request.targets, _MOST_TARGETS_TOGETHER / 2, directions / 4)))
+    group = math.ceil(request.targets / math.ceil(request.targets / group))
+    capacity = 3 * group if shape.footprint.sparse_values else int(min(directions, 24 * group, 320))
+    height, threads = sweep_layout(shape, group)
+    return Attempt("sweeps", dtype, group_size=group, capacity=capacity, block_height=height, threads=threads)
+
+
+def _height_penalty(height: int) -> float:
+    return _SWEEPS_PER_DOUBLING ** math.log2(max(1, height / _BLOCK_HEIGHTS[0]))
+
+
+def sweep_layout(shape: Shape, targets: int) -> tuple[int, int]:
+    """The blocks' height, and the threads to use. Taller blocks meet less often, but need more sweeps."""
+    if not shape.has_row_kernel:
+        return 128, 1
+    if shape.footprint.sparse_values:
+        return 1, shape.threads
+    teams = {max(1, shape.threads >> halvings) for halvings in range(9)}
+    layouts = [(height, threads) for height in _BLOCK_HEIGHTS for threads in sorted(teams)]
+    return min(layouts, key=lambda layout: costs.sweep_seconds(shape, targets, *layout) * _height_penalty(layout[0]))
+
+
+def deflation_size(n_rows: int, n_columns: int, likeness: float) -> tuple[int, int]:
+    """The rows to sample, and the most directions to take from them. `likeness` is their mean squared cosine in M."""
+    if likeness < _LEAST_LIKENESS or n_rows < 64:
+        return 0, 0
+    size = min(_DEFLATION_ROWS, n_rows // 4)
+    return size, size // 4
 
 
 def directly(shape: Shape, request: Request) -> list[Attempt]:

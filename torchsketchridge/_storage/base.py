@@ -14,6 +14,7 @@ from torch import Tensor
 
 from .._backend.collectives import ALONE, Comm
 from .._backend.memory import free_bytes
+from .._backend.native_sweeps import DenseRows, SparseRows
 from .._backend.precision import chain_rounding, operand_epsilon
 from .._backend.speeds import speeds
 from .blocks import sum_of_grams
@@ -149,6 +150,13 @@ class Storage(ABC):
 
     def gram_times(self, vectors: Tensor, scales: Tensor | None) -> Tensor:
         return self.round_trip(vectors, scales)[1]
+
+    def row_kernel(self, scales: Tensor | None) -> tuple[DenseRows | SparseRows, Columns] | None:
+        """The rows as the compiled sweeps read them, and their columns, which include all of non-zero scale."""
+        return None
+
+    def count_pass(self) -> None:
+        self.counter.passes += 1
 
     def rounding(self, dtype: torch.dtype) -> Rounding:
         epsilon = operand_epsilon(dtype, self.device)

@@ -14,6 +14,7 @@ from torch import Tensor
 from .._backend import native
 from .._backend.host import CPU
 from .._backend.memory import fits
+from .._backend.native_sweeps import DenseRows
 from .._backend.precision import chain_rounding
 from .._backend.products import has_blas_layout, matmul, slices
 from .._checks import can_share, exact_below, not_finite, plain_dtype, share
@@ -157,6 +158,10 @@ class Dense(Storage):
             return native.Matrix(self.values, self.rows, self.shift) if native.accepts(self.values) else None
         is_readable = self.rows is None and native.accepts(self.values.T)
         return native.Matrix(self.values.T, row_shift=self.shift) if is_readable else None
+
+    def row_kernel(self, scales: Tensor | None) -> tuple[DenseRows, Columns] | None:
+        is_readable = self._kernel is not None and not self.is_column_major
+        return (DenseRows(self._kernel), slice(0, self.n_columns)) if is_readable and self._kernel else None
 
     def _is_ready_for_blas(self, dtype: torch.dtype) -> bool:
         values = self.values

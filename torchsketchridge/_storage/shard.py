@@ -99,6 +99,12 @@ class Shard(Storage):
     def tolerating_nan(self) -> "Shard":
         return replace(self, local=self.local.tolerating_nan())
 
+    def uncounted(self) -> "Shard":
+        return replace(self, local=self.local.uncounted())
+
+    def count_pass(self) -> None:
+        self.local.count_pass()
+
     def in_float32(self) -> "Shard":
         return replace(self, local=self.local.in_float32())
 

@@ -9,6 +9,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from .._backend.native_sweeps import DenseRows, SparseRows
 from .._backend.precision import EPSILON
 from .._backend.products import slices
 from .base import Columns, Footprint, Rounding, Storage
@@ -103,6 +104,16 @@ class SideBySide(Storage):
     def gram_times(self, vectors: Tensor, scales: Tensor | None) -> Tensor:
         return self._sum(lambda part, own: part.gram_times(vectors, own), scales)
 
+    def row_kernel(self, scales: Tensor | None) -> tuple[DenseRows | SparseRows, Columns] | None:
+        """Only if one block alone is penalised, as beside covariates."""
+        placed = [(span, part) for span, part in self._placed if scales is None or scales[span].any()]
+        if len(placed) != 1 or (found := placed[0][1].row_kernel(_cut(scales, placed[0][0]))) is None:
+            return None
+        return found[0], _moved(found[1], placed[0][0].start)
+
+    def count_pass(self) -> None:
+        self._widest.count_pass()
+
     def rounding(self, dtype: torch.dtype) -> Rounding:
         """By Cauchy–Schwarz the worst block's holds for all. Float64 adds the blocks up."""
         each = [part.rounding(dtype) for part in self.parts]
@@ -146,19 +157,20 @@ class SideBySide(Storage):
     def column_blocks(self, dtype: torch.dtype) -> Iterator[tuple[Columns, Tensor]]:
         for span, part in self._placed:
             for own, block in part.column_blocks(dtype):
-                if isinstance(own, slice):
-                    yield slice(own.start + span.start, own.stop + span.start), block
-                else:
-                    yield own + span.start, block
+                yield _moved(own, span.start), block
 
     def row_blocks(self, dtype: torch.dtype) -> Iterator[tuple[slice, Tensor]]:
-        self._widest.counter.passes += 1
+        self.count_pass()
         for rows in slices(self.n_rows, self.gram_block_length(self.n_columns, self.n_rows)):
             view = self.select_rows(torch.arange(rows.start, rows.stop, device=self.device))
             yield rows, view.columns(slice(None), dtype)
 
     def footprint(self, dtype: torch.dtype) -> Footprint:
         return functools.reduce(operator.add, (part.footprint(dtype) for part in self.parts))
+
+
+def _moved(columns: Columns, start: int) -> Columns:
+    return slice(columns.start + start, columns.stop + start) if isinstance(columns, slice) else columns + start
 
 
 def _cut(by_column: Tensor | None, span: slice) -> Tensor | None:

@@ -9,7 +9,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._backend import native
 from .._backend.memory import require
+from .._backend.native_sweeps import SparseRows
 from .._backend.precision import chain_rounding
 from .._backend.products import slices
 from .._checks import as_tensor, check_tensor, exact_below, not_finite
@@ -155,6 +157,18 @@ class Sparse(Storage):
         self.counter.passes += 2
         scales = self._pack(scales)
         return self.by_rows.times(scaled(scaled(self._by_columns.times(vectors), scales), scales)).double()
+
+    def row_kernel(self, scales: Tensor | None) -> tuple[SparseRows, Columns] | None:
+        matrix = self.by_rows
+        if not (native.VECTOR_BYTES and native.is_plain(matrix.values) and matrix.index.dtype == torch.int32):
+            return None
+        return self._kernel_rows, slice(0, self.n_columns) if self.used is None else self.used
+
+    @cached_property
+    def _kernel_rows(self) -> SparseRows:
+        matrix = self.by_rows
+        is_readable = matrix.values.dtype in (torch.float32, torch.float64)
+        return SparseRows(matrix.starts, matrix.index, matrix.values if is_readable else matrix.values.to(self.dtype))
 
     def rounding(self, dtype: torch.dtype) -> Rounding:
         """Each sum is one chain. No column is longer than X is tall."""

@@ -33,6 +33,33 @@ struct Product {
   Index vector_stride, column_stride;  // of `out`, for a sum over rows
 };
 
+// What every sweep takes, for k targets. Its vectors of length n are float64, by rows.
+struct SweepVectors {
+  void* coef;
+  Index targets, rank;
+  const int64_t* order;  // of the blocks. Null asks for their Gram matrices, in `inverses`.
+  double* inverses;
+  const double *roots, *left_factor, *right_factor, *right, *state;
+  double *change, *seen;
+};
+
+struct DenseRows {
+  Matrix matrix;
+  Index height, blocks;
+  const void* squared_scales;
+};
+
+struct SparseRows {
+  const int32_t *starts, *index;
+  const void* values;
+  Index stored, rows, columns, width;
+  void* scratch;  // for coef, by groups of targets
+  const void* squared_scales;
+};
+
+struct Sweep : DenseRows, SweepVectors {};
+struct SparseSweep : SparseRows, SweepVectors {};
+
 struct Range {
   Index begin, end;
 };

@@ -33,6 +33,8 @@ PyObject* vector_bytes(PyObject*, PyObject*) { return PyLong_FromLong(widest_vec
 
 PyMethodDef methods[] = {
     {"product", run_job<Product>, METH_VARARGS, nullptr},
+    {"sweep", run_job<Sweep>, METH_VARARGS, nullptr},
+    {"sparse_sweep", run_job<SparseSweep>, METH_VARARGS, nullptr},
     {"vector_bytes", vector_bytes, METH_NOARGS, nullptr},
     {},
 };

@@ -12,6 +12,24 @@
 #include <omp.h>
 #endif
 
+// Threads meet here every few tens of microseconds, so they spin. They give way if a core is shared.
+class Barrier {
+ public:
+  void wait(long members) {
+    const long round = round_.load(std::memory_order_acquire);
+    if (arrived_.fetch_add(1, std::memory_order_acq_rel) + 1 == members) {
+      arrived_.store(0, std::memory_order_relaxed);
+      return round_.store(round + 1, std::memory_order_release);
+    }
+    for (int spins = 0; round_.load(std::memory_order_acquire) == round; spins += spins < 20000)
+      if (spins == 20000) std::this_thread::yield();
+  }
+
+ private:
+  alignas(64) std::atomic<long> arrived_{0};
+  alignas(64) std::atomic<long> round_{0};
+};
+
 // Calls work(member, size) on each member of a team, which may be smaller than `wanted`. `work` must not throw.
 template <class Work>
 void run_team(int wanted, Work work) {
