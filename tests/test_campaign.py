@@ -11,7 +11,7 @@ from torchsketchridge import ridge
 pytestmark = pytest.mark.skipif(np.finfo(np.longdouble).nmant < 63, reason="the judge needs a wider long double")
 
 
-@pytest.mark.parametrize("first", range(0, 1000, 200))
+@pytest.mark.parametrize("first", range(200_000, 201_000, 200))
 def test_no_claim_is_false(first, tmp_path):
     results = [trial.trial(seed, tmp_path, is_penalised=seed % 3 == 0) for seed in range(first, first + 200)]
     assert [result for result in results if result[0] in trial.FAULTS] == []
@@ -25,6 +25,10 @@ def test_a_huge_alpha_does_not_underflow_a_float32_check(seed, tmp_path):
 
 def test_a_zero_column_of_tall_x_gets_no_rounding(tmp_path):
     assert trial.trial(154099, tmp_path)[0] == "converged"
+
+
+def test_a_faint_column_is_not_taken_for_rounding(tmp_path):
+    assert trial.trial(121590, tmp_path, is_penalised=True)[0] not in trial.FAULTS
 
 
 def test_the_judge_sees_a_small_error(tmp_path, monkeypatch):

@@ -10,7 +10,7 @@ from oracle import assert_solves, make_problem
 from torchsketchridge import PCG, Exact, ridge
 from torchsketchridge._backend.speeds import speeds
 from torchsketchridge._selection import plan as selection
-from torchsketchridge._solvers import plan
+from torchsketchridge._solvers import costs, plan
 from torchsketchridge._solvers.costs import Shape
 from torchsketchridge._solvers.plan import Request
 from torchsketchridge._storage.base import Footprint
@@ -35,6 +35,23 @@ def test_a_large_problem_iterates_with_a_sketch_and_can_fall_back():
     attempts = plan.by_default(HEADLINE, TEN)
     assert methods(attempts) == [("krylov", 4), ("krylov", 8), ("gram", 4), ("gram", 8), ("qr", 8), ("truncated", 8)]
     assert 1000 <= attempts[0].sketch_size <= 4000 and 50 < attempts[0].patience < 200
+
+
+def test_rows_that_the_kernels_can_read_are_swept_first():
+    shape = replace(HEADLINE, has_row_kernel=True)
+    attempts = plan.by_default(shape, TEN)
+    assert methods(attempts)[:2] == [("sweeps", 4), ("krylov", 4)] and attempts[0].block_height == 8
+    assert plan.by_default(shape, replace(TEN, alphas=10))[0].method == "krylov"
+    assert plan.by_default(shape, Request(1000, 1.0, 1e-3))[0].method == "gram"
+
+
+@pytest.mark.parametrize(("threads", "method"), [(8, "sweeps"), (32, "sweeps"), (128, "krylov")])
+def test_sweeps_give_way_where_barriers_would_cost_more_than_they_save(threads, method):
+    first = plan.by_default(replace(HEADLINE, has_row_kernel=True, threads=threads), TEN)[0]
+    assert first.method == method
+    if method == "sweeps":
+        layout = 10, first.block_height, first.threads
+        assert costs.work_between_barriers(HEADLINE, *layout) > costs.barrier_seconds(*layout)
 
 
 @pytest.mark.parametrize(

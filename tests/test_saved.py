@@ -26,7 +26,7 @@ def load(name):
 
 
 def test_every_class_of_that_release_has_a_file():
-    later = {"ColumnBlocks", "RidgeProblem", "Solver"}  # Solver is abstract
+    later = {"ColumnBlocks", "CoordinateDescent", "RidgeProblem", "Solver"}  # Solver is abstract
     public = {name: getattr(module, name) for module in (torchsketchridge, theory, sklearn) for name in module.__all__}
     classes = {name for name, item in public.items() if isinstance(item, type)}
     assert classes - later == {path.stem.split("_")[0] for path in FOLDER.iterdir()}

@@ -13,6 +13,7 @@ from ._inputs import Call, Inputs
 from ._penalties import ByTarget
 from ._problem import Answer, Problem
 from ._sketch_gradients import attach_sketch
+from ._small import fit_small
 from ._solution import Solution
 from ._solvers import Sketch
 from ._standardizing import column_variances
@@ -25,8 +26,11 @@ def solve(inputs: Inputs, call: Call, given_alpha: Any, guess: Tensor | None = N
     if inputs.needs_grad(call):
         answer, outputs = _fit_with_gradients(inputs, call)
     else:
-        options = {"guess": guess} if isinstance(inputs.problem, Problem) else {}
-        answer = inputs.problem.fit(call.y, call.penalties, inputs.tol, **options)  # type: ignore[arg-type]
+        problem, arguments = inputs.problem, (call.y, call.penalties, inputs.tol)
+        if isinstance(problem, Problem):
+            answer = fit_small(problem, *arguments) or problem.fit(*arguments, guess=guess)
+        else:
+            answer = problem.fit(*arguments)
         outputs = answer.coef, answer.intercept, answer.dual
     coef, intercept, dual = (inputs.restore(output, call.has_one_target) for output in outputs)
     cast = torch.finfo(inputs.dtype).eps / 2 * (answer.coef.dtype != inputs.dtype)

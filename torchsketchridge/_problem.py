@@ -81,6 +81,7 @@ class Problem:
         storage = storage.in_float32() if model.dtype == torch.float32 else storage
         self.storage, self.model, self.randomness = storage, model, randomness
         self.dtype, self.device, self.comm = model.dtype, storage.device, storage.comm
+        self.is_weighted = weights is not None
         self._given_weights = None if weights is None else weights.detach().clone()
         self.active: Tensor | None = None  # the rows of positive weight, unless all are
         self.max_weight = 1.0

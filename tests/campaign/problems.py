@@ -8,10 +8,12 @@ import numpy as np
 import scipy.sparse as sp
 import torch
 
-from torchsketchridge import PCG, ColumnBlocks, Exact, LazyColumns, Sketch
+from torchsketchridge import PCG, ColumnBlocks, CoordinateDescent, Exact, LazyColumns, Sketch
 from torchsketchridge._solvers.schemes import SchemeName
 
 from . import exact
+
+SWEEPS_FROM = 200_000  # the seeds before this keep their problems, since tests name some of them
 
 
 @dataclass
@@ -27,7 +29,7 @@ class Problem:
 
 class Dice:
     def __init__(self, seed):
-        self.rng, self.labels = np.random.default_rng(seed), {}
+        self.rng, self.labels = np.random.default_rng(seed), {"seed": seed}
 
     def pick(self, label, *options):
         """An option that is repeated is that much more likely."""
@@ -115,6 +117,12 @@ def solver(dice, n):
     scheme = str(dice.rng.choice(get_args(SchemeName)))
     options = {"safeguard": dice.rng.random() < 0.5, "debias": dice.rng.random() < 0.5}
     sketch = Sketch(dice.between(10, 2000), scheme=scheme, steps=dice.between(1, 6), **options)
+    if (
+        dice.labels["seed"] >= SWEEPS_FROM
+        and dice.labels["storage"] not in ("lazy", "blocks")
+        and dice.rng.random() < 0.3
+    ):
+        return dice.pick("solver", CoordinateDescent(), CoordinateDescent(), CoordinateDescent(max_steps=3))
     sized, hurried = PCG(dice.between(0, 2 * n), scheme=scheme), PCG(max_steps=dice.between(1, 6))
     return dice.pick("solver", None, None, None, None, Exact(), Exact(), PCG(), sized, hurried, sketch)
 

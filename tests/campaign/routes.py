@@ -6,6 +6,7 @@ from unittest import mock
 
 import numpy as np
 
+from torchsketchridge import _small
 from torchsketchridge._backend import native, products, speeds
 from torchsketchridge._solvers import costs, plan
 from torchsketchridge._storage import compressed
@@ -24,6 +25,9 @@ ROUTES = {
     "change course": [(costs, "direct_seconds", lambda *_: 0.012), (costs, "krylov_steps", lambda *_: 1)],
     "groups": [(plan, "_MOST_TARGETS_TOGETHER", 2), (plan, "_SMALLEST_USEFUL_SKETCH", 2)],
     "restarts": [(plan, "basis_capacity", lambda _, vectors: 4 * vectors + 8)],
+    "sweep": [(costs, "sweep_seconds", lambda *_: 1e-4)],
+    "deflate": [(plan, "deflation_size", lambda rows, _: (rows // 2, rows // 4 * (rows > 11)))],
+    "no shortcut": [(_small, "_MOST_ROWS", 0)],
 }
 
 

@@ -13,7 +13,7 @@ from .problems import make_problem
 from .routes import forced
 
 FAULTS = ("crash", "false converged", "broken bound", "contradiction", "wrong warning", "wrong intercept")
-FAIR_REFUSALS = ("for Sketch", "scheme='near_optimal'", "overflow")
+FAIR_REFUSALS = ("for Sketch", "scheme='near_optimal'", "overflow", "has only columns")
 
 
 def trial(seed, folder, is_penalised=False):

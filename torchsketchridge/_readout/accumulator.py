@@ -141,8 +141,8 @@ class Accumulator(nn.Module):
     def __getattr__(self, name: str) -> Any:
         if name in KEYS:  # which Transformers looks for, because it assigns weights and never calls load_state_dict
             raise AttributeError(
-                f"An Accumulator has no attribute {name!r}. from_pretrained cannot restore one, since its state changes "
-                "shape: keep it outside that model, or load the model with load_state_dict."
+                f"An Accumulator has no attribute {name!r}. from_pretrained cannot restore one, since its state "
+                "changes shape: keep it outside that model, or load the model with load_state_dict."
             )
         return super().__getattr__(name)
 

@@ -20,7 +20,7 @@ Value = TypeVar("Value")
 
 
 class Solver(ABC):
-    """The base of `Exact`, `CoordinateDescent`, `PCG` and `Sketch`, which are frozen records of settings and hold no data.
+    """The base of the solvers, which are frozen records of settings and hold no data.
 
     It is public for annotations and `isinstance`, and is not for subclassing.
     """

@@ -24,7 +24,7 @@ from .sampling import draw_device
 from .sweep import Sweeper, make_sweeper
 from .system import Fit, System
 
-_DEPENDENT = 1e-6  # an eigenvalue of the normalised Galerkin matrix that float32 cannot tell from zero
+_DEPENDENT = 1e-5  # an eigenvalue of the normalised Galerkin matrix that float32 cannot tell from zero
 # Measured on dense and sparse features. A slow sweep's estimate is rougher, and one more of them costs less than a
 # check that fails.
 _LAG, _MARGIN = 0.65, 0.35
@@ -78,22 +78,18 @@ class Sweeping(Iterative, name="sweeps"):
         make = partial(make_sweeper, self.design, rows, attempt.dtype, attempt.block_height, attempt.threads)
         return self.workspace.keep(f"sweeper {attempt.dtype} {attempt.block_height}", make)
 
-    def _operator(self, alpha: float) -> tuple[Terms, Tensor, Tensor]:
-        """The terms, with deflation's V and F, all in the sweeper's order."""
+    def _operator(self, alpha: float) -> "_Operator":
         sweeper, workspace, rows = self._sweeper, self.workspace, self._sweeper.rows
         left, right = (part[rows] for part in workspace.keep("projector terms", partial(projector_terms, self.design)))
         blocks = sweeper.grams + sweeper.in_blocks(left) @ sweeper.in_blocks(right).mT
-        subspace = workspace.keep("subspace", partial(self._subspace, blocks, alpha))
-        vectors, factor = (part[rows] for part in subspace.factors(alpha))
+        vectors, coef, factor = workspace.keep("subspace", partial(self._subspace, blocks, alpha)).factors(alpha)
+        vectors, factor = vectors[rows], factor[rows]
         rounding = 8 * torch.finfo(sweeper.dtype).eps * sweeper.grams.diagonal(dim1=1, dim2=2)
         blocks -= sweeper.in_blocks(factor) @ sweeper.in_blocks(factor).mT
         blocks.diagonal(dim1=1, dim2=2).add_(rounding + alpha)
         inverses = torch.linalg.inv_ex(blocks).inverse.contiguous()
-        return (
-            Terms(sweeper.roots, inverses, torch.cat([left, -factor], 1), torch.cat([right, factor], 1)),
-            vectors,
-            factor,
-        )
+        terms = Terms(sweeper.roots, inverses, torch.cat([left, -factor], 1), torch.cat([right, factor], 1))
+        return _Operator(alpha, terms, vectors, coef[sweeper.columns].to(sweeper.dtype), factor)
 
     def _subspace(self, blocks: Tensor, alpha: float) -> Subspace:
         """The blocks are a sample of AAᵀ's entries, which shows at no cost whether the rows look alike."""
@@ -101,7 +97,7 @@ class Sweeping(Iterative, name="sweeps"):
         cosines = (blocks * roots[:, :, None] * roots[:, None]).triu(1)
         pairs = max(1, self.design.n_rows * (blocks.shape[1] - 1) / 2)
         likeness = float(self.design.comm.to_host(cosines.square().sum())) / pairs
-        size, most = plan.deflation_size(self.design.n_rows, self.design.n_columns, likeness)
+        size, most = plan.deflation_size(self.design.n_rows, likeness)
         sample = self._sweeper.rows[:size].sort().values
         return leading_subspace(self.design, sample, most, plan.DEFLATED_RATIO, self._sweeper.dtype)
 
@@ -112,20 +108,23 @@ class Sweeping(Iterative, name="sweeps"):
         return [slice(start + part.start, start + part.stop) for start, parts in runs for part in parts]
 
     def correct(self, group: Group) -> Tensor:
-        rows, alpha, residual = self._sweeper.rows, float(group.alpha[0]), group.last.residual
-        terms, vectors, factor = self._operator(alpha)
-        right, mixing = _independent(residual[rows], self.design.comm.broadcast)
+        design, rows, residual = self.design, self._sweeper.rows, group.last.residual
+        operator, start = self._operator(float(group.alpha[0])), torch.zeros_like(residual)
+        if group.guess is not None:
+            start = design.projector(group.guess)
+            residual = residual - design.gram_times(start, self._sweeper.dtype) - operator.alpha * start
+        right, mixing = _independent(residual[rows], design.comm.broadcast)
         if not right.shape[1]:
-            return torch.zeros_like(residual)
-        span = _Span(self._sweeper, terms, alpha, right - factor @ (vectors.T @ right), self.attempt.capacity)
-        change, norms = torch.zeros_like(residual), [self.design.comm.to_host(column_norms(residual))]
+            return start
+        exact_part = operator.vectors.T @ right
+        span = _Span(self._sweeper, operator, right - operator.factor @ exact_part, self.attempt.capacity)
+        change, norms = start, [design.comm.to_host(column_norms(residual))]
         for _ in group.steps():
-            seen = span.sweep(self._shuffled(len(terms.inverses)))
-            dual = (span.dual + vectors @ (vectors.T @ right - factor.T @ span.dual)) @ mixing
-            proposed = self.design.projector(torch.empty_like(dual).index_copy_(0, rows, dual))
-            report = self.design.comm.to_host(
-                torch.cat([column_norms(seen @ mixing)[None], _after(group.last, proposed, alpha)])
-            )
+            seen = span.sweep(self._shuffled(len(operator.terms.inverses)))
+            dual = torch.addmm(span.dual, operator.vectors, exact_part) @ mixing
+            proposed = design.projector(start.index_add(0, rows, dual))
+            measured = [column_norms(seen @ mixing)[None], _after(group.last, proposed, operator.alpha)]
+            report = design.comm.to_host(torch.cat(measured))
             if not np.isfinite(report).all():
                 break
             change, norms = proposed, [*norms, report[0]]
@@ -134,6 +133,17 @@ class Sweeping(Iterative, name="sweeps"):
             if ((group.excess(remaining, report[1:], True) <= 1) | is_spent).all() or _has_stalled(norms):
                 break
         return change
+
+
+@dataclass(frozen=True)
+class _Operator:
+    """M at one alpha, in the sweeper's order, with deflation's V, AᵀV and F."""
+
+    alpha: float
+    terms: Terms
+    vectors: Tensor
+    coef: Tensor
+    factor: Tensor
 
 
 def _after(last: Check, change: Tensor, alpha: float) -> Tensor:
@@ -149,15 +159,16 @@ def _remaining(norms: list[Array]) -> Array:
 
 
 def _has_stalled(norms: list[Array]) -> bool:
-    """No gain over the second half of the sweeps so far."""
-    return (
-        len(norms) > 40
-        and not (np.min(norms[len(norms) // 2 :], 0) < 0.99 * np.min(norms[2 : len(norms) // 2], 0)).any()
-    )
+    """No gain in the later sweeps. After a good start that is rounding's floor, which a new round lowers cheaply."""
+    has_started = (norms[-1] <= 1e-2 * norms[0]).all()
+    recent = max(2, len(norms) // (8 if has_started else 2))
+    if len(norms) < (6 if has_started else 40):
+        return False
+    return not (np.min(norms[-recent:], 0) < 0.9 * np.min(norms[1:-recent], 0)).any()
 
 
 def _independent(right: Tensor, agreed: Callable[[Tensor], Tensor]) -> tuple[Tensor, Tensor]:
-    """An orthonormal basis, and the mixing that gives `right` back. Centred one-hot targets have one column to spare."""
+    """An orthonormal basis, and the mixing that gives `right` back. Centred one-hot targets need one fewer."""
     norms = column_norms(right)
     units = right * torch.where(norms > 0, 1 / norms, 0)
     values, vectors = map(agreed, eigh(units.T @ units))
@@ -170,16 +181,17 @@ class _Span:
     """The best dual among all combinations of the sweeps' changes, for all targets together.
 
     For changes Z a sweep has made W = BᵀZ, so ZᵀMZ is WᵀW plus terms of length n, and needs no pass over X. When the
-    span is full it restarts from the last two iterates.
+    span is full it restarts from the answer and the last change.
     """
 
-    def __init__(self, sweeper: Sweeper, terms: Terms, alpha: float, right: Tensor, capacity: int) -> None:
-        self._sweeper, self._terms, self._alpha, self._right = sweeper, terms, alpha, right
+    def __init__(self, sweeper: Sweeper, operator: _Operator, right: Tensor, capacity: int) -> None:
+        self._sweeper, self._operator, self._right = sweeper, operator, right
+        self._terms, self._alpha = operator.terms, operator.alpha
         k, capacity = right.shape[1], max(capacity, 3 * right.shape[1])
         self._changes = right.new_empty(capacity, len(right))  # Zᵀ
         self._images = right.new_empty(capacity, sweeper.width, dtype=sweeper.dtype)  # Wᵀ
         self._matrix, self._size = right.new_zeros(capacity, capacity), 0
-        self._solution = self._previous = right.new_zeros(0, k)
+        self._solution = right.new_zeros(0, k)
         self.dual, self._u = torch.zeros_like(right), self._images.new_zeros(k, sweeper.width)
 
     def sweep(self, order: Tensor) -> Tensor:
@@ -191,8 +203,14 @@ class _Span:
         image = self._images[new].copy_(self._u)
         right = torch.add(self._right, self.dual, alpha=-self._alpha)
         change, seen = self._sweeper.sweep(terms, order, right, terms.right.T @ self.dual, image)
+        image -= self._u
+        if (operator := self._operator).vectors.shape[1]:
+            # The part in V changes nothing, but it is large, and would cancel in the Galerkin matrix.
+            inside = operator.factor.T @ change
+            change = change - operator.vectors @ inside
+            image -= matmul(operator.coef, inside.to(image.dtype)).T
         self._changes[new], self._size = change.T, new.stop
-        self._measure(new, image.sub_(self._u))
+        self._measure(new, image)
         self._solve()
         return seen
 
@@ -210,18 +228,18 @@ class _Span:
         values, vectors = eigh((matrix * scales * scales.T).nan_to_num(0, 0, 0))
         vectors, inverses = vectors * scales, torch.where(values > _DEPENDENT, 1 / values, 0)[:, None]
         # As a correction to the last answer, so that dropping a dependent direction never loses ground.
-        self._previous = torch.nn.functional.pad(self._solution, (0, 0, 0, self._size - len(self._solution)))
-        residual = matmul(changes, self._right) - matrix @ self._previous
+        previous = torch.nn.functional.pad(self._solution, (0, 0, 0, self._size - len(self._solution)))
+        residual = matmul(changes, self._right) - matrix @ previous
         step = self._sweeper.design.comm.broadcast(vectors @ (inverses * (vectors.T @ residual)))
-        self._solution = self._previous + step
+        self._solution = previous + step
         self.dual = self.dual + matmul(changes.T, step)
         self._u += matmul(self._images[: self._size].T, step.to(self._u.dtype)).T
 
     def _restart(self) -> None:
-        step, k = self._solution - self._previous, self._right.shape[1]
-        kept = torch.cat([self._solution, step], 1)
-        last_image = matmul(self._images[: self._size].T, step.to(self._u.dtype)).T
-        self._matrix[: 2 * k, : 2 * k] = kept.T @ self._matrix[: self._size, : self._size] @ kept
-        self._changes[: 2 * k] = kept.T @ self._changes[: self._size]
-        self._images[:k], self._images[k : 2 * k], self._size = self._u, last_image, 2 * k
-        self._solution = torch.eye(2 * k, k, dtype=kept.dtype, device=kept.device)
+        """The last change is kept as its sweep made it. A combination would gather rounding at every restart."""
+        k, last = self._right.shape[1], slice(self._size - self._right.shape[1], self._size)
+        for vectors, answer in ((self._changes, self.dual.T), (self._images, self._u)):
+            vectors[k : 2 * k], vectors[:k] = vectors[last], answer
+        self._size = 2 * k
+        self._measure(slice(0, 2 * k), self._images[: 2 * k])
+        self._solution = torch.eye(2 * k, k, dtype=self.dual.dtype, device=self.dual.device)

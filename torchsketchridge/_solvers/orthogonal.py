@@ -18,7 +18,7 @@ from .._backend.precision import EPSILON
 from .._backend.products import column_norms, matmul
 from .._design import Design
 from .._factorisations import Factorisation, QRFactorisation
-from .._storage.base import Rounding
+from .._storage.base import Rounding, scaled
 from .certificate import Check, Norms, Sensitivity, check_dual, check_primal, measure, penalty_pull, relative_errors
 from .exact import Direct
 from .refine import Proposal
@@ -158,8 +158,11 @@ class Truncated(_OnQR, name="truncated"):
             for _ in range(3):  # two corrections make the seminormal equations as accurate as QR
                 unknown = unknown + self.pseudo_inverse(check_primal(design, system, unknown, torch.float64).residual)
         # Targets that are exactly orthogonal to A have coefficients of exactly zero, which no relative bound can show.
-        overlap = design.comm.to_host(design.coef_norms(design.extended_transposed_times(system.targets)[0]))
-        self._is_orthogonal = (overlap <= EPSILON**1.5 * design.energies.stored**0.5) & (system.noise < 1e3 * EPSILON)
+        moments = design.moments
+        sizes = torch.hypot(moments.norms, design.total_weight**0.5 * moments.beyond(design.storage.shift))
+        limits = EPSILON**1.5 * scaled(sizes[:, None], design.scales)  # each column's own, since scales vary
+        excess = (design.extended_transposed_times(system.targets)[0].abs() - limits).clamp_min_(0).sign_()
+        self._is_orthogonal = (design.comm.to_host(design.coef_norms(excess)) == 0) & (system.noise < 1e3 * EPSILON)
         self._is_orthogonal &= system.prior is None
         self.history.append(np.full_like(system.alpha, np.inf))
         ones = np.ones_like(system.alpha)

@@ -19,9 +19,8 @@ _SMALLEST_USEFUL_SKETCH = 64
 _TREND_STEPS = 4
 _BLOCK_HEIGHTS = 8, 16, 32, 64
 _SWEEPS_PER_DOUBLING = 1.08  # of the blocks' height
-_LEAST_LIKENESS = 0.01  # of the rows, under which deflation saves less than it costs
-_DEFLATION_ROWS = 512
-DEFLATED_RATIO = 6  # of an eigenvalue of the sample to their median
+_LEAST_LIKENESS = 0.003  # of the rows, under which deflation saves less than it costs
+DEFLATED_RATIO = 2  # of an eigenvalue of the sample to their median
 
 
 @dataclass(frozen=True)
@@ -100,7 +99,7 @@ def _sweeps(shape: Shape, request: Request) -> Attempt:
     directions = room / (shape.n_columns * dtype.itemsize + 8 * shape.n_rows)
     group = max(1, int(min(request.targets, _MOST_TARGETS_TOGETHER / 2, directions / 4)))
     group = math.ceil(request.targets / math.ceil(request.targets / group))
-    capacity = 3 * group if shape.footprint.sparse_values else int(min(directions, 24 * group, 320))
+    capacity = 5 * group if shape.footprint.sparse_values else int(min(directions, 24 * group, 320))
     height, threads = sweep_layout(shape, group)
     return Attempt("sweeps", dtype, group_size=group, capacity=capacity, block_height=height, threads=threads)
 
@@ -120,12 +119,12 @@ def sweep_layout(shape: Shape, targets: int) -> tuple[int, int]:
     return min(layouts, key=lambda layout: costs.sweep_seconds(shape, targets, *layout) * _height_penalty(layout[0]))
 
 
-def deflation_size(n_rows: int, n_columns: int, likeness: float) -> tuple[int, int]:
+def deflation_size(n_rows: int, likeness: float) -> tuple[int, int]:
     """The rows to sample, and the most directions to take from them. `likeness` is their mean squared cosine in M."""
     if likeness < _LEAST_LIKENESS or n_rows < 64:
         return 0, 0
-    size = min(_DEFLATION_ROWS, n_rows // 4)
-    return size, size // 4
+    size, most = (384, 96) if likeness > 10 * _LEAST_LIKENESS else (256, 32)
+    return min(size, n_rows // 4), min(most, n_rows // 16)
 
 
 def directly(shape: Shape, request: Request) -> list[Attempt]:

@@ -31,6 +31,7 @@ class Sweeper(ABC):
         self.design, self.rows, self.dtype = design, rows, dtype
         self.roots = design.weights.sqrt()[rows, None]
         self.width = design.n_local_columns  # of u
+        self.columns: slice | Tensor = slice(None)  # those of A that u covers
 
     @abstractmethod
     def _unweighted_grams(self) -> Tensor:
@@ -77,7 +78,7 @@ class _ByKernel(Sweeper):
     ) -> None:
         is_double = isinstance(kernel, DenseRows) and kernel.matrix.values.dtype == torch.float64
         super().__init__(design, rows, torch.float64 if is_double else dtype)
-        self._kernel, self.height, self._threads = kernel, height, threads
+        self._kernel, self.height, self._threads, self.columns = kernel, height, threads, columns
         self.width = columns.stop - columns.start if isinstance(columns, slice) else len(columns)
         self._scales = None if design.scales is None else design.scales[columns, 0].to(self.dtype)
 
