@@ -57,6 +57,25 @@ def estimators(options: argparse.Namespace) -> None:
         row(name, measure(lambda model=model: model.fit(X, labels)).seconds, float(model.alpha_))
 
 
+def probabilities(options: argparse.Namespace) -> None:
+    """Beside aeon's prevalidated ridge, on aeon's ROCKET features of ElectricDevices."""
+    from aeon.classification.sklearn import PrevalidatedRidgeClassifier
+    from aeon.transformations.collection.convolution_based import Rocket
+    from sklearn.metrics import log_loss
+    from sklearn.preprocessing import StandardScaler
+
+    data = np.load(options.data / "electric_devices.npz")
+    rows = np.random.default_rng(0).permutation(len(data["y_train"]))[:3000]
+    rocket, scaler = Rocket(n_kernels=2000, n_jobs=-1, random_state=0), StandardScaler()
+    X = scaler.fit_transform(rocket.fit_transform(data["X_train"][rows, None]))
+    new, labels = scaler.transform(rocket.transform(data["X_test"][::3, None])), data["y_test"][::3]
+    ours = drop_in.RidgeClassifierCV(np.logspace(-3, 3, 10), probability=True)
+    header("classifier", "seconds", "accuracy", "log loss")
+    for name, model in {"ours": ours, "aeon's": PrevalidatedRidgeClassifier()}.items():
+        seconds = measure(lambda model=model: model.fit(X, data["y_train"][rows])).seconds
+        row(name, seconds, f"{model.score(new, labels):.1%}", log_loss(labels, model.predict_proba(new)))
+
+
 def wrapper(options: argparse.Namespace) -> None:
     X, y = workloads.load(options, "resnet50", 8000)
     alpha = workloads.mean_square(X)
@@ -70,7 +89,7 @@ def wrapper(options: argparse.Namespace) -> None:
 
 
 def main() -> None:
-    parts = {part.__name__: part for part in (automatic, many_targets, estimators, wrapper)}
+    parts = {part.__name__: part for part in (automatic, many_targets, estimators, probabilities, wrapper)}
     parser = workloads.parser(__doc__)
     parser.add_argument("--parts", nargs="+", default=list(parts), choices=list(parts))
     parser.add_argument("--features", nargs="+", default=["resnet50", "dinov2", "rocket"])

@@ -73,6 +73,27 @@ def mapped(options: argparse.Namespace) -> None:
         path.unlink()
 
 
+def hdf5(options: argparse.Namespace) -> None:
+    """Beside a memory map of the same values. All the files are in the page cache."""
+    import h5py
+
+    X, y = workloads.load(options, "resnet50", options.rows)
+    alpha, path = workloads.mean_square(X), options.cache / "features.h5"
+    np.save(path.with_suffix(".npy"), X)
+    header("file", "seconds", "own MB", "passes")
+
+    def solve(name: str, stored: object) -> None:
+        run = measure(lambda: ridge(stored, y, alpha, progress=False))
+        row(name, run.seconds, megabytes(run.extra_bytes), run.result.passes)
+
+    solve("memory map", np.load(path.with_suffix(".npy"), mmap_mode="r"))
+    path.with_suffix(".npy").unlink()
+    for name, chunks in {"HDF5, in one piece": None, "HDF5, in chunks of 1,000 × 256": (1000, 256)}.items():
+        with h5py.File(path, "w") as file:
+            solve(name, file.create_dataset("X", data=X, chunks=chunks))
+        path.unlink()
+
+
 def lazy(options: argparse.Namespace) -> None:
     """Two million random Fourier features of time series."""
     rows, width = 2000, 2_000_000
@@ -112,7 +133,7 @@ def scaling(options: argparse.Namespace) -> None:
 
 
 def main() -> None:
-    parts = {part.__name__: part for part in (sparse, very_wide, mapped, lazy, scaling)}
+    parts = {part.__name__: part for part in (sparse, very_wide, mapped, hdf5, lazy, scaling)}
     parser = workloads.parser(__doc__)
     parser.add_argument("--parts", nargs="+", default=list(parts), choices=list(parts))
     parser.add_argument("--rows", type=int, default=16_000, help="of the memory map")

@@ -5,10 +5,12 @@ import sys
 import numpy as np
 import pandas as pd
 import pytest
+import sklearn
 from oracle import errors, make_problem, refit_predictions, solve
-from sklearn import exceptions, linear_model
+from scipy.special import softmax
+from sklearn import exceptions, linear_model, metrics
 from sklearn.base import clone
-from sklearn.model_selection import GridSearchCV
+from sklearn.model_selection import GridSearchCV, GroupKFold, KFold
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import parametrize_with_checks
@@ -150,3 +152,62 @@ def test_an_alpha_that_the_scorer_refuses_loses(cv):
     y, options = np.exp(X[:, 0] + rng.standard_normal(30)), {"cv": cv, "scoring": "neg_mean_poisson_deviance"}
     found, expected = (module.RidgeCV([1e-3, 1e4], **options).fit(X, y) for module in (ours, linear_model))
     assert found.alpha_ == expected.alpha_ and found.best_score_ == pytest.approx(expected.best_score_)
+
+
+@pytest.mark.parametrize("scoring", [None, "neg_mean_absolute_error", "function"])
+def test_metadata_is_routed_as_in_scikit_learn(scoring):
+    groups, weights, names = np.arange(60) // 6, np.linspace(0.2, 3, 60), np.arange(60) % 3
+    with sklearn.config_context(enable_metadata_routing=True):
+        if scoring == "function":
+            scoring = metrics.make_scorer(lambda y, found, cost: -np.mean(cost * (y - found) ** 2))
+            scoring.set_score_request(cost=True, sample_weight=False)
+        elif scoring:
+            scoring = metrics.get_scorer(scoring).set_score_request(sample_weight=False)
+        extra = {"cost": weights**2} if "cost" in str(getattr(scoring, "_metadata_request", "")) else {}
+        options = {"cv": GroupKFold(4), "scoring": scoring}
+        found, expected = (
+            module.RidgeCV([1, 100, 1e4], **options).fit(X, Y[:, 0], weights, groups=groups, **extra)
+            for module in (ours, linear_model)
+        )
+        assert (found.alpha_, found.best_score_) == pytest.approx((expected.alpha_, expected.best_score_))
+        found, expected = (
+            m.RidgeClassifierCV(cv=3, class_weight="balanced").fit(X, names) for m in (ours, linear_model)
+        )
+        assert errors(found.coef_, expected.coef_).max() < 1e-5
+
+
+@pytest.mark.parametrize("cv", [None, 4, GroupKFold(4)])
+def test_groups_need_no_routing(cv):
+    groups = np.arange(60) // 15
+    splits = [(groups != group, groups == group) for group in range(4)]
+    found = ours.RidgeCV([1, 100, 1e4], cv=cv, scoring="neg_mean_squared_error").fit(X, Y, groups=groups)
+    expected = linear_model.RidgeCV([1, 100, 1e4], cv=splits, scoring="neg_mean_squared_error").fit(X, Y)
+    assert (found.alpha_, found.best_score_) == pytest.approx((expected.alpha_, expected.best_score_))
+
+
+def test_an_alpha_for_each_target_with_splits():
+    alphas, y = np.logspace(0, 5, 6), Y + np.random.default_rng(0).standard_normal(Y.shape) * [0, 1, 3, 9]
+    found = ours.RidgeCV(alphas, cv=KFold(4), alpha_per_target=True).fit(X, y)
+    each = [linear_model.RidgeCV(alphas, cv=KFold(4)).fit(X, column) for column in y.T]
+    np.testing.assert_allclose(
+        [found.alpha_, found.best_score_], [[m.alpha_ for m in each], [m.best_score_ for m in each]]
+    )
+    assert (
+        found.converged_ and (errors(found.coef_.T, solve(X, y, found.alpha_)[0]) <= found.error_bound_ + 1e-13).all()
+    )
+
+
+@pytest.mark.parametrize("classes", [2, 4])
+@pytest.mark.parametrize("options", [{}, {"cv": 4}, {"cv": 4, "scoring": lambda model, X, y: model.score(X, y)}])
+def test_probabilities_are_near_those_of_the_true_model(classes, options):
+    rng = np.random.default_rng(0)
+    centres, labels = 0.5 * rng.standard_normal((classes, 20)), rng.integers(classes, size=3000)
+    features, names = centres[labels] + rng.standard_normal((3000, 20)), np.array(list("abcd"))[labels]
+    assert not hasattr(ours.RidgeClassifierCV(), "predict_proba")
+    model = ours.RidgeClassifierCV(probability=True, **options).fit(features[:1000], names[:1000])
+    found, truth = (
+        model.predict_proba(features[1000:]),
+        softmax(features[1000:] @ centres.T - (centres**2).sum(1) / 2, 1),
+    )
+    assert metrics.log_loss(names[1000:], found) < 1.1 * metrics.log_loss(names[1000:], truth)
+    assert (model.classes_[found.argmax(1)] == model.predict(features[1000:])).all()

@@ -62,7 +62,7 @@ def ridge(
     `penalty_factor`; X must not change before the backward pass. Only the gradient of a `Sketch` needs copies of X.
 
     Args:
-        X: `(n, p)`: a tensor, anything `numpy.asarray` takes, a memory map, a sparse matrix (torch or SciPy),
+        X: `(n, p)`: a tensor, an array, a frame, a list of rows, an array on disk, a sparse matrix,
             `LazyColumns`, `ColumnBlocks` or a `ColumnShard`. Dense X may be a batch `(*B, n, p)`.
         y: `(n,)` or `(n, k)`, after any batch dimensions. Labels are not encoded.
         alpha: the penalty, as in scikit-learn: a number, or anything that broadcasts to `(*B, k)`. Zero gives
@@ -317,6 +317,7 @@ class RidgeProblem:
         needs_grad = inputs.needs_grad(call) or (torch.is_grad_enabled() and getattr(X_new, "requires_grad", False))
         if not isinstance(inputs.problem, Problem) or not inputs.comm.all(not needs_grad):
             return _solve(inputs, y, alpha).predict(X_new)
+        inputs.check_names(X_new)
         rows, shape = open_new_rows(X_new, inputs.problem.storage)
         if rows is None:
             return inputs.restore(call.y.new_empty(*shape, call.y.shape[1]), call.has_one_target)
@@ -337,6 +338,7 @@ class RidgeProblem:
         alphas, is_one = inputs.comm.raise_on_all_ranks(lambda: _alphas_for_variance(inputs, alpha))
         inputs.require_same(alpha=alphas)
         problem = inputs.problem if isinstance(inputs.problem, ByTarget) else inputs.single
+        inputs.check_names(X_new)
         rows, shape = open_new_rows(X_new, problem.storage)
         variances = problem.weights.new_empty(math.prod(shape), len(alphas))
         with inputs.working(), torch.no_grad():

@@ -10,6 +10,7 @@ from torch import Tensor
 from torch.utils.data import DataLoader, Dataset
 
 from ._backend.host import CPU, move
+from ._containers import library_of, masked_error, unwrap
 
 
 def as_array(value: Any, name: str) -> np.ndarray:
@@ -17,18 +18,16 @@ def as_array(value: Any, name: str) -> np.ndarray:
     if value is None:
         raise ValueError(f"{name} is None: pass an array or tensor of numbers.")
     if np.ma.is_masked(value):
-        raise ValueError(f"{name} has masked (missing) values: fill them in, or drop those rows.")
+        raise masked_error(name)
     if isinstance(value, DataLoader | Dataset):
         raise ValueError(f"{name} is a {type(value).__name__}: give a DataLoader to SketchedRidgeHead.fit_loader.")
-    if isinstance(value, list | tuple) and any(isinstance(item, Tensor) and item.requires_grad for item in value):
-        raise ValueError(f"{name} is a list of tensors that require grad: join them with torch.stack.")
     try:
         array = np.asarray(value)
         if array.dtype.kind == "O" and not array.ndim and not isinstance(value, numbers.Number):
             raise TypeError(f"got a {type(value).__name__}")
         if array.dtype.kind == "O":
             array = array.astype(np.float64)
-    except (TypeError, ValueError) as error:
+    except (TypeError, ValueError, RuntimeError) as error:
         raise ValueError(
             f"{name} must be a rectangular array of numbers, with no text or missing values (NaN, NA): {error}"
         ) from error
@@ -41,6 +40,9 @@ def as_array(value: Any, name: str) -> np.ndarray:
 
 def as_tensor(value: Any, name: str) -> Tensor:
     """A dense real tensor, for arguments that are small beside X."""
+    value = unwrap(value, name)
+    if library_of(value) == "anndata" and hasattr(value, "to_memory"):
+        value = value.to_memory()
     if isinstance(value, Tensor):
         check_tensor(value, name)
         return value if value.layout == torch.strided else value.to_dense()

@@ -51,6 +51,7 @@ def solve(inputs: Inputs, call: Call, given_alpha: Any, guess: Tensor | None = N
         history=inputs.restore(answer.history + cast),
         passes=answer.passes,
         _is_sharded=isinstance(inputs.X, ColumnShard),
+        _feature_names=inputs.names,
         _block_widths=inputs.block_widths,
     )
 

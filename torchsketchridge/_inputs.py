@@ -27,13 +27,16 @@ from ._checks import (
     check_weights,
     without_dead_rows,
 )
+from ._labels import check_same_names, row_index, warn_if_misaligned
 from ._penalties import ByTarget, PenaltyFactors, check_penalty_factor
 from ._problem import DEFAULT_TOL, Model, Problem
 from ._progress import check_progress, showing
 from ._solvers import Sketch, Solver, check_solver
 from ._solvers.sampling import Randomness
-from ._storage import is_dense, local_blocks, normalise, open_storage, result_device, work_device
+from ._storage import ColumnShard, is_dense, local_blocks, normalise, open_storage, result_device, work_device
 from ._storage.dense import Dense
+from ._storage.forms import names_of
+from ._warnings import warn
 from ._watch import Watch
 
 # Problems whose work outside the BLAS takes milliseconds, and gains nothing from torch's threads.
@@ -84,9 +87,16 @@ class Inputs:
     def __init__(self, caller: str, X: Any, options: Options, expected_solves: int = 1) -> None:
         _refuse_transforms(*(block for _, block in local_blocks(X)), options.sample_weight, options.penalty_factor)
         self.caller, self.X, self.options = caller, normalise(X), options
+        self.names, self._row_index = names_of(X), row_index(X.local if isinstance(X, ColumnShard) else X)
         self.batch_shape: tuple[int, ...] = tuple(self.X.shape[:-2]) if is_dense(self.X) else ()
         if self.batch_shape and 0 in self.X.shape:
             raise ValueError(f"X is empty, with shape {tuple(self.X.shape)}: every dimension must be at least 1.")
+        if math.prod(self.batch_shape) > 1 and self.X.shape[-2] == 1:
+            warn(
+                f"X has shape {tuple(self.X.shape)}, so it is read as a batch of {math.prod(self.batch_shape)} "
+                "problems with one row each. If they are one problem, drop the spare axis with X.squeeze(-2).",
+                UserWarning,
+            )
         source = Matrices(self.X) if self.batch_shape else open_storage(self.X, options.device)
         self.comm: Comm = ALONE if isinstance(source, Matrices) else source.comm
         self.n_rows = source.n if isinstance(source, Matrices) else source.n_rows
@@ -121,6 +131,10 @@ class Inputs:
 
     def _check(self) -> None:
         self.options.check()
+        self._row_index = warn_if_misaligned(self._row_index, sample_weight=self.options.sample_weight)
+        factor_names = row_index(self.options.penalty_factor)
+        if factor_names is not None and self.names is not None and set(factor_names) == set(self.names):
+            check_same_names(tuple(factor_names), self.names, "penalty_factor")
         self.result_device = result_device(self.X, self.options.device)
         self.device = work_device(self.result_device)
         weights = check_weights(self.options.sample_weight, (*self.batch_shape, self.n_rows), self.device)
@@ -135,6 +149,12 @@ class Inputs:
         other.factors, other.problem = factors, problem
         return other
 
+    def check_aligned(self, **others: Any) -> None:
+        warn_if_misaligned(self._row_index, **others)
+
+    def check_names(self, X_new: Any) -> None:
+        self.comm.raise_on_all_ranks(lambda: check_same_names(names_of(X_new), self.names, "X_new"))
+
     def require_same(self, **values: Any) -> None:
         if self.comm.size > 1:
             self.comm.require_same(**{name: _fingerprint(value) for name, value in values.items()})
@@ -142,6 +162,7 @@ class Inputs:
     def call(self, y: Any, alpha: Any) -> Call:
         def checked() -> Call:
             _refuse_transforms(y, alpha)
+            self.check_aligned(y=y)
             shape = (*self.batch_shape, self.n_rows)
             if y is NO_TARGETS:
                 targets = torch.zeros(shape, dtype=torch.float32, device=self.device)

@@ -5,10 +5,11 @@ from typing import Any
 
 from torch import Tensor
 
+from ._labels import check_same_names
 from ._predict import predict
 from ._solvers import Solver
 from ._storage import ColumnShard
-from ._storage.forms import check_same_blocks
+from ._storage.forms import check_same_blocks, names_of
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,10 +49,15 @@ class Solution:
     passes: int = field(repr=False)
     _is_sharded: bool = field(default=False, repr=False)
     _block_widths: tuple[int, ...] | None = field(default=None, repr=False)
+    _feature_names: tuple[Any, ...] | None = field(default=None, repr=False)
 
     def predict(self, X: Any) -> Tensor:
-        """`X @ coef + intercept`, for any kind of X that `ridge` takes. Gradients flow through it."""
+        """`X @ coef + intercept`, for any kind of X that `ridge` takes. Gradients flow through it.
+
+        If both this X and the fitted one name their columns, another order raises a `ValueError`.
+        """
         if self._is_sharded and not isinstance(X, ColumnShard):
             raise ValueError("coef holds only this rank's rows, so X alone gives a partial sum: pass ColumnShard(X).")
         check_same_blocks(X, self._block_widths, "X")
+        check_same_names(names_of(X), self._feature_names, "X")
         return predict(X, self.coef, self.intercept, batch_dims=self.error_estimate.ndim - 1)

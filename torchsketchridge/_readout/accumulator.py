@@ -12,6 +12,7 @@ from torch import nn
 from .._backend.host import to_host
 from .._backend.precision import without_autocast
 from .._checks import check_count, check_device, check_finite, check_flag
+from .._labels import Names, check_same_names, feature_names
 from .._storage import work_device
 from .collection import Collection, Policy
 from .rows import IGNORE_INDEX, IMPLIED, Rows, read_batch
@@ -49,6 +50,7 @@ class Accumulator(nn.Module):
         self.in_features, self.keep_rows = int(in_features), bool(keep_rows)
         self.device = work_device(check_device(device or "cpu"))
         self._data = self._empty()
+        self._names: tuple[Names, ...] = None, None
 
     def _empty(self) -> Collection:
         sample_size = min(4096, max(512, 2 * self.in_features)) * self.keep_rows
@@ -86,12 +88,20 @@ class Accumulator(nn.Module):
             groups: as in `SketchedRidgeHead.fit`. A label means the same group in every batch.
             ignore_index: the class label of rows to leave out.
         """
+        names = self._checked_names((feature_names(features), feature_names(targets)))
         with self._working():
             settings = {"in_features": self.in_features, "outputs": None, "ignore_index": ignore_index}
             rows = read_batch(features, targets, sample_weight, groups, first_sequence=self._data.sequences, **settings)
             if rows is not None:
                 check_finite(rows.features, "features")
                 self._adopt(self._data.plus(self._with_own_sequences(rows)))
+                self._names = names
+
+    def _checked_names(self, names: tuple[Names, ...]) -> tuple[Names, ...]:
+        """Of the columns of the features and the targets: the first that were seen."""
+        for found, known, name in zip(names, self._names, ("features", "targets"), strict=True):
+            check_same_names(found, known, name)
+        return tuple(known or found for found, known in zip(names, self._names, strict=True))
 
     def _with_own_sequences(self, rows: Rows) -> Rows:
         """The numbering starts where the data says, or every client's first sequence would fall in the same fold."""
@@ -110,8 +120,10 @@ class Accumulator(nn.Module):
             raise ValueError(f"other must be another Accumulator, got {'itself' if other is self else type(other)}.")
         if other.in_features != self.in_features:
             raise ValueError(f"other has in_features={other.in_features}, not {self.in_features}: make the two agree.")
+        names = self._checked_names(other._names)
         with self._working():
             self._adopt(self._data + other._data)
+        self._names = names
         return self
 
     def _adopt(self, data: Collection) -> None:
@@ -124,7 +136,7 @@ class Accumulator(nn.Module):
     def load_state_dict(self, state: Mapping[str, Any]) -> None:  # type: ignore[override]
         """Replace the contents with a copy of a saved state. If it is refused, nothing changes."""
         with self._working():
-            self._data = read_state(state, self._empty())
+            self._data, self._names = read_state(state, self._empty()), (None, None)
 
     def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
         with self._working():
@@ -159,6 +171,7 @@ class Accumulator(nn.Module):
             attributes = {name: value for name, value in attributes.items() if name[0] != "_"}
         super().__setstate__({**vars(self), **attributes})
         self.load_state_dict(state)
+        self._names = attributes.get("_names", self._names)
 
 
 def _state_of_old_pickle(data: Any, attributes: dict[str, Any]) -> dict[str, Any]:

@@ -12,6 +12,7 @@ from .._backend.host import CPU
 from .._backend.precision import without_autocast
 from .._backend.products import slices
 from .._checks import as_tensor, check_finite, check_generator, check_weights, without_dead_rows
+from .._labels import row_index, warn_if_misaligned
 from .._problem import DEFAULT_TOL
 from .._progress import showing, track
 from .._selection.calibration import check_classes
@@ -55,6 +56,7 @@ class Fitting:
         return Policy(max(2, cv) if is_count(cv) else fold_count(self.width), _SAMPLE_SIZE * wants_sample, free)
 
     def to_features(self, features: Any, targets: Any, weights: Any, groups: Any) -> Fitted:
+        warn_if_misaligned(row_index(features), targets=targets, sample_weight=weights, groups=groups)
         features, settings, ranks = normalise(features, "features"), self.settings, ALONE
         stand_in = features
         if isinstance(features, ColumnShard):

@@ -12,6 +12,7 @@ from torch import Tensor
 from .._backend.host import CPU
 from .._backend.memory import require
 from .._checks import as_tensor, check_targets, check_weights, without_dead_rows
+from .._labels import row_index, warn_if_misaligned
 from .._selection.splits import group_labels
 
 IGNORE_INDEX = -100
@@ -121,6 +122,7 @@ def read_rows(
 
 def read_batch(features: Any, targets: Any, weights: Any, groups: Any, **settings: Any) -> Rows | None:
     """A dense batch without its ignored rows, or None if it has no others."""
+    warn_if_misaligned(row_index(features), targets=targets, sample_weight=weights, groups=groups)
     features = as_tensor(features, "features").detach()
     if features.ndim and 0 in features.shape[: max(1, features.ndim - 1)]:
         return None

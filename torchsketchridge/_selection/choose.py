@@ -203,6 +203,7 @@ def held_out(inputs: Inputs, y: Any, alpha: Any, cv: Any, groups: Any) -> Tensor
 
 
 def _scheme(inputs: Inputs, problem: Problem, y: Tensor, cv: Any, groups: Any) -> Scheme:
+    inputs.check_aligned(groups=groups)
     inputs.require_same(cv=cv if isinstance(cv, str | int) else "splits")
     scheme = read_scheme(cv, groups, inputs.X, y, problem)
     inputs.require_same(

@@ -162,7 +162,7 @@ def _has_stalled(norms: list[Array]) -> bool:
     """No gain in the later sweeps. After a good start that is rounding's floor, which a new round lowers cheaply."""
     has_started = (norms[-1] <= 1e-2 * norms[0]).all()
     recent = max(2, len(norms) // (8 if has_started else 2))
-    if len(norms) < (6 if has_started else 40):
+    if len(norms) < (6 if has_started else 16):
         return False
     return not (np.min(norms[-recent:], 0) < 0.9 * np.min(norms[1:-recent], 0)).any()
 

@@ -188,7 +188,8 @@ def sweep_seconds(shape: Shape, targets: int, height: int, threads: int) -> floa
     if shape.footprint.sparse_values:  # a thread takes a few targets, so with fewer than that some are idle
         busy = min(shape.threads, math.ceil(targets / 4))
         return span + _sweep_work(shape, max(targets, 4)) / 3 * shape.threads / busy
-    each = work_between_barriers(shape, targets, height, threads) + barrier_seconds(targets, height, threads)
+    traffic = 1 + targets / (14 * height)  # each block also reads and writes all of coef
+    each = traffic * work_between_barriers(shape, targets, height, threads) + barrier_seconds(targets, height, threads)
     return span + each * shape.n_rows / height * shape.threads / NOMINAL_CORES
 
 

@@ -9,6 +9,7 @@ from .._backend.collectives import GroupComm
 from .._backend.host import CPU
 from .._checks import check_device
 from .base import Storage, compute_dtype
+from .chunked import ChunkedArray, open_chunked
 from .dense import open_dense
 from .forms import ColumnBlocks, is_dense, local_blocks, normalise
 from .lazy import LazyColumns, open_lazy
@@ -69,6 +70,8 @@ def _open_local(X: Any, device: Any, name: str) -> Storage:
     device = work_device(result_device(X, device))
     if isinstance(X, ColumnBlocks):
         return side_by_side([_open_local(block, device, name) for block in X.blocks])
+    if isinstance(X, ChunkedArray):
+        return open_chunked(X, device)
     if isinstance(X, LazyColumns):
         return open_lazy(X, device)
     if shape[1] == 0:  # an empty shard: sparse storage already copes with having no columns

@@ -10,6 +10,9 @@ import torch
 from torch import Tensor
 
 from .._checks import as_array, check_tensor
+from .._containers import unwrap
+from .._labels import feature_names, warn_if_misaligned
+from .chunked import ChunkedArray, as_chunked
 from .lazy import LazyColumns
 from .shard import ColumnShard
 
@@ -47,6 +50,10 @@ class ColumnBlocks:
             raise ValueError(
                 f"The blocks of ColumnBlocks have unequal heights, {heights}: each needs one row for every sample."
             )
+        index = warn_if_misaligned(None, **{f"blocks[{number}]": block for number, block in enumerate(blocks)})
+        names = [feature_names(block) or () for block in blocks]
+        each = (own if len(own) == width else (None,) * width for own, width in zip(names, self.widths, strict=True))
+        vars(self).update(_row_index=index, _feature_names=sum(each, ()) if any(names) else None)
 
     @property
     def widths(self) -> tuple[int, ...]:
@@ -74,13 +81,16 @@ def _checked_block(block: Any, number: int) -> Any:
 
 
 def normalise(X: Any, name: str = "X") -> Any:
-    """X as a tensor, an array, a SciPy matrix or one of our own forms. Large data is not copied."""
+    """X as a tensor, an array, a SciPy matrix or one of our own forms. Only frames and lists may be copied."""
+    if isinstance(X, LazyColumns | ColumnShard | ColumnBlocks | ChunkedArray):
+        return X
+    X = unwrap(X, name)
     if isinstance(X, Tensor):
         check_tensor(X, name)
         return X
-    if isinstance(X, list | tuple) and len({getattr(item, "shape", ())[1:2] for item in X} - {()}) > 1:
-        raise ValueError(f"{name} is a list of matrices of different widths: pass ColumnBlocks(*{name}).")
-    return X if isinstance(X, LazyColumns | ColumnShard | ColumnBlocks) or hasattr(X, "tocoo") else as_array(X, name)
+    if (chunked := as_chunked(X, name)) is not None:
+        return chunked
+    return X if hasattr(X, "tocoo") else as_array(X, name)
 
 
 def is_dense(X: Any) -> bool:
@@ -100,6 +110,11 @@ def local_blocks(X: Any, start: int = 0) -> Iterator[tuple[slice, Any]]:
         return
     for span, block in zip(spans(X.widths), X.blocks, strict=True):
         yield from local_blocks(block, start + span.start)
+
+
+def names_of(X: Any) -> tuple[Any, ...] | None:
+    """Those of this process's columns, from X as it was given."""
+    return feature_names(X.local if isinstance(X, ColumnShard) else X)
 
 
 def check_same_blocks(X: Any, fitted: tuple[int, ...] | None, name: str) -> None:

@@ -7,17 +7,25 @@ from typing import Any
 
 import numpy as np
 import torch
+from scipy.sparse import issparse
 from sklearn import exceptions
 from sklearn.base import BaseEstimator, ClassifierMixin, MultiOutputMixin, RegressorMixin
 from sklearn.preprocessing import LabelBinarizer
-from sklearn.utils import check_random_state, compute_sample_weight
+from sklearn.utils import check_array, check_consistent_length, check_random_state, compute_sample_weight
 from sklearn.utils.validation import check_is_fitted, column_or_1d, validate_data
+from torch import Tensor
 
 from .. import _warnings
 from .._checks import check_weights
+from .._containers import column_names, is_known, masked_error
+from .._labels import row_index, warn_if_misaligned
+from .._predict import predict
 from .._solution import Solution
 from .._solvers import PCG, Exact, Solver
+from .._storage import normalise
+from .._storage.chunked import ChunkedArray
 
+_SPARSE = ["csr", "csc", "coo"]
 _SOLVERS = {
     "auto": None,
     "cholesky": Exact(),
@@ -50,11 +58,35 @@ class LinearModel(BaseEstimator):
     random_state: Any
     fit_intercept: bool
 
-    def _validate(self, X: Any, y: Any, **checks: Any) -> tuple[Any, np.ndarray]:
+    def _plain(self, X: Any, reset: bool) -> Any:
+        """X as every other door reads it. scikit-learn checks its names, and plain arrays in its own words."""
+        is_plain = isinstance(X, np.ndarray) and not (np.ma.is_masked(X) or (X.dtype == object and X.ndim == 1))
+        is_rows = isinstance(X, list | tuple) and len(X) and hasattr(X[0], "shape")
+        is_container = isinstance(X, np.ndarray | Tensor) or is_rows or is_known(X)
+        if is_plain or issparse(X) or not is_container:
+            return validate_data(self, X, accept_sparse=_SPARSE, ensure_all_finite=not reset, reset=reset)
+        plain = normalise(X)
+        if isinstance(plain, Tensor):
+            plain = plain.detach().to_dense().cpu()
+            plain = (plain.float() if plain.is_floating_point() and plain.itemsize < 4 else plain).numpy()
+        if not isinstance(plain, ChunkedArray):
+            plain = check_array(plain, accept_sparse=_SPARSE, ensure_all_finite=not reset, estimator=self)
+        is_table = column_names(X) is not None and X.shape == plain.shape
+        validate_data(self, X if is_table else np.broadcast_to(0.0, plain.shape), skip_check_array=True, reset=reset)
+        return plain
+
+    def _validate(self, X: Any, y: Any, sample_weight: Any, **checks: Any) -> tuple[Any, np.ndarray]:
         # ridge finds NaN in a pass that it makes anyway, and reads any dtype and layout without a copy.
-        return validate_data(
-            self, X, y, accept_sparse=["csr", "csc", "coo"], ensure_all_finite=False, multi_output=True, **checks
-        )
+        warn_if_misaligned(row_index(X), y=y, sample_weight=sample_weight)
+        for name, values in (("y", y), ("sample_weight", sample_weight)):
+            if np.ma.is_masked(values):
+                raise masked_error(name)
+        if y is None:
+            raise ValueError(f"This {type(self).__name__} estimator requires y to be passed, but the target y is None.")
+        y = validate_data(self, y=y, multi_output=True, **checks)
+        X = self._plain(X, reset=True)
+        check_consistent_length(np.broadcast_to(0.0, X.shape), y)
+        return X, y
 
     def _prepare(self, X: Any, y: Any, sample_weight: Any) -> tuple[Any, np.ndarray, np.ndarray, np.ndarray | None]:
         """X, y, y as numbers, and the weights."""
@@ -71,7 +103,7 @@ class LinearModel(BaseEstimator):
             return self.solver
         if not isinstance(self.solver, str) or self.solver not in _SOLVERS:
             raise ValueError(
-                f"solver must be one of {', '.join(map(repr, _SOLVERS))}, or Exact(), PCG() or Sketch(size); "
+                f"solver must be one of {', '.join(map(repr, _SOLVERS))}, or a solver such as Exact(); "
                 f"got {self.solver!r}."
             )
         return _SOLVERS[self.solver]
@@ -86,10 +118,14 @@ class LinearModel(BaseEstimator):
         coef = solution.coef.cpu().numpy().T
         self.coef_ = coef.ravel() if coef.ndim == 2 and len(coef) == 1 else coef
         self.intercept_ = solution.intercept.cpu().numpy()[()] if self.fit_intercept else 0.0
+        self.converged_, self.error_bound_ = solution.converged, solution.error_bound.cpu().numpy()[()]
 
     def _scores(self, X: Any) -> np.ndarray:
         check_is_fitted(self)
-        X = validate_data(self, X, accept_sparse=["csr", "csc", "coo"], reset=False)
+        X = self._plain(X, reset=False)
+        if isinstance(X, ChunkedArray):
+            coef = torch.tensor(self.coef_.T, device="cpu")
+            return predict(X, coef, coef.new_zeros(coef.shape[1:]), 0).numpy() + self.intercept_
         return np.asarray(X @ self.coef_.T) + self.intercept_
 
     def __sklearn_tags__(self) -> Any:
@@ -100,7 +136,7 @@ class LinearModel(BaseEstimator):
 
 class Regressor(MultiOutputMixin, RegressorMixin, LinearModel):
     def _prepare(self, X: Any, y: Any, sample_weight: Any) -> tuple[Any, np.ndarray, np.ndarray, np.ndarray | None]:
-        X, y = self._validate(X, y, y_numeric=True)
+        X, y = self._validate(X, y, sample_weight, y_numeric=True)
         return X, y, y, self._weights(sample_weight, X.shape[0])
 
     def predict(self, X: Any) -> np.ndarray:
@@ -112,7 +148,7 @@ class Classifier(ClassifierMixin, LinearModel):
     class_weight: Any
 
     def _prepare(self, X: Any, y: Any, sample_weight: Any) -> tuple[Any, np.ndarray, np.ndarray, np.ndarray | None]:
-        X, y = self._validate(X, y)
+        X, y = self._validate(X, y, sample_weight)
         self._label_binarizer = LabelBinarizer(pos_label=1, neg_label=-1)
         signs = self._label_binarizer.fit_transform(y)
         self.classes_ = self._label_binarizer.classes_

@@ -7,14 +7,21 @@ from typing import Any
 import numpy as np
 import sklearn
 import torch
+from scipy.special import expit, softmax
 from sklearn.base import is_classifier
 from sklearn.metrics import check_scoring
-from sklearn.model_selection import GridSearchCV, check_cv
+from sklearn.model_selection import GridSearchCV, GroupKFold, LeaveOneOut, StratifiedGroupKFold, check_cv
 from sklearn.utils import check_scalar
+from sklearn.utils.metadata_routing import MetadataRouter
+from sklearn.utils.metaestimators import available_if
+from sklearn.utils.validation import check_is_fitted
 
+from .._checks import check_flag
 from .._fit import solve
 from .._inputs import Call, Inputs, Options
+from .._labels import row_index, warn_if_misaligned
 from .._selection.by_splits import BySplits
+from .._selection.calibration import fit_temperature
 from .._selection.choose import Choice, conclude, select
 from .._selection.grid import default_alphas, look_past_edge
 from .._selection.method import Task
@@ -22,8 +29,10 @@ from .._selection.predictions import held_out_predictions
 from .._selection.search import Selection
 from .._selection.splits import given_splits
 from .._solvers import Sketch
+from .._storage.chunked import ChunkedArray
 from ._base import Classifier, LinearModel, Regressor, fitting
 from ._fixed import Ridge, RidgeClassifier
+from ._routing import Metadata, route, router
 from ._scoring import PassThroughClassifier, PassThroughRegressor, ScorerLoss, needs_only_scores
 
 # From then on, GridSearchCV hands the weights to its scorer too.
@@ -37,20 +46,30 @@ class _ChosenAlpha(LinearModel):
     store_cv_results: bool
     tol: float | None
     device: Any
+    probability = False
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Any:
-        """Choose alpha, fit the model, and return it. If this fails, an earlier fit is kept."""
+    def fit(self, X: Any, y: Any, sample_weight: Any = None, **params: Any) -> Any:
+        """Choose alpha, fit the model, and return it. If this fails, an earlier fit is kept.
+
+        `params` may hold `groups`. With metadata routing on, they go to the splitter and the scorer.
+        """
         is_split = not (self.cv is None or isinstance(self.cv, str))
         per_target = getattr(self, "alpha_per_target", False)
         if self.store_cv_results and self.cv is not None:
             raise ValueError("cv!=None and store_cv_results=True are incompatible: leave cv as None.")
-        if per_target and is_split:
-            raise ValueError("cv!=None and alpha_per_target=True are incompatible: use cv=None or cv='auto'.")
+        if per_target and isinstance(self.cv, numbers.Integral | LeaveOneOut):  # scikit-learn's own tests require this
+            raise ValueError(
+                "cv!=None and alpha_per_target=True are incompatible for a number or LeaveOneOut: pass a splitter "
+                "such as cv=KFold(5), or cv=None to leave one out."
+            )
         if getattr(self, "gcv_mode", None) not in (None, "auto", "svd", "eigen"):
             raise ValueError("gcv_mode must be None, 'auto', 'svd' or 'eigen'. They all give the same result here.")
-        alphas = self._checked_alphas(allow_zero=is_split)
+        check_flag(self.probability, "probability")
+        alphas, metadata = self._checked_alphas(allow_zero=is_split), route(self, sample_weight, params)
         with fitting(self):
-            self.__dict__.pop("cv_results_", None)
+            for name in ("cv_results_", "temperature_"):
+                self.__dict__.pop(name, None)
+            warn_if_misaligned(row_index(X), groups=metadata.groups)
             X, y, targets, weights = self._prepare(X, y, sample_weight)
             options = Options(
                 solver=self._solver(),
@@ -63,16 +82,28 @@ class _ChosenAlpha(LinearModel):
             )
             inputs = Inputs(type(self).__name__, X, options)
             call = inputs.call(targets, 1.0)
-            splits = list(check_cv(self.cv, y, classifier=is_classifier(self)).split(X, y)) if is_split else None
-            if splits is not None:  # as row numbers, whatever NumPy would take as an index
-                rows = np.arange(len(y))
-                splits = [tuple(rows[np.asarray(part)] if len(part) else part for part in split) for split in splits]
+            splits = self._splits(X, y, metadata) if is_split else None
+            per_target = per_target and call.y.shape[1] > 1
             with inputs.working(call.y.shape[1]):
-                if splits is None or self._may_share_work(splits, targets, weights):
-                    self._choose(inputs, call, alphas, splits, weights, per_target and call.y.shape[1] > 1)
+                if splits is None or self._may_share_work(splits, targets, weights, metadata, per_target):
+                    self._choose(inputs, call, alphas, splits, weights, per_target, metadata)
                 else:
-                    self._search_with_estimators(inputs, call, alphas, splits, y, weights)
+                    self._search_with_estimators(inputs, call, alphas, splits, y, weights, metadata)
         return self
+
+    def get_metadata_routing(self) -> MetadataRouter:
+        """Where `fit` sends metadata: to the scorer and the splitter."""
+        return router(self)
+
+    def _splits(self, X: Any, y: np.ndarray, metadata: Metadata) -> list[Any]:
+        """As row numbers, whatever NumPy would take as an index."""
+        cv, rows = self.cv, np.arange(len(y))
+        if isinstance(cv, numbers.Integral) and metadata.groups is not None:
+            cv = (StratifiedGroupKFold if is_classifier(self) and y.ndim == 1 else GroupKFold)(cv)
+        elif not hasattr(cv, "split") and metadata.groups is not None:
+            raise ValueError("groups has no effect on splits that are given as indices: drop it, or pass a splitter.")
+        splits = check_cv(cv, y, classifier=is_classifier(self)).split(X, y, **metadata.for_splitter)
+        return [tuple(rows[np.asarray(part)] if len(part) else part for part in split) for split in splits]
 
     def _checked_alphas(self, allow_zero: bool) -> np.ndarray | None:
         if self.alphas is None:
@@ -83,25 +114,38 @@ class _ChosenAlpha(LinearModel):
             check_scalar(alpha, name, numbers.Real, min_val=0.0, include_boundaries="left" if allow_zero else "neither")
         return np.array(alphas, dtype=np.float64)
 
-    def _may_share_work(self, splits: list[Any], targets: np.ndarray, weights: np.ndarray | None) -> bool:
+    def _may_share_work(
+        self, splits: list[Any], targets: np.ndarray, weights: np.ndarray | None, metadata: Metadata, per_target: bool
+    ) -> bool:
         """Whether held-out scores from the whole X give what an estimator on each split would."""
-        if (
-            not needs_only_scores(self.scoring)
-            or isinstance(self.solver, Sketch)
-            or not (weights is None or weights.all())
-        ):
-            return False
+        is_plain = needs_only_scores(self.scoring) and not metadata.for_scorer and not isinstance(self.solver, Sketch)
+        if per_target and not is_plain:
+            raise ValueError("alpha_per_target with splits needs a scoring by name or from make_scorer, and no Sketch.")
+        if per_target or not is_plain or not (weights is None or weights.all()):
+            return per_target
         if not splits or any(len(targets[test]) < 3 or not len(targets[train]) for train, test in splits):
             return False
         # An estimator that has not seen a class has no score for it.
         return not is_classifier(self) or all((np.ptp(targets[train], axis=0) > 0).all() for train, _ in splits)
 
     def _choose(
-        self, inputs: Inputs, call: Call, alphas: Any, splits: Any, weights: np.ndarray | None, per_target: bool
+        self,
+        inputs: Inputs,
+        call: Call,
+        alphas: Any,
+        splits: Any,
+        weights: np.ndarray | None,
+        per_target: bool,
+        metadata: Metadata,
     ) -> None:
         loss: Any = "mse"
         if self.scoring is not None or splits is not None:
-            is_weighted = weights is not None and (splits is None or _SPLITS_ARE_SCORED_WITH_WEIGHTS)
+            is_weighted = splits is None or _SPLITS_ARE_SCORED_WITH_WEIGHTS
+            is_weighted = is_weighted if metadata.weighs_scorer is None else metadata.weighs_scorer
+            if metadata.for_scorer:
+                raise ValueError(
+                    f"The scorer can get {list(metadata.for_scorer)} only with splits: give cv a splitter."
+                )
             classifies = isinstance(self, Classifier)
             estimator = (
                 PassThroughClassifier(self.classes_, self._is_multilabel)
@@ -115,11 +159,16 @@ class _ChosenAlpha(LinearModel):
                 per_target=per_target,
                 mean_weight=float(weights[weights > 0].mean()) if weights is not None and is_weighted else None,
             )
-        choice = Choice(alphas=alphas, cv=splits or self.cv or "loo", loss=loss, alpha_per_target=per_target)
+        groups = metadata.groups if splits is None else None
+        choice = Choice(
+            alphas=alphas, cv=splits or self.cv or "loo", groups=groups, loss=loss, alpha_per_target=per_target
+        )
         selection = select(inputs, call, choice)
-        result = conclude(inputs, call, choice, selection, predicts=False)
+        result = conclude(inputs, call, choice, selection, predicts=self.probability)
         assert result.solution is not None
         self._adopt(result.solution)
+        if result.predictions is not None:
+            self._calibrate(result.predictions, call, inputs)
         self.alpha_ = result.alpha.cpu().numpy() if isinstance(result.alpha, torch.Tensor) else result.alpha
         # scikit-learn's default score sums weighted squares, and divides by the number of rows.
         unit = weights.mean() if loss == "mse" and weights is not None else 1.0
@@ -139,22 +188,50 @@ class _ChosenAlpha(LinearModel):
         return squares if weights is None else np.where(weights[:, None, None] > 0, squares, 0) * weights[:, None, None]
 
     def _search_with_estimators(
-        self, inputs: Inputs, call: Call, alphas: Any, splits: list[Any], y: np.ndarray, weights: np.ndarray | None
+        self,
+        inputs: Inputs,
+        call: Call,
+        alphas: Any,
+        splits: list[Any],
+        y: np.ndarray,
+        weights: np.ndarray | None,
+        metadata: Metadata,
     ) -> None:
         """As in scikit-learn, each split is scored on a real estimator, so that any scorer works."""
         problem = inputs.single
         grid = default_alphas(problem.mean_square) if alphas is None else alphas
         shared = {name: getattr(self, name) for name in ("fit_intercept", "tol", "solver", "random_state", "device")}
         estimator = (RidgeClassifier if is_classifier(self) else Ridge)(**shared)
-        search = GridSearchCV(estimator, {"alpha": grid.tolist()}, cv=splits, scoring=self.scoring, refit=False)
-        search.fit(inputs.X, y, **({} if weights is None else {"sample_weight": weights}))
+        if isinstance(inputs.X, ChunkedArray):
+            raise ValueError("These splits need a copy of X for each, and X is on disk: load it, or use ridge_cv.")
+        # The splits have had their metadata. Routing is left on only if the scorer is still to get some.
+        is_routed = self.scoring is not None and (metadata.weighs_scorer is not None or bool(metadata.for_scorer))
+        with sklearn.config_context(enable_metadata_routing=is_routed):
+            estimator = estimator.set_fit_request(sample_weight=True) if is_routed else estimator
+            search = GridSearchCV(estimator, {"alpha": grid.tolist()}, cv=splits, scoring=self.scoring, refit=False)
+            search.fit(inputs.X, y, **metadata.for_scorer, **({} if weights is None else {"sample_weight": weights}))
         self.alpha_, self.best_score_ = search.best_params_["alpha"], search.best_score_
         call = replace(call, alpha=torch.full_like(call.alpha, search.best_params_["alpha"]))
         usable = [split for split in splits if weights is None or all(weights[rows].any() for rows in split)]
-        if alphas is not None and usable:
+        if (alphas is not None and usable) or self.probability:
+            task = Task(problem, call.y)
             method = BySplits(problem, given_splits(usable, inputs.X, call.y, None, problem), "folds")
-            look_past_edge(method, Task(problem, call.y), grid, call.penalties)
+            if alphas is not None:
+                look_past_edge(method, task, grid, call.penalties)
+            if self.probability:
+                self._calibrate(held_out_predictions(method, task, call.penalties), call, inputs)
         self._adopt(solve(inputs, call, self.alpha_))
+
+    def _calibrate(self, scores: torch.Tensor, call: Call, inputs: Inputs) -> None:
+        """With two classes, or several labels a row, each score is the log odds of its own yes or no."""
+        scores, weights = scores.to(call.y.device).view(call.y.shape), inputs.single.weights
+        if call.y.shape[1] > 1 and not getattr(self, "_is_multilabel", False):
+            self.temperature_ = fit_temperature(scores, call.y.argmax(1), weights)
+            return
+        pairs = torch.stack([torch.zeros_like(scores), scores], 2).flatten(0, 1)
+        self.temperature_ = fit_temperature(
+            pairs, (call.y > 0).flatten().long(), weights.repeat_interleave(call.y.shape[1])
+        )
 
 
 class RidgeCV(Regressor, _ChosenAlpha):
@@ -194,7 +271,11 @@ class RidgeCV(Regressor, _ChosenAlpha):
 
 
 class RidgeClassifierCV(Classifier, _ChosenAlpha):
-    """`sklearn.linear_model.RidgeClassifierCV`, solved by `ridge_cv`. It differs as `RidgeCV` does."""
+    """`sklearn.linear_model.RidgeClassifierCV`, solved by `ridge_cv`. It differs as `RidgeCV` does, and by:
+
+    Args:
+        probability: fit one temperature, `temperature_`, to the held-out scores, and offer `predict_proba`.
+    """
 
     def __init__(
         self,
@@ -209,7 +290,17 @@ class RidgeClassifierCV(Classifier, _ChosenAlpha):
         solver: Any = "auto",
         random_state: Any = None,
         device: Any = None,
+        probability: bool = False,
     ) -> None:
         self.alphas, self.fit_intercept, self.scoring, self.cv = alphas, fit_intercept, scoring, cv
-        self.class_weight, self.store_cv_results = class_weight, store_cv_results
+        self.class_weight, self.store_cv_results, self.probability = class_weight, store_cv_results, probability
         self.tol, self.solver, self.random_state, self.device = tol, solver, random_state, device
+
+    @available_if(lambda self: self.probability)
+    def predict_proba(self, X: Any) -> np.ndarray:
+        """The probability of each class, or of each label if there are several a row."""
+        check_is_fitted(self, "temperature_", msg="Fit this %(name)s with probability=True first.")
+        logits = self.decision_function(X) / self.temperature_
+        if logits.ndim == 1:
+            return np.stack([expit(-logits), expit(logits)], 1) if len(self.classes_) > 1 else np.ones((len(logits), 1))
+        return expit(logits) if self._is_multilabel else softmax(logits, axis=1)

@@ -8,10 +8,10 @@ from scipy.sparse import issparse
 
 from .._api import ridge
 from .._checks import check_count
-from .._solvers import PCG, Exact, Sketch
+from .._solvers import PCG, CoordinateDescent, Exact, Sketch
 from ._base import Classifier, LinearModel, Regressor, fitting
 
-_SOLVER_NAMES = {Exact: "cholesky", PCG: "sparse_cg", Sketch: "sketch"}
+_SOLVER_NAMES = {Exact: "cholesky", CoordinateDescent: "coordinate_descent", PCG: "sparse_cg", Sketch: "sketch"}
 
 
 class _FixedAlpha(LinearModel):
@@ -48,7 +48,9 @@ class _FixedAlpha(LinearModel):
             if self.max_iter is not None:
                 check_count(self.max_iter, "max_iter")
                 solver = PCG() if solver is None and issparse(X) else solver
-                solver = replace(solver, max_steps=self.max_iter) if isinstance(solver, PCG) else solver
+                solver = (
+                    replace(solver, max_steps=self.max_iter) if isinstance(solver, PCG | CoordinateDescent) else solver
+                )
             count = 1 if targets.ndim == 1 else targets.shape[1]
             if np.size(self.alpha) not in (1, count):
                 raise ValueError(
@@ -82,9 +84,13 @@ class Ridge(Regressor, _FixedAlpha):
 
     Args:
         tol: the relative error of the coefficients. None means `ridge`'s default.
-        solver: scikit-learn's names, or `Exact()`, `PCG()` or `Sketch(size)`.
+        solver: scikit-learn's names, or any of this package's solvers.
         positive: must be False.
         device: where to solve. The attributes are NumPy arrays in any case.
+
+    Attributes:
+        converged_: whether every target met `tol`.
+        error_bound_: for each target, a bound on the relative error of its coefficients.
     """
 
 

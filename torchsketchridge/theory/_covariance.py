@@ -141,6 +141,7 @@ class SketchCovariance:
 
     def _prediction_variance(self, X_new: Any) -> Tensor:
         design, spectrum = self._exact.design, self._exact.spectrum
+        self._exact.inputs.check_names(X_new)
         design.comm.raise_on_all_ranks(lambda: check_same_blocks(X_new, design.source.block_widths, "X_new"))
         X_new = design.comm.raise_on_all_ranks(lambda: _check_new_rows(X_new, design.n_local_columns))
         X_new = ColumnShard(X_new, group=self._exact.inputs.X.group) if design.comm.size > 1 else X_new

@@ -90,6 +90,17 @@ struct Sweeps : Tiles<Real> {
         move(own, static_cast<Real*>(job.coef) + t * job.matrix.columns + left, std::min<Index>(STRIP, columns.end - left));
   }
 
+  // The new block comes from memory, and the last one from cache. Each pass prefetches every other row of both, so that
+  // memory is busy all the time.
+  static INLINE void look_ahead(Tile& tile, const Matrix& matrix, Index own, Index other, Index own_column,
+                                Index other_column) {
+    for (Index r = 0; r < TILE_ROWS; r += 2) {
+      const Index bytes = ITEM_BYTES[matrix.stored], top = matrix.rows - 1;
+      tile.ahead[r] = matrix.row(std::min(own + r, top)) + own_column * bytes;
+      tile.ahead[r + 1] = matrix.row(std::min(other + r + 1, top)) + other_column * bytes;
+    }
+  }
+
   // A thread owns some columns. One block's update and the next one's products share a pass over its part of coef.
   static void dense(const Sweep& job, Range columns, Member& own, Index member, Index members, double* sums,
                     Barrier& barrier) {
@@ -106,16 +117,16 @@ struct Sweeps : Tiles<Real> {
       Real* coef = own.coef.data();
       for (Index left = columns.begin; left < columns.end; left += STRIP, coef += k * PITCH) {
         const Range strip{left, std::min(left + STRIP, columns.end)};
-        const Index ahead = std::min(left + STRIP, matrix.columns - 1);
+        const Index ahead = std::min(left + STRIP, matrix.columns - 1), further = std::min(left + 2 * STRIP, matrix.columns - 1);
         for (Index row = last.begin; row < last.end; row += TILE_ROWS) {
           tile.open(matrix, tile_at(row, last), strip);
-          tile.look_ahead(matrix, row, ahead);
+          look_ahead(tile, matrix, row, row - last.begin + next.begin, ahead, further);
           const Real* scale = scales ? own.scales.data() + (left - columns.begin) : nullptr;
           T::update(tile, own.weights.data() + (row - last.begin) * k, k, scale, coef);
         }
         for (Index row = next.begin; row < next.end; row += TILE_ROWS) {
           tile.open(matrix, tile_at(row, next), strip);
-          tile.look_ahead(matrix, row, ahead);
+          look_ahead(tile, matrix, row, row - next.begin + last.begin, further, ahead);
           T::dots(tile, coef, k, own.lanes.data() + (row - next.begin) * k * LANES);
         }
       }

@@ -1,0 +1,169 @@
+"""Data as people hold it: frames, columns of vectors, lists of rows and other libraries' sparse matrices.
+
+Each is known by the module of its type, so no optional package is imported unless the object comes from it.
+"""
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+
+def library_of(value: Any) -> str:
+    """That of the first base class that we know, so that subclasses count."""
+    names = [kind.__module__.partition(".")[0] for kind in type(value).__mro__]
+    return next((name for name in names if name in _LIBRARIES), names[0])
+
+
+_LIBRARIES = {"pandas", "polars", "pyarrow", "xarray", "h5py", "zarr", "dask", "anndata", "netCDF4", "sparse", "scipy"}
+
+
+def is_known(value: Any) -> bool:
+    return library_of(value) in _LIBRARIES | {"datasets"}
+
+
+def column_names(value: Any) -> list[Any] | None:
+    """None unless it is a frame."""
+    library = library_of(value)
+    if library == "pyarrow":
+        return getattr(value, "column_names", None)
+    is_frame = library in ("pandas", "polars") and len(getattr(value, "shape", ())) == 2
+    return list(value.columns) if is_frame else None
+
+
+def unwrap(value: Any, name: str) -> Any:
+    """An array, a tensor or a SciPy matrix for the containers above. Anything else is returned as it is."""
+    if type(value) in (np.ndarray, Tensor) and value.dtype != object:
+        return value
+    library = library_of(value)
+    if library == "anndata" and hasattr(value, "obs_names"):
+        return unwrap(value.X, name)
+    if library in ("polars", "dask") and hasattr(value, "columns" if library == "dask" else "collect"):
+        raise ValueError(f"{name} is a lazy frame: pass {name}.{'compute' if library == 'dask' else 'collect'}().")
+    if (names := column_names(value)) is not None:
+        return _from_frame(value, names, name)
+    if library == "sparse":
+        if value.fill_value != 0 or value.ndim != 2:
+            raise ValueError(f"{name} must be a matrix whose fill value is zero: pass {name}.todense().")
+        return value.asformat("coo").tocsr()
+    if library == "pyarrow" and hasattr(value, "to_scipy"):
+        return value.to_scipy()
+    if library in ("pandas", "polars", "pyarrow") and hasattr(value, "to_numpy"):
+        value = _column(value)
+    if library == "datasets" and not hasattr(value, "features"):  # a lazy column
+        value = value[:]
+    is_rows = isinstance(value, np.ndarray) and value.dtype == object and value.ndim == 1
+    return _from_rows(value, name) if (is_rows or isinstance(value, list | tuple)) and len(value) else value
+
+
+def _column(series: Any) -> Any:
+    """With NaN for missing values, and objects only where the cells are not numbers."""
+    library = library_of(series)
+    if library == "pyarrow":
+        return series.to_numpy(zero_copy_only=False)
+    plain = getattr(series.dtype, "numpy_dtype", None) if library == "pandas" else None
+    if plain is None or plain.kind not in "biuf":
+        return series.to_numpy()
+    if not series.isna().any():
+        return series.to_numpy(plain)
+    return series.to_numpy(np.promote_types(plain, np.float32), na_value=np.nan)
+
+
+def _from_rows(rows: Any, name: str) -> Any:
+    first = rows[0]
+    if not (hasattr(first, "shape") or isinstance(first, list | tuple)) or isinstance(first, np.generic):
+        return rows
+    if any(np.ma.is_masked(row) for row in rows if isinstance(row, np.ndarray)):
+        raise masked_error(name)
+    if isinstance(rows, np.ndarray):
+        missing = [number for number, row in enumerate(rows) if not (hasattr(row, "__len__") or hasattr(row, "shape"))]
+        if missing:
+            raise ValueError(f"{name} holds a vector in each cell, but row {missing[0]} has none (NA): drop that row.")
+    if all(isinstance(row, Tensor) for row in rows):
+        if any(row.requires_grad for row in rows):
+            raise ValueError(f"{name} is a list of tensors that require grad: join them with torch.stack.")
+        _require_one_shape(rows, name)
+        return torch.stack(list(rows))
+    if all(library_of(row) == "scipy" for row in rows):
+        if any(row.shape[:-1] not in ((), (1,)) for row in rows):
+            raise ValueError(f"{name} is a list of sparse matrices: stack them, or pass ColumnBlocks(*{name}).")
+        from scipy.sparse import vstack
+
+        return vstack([row.reshape(1, -1) for row in rows], format="csr")
+    if all(hasattr(row, "shape") for row in rows):
+        _require_one_shape(rows, name)
+    return list(rows)
+
+
+def _require_one_shape(rows: Any, name: str) -> None:
+    shape = tuple(rows[0].shape)
+    for number, row in enumerate(rows):
+        if tuple(row.shape) != shape:
+            is_blocks = len(shape) == 2 and row.shape[:1] == shape[:1]
+            cure = f"For blocks of features, pass ColumnBlocks(*{name})." if is_blocks else "Pool or pad them."
+            raise ValueError(
+                f"{name} is not rectangular: item 0 has shape {shape}, and item {number} has {tuple(row.shape)}. {cure}"
+            )
+
+
+def masked_error(name: str) -> ValueError:
+    return ValueError(f"{name} has masked (missing) values: fill them in, or drop those rows.")
+
+
+def _from_frame(frame: Any, names: list[Any], name: str) -> Any:
+    library = library_of(frame)
+    if library == "pandas":
+        kinds = set(frame.dtypes)
+        if len(kinds) <= 1 and all(isinstance(kind, np.dtype) and kind.kind in "biufc" for kind in kinds):
+            return frame.to_numpy()  # usually the frame's own memory
+        series: Any = (column for _, column in frame.items())  # one at a time, since each takes kilobytes
+        if 2 * sum(map(_is_sparse, frame.dtypes)) >= len(names):
+            return _sparse_from_columns(series, names, len(frame), name)
+    else:
+        series = frame.columns if library == "pyarrow" else frame.get_columns()
+    if len(names) == 1:
+        series = list(series)
+        if np.ndim(alone := _vectors_or_column(series[0], name)) > 1:
+            return alone
+    columns = [_numbers(column, label, name) for column, label in zip(series, names, strict=True)]
+    out = np.empty((len(frame), len(columns)), np.result_type(bool, *{column.dtype for column in columns}), order="F")
+    for number, column in enumerate(columns):
+        out[:, number] = column
+    return out
+
+
+def _vectors_or_column(series: Any, name: str) -> Any:
+    column = _column(series)
+    return _from_rows(column, name) if column.dtype == object and len(column) else column
+
+
+def _numbers(series: Any, label: Any, name: str) -> np.ndarray:
+    column = _column(series)
+    if column.dtype == object and not any(isinstance(cell, str | bytes) for cell in column):
+        try:
+            column = np.array([np.nan if type(cell).__name__ == "NAType" else cell for cell in column], np.float64)
+        except (TypeError, ValueError):
+            column = np.asarray(column)
+    if column.dtype.kind not in "biufc" or column.ndim != 1:
+        raise ValueError(
+            f"Column {label!r} of {name} must be numeric, but holds text, dates or vectors: encode it, or drop it. A "
+            "column of vectors can be passed alone, or as one of ColumnBlocks."
+        )
+    return column
+
+
+def _is_sparse(dtype: Any) -> bool:
+    return hasattr(dtype, "subtype") and getattr(dtype, "fill_value", None) == 0
+
+
+def _sparse_from_columns(series: Any, names: list[Any], rows: int, name: str) -> Any:
+    from scipy.sparse import csc_array
+
+    index, values = [], []
+    for column, label in zip(series, names, strict=True):
+        dense = None if _is_sparse(column.dtype) else _numbers(column, label, name)
+        index.append(column.array.sp_index.indices if dense is None else np.flatnonzero(dense))
+        values.append(column.array.sp_values if dense is None else dense[index[-1]])
+    starts = np.cumsum([0, *map(len, index)])
+    return csc_array((np.concatenate(values), np.concatenate(index), starts), (rows, len(names)))

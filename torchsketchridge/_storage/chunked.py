@@ -1,0 +1,176 @@
+"""An array on disk, or a lazy one, which is read a few whole chunks at a time: HDF5, zarr, dask, xarray or AnnData."""
+
+import contextlib
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._backend.host import CPU
+from .._checks import as_array, as_tensor
+from .._containers import library_of
+from .._progress import track
+from .base import Columns, Footprint
+from .blocks import Scratch
+from .dense import ALL, Dense, open_dense
+
+_LIBRARIES = ("h5py", "zarr", "dask", "xarray", "anndata", "netCDF4")
+_TILE_ELEMENTS = 1 << 18, 1 << 23  # the least and the most; otherwise a sixteenth of the array
+_READ_PASSES = 8  # what a library's copy of a chunk costs, in reads of it
+
+
+@dataclass(frozen=True, eq=False)
+class ChunkedArray:
+    """A matrix that is known by its shape, its chunks and its slices."""
+
+    array: Any
+    shape: tuple[int, int]
+    chunk: tuple[int, int]
+    name: str
+
+    def read(self, rows: slice, columns: slice) -> Tensor:
+        block = self.array[rows, columns]
+        block = block.compute() if hasattr(block, "compute") else block
+        return as_tensor(block, self.name)
+
+    @cached_property
+    def tile(self) -> tuple[int, int]:
+        """Whole chunks. It is as tall as it can be on wide X, so that one read may serve both of a step's products."""
+        budget = int(np.clip(self.shape[0] * self.shape[1] // 16, *_TILE_ELEMENTS))
+        tile = list(self.chunk)
+        for axis in (0, 1) if self.shape[0] <= self.shape[1] else (1, 0):
+            tile[axis] = min(self.shape[axis], tile[axis] * max(1, budget // (tile[0] * tile[1])))
+        return tile[0], tile[1]
+
+
+def as_chunked(X: Any, name: str) -> ChunkedArray | np.ndarray | None:
+    """None unless X is such a matrix. A dataset that lies in one piece is mapped, which is faster."""
+    library, shape = library_of(X), getattr(X, "shape", None) or ()
+    if library not in _LIBRARIES or len(shape) != 2 or isinstance(X, np.ndarray) or hasattr(X, "tocoo") or 0 in shape:
+        return None
+    if library == "xarray" and X.chunks is None and X.variable._in_memory:
+        return None
+    if np.isnan(shape).any():
+        raise ValueError(f"{name} has chunks of unknown size: call {name}.compute_chunk_sizes() first.")
+    if library == "h5py" and (mapped := _mapped(X)) is not None:
+        return as_array(mapped, name)
+    rows, columns = map(int, shape)
+    chunks = getattr(X, "chunks", None) or getattr(X, "encoding", {}).get("chunksizes")
+    if not chunks:
+        is_by_columns = getattr(X, "format", None) == "csc"
+        chunks = (rows, 1) if is_by_columns else (1, columns)
+    height, width = (int(np.max(sizes)) for sizes in chunks)
+    return ChunkedArray(X, (rows, columns), (min(rows, height), min(columns, width)), name)
+
+
+def _mapped(dataset: Any) -> np.ndarray | None:
+    file = dataset.file
+    if file.driver != "sec2" or dataset.chunks or dataset.dtype.kind not in "biuf":
+        return None
+    if file.mode != "r":
+        file.flush()
+    with contextlib.suppress(OSError, ValueError):
+        if (offset := dataset.id.get_offset()) is not None:
+            mapped = np.memmap(file.filename, dataset.dtype, "r", offset, dataset.shape)
+            # The name may now be another file's.
+            if all(mapped[row].tobytes() == dataset[row].tobytes() for row in (0, len(mapped) // 2, len(mapped) - 1)):
+                return mapped
+    return None
+
+
+def open_chunked(array: ChunkedArray, device: torch.device) -> "Chunked":
+    like = open_dense(array.read(slice(0, 1), slice(0, 1)), device)
+    facts = {name: getattr(like, name) for name in ("item_bytes", "dtype", "device", "exact_below")}
+    rows, columns = array.shape
+    return Chunked(values=array, is_column_major=False, n_rows=rows, n_local_columns=columns, **facts)
+
+
+def _by_tile(wanted: np.ndarray, size: int) -> Iterator[tuple[slice, Tensor, Tensor]]:
+    """For each tile that holds some of these indices: the range to read, their places in it, and in `wanted`."""
+    order = np.argsort(wanted, kind="stable")
+    for places in np.split(order, np.flatnonzero(np.diff(wanted[order] // size)) + 1) if len(order) else ():
+        own = wanted[places]
+        yield slice(int(own[0]), int(own[-1]) + 1), torch.from_numpy(own - own[0]), torch.from_numpy(places)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Chunked(Dense):
+    values: ChunkedArray
+
+    @property
+    def has_cheap_rows(self) -> bool:
+        return False
+
+    @cached_property
+    def _stored_rows(self) -> np.ndarray:
+        return np.arange(self.n_rows) if self.rows is None else self.rows.cpu().numpy()
+
+    def _read(self, rows: Columns, columns: Columns) -> Tensor:
+        array = self.values
+        if self.rows is None and isinstance(rows, slice) and isinstance(columns, slice):
+            return array.read(rows, columns)
+        down = self._stored_rows[rows if isinstance(rows, slice) else rows.cpu().numpy()]
+        across = np.arange(*columns.indices(self.n_columns)) if isinstance(columns, slice) else columns.cpu().numpy()
+        out = torch.empty(
+            len(down), len(across), dtype=torch.float32 if self.item_bytes <= 2 else torch.float64, device=CPU
+        )
+        for row_range, in_rows, row_places in _by_tile(down, array.tile[0]):
+            for column_range, in_columns, column_places in _by_tile(across, array.tile[1]):
+                block = array.read(row_range, column_range).to(out.dtype)
+                block = block if len(in_columns) == block.shape[1] else block[:, in_columns]
+                out[row_places[:, None], column_places] = block[in_rows]
+        return out
+
+    def _row_tiles(self) -> list[slice]:
+        """The rows in view, cut where the stored tile changes. In any other order they are cut into even parts."""
+        stored, height = self._stored_rows, self.values.tile[0]
+        cuts = np.flatnonzero(np.diff(stored // height)) + 1
+        cuts = cuts if (np.diff(stored) >= 0).all() else np.arange(height, len(stored), height)
+        return [slice(start, stop) for start, stop in pairwise([0, *cuts.tolist(), len(stored)])]
+
+    def _column_tiles(self, width: int) -> list[slice]:
+        return [slice(start, min(start + width, self.n_columns)) for start in range(0, self.n_columns, width)]
+
+    def _tiles(self, vectors: int = 1) -> Iterator[tuple[slice, slice]]:
+        self.count_pass()
+        tiles = [(rows, columns) for rows in self._row_tiles() for columns in self._column_tiles(self.values.tile[1])]
+        return track(tiles, "reading X", "block")
+
+    def _by_columns(self, width: int, dtype: torch.dtype, may_view: bool = False) -> Iterator[tuple[slice, Tensor]]:
+        """Chunks that are wider than an eighth of X have to be read more than once."""
+        chunk, scratch = self.values.chunk[1], Scratch(dtype, self.device)
+        width = max(1, width // chunk) * chunk if 8 * chunk <= self.n_columns else max(width, self.n_columns // 8)
+        self.counter.passes += max(1, chunk / width)
+        for columns in track(self._column_tiles(width), "reading X", "block"):
+            size = columns.stop - columns.start
+            out = scratch.flat(self.n_rows * size).view(self.n_rows, size)
+            for rows in self._row_tiles():
+                self._convert(self._read(rows, columns), columns, out[rows])
+            yield columns, out
+
+    def columns(self, index: Columns, dtype: torch.dtype) -> Tensor:
+        count = len(range(*index.indices(self.n_columns))) if isinstance(index, slice) else len(index)
+        self.counter.passes += min(1, count * self.values.chunk[1] / self.n_columns) * isinstance(index, Tensor)
+        out = torch.empty(self.n_rows, count, dtype=dtype, device=self.device)
+        for rows in self._row_tiles():
+            self._convert(self._read(rows, index), index, out[rows])
+        return out
+
+    def row_blocks(self, dtype: torch.dtype) -> Iterator[tuple[slice, Tensor]]:
+        self.count_pass()
+        scratch = Scratch(dtype, self.device)
+        for rows in track(self._row_tiles(), "reading X", "block"):
+            block = self._read(rows, ALL)
+            yield rows, self._convert(block, ALL, scratch.like(block))
+
+    def _one_pass_serves_both(self, dtype: torch.dtype) -> bool:
+        return self.n_rows <= self.n_columns and 16 * self.values.chunk[1] <= self.n_columns
+
+    def footprint(self, dtype: torch.dtype) -> Footprint:
+        plain = super().footprint(dtype)
+        return replace(plain, stored_bytes=_READ_PASSES * plain.stored_bytes)
