@@ -2,12 +2,14 @@ site_name: torchsketchridge
 site_description: Fast, checked ridge regression for wide data, in PyTorch
 nav:
   - Overview: index.md
+  - Choosing a model: models.md
   - Choosing a solver: solvers.md
   - Choosing alpha: alpha.md
   - Covariates, bands and REML: penalties.md
   - The head: head.md
   - Recipes: recipes.md
   - Storage: storage.md
+  - Devices: devices.md
   - scikit-learn: sklearn.md
   - Troubleshooting: troubleshooting.md
   - The method: method.md

@@ -1,9 +1,13 @@
-"""A device that holds real values on the CPU, but is as strict as a GPU and keeps count of what would be slow on one.
+"""A device that holds real values on the CPU, but refuses what CUDA refuses, and counts what would be slow there.
+
+It rounds float32 products like TF32 when torch's flag for CUDA says so, and can refuse float64 as MPS does.
 
 It borrows the name "meta", the only other device that every build of torch has.
 """
 
 import contextlib
+import math
+import weakref
 from dataclasses import dataclass
 
 import torch
@@ -21,12 +25,15 @@ _WAITING = {
     aten._linalg_eigh,
     aten._linalg_svd,
     aten._unique2,
+    aten.bincount,
     aten.equal,
     aten.is_nonzero,
     aten.masked_select,
     aten.nonzero,
+    aten.unique_consecutive,
 }
 _TAKE_HOST_INDICES = {aten.index, aten.index_put, aten.index_put_}
+_PRODUCTS = {aten.mm, aten.bmm, aten.mv, aten.dot, aten.addmm, aten.addmm_, aten.baddbmm, aten.baddbmm_}
 
 
 @dataclass
@@ -35,6 +42,13 @@ class Traffic:
     largest_upload: int = 0  # in elements
     largest_download: int = 0
     largest_allocation: int = 0
+    uploaded: int = 0
+    written: int = 0  # elements of the results of all operations
+    operations: int = 0  # that would launch a kernel
+    held_bytes: int = 0  # of what has been allocated since the count began
+    peak_bytes: int = 0
+    free_bytes: float = math.inf  # past which an allocation fails
+    has_float64: bool = True
 
 
 class OnDevice(torch.Tensor):
@@ -72,23 +86,72 @@ def _execute(operator, args, kwargs):
     ends_there = bool(there) if target is None else target.type == DEVICE.type
     if ends_there and kwargs.get("generator") is not None:
         raise RuntimeError(f"{operator} got a host generator for a tensor on the device")
+    if there:
+        _refuse_as_cuda_would(operator, args, tensors)
     _count(packet, args, kwargs, there, here, ends_there)
 
     def unwrap(leaf):
         return leaf.held if isinstance(leaf, OnDevice) else leaf
 
     host_kwargs = tree_map(unwrap, kwargs) | ({} if target is None else {"device": torch.device("cpu")})
-    result = operator(*tree_map(unwrap, args), **host_kwargs)
+    host_args = tree_map(unwrap, args)
+    result = (
+        _multiply(operator, host_args, host_kwargs)
+        if there and packet in _PRODUCTS
+        else operator(*host_args, **host_kwargs)
+    )
+    if ends_there and not operator.is_view:
+        OnDevice.traffic.operations += 1
+        OnDevice.traffic.written += result.numel() if isinstance(result, torch.Tensor) else 0
     originals = {id(unwrap(tensor)): tensor for tensor in tensors}
 
     def wrap(leaf):
         if not isinstance(leaf, torch.Tensor) or id(leaf) in originals:
             return originals.get(id(leaf), leaf)
         if ends_there and not operator.is_view:
-            OnDevice.traffic.largest_allocation = max(OnDevice.traffic.largest_allocation, leaf.numel())
+            _allocate(leaf)
         return OnDevice(leaf) if ends_there else leaf
 
     return tree_map(wrap, result)
+
+
+def _refuse_as_cuda_would(operator, args, tensors):
+    packet = operator.overloadpacket
+    if packet in _PRODUCTS and not tensors[0].is_floating_point():
+        raise RuntimeError(f"{operator} has no kernel for integers")
+    if packet in (aten.index_put, aten.index_put_) and not isinstance(args[2], OnDevice) and args[2].ndim:
+        raise RuntimeError(f"{operator} got values on the host")
+    writes_to_host = packet.__name__.endswith("_") and packet is not aten.copy_ and not isinstance(args[0], OnDevice)
+    if writes_to_host or (packet in (aten.stack, aten.cat) and not all(isinstance(t, OnDevice) for t in tensors)):
+        raise RuntimeError(f"{operator} got tensors on two devices")
+
+
+def _multiply(operator, args, kwargs):
+    if operator is aten.mm.dtype:
+        return args[0].to(args[2]) @ args[1].to(args[2])
+    if (
+        torch.backends.cuda.matmul.fp32_precision == "tf32"
+        and args[-1].dtype == torch.float32
+        and args[-2].layout == torch.strided
+    ):
+        rounded = (((part.contiguous().view(torch.int32) + 0x1000) & ~0x1FFF).view(torch.float32) for part in args[-2:])
+        args = (*args[:-2], *rounded)
+    return operator(*args, **kwargs)
+
+
+def _allocate(tensor):
+    traffic = OnDevice.traffic
+    if tensor.dtype == torch.float64 and not traffic.has_float64:
+        raise TypeError("This device has no float64")
+    traffic.largest_allocation = max(traffic.largest_allocation, tensor.numel())
+    if tensor.layout != torch.strided:
+        return
+    storage = tensor.untyped_storage()
+    if traffic.held_bytes + storage.nbytes() > traffic.free_bytes:
+        raise torch.OutOfMemoryError("The pretend device is full")
+    traffic.held_bytes += storage.nbytes()
+    traffic.peak_bytes = max(traffic.peak_bytes, traffic.held_bytes)
+    weakref.finalize(storage, lambda size: setattr(traffic, "held_bytes", traffic.held_bytes - size), storage.nbytes())
 
 
 def _count(packet, args, kwargs, there, here, ends_there):
@@ -99,11 +162,15 @@ def _count(packet, args, kwargs, there, here, ends_there):
         traffic.waits += 1
         traffic.largest_download = max(traffic.largest_download, there[0].numel())
     elif here and ends_there:
-        traffic.waits += not kwargs.get("non_blocking")  # a blocking upload drains the queue too
+        traffic.waits += not (
+            kwargs.get("non_blocking") or (packet is aten.copy_ and args[2:] == (True,))
+        )  # a blocking upload drains the queue too
         traffic.largest_upload = max(traffic.largest_upload, here[0].numel())
+        traffic.uploaded += here[0].numel()
     elif there:
         by_mask = packet in _TAKE_HOST_INDICES and any(t.dtype == torch.bool for t in there[1:])
-        traffic.waits += packet in _WAITING or by_mask
+        is_unsized = packet is aten.repeat_interleave and "output_size" not in kwargs
+        traffic.waits += packet in _WAITING or by_mask or is_unsized
 
 
 class _Operators(TorchDispatchMode):
@@ -125,11 +192,15 @@ class _Constructors(TorchFunctionMode):
 
 @contextlib.contextmanager
 def pretend_device():
-    with _Constructors(), _Operators():
-        yield DEVICE
+    count_traffic()
+    try:
+        with _Constructors(), _Operators():
+            yield DEVICE
+    finally:
+        count_traffic()
 
 
-def count_traffic():
+def count_traffic(**limits):
     """Start a fresh count, and return it."""
-    OnDevice.traffic = Traffic()
+    OnDevice.traffic = Traffic(**limits)
     return OnDevice.traffic

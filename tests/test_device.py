@@ -1,23 +1,27 @@
 """What would make a GPU slow or run it out of memory, counted on the pretend device."""
 
+from dataclasses import replace
+from types import SimpleNamespace
+
 import pytest
 import torch
-from oracle import assert_solves, make_problem
+from oracle import assert_solves, errors, make_problem, solve
 from pretend import count_traffic, pretend_device
 
-from torchsketchridge import PCG, Exact, ridge
-from torchsketchridge._backend import speeds
+from torchsketchridge import PCG, Accumulator, Exact, SketchedRidgeHead, _storage, ridge, ridge_cv
+from torchsketchridge._backend import factor, memory, speeds
+from torchsketchridge._readout import store
 
 
 @pytest.mark.filterwarnings("ignore::torchsketchridge.ConvergenceWarning")
-@pytest.mark.parametrize("size", [0, 50])
-def test_a_step_waits_for_the_device_once(size):
+@pytest.mark.parametrize(("size", "alpha"), [(0, 1.0), (50, 1.0), (50, [1.0, 2.0, 3.0, 4.0])])
+def test_a_step_waits_for_the_device_once(size, alpha):
     X, y = make_problem(300, 900, 4, dtype=torch.float32)
     waits = []
     with pretend_device() as device:
         for steps in (3, 13):
             X_there, traffic = X.to(device), count_traffic()
-            assert ridge(X_there, y, 1.0, solver=PCG(size, max_steps=steps)).steps == steps
+            assert ridge(X_there, y, alpha, solver=PCG(size, max_steps=steps)).steps == steps
             waits.append(traffic.waits)
     assert waits[1] - waits[0] <= 10
 
@@ -36,6 +40,7 @@ def test_x_on_the_device_never_moves(solver):
 def test_x_on_the_host_goes_to_a_small_device_in_blocks(solver, shape, monkeypatch):
     monkeypatch.setattr(speeds, "_ACCELERATOR", speeds.Speeds(1e12, 1e11, 1e-3, block_elements=1 << 13))
     X, y = make_problem(*shape, 1, dtype=torch.float32)
+    monkeypatch.setattr(memory, "free_bytes", lambda _: X.nbytes)
     with pretend_device() as device:
         traffic = count_traffic()
         solution = ridge(X, y, 100.0, solver=solver, device=device)
@@ -43,3 +48,117 @@ def test_x_on_the_host_goes_to_a_small_device_in_blocks(solver, shape, monkeypat
         if shape[0] < shape[1] or solver == Exact():  # otherwise vectors of length n outweigh X
             assert traffic.largest_allocation <= X.numel() / 3
         assert_solves(solution, X, y, 100.0)
+
+
+def test_x_on_the_host_is_uploaded_once_if_it_fits():
+    X, y = make_problem(200, 3000, 2, dtype=torch.float32)
+    with pretend_device() as device:
+        traffic = count_traffic()
+        solution = ridge(X.numpy(), y, 100.0, solver=PCG(40), device=device)
+        assert solution.passes > 10 and traffic.uploaded < 1.1 * X.numel()
+        assert_solves(solution, X, y, 100.0)
+
+
+def test_speeds_follow_the_card():
+    memory_bus = {"memory_clock_rate": 1.6e6, "memory_bus_width": 5120}
+    server = speeds.from_properties(SimpleNamespace(major=8, minor=0, multi_processor_count=108, **memory_bus))
+    desktop = speeds.from_properties(SimpleNamespace(major=8, minor=9, multi_processor_count=128, clock_rate=2.5e6))
+    assert server.rate(torch.float64) > 5 * desktop.rate(torch.float64) and desktop.flops > 2 * server.flops
+    assert 1e12 < server.bandwidth < 2.1e12 and server.tensor_core_gain > desktop.tensor_core_gain > 1
+
+
+@pytest.mark.parametrize("alpha", [1e3, 1.0, 1e-3])
+def test_a_gram_matrix_from_tensor_cores_is_refined(alpha, as_if_large, monkeypatch):
+    monkeypatch.setattr(speeds, "_ACCELERATOR", replace(speeds._ACCELERATOR, tensor_core_gain=6))
+    (X, y), flag = make_problem(100, 600, decay=1, dtype=torch.float32), torch.backends.cuda.matmul.fp32_precision
+    with pretend_device() as device:
+        solution = ridge(X.to(device), y, alpha, solver=Exact(), tol=1e-5)
+        assert solution.steps > 1 and torch.backends.cuda.matmul.fp32_precision == flag
+        assert_solves(solution, X, y, alpha, 1e-5)
+
+
+@pytest.mark.filterwarnings("ignore::torchsketchridge.ConvergenceWarning")
+@pytest.mark.parametrize("dtype", [torch.float16, torch.bfloat16])
+def test_steps_do_not_expand_half_precision(dtype):
+    (X, y), allocated = make_problem(200, 3000, 2, decay=0.2), []
+    X = X.to(dtype)
+    with pretend_device() as device:
+        for steps in (3, 9):
+            X_there, traffic = X.to(device), count_traffic()
+            ridge(X_there, y, 1.0, solver=PCG(0, max_steps=steps))
+            allocated.append(traffic.written)
+        assert allocated[1] - allocated[0] < 6 * X.numel() / 3
+        assert_solves(ridge(X_there, y, 1e4, solver=PCG(0)), X, y, 1e4)
+
+
+def test_choosing_alpha_launches_few_operations():
+    X, y = make_problem(600, 6000, dtype=torch.float32)
+    with pretend_device() as device:
+        X_there, traffic = X.to(device), count_traffic()
+        ridge_cv(X_there, y)
+    assert traffic.operations < 1600
+
+
+def test_a_loader_s_batches_do_not_wait_and_are_held_once(monkeypatch):
+    monkeypatch.setattr(store, "_SEGMENT_BYTES", 1 << 18)
+    monkeypatch.setattr(speeds, "_ACCELERATOR", replace(speeds._ACCELERATOR, block_elements=1 << 14))
+    X, labels, waits = torch.randn(64, 40_000), torch.arange(64) % 3, []
+    with pretend_device() as device:
+        for size in (32, 2):
+            head, batches = (
+                SketchedRidgeHead(40_000, 3, 1e4, device=device),
+                list(zip(X.to(device).split(size), labels.split(size), strict=True)),
+            )
+            traffic = count_traffic()
+            head.fit_loader(batches)
+            waits.append(traffic.waits - 2 * len(batches))  # the segments, one a batch here, wait on the host once
+            assert traffic.peak_bytes < 1.7 * X.nbytes
+    assert waits[1] <= waits[0]
+
+
+def test_the_host_takes_over_a_factorisation_that_fails(monkeypatch):
+    def failing(routine):
+        def call(matrix, *arguments, **options):
+            if not matrix.is_cpu:
+                raise torch.linalg.LinAlgError("did not converge")
+            return routine(matrix, *arguments, **options)
+
+        return call
+
+    for name in ("eigh", "svd"):
+        monkeypatch.setattr(torch.linalg, name, failing(getattr(torch.linalg, name)))
+    X, y = make_problem(30, 80)
+    X[1] = X[0]
+    with pretend_device() as device:
+        assert_solves(ridge(X.to(device), y, 0.0), X, y, 0.0)
+        assert factor.eigh(torch.eye(3).to(device))[1].device == device
+
+
+def test_the_default_iterates_when_a_gram_matrix_runs_out_of_memory(monkeypatch):
+    monkeypatch.setattr(speeds, "_ACCELERATOR", replace(speeds._ACCELERATOR, block_elements=1 << 16))
+    X, y = make_problem(900, 1000, 1, dtype=torch.float32)
+    with pretend_device() as device:
+        X_there = X.to(device)
+        assert ridge(X_there, y, 1e4).solver == Exact()
+        count_traffic(free_bytes=X.nbytes * 2.5)
+        solution = ridge(X_there, y, 1e4)
+        count_traffic()
+        assert isinstance(solution.solver, PCG)
+        assert_solves(solution, X, y, 1e4)
+
+
+def test_a_device_without_float64_is_solved_on_the_host(monkeypatch):
+    monkeypatch.setattr(_storage, "_WITHOUT_FLOAT64", {"meta"})
+    X, y = make_problem(90, 8, dtype=torch.float32)
+    with pretend_device() as device:
+        count_traffic(has_float64=False)
+        X_there, y_there, weights, alpha = (part.to(device) for part in (X, y, torch.rand(90), torch.ones(3)))
+        solution = ridge(X_there, y_there, alpha, sample_weight=weights, penalty_factor=alpha[:1].expand(8))
+        assert solution.predict(X_there).device == device
+        assert_solves(solution, X, y, 1.0, sample_weight=weights)
+        assert ridge_cv(X_there, y_there, alpha_per_target=True).predictions.device == device
+        assert errors(ridge(X.double(), y, device=device).coef, solve(X, y)[0]).max() < 1e-3
+        accumulator = Accumulator(8, keep_rows=False)
+        accumulator.update(X_there, y_there)
+        head = SketchedRidgeHead(8, 3, [1.0, 1.0, 1.0], device=device).fit(accumulator)
+        assert errors(head.weight.T, solve(X, y)[0]).max() < 1e-3

@@ -20,6 +20,7 @@ from torchsketchridge import (
     PCG,
     ColumnBlocks,
     ColumnShard,
+    CoordinateDescent,
     Exact,
     LazyColumns,
     RidgeProblem,
@@ -96,6 +97,14 @@ def check_penalties(rank):
     assert errors(sharded.predictive_variance(shard, 9.0), alone.predictive_variance(whole, 9.0)) < 1e-6
     found, expected = (problem.cv(y, cv="reml", alpha_per_block=True) for problem in (sharded, alone))
     assert errors(found.predictions, expected.predictions).max() < 1e-3
+
+
+def check_shards_on_a_device(rank):
+    X, y = make_problem(40, 300, dtype=torch.float32)
+    for device in ["cpu", "cuda"][: 1 + torch.cuda.is_available()]:
+        for solver in (Exact(), PCG(30), CoordinateDescent()):
+            solution = ridge(ColumnShard(X[:, SHARES[rank]]), y, 500.0, solver=solver, device=device)
+            assert errors(torch.cat(gathered(solution.coef.cpu())), solve(X, y, 500.0)[0]).max() < 1e-3
 
 
 def check_traffic_does_not_depend_on_width(rank):

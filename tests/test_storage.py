@@ -66,12 +66,12 @@ def store(request, tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize("shape", [(40, 300), (120, 24)])
-def test_solvers(store, shape, as_if_large):
+def test_solvers(device, store, shape, as_if_large):
     X, y = counts(*shape)
     stored, weights = store(X), make_weights(len(X))
     for solver, alpha in [(None, 2.0), (Exact(), 0.0), (PCG(15), 2.0)]:
         for options in ({"fit_intercept": False}, {"sample_weight": weights}):
-            solution = ridge(stored, y, alpha, solver=solver, **options)
+            solution = ridge(stored, y, alpha, solver=solver, device=device, **options)
             assert_solves(solution, X, y, alpha, **options)
     expected = X @ numpy(solution.coef) + numpy(solution.intercept)
     assert errors(solution.predict(stored), expected).max() < 1e-3

@@ -3,6 +3,8 @@
 Each is known by the module of its type, so no optional package is imported unless the object comes from it.
 """
 
+from collections.abc import Iterator
+from itertools import groupby
 from typing import Any
 
 import numpy as np
@@ -117,20 +119,30 @@ def _from_frame(frame: Any, names: list[Any], name: str) -> Any:
         kinds = set(frame.dtypes)
         if len(kinds) <= 1 and all(isinstance(kind, np.dtype) and kind.kind in "biufc" for kind in kinds):
             return frame.to_numpy()  # usually the frame's own memory
-        series: Any = (column for _, column in frame.items())  # one at a time, since each takes kilobytes
         if 2 * sum(map(_is_sparse, frame.dtypes)) >= len(names):
-            return _sparse_from_columns(series, names, len(frame), name)
+            return _sparse_from_columns((column for _, column in frame.items()), names, len(frame), name)
+        parts: Any = _pandas_parts(frame, names)
     else:
-        series = frame.columns if library == "pyarrow" else frame.get_columns()
+        parts = zip(frame.columns if library == "pyarrow" else frame.get_columns(), names, strict=True)
     if len(names) == 1:
-        series = list(series)
-        if np.ndim(alone := _vectors_or_column(series[0], name)) > 1:
+        parts = list(parts)
+        if not isinstance(parts[0][0], np.ndarray) and np.ndim(alone := _vectors_or_column(parts[0][0], name)) > 1:
             return alone
-    columns = [_numbers(column, label, name) for column, label in zip(series, names, strict=True)]
-    out = np.empty((len(frame), len(columns)), np.result_type(bool, *{column.dtype for column in columns}), order="F")
-    for number, column in enumerate(columns):
-        out[:, number] = column
-    return out
+    blocks = [part if isinstance(part, np.ndarray) else _numbers(part, label, name)[:, None] for part, label in parts]
+    out = np.empty((len(frame), len(names)), np.result_type(bool, *{block.dtype for block in blocks}), order="F")
+    return np.concatenate(blocks, 1, out=out) if blocks else out
+
+
+def _pandas_parts(frame: Any, names: list[Any]) -> Iterator[tuple[Any, Any]]:
+    """Each run of plain columns as one array, and the others one by one, since a Series takes kilobytes."""
+    start = 0
+    for kind, run in groupby(frame.dtypes):
+        stop = start + len(list(run))
+        if isinstance(kind, np.dtype) and kind.kind in "biufc":
+            yield frame.iloc[:, start:stop].to_numpy(), None
+        else:
+            yield from ((frame.iloc[:, number], names[number]) for number in range(start, stop))
+        start = stop
 
 
 def _vectors_or_column(series: Any, name: str) -> Any:

@@ -111,6 +111,11 @@ class Inputs:
         self.require_same(dtype=options.dtype, penalty_factor=factors and (factors.widths is None or factors.values))
 
         self.dtype = options.dtype or source.dtype
+        if self.result_device != self.device:  # it cannot hold float64
+            self.dtype = torch.float32
+        if not isinstance(source, Matrices) and self.device.type != "cpu":
+            with torch.inference_mode(False):
+                source = self.comm.raise_on_all_ranks(source.resident)
         by_column = None if factors is None or factors.is_per_target else factors.by_column().detach().clone()
         flags = bool(options.fit_intercept), bool(options.standardize)
         model = Model(flags[0], options.solver, self.dtype, by_column, flags[1], expected_solves)

@@ -45,6 +45,8 @@ def reduced(problem, convert):
         direction = both[:, column] / norms(both[:, column])
         for _ in range(2):
             both = both - np.outer(direction, direction @ both)
+        is_copy = (problem.X[:, [column]] == problem.X)[problem.weights > 0].all(0)
+        both[:, np.flatnonzero(is_copy)] *= 0  # or its rounding would pass for data at alpha = 0
     return both[:, : len(roots)][:, roots > 0] / roots[roots > 0], both[:, len(roots) :]
 
 

@@ -1,5 +1,6 @@
 """Factorisations of symmetric matrices."""
 
+import contextlib
 from collections.abc import Callable
 
 import numpy as np
@@ -8,6 +9,8 @@ from torch import Tensor
 
 from .products import column_norms, on_host
 from .threads import numpy_is_worthwhile
+
+LARGEST_DEVICE_EIGH = 22_000  # cuSOLVER fails from about 23,000 rows, whatever the memory
 
 
 def shifted_cholesky(matrix: Tensor, shift: float | Tensor) -> tuple[Tensor, Tensor]:
@@ -36,19 +39,36 @@ def cholesky_solve(lower: Tensor, right: Tensor) -> Tensor:
     return torch.linalg.solve_triangular(lower.mT, half, upper=True).to(right.dtype)
 
 
+def shifted_solves(matrix: Tensor, shifts: Tensor, right: Tensor) -> Tensor:
+    """Each row of `right` solved with its own shift, all at once. NaN where the factor does not exist."""
+    identity = torch.eye(len(matrix), dtype=matrix.dtype, device=matrix.device)
+    lower, failed = torch.linalg.cholesky_ex(matrix + shifts[:, None, None] * identity)
+    return cholesky_solve(lower, right[:, :, None])[:, :, 0].masked_fill_(failed[:, None] != 0, torch.nan)
+
+
 def eigh(matrix: Tensor) -> tuple[Tensor, Tensor]:
-    """Eigenvalues (ascending, in float64) and eigenvectors (in `matrix`'s dtype)."""
+    """Eigenvalues (ascending, in float64) and eigenvectors (in `matrix`'s dtype). The host is the fallback."""
     if matrix.dtype == torch.float64 and on_host(matrix) and numpy_is_worthwhile(4 * len(matrix) ** 3):
-        values, vectors = np.linalg.eigh(matrix.numpy())
-        return torch.from_numpy(values), torch.from_numpy(vectors)
-    # CUDA's float32 routine has failed on matrices of low rank.
-    values, vectors = torch.linalg.eigh(matrix if matrix.is_cpu else matrix.double())
-    return values.double(), vectors.to(matrix.dtype)
+        found = np.linalg.eigh(matrix.numpy())
+        return torch.from_numpy(found[0]), torch.from_numpy(found[1])
+    if matrix.is_cpu:
+        values, vectors = torch.linalg.eigh(matrix)
+        return values.double(), vectors
+    if len(matrix) <= LARGEST_DEVICE_EIGH:
+        with contextlib.suppress(RuntimeError):  # no convergence, or no memory for the workspace
+            values, vectors = torch.linalg.eigh(matrix.double())  # the float32 routine has failed at low rank
+            return values, vectors.to(matrix.dtype)
+    values, vectors = eigh(matrix.cpu())
+    return values.to(matrix.device), vectors.to(matrix.device)
 
 
 def svd(matrix: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """The thin SVD. CUDA's default driver is not accurate on the ill-conditioned matrices that come here."""
-    return torch.linalg.svd(matrix, full_matrices=False, driver="gesvd" if matrix.is_cuda else None)
+    if not matrix.is_cpu:
+        with contextlib.suppress(RuntimeError):
+            return torch.linalg.svd(matrix, full_matrices=False, driver="gesvd" if matrix.is_cuda else None)
+    left, singular, right = torch.linalg.svd(matrix.cpu(), full_matrices=False)
+    return left.to(matrix.device), singular.to(matrix.device), right.to(matrix.device)
 
 
 def fixed_probes(rows: int, count: int, device: torch.device) -> Tensor:

@@ -28,3 +28,13 @@ def move(tensor: Tensor, device: torch.device, dtype: torch.dtype) -> Tensor:
     if dtype.itemsize < tensor.dtype.itemsize:
         return tensor.to(dtype).to(device)
     return tensor.to(device).to(dtype)
+
+
+def upload(block: Tensor, device: torch.device) -> Tensor:
+    """A block of X on the device. For CUDA it goes through pinned memory, so the next is packed while this one moves.
+
+    Torch's allocator reuses a pinned buffer once its copy has finished.
+    """
+    if block.device == device or not (block.is_cpu and device.type == "cuda"):
+        return block.to(device)
+    return torch.empty_like(block, pin_memory=True).copy_(block).to(device, non_blocking=True)

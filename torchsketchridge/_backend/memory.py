@@ -22,7 +22,9 @@ def free_bytes(device: torch.device) -> float:
     """Memory that can still be allocated on `device`; infinite where that cannot be found out."""
     if device.type == "cuda":
         cached = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
-        return torch.cuda.mem_get_info(device)[0] + cached
+        free, total = torch.cuda.mem_get_info(device)
+        allowed = total * torch.cuda.get_per_process_memory_fraction(device) - torch.cuda.memory_allocated(device)
+        return max(0, min(free + cached, allowed))
     return max(0, min(_host_free(), *_control_group_free(), *_resource_limit_free()))
 
 

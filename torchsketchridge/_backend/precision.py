@@ -65,6 +65,20 @@ def _epsilon_shown_by(product: Tensor) -> float:
 
 
 @contextlib.contextmanager
+def on_tensor_cores(is_wanted: bool) -> Iterator[None]:
+    """Lets CUDA round float32 operands to TF32. Torch has only a global flag for it, which is put back."""
+    if not is_wanted:
+        yield
+        return
+    earlier = torch.backends.cuda.matmul.fp32_precision
+    try:
+        torch.backends.cuda.matmul.fp32_precision = "tf32"
+        yield
+    finally:
+        torch.backends.cuda.matmul.fp32_precision = earlier
+
+
+@contextlib.contextmanager
 def without_autocast(device: torch.device) -> Iterator[None]:
     with contextlib.ExitStack() as stack:
         for kind in {"cpu", device.type}:

@@ -39,6 +39,18 @@ def matmul(left: Tensor, right: Tensor) -> Tensor:
     return _general_product(left, right)
 
 
+def half_matmul(left: Tensor, right: Tensor) -> Tensor:
+    """A half-precision `left` as it is, times float32 vectors, to about 16 bits, on an accelerator.
+
+    Each vector goes as the sum of two half-precision ones, scaled into float16's range.
+    """
+    units = right.abs().amax(0).clamp_min_(1e-30) / 1024
+    right = right / units
+    leading = right.to(left.dtype)
+    both = torch.mm(left, torch.cat([leading, (right - leading).to(left.dtype)], 1), torch.float32)
+    return torch.add(*both.chunk(2, 1)).mul_(units)
+
+
 def has_blas_layout(matrix: Tensor) -> bool:
     """Whether a BLAS can read `matrix` without a copy of it."""
     (rows, columns), (down, across) = matrix.shape, matrix.stride()

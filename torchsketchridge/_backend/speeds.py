@@ -3,7 +3,9 @@
 `python -m benchmarks.calibrate` measures them.
 """
 
-from dataclasses import dataclass
+import functools
+from dataclasses import dataclass, replace
+from typing import Any
 
 import torch
 
@@ -22,16 +24,52 @@ class Speeds:
     sparse_share: float = 0.06
     cholesky_share: float = 0.4
     eigh_flops: float = 11  # times the cube of the order
+    float64_share: float = 0.5
+    tensor_core_gain: float = 1  # of a product with TF32 operands
     upload_bandwidth: float = 10e9
     disk_bandwidth: float = 1e9
+    is_accelerator: bool = False  # on which a launch costs more than a small product
 
     def rate(self, dtype: torch.dtype) -> float:
-        return self.flops * 4 / dtype.itemsize
+        return self.flops * (self.float64_share if dtype == torch.float64 else 1)
 
 
 _CPU = Speeds(flops=250e9, bandwidth=36e9, latency=1e-3, block_elements=1 << 20)
-_ACCELERATOR = Speeds(flops=20e12, bandwidth=1e12, latency=2e-3, block_elements=1 << 25, blas_thin_share=0.85)
+# For a device that says nothing of itself: a consumer card.
+_ACCELERATOR = Speeds(
+    flops=20e12,
+    bandwidth=1e12,
+    latency=2e-3,
+    block_elements=1 << 25,
+    blas_thin_share=0.85,
+    float64_share=1 / 32,
+    is_accelerator=True,
+)
+_DATA_CENTRE = {(6, 0), (7, 0), (8, 0), (9, 0), (10, 0)}  # the compute capabilities with float64 at half speed
 
 
 def speeds(device: torch.device) -> Speeds:
+    if device.type == "cuda" and torch.version.hip is None:
+        return _of_cuda(device)
     return _CPU if device.type == "cpu" else _ACCELERATOR
+
+
+@functools.cache
+def _of_cuda(device: torch.device) -> Speeds:
+    return from_properties(torch.cuda.get_device_properties(device))
+
+
+def from_properties(card: Any) -> Speeds:
+    """Older versions of torch do not give the clocks, which are in kilohertz."""
+    capability = card.major, card.minor
+    lanes = 64 if capability in ((6, 0), (8, 0)) or card.major == 7 else 128
+    peak = 2e3 * lanes * card.multi_processor_count * getattr(card, "clock_rate", 1.5e6)
+    bandwidth = 2e3 * getattr(card, "memory_clock_rate", 0) * getattr(card, "memory_bus_width", 0) / 8
+    is_data_centre = capability in _DATA_CENTRE
+    return replace(
+        _ACCELERATOR,
+        flops=0.7 * peak,
+        bandwidth=0.8 * bandwidth or _ACCELERATOR.bandwidth,
+        float64_share=1 / 2 if is_data_centre else 1 / 64 if card.major >= 8 else 1 / 32,
+        tensor_core_gain=1 if card.major < 8 else 6 if is_data_centre else 1.5,
+    )

@@ -9,6 +9,7 @@ from torch import Tensor
 from .._backend.factor import cholesky_or_nan
 from .._backend.host import Array
 from .._backend.memory import fits, require
+from .._backend.precision import on_tensor_cores
 from .._design import Design
 from .base import Factorisation
 from .gram import Cholesky, Gram, Tridiagonal, lifted_gram, sample_rules_out
@@ -30,15 +31,16 @@ def require_gram(order: int, dtype: torch.dtype, copies: int, device: torch.devi
 class Factors:
     """Makes each factorisation when it is first asked for.
 
-    It holds one level of accuracy at a time, the highest yet asked for: a float32 Gram matrix, a float64 one, or QR.
+    It holds one level of accuracy at a time, the highest yet asked for: a TF32, float32 or float64 Gram matrix, or QR.
     That level then serves all requests, and the one before it is freed first.
     """
 
     def __init__(self, design: Design, form: Callable[[torch.dtype], Tensor] | None = None) -> None:
         self.design, self._form = design, form or design.gram
-        self._clear()
+        self.clear()
 
-    def _clear(self) -> None:
+    def clear(self) -> None:
+        self._is_rough = False
         self._gram: Gram | None = None
         self._qr: QRFactorisation | None = None
         self._lower: dict[float, Tensor] = {}
@@ -70,17 +72,18 @@ class Factors:
         design = self.design
         design.comm.raise_on_all_ranks(lambda: require_gram(design.gram_order, dtype, copies, design.device))
 
-    def gram(self, dtype: torch.dtype) -> Gram:
-        """In this precision or better."""
-        if self._gram is None or self._gram.dtype.itemsize < dtype.itemsize:
-            self._clear()
+    def gram(self, dtype: torch.dtype, may_be_rough: bool = False) -> Gram:
+        """In this precision or better. A rough one comes from tensor cores, and knows its own error."""
+        if self._gram is None or self._gram.dtype.itemsize < dtype.itemsize or (self._is_rough and not may_be_rough):
+            self.clear()
             self._require(dtype, GRAM_COPIES)
-            self._gram = lifted_gram(self._form(dtype), self.design)
+            with on_tensor_cores(may_be_rough):
+                self._gram, self._is_rough = lifted_gram(self._form(dtype), self.design), may_be_rough
         return self._gram
 
     def qr(self) -> QRFactorisation:
         if self._qr is None:
-            self._clear()
+            self.clear()
             self._require(torch.float64, QR_COPIES)
             self._qr = factorise_by_qr(self.design)
         return self._qr
@@ -156,7 +159,7 @@ class Factors:
 
     def resolve(self, alpha: float, accuracy: float, first: torch.dtype) -> None:
         """Climb, from a Gram matrix in `first`, to the cheapest level that `resolves`."""
-        if self.dtype is None:
+        if self.dtype is None or self._is_rough:
             self.gram(self.first_hopeful(alpha, accuracy, first))
         while not self.resolves(alpha, accuracy):
             if self.dtype == torch.float32:

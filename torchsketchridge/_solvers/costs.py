@@ -101,18 +101,24 @@ def round_trip_seconds(shape: Shape, vectors: int) -> float:
 
 def first_dtype(shape: Shape) -> torch.dtype:
     """The precision of the first Gram matrix."""
-    is_small = shape.n_rows * shape.n_columns * shape.gram_order < _FLOAT64_IS_FREE * shape.speeds.flops
+    is_small = shape.n_rows * shape.n_columns * shape.gram_order < 2 * _FLOAT64_IS_FREE * shape.speeds.rate(
+        torch.float64
+    )
     return shape.factorised or (torch.float64 if is_small else shape.precision)
 
 
-def gram_seconds(shape: Shape, dtype: torch.dtype) -> float:
+def uses_tensor_cores(shape: Shape) -> bool:
+    return shape.speeds.tensor_core_gain > 1 and first_dtype(shape) == torch.float32
+
+
+def gram_seconds(shape: Shape, dtype: torch.dtype, gain: float = 1) -> float:
     if shape.factorised and shape.factorised.itemsize >= dtype.itemsize:
         return 0.0
     footprint, speeds = shape.footprint, shape.speeds
     flops = footprint.kernel_values + footprint.blas_values + 2 * footprint.sparse_values / speeds.sparse_share
     # Fresh memory, centring and copies. They weigh most at orders of about a thousand.
     handling = 100 * shape.gram_order**2 * dtype.itemsize / speeds.bandwidth
-    return 3 * read_seconds(shape) + flops * shape.gram_order / speeds.rate(dtype) + handling
+    return 3 * read_seconds(shape) + flops * shape.gram_order / speeds.rate(dtype) / gain + handling
 
 
 def cholesky_seconds(speeds: Speeds, order: int, dtype: torch.dtype) -> float:
@@ -120,16 +126,17 @@ def cholesky_seconds(speeds: Speeds, order: int, dtype: torch.dtype) -> float:
 
 
 def eigh_seconds(speeds: Speeds, order: int, dtype: torch.dtype) -> float:
-    return speeds.eigh_flops * order**3 / speeds.rate(dtype)
+    return speeds.eigh_flops * order**3 / speeds.rate(torch.float64 if speeds.is_accelerator else dtype)
 
 
 def direct_seconds(shape: Shape, targets: int, alphas: int) -> float:
     """One solve, with its share of the factorisation."""
     speeds, order, dtype = shape.speeds, shape.gram_order, first_dtype(shape)
     factorise = min(alphas * cholesky_seconds(speeds, order, dtype), eigh_seconds(speeds, order, dtype))
-    set_up = gram_seconds(shape, dtype) + (0 if shape.reduction else factorise)
+    gain, rounds = (speeds.tensor_core_gain, 2) if uses_tensor_cores(shape) else (1, 1)
+    set_up = gram_seconds(shape, dtype, gain) + (0 if shape.reduction else factorise)
     substitute = 4 * order**2 * targets / speeds.rate(dtype)
-    return set_up / shape.expected_solves + substitute + round_trip_seconds(shape, targets)
+    return set_up / shape.expected_solves + rounds * (substitute + round_trip_seconds(shape, targets))
 
 
 # Krylov methods
@@ -199,7 +206,8 @@ def sweep_seconds(shape: Shape, targets: int, height: int, threads: int) -> floa
 def tridiagonal_seconds(shape: Shape, alphas: int, targets: int, dtype: torch.dtype) -> float:
     n = shape.n_rows
     each = 7 * BLOCK * n**2 + (2 * n + 8 * BLOCK) * n * targets
-    return (4 * n**3 + alphas * each) / shape.speeds.rate(dtype)
+    launches = shape.speeds.is_accelerator * n / BLOCK * (alphas / 2 + n / 2000) * shape.speeds.latency
+    return (4 * n**3 + alphas * each) / shape.speeds.rate(dtype) + launches
 
 
 def spectrum_seconds(shape: Shape, alphas: int, targets: int, dtype: torch.dtype) -> float:

@@ -63,7 +63,17 @@ def run_attempts(
             )
         arguments = shape.gram_order, attempts[0].dtype, GRAM_COPIES, design.device, cure
         design.comm.raise_on_all_ranks(lambda: require_gram(*arguments))
-    return refine(workspace, system, attempts, settings)
+    try:
+        return refine(workspace, system, attempts, settings)
+    except torch.OutOfMemoryError:  # a device's free memory can be fragmented, or taken by another process
+        if (
+            design.comm.size > 1
+            or choose is plan.directly
+            or request.alpha < plan.smallest_iterative_alpha(shape, request.tol)
+        ):
+            raise
+    workspace.factors.clear()
+    return refine(workspace, system, plan.frugally(shape, request), settings)
 
 
 class Direct(Method, name="gram"):
@@ -82,7 +92,7 @@ class Direct(Method, name="gram"):
     @cached_property
     def factorisation(self) -> Factorisation | None:
         factors = self.workspace.factors
-        is_usable = factors.has_qr or factors.gram(self.attempt.dtype).is_finite
+        is_usable = factors.has_qr or factors.gram(self.attempt.dtype, self.attempt.on_tensor_cores).is_finite
         return factors.for_solves(self.system.alpha) if is_usable else None
 
     @cached_property

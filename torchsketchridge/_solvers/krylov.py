@@ -19,7 +19,7 @@ import torch
 from torch import Tensor
 
 from .._backend.collectives import Comm
-from .._backend.factor import cholesky_or_nan, cholesky_solve, eigh
+from .._backend.factor import cholesky_or_nan, cholesky_solve, eigh, shifted_solves
 from .._backend.host import Array, to_device
 from .._backend.products import matmul, squared_column_norms
 from .._design import Projector
@@ -77,6 +77,10 @@ class KrylovBasis:
             return cholesky_solve(
                 cholesky_or_nan(self._projected[: self.size, : self.size], float(alpha[0])), coordinates
             )
+        if self._eigenpairs is None and not coordinates.is_cpu:  # where an eigendecomposition would make the host wait
+            matrix = self._projected[: self.size, : self.size]
+            parts = zip(coordinates.T.split(16), to_device(alpha, matrix.device).split(16), strict=True)
+            return torch.cat([shifted_solves(matrix, shifts, right) for right, shifts in parts]).T
         values, vectors = self.eigenpairs()
         shifted = values[:, None] + to_device(alpha, values.device)
         return vectors @ torch.where(shifted > 0, (vectors.T @ coordinates) / shifted, torch.nan)

@@ -47,6 +47,7 @@ class Attempt:
     method: str  # a key of `Method.by_name`
     dtype: torch.dtype
     follows_a_stall: bool = False  # skip it if the attempt before ran out of steps
+    on_tensor_cores: bool = False
     # For iterative methods:
     patience: float = math.inf  # the steps that cost as much as the next method would
     group_size: int = 0  # the targets that are solved together
@@ -80,6 +81,11 @@ def by_default(shape: Shape, request: Request) -> list[Attempt]:
     if (count + 1) * sweep + step >= min(direct, krylov):
         return rest
     return [replace(first, patience=min(fallback, 2 * krylov) / sweep), *rest]
+
+
+def frugally(shape: Shape, request: Request) -> list[Attempt]:
+    """With as little memory as may be: no Gram matrix, no sketch and a small basis."""
+    return _krylov(replace(shape, free_bytes=min(shape.free_bytes, 1e4 * shape.n_rows)), request, 0)
 
 
 def by_sweeps(shape: Shape, request: Request) -> list[Attempt]:
@@ -132,6 +138,8 @@ def directly(shape: Shape, request: Request) -> list[Attempt]:
     first = costs.first_dtype(shape)
     attempts = [Attempt("gram, spot-checked", first)] if request.may_spot_check and shape.is_dual else []
     attempts.append(Attempt("gram", first))
+    if costs.uses_tensor_cores(shape):  # refinement against X makes up the digits
+        attempts.insert(0, Attempt("gram", first, on_tensor_cores=True))
     if first != torch.float64 and shape.gram_fits(torch.float64, GRAM_COPIES):
         attempts.append(Attempt("gram", torch.float64))
     if shape.gram_fits(torch.float64, QR_COPIES):

@@ -31,6 +31,8 @@ __all__ = [
     "work_device",
 ]
 
+_WITHOUT_FLOAT64 = {"mps"}
+
 
 def result_device(X: Any, device: Any) -> torch.device:
     """The one asked for, or else X's. Among blocks, an accelerator wins."""
@@ -42,7 +44,7 @@ def result_device(X: Any, device: Any) -> torch.device:
 
 def work_device(device: torch.device) -> torch.device:
     """Checks need float64, which MPS lacks, so its problems are solved on the CPU."""
-    return CPU if device.type == "mps" else device
+    return CPU if device.type in _WITHOUT_FLOAT64 else device
 
 
 def open_storage(X: Any, device: Any = None, name: str = "X") -> Storage:

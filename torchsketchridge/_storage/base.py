@@ -123,6 +123,10 @@ class Storage(ABC):
         """A view whose products pass NaN on, where this kind would refuse it as it reads."""
         return self
 
+    def resident(self) -> "Storage":
+        """On its device, if it fits there, so that it is uploaded once and not at every pass."""
+        return self
+
     def in_float32(self) -> "Storage":
         """A view whose shifts suit float32 products, if float32 holds its values exactly."""
         return self

@@ -1,9 +1,10 @@
 """A dense X, of any dtype and layout: in memory, mapped from a file, or on another device."""
 
+import contextlib
 import math
 import mmap
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import Any
 
@@ -11,15 +12,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._backend import native
-from .._backend.host import CPU
+from .._backend import memory, native
+from .._backend.host import CPU, upload
 from .._backend.memory import fits
 from .._backend.native_sweeps import DenseRows
 from .._backend.precision import chain_rounding
-from .._backend.products import has_blas_layout, matmul, slices
+from .._backend.products import half_matmul, has_blas_layout, matmul, slices
 from .._checks import can_share, exact_below, not_finite, plain_dtype, share
 from .._progress import track
-from .base import Columns, Footprint, Rounding, Storage, compute_dtype
+from .base import Columns, Footprint, Rounding, Storage, compute_dtype, scaled
 from .blocks import Scratch, round_trip_in_one_pass
 from .moments import SMALLEST_SAFE_SQUARE, ColumnMoments, block_moments, weighted_sums
 
@@ -70,6 +71,22 @@ class Dense(Storage):
     def shifted(self, means: Tensor) -> "Dense":
         return replace(self, shift=means.to(self.dtype).double())
 
+    def resident(self) -> "Dense":
+        """It takes at most half of what is free, so that the work has room."""
+        is_elsewhere = not isinstance(self.values, Tensor) or self.values.device != self.device
+        size = self.n_rows * self.n_columns * self.item_bytes
+        if not is_elsewhere or self.device == CPU or 2 * size > memory.free_bytes(self.device):
+            return self
+        with contextlib.suppress(torch.OutOfMemoryError):
+            values = torch.empty(
+                self.n_rows, self.n_columns, dtype=self._read(slice(1), slice(1)).dtype, device=self.device
+            )
+            for rows, columns in self._tiles():
+                values[rows, columns] = upload(self._read(rows, columns), self.device)
+            facts = {field.name: getattr(self, field.name) for field in fields(Storage)}
+            return Dense(values=values, item_bytes=self.item_bytes, is_column_major=False, **facts)
+        return self
+
     def in_float32(self) -> "Dense":
         return replace(self, dtype=torch.float32) if self.item_bytes <= 2 else self
 
@@ -94,7 +111,7 @@ class Dense(Storage):
 
     def _convert(self, block: Tensor, columns: Columns, out: Tensor) -> Tensor:
         """Write a block of X to `out` as a block of Z."""
-        block = block if block.device == out.device else block.to(out.device)
+        block = upload(block, out.device)
         if self.shift is None:
             return out.copy_(block)
         if self.dtype.itemsize > out.itemsize and block.itemsize > 2:  # subtract before the digits are lost
@@ -211,6 +228,19 @@ class Dense(Storage):
         blocks = self._by_columns(width, vectors.dtype, may_view=self._is_ready_for_blas(vectors.dtype))
         return coef, round_trip_in_one_pass(blocks, vectors, scales, coef)
 
+    def gram_times(self, vectors: Tensor, scales: Tensor | None) -> Tensor:
+        """It serves the steps, which only propose. So an accelerator may multiply half-precision X as it is."""
+        X = self.values
+        is_half = (
+            isinstance(X, Tensor) and X.dtype in (torch.float16, torch.bfloat16) and vectors.dtype == torch.float32
+        )
+        if is_half and self.device != CPU and self._is_ready_for_blas(X.dtype):
+            with contextlib.suppress(NotImplementedError, RuntimeError):  # on a device without a mixed product
+                fitted = half_matmul(X, scaled(scaled(half_matmul(X.T, vectors), scales), scales))
+                self.counter.passes += 2
+                return fitted.double()
+        return super().gram_times(vectors, scales)
+
     def rounding(self, dtype: torch.dtype) -> Rounding:
         if self._kernel is None or self._one_pass_serves_both(dtype):
             return super().rounding(dtype)
@@ -239,7 +269,7 @@ class Dense(Storage):
         else:
             sums = pilot.new_zeros(2, self.n_columns)
             for rows, columns in self._tiles():
-                block = self._read(rows, columns).to(self.device)
+                block = upload(self._read(rows, columns), self.device)
                 sums[:, columns] += weighted_sums(block, weights[rows], pilot[columns])
         moments = ColumnMoments.from_sums(pilot, sums, weights)
         total = float(sums[1].sum())

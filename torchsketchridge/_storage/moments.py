@@ -52,7 +52,7 @@ def weighted_sums(block: Tensor, weights: Tensor, pilot: Tensor) -> Tensor:
     """The weighted column sums of `block - pilot` and of its square, as (2, columns) in float64."""
     if native.accepts(block):
         return native.Matrix(block, column_shift=pilot).moments(weights)
-    centred = block.to(torch.float64, copy=True).sub_(pilot)
+    centred = block - pilot if block.dtype in (torch.float32, torch.float64) else block.double().sub_(pilot)
     return torch.stack([weights @ centred, weights @ centred.square_()])
 
 

@@ -105,6 +105,9 @@ class Shard(Storage):
     def count_pass(self) -> None:
         self.local.count_pass()
 
+    def resident(self) -> "Shard":
+        return replace(self, local=self.local.resident())
+
     def in_float32(self) -> "Shard":
         return replace(self, local=self.local.in_float32())
 

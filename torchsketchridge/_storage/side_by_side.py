@@ -79,6 +79,9 @@ class SideBySide(Storage):
     def tolerating_nan(self) -> "SideBySide":
         return side_by_side([part.tolerating_nan() for part in self.parts])
 
+    def resident(self) -> "SideBySide":
+        return side_by_side([part.resident() for part in self.parts])
+
     def in_float32(self) -> "SideBySide":
         return side_by_side([part.in_float32() for part in self.parts])
 

@@ -42,4 +42,10 @@ PyModuleDef module = {PyModuleDef_HEAD_INIT, "_simd", nullptr, 0, methods};
 
 }  // namespace
 
-PyMODINIT_FUNC PyInit__simd() { return PyModule_Create(&module); }
+PyMODINIT_FUNC PyInit__simd() {
+  PyObject* made = PyModule_Create(&module);
+#ifdef Py_GIL_DISABLED
+  if (made) PyUnstable_Module_SetGIL(made, Py_MOD_GIL_NOT_USED);  // the kernels keep no state
+#endif
+  return made;
+}

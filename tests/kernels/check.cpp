@@ -1,0 +1,133 @@
+// Holds every kernel to plain loops in float64, for each stored type, both precisions and many thread counts.
+
+#include <cstdio>
+#include <cstdlib>
+#include <numeric>
+#include <random>
+
+#include "../../torchsketchridge/_backend/simd/kernels.h"
+
+namespace {
+
+using Values = std::vector<double>;
+std::mt19937 generator(0);
+int checks = 0;
+
+// Small integers, which every stored type holds exactly.
+Values draw(Index count, int low, int high) {
+  Values values(count);
+  for (double& value : values) value = low + int(generator() % (high - low + 1));
+  return values;
+}
+
+std::vector<char> stored_as(const Values& values, Index stored) {
+  const uint16_t halves[] = {0, 0x3C00, 0x4000, 0x4200, 0x4400};
+  std::vector<char> bytes(values.size() * ITEM_BYTES[stored]);
+  for (size_t i = 0; i < values.size(); i++) {
+    const float single = values[i];
+    uint32_t bits;
+    std::memcpy(&bits, &single, 4);
+    const uint16_t half = stored == BFLOAT16 ? bits >> 16 : halves[std::abs(int(single))] | (single < 0) << 15;
+    const int8_t byte = single;
+    const void* from[] = {&single, &values[i], &half, &half, &byte, &byte};
+    std::memcpy(&bytes[i * ITEM_BYTES[stored]], from[stored], ITEM_BYTES[stored]);
+  }
+  return bytes;
+}
+
+template <class Found>
+void expect(const char* name, const std::vector<Found>& found, const Values& exact) {
+  double error = 0, size = 0;
+  for (size_t i = 0; i < exact.size(); i++) error += std::pow(found[i] - exact[i], 2), size += exact[i] * exact[i];
+  checks++;
+  if (error <= 1e-10 * size) return;
+  std::printf("%s is wrong: squared error %g of %g\n", name, error, size);
+  std::exit(1);
+}
+
+template <class Real>
+void check(Index stored, Index n, Index p, Index k, Index height, int threads, int vector_bytes) {
+  auto launch = [&](const auto& job) { run(job, vector_bytes, sizeof(Real) == 8, threads); };
+  auto narrowed = [](const Values& values) { return std::vector<Real>(values.begin(), values.end()); };
+  const Values x = draw(n * p, stored == UINT8 ? 0 : -4, 4), means = draw(p, 0, 2), squares = draw(p, 1, 2);
+  const Values coef = draw(k * p, -3, 3), right = draw(n * k, -3, 3);
+  const auto bytes = stored_as(x, stored);
+  const auto shift = narrowed(means), scales = narrowed(squares), thin = narrowed(coef), weights = narrowed(right);
+  const Matrix matrix{bytes.data(), stored, n, p, p, nullptr, shift.data(), nullptr};
+  auto z = [&](Index i, Index j) { return x[i * p + j] - means[j]; };
+
+  Values times(n * k), transposed(k * p), found(n * k);
+  for (Index i = 0; i < n; i++)
+    for (Index j = 0; j < p; j++)
+      for (Index t = 0; t < k; t++)
+        times[i * k + t] += z(i, j) * coef[t * p + j], transposed[t * p + j] += z(i, j) * right[i * k + t];
+  launch(Product{matrix, TIMES, k, 1, thin.data(), found.data(), 0, 0});
+  expect("times", found, times);
+  std::vector<Real> out(k * p);
+  launch(Product{matrix, TRANSPOSED_TIMES, k, 0, weights.data(), out.data(), p, 1});
+  expect("transposed_times", out, transposed);
+
+  const Index blocks = (n + height - 1) / height;
+  Values grams(blocks * height * height), inverses(grams.size());
+  for (Index i = 0; i < n; i++)
+    for (Index other = i / height * height; other < std::min(n, (i / height + 1) * height); other++)
+      for (Index j = 0; j < p; j++) grams[i * height + other % height] += z(i, j) * z(other, j) * squares[j];
+  launch(Sweep{{matrix, height, blocks, scales.data()}, {nullptr, 0, 0, nullptr, inverses.data()}});
+  expect("grams", inverses, grams);
+
+  // A sweep with blocks of `rows` rows, whose "inverses" are a multiple of the identity.
+  const Values roots = draw(n, 1, 2), left = draw(n, -1, 1), factor = draw(n, -1, 1), state = draw(k, -2, 2);
+  auto sweep = [&](const char* name, Index rows, auto start) {
+    const double gain = 0.01 / p;
+    std::vector<int64_t> order((n + rows - 1) / rows);
+    std::iota(order.begin(), order.end(), 0);
+    std::shuffle(order.begin(), order.end(), generator);
+    Values u = coef, h = state, exact(n * k), change(n * k), seen(n * k), blocks(order.size() * rows * rows);
+    for (Index i = 0; i < n; i++) blocks[i * rows + i % rows] = gain;
+    for (Index block : order)
+      for (int updating : {0, 1})
+        for (Index i = block * rows; i < std::min(n, (block + 1) * rows); i++)
+          for (Index t = 0; t < k; t++) {
+            double& step = exact[i * k + t];
+            if (updating) {
+              h[t] += factor[i] * step;
+              for (Index j = 0; j < p; j++) u[t * p + j] += roots[i] * step * z(i, j) * squares[j];
+              continue;
+            }
+            step = gain * (right[i * k + t] - left[i] * h[t]);
+            for (Index j = 0; j < p; j++) step -= gain * roots[i] * z(i, j) * u[t * p + j];
+          }
+    out = thin;
+    start(SweepVectors{out.data(), k, 1, order.data(), blocks.data(), roots.data(), left.data(), factor.data(),
+                       right.data(), state.data(), change.data(), seen.data()});
+    expect(name, change, exact), expect(name, out, u);
+  };
+  sweep("sweep", height, [&](SweepVectors vectors) { launch(Sweep{{matrix, height, blocks, scales.data()}, vectors}); });
+
+  std::vector<int32_t> starts{0}, index;
+  std::vector<float> values;
+  for (Index i = 0; i < n; i++, starts.push_back(index.size()))
+    for (Index j = 0; j < p; j++)
+      if (z(i, j)) index.push_back(j), values.push_back(z(i, j));
+  for (Index width : {1, 4, 8, 16}) {
+    std::vector<Real> scratch((k + width - 1) / width * width * p);
+    const SparseRows rows{starts.data(), index.data(), values.data(), FLOAT32, n, p, width, scratch.data(), scales.data()};
+    sweep("sparse sweep", 1, [&](SweepVectors vectors) { launch(SparseSweep{rows, vectors}); });
+  }
+}
+
+}  // namespace
+
+int main() {
+  const int widest = widest_vector_bytes();
+  for (int vector_bytes = widest == 64 ? 32 : widest; vector_bytes && vector_bytes <= widest; vector_bytes *= 2)
+    for (Index stored = FLOAT32; stored <= UINT8; stored++)
+      for (int threads : {1, 2, 3, 8, 32, 128}) {
+        const Index n = 1 + generator() % 70, p = 32 + generator() % 700, k = 1 + generator() % 13;
+        const Index height = 8 << generator() % 4;
+        check<double>(stored, n, p, k, height, threads, vector_bytes);
+        if (stored != FLOAT64) check<float>(stored, n, p, k, height, threads, vector_bytes);
+      }
+  std::printf("%d checks passed\n", checks);
+  return !checks;
+}
