@@ -261,7 +261,9 @@ def test_the_bound_holds_when_a_long_sum_rounds_one_way(store, kernels, monkeypa
 def test_a_nearly_deficient_rank_at_a_tiny_alpha_is_not_passed_off_as_exact():
     left, right = np.random.default_rng(0).standard_normal((2, 60, 3))
     nearly, targets = left @ right[:8].T, TALL_Y[:60, :1]
-    exact = by_elimination(Problem(nearly, targets, [1e-12], np.ones(60), {"fit_intercept": False}, {}), [0])
+    exact = by_elimination(
+        Problem(nearly, targets, [1e-12], np.ones(60), {"fit_intercept": False}, {}, np.ones(nearly.shape[1])), [0]
+    )
     assert errors(solve(nearly, targets, 1e-12, fit_intercept=False)[0], exact) > 1e-3  # the rounding is the data
     solution = ridge(nearly, targets, 1e-12, fit_intercept=False)
     assert solution.converged and errors(solution.coef, exact) <= float(solution.error_bound) < 1e-6

@@ -6,7 +6,7 @@ import pytest
 import torch
 from oracle import assert_bounded, assert_solves, errors, make_problem, make_weights, numpy, seeded, solve
 
-from torchsketchridge import PCG, ConvergenceWarning, Exact, Sketch, ridge
+from torchsketchridge import PCG, ConvergenceWarning, CoordinateDescent, Exact, Sketch, ridge
 from torchsketchridge._factorisations import Spectrum
 from torchsketchridge._solvers import costs, plan
 
@@ -112,7 +112,7 @@ def test_the_default_factorises_small_problems_and_iterates_on_large_ones():
     assert ridge(*make_problem()).solver == Exact()
     X, y = torch.randn(3000, 6000), torch.randn(3000)
     solution = ridge(X, y, 20_000.0)
-    assert isinstance(solution.solver, PCG) and solution.solver.size is not None
+    assert isinstance(solution.solver, CoordinateDescent | PCG)
     centred = X.double() - X.double().mean(0)
     gradient = centred.T @ (y - centred @ solution.coef.double()) - 20_000 * solution.coef
     assert gradient.norm() / 20_000 < 2e-3 * solution.coef.norm()

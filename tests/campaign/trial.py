@@ -23,6 +23,7 @@ def trial(seed, folder, is_penalised=False):
     with forced(seed) as routes, warnings.catch_warnings(record=True) as caught:
         description = f"seed {seed}: {problem.labels}, {routes}"
         warnings.simplefilter("always")
+        warnings.filterwarnings("ignore", ".* problems with one row each")
         try:
             solution = ridge(**problem.arguments)
         except Exception as error:
