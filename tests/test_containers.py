@@ -202,3 +202,36 @@ def test_no_optional_package_is_imported():
     code = "import sys, torchsketchridge as t; t.ridge([[1.0, 2], [3, 5]], [1, 2]); print(*sys.modules)"
     loaded = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout.split()
     assert not {"pandas", "polars", "pyarrow", "xarray", "h5py", "zarr", "dask", "scipy", "sklearn"} & set(loaded)
+
+
+def test_names_are_checked_in_rows_alphas_and_estimators():
+    X, names = np.random.default_rng(0).normal(size=(12, 5)), list("abcde")
+    frame, y = pd.DataFrame(X, columns=names), X[:, 0]
+    solution, rows = ridge(frame, y), [row for _, row in frame.iterrows()]
+    assert np.allclose(solution.predict(rows[0]), solution.predict(X)[0])
+    labelled = xr.DataArray(X, dims=("sample", "feature"), coords={"feature": names})
+    for call in (
+        lambda: solution.predict(rows[0][::-1]),
+        lambda: solution.predict(labelled[0, ::-1]),
+        lambda: solution.predict([row[::-1] for row in rows]),
+        lambda: ridge([*rows[:-1], rows[-1][::-1]], y),
+        lambda: ridge(X, frame[["a", "b"]], pd.Series({"b": 100.0, "a": 1.0})),
+        lambda: estimators.Ridge().fit(labelled, y).predict(labelled[:, ::-1]),
+        lambda: estimators.Ridge().fit(pd.DataFrame(X), y).predict(pd.DataFrame(X).iloc[:, ::-1]),
+    ):
+        with pytest.raises(ValueError, match="another order"):
+            call()
+    with pytest.warns(UserWarning, match="is named 0"):
+        ridge(pd.DataFrame(X, columns=range(1, 6)), y).predict(pd.DataFrame(X))
+    with pytest.raises(ValueError, match="unnest"):
+        ridge(pl.from_numpy(X, schema=names).select(pl.struct(names)), y)
+
+
+def test_an_estimator_splits_an_array_in_chunks(tmp_path):
+    X = np.random.default_rng(0).normal(size=(30, 50))
+    y, alphas = X[:, :20].sum(1), [1e-2, 10, 1e5]
+    with h5py.File(tmp_path / "X.h5", "w") as file:
+        found = estimators.RidgeCV(alphas, cv=3).fit(file.create_dataset("X", data=X, chunks=(30, 8)), y)
+        with pytest.raises(ValueError, match="pass one of them"):
+            ridge(file, y)
+    assert np.allclose(found.coef_, pytest.importorskip("sklearn.linear_model").RidgeCV(alphas, cv=3).fit(X, y).coef_)

@@ -8,8 +8,9 @@ import torch
 from oracle import assert_solves, errors, make_problem, solve
 from pretend import count_traffic, pretend_device
 
-from torchsketchridge import PCG, Accumulator, Exact, SketchedRidgeHead, _storage, ridge, ridge_cv
+from torchsketchridge import PCG, Accumulator, Exact, LazyColumns, SketchedRidgeHead, _storage, ridge, ridge_cv
 from torchsketchridge._backend import factor, memory, speeds
+from torchsketchridge._backend.precision import on_tensor_cores
 from torchsketchridge._readout import store
 
 
@@ -162,3 +163,25 @@ def test_a_device_without_float64_is_solved_on_the_host(monkeypatch):
         accumulator.update(X_there, y_there)
         head = SketchedRidgeHead(8, 3, [1.0, 1.0, 1.0], device=device).fit(accumulator)
         assert errors(head.weight.T, solve(X, y)[0]).max() < 1e-3
+
+
+def test_overlapping_solves_put_the_tf32_flag_back():
+    flag, (first, second) = torch.backends.cuda.matmul.fp32_precision, map(on_tensor_cores, (True, True))
+    first.__enter__(), second.__enter__()
+    first.__exit__(None, None, None), second.__exit__(None, None, None)
+    assert torch.backends.cuda.matmul.fp32_precision == flag != "tf32"
+
+
+def test_a_function_that_makes_columns_never_sees_tf32(as_if_large, monkeypatch):
+    monkeypatch.setattr(speeds, "_ACCELERATOR", replace(speeds._ACCELERATOR, tensor_core_gain=6))
+    (X, y), flags = make_problem(50, 300, dtype=torch.float32), set()
+
+    def columns(index):
+        flags.add(torch.backends.cuda.matmul.fp32_precision)
+        return X[:, index.cpu()]
+
+    with pretend_device() as device:
+        assert_solves(
+            ridge(LazyColumns(columns, X.shape, dtype=X.dtype), y, 9.0, solver=Exact(), device=device), X, y, 9.0
+        )
+    assert "tf32" not in flags

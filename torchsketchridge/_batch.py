@@ -134,7 +134,8 @@ class _Designs:
     def rounding(self, dtype: torch.dtype) -> Rounding:
         epsilon, (n, p) = operand_epsilon(dtype, self.weights.device), (self.matrices.n, self.matrices.p)
         lengths = native.CHAIN + p / 2048 if self.has_kernel else min(p, _SUM_LENGTH) + p / _SUM_LENGTH, n
-        return Rounding(*(chain_rounding(length, dtype, epsilon) * np.sqrt(self.energy) for length in lengths))
+        norms: Any = np.sqrt(self.energy)  # one for each problem, where a single design has a float
+        return Rounding(*(chain_rounding(length, dtype, epsilon) * norms for length in lengths))
 
 
 class Batch:

@@ -45,6 +45,8 @@ def unwrap(value: Any, name: str) -> Any:
         raise ValueError(f"{name} is a lazy frame: pass {name}.{'compute' if library == 'dask' else 'collect'}().")
     if (names := column_names(value)) is not None:
         return _from_frame(value, names, name)
+    if library in ("h5py", "zarr") and hasattr(value, "keys"):
+        raise ValueError(f"{name} is a file or a group of arrays: pass one of them, as in {name}['features'].")
     if library == "sparse":
         if value.fill_value != 0 or value.ndim != 2:
             raise ValueError(f"{name} must be a matrix whose fill value is zero: pass {name}.todense().")
@@ -62,6 +64,8 @@ def unwrap(value: Any, name: str) -> Any:
 def _column(series: Any) -> Any:
     """With NaN for missing values, and objects only where the cells are not numbers."""
     library = library_of(series)
+    if library == "polars" and hasattr(series.dtype, "fields"):
+        raise ValueError("A column of structs would lose its fields' names: unnest it into columns of their own.")
     if library == "pyarrow":
         return series.to_numpy(zero_copy_only=False)
     plain = getattr(series.dtype, "numpy_dtype", None) if library == "pandas" else None

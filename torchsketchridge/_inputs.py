@@ -27,7 +27,7 @@ from ._checks import (
     check_weights,
     without_dead_rows,
 )
-from ._labels import check_same_names, row_index, warn_if_misaligned
+from ._labels import check_same_names, check_same_order, feature_names, row_index, warn_if_misaligned
 from ._penalties import ByTarget, PenaltyFactors, check_penalty_factor
 from ._problem import DEFAULT_TOL, Model, Problem
 from ._progress import check_progress, showing
@@ -137,9 +137,7 @@ class Inputs:
     def _check(self) -> None:
         self.options.check()
         self._row_index = warn_if_misaligned(self._row_index, sample_weight=self.options.sample_weight)
-        factor_names = row_index(self.options.penalty_factor)
-        if factor_names is not None and self.names is not None and set(factor_names) == set(self.names):
-            check_same_names(tuple(factor_names), self.names, "penalty_factor")
+        check_same_order(self.options.penalty_factor, self.names, "penalty_factor")
         self.result_device = result_device(self.X, self.options.device)
         self.device = work_device(self.result_device)
         weights = check_weights(self.options.sample_weight, (*self.batch_shape, self.n_rows), self.device)
@@ -168,6 +166,7 @@ class Inputs:
         def checked() -> Call:
             _refuse_transforms(y, alpha)
             self.check_aligned(y=y)
+            check_same_order(alpha, feature_names(y), "alpha")
             shape = (*self.batch_shape, self.n_rows)
             if y is NO_TARGETS:
                 targets = torch.zeros(shape, dtype=torch.float32, device=self.device)

@@ -1,5 +1,6 @@
 """The names of a container's rows and columns. Values are matched by position, so names that disagree are a fault."""
 
+from numbers import Integral
 from typing import Any
 
 from ._containers import column_names, library_of
@@ -22,8 +23,26 @@ def _labels(value: Any, axis: int) -> Any:
 def feature_names(X: Any) -> Names:
     if hasattr(X, "_feature_names"):
         return X._feature_names
+    if isinstance(X, list | tuple) and len(X) and (first := entry_names(X[0])) is not None:
+        for number, row in enumerate(X):
+            check_same_names(entry_names(row), first, f"Row {number}")
+        return first
     names = _labels(X, 1)
     return None if names is None else tuple(names)
+
+
+def entry_names(vector: Any) -> Names:
+    """Those of one labelled row, or of a value for each column."""
+    is_vector = library_of(vector) in ("pandas", "xarray") and getattr(vector, "ndim", 0) == 1
+    names = _labels(vector, 0) if is_vector and vector.dtype != object else None
+    return None if names is None else tuple(names)
+
+
+def check_same_order(vector: Any, columns: Names, name: str) -> None:
+    """For an argument with a value for each column, if it is labelled by their names."""
+    names = entry_names(vector)
+    if names is not None and columns is not None and set(names) == set(columns):
+        check_same_names(names, columns, name)
 
 
 def row_index(X: Any) -> Any:
@@ -37,8 +56,9 @@ def check_same_names(found: Names, fitted: Names, name: str) -> None:
     pairs = enumerate(zip(found, fitted, strict=True))
     changed = [(place, new, old) for place, (new, old) in pairs if new is not None and old is not None and new != old]
     known = set(fitted)
+    is_permuted = set(found) == known
     for place, new, old in changed:
-        if new in known:
+        if new in known and (is_permuted or not isinstance(new, Integral)):  # numbering may just start elsewhere
             raise ValueError(
                 f"{name} has its columns in another order: column {place} is {new!r}, where {old!r} was expected. "
                 f"Select them in the first order, as in {name}[columns]."

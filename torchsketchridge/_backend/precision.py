@@ -9,6 +9,7 @@ equal terms, where the errors all fall one way: they average half their limit, a
 """
 
 import contextlib
+import threading
 from collections.abc import Iterator
 
 import torch
@@ -17,6 +18,7 @@ from torch import Tensor
 
 EPSILON = torch.finfo(torch.float64).eps
 _REDUCED_EPSILON = {"tf32": 2.0**-10, "bf16": 2.0**-7}
+_FLAG_LOCK = threading.Lock()
 _PROBE_VALUE = 1 + 2.0**-9 + 2.0**-12 + 2.0**-22  # bfloat16 drops the second term, and TF32 the third
 
 
@@ -66,16 +68,18 @@ def _epsilon_shown_by(product: Tensor) -> float:
 
 @contextlib.contextmanager
 def on_tensor_cores(is_wanted: bool) -> Iterator[None]:
-    """Lets CUDA round float32 operands to TF32. Torch has only a global flag for it, which is put back."""
-    if not is_wanted:
-        yield
-        return
-    earlier = torch.backends.cuda.matmul.fp32_precision
+    """Lets CUDA round float32 operands to TF32. Torch has only a global flag for it: whoever sets it puts it back."""
+    flags = torch.backends.cuda.matmul
+    with _FLAG_LOCK:
+        earlier = flags.fp32_precision
+        is_setter = is_wanted and earlier != "tf32"
+        if is_setter:
+            flags.fp32_precision = "tf32"
     try:
-        torch.backends.cuda.matmul.fp32_precision = "tf32"
         yield
     finally:
-        torch.backends.cuda.matmul.fp32_precision = earlier
+        if is_setter:
+            flags.fp32_precision = earlier
 
 
 @contextlib.contextmanager

@@ -93,8 +93,7 @@ class Factors:
         if not isinstance(self.reduction, Spectrum):
             assert self._gram is not None
             self._lower, self._reduced = {}, None
-            # Off the CPU it is computed in float64, beside a workspace of several copies.
-            self._require(*((self._gram.dtype, SPECTRUM_COPIES) if self._gram.matrix.is_cpu else (torch.float64, 6)))
+            self._require(self._gram.dtype, SPECTRUM_COPIES)  # a device that needs more hands the work to the host
             self._reduced = decompose(self._gram, self.design.comm)
         assert isinstance(self.reduction, Spectrum)
         return self.reduction

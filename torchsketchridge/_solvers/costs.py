@@ -108,7 +108,12 @@ def first_dtype(shape: Shape) -> torch.dtype:
 
 
 def uses_tensor_cores(shape: Shape) -> bool:
-    return shape.speeds.tensor_core_gain > 1 and first_dtype(shape) == torch.float32
+    """Not for generated X: the flag is global, and would change what the caller's function returns."""
+    return (
+        shape.speeds.tensor_core_gain > 1
+        and not shape.footprint.generated_values
+        and first_dtype(shape) == torch.float32
+    )
 
 
 def gram_seconds(shape: Shape, dtype: torch.dtype, gain: float = 1) -> float:

@@ -85,7 +85,8 @@ def by_default(shape: Shape, request: Request) -> list[Attempt]:
 
 def frugally(shape: Shape, request: Request) -> list[Attempt]:
     """With as little memory as may be: no Gram matrix, no sketch and a small basis."""
-    return _krylov(replace(shape, free_bytes=min(shape.free_bytes, 1e4 * shape.n_rows)), request, 0)
+    attempts = _krylov(replace(shape, free_bytes=min(shape.free_bytes, 1e4 * shape.n_rows)), request, 0)
+    return [replace(one, capacity=min(one.capacity, max(32, 4 * one.group_size))) for one in attempts]
 
 
 def by_sweeps(shape: Shape, request: Request) -> list[Attempt]:

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from .._checks import as_array, check_tensor
 from .._containers import unwrap
-from .._labels import feature_names, warn_if_misaligned
+from .._labels import entry_names, feature_names, warn_if_misaligned
 from .chunked import ChunkedArray, as_chunked
 from .lazy import LazyColumns
 from .shard import ColumnShard
@@ -114,7 +114,8 @@ def local_blocks(X: Any, start: int = 0) -> Iterator[tuple[slice, Any]]:
 
 def names_of(X: Any) -> tuple[Any, ...] | None:
     """Those of this process's columns, from X as it was given."""
-    return feature_names(X.local if isinstance(X, ColumnShard) else X)
+    local = X.local if isinstance(X, ColumnShard) else X
+    return feature_names(local) or entry_names(local)
 
 
 def check_same_blocks(X: Any, fitted: tuple[int, ...] | None, name: str) -> None:

@@ -18,7 +18,7 @@ from torch import Tensor
 from .. import _warnings
 from .._checks import check_weights
 from .._containers import column_names, is_known, masked_error
-from .._labels import row_index, warn_if_misaligned
+from .._labels import check_same_names, feature_names, row_index, warn_if_misaligned
 from .._predict import predict
 from .._solution import Solution
 from .._solvers import PCG, Exact, Solver
@@ -84,7 +84,8 @@ class LinearModel(BaseEstimator):
         if y is None:
             raise ValueError(f"This {type(self).__name__} estimator requires y to be passed, but the target y is None.")
         y = validate_data(self, y=y, multi_output=True, **checks)
-        X = self._plain(X, reset=True)
+        names, X = feature_names(X), self._plain(X, reset=True)
+        self._other_names = None if hasattr(self, "feature_names_in_") else names  # scikit-learn checks only text
         check_consistent_length(np.broadcast_to(0.0, X.shape), y)
         return X, y
 
@@ -122,7 +123,8 @@ class LinearModel(BaseEstimator):
 
     def _scores(self, X: Any) -> np.ndarray:
         check_is_fitted(self)
-        X = self._plain(X, reset=False)
+        names, X = feature_names(X), self._plain(X, reset=False)
+        check_same_names(names, getattr(self, "_other_names", None), "X")
         if isinstance(X, ChunkedArray):
             coef = torch.tensor(self.coef_.T, device="cpu")
             return predict(X, coef, coef.new_zeros(coef.shape[1:]), 0).numpy() + self.intercept_

@@ -102,6 +102,7 @@ class _ChosenAlpha(LinearModel):
             cv = (StratifiedGroupKFold if is_classifier(self) and y.ndim == 1 else GroupKFold)(cv)
         elif not hasattr(cv, "split") and metadata.groups is not None:
             raise ValueError("groups has no effect on splits that are given as indices: drop it, or pass a splitter.")
+        X = np.broadcast_to(0.0, X.shape) if isinstance(X, ChunkedArray) else X
         splits = check_cv(cv, y, classifier=is_classifier(self)).split(X, y, **metadata.for_splitter)
         return [tuple(rows[np.asarray(part)] if len(part) else part for part in split) for split in splits]
 

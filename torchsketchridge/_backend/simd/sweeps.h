@@ -26,6 +26,7 @@ struct Sweeps : Tiles<Real> {
         const Range columns{left, std::min(left + STRIP, matrix.columns)};
         for (Index other = rows.begin; other < rows.end; other += TILE_ROWS) {
           scaled.open(matrix, tile_at(other, rows), columns);
+          scaled.width = columns.end - columns.begin;  // the scales have no padding
           scaled.make_copy(scaled.zeros, scales ? scales + left : nullptr);
           for (Index row = other; row < rows.end; row += TILE_ROWS) {
             tile.open(matrix, tile_at(row, rows), columns);
