@@ -133,6 +133,10 @@ class Accumulator(nn.Module):
 
     # Saving
 
+    def state_dict(self, *args: Any, **kwargs: Any) -> dict[str, Any]:  # type: ignore[override]
+        """A copy of the state, all in tensors, which `torch.load` opens with `weights_only=True`."""
+        return super().state_dict(*args, **kwargs)
+
     def load_state_dict(self, state: Mapping[str, Any]) -> None:  # type: ignore[override]
         """Replace the contents with a copy of a saved state. If it is refused, nothing changes."""
         with self._working():

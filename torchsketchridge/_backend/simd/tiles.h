@@ -12,8 +12,13 @@ struct Tiles {
   static constexpr int MOST_TARGETS = REGISTERS == 16 ? 3 : 5;       // whose sums the registers hold
   typedef Real Vector __attribute__((vector_size(VECTOR_BYTES), aligned(1), may_alias));
 
-  static INLINE Vector& at(Real* values) { return *reinterpret_cast<Vector*>(values); }
-  static INLINE const Vector& at(const Real* values) { return *reinterpret_cast<const Vector*>(values); }
+  // Clang takes a reference to a bare vector as aligned, whatever its typedef says.
+  struct __attribute__((packed, may_alias)) Unaligned {
+    Vector lanes;
+  };
+
+  static INLINE Unaligned& at(Real* values) { return *reinterpret_cast<Unaligned*>(values); }
+  static INLINE const Unaligned& at(const Real* values) { return *reinterpret_cast<const Unaligned*>(values); }
   static INLINE Index groups(Index targets) { return (targets + MOST_TARGETS - 1) / MOST_TARGETS; }
 
   static INLINE double total(const Real* lanes) {
@@ -68,11 +73,11 @@ struct Tiles {
         for (Index r = 0; r < height; r++) {
           const Item* from = reinterpret_cast<const Item*>(rows[r]);
           Real* to = copy + r * PITCH;
-          for (Index j = 0; j < whole; j += LANES) at(to + j) = widen<Vector>(from + j) - at(shift + j) - row_shift[r];
+          for (Index j = 0; j < whole; j += LANES) at(to + j).lanes = widen<Vector>(from + j) - at(shift + j).lanes - row_shift[r];
           if (whole < width) {
             Item last[LANES] = {};
             std::memcpy(last, from + whole, (width - whole) * sizeof(Item));
-            at(to + whole) = widen<Vector>(last);
+            at(to + whole).lanes = widen<Vector>(last);
             for (Index j = whole; j < width; j++) to[j] = to[j] - shift[j] - row_shift[r];
           }
           if (scale)
@@ -88,7 +93,7 @@ struct Tiles {
     INLINE Vector read(Index r, Index start, int column) const {
       const Index j = start + column;
       if (column * sizeof(Item) % 64 == 0) __builtin_prefetch(ahead[r] + j * sizeof(Item), 0, 2);
-      return widen<Vector>(reinterpret_cast<const Item*>(rows[r]) + j) - at(shift + j);
+      return widen<Vector>(reinterpret_cast<const Item*>(rows[r]) + j) - at(shift + j).lanes;
     }
   };
 
@@ -97,9 +102,9 @@ struct Tiles {
 
   template <Source SOURCE, class Item>
   static INLINE Vector fetch(const Tile& tile, Index r, Index start, int column, Real* kept) {
-    Vector x = SOURCE == KEPT ? at(kept) : tile.template read<Item>(r, start, column);
+    Vector x = SOURCE == KEPT ? at(kept).lanes : tile.template read<Item>(r, start, column);
     KEEP_IN_REGISTER(x);
-    if (SOURCE == READ_AND_KEEP) at(kept) = x;
+    if (SOURCE == READ_AND_KEEP) at(kept).lanes = x;
     return x;
   }
 
@@ -142,7 +147,7 @@ struct Tiles {
           UNROLL for (int c = 0; c < STEP; c += LANES) {
             const Index j = start + c;
             Vector weights[SIZE];
-            UNROLL for (int t = 0; t < SIZE; t++) weights[t] = at(vectors + t * PITCH + j);
+            UNROLL for (int t = 0; t < SIZE; t++) weights[t] = at(vectors + t * PITCH + j).lanes;
             UNROLL for (int r = 0; r < DOT_ROWS; r++) {
               const Vector x = fetch<source, decltype(type)>(tile, top + r, start, c, kept + DOT_ROWS * j + r * LANES);
               UNROLL for (int t = 0; t < SIZE; t++) sums[r][t] += x * weights[t];
@@ -150,7 +155,7 @@ struct Tiles {
           }
         }
         UNROLL for (int r = 0; r < DOT_ROWS; r++)
-          UNROLL for (int t = 0; t < SIZE; t++) at(lanes + ((top + r) * targets + first + t) * LANES) += sums[r][t];
+          UNROLL for (int t = 0; t < SIZE; t++) at(lanes + ((top + r) * targets + first + t) * LANES).lanes += sums[r][t];
       });
   }
 
@@ -167,14 +172,14 @@ struct Tiles {
               UNROLL for (int c = 0; c < 2; c++) x[r][c] = tile.template read<decltype(type)>(top + r, start, column + c * LANES);
             if (scale)
               UNROLL for (int r = 0; r < ROWS; r++)
-                UNROLL for (int c = 0; c < 2; c++) x[r][c] *= at(scale + start + column + c * LANES);
+                UNROLL for (int c = 0; c < 2; c++) x[r][c] *= at(scale + start + column + c * LANES).lanes;
             Real* sums = thin + start + column;
             const Real* weight = weights + top;
             PRAGMA(GCC unroll 3) for (Index t = 0; t < targets; t++, sums += PITCH, weight += TILE_ROWS) {
               Vector part[2] = {x[0][0] * weight[0], x[0][1] * weight[0]};
               UNROLL for (int r = 1; r < ROWS; r++)
                 UNROLL for (int c = 0; c < 2; c++) part[c] += x[r][c] * weight[r];
-              UNROLL for (int c = 0; c < 2; c++) at(sums + c * LANES) += part[c];
+              UNROLL for (int c = 0; c < 2; c++) at(sums + c * LANES).lanes += part[c];
             }
           }
     });
@@ -192,8 +197,8 @@ struct Tiles {
             second[c] += weighted * x;
           }
         UNROLL for (int c = 0; c < 4; c++) {
-          at(sums + start + c * LANES) += first[c];
-          at(sums + PITCH + start + c * LANES) += second[c];
+          at(sums + start + c * LANES).lanes += first[c];
+          at(sums + PITCH + start + c * LANES).lanes += second[c];
         }
       }
     });
