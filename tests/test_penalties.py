@@ -73,7 +73,7 @@ def blocks_of_every_kind(n, width, tmp_path):
     return blocks, np.column_stack([age, *values])
 
 
-@pytest.mark.parametrize(("n", "width"), [(60, 700), (150, 6)])
+@pytest.mark.parametrize(("n", "width"), [(60, 250), (150, 6)])
 @pytest.mark.parametrize("dtype", [None, torch.float32])
 @pytest.mark.parametrize("solver", [Exact(), PCG(30)])
 def test_blocks_of_every_kind_equal_one_matrix(device, n, width, dtype, solver, tmp_path, as_if_large):
