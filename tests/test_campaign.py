@@ -31,6 +31,15 @@ def test_a_faint_column_is_not_taken_for_rounding(tmp_path):
     assert trial.trial(121590, tmp_path, is_penalised=True)[0] not in trial.FAULTS
 
 
+def test_a_sample_that_overflows_is_not_deflated(tmp_path):
+    assert trial.trial(201475, tmp_path)[0] not in trial.FAULTS
+
+
+@pytest.mark.parametrize("seed", [182115, 202545])
+def test_a_column_that_the_covariates_span_gets_zero(seed, tmp_path):
+    assert trial.trial(seed, tmp_path, is_penalised=True)[0] == "converged"
+
+
 def test_the_judge_sees_a_small_error(tmp_path, monkeypatch):
     def slightly_wrong(**arguments):
         solution = ridge(**arguments)

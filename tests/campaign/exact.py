@@ -41,12 +41,13 @@ def factor_roots(problem, convert):
 def reduced(problem, convert):
     """A and b: with the covariates projected out by Gram–Schmidt, and the other columns scaled."""
     both, roots = np.hstack(centred(problem, convert)), factor_roots(problem, convert)
+    rounding = norms(both) * convert(1e-140 if convert is decimals else 8 * np.finfo(np.longdouble).eps)
     for column in np.flatnonzero(problem.factors == 0):
         direction = both[:, column] / norms(both[:, column])
         for _ in range(2):
             both = both - np.outer(direction, direction @ both)
-        is_copy = (problem.X[:, [column]] == problem.X)[problem.weights > 0].all(0)
-        both[:, np.flatnonzero(is_copy)] *= 0  # or its rounding would pass for data at alpha = 0
+    is_spanned = (norms(both) < rounding)[: len(roots)].astype(bool)
+    both[:, np.flatnonzero(is_spanned)] *= 0  # or this rounding would pass for data at alpha = 0
     return both[:, : len(roots)][:, roots > 0] / roots[roots > 0], both[:, len(roots) :]
 
 

@@ -58,6 +58,8 @@ def leading_subspace(design: Design, sample: Tensor, most: int, ratio: float, dt
     # Combinations that are free of the unpenalised span give rows of A, with no further projection.
     free = torch.linalg.qr(basis, mode="complete").Q[:, basis.shape[1] :]
     gram = rows.row_gram(dtype, design.scales).double() * roots * roots.T
+    if not design.comm.all(bool(gram.isfinite().all())):  # it overflowed float32, and a later attempt is in float64
+        return nothing
     values, vectors = map(design.comm.broadcast, eigh(free.T @ gram @ free))
     found = design.comm.to_host(values)
     count = min(most, int((found > ratio * found[len(found) // 2]).sum())) if len(found) else 0
