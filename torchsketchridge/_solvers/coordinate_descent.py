@@ -16,7 +16,7 @@ from .._backend.products import column_norms, matmul, slices
 from .._checks import check_count
 from . import plan
 from .base import Solver, Workspace
-from .certificate import Check
+from .certificate import norms_after
 from .deflation import Subspace, leading_subspace, projector_terms
 from .exact import run_attempts
 from .iterative import Group, Iterative
@@ -123,7 +123,9 @@ class Sweeping(Iterative, name="sweeps"):
             seen = span.sweep(self._shuffled(len(operator.terms.inverses)))
             dual = torch.addmm(span.dual, operator.vectors, exact_part) @ mixing
             proposed = design.projector(start.index_add(0, rows, dual))
-            measured = [column_norms(seen @ mixing)[None], _after(group.last, proposed, operator.alpha)]
+            # AAᵀ @ proposed, from the equation that it nearly solves.
+            image = torch.add(group.last.residual, proposed, alpha=-operator.alpha)
+            measured = [column_norms(seen @ mixing)[None], norms_after(group.last, proposed, image)]
             report = design.comm.to_host(torch.cat(measured))
             if not np.isfinite(report).all():
                 break
@@ -144,12 +146,6 @@ class _Operator:
     vectors: Tensor
     coef: Tensor
     factor: Tensor
-
-
-def _after(last: Check, change: Tensor, alpha: float) -> Tensor:
-    """`norms_after`, with AAᵀ @ change from the equation that the change nearly solves."""
-    image = torch.add(last.residual, change, alpha=-alpha)
-    return torch.stack([(change * (image + 2 * last.fitted)).sum(0), (last.unknown + change).square_().sum(0)])
 
 
 def _remaining(norms: list[Array]) -> Array:
