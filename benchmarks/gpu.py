@@ -16,7 +16,6 @@ import torch
 
 from torchsketchridge import ridge, ridge_cv
 from torchsketchridge._backend.memory import free_bytes
-from torchsketchridge._backend.precision import on_tensor_cores
 
 from .measure import timed
 
@@ -39,9 +38,12 @@ def generated(rows: int, columns: int, device: torch.device) -> tuple[torch.Tens
 def exact(X: torch.Tensor, y: torch.Tensor, alpha: float, tf32: bool) -> torch.Tensor:
     """Torch's dual Cholesky at its best: only half of the Gram matrix is formed, and X comes centred."""
     gram = X.new_zeros(len(X), len(X))
-    with on_tensor_cores(tf32):
+    torch.backends.cuda.matmul.fp32_precision = "tf32" if tf32 else "ieee"
+    try:
         for start in range(0, len(X), _BLOCK):
             gram[start : start + _BLOCK, : start + _BLOCK] = X[start : start + _BLOCK] @ X[: start + _BLOCK].T
+    finally:
+        torch.backends.cuda.matmul.fp32_precision = "ieee"
     gram.diagonal().add_(alpha)
     lower = torch.linalg.cholesky(gram)
     del gram

@@ -14,14 +14,14 @@ def centre(X, y, sample_weight=None, fit_intercept=True):
     """The centred and weighted X and y (n, k), and the two means."""
     X, y = numpy(X), numpy(y).reshape(X.shape[0], -1)
     weights = np.broadcast_to(1.0 if sample_weight is None else numpy(sample_weight), len(X))
-    both = np.hstack([X, y]).astype(np.longdouble)
+    both = np.hstack([X, y])
     mean = np.zeros_like(both[0])
     if fit_intercept:
-        mean = both[weights.argmax()].copy()
+        mean = both[weights.argmax()].copy()  # taking off a row first is exact where the means dwarf the spread
         both -= mean
         offset = np.average(both, axis=0, weights=weights)
         both, mean = both - offset, mean + offset
-    both, mean, p = (both * np.sqrt(weights)[:, None]).astype(float), mean.astype(float), X.shape[1]
+    both, p = both * np.sqrt(weights)[:, None], X.shape[1]
     return both[:, :p], both[:, p:], mean[:p], mean[p:]
 
 

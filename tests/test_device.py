@@ -3,15 +3,28 @@
 from dataclasses import replace
 from types import SimpleNamespace
 
+import numpy as np
 import pytest
 import torch
-from oracle import assert_solves, errors, make_problem, solve
-from pretend import count_traffic, pretend_device
+from oracle import assert_solves, errors, make_problem, make_weights, numpy, refit_losses, solve
+from pretend import DEVICE, count_traffic, pretend_device
 
-from torchsketchridge import PCG, Accumulator, Exact, LazyColumns, SketchedRidgeHead, _storage, ridge, ridge_cv
-from torchsketchridge._backend import factor, memory, speeds
-from torchsketchridge._backend.precision import on_tensor_cores
+from torchsketchridge import (
+    PCG,
+    Accumulator,
+    ColumnBlocks,
+    Exact,
+    RidgeProblem,
+    SketchedRidgeHead,
+    _storage,
+    ridge,
+    ridge_cv,
+)
+from torchsketchridge._backend import factor, memory, products, speeds
+from torchsketchridge._backend.precision import on_tensor_cores, operand_epsilon
 from torchsketchridge._readout import store
+from torchsketchridge._solvers import costs
+from torchsketchridge.sklearn import RidgeCV
 
 
 @pytest.mark.filterwarnings("ignore::torchsketchridge.ConvergenceWarning")
@@ -68,28 +81,62 @@ def test_speeds_follow_the_card():
     assert 1e12 < server.bandwidth < 2.1e12 and server.tensor_core_gain > desktop.tensor_core_gain > 1
 
 
-@pytest.mark.parametrize("alpha", [1e3, 1.0, 1e-3])
-def test_a_gram_matrix_from_tensor_cores_is_refined(alpha, as_if_large, monkeypatch):
-    monkeypatch.setattr(speeds, "_ACCELERATOR", replace(speeds._ACCELERATOR, tensor_core_gain=6))
-    (X, y), flag = make_problem(100, 600, decay=1, dtype=torch.float32), torch.backends.cuda.matmul.fp32_precision
-    with pretend_device() as device:
-        solution = ridge(X.to(device), y, alpha, solver=Exact(), tol=1e-5)
-        assert solution.steps > 1 and torch.backends.cuda.matmul.fp32_precision == flag
-        assert_solves(solution, X, y, alpha, 1e-5)
+@pytest.fixture
+def tensor_cores(device, as_if_large, monkeypatch):
+    if device.type == "cpu":
+        pytest.skip("a CPU has none")
+    monkeypatch.setattr(costs, "uses_tensor_cores", lambda shape: shape.factorised != torch.float64)
+    return device
+
+
+@pytest.mark.parametrize("shape", [(100, 603), (603, 50)])
+@pytest.mark.parametrize(("alpha", "scale"), [(1e3, 1), (1.0, 1), (1e-3, 1), (1e12, 1e6), (1e-12, 1e-6)])
+def test_a_gram_matrix_from_tensor_cores_is_refined(tensor_cores, shape, alpha, scale, monkeypatch):
+    monkeypatch.setattr(products, "_GRAM_TILE", 32)
+    X, y = make_problem(*shape, decay=1, dtype=torch.float32)
+    solution = ridge((X * scale).to(tensor_cores), y, alpha, solver=Exact(), tol=1e-5)
+    assert solution.steps > 1
+    assert_solves(solution, X * scale, y, alpha, 1e-5)
+
+
+def test_tensor_cores_keep_ten_bits_of_every_row_and_touch_no_flag(tensor_cores):
+    block, flag = torch.randn(40, 99) * torch.logspace(-9, 9, 40)[:, None], torch.backends.cuda.matmul.fp32_precision
+    with on_tensor_cores(True, tensor_cores):
+        found = products.gram(block.to(tensor_cores)).cpu()
+        assert torch.backends.cuda.matmul.fp32_precision == flag
+        assert operand_epsilon(torch.float32, tensor_cores) == 2**-10
+    norms = block.double().norm(dim=1)
+    assert 1e-5 < ((found - block.double() @ block.double().T) / norms / norms[:, None]).abs().max() < 2**-10
 
 
 @pytest.mark.filterwarnings("ignore::torchsketchridge.ConvergenceWarning")
-@pytest.mark.parametrize("dtype", [torch.float16, torch.bfloat16])
-def test_steps_do_not_expand_half_precision(dtype):
+@pytest.mark.parametrize("dtype", [torch.float16, torch.bfloat16, torch.float32])
+@pytest.mark.parametrize("weights", [None, make_weights(200)], ids=["plain", "zero weights"])
+def test_steps_do_not_copy_x(dtype, weights):
     (X, y), allocated = make_problem(200, 3000, 2, decay=0.2), []
-    X = X.to(dtype)
     with pretend_device() as device:
         for steps in (3, 9):
-            X_there, traffic = X.to(device), count_traffic()
-            ridge(X_there, y, 1.0, solver=PCG(0, max_steps=steps))
+            X_there, traffic = X.to(dtype).to(device), count_traffic()
+            ridge(X_there, y, 1.0, solver=PCG(0, max_steps=steps), sample_weight=weights)
             allocated.append(traffic.written)
-        assert allocated[1] - allocated[0] < 6 * X.numel() / 3
-        assert_solves(ridge(X_there, y, 1e4, solver=PCG(0)), X, y, 1e4)
+    assert allocated[1] - allocated[0] < 6 * X.numel() / 3
+
+
+@pytest.mark.parametrize("dtype", [torch.float16, torch.bfloat16, torch.float32])
+@pytest.mark.parametrize("unused", [0.0, 6e4, torch.nan, torch.inf])
+def test_rows_of_zero_weight_never_matter_to_whole_products(device, dtype, unused):
+    (X, y), weights = make_problem(60, 500, 2, dtype=dtype), make_weights(60)
+    spoiled = X.masked_fill(weights[:, None] == 0, unused).to(device)
+    assert_solves(ridge(spoiled, y, 300.0, solver=PCG(0), sample_weight=weights), X, y, 300.0, sample_weight=weights)
+
+
+def test_targets_that_share_an_alpha_share_a_factor(device, monkeypatch):
+    matrix, right, shifts = torch.randn(9, 9).double(), torch.randn(9, 60).double(), np.arange(60) * 7 % 20 + 1.0
+    matrix, cholesky, counts = matrix @ matrix.T, torch.linalg.cholesky_ex, []
+    monkeypatch.setattr(torch.linalg, "cholesky_ex", lambda batch: counts.append(len(batch)) or cholesky(batch))
+    found = factor.shifted_solves(matrix.to(device), shifts, right.to(device)).cpu()
+    torch.testing.assert_close(matrix @ found + found * torch.tensor(shifts), right)
+    assert sum(counts) == 20
 
 
 def test_choosing_alpha_launches_few_operations():
@@ -135,17 +182,46 @@ def test_the_host_takes_over_a_factorisation_that_fails(monkeypatch):
         assert factor.eigh(torch.eye(3).to(device))[1].device == device
 
 
-def test_the_default_iterates_when_a_gram_matrix_runs_out_of_memory(monkeypatch):
+@pytest.fixture
+def crowded(monkeypatch):
+    """A device that has room for only so many bytes, although it reports plenty."""
     monkeypatch.setattr(speeds, "_ACCELERATOR", replace(speeds._ACCELERATOR, block_elements=1 << 16))
+    with pretend_device():
+        yield lambda size: count_traffic(free_bytes=size)
+
+
+def test_the_default_iterates_when_a_gram_matrix_runs_out_of_memory(crowded):
     X, y = make_problem(900, 1000, 1, dtype=torch.float32)
-    with pretend_device() as device:
-        X_there = X.to(device)
-        assert ridge(X_there, y, 1e4).solver == Exact()
-        count_traffic(free_bytes=X.nbytes * 2.5)
-        solution = ridge(X_there, y, 1e4)
-        count_traffic()
-        assert isinstance(solution.solver, PCG)
-        assert_solves(solution, X, y, 1e4)
+    problem = RidgeProblem(X.to(DEVICE))
+    crowded(X.nbytes * 2.5)
+    solution = problem.solve(y, 1e4)
+    with pytest.raises(torch.OutOfMemoryError):
+        ridge(problem._inputs.X, y, 1e4, solver=Exact())
+    crowded(np.inf)
+    assert isinstance(solution.solver, PCG) and problem.solve(y, 1e4).solver == Exact()
+    assert_solves(solution, X, y, 1e4)
+
+
+@pytest.mark.filterwarnings("ignore:The chosen alpha")
+def test_choosing_alpha_iterates_when_it_runs_out_of_memory(crowded):
+    (X, y), alphas = make_problem(1500, 1600, 1, dtype=torch.float32), [3e3, 3e4]
+    X_there, splits = X.to(DEVICE), [(np.arange(1000), np.arange(1000, 1500))]
+    crowded(X.nbytes * 1.5)
+    by_rows, by_split = ridge_cv(X_there, y, alphas), ridge_cv(X_there, y, alphas, cv=iter(splits))
+    estimator = RidgeCV(alphas, cv="auto", device=DEVICE).fit(X.numpy(), y.numpy())
+    crowded(np.inf)
+    assert by_rows.cv != "loo" and by_rows.alpha == estimator.alpha_ == ridge_cv(X, y, alphas, cv="loo").alpha
+    np.testing.assert_allclose(numpy(by_split.losses), refit_losses(X, y, alphas, splits)[:, 0], rtol=1e-2)
+
+
+@pytest.mark.parametrize("factors", [None, [[1.0, 1.0], [1.0, 1.0]]])
+def test_the_uploaded_x_is_given_up_before_the_method_is(crowded, factors):
+    (X, y), weights = make_problem(300, 9000, 2, dtype=torch.float32), make_weights(300) + 1
+    traffic = crowded(X.nbytes * 1.05)
+    blocks = ColumnBlocks(X[:, :10], X[:, 10:])
+    solution = ridge(blocks, y, 1e4, solver=Exact(), sample_weight=weights, penalty_factor=factors, device=DEVICE)
+    assert traffic.peak_bytes > X.nbytes and traffic.uploaded > 3 * X.numel()
+    assert_solves(solution, X, y, 1e4, sample_weight=weights)
 
 
 def test_a_device_without_float64_is_solved_on_the_host(monkeypatch):
@@ -163,25 +239,3 @@ def test_a_device_without_float64_is_solved_on_the_host(monkeypatch):
         accumulator.update(X_there, y_there)
         head = SketchedRidgeHead(8, 3, [1.0, 1.0, 1.0], device=device).fit(accumulator)
         assert errors(head.weight.T, solve(X, y)[0]).max() < 1e-3
-
-
-def test_overlapping_solves_put_the_tf32_flag_back():
-    flag, (first, second) = torch.backends.cuda.matmul.fp32_precision, map(on_tensor_cores, (True, True))
-    first.__enter__(), second.__enter__()
-    first.__exit__(None, None, None), second.__exit__(None, None, None)
-    assert torch.backends.cuda.matmul.fp32_precision == flag != "tf32"
-
-
-def test_a_function_that_makes_columns_never_sees_tf32(as_if_large, monkeypatch):
-    monkeypatch.setattr(speeds, "_ACCELERATOR", replace(speeds._ACCELERATOR, tensor_core_gain=6))
-    (X, y), flags = make_problem(50, 300, dtype=torch.float32), set()
-
-    def columns(index):
-        flags.add(torch.backends.cuda.matmul.fp32_precision)
-        return X[:, index.cpu()]
-
-    with pretend_device() as device:
-        assert_solves(
-            ridge(LazyColumns(columns, X.shape, dtype=X.dtype), y, 9.0, solver=Exact(), device=device), X, y, 9.0
-        )
-    assert "tf32" not in flags

@@ -247,7 +247,9 @@ def reports(tmp_path_factory):
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="needs a loopback interface by name")
-@pytest.mark.parametrize("name", CHECKS)
+@pytest.mark.parametrize(
+    "name", [pytest.param(name, marks=[pytest.mark.cuda] * name.endswith("on_a_device")) for name in CHECKS]
+)
 def test_ranks(reports, name):
     found = [path.read_text() for path in reports.glob(f"{name}.?")]
     assert set(found) == {"passed"}, "\n".join(found)

@@ -79,9 +79,9 @@ def test_solvers(device, store, shape, as_if_large):
 
 @pytest.mark.parametrize("shape", [(40, 300), (120, 24)])
 @pytest.mark.filterwarnings("ignore:size=")
-def test_everything_else_equals_the_dense_twin(store, shape):
+def test_everything_else_equals_the_dense_twin(device, store, shape):
     X, y = counts(*shape)
-    stored, options = store(X), {"sample_weight": make_weights(len(X))}
+    stored, options = store(X), {"sample_weight": make_weights(len(X)), "device": device}
     computations = [
         lambda X: ridge(X, y, 300.0, solver=Sketch(200, steps=2), generator=seeded(), **options).coef,
         lambda X: sampling_probabilities(X, scheme="leverage", **options),

@@ -67,7 +67,7 @@ def ridge(
         y: `(n,)` or `(n, k)`, after any batch dimensions. Labels are not encoded.
         alpha: the penalty, as in scikit-learn: a number, or anything that broadcasts to `(*B, k)`. Zero gives
             the least-squares solution of minimum norm.
-        solver: `Exact()`, `PCG()` or `Sketch(size)`. None picks the first or second by cost.
+        solver: `Exact()`, `CoordinateDescent()`, `PCG()` or `Sketch(size)`. None picks by cost, and never a `Sketch`.
         tol: the relative error allowed in each target's coefficients. By default 1e-3 in float32 and 1e-6 in
             float64, and none for `Sketch`.
         fit_intercept: whether to fit an intercept, which is not penalised.
@@ -79,8 +79,8 @@ def ridge(
             own units, so `predict` takes raw X. A constant column gets a zero coefficient.
         dtype: float32 or float64, for the work and the results. By default X alone sets it: half precision is
             computed in float32, and integers in float64.
-        device: where to work and to put the results. X's own by default; X from elsewhere is moved a block at
-            a time.
+        device: where to work and to put the results. X's own by default; X from elsewhere is moved once
+            if it fits, and otherwise a block at a time.
         generator: the only source of randomness if given. Otherwise torch's global one advances.
         progress: whether to show bars. None shows them in a terminal or notebook, after a few seconds.
 
@@ -254,8 +254,7 @@ class RidgeProblem:
             "has computed is stale. Make a new one."
         )
         if isinstance(inputs.problem, Problem):
-            with inputs.working():
-                _ = inputs.problem.design  # so that bad values are refused now
+            inputs.run(lambda inputs: inputs.single.design)  # so that bad values are refused now
 
     def __repr__(self) -> str:
         X = self._inputs.X
@@ -321,8 +320,8 @@ class RidgeProblem:
         rows, shape = open_new_rows(X_new, inputs.problem.storage)
         if rows is None:
             return inputs.restore(call.y.new_empty(*shape, call.y.shape[1]), call.has_one_target)
-        with inputs.working(call.y.shape[1]):
-            found = _new_rows.predict(inputs.problem, rows, call.y, call.penalties, inputs.tol)
+        arguments = rows, call.y, call.penalties, inputs.tol
+        found = inputs.run(lambda inputs: _new_rows.predict(inputs.single, *arguments), call.y.shape[1])
         report(found.estimate, inputs.tol, found.advice, found.diverged)
         return inputs.restore(found.values.view(*shape, -1), call.has_one_target)
 
@@ -362,5 +361,4 @@ def _alphas_for_variance(inputs: Inputs, alpha: Any) -> tuple[Array, bool]:
 def _solve(inputs: Inputs, y: Any, alpha: Any) -> Solution:
     call = inputs.call(y, alpha)
     check_differentiable(inputs, call)
-    with inputs.working(call.y.shape[-1]):
-        return solve(inputs, call, alpha)
+    return inputs.run(lambda inputs: solve(inputs, call, alpha), call.y.shape[-1])

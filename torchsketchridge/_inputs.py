@@ -5,8 +5,9 @@ import copy
 import math
 import zlib
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, TypeVar
 
 import numpy as np
 import torch
@@ -31,7 +32,7 @@ from ._labels import check_same_names, check_same_order, feature_names, row_inde
 from ._penalties import ByTarget, PenaltyFactors, check_penalty_factor
 from ._problem import DEFAULT_TOL, Model, Problem
 from ._progress import check_progress, showing
-from ._solvers import Sketch, Solver, check_solver
+from ._solvers import Exact, Sketch, Solver, check_solver
 from ._solvers.sampling import Randomness
 from ._storage import ColumnShard, is_dense, local_blocks, normalise, open_storage, result_device, work_device
 from ._storage.dense import Dense
@@ -42,6 +43,7 @@ from ._watch import Watch
 # Problems whose work outside the BLAS takes milliseconds, and gains nothing from torch's threads.
 _SMALL_ELEMENTS, _SMALL_SIDE = 1 << 25, 700
 NO_TARGETS = object()
+Result = TypeVar("Result")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -113,26 +115,32 @@ class Inputs:
         self.dtype = options.dtype or source.dtype
         if self.result_device != self.device:  # it cannot hold float64
             self.dtype = torch.float32
+        self._as_given = self._source = source
         if not isinstance(source, Matrices) and self.device.type != "cpu":
             with torch.inference_mode(False):
-                source = self.comm.raise_on_all_ranks(source.resident)
+                self._source = self.comm.raise_on_all_ranks(source.resident)
+        # Copies, since the problem may be made again after the caller has changed the originals.
         by_column = None if factors is None or factors.is_per_target else factors.by_column().detach().clone()
+        self._target_factors = factors.values.detach().clone() if factors and factors.is_per_target else None
+        self._fixed_weights = None if self.weights is None else self.weights.detach().clone()
         flags = bool(options.fit_intercept), bool(options.standardize)
-        model = Model(flags[0], options.solver, self.dtype, by_column, flags[1], expected_solves)
-        arguments = self.weights, model, Randomness(options.generator)
-        self.problem: Problem | Batch | ByTarget
-        if isinstance(source, Matrices):
-            self.problem = Batch(source, *arguments, self.device)
-        elif factors is not None and factors.is_per_target:
-            self.problem = ByTarget(source, *arguments, factors.values)
-        else:
-            self.problem = Problem(source, *arguments)
+        self._model = Model(flags[0], options.solver, self.dtype, by_column, flags[1], expected_solves)
+        self._randomness = Randomness(options.generator)
         self._is_small = (
             isinstance(source, Dense)
             and self.device.type == "cpu"
             and source.n_rows * source.n_columns <= _SMALL_ELEMENTS
             and min(source.n_rows, source.n_columns) <= _SMALL_SIDE
         )
+
+    @cached_property
+    def problem(self) -> Problem | Batch | ByTarget:
+        source, arguments = self._source, (self._fixed_weights, self._model, self._randomness)
+        if isinstance(source, Matrices):
+            return Batch(source, *arguments, self.device)
+        if self._target_factors is not None:
+            return ByTarget(source, *arguments, self._target_factors)
+        return Problem(source, *arguments)
 
     def _check(self) -> None:
         self.options.check()
@@ -234,6 +242,36 @@ class Inputs:
                 return
             with torch.inference_mode(False), torch.no_grad():  # what is cached must serve calls in any mode
                 yield
+
+    def run(self, work: Callable[["Inputs"], Result], targets: int = 1) -> Result:
+        """`work(inputs)` within `working`, started again with less memory if the device runs out.
+
+        What a device reports as free can be fragmented, or taken by another process.
+        """
+        inputs = self
+        while True:
+            try:
+                with self.working(targets):
+                    return work(inputs)
+            except torch.OutOfMemoryError:
+                if (leaner := inputs._with_less_memory()) is None:
+                    raise
+                inputs = leaner
+
+    def _with_less_memory(self) -> "Inputs | None":
+        """First without our copy of X on the device, and then, for this call alone, without Gram matrices."""
+        source, given = self._source, self._as_given
+        if isinstance(source, Matrices) or isinstance(given, Matrices) or self.comm.size > 1:
+            return None  # a batch has no other method, and a rank cannot start again alone
+        vars(self).pop("problem", None)  # and with it all that has been computed
+        if source.footprint(self.dtype).uploaded_bytes < given.footprint(self.dtype).uploaded_bytes:
+            self._source = given
+            return self
+        if self._model.is_frugal or isinstance(self.options.solver, Exact | Sketch):
+            return None
+        frugal = copy.copy(self)
+        frugal._model = replace(self._model, is_frugal=True)
+        return frugal
 
     def restore(self, values: Tensor | np.ndarray, has_one_target: bool = False) -> Tensor:
         """A result with the caller's batch shape, dtype and device, less its last dimension if `y` had none."""

@@ -139,7 +139,8 @@ class Family:
     @property
     def has_room(self) -> bool:
         design = self.base.design
-        return design.comm.all(fits(8 * (len(self.widths) + SPECTRUM_COPIES) * design.gram_order**2, design.device))
+        needed = 8 * (len(self.widths) + SPECTRUM_COPIES) * design.gram_order**2
+        return not self.base.model.is_frugal and design.comm.all(fits(needed, design.device))
 
 
 class ByTarget:

@@ -38,6 +38,7 @@ class Model:
     penalty_factors: Tensor | None = None  # (p,) in float64
     standardize: bool = False
     expected_solves: int = 1
+    is_frugal: bool = False  # whether to do without Gram matrices where any method can
 
 
 @dataclass(frozen=True)
@@ -110,9 +111,9 @@ class Problem:
 
     @cached_property
     def workspace(self) -> Workspace:
-        design = self.design
+        design, model = self.design, self.model
         alpha_unit = self.max_weight / design.range_scale / design.range_scale
-        return Workspace(design, Factors(design), self.randomness, alpha_unit, self.model.expected_solves)
+        return Workspace(design, Factors(design), self.randomness, alpha_unit, model.expected_solves, model.is_frugal)
 
     def fixed_model(self, solver: Solver | None) -> Model:
         """The model for a fit on some of the rows, in which `standardize` still means this problem's variances."""
@@ -137,8 +138,7 @@ class Problem:
     def with_factors(self, penalty_factors: Tensor, design: Design, factors: Factors) -> "Problem":
         """With other penalty factors, whose design has been derived from this one's."""
         other = self.with_model(replace(self.model, penalty_factors=penalty_factors))
-        workspace = Workspace(design, factors, self.randomness, self.workspace.alpha_unit, self.model.expected_solves)
-        vars(other).update(design=design, workspace=workspace)
+        vars(other).update(design=design, workspace=replace(self.workspace, design=design, factors=factors, _kept={}))
         return other
 
     def select_active(self, rows: Tensor) -> Tensor:

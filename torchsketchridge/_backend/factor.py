@@ -7,10 +7,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .products import column_norms, on_host
+from .host import Array, to_device
+from .products import column_norms, on_host, slices
 from .threads import numpy_is_worthwhile
 
 LARGEST_DEVICE_EIGH = 22_000  # cuSOLVER fails from about 23,000 rows, whatever the memory
+_FACTORS_AT_ONCE = 16
 
 
 def shifted_cholesky(matrix: Tensor, shift: float | Tensor) -> tuple[Tensor, Tensor]:
@@ -39,11 +41,18 @@ def cholesky_solve(lower: Tensor, right: Tensor) -> Tensor:
     return torch.linalg.solve_triangular(lower.mT, half, upper=True).to(right.dtype)
 
 
-def shifted_solves(matrix: Tensor, shifts: Tensor, right: Tensor) -> Tensor:
-    """Each row of `right` solved with its own shift, all at once. NaN where the factor does not exist."""
-    identity = torch.eye(len(matrix), dtype=matrix.dtype, device=matrix.device)
-    lower, failed = torch.linalg.cholesky_ex(matrix + shifts[:, None, None] * identity)
-    return cholesky_solve(lower, right[:, :, None])[:, :, 0].masked_fill_(failed[:, None] != 0, torch.nan)
+def shifted_solves(matrix: Tensor, shifts: Array, right: Tensor) -> Tensor:
+    """Each column of `right` solved with its own shift, without a wait. NaN where the factor does not exist."""
+    device, out = matrix.device, torch.empty_like(right)
+    identity = torch.eye(len(matrix), dtype=matrix.dtype, device=device)
+    distinct, place = np.unique(shifts, return_inverse=True)
+    for some in slices(len(distinct), _FACTORS_AT_ONCE):
+        lower, failed = torch.linalg.cholesky_ex(matrix + to_device(distinct[some], device)[:, None, None] * identity)
+        members = np.flatnonzero((place >= some.start) & (place < some.stop))
+        columns, factors = to_device(members, device), to_device(place[members] - some.start, device)
+        by_each = cholesky_solve(lower, right[:, columns]).masked_fill_(failed[:, None, None] != 0, torch.nan)
+        out.index_copy_(1, columns, by_each.take_along_dim(factors[None, None], 0)[0])
+    return out
 
 
 def eigh(matrix: Tensor) -> tuple[Tensor, Tensor]:

@@ -9,7 +9,7 @@ equal terms, where the errors all fall one way: they average half their limit, a
 """
 
 import contextlib
-import threading
+import contextvars
 from collections.abc import Iterator
 
 import torch
@@ -17,8 +17,8 @@ import torch.nn.functional as F
 from torch import Tensor
 
 EPSILON = torch.finfo(torch.float64).eps
-_REDUCED_EPSILON = {"tf32": 2.0**-10, "bf16": 2.0**-7}
-_FLAG_LOCK = threading.Lock()
+_REDUCED_EPSILON = {"tf32": 2.0**-10, "bf16": 2.0**-7}  # float16 has the digits of TF32
+_rounds_to_half = contextvars.ContextVar("rounds_to_half", default=False)
 _PROBE_VALUE = 1 + 2.0**-9 + 2.0**-12 + 2.0**-22  # bfloat16 drops the second term, and TF32 the third
 
 
@@ -41,7 +41,7 @@ def operand_epsilon(dtype: torch.dtype, device: torch.device) -> float:
         return EPSILON
     values, picker = _probe(device)
     flag = torch.backends.cuda.matmul.fp32_precision if device.type == "cuda" else "none"
-    return max(_epsilon_shown_by(values @ picker), _REDUCED_EPSILON.get(flag, 0))
+    return max(_epsilon_shown_by(values @ picker), _REDUCED_EPSILON.get("tf32" if rounds_to_half() else flag, 0))
 
 
 def convolution_is_exact() -> bool:
@@ -66,20 +66,33 @@ def _epsilon_shown_by(product: Tensor) -> float:
     return _REDUCED_EPSILON["tf32" if lost < 2.0**-10 else "bf16"]
 
 
+def has_mixed_product(device: torch.device) -> bool:
+    """Whether half-precision operands can give a float32 product. CUDA refuses if told to add in float16."""
+    if device.type == "cpu":
+        return False
+    empty = torch.empty(8, 8, dtype=torch.float16, device=device)
+    try:
+        torch.mm(empty, empty, torch.float32)
+    except RuntimeError:
+        return False
+    return True
+
+
 @contextlib.contextmanager
-def on_tensor_cores(is_wanted: bool) -> Iterator[None]:
-    """Lets CUDA round float32 operands to TF32. Torch has only a global flag for it: whoever sets it puts it back."""
-    flags = torch.backends.cuda.matmul
-    with _FLAG_LOCK:
-        earlier = flags.fp32_precision
-        is_setter = is_wanted and earlier != "tf32"
-        if is_setter:
-            flags.fp32_precision = "tf32"
+def on_tensor_cores(is_wanted: bool, device: torch.device) -> Iterator[None]:
+    """Lets this thread's float32 Gram matrices round their operands to float16.
+
+    TF32 has the same digits, but its one switch would change the products of every thread in the process.
+    """
+    token = _rounds_to_half.set(is_wanted and has_mixed_product(device))
     try:
         yield
     finally:
-        if is_setter:
-            flags.fp32_precision = earlier
+        _rounds_to_half.reset(token)
+
+
+def rounds_to_half() -> bool:
+    return _rounds_to_half.get()
 
 
 @contextlib.contextmanager

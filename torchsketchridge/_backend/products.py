@@ -1,6 +1,6 @@
 """Matrix products, each sent to the fastest routine that the device has for its shape."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 import torch
@@ -8,7 +8,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from . import native
-from .precision import convolution_is_exact
+from .precision import convolution_is_exact, rounds_to_half
 from .threads import numpy_is_worthwhile
 
 _STREAM_MIN_ELEMENTS = 1 << 20
@@ -59,11 +59,28 @@ def has_blas_layout(matrix: Tensor) -> bool:
 
 def add_lower_gram(out: Tensor, block: Tensor) -> None:
     """Add `block @ block.T` to the lower triangle of `out`, in half the work of a full product."""
+    products = _row_products(block)
     for start in range(0, len(block), _GRAM_TILE):
         rows = slice(start, start + _GRAM_TILE)
-        out[rows, rows].add_(_general_product(block[rows], block[rows].T))
+        out[rows, rows].add_(products(rows, rows))
         if start:
-            out[rows, :start].add_(_general_product(block[rows], block[:start].T))
+            out[rows, :start].add_(products(rows, slice(start)))
+
+
+def _row_products(block: Tensor) -> Callable[[slice, slice], Tensor]:
+    """A function from two ranges of the block's rows to their inner products."""
+    if not (rounds_to_half() and block.dtype == torch.float32 and block.numel()):
+        return lambda left, right: _general_product(block[left], block[right].T)
+    # Each row is scaled into float16's range alone, since weights may later make a small row count.
+    units = torch.linalg.vector_norm(block, torch.inf, 1, keepdim=True).clamp_min_(1e-30) / 256
+    width = block.shape[1]
+    halves = block.new_zeros(len(block), width + -width % 8, dtype=torch.float16)  # tensor cores want whole eights
+    torch.div(block, units, out=halves[:, :width])
+
+    def products(left: slice, right: slice) -> Tensor:
+        return torch.mm(halves[left], halves[right].T, torch.float32).mul_(units[left]).mul_(units[right].T)
+
+    return products
 
 
 def mirror_lower(out: Tensor) -> Tensor:
@@ -77,7 +94,7 @@ def mirror_lower(out: Tensor) -> Tensor:
 def gram(block: Tensor) -> Tensor:
     """`block @ block.T`."""
     if len(block) <= _GRAM_TILE:
-        return _general_product(block, block.T)
+        return _row_products(block)(slice(None), slice(None))
     out = block.new_zeros(len(block), len(block))
     add_lower_gram(out, block)
     return mirror_lower(out)

@@ -8,21 +8,39 @@ quickly, torch runs on the calling thread alone.
 import contextlib
 import contextvars
 import ctypes
+import importlib
 import os
+import sys
 from collections.abc import Callable, Iterator
+from pathlib import Path
 
 import torch
 
 
-def _find_setter() -> Callable[[int], None] | None:
-    """OpenMP's own setter affects only the calling thread. `torch.set_num_threads` would affect the process."""
-    try:
-        return ctypes.CDLL(torch._C.__file__).omp_set_num_threads
-    except (OSError, AttributeError):
-        return None
+def _find_function(library: str, *names: str) -> Callable[..., int] | None:
+    """The first of these C functions that the library, or one that it links, has."""
+    with contextlib.suppress(OSError):
+        linked = ctypes.CDLL(library)
+        return next((getattr(linked, name) for name in names if hasattr(linked, name)), None)
+    return None
 
 
-_set_threads = _find_setter()
+def _threads_per_core() -> int:
+    with contextlib.suppress(OSError):
+        return 2 if Path("/sys/devices/system/cpu/smt/active").read_text().strip() == "1" else 1
+    return 2
+
+
+# OpenMP's own setter affects only the calling thread. `torch.set_num_threads` would affect the process.
+_set_threads = _find_function(torch._C.__file__, "omp_set_num_threads")
+_numpy_threads = _find_function(
+    importlib.import_module("numpy.linalg._umath_linalg").__file__ or "",
+    "scipy_openblas_get_num_threads64_",
+    "openblas_get_num_threads64_",
+    "openblas_get_num_threads",
+    "MKL_Get_Max_Threads",
+)
+_THREADS_PER_CORE = _threads_per_core()  # torch counts cores, and OpenBLAS counts threads
 _threads_outside: contextvars.ContextVar[int | None] = contextvars.ContextVar("threads_outside", default=None)
 
 
@@ -42,10 +60,12 @@ def torch_on_one_thread(condition: bool) -> Iterator[None]:
 
 
 def numpy_is_allowed() -> bool:
-    """NumPy's threads ignore `torch.set_num_threads`, so it is left alone when the caller has limited those."""
+    """Whether NumPy's BLAS would use the cores that torch may, and no more. Each ignores the other's limit."""
     threads = _threads_outside.get() or torch.get_num_threads()
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    return threads > 1 and 2 * threads >= cores
+    if _numpy_threads is not None:
+        return threads <= _numpy_threads() <= _THREADS_PER_CORE * threads
+    # Of the libraries that cannot be asked, only Apple's is known to be fast.
+    return sys.platform == "darwin" and threads > 1 and 2 * threads >= (os.cpu_count() or 1)
 
 
 def numpy_is_worthwhile(flops: float, has_better_routine: bool = True) -> bool:

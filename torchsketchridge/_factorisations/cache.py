@@ -31,7 +31,7 @@ def require_gram(order: int, dtype: torch.dtype, copies: int, device: torch.devi
 class Factors:
     """Makes each factorisation when it is first asked for.
 
-    It holds one level of accuracy at a time, the highest yet asked for: a TF32, float32 or float64 Gram matrix, or QR.
+    It holds one level of accuracy at a time, the highest yet asked for: a rough, float32 or float64 Gram matrix, or QR.
     That level then serves all requests, and the one before it is freed first.
     """
 
@@ -77,7 +77,7 @@ class Factors:
         if self._gram is None or self._gram.dtype.itemsize < dtype.itemsize or (self._is_rough and not may_be_rough):
             self.clear()
             self._require(dtype, GRAM_COPIES)
-            with on_tensor_cores(may_be_rough):
+            with on_tensor_cores(may_be_rough, self.design.device):
                 self._gram, self._is_rough = lifted_gram(self._form(dtype), self.design), may_be_rough
         return self._gram
 

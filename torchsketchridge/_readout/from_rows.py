@@ -33,8 +33,8 @@ def fit_rows(rows: Rows, settings: Settings, ranks: Comm, **options: Any) -> Fit
     else:
         if settings.calibrate:
             predictions = held_out(inputs, y, fixed, choice.cv, choice.groups)
-        with inputs.working(y.shape[1]):
-            solution = solve(inputs, inputs.call(y, settings.alpha), settings.alpha)
+        call = inputs.call(y, settings.alpha)
+        solution = inputs.run(lambda inputs: solve(inputs, call, settings.alpha), y.shape[1])
     assert solution is not None
     report = Report(solution.converged, solution.error_bound.cpu())
     if fixed is None and result is not None:

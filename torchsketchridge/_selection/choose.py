@@ -1,5 +1,6 @@
 """From `ridge_cv`'s arguments to its result: pick a method, find the curve, take the best alpha, and fit."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -74,7 +75,7 @@ class Choice:
 
 
 def select(inputs: Inputs, call: Call, choice: Choice) -> Selection:
-    """Check the arguments, and find the curve. Call it within `inputs.working`."""
+    """Check the arguments, and find the curve. Call it within `inputs.run`."""
     problem, y = inputs.single, call.y.detach()
 
     def checked() -> tuple[Array | None, Task]:
@@ -100,10 +101,19 @@ def choose_and_fit(inputs: Inputs, y: Any, choice: Choice) -> CVResult:
     if choice.refit:
         check_differentiable(inputs, call)
     inputs.comm.raise_on_all_ranks(lambda: _check_bands(inputs, choice))
-    with inputs.working(call.y.shape[-1]):
+    choice = replace(choice, cv=_repeatable(inputs, choice.cv))
+
+    def choose(inputs: Inputs) -> CVResult:
         if choice.alpha_per_block:
             return _choose_bands_and_fit(inputs, call, choice)
         return conclude(inputs, call, choice, select(inputs, call, choice))
+
+    return inputs.run(choose, call.y.shape[-1])
+
+
+def _repeatable(inputs: Inputs, cv: Any) -> Any:
+    """`Inputs.run` may start again, and a generator of splits cannot."""
+    return inputs.comm.raise_on_all_ranks(lambda: list(cv) if isinstance(cv, Iterator) else cv)
 
 
 def conclude(inputs: Inputs, call: Call, choice: Choice, selection: Selection, predicts: bool = True) -> CVResult:
@@ -185,7 +195,9 @@ def held_out(inputs: Inputs, y: Any, alpha: Any, cv: Any, groups: Any) -> Tensor
         raise ValueError("cv='reml' holds no rows out: use cv='loo', at the alpha that REML chose.")
     if isinstance(cv, str) and not call.penalties.all():
         raise ValueError("alpha must be positive for leave-one-out and GCV: raise it, or use folds.")
-    with inputs.working(len(call.alpha)):
+    cv = _repeatable(inputs, cv)
+
+    def predict(inputs: Inputs) -> Tensor:
         _require_room(inputs, 1, len(call.alpha), refits=False)
         predictions, scheme = call.y.new_empty(call.y.shape, dtype=inputs.dtype), None
         for targets, problem in inputs.by_factors(len(call.alpha)):
@@ -200,6 +212,8 @@ def held_out(inputs: Inputs, y: Any, alpha: Any, cv: Any, groups: Any) -> Tensor
             found = held_out_predictions(selection.method, task, penalties, curve)
             predictions.index_copy_(1, places, found.to(inputs.dtype))
         return inputs.restore(predictions, call.has_one_target)
+
+    return inputs.run(predict, len(call.alpha))
 
 
 def _scheme(inputs: Inputs, problem: Problem, y: Tensor, cv: Any, groups: Any) -> Scheme:

@@ -17,6 +17,7 @@ from .sampling import Randomness
 from .system import Fit, System
 
 Value = TypeVar("Value")
+_FRUGAL_BYTES_PER_ROW = 1e4  # enough for a basis of 150 directions, or a sketch of 600 columns
 
 
 class Solver(ABC):
@@ -47,6 +48,7 @@ class Workspace:
     randomness: Randomness
     alpha_unit: float = 1.0  # takes the design's alphas to the user's, for messages
     expected_solves: int = 1  # over which the plan spreads the cost of a factorisation
+    is_frugal: bool = False
     _kept: dict[str, Any] = field(default_factory=dict)
 
     def keep(self, name: str, make: Callable[[], Value]) -> Value:
@@ -62,6 +64,8 @@ class Workspace:
         design, sketch = self.design, self.kept("preconditioner")
         largest_need = 64 * max(design.gram_order**2, 256 * design.n_rows)
         free = free_bytes(design.device) if largest_need > ALWAYS_FITS else torch.inf
+        if self.is_frugal:
+            free = min(free, _FRUGAL_BYTES_PER_ROW * design.n_rows)
         return Shape(
             n_rows=design.n_rows,
             n_columns=design.n_columns,
@@ -78,4 +82,5 @@ class Workspace:
             expected_solves=self.expected_solves,
             has_row_kernel=design.storage.row_kernel(design.scales) is not None,
             threads=min(design.comm.all_gather(torch.get_num_threads())),
+            is_frugal=self.is_frugal,
         )

@@ -34,17 +34,18 @@ class Shape:
     expected_solves: int = 1
     has_row_kernel: bool = False  # whether the compiled sweeps can read X
     threads: int = 2
+    is_frugal: bool = False  # the device has run out of memory, whatever it says is free
 
     @property
     def gram_order(self) -> int:
         return self.n_rows if self.is_dual else self.n_columns
 
     def fits(self, size: float) -> bool:
-        return size <= max(ALWAYS_FITS, self.free_bytes)
+        return size <= self.free_bytes or (size <= ALWAYS_FITS and not self.is_frugal)
 
     def gram_fits(self, dtype: torch.dtype, copies: int) -> bool:
         held = self.factorised.itemsize if self.factorised else 0
-        return self.fits((copies * dtype.itemsize - held) * self.gram_order**2)
+        return not self.is_frugal and self.fits((copies * dtype.itemsize - held) * self.gram_order**2)
 
 
 @dataclass(frozen=True)
@@ -108,12 +109,7 @@ def first_dtype(shape: Shape) -> torch.dtype:
 
 
 def uses_tensor_cores(shape: Shape) -> bool:
-    """Not for generated X: the flag is global, and would change what the caller's function returns."""
-    return (
-        shape.speeds.tensor_core_gain > 1
-        and not shape.footprint.generated_values
-        and first_dtype(shape) == torch.float32
-    )
+    return shape.speeds.tensor_core_gain > 1 and first_dtype(shape) == torch.float32
 
 
 def gram_seconds(shape: Shape, dtype: torch.dtype, gain: float = 1) -> float:

@@ -63,17 +63,7 @@ def run_attempts(
             )
         arguments = shape.gram_order, attempts[0].dtype, GRAM_COPIES, design.device, cure
         design.comm.raise_on_all_ranks(lambda: require_gram(*arguments))
-    try:
-        return refine(workspace, system, attempts, settings)
-    except torch.OutOfMemoryError:  # a device's free memory can be fragmented, or taken by another process
-        if (
-            design.comm.size > 1
-            or choose is plan.directly
-            or request.alpha < plan.smallest_iterative_alpha(shape, request.tol)
-        ):
-            raise
-    workspace.factors.clear()
-    return refine(workspace, system, plan.frugally(shape, request), settings)
+    return refine(workspace, system, attempts, settings)
 
 
 class Direct(Method, name="gram"):

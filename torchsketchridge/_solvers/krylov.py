@@ -78,9 +78,7 @@ class KrylovBasis:
                 cholesky_or_nan(self._projected[: self.size, : self.size], float(alpha[0])), coordinates
             )
         if self._eigenpairs is None and not coordinates.is_cpu:  # where an eigendecomposition would make the host wait
-            matrix = self._projected[: self.size, : self.size]
-            parts = zip(coordinates.T.split(16), to_device(alpha, matrix.device).split(16), strict=True)
-            return torch.cat([shifted_solves(matrix, shifts, right) for right, shifts in parts]).T
+            return shifted_solves(self._projected[: self.size, : self.size], alpha, coordinates)
         values, vectors = self.eigenpairs()
         shifted = values[:, None] + to_device(alpha, values.device)
         return vectors @ torch.where(shifted > 0, (vectors.T @ coordinates) / shifted, torch.nan)

@@ -60,7 +60,8 @@ class Attempt:
 def by_default(shape: Shape, request: Request) -> list[Attempt]:
     """A direct solve, sweeps or PCG, whichever should be fastest, with a change of course if that proves slow."""
     direct = costs.direct_seconds(shape, request.targets, request.alphas)
-    if direct < 5 * shape.speeds.latency or request.alpha < smallest_iterative_alpha(shape, request.tol):
+    is_instant = direct < 5 * shape.speeds.latency and can_factorise(shape)
+    if is_instant or request.alpha < smallest_iterative_alpha(shape, request.tol):
         return directly(shape, request)
     step = costs.krylov_step_seconds(shape, request.targets)
     krylov = (costs.krylov_steps(shape, request.targets, request.alpha, request.tol) + 3) * step
@@ -81,12 +82,6 @@ def by_default(shape: Shape, request: Request) -> list[Attempt]:
     if (count + 1) * sweep + step >= min(direct, krylov):
         return rest
     return [replace(first, patience=min(fallback, 2 * krylov) / sweep), *rest]
-
-
-def frugally(shape: Shape, request: Request) -> list[Attempt]:
-    """With as little memory as may be: no Gram matrix, no sketch and a small basis."""
-    attempts = _krylov(replace(shape, free_bytes=min(shape.free_bytes, 1e4 * shape.n_rows)), request, 0)
-    return [replace(one, capacity=min(one.capacity, max(32, 4 * one.group_size))) for one in attempts]
 
 
 def by_sweeps(shape: Shape, request: Request) -> list[Attempt]:

@@ -16,7 +16,7 @@ from .._backend import memory, native
 from .._backend.host import CPU, upload
 from .._backend.memory import fits
 from .._backend.native_sweeps import DenseRows
-from .._backend.precision import chain_rounding
+from .._backend.precision import chain_rounding, has_mixed_product
 from .._backend.products import half_matmul, has_blas_layout, matmul, slices
 from .._checks import can_share, exact_below, not_finite, plain_dtype, share
 from .._progress import track
@@ -182,8 +182,26 @@ class Dense(Storage):
 
     def _is_ready_for_blas(self, dtype: torch.dtype) -> bool:
         values = self.values
-        is_plain = isinstance(values, Tensor) and self.rows is None and self.shift is None
-        return is_plain and values.dtype == dtype and values.device == self.device and has_blas_layout(values)
+        is_plain = isinstance(values, Tensor) and self.shift is None
+        is_plain = is_plain and values.dtype == dtype and values.device == self.device and has_blas_layout(values)
+        return is_plain and self._may_multiply_all_rows
+
+    @cached_property
+    def _may_multiply_all_rows(self) -> bool:
+        """Rows out of view can ride along, times zero, if they are few and finite. That beats gathering the rest."""
+        if self.rows is None or 2 * self.n_rows < len(self.values):
+            return self.rows is None
+        is_out = torch.ones(len(self.values), dtype=torch.bool, device=self.device).index_fill_(0, self.rows, False)
+        pieces = is_out.nonzero()[:, 0].split(max(1, self.block_elements() // self.n_columns))
+        return bool(torch.stack([_gather(self.values, piece, ALL).isfinite().all() for piece in pieces]).all())
+
+    def _at_all_rows(self, vectors: Tensor) -> Tensor:
+        if self.rows is None:
+            return vectors
+        return vectors.new_zeros(len(self.values), vectors.shape[1]).index_add_(0, self.rows, vectors)
+
+    def _in_view(self, fitted: Tensor) -> Tensor:
+        return (fitted if self.rows is None else fitted[self.rows]).double()
 
     def _by_kernel(self, vectors: Tensor, transposed: bool) -> Tensor:
         assert self._kernel is not None
@@ -197,7 +215,7 @@ class Dense(Storage):
             return self._by_kernel(coef, transposed=False).double()
         if self._is_ready_for_blas(coef.dtype):
             self.counter.passes += 1
-            return matmul(self.values, coef).double()
+            return self._in_view(matmul(self.values, coef))
         fitted = coef.new_zeros(self.n_rows, coef.shape[1], dtype=torch.float64)
         for rows, columns, block in self._converted_tiles(coef.dtype, coef.shape[1]):
             fitted[rows] += matmul(block, coef[columns])
@@ -208,7 +226,7 @@ class Dense(Storage):
             return self._by_kernel(vectors, transposed=True).to(vectors.dtype)
         if self._is_ready_for_blas(vectors.dtype):
             self.counter.passes += 1
-            return matmul(self.values.T, vectors)
+            return matmul(self.values.T, self._at_all_rows(vectors))
         coef = vectors.new_zeros(vectors.shape[1], self.n_columns).T
         for rows, columns, block in self._converted_tiles(vectors.dtype, vectors.shape[1]):
             coef[columns] += matmul(block.T, vectors[rows])
@@ -234,12 +252,11 @@ class Dense(Storage):
         is_half = (
             isinstance(X, Tensor) and X.dtype in (torch.float16, torch.bfloat16) and vectors.dtype == torch.float32
         )
-        if is_half and self.device != CPU and self._is_ready_for_blas(X.dtype):
-            with contextlib.suppress(NotImplementedError, RuntimeError):  # on a device without a mixed product
-                fitted = half_matmul(X, scaled(scaled(half_matmul(X.T, vectors), scales), scales))
-                self.counter.passes += 2
-                return fitted.double()
-        return super().gram_times(vectors, scales)
+        if not (is_half and has_mixed_product(self.device) and self._is_ready_for_blas(X.dtype)):
+            return super().gram_times(vectors, scales)
+        self.counter.passes += 2
+        coef = scaled(half_matmul(X.T, self._at_all_rows(vectors)), scales)
+        return self._in_view(half_matmul(X, scaled(coef, scales)))
 
     def rounding(self, dtype: torch.dtype) -> Rounding:
         if self._kernel is None or self._one_pass_serves_both(dtype):

@@ -21,7 +21,7 @@ from .._containers import column_names, is_known, masked_error
 from .._labels import check_same_names, feature_names, row_index, warn_if_misaligned
 from .._predict import predict
 from .._solution import Solution
-from .._solvers import PCG, Exact, Solver
+from .._solvers import PCG, CoordinateDescent, Exact, Solver
 from .._storage import normalise
 from .._storage.chunked import ChunkedArray
 
@@ -30,6 +30,7 @@ _SOLVERS = {
     "auto": None,
     "cholesky": Exact(),
     "svd": Exact(),
+    "coordinate_descent": CoordinateDescent(),
     **dict.fromkeys(("sparse_cg", "lsqr", "sag", "saga"), PCG()),
 }
 

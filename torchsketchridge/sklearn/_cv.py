@@ -84,11 +84,14 @@ class _ChosenAlpha(LinearModel):
             call = inputs.call(targets, 1.0)
             splits = self._splits(X, y, metadata) if is_split else None
             per_target = per_target and call.y.shape[1] > 1
-            with inputs.working(call.y.shape[1]):
+
+            def choose(inputs: Inputs) -> None:
                 if splits is None or self._may_share_work(splits, targets, weights, metadata, per_target):
                     self._choose(inputs, call, alphas, splits, weights, per_target, metadata)
                 else:
                     self._search_with_estimators(inputs, call, alphas, splits, y, weights, metadata)
+
+            inputs.run(choose, call.y.shape[1])
         return self
 
     def get_metadata_routing(self) -> MetadataRouter:
