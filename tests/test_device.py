@@ -139,12 +139,26 @@ def test_targets_that_share_an_alpha_share_a_factor(device, monkeypatch):
     assert sum(counts) == 20
 
 
-def test_choosing_alpha_launches_few_operations():
-    X, y = make_problem(600, 6000, dtype=torch.float32)
+def operations_to_choose_alpha(n, p, method, alphas=None):
+    X, y = make_problem(n, p, dtype=torch.float32)
     with pretend_device() as device:
         X_there, traffic = X.to(device), count_traffic()
-        ridge_cv(X_there, y)
-    assert traffic.operations < 1600
+        assert ridge_cv(X_there, y, alphas).cv == method
+    return traffic.operations
+
+
+def test_choosing_alpha_launches_few_operations():
+    assert operations_to_choose_alpha(600, 6000, "loo") < 300
+
+
+def test_the_estimate_launches_few_operations(iterative):
+    assert operations_to_choose_alpha(600, 6000, "iterative") < 1900
+
+
+@pytest.mark.parametrize("reduction", ["tridiagonal"], indirect=True)
+def test_all_alphas_share_the_launches_of_a_reduction(reduction):
+    few, many = (operations_to_choose_alpha(100, 900, "loo", np.logspace(-2, 6, count)) for count in (3, 30))
+    assert many < 1.1 * few
 
 
 def test_a_loader_s_batches_do_not_wait_and_are_held_once(monkeypatch):

@@ -74,7 +74,7 @@ def test_every_route_equals_refits(device, shape, kind, route, is_plain, monkeyp
 @pytest.mark.parametrize("shape", SHAPES)
 @pytest.mark.parametrize("storage", ["float32", "sparse", "lazy", "mapped", "by columns"])
 @pytest.mark.parametrize("cv", ["auto", TimeSeriesSplit(3)], ids=["groups", "time series"])
-def test_every_storage_equals_refits(shape, storage, cv, tmp_path, as_if_large, reduction):
+def test_every_storage_equals_refits(device, shape, storage, cv, tmp_path, as_if_large, reduction):
     X, y = varied_problem(*shape, dtype=torch.float32 if storage == "float32" else torch.float64)
     np.save(tmp_path / "X.npy", X)
     given = {
@@ -84,7 +84,8 @@ def test_every_storage_equals_refits(shape, storage, cv, tmp_path, as_if_large, 
         "by columns": X.T.contiguous().T,
     }.get(storage, X)
     groups, weights = np.arange(len(X)) // 5 if cv == "auto" else None, make_weights(len(X))
-    result = ridge_cv(given, y, ALPHAS, cv=cv, groups=groups, sample_weight=weights, alpha_per_target=True)
+    options = {"sample_weight": weights, "alpha_per_target": True, "device": device}
+    result = ridge_cv(given, y, ALPHAS, cv=cv, groups=groups, **options)
     splits = by_group(groups) if cv == "auto" else list(cv.split(X))
     assert_equals_refits(result, X, y, splits, weights, rtol=2e-3 if storage == "float32" else 1e-5)
 

@@ -11,33 +11,44 @@ import torch
 from torch import Tensor
 
 from .._progress import track
-from .factor import cholesky_or_nan
 from .products import matmul
 from .threads import numpy_is_allowed, torch_on_one_thread
 
 BLOCK = 192  # larger blocks are faster to reach, and slower to use
-_STRIP = 512  # rows that are updated at once
+_STRIP = 512  # rows that are updated at once on a CPU
+
+
+def block_size(is_accelerator: bool) -> int:
+    """Twice the size halves the launches."""
+    return 2 * BLOCK if is_accelerator else BLOCK
 
 
 class BlockTridiagonal:
     """M = QBQᵀ, from a symmetric M that is left as it is."""
 
     def __init__(self, matrix: Tensor) -> None:
-        blocks = [slice(start, start + BLOCK) for start in range(0, len(matrix), BLOCK)]
+        self.block = size = block_size(not matrix.is_cpu)
+        blocks = [slice(start, start + size) for start in range(0, len(matrix), size)]
+        height = _STRIP if matrix.is_cpu else max(_STRIP, len(matrix) // 3 + 1)
         self._rotation = work = matrix.clone(memory_format=torch.contiguous_format)
         with self._alternating():
-            reflections = [_reduce_panel(work, rows.start) for rows in track(blocks[1:], "reducing", "block")]
+            reflections = [
+                _reduce_panel(work, rows.start, size, height) for rows in track(blocks[1:], "reducing", "block")
+            ]
             self._diagonal = [work[rows, rows].clone() for rows in blocks]
-            self._below = [work[rows, rows.start - BLOCK : rows.start].triu() for rows in blocks[1:]]
+            self._below = [work[rows, rows.start - size : rows.start].triu() for rows in blocks[1:]]
             # Built from the last reflection back, Qᵀ differs from the identity only in a growing corner.
             work.zero_().diagonal().fill_(1)
             for _ in track(range(len(reflections)), "rotating", "block"):
                 vectors, scaled = reflections.pop()
-                for strip in work[-len(vectors) :, -len(vectors) :].split(_STRIP):
+                for strip in work[-len(vectors) :, -len(vectors) :].split(height):
                     strip -= matmul(matmul(strip, vectors), scaled.T)
 
-    def shifted(self, shift: float) -> "BidiagonalFactor":
-        """The factor of B + shift·I, which is NaN if rounding has made that indefinite."""
+    def shifted(self, shift: float | Tensor) -> "BidiagonalFactor":
+        """The factor of B + shift·I, which is NaN if rounding has made that indefinite.
+
+        Shifts of shape (count, 1, 1) give all that follows from it a leading dimension, and share each launch.
+        """
         with self._alternating():
             return BidiagonalFactor(self._diagonal, self._below, shift)
 
@@ -60,50 +71,60 @@ class BlockTridiagonal:
 class BidiagonalFactor:
     """The block bidiagonal Cholesky factor L of B + shift·I, with its diagonal blocks inverted."""
 
-    def __init__(self, diagonal: list[Tensor], below: list[Tensor], shift: float) -> None:
+    def __init__(self, diagonal: list[Tensor], below: list[Tensor], shift: float | Tensor) -> None:
         self._inverses: list[Tensor] = []
         self._couplings: list[Tensor] = []
+        first, failures = diagonal[0], []
+        identity = torch.eye(len(first), dtype=first.dtype, device=first.device)
+        shifts = (identity * shift).to(first.dtype)
         for index, block in enumerate(diagonal):
-            identity = torch.eye(len(block), dtype=block.dtype, device=block.device)
+            size = len(block)
+            block = block + shifts[..., :size, :size]
             if index:
-                self._couplings.append(coupling := matmul(below[index - 1], self._inverses[-1].T))
-                block = block - matmul(coupling, coupling.T)
-            lower = cholesky_or_nan(block.T, shift)  # the reduction keeps up only the block's lower triangle
-            self._inverses.append(torch.linalg.solve_triangular(lower, identity, upper=False))
+                self._couplings.append(coupling := _times(below[index - 1], self._inverses[-1].mT))
+                block -= _times(coupling, coupling.mT)
+            lower, failure = torch.linalg.cholesky_ex(block)  # the reduction keeps up only the lower triangle
+            failures.append(failure)
+            self._inverses.append(torch.linalg.solve_triangular(lower, identity[:size, :size], upper=False))
+        self._inverses[0].masked_fill_(torch.stack(failures).any(0)[..., None, None], torch.nan)
 
     def forward(self, right: Tensor) -> Iterator[Tensor]:
         """The blocks of rows of L⁻¹ @ right."""
-        first, *others = right.split(BLOCK)
-        yield (solved := matmul(self._inverses[0], first))
+        first, *others = right.split(self._inverses[0].shape[-1])
+        yield (solved := _times(self._inverses[0], first))
         for inverse, coupling, block in zip(self._inverses[1:], self._couplings, others, strict=True):
-            yield (solved := matmul(inverse, block - matmul(coupling, solved)))
+            yield (solved := _times(inverse, block - _times(coupling, solved)))
 
     def solve(self, right: Tensor) -> Tensor:
         """(B + shift·I)⁻¹ @ right."""
         blocks = list(self.forward(right))
         for index in reversed(range(len(blocks))):
-            blocks[index] = matmul(self._inverses[index].T, blocks[index])
+            blocks[index] = _times(self._inverses[index].mT, blocks[index])
             if index:
-                blocks[index - 1] -= matmul(self._couplings[index - 1].T, blocks[index])
-        return torch.cat(blocks)
+                blocks[index - 1] -= _times(self._couplings[index - 1].mT, blocks[index])
+        return torch.cat(blocks, -2)
 
 
-def _reduce_panel(work: Tensor, start: int) -> tuple[Tensor, Tensor]:
+def _times(left: Tensor, right: Tensor) -> Tensor:
+    return matmul(left, right) if left.ndim == right.ndim == 2 else left @ right
+
+
+def _reduce_panel(work: Tensor, start: int, size: int, height: int) -> tuple[Tensor, Tensor]:
     """Reflect the rows and columns from `start` on, so that the block column before them ends in a triangle.
 
     Returns V and VT, where the reflection is I - VTVᵀ. Only the lower triangle and the strips' own squares are kept up.
     """
-    panel = work[start:, start - BLOCK : start]
+    panel = work[start:, start - size : start]
     packed, scales = torch.geqrf(panel)
-    panel[:BLOCK] = packed[:BLOCK]
+    panel[:size] = packed[:size]
     vectors = packed[:, : len(scales)].tril(-1).contiguous()
     vectors.diagonal().fill_(1)
     overlaps = scales[:, None] * matmul(vectors.T, vectors)
     scaled = matmul(vectors, torch.linalg.solve_triangular(overlaps, scales.diag(), upper=True, unitriangular=True))
 
     rest = work[start:, start:]
-    edges = range(-(start % _STRIP), len(rest), _STRIP)
-    strips = [(max(edge, 0), edge + _STRIP) for edge in edges]
+    edges = range(-(start % height), len(rest), height)
+    strips = [(max(edge, 0), edge + height) for edge in edges]
     images = torch.empty_like(vectors)
     for low, high in strips:
         images[low:high] = matmul(rest[low:high, :high], scaled[:high])

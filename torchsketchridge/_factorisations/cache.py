@@ -124,6 +124,10 @@ class Factors:
         return self._lower[alpha]
 
     def _smallest_eigenvalue(self, alpha: float) -> float:
+        """A search has slack in proportion to its alpha plus what it finds, so an earlier one often serves."""
+        for earlier, found in self._smallest.items():
+            if found > 0 and earlier <= max(alpha, found):
+                return found
         if alpha not in self._smallest:
             smallest = self.for_solves(np.array([alpha])).smallest_eigenvalue(alpha)
             self._smallest[alpha] = float(self.design.comm.to_host(smallest))

@@ -14,6 +14,7 @@ from torch import Tensor
 
 from .._backend.factor import eigh
 from .._backend.host import Array, to_device
+from .._backend.memory import free_bytes
 from .._backend.products import gram, matmul
 from .._design import Design
 from .gram import Tridiagonal
@@ -99,30 +100,32 @@ class ByLeftVectors(ResidualMaker):
 
 
 class _ByTridiagonal(ResidualMaker):
-    most_alphas = 1
-
     def __init__(self, design: Design, tridiagonal: Tridiagonal) -> None:
         self._design, self._reduction, self._lift = design, tridiagonal.reduction, tridiagonal.lift
+        # An alpha holds about six blocks of rows in float64. A CPU gains nothing from taking several.
+        room = 0 if design.device.type == "cpu" else free_bytes(design.device) / 4
+        self.most_alphas = int(max(1, min(64, room / (48 * self._reduction.block * design.n_rows))))
 
     def rotate(self, targets: Tensor) -> Tensor:
         return self._reduction.rotate(targets)
 
     def at(self, alphas: Array, sets: list[Tensor]) -> AtAlphas:
-        alpha, reduction = float(alphas[0]), self._reduction
-        factor = reduction.shifted(alpha)
-        blocks = [-unpenalised_blocks(self._design, index) / (self._lift + alpha) for index in sets]
+        reduction, shifts = self._reduction, to_device(alphas, self._design.device)[:, None, None]
+        factor = reduction.shifted(shifts if len(alphas) > 1 else float(alphas[0]))
+        blocks = [-unpenalised_blocks(self._design, index) / (self._lift + shifts[..., None]) for index in sets]
         for root in reduction.inverse_root(factor):
             for total, index in zip(blocks, sets, strict=True):
                 if index.shape[1] == 1:
-                    total += root.square().sum(0)[index, None]
+                    total += root.square().sum(-2)[..., index, None]
                 else:
-                    rows = root.T[index]
+                    rows = root.mT[..., index, :]
                     total += rows @ rows.mT
 
         def apply(rotated: Tensor, _: Tensor) -> Tensor:
-            return reduction.rotate_back(factor.solve(rotated))[:, None]
+            solved = factor.solve(rotated).view(len(alphas), *rotated.shape).transpose(0, 1)
+            return reduction.rotate_back(solved.flatten(1)).unflatten(1, solved.shape[1:])
 
-        return AtAlphas([total[None] for total in blocks], apply)
+        return AtAlphas(blocks, apply)
 
 
 class _ByRightVectors(ResidualMaker):

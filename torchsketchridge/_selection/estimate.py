@@ -70,6 +70,7 @@ class Estimate(Method):
         self._problem, self._design, self._per_target = problem, problem.design, per_target
         self._steps, self._patience = track(range(steps), "choosing", "step"), steps
         self._probes = random_signs(self._design, plan.probe_count(problem.n_active), problem.randomness.stream())
+        self._probe_weights = (self._probes * (self._design.centred_dim / self._probes.square().sum(0)))[:, None]
         self._is_started = False
 
     def _start(self, right: Tensor) -> None:
@@ -103,8 +104,8 @@ class Estimate(Method):
         self._reach_spectrum(right, float(scaled[0]))
         survey = self._survey(task, right, scaled)
         while (survey.residual > (wanted := self._wanted_residuals(survey))).any():
-            index = int(np.flatnonzero(survey.residual > wanted)[0])
-            self._solve(right, float(scaled[index]), wanted[index], _STEPS_BETWEEN_SURVEYS)
+            is_unmet = survey.residual > wanted
+            self._solve_downwards(right, scaled[is_unmet], wanted[is_unmet])
             survey.keep_better(self._survey(task, right, scaled))
         resolved = survey.residual <= np.where(np.isfinite(wanted), wanted, _CONTENDER_RESIDUAL)
         if not self._is_trusted(survey, resolved):
@@ -122,7 +123,7 @@ class Estimate(Method):
         for index, alpha in enumerate(self._problem.scaled_alpha(alphas)[0].tolist()):
             columns = task.columns[index] if task.columns else slice(0, task.y.shape[1])
             right = torch.cat([task.targets.values[:, columns], self._probes], 1)
-            yield slice(index, index + 1), columns, self._solve(right, alpha, _OTHER_RESIDUAL, None)
+            yield slice(index, index + 1), columns, self._solve(right, alpha, _OTHER_RESIDUAL, None)[0]
 
     # Growing the basis
 
@@ -151,12 +152,24 @@ class Estimate(Method):
         directions = iteration.directions(excess, partial(self._preconditioner, alpha=float(alpha)))
         iteration.extend(directions, self._design.gram_times(directions, self._design.precision))
 
-    def _solve(self, right: Tensor, alpha: float, wanted: float, most_steps: int | None) -> Tensor:
+    def _solve(self, right: Tensor, alpha: float, wanted: float, most_steps: int | None) -> tuple[Tensor, int]:
+        """The duals, and the steps that they took."""
         iteration, steps = self._iteration(right, alpha), 0
         while (excess := self._evaluate(iteration, right) / wanted).max() > 1 and steps != most_steps:
             self._step(iteration, excess)
             steps += 1
-        return iteration.dual
+        return iteration.dual, steps
+
+    def _solve_downwards(self, right: Tensor, alphas: Array, wanted: Array) -> None:
+        """From the largest alpha, whose directions serve those under it, until it is time for a survey."""
+        # A restart of the basis would lose what no survey has seen.
+        steps_left = max(_STEPS_BETWEEN_SURVEYS, self._basis.free_slots // right.shape[1])
+        for alpha, residual in zip(alphas[::-1].tolist(), wanted[::-1].tolist(), strict=True):
+            if residual == _CONTENDER_RESIDUAL:  # a few steps may show that the rest have lost
+                steps_left = min(steps_left, _STEPS_BETWEEN_SURVEYS)
+            steps_left -= self._solve(right, alpha, residual, steps_left)[1]
+            if not steps_left:
+                return
 
     def _reach_spectrum(self, right: Tensor, alpha: float) -> None:
         iteration, unreached = self._iteration(right, alpha), [np.ones(1)]
@@ -174,21 +187,21 @@ class Estimate(Method):
 
     # Reading it
 
-    def _held_out(self, duals: Tensor, alphas: Array) -> tuple[Tensor, ...]:
-        """From (n, alphas, targets and probes) duals: the held-out residuals, and the model's three errors."""
-        probes, penalties = self._probes, to_device(alphas, duals.device)[:, None]
-        k = duals.shape[2] - probes.shape[1]
-        measured = duals[:, :, k:] * (probes * (self._design.centred_dim / probes.square().sum(0)))[:, None] * penalties
+    def _held_out(self, duals: Tensor, alphas: Array) -> tuple[Tensor, Tensor, Tensor]:
+        """From (n, alphas, targets and probes) duals: the held-out residuals, and 1 - leverage, modelled and probed."""
+        penalties, k = to_device(alphas, duals.device)[:, None], duals.shape[2] - self._probes.shape[1]
+        scaled = duals * penalties
+        measured = scaled[:, :, k:] * self._probe_weights
         complement = self._leverage.complement(alphas, measured)
-        residuals = duals[:, :, :k] * penalties / complement[:, :, None]
-        importance = residuals.square().sum(2).clamp_min(1e-300)
-        return residuals, *model_errors(complement, measured, importance), hidden_loss(complement, measured)
+        return scaled[:, :, :k] / complement[:, :, None], complement, measured
 
     def _survey(self, task: Task, right: Tensor, alphas: Array) -> _Survey:
         totals, reports = Totals(task, len(alphas)), []
         for some, _ in task.cells(len(alphas), self._design.n_rows, self._design.n_rows * (self._probes.shape[1] + 16)):
             duals, residual_norms = self._basis.solve_for_each(right, alphas[some])
-            held_out, *errors = self._held_out(duals, alphas[some])
+            held_out, complement, measured = self._held_out(duals, alphas[some])
+            importance = held_out.square().sum(2).clamp_min(1e-300)
+            errors = *model_errors(complement, measured, importance), hidden_loss(complement, measured)
             totals.add(Residuals(some, slice(None), held_out))
             sums = [residual_norms, duals.square().sum(0), (duals * right[:, None]).sum(0)]
             reports.append(torch.stack([*sums, *(part[:, None].expand_as(sums[0]) for part in errors)]))

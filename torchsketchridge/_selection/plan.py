@@ -23,8 +23,7 @@ def prefers_tridiagonal(shape: Shape, alphas: int, targets: int) -> bool:
     return is_large and costs.tridiagonal_seconds(*arguments) < costs.spectrum_seconds(*arguments)
 
 
-def leave_one_out_seconds(shape: Shape, alphas: int, targets: int) -> float:
-    dtype = costs.first_dtype(shape)
+def leave_one_out_seconds(shape: Shape, alphas: int, targets: int, dtype: torch.dtype) -> float:
     sweep = costs.tridiagonal_seconds if prefers_tridiagonal(shape, alphas, targets) else costs.spectrum_seconds
     return costs.gram_seconds(shape, dtype) + sweep(shape, alphas, targets, dtype)
 
@@ -43,7 +42,12 @@ def probe_count(n_rows: int) -> int:
 
 def estimate_steps(shape: Shape, alphas: int, targets: int, smallest_alpha: float) -> int:
     """The steps that the iterative estimate may take before exact leave-one-out would be faster; 0 to go exact now."""
-    exact = leave_one_out_seconds(shape, alphas, targets)
+    # Float32 must know the smallest eigenvalue to 1%, and the largest is typically a tenth of their sum.
+    needs_float64 = (
+        costs.smallest_eigenvalue(shape, smallest_alpha) < 10 * torch.finfo(torch.float32).eps * shape.n_rows
+    )
+    dtype = torch.float64 if needs_float64 and shape.is_dual else costs.first_dtype(shape)
+    exact = leave_one_out_seconds(shape, alphas, targets, dtype)
     if not shape.gram_fits(torch.float64, GRAM_COPIES):
         return 1000
     # On tall X most of the spectrum is null, and the estimate cannot reach it at a small alpha.
@@ -96,7 +100,7 @@ def route_for_splits(shape: Shape, folds: Folds, *, may_factorise: bool, may_ite
         )
         if folds.are_complements:
             blocks = costs.held_out_blocks_seconds(shape, folds.sizes, folds.alphas, folds.targets)
-            routes["factorisation"] = leave_one_out_seconds(shape, folds.alphas, folds.targets) + blocks
+            routes["factorisation"] = leave_one_out_seconds(shape, folds.alphas, folds.targets, dtype) + blocks
     if may_iterate and folds.alpha >= plan.smallest_iterative_alpha(shape, folds.tol):
         steps = costs.unaided_steps(shape, folds.targets, folds.alpha, folds.tol)
         together, capacity = fold_batches(shape, count, folds.targets)

@@ -8,7 +8,7 @@ import torch
 from .._backend.host import Array
 from .._backend.memory import ALWAYS_FITS
 from .._backend.speeds import NOMINAL_CORES, Speeds
-from .._backend.tridiagonal import BLOCK
+from .._backend.tridiagonal import block_size
 from .._storage.base import Footprint
 
 _GENERATION_FLOPS = 500  # a guess at the work behind a lazy value, as for a random feature of a few hundred inputs
@@ -48,13 +48,18 @@ class Shape:
         return not self.is_frugal and self.fits((copies * dtype.itemsize - held) * self.gram_order**2)
 
 
+def smallest_eigenvalue(shape: Shape, alpha: float) -> float:
+    """A guess for AAᵀ + alpha·I, over the mean one of AAᵀ. It stops falling with alpha, and sooner for wider X."""
+    aspect = min(1, shape.n_rows / shape.n_columns)
+    return (alpha / shape.mean_eigenvalue if shape.mean_eigenvalue else 1) + (1 - math.sqrt(aspect)) ** 4 / 8
+
+
 @dataclass(frozen=True)
 class StepModel:
     """steps = factor · aspect^a · (n / 2000)^b · targets^c · digits^d · smallest^e, as `benchmarks.calibrate` fits it.
 
-    `aspect` is n/p, and `smallest` is alpha plus a guess at the smallest eigenvalue, over the mean one. Steps stop
-    growing as alpha falls once that eigenvalue takes over, which happens sooner for wider X. With k targets a step
-    adds up to k directions to a shared basis, so fewer steps are needed.
+    `aspect` is n/p, and `smallest` is `smallest_eigenvalue`. With k targets a step adds up to k directions to a shared
+    basis, so fewer steps are needed.
     """
 
     factor: float
@@ -63,8 +68,8 @@ class StepModel:
     @staticmethod
     def terms(shape: Shape, targets: int, alpha: float, tol: float) -> tuple[float, ...]:
         aspect = min(1, shape.n_rows / shape.n_columns)
-        smallest = (alpha / shape.mean_eigenvalue if shape.mean_eigenvalue else 1) + (1 - math.sqrt(aspect)) ** 4 / 8
-        return max(aspect, 0.02), shape.n_rows / 2000, targets, max(0.1, -math.log10(tol)), max(smallest, 2e-3)
+        smallest = max(smallest_eigenvalue(shape, alpha), 2e-3)
+        return max(aspect, 0.02), shape.n_rows / 2000, targets, max(0.1, -math.log10(tol)), smallest
 
     def __call__(self, shape: Shape, targets: int, alpha: float, tol: float) -> float:
         powers = zip(self.terms(shape, targets, alpha, tol), self.exponents, strict=True)
@@ -205,9 +210,9 @@ def sweep_seconds(shape: Shape, targets: int, height: int, threads: int) -> floa
 
 
 def tridiagonal_seconds(shape: Shape, alphas: int, targets: int, dtype: torch.dtype) -> float:
-    n = shape.n_rows
-    each = 7 * BLOCK * n**2 + (2 * n + 8 * BLOCK) * n * targets
-    launches = shape.speeds.is_accelerator * n / BLOCK * (alphas / 2 + n / 2000) * shape.speeds.latency
+    n, block = shape.n_rows, block_size(shape.speeds.is_accelerator)
+    each = 7 * block * n**2 + (2 * n + 8 * block) * n * targets
+    launches = shape.speeds.is_accelerator * 3 * n / block * shape.speeds.latency
     return (4 * n**3 + alphas * each) / shape.speeds.rate(dtype) + launches
 
 
