@@ -45,6 +45,12 @@ def test_rows_that_the_kernels_can_read_are_swept_first():
     assert plan.by_default(shape, Request(1000, 1.0, 1e-3))[0].method == "gram"
 
 
+def test_deflation_keeps_its_dense_directions_within_memory():
+    text = dense(8000, 20_000_000, footprint=Footprint(stored_bytes=8e8, sparse_values=1e8))
+    assert [most for _, most in plan.by_sweeps(text, TEN)[0].deflation] == [1, 1]
+    assert plan.by_sweeps(HEADLINE, TEN)[0].deflation[-1] == (384, 96)
+
+
 @pytest.mark.parametrize(("threads", "method"), [(8, "sweeps"), (32, "sweeps"), (128, "krylov")])
 def test_sweeps_give_way_where_barriers_would_cost_more_than_they_save(threads, method):
     first = plan.by_default(replace(HEADLINE, has_row_kernel=True, threads=threads), TEN)[0]

@@ -26,7 +26,10 @@ ROUTES = {
     "groups": [(plan, "_MOST_TARGETS_TOGETHER", 2), (plan, "_SMALLEST_USEFUL_SKETCH", 2)],
     "restarts": [(plan, "basis_capacity", lambda _, vectors: 4 * vectors + 8)],
     "sweep": [(costs, "sweep_seconds", lambda *_: 1e-4)],
-    "deflate": [(plan, "deflation_size", lambda rows, _: (rows // 2, rows // 4 * (rows > 11)))],
+    "deflate": [
+        (plan, "LEAST_LIKENESS", 0),
+        (plan, "deflation_sizes", lambda rows, *_: [(rows // 3, 1), (rows // 2, rows // 4)] * (rows > 11)),
+    ],
     "no shortcut": [(_small, "_MOST_ROWS", 0)],
 }
 

@@ -42,6 +42,7 @@ _numpy_threads = _find_function(
 )
 _THREADS_PER_CORE = _threads_per_core()  # torch counts cores, and OpenBLAS counts threads
 _threads_outside: contextvars.ContextVar[int | None] = contextvars.ContextVar("threads_outside", default=None)
+_is_numpy_barred = contextvars.ContextVar("is_numpy_barred", default=False)
 
 
 @contextlib.contextmanager
@@ -59,8 +60,20 @@ def torch_on_one_thread(condition: bool) -> Iterator[None]:
         _threads_outside.reset(token)
 
 
+@contextlib.contextmanager
+def without_numpy() -> Iterator[None]:
+    """For a little work before the kernels run, which NumPy's spinning threads would hold up for longer."""
+    token = _is_numpy_barred.set(True)
+    try:
+        yield
+    finally:
+        _is_numpy_barred.reset(token)
+
+
 def numpy_is_allowed() -> bool:
     """Whether NumPy's BLAS would use the cores that torch may, and no more. Each ignores the other's limit."""
+    if _is_numpy_barred.get():
+        return False
     threads = _threads_outside.get() or torch.get_num_threads()
     if _numpy_threads is not None:
         return threads <= _numpy_threads() <= _THREADS_PER_CORE * threads

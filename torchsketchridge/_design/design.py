@@ -170,7 +170,7 @@ class Design:
         squares = self._weighted(self._weighted(self.storage.row_squares(self.precision, self.scales)[:, None]))
         if self.projector.rank:
             basis = self.projector.basis
-            image = self.unprojected_gram_times(basis, self.precision)
+            image = self.span_image(self.precision)
             squares = squares - (basis * (2 * image - basis @ (basis.T @ image))).sum(1, keepdim=True)
         return squares.clamp_min(0)
 
@@ -194,11 +194,13 @@ class Design:
         return coef, self.projector(self._outgoing(fitted))
 
     def gram_times(self, vectors: Tensor, dtype: torch.dtype) -> Tensor:
-        return self.projector(self.unprojected_gram_times(self.projector(vectors), dtype))
+        fitted = self.storage.gram_times(self._outgoing(self.projector(vectors)).to(dtype), self._inner_scales)
+        return self.projector(self._outgoing(fitted))
 
-    def unprojected_gram_times(self, vectors: Tensor, dtype: torch.dtype) -> Tensor:
-        """(DZS)(DZS)ᵀ @ vectors."""
-        return self._outgoing(self.storage.gram_times(self._outgoing(vectors).to(dtype), self._inner_scales))
+    def span_image(self, dtype: torch.dtype) -> Tensor:
+        """(DZS)(DZS)ᵀQ, in one pass, since the loadings are known."""
+        coef = scaled(self._loadings(self.storage).T, self._inner_scales)
+        return self._outgoing(self.storage.times(coef.to(dtype)))
 
     def extended_transposed_times(self, vectors: Tensor) -> tuple[Tensor, Tensor]:
         """Aᵀ @ vectors with an error far under ε‖A‖‖vectors‖, and a bound on each column's error.
@@ -309,10 +311,13 @@ class Design:
 
     @cached_property
     def _block_loadings(self) -> Tensor:
-        """QᵀDZS for the Z of the blocks: (rank, p)."""
+        return self._loadings(self.centred)
+
+    def _loadings(self, storage: Storage) -> Tensor:
+        """QᵀDZS for that view's Z: (rank, p)."""
         loadings = self.covariate_loadings
         if self.has_intercept:
-            offset = self.moments.beyond(self.centred.shift)
+            offset = self.moments.beyond(storage.shift)
             loadings = torch.cat([math.sqrt(self.total_weight) * offset[None], loadings])
         return scaled(loadings.T, self.scales).T
 

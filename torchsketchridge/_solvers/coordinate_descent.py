@@ -97,9 +97,8 @@ class Sweeping(Iterative, name="sweeps"):
         cosines = (blocks * roots[:, :, None] * roots[:, None]).triu(1)
         pairs = max(1, self.design.n_rows * (blocks.shape[1] - 1) / 2)
         likeness = float(self.design.comm.to_host(cosines.square().sum())) / pairs
-        size, most = plan.deflation_size(self.design.n_rows, likeness)
-        sample = self._sweeper.rows[:size].sort().values
-        return leading_subspace(self.design, sample, most, plan.DEFLATED_RATIO, self._sweeper.dtype)
+        sizes = self.attempt.deflation if likeness >= plan.LEAST_LIKENESS else ()
+        return leading_subspace(self.design, self._sweeper.rows, sizes, alpha, self._sweeper.dtype)
 
     def group_targets(self, count: int) -> list[slice]:
         """The targets of a sweep share its alpha."""

@@ -7,12 +7,19 @@ subspace-constrained coordinate descent. V comes from a sample of the rows, so t
 
 from dataclasses import dataclass
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from .._backend.factor import eigh
+from .._backend.host import Array
 from .._backend.products import matmul
+from .._backend.threads import without_numpy
 from .._design import Design
+from .._storage.base import scaled
+from .plan import LEAST_LIKENESS
+
+_STANDING_OUT = 2  # an eigenvalue of the sample over their median
 
 
 def projector_terms(design: Design) -> tuple[Tensor, Tensor]:
@@ -24,7 +31,7 @@ def projector_terms(design: Design) -> tuple[Tensor, Tensor]:
     is_centred = design.energies.stored <= (1 + 1e-9) * design.energies.centred
     if not design.projector.rank or (is_centred and design.covariates is None):
         return basis[:, :0], basis[:, :0]
-    half = design.unprojected_gram_times(basis, torch.float64)
+    half = design.span_image(torch.float64)
     half -= basis @ (basis.T @ half) / 2 + basis * (design.energy / design.n_rows / 2)
     return -torch.cat([basis, half], 1), torch.cat([half, basis], 1)
 
@@ -47,26 +54,36 @@ class Subspace:
         return self.vectors @ rotation, matmul(self.coef, rotation.to(self.coef.dtype)), image @ rotation
 
 
-def leading_subspace(design: Design, sample: Tensor, most: int, ratio: float, dtype: torch.dtype) -> Subspace:
-    """The directions of the sampled rows whose eigenvalues are over `ratio` times the median."""
+def leading_subspace(
+    design: Design, order: Tensor, sizes: tuple[tuple[int, int], ...], alpha: float, dtype: torch.dtype
+) -> Subspace:
+    """From the first rows in `order`: as many as the first of `plan.deflation_sizes` that is enough asks for."""
     empty = design.weights.new_zeros(design.n_rows, 0)
-    nothing = Subspace(empty, empty.new_zeros(design.n_local_columns, 0, dtype=dtype), empty)
-    if not most:
-        return nothing
-    rows, basis = design.storage.select_rows(sample).uncounted(), design.projector.basis[sample]
-    roots = design.weights[sample].sqrt()[:, None]
+    sample, combinations = order[:0], empty
+    for size, most in sizes:
+        sample = order[:size].sort().values
+        combinations, rest = _leading_combinations(design, sample, most, dtype)
+        if np.square(rest - rest.mean()).sum() <= LEAST_LIKENESS * (rest.sum() + size * alpha) ** 2:
+            break
+    if not combinations.shape[1]:
+        return Subspace(empty, empty.new_zeros(design.n_local_columns, 0, dtype=dtype), empty)
+    weighted = design.weights[sample].sqrt()[:, None] * combinations
+    coef = scaled(design.storage.select_rows(sample).uncounted().transposed_times(weighted.to(dtype)), design.scales)
+    whole = empty.new_zeros(design.n_rows, combinations.shape[1]).index_copy_(0, sample, combinations)
+    return Subspace(whole, coef, design.times(coef))
+
+
+def _leading_combinations(design: Design, sample: Tensor, most: int, dtype: torch.dtype) -> tuple[Tensor, Array]:
+    """The sample's eigenvectors whose eigenvalues stand out, and the eigenvalues that are left."""
+    basis, roots = design.projector.basis[sample], design.weights[sample].sqrt()[:, None]
     # Combinations that are free of the unpenalised span give rows of A, with no further projection.
     free = torch.linalg.qr(basis, mode="complete").Q[:, basis.shape[1] :]
-    gram = rows.row_gram(dtype, design.scales).double() * roots * roots.T
-    if not design.comm.all(bool(gram.isfinite().all())):  # it overflowed float32, and a later attempt is in float64
-        return nothing
+    with without_numpy():
+        gram = design.storage.select_rows(sample).uncounted().row_gram(dtype, design.scales).double() * roots * roots.T
+    # If it overflowed float32, a later attempt is in float64.
+    if not (design.comm.all(bool(gram.isfinite().all())) and free.shape[1]):
+        return free[:, :0], np.full(1, np.nan)
     values, vectors = map(design.comm.broadcast, eigh(free.T @ gram @ free))
     found = design.comm.to_host(values)
-    count = min(most, int((found > ratio * found[len(found) // 2]).sum())) if len(found) else 0
-    if not count:
-        return nothing
-    combinations = matmul(free, vectors[:, -count:])
-    coef = rows.transposed_times((roots * combinations).to(dtype))
-    coef = coef if design.scales is None else coef * design.scales.to(dtype)
-    whole = empty.new_zeros(design.n_rows, count).index_copy_(0, sample, combinations)
-    return Subspace(whole, coef, design.times(coef))
+    first = len(found) - min(most, len(found) - 1, int((found > _STANDING_OUT * found[len(found) // 2]).sum()))
+    return matmul(free, vectors[:, first:]), found[:first]

@@ -19,8 +19,8 @@ _SMALLEST_USEFUL_SKETCH = 64
 _TREND_STEPS = 4
 _BLOCK_HEIGHTS = 8, 16, 32, 64
 _SWEEPS_PER_DOUBLING = 1.08  # of the blocks' height
-_LEAST_LIKENESS = 0.003  # of the rows, under which deflation saves less than it costs
-DEFLATED_RATIO = 2  # of an eigenvalue of the sample to their median
+_MOST_SAMPLED_ROWS = 384
+LEAST_LIKENESS = 0.003  # the rows' mean squared cosine in M, under which deflation saves less than it costs
 
 
 @dataclass(frozen=True)
@@ -55,6 +55,7 @@ class Attempt:
     sketch_size: int = 0
     block_height: int = 0  # the rows that a sweep solves for at once
     threads: int = 1  # that share a sweep
+    deflation: tuple[tuple[int, int], ...] = ()  # from `deflation_sizes`
 
 
 def by_default(shape: Shape, request: Request) -> list[Attempt]:
@@ -103,7 +104,9 @@ def _sweeps(shape: Shape, request: Request) -> Attempt:
     group = math.ceil(request.targets / math.ceil(request.targets / group))
     capacity = 5 * group if shape.footprint.sparse_values else int(min(directions, 24 * group, 320))
     height, threads = sweep_layout(shape, group)
-    return Attempt("sweeps", dtype, group_size=group, capacity=capacity, block_height=height, threads=threads)
+    first = Attempt("sweeps", dtype, group_size=group, capacity=capacity, block_height=height, threads=threads)
+    sweeps = costs.sweeps(shape, request.targets, request.alpha, request.tol)
+    return replace(first, deflation=deflation_sizes(shape.n_rows, sweeps, directions))
 
 
 def _height_penalty(height: int) -> float:
@@ -121,12 +124,16 @@ def sweep_layout(shape: Shape, targets: int) -> tuple[int, int]:
     return min(layouts, key=lambda layout: costs.sweep_seconds(shape, targets, *layout) * _height_penalty(layout[0]))
 
 
-def deflation_size(n_rows: int, likeness: float) -> tuple[int, int]:
-    """The rows to sample, and the most directions to take from them. `likeness` is their mean squared cosine in M."""
-    if likeness < _LEAST_LIKENESS or n_rows < 64:
-        return 0, 0
-    size, most = (384, 96) if likeness > 10 * _LEAST_LIKENESS else (256, 32)
-    return min(size, n_rows // 4), min(most, n_rows // 16)
+def deflation_sizes(n_rows: int, sweeps: float, room: float) -> tuple[tuple[int, int], ...]:
+    """The rows to sample and the most directions to take from them, and larger ones in case those are not enough.
+
+    A sample's cost grows with its square, and what it saves with the sweeps that are expected.
+    """
+    if n_rows < 64 or room < 1:
+        return ()
+    first = int(min(max(n_rows / 24, 64), 256) * math.sqrt(max(1, sweeps / 9)))
+    sizes = {min(size, _MOST_SAMPLED_ROWS, n_rows // 4) for size in (first, _MOST_SAMPLED_ROWS)}
+    return tuple((size, int(min(size // 4, room))) for size in sorted(sizes))
 
 
 def directly(shape: Shape, request: Request) -> list[Attempt]:
