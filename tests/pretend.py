@@ -49,6 +49,7 @@ class Traffic:
     peak_bytes: int = 0
     free_bytes: float = math.inf  # past which an allocation fails
     has_float64: bool = True
+    mixed_dtypes: tuple = (torch.float16, torch.bfloat16)  # whose products may be float32
 
 
 class OnDevice(torch.Tensor):
@@ -128,6 +129,8 @@ def _refuse_as_cuda_would(operator, args, tensors):
 
 def _multiply(operator, args, kwargs):
     if operator is aten.mm.dtype:
+        if args[0].dtype not in OnDevice.traffic.mixed_dtypes:
+            raise RuntimeError(f"This device has no float32 product of {args[0].dtype}")
         return args[0].to(args[2]) @ args[1].to(args[2])
     if (
         torch.backends.cuda.matmul.fp32_precision == "tf32"

@@ -130,6 +130,17 @@ def test_rows_of_zero_weight_never_matter_to_whole_products(device, dtype, unuse
     assert_solves(ridge(spoiled, y, 300.0, solver=PCG(0), sample_weight=weights), X, y, 300.0, sample_weight=weights)
 
 
+@pytest.mark.parametrize("dtype", [torch.float16, torch.bfloat16])
+@pytest.mark.parametrize("mixed_dtypes", [(), (torch.float16,)])
+@pytest.mark.parametrize("solver", [PCG(0), Exact()], ids=str)
+def test_a_card_may_lack_a_mixed_product(dtype, mixed_dtypes, solver, as_if_large, monkeypatch):
+    monkeypatch.setattr(speeds, "_ACCELERATOR", replace(speeds._ACCELERATOR, tensor_core_gain=6))
+    X, y = make_problem(40, 200, dtype=dtype)
+    with pretend_device() as device:
+        count_traffic(mixed_dtypes=mixed_dtypes)
+        assert_solves(ridge(X.to(device), y, 300.0, solver=solver), X, y, 300.0)
+
+
 def test_targets_that_share_an_alpha_share_a_factor(device, monkeypatch):
     matrix, right, shifts = torch.randn(9, 9).double(), torch.randn(9, 60).double(), np.arange(60) * 7 % 20 + 1.0
     matrix, cholesky, counts = matrix @ matrix.T, torch.linalg.cholesky_ex, []
@@ -236,6 +247,15 @@ def test_the_uploaded_x_is_given_up_before_the_method_is(crowded, factors):
     solution = ridge(blocks, y, 1e4, solver=Exact(), sample_weight=weights, penalty_factor=factors, device=DEVICE)
     assert traffic.peak_bytes > X.nbytes and traffic.uploaded > 3 * X.numel()
     assert_solves(solution, X, y, 1e4, sample_weight=weights)
+
+
+def test_the_uploaded_x_makes_way_for_y_and_for_variances(crowded):
+    X, y = make_problem(300, 9000, 40, dtype=torch.float32)
+    crowded(X.nbytes + 20_000)
+    assert_solves(ridge(X, y, 1e4, device=DEVICE), X, y, 1e4)
+    crowded(X.nbytes * 1.2)
+    found = RidgeProblem(X, device=DEVICE).predictive_variance(X[:3], 1e4)
+    assert errors(found, RidgeProblem(X).predictive_variance(X[:3], 1e4)) < 1e-4
 
 
 def test_a_device_without_float64_is_solved_on_the_host(monkeypatch):

@@ -116,3 +116,17 @@ def test_predict_with_a_dual_too_large_for_float64():
     X[1] = X[0]
     coef, intercept = solve(X, y, 1e-14)
     assert errors(RidgeProblem(X).predict(X[:3] + 1, y, 1e-14), (numpy(X[:3]) + 1) @ coef + intercept).max() < 1e-5
+
+
+@pytest.mark.parametrize("shape", [(30, 80), (80, 20)])
+def test_gradients_and_results_use_the_weights_and_factors_as_they_were_given(shape):
+    X, y = make_problem(*shape)
+    weights, factors = (torch.ones(size, dtype=torch.float64) for size in shape)
+    problem = RidgeProblem(X, sample_weight=weights, penalty_factor=factors)
+    weights *= 2
+    factors *= 3
+    alpha = torch.tensor(30.0, dtype=torch.float64, requires_grad=True)
+    problem.solve(y, alpha).coef.square().sum().backward()
+    low, high = (np.square(solve(X, y, 30 + step)[0]).sum() for step in (-1e-3, 1e-3))
+    assert float(alpha.grad) == pytest.approx((high - low) / 2e-3, rel=1e-4)
+    assert (problem.cv(y).penalty_factor == 1).all()

@@ -329,23 +329,27 @@ class RidgeProblem:
     def predictive_variance(self, X_new: Any, alpha: Any = 1.0) -> Tensor:
         """The posterior variance of the fitted value at each new row, in units of the noise variance.
 
-        Multiply it by `CVResult.noise_variance`; for a new observation of weight 1, add 1 first. The result is `(m,)`,
-        or `(m, k)` if `alpha` or `penalty_factor` has an entry for each target. It needs a float64 Gram matrix, and no
-        gradient flows through it.
+        Multiply it by `CVResult.noise_variance`; for a new observation of weight 1, add 1 first. The result has one
+        number for each row, or `k` if `alpha` or `penalty_factor` has an entry for each target. It needs a float64 Gram
+        matrix, and no gradient flows through it.
         """
         inputs = self._unchanged_inputs("predictive_variance")
         alphas, is_one = inputs.comm.raise_on_all_ranks(lambda: _alphas_for_variance(inputs, alpha))
         inputs.require_same(alpha=alphas)
-        problem = inputs.problem if isinstance(inputs.problem, ByTarget) else inputs.single
         inputs.check_names(X_new)
-        rows, shape = open_new_rows(X_new, problem.storage)
-        variances = problem.weights.new_empty(math.prod(shape), len(alphas))
-        with inputs.working(), torch.no_grad():
+        rows, shape = open_new_rows(
+            X_new, (inputs.problem if isinstance(inputs.problem, ByTarget) else inputs.single).storage
+        )
+
+        def variances(inputs: Inputs) -> Tensor:
+            out = torch.empty(math.prod(shape), len(alphas), dtype=torch.float64, device=inputs.device)
             for targets, own in inputs.by_factors(len(alphas)) if rows is not None else ():
                 assert rows is not None
-                found = predictive_variance(own, rows, alphas[targets])
-                variances.index_copy_(1, to_device(targets, inputs.device), found)
-        return inputs.restore(variances.view(*shape, len(alphas)), is_one)
+                out.index_copy_(1, to_device(targets, inputs.device), predictive_variance(own, rows, alphas[targets]))
+            return out
+
+        with torch.no_grad():
+            return inputs.restore(inputs.run(variances).view(*shape, len(alphas)), is_one)
 
 
 def _alphas_for_variance(inputs: Inputs, alpha: Any) -> tuple[Array, bool]:

@@ -119,10 +119,7 @@ class Inputs:
         if not isinstance(source, Matrices) and self.device.type != "cpu":
             with torch.inference_mode(False):
                 self._source = self.comm.raise_on_all_ranks(source.resident)
-        # Copies, since the problem may be made again after the caller has changed the originals.
-        by_column = None if factors is None or factors.is_per_target else factors.by_column().detach().clone()
-        self._target_factors = factors.values.detach().clone() if factors and factors.is_per_target else None
-        self._fixed_weights = None if self.weights is None else self.weights.detach().clone()
+        by_column = None if factors is None or factors.is_per_target else factors.by_column().detach()
         flags = bool(options.fit_intercept), bool(options.standardize)
         self._model = Model(flags[0], options.solver, self.dtype, by_column, flags[1], expected_solves)
         self._randomness = Randomness(options.generator)
@@ -135,12 +132,13 @@ class Inputs:
 
     @cached_property
     def problem(self) -> Problem | Batch | ByTarget:
-        source, arguments = self._source, (self._fixed_weights, self._model, self._randomness)
-        if isinstance(source, Matrices):
-            return Batch(source, *arguments, self.device)
-        if self._target_factors is not None:
-            return ByTarget(source, *arguments, self._target_factors)
-        return Problem(source, *arguments)
+        source, arguments = self._source, (self.weights, self._model, self._randomness)
+        with torch.inference_mode(False):  # it serves later calls in any mode
+            if isinstance(source, Matrices):
+                return Batch(source, *arguments, self.device)
+            if self.factors is not None and self.factors.is_per_target:
+                return ByTarget(source, *arguments, self.factors.values)
+            return Problem(source, *arguments)
 
     def _check(self) -> None:
         self.options.check()
@@ -149,10 +147,10 @@ class Inputs:
         self.result_device = result_device(self.X, self.options.device)
         self.device = work_device(self.result_device)
         weights = check_weights(self.options.sample_weight, (*self.batch_shape, self.n_rows), self.device)
-        self.weights = None if weights is None else weights.reshape(*self._lead, self.n_rows)
-        self.factors = check_penalty_factor(
-            self.options.penalty_factor, self._n_columns, self.block_widths, self.device
-        )
+        factors = check_penalty_factor(self.options.penalty_factor, self._n_columns, self.block_widths, self.device)
+        # Copies, through which gradients flow, so that the caller may go on to change the originals.
+        self.weights = None if weights is None else weights.reshape(*self._lead, self.n_rows).clone()
+        self.factors = factors and replace(factors, values=factors.values.clone())
 
     def with_penalties(self, factors: PenaltyFactors, problem: Problem | ByTarget) -> "Inputs":
         """With factors that have been chosen, and the problem that they make."""
@@ -194,7 +192,7 @@ class Inputs:
             penalties = check_alpha(alpha, (*self.batch_shape, columns.shape[-1]))
             return Call(columns, penalties.reshape(*self._lead, -1), targets.ndim == len(shape))
 
-        call = self.comm.raise_on_all_ranks(checked)
+        call = self._retrying(lambda _: self.comm.raise_on_all_ranks(checked))
         if self.comm.size > 1:
             self.require_same(y=without_dead_rows(call.y, self.weights), alpha=call.alpha)
         return call
@@ -244,15 +242,16 @@ class Inputs:
                 yield
 
     def run(self, work: Callable[["Inputs"], Result], targets: int = 1) -> Result:
-        """`work(inputs)` within `working`, started again with less memory if the device runs out.
+        """`work(inputs)` within `working`, started again with less memory if the device runs out."""
+        with self.working(targets):
+            return self._retrying(work)
 
-        What a device reports as free can be fragmented, or taken by another process.
-        """
+    def _retrying(self, work: Callable[["Inputs"], Result]) -> Result:
+        """What a device reports as free can be fragmented, or taken by another process."""
         inputs = self
         while True:
             try:
-                with self.working(targets):
-                    return work(inputs)
+                return work(inputs)
             except torch.OutOfMemoryError:
                 if (leaner := inputs._with_less_memory()) is None:
                     raise

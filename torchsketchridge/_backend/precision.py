@@ -66,13 +66,18 @@ def _epsilon_shown_by(product: Tensor) -> float:
     return _REDUCED_EPSILON["tf32" if lost < 2.0**-10 else "bf16"]
 
 
-def has_mixed_product(device: torch.device) -> bool:
-    """Whether half-precision operands can give a float32 product. CUDA refuses if told to add in float16."""
+def has_mixed_product(dtype: torch.dtype, device: torch.device) -> bool:
+    """Whether half-precision operands can give a float32 product.
+
+    CUDA refuses bfloat16 on older cards, and float16 if it has been told to add in float16.
+    """
     if device.type == "cpu":
         return False
-    empty = torch.empty(8, 8, dtype=torch.float16, device=device)
+    empty = torch.empty(8, 8, dtype=dtype, device=device)
     try:
         torch.mm(empty, empty, torch.float32)
+    except torch.OutOfMemoryError:
+        raise
     except RuntimeError:
         return False
     return True
@@ -84,7 +89,7 @@ def on_tensor_cores(is_wanted: bool, device: torch.device) -> Iterator[None]:
 
     TF32 has the same digits, but its one switch would change the products of every thread in the process.
     """
-    token = _rounds_to_half.set(is_wanted and has_mixed_product(device))
+    token = _rounds_to_half.set(is_wanted and has_mixed_product(torch.float16, device))
     try:
         yield
     finally:

@@ -45,7 +45,10 @@ class FittedLinear(nn.Module):
             elif not self._has_weights():
                 raise RuntimeError(_NOT_FITTED)
         if not isinstance(features, Tensor):
-            raise FeaturesError(f"features must be a tensor, got {type(features).__name__}: use torch.as_tensor.")
+            cure = "use torch.as_tensor."
+            if hasattr(features, "tocsr"):
+                cure = "for a SciPy matrix, compute features @ head.weight.numpy().T + head.bias.numpy()."
+            raise FeaturesError(f"features must be a tensor, got {type(features).__name__}: {cure}")
         if not torch.jit.is_tracing() and (not features.dim() or features.size(-1) != self.in_features):
             cure = "Flatten feature maps with features.flatten(1), as fit_loader does, or put the channels last."
             raise FeaturesError(

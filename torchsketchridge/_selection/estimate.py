@@ -163,13 +163,16 @@ class Estimate(Method):
     def _solve_downwards(self, right: Tensor, alphas: Array, wanted: Array) -> None:
         """From the largest alpha, whose directions serve those under it, until it is time for a survey."""
         # A restart of the basis would lose what no survey has seen.
-        steps_left = max(_STEPS_BETWEEN_SURVEYS, self._basis.free_slots // right.shape[1])
+        steps_left, taken = max(_STEPS_BETWEEN_SURVEYS, self._basis.free_slots // right.shape[1]), 0
         for alpha, residual in zip(alphas[::-1].tolist(), wanted[::-1].tolist(), strict=True):
             if residual == _CONTENDER_RESIDUAL:  # a few steps may show that the rest have lost
                 steps_left = min(steps_left, _STEPS_BETWEEN_SURVEYS)
-            steps_left -= self._solve(right, alpha, residual, steps_left)[1]
+            steps = self._solve(right, alpha, residual, steps_left)[1]
+            steps_left, taken = steps_left - steps, taken + steps
             if not steps_left:
-                return
+                break
+        if not taken:  # rounding has made the survey and the iteration disagree, and the next survey would too
+            raise NoEstimateError
 
     def _reach_spectrum(self, right: Tensor, alpha: float) -> None:
         iteration, unreached = self._iteration(right, alpha), [np.ones(1)]

@@ -77,11 +77,12 @@ class Task:
         """
         k = self.y.shape[1]
         is_whole = self.loss is not None and self.loss.needs_all_targets
-        width = k if is_whole else min(k, max(64, _CHUNK_ELEMENTS // rows))
+        saves_launches = self.problem.device.type != "cpu" and not self.problem.model.is_frugal
+        elements = _CHUNK_ELEMENTS * (8 if saves_launches else 1)
+        width = k if is_whole else min(k, max(64, elements // rows))
         if self.columns is None:
             return [
-                (some, slices(k, width))
-                for some in slices(alphas, min(most_alphas, _CHUNK_ELEMENTS // (rows * width + each)))
+                (some, slices(k, width)) for some in slices(alphas, min(most_alphas, elements // (rows * width + each)))
             ]
         return [
             (

@@ -252,7 +252,7 @@ class Dense(Storage):
         is_half = (
             isinstance(X, Tensor) and X.dtype in (torch.float16, torch.bfloat16) and vectors.dtype == torch.float32
         )
-        if not (is_half and has_mixed_product(self.device) and self._is_ready_for_blas(X.dtype)):
+        if not (is_half and self._is_ready_for_blas(X.dtype) and has_mixed_product(X.dtype, self.device)):
             return super().gram_times(vectors, scales)
         self.counter.passes += 2
         coef = scaled(half_matmul(X.T, self._at_all_rows(vectors)), scales)
