@@ -8,6 +8,10 @@ import numpy as np
 import torch
 
 from torchsketchridge import PCG, Exact, ridge
+from torchsketchridge._backend.host import CPU
+from torchsketchridge._backend.speeds import speeds
+from torchsketchridge._solvers import costs, plan
+from torchsketchridge._storage.base import Footprint
 
 from . import workloads
 from .measure import header, measure, row, timed
@@ -59,6 +63,19 @@ def race(X: torch.Tensor, y: object, alpha: float, solvers: tuple) -> tuple[list
     return best, type(run.result.solver).__name__
 
 
+def threads(options: argparse.Namespace) -> None:
+    """What the plan expects of the headline workload on more cores. Nothing is timed."""
+    n, p, request = 8000, 57_344, plan.Request(10, 1.0, 1e-3)
+    facts = {"is_dual": True, "precision": torch.float32, "footprint": Footprint(4 * n * p, kernel_values=n * p)}
+    facts |= {"speeds": speeds(CPU), "free_bytes": 16e9, "mean_eigenvalue": 1.0, "float64_rounding": 2e-13}
+    header("threads", "that sweep", "rows in a block", "work between meetings, µs", "a meeting, µs", "the default")
+    for count in (8, 32, 128):
+        shape = costs.Shape(n_rows=n, n_columns=p, has_row_kernel=True, threads=count, **facts)
+        height, team = plan.sweep_layout(shape, 10)
+        times = costs.work_between_barriers(shape, 10, height, team), costs.barrier_seconds(10, height, team)
+        row(count, team, height, *(1e6 * seconds for seconds in times), plan.by_default(shape, request)[0].method)
+
+
 def batch(options: argparse.Namespace) -> None:
     """64 few-shot tasks, forward and backward."""
     X = torch.randn(64, 25, 16_000, device=options.device, requires_grad=True)
@@ -75,7 +92,7 @@ def batch(options: argparse.Namespace) -> None:
 
 
 def main() -> None:
-    parts = {part.__name__: part for part in (step, choice, batch)}
+    parts = {part.__name__: part for part in (step, choice, threads, batch)}
     parser = workloads.parser(__doc__)
     parser.add_argument("--parts", nargs="+", default=list(parts), choices=list(parts))
     parser.add_argument("--features", nargs="+", default=["resnet50", "vit"], help="taken in turn")

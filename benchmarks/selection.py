@@ -15,7 +15,7 @@ from .measure import header, measure, megabytes, row
 
 def automatic(options: argparse.Namespace) -> None:
     """Ten alphas on 8,000 rows. scikit-learn's exact leave-one-out losses judge our choice."""
-    header("features", "ours s", "`RidgeCV` s", "ratio", "method", "loss over the best")
+    header("features", "ours s", "`RidgeCV` s", "ratio", "method", "loss over the best", "residuals' error")
     for features in options.features:
         X, y = workloads.load(options, features, 8000)
         alphas = workloads.mean_square(X) * np.logspace(-2.5, 2, 10)
@@ -23,7 +23,23 @@ def automatic(options: argparse.Namespace) -> None:
         theirs = measure(lambda X=X, y=y, alphas=alphas: linear_model.RidgeCV(alphas, store_cv_results=True).fit(X, y))
         losses = theirs.result.cv_results_.mean((0, 1))
         regret = losses[alphas == ours.result.alpha][0] / losses.min() - 1
-        row(features, ours.seconds, theirs.seconds, theirs.seconds / ours.seconds, ours.result.cv, f"{regret:.1%}")
+        sizes = np.sqrt(theirs.result.cv_results_[:, :, alphas == ours.result.alpha][:, :, 0])
+        error = np.linalg.norm(np.abs(y - ours.result.predictions.numpy()) - sizes) / np.linalg.norm(sizes)
+        times = ours.seconds, theirs.seconds, theirs.seconds / ours.seconds
+        row(features, *times, ours.result.cv, f"{regret:.1%}", f"{error:.1%}")
+
+
+def text(options: argparse.Namespace) -> None:
+    """TF-IDF of 3,000 documents, on which the estimate tends to give way."""
+    (X, y), alphas = workloads.tfidf(options), np.logspace(-3, 3, 10)
+    rows = np.random.default_rng(0).permutation(len(y))[:3000]
+    X, y = X[rows], y[rows]
+    header("call", "seconds", "method", "alpha")
+    for cv in ("auto", "loo"):
+        run = measure(lambda cv=cv: ridge_cv(X, y, alphas, cv=cv, progress=False), 3)
+        row(f"`cv={cv!r}`", run.seconds, run.result.cv, run.result.alpha)
+    run = measure(lambda: linear_model.RidgeCV(alphas).fit(X, y), 3)
+    row("`RidgeCV`", run.seconds, "", float(run.result.alpha_))
 
 
 def many_targets(options: argparse.Namespace) -> None:
@@ -89,7 +105,7 @@ def wrapper(options: argparse.Namespace) -> None:
 
 
 def main() -> None:
-    parts = {part.__name__: part for part in (automatic, many_targets, estimators, probabilities, wrapper)}
+    parts = {part.__name__: part for part in (automatic, text, many_targets, estimators, probabilities, wrapper)}
     parser = workloads.parser(__doc__)
     parser.add_argument("--parts", nargs="+", default=list(parts), choices=list(parts))
     parser.add_argument("--features", nargs="+", default=["resnet50", "dinov2", "rocket"])

@@ -1,4 +1,4 @@
-"""Each workload beside another checkout of the package, in one process."""
+"""Variants of the headline workload, alone or beside another checkout of the package in one process."""
 
 import argparse
 import warnings
@@ -54,37 +54,30 @@ def text(options: argparse.Namespace) -> Iterator[Case]:
 
 
 def compare(name: str, works: list[Callable[[], Any]], turns: int, repeats: int = 1, exact: Any = None) -> None:
-    ours, theirs = release.in_turns(*works, turns=turns, repeats=repeats)
+    ours, *theirs = release.in_turns(*works, turns=turns, repeats=repeats)
     solution = getattr(ours.result, "solution", ours.result)
     error = "" if exact is None else f"{worst_error(solution.coef, exact):.0e}"
-    times = ours.seconds, theirs.seconds, theirs.seconds / ours.seconds
-    row(
-        name,
-        *times,
-        type(solution.solver).__name__,
-        solution.steps,
-        solution.passes,
-        megabytes(ours.extra_bytes),
-        error,
-    )
+    beside = (theirs[0].seconds, theirs[0].seconds / ours.seconds) if theirs else ("", "")
+    report = type(solution.solver).__name__, solution.steps, solution.passes, megabytes(ours.extra_bytes), error
+    row(name, ours.seconds, *beside, *report)
 
 
 def main() -> None:
     parts = {part.__name__: part for part in (deep, larger, others, narrow, text)}
     parser = workloads.parser(__doc__)
-    parser.add_argument("other", type=Path, help="the other checkout, with its kernels built")
+    parser.add_argument("other", type=Path, nargs="?", help="another checkout, with its kernels built")
     parser.add_argument("--parts", nargs="+", default=[*parts, "choice", "task"], choices=[*parts, "choice", "task"])
     parser.add_argument("--turns", type=int, default=3)
     parser.add_argument("--errors", action="store_true", help="also solve each to 1e-5 by PCG, and compare")
     options = parser.parse_args()
-    packages = torchsketchridge, release.load(options.other)
+    packages = [torchsketchridge, release.load(options.other)] if options.other else [torchsketchridge]
     warnings.filterwarnings("ignore", "The given NumPy array")
     header("workload", "seconds", "other", "ratio", "solver", "steps", "passes", "extra MB", "error")
     for name, X, y, alpha in (case for part in options.parts if part in parts for case in parts[part](options)):
-        ours, theirs = (partial(package.ridge, X, y, alpha, tol=1e-3, progress=False) for package in packages)
+        ours, *theirs = (partial(package.ridge, X, y, alpha, tol=1e-3, progress=False) for package in packages)
         ours = partial(ours, dtype=torch.float32) if X.dtype in (torch.int8, torch.uint8) else ours
         exact = to_numpy(ours(tol=1e-5, solver=torchsketchridge.PCG()).coef) if options.errors else None
-        compare(name, [ours, theirs], options.turns, exact=exact)
+        compare(name, [ours, *theirs], options.turns, exact=exact)
     if "choice" in options.parts:
         X, y = workloads.load(options, "resnet50", 8000)
         compare("the default grid", [partial(one.ridge_cv, X, y, progress=False) for one in packages], options.turns)

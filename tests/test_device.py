@@ -99,6 +99,21 @@ def test_a_gram_matrix_from_tensor_cores_is_refined(tensor_cores, shape, alpha, 
     assert_solves(solution, X * scale, y, alpha, 1e-5)
 
 
+@pytest.fixture
+def tf32():
+    earlier, torch.backends.cuda.matmul.fp32_precision = torch.backends.cuda.matmul.fp32_precision, "tf32"
+    yield
+    torch.backends.cuda.matmul.fp32_precision = earlier
+
+
+@pytest.mark.parametrize("solver", [Exact(), PCG(30)], ids=str)
+@pytest.mark.parametrize("alpha", [10.0, 1e7])
+def test_the_caller_s_tf32_cannot_break_the_bound(device, solver, alpha, as_if_large, tf32):
+    X, y = make_problem(80, 500, dtype=torch.float32)
+    assert_solves(ridge(X.to(device), y, alpha, solver=solver, tol=1e-5), X, y, alpha, 1e-5)
+    assert torch.backends.cuda.matmul.fp32_precision == "tf32"
+
+
 def test_tensor_cores_keep_ten_bits_of_every_row_and_touch_no_flag(tensor_cores):
     block, flag = torch.randn(40, 99) * torch.logspace(-9, 9, 40)[:, None], torch.backends.cuda.matmul.fp32_precision
     with on_tensor_cores(True, tensor_cores):

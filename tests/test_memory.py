@@ -3,6 +3,7 @@
 import re
 import subprocess
 import sys
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -113,6 +114,12 @@ def test_the_limits_of_control_groups_are_read(membership, files, free, tmp_path
         (tmp_path / name).write_text(str(text))
     monkeypatch.setattr(memory, "_ROOT", tmp_path)
     assert memory.free_bytes(torch.device("cpu")) == free
+
+
+def test_psutil_tells_what_is_free_where_there_is_no_proc(tmp_path, monkeypatch):
+    monkeypatch.setattr(memory, "_ROOT", tmp_path)
+    monkeypatch.setattr("psutil.virtual_memory", lambda: SimpleNamespace(available=1234))
+    assert memory.free_bytes(torch.device("cpu")) == 1234
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")

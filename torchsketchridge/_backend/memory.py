@@ -1,6 +1,7 @@
 """How much memory is free, so that a request that cannot fit is refused before it starts."""
 
 import contextlib
+import importlib
 import math
 import os
 from collections.abc import Iterator
@@ -47,6 +48,8 @@ def _gibibytes(size: float) -> str:
 def _host_free() -> float:
     with contextlib.suppress(OSError, KeyError):
         return _read_field(_ROOT / "proc/meminfo", "MemAvailable:") * 1024
+    with contextlib.suppress(ImportError):  # macOS and Windows
+        return importlib.import_module("psutil").virtual_memory().available
     with contextlib.suppress(AttributeError, ValueError, OSError):
         return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
     return math.inf

@@ -22,7 +22,16 @@ from .rows import Rows, are_labels
 
 @dataclass(frozen=True, eq=False)
 class Report:
-    """How a head's last fit went. Its tensors are on the host."""
+    """How a head's last fit went, as `head.report_`. Its tensors are on the host.
+
+    Attributes:
+        converged: as in `Solution`.
+        error_bound: as in `Solution`, for each output.
+        alphas: as in `CVResult`; None if alpha was given.
+        losses: the same.
+        cv: the same.
+        temperature: what `calibrate` divided the scores by, or None.
+    """
 
     converged: bool | None
     error_bound: Tensor = field(repr=False)

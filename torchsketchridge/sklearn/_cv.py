@@ -175,7 +175,7 @@ class _ChosenAlpha(LinearModel):
             self._calibrate(result.predictions, call, inputs)
         self.alpha_ = result.alpha.cpu().numpy() if isinstance(result.alpha, torch.Tensor) else result.alpha
         # scikit-learn's default score sums weighted squares, and divides by the number of rows.
-        unit = weights.mean() if loss == "mse" and weights is not None else 1.0
+        unit = weights.mean() if loss == "mse" and weights is not None and result.cv != "reml" else 1.0
         self.best_score_ = -unit * result.losses[result.resolved].amin(0).cpu().numpy()
         if self.store_cv_results:
             results = self._cv_results(selection, weights)
