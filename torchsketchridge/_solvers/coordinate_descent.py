@@ -55,7 +55,7 @@ class CoordinateDescent(Solver):
         return run_attempts(workspace, system, self, plan.by_sweeps)
 
 
-class Sweeping(Iterative, name="sweeps"):
+class Sweeping(Iterative, key="sweeps"):
     name_in_advice = "CoordinateDescent"
 
     @property

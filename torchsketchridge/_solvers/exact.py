@@ -66,7 +66,7 @@ def run_attempts(
     return refine(workspace, system, attempts, settings)
 
 
-class Direct(Method, name="gram"):
+class Direct(Method, key="gram"):
     """Corrects with a factorisation of the Gram matrix."""
 
     advice = (
@@ -136,7 +136,7 @@ class Direct(Method, name="gram"):
         return self.factorisation.solve(right, self.system.alpha)
 
 
-class SpotChecked(Direct, name="gram, spot-checked"):
+class SpotChecked(Direct, key="gram, spot-checked"):
     """Measures the residuals through random projections, whose cost does not grow with the number of targets.
 
     The probes are multiplied by X itself, so the check does not lean on the Gram matrix. The targets that it leaves in

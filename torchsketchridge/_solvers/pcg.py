@@ -48,7 +48,7 @@ class PCG(Solver):
         return run_attempts(workspace, system, self, partial(plan.by_krylov, size=self.size))
 
 
-class Krylov(Iterative, name="krylov"):
+class Krylov(Iterative, key="krylov"):
     name_in_advice = "PCG"
     _basis: KrylovBasis | None = None
 

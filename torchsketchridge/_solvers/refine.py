@@ -33,15 +33,15 @@ class Proposal:
 
 
 class Method(ABC):
-    """One attempt at one system. A subclass is found by the `name` that the plan knows it by."""
+    """One attempt at one system. A subclass is found by the `key` that the plan knows it by."""
 
     by_name: ClassVar[dict[str, type["Method"]]] = {}
     is_dual = True
     most_rounds = _MOST_ROUNDS
 
-    def __init_subclass__(cls, name: str = "") -> None:
-        if name:
-            Method.by_name[name] = cls
+    def __init_subclass__(cls, key: str = "") -> None:  # Python 3.10's ABCMeta refuses a keyword called `name`
+        if key:
+            Method.by_name[key] = cls
 
     def __init__(self, workspace: Workspace, system: System, attempt: Attempt, settings: Solver, steps: int) -> None:
         """`settings` is the solver that was asked for, and `steps` counts those that earlier attempts took."""
