@@ -45,7 +45,8 @@ class Sweeper(ABC):
         """
 
     def in_blocks(self, vectors: Tensor) -> Tensor:
-        return F.pad(vectors, (0, 0, 0, -len(vectors) % self.height)).unflatten(0, (-1, self.height))
+        padding = vectors.new_zeros(-len(vectors) % self.height, vectors.shape[1])  # older F.pad refuses no columns
+        return torch.cat([vectors, padding]).unflatten(0, (-1, self.height))
 
     @cached_property
     def grams(self) -> Tensor:
