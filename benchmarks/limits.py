@@ -86,9 +86,18 @@ def batch(options: argparse.Namespace) -> None:
         lower = torch.linalg.cholesky(X @ X.mT + alpha * torch.eye(25, device=options.device))
         return X.mT @ torch.cholesky_solve(y, lower)
 
-    header("64 tasks of 25 × 16,000", "ms")
-    for name, coef in [("`ridge`", lambda: ridge(X, y, alpha).coef), ("batched Cholesky, no intercept", by_hand)]:
-        row(name, 1e3 * measure(lambda coef=coef: torch.autograd.grad(coef().square().sum(), (X, alpha)), 9).seconds)
+    queries = torch.randn(64, 15, 16_000, device=options.device)
+    losses = {
+        "of 15 queries": lambda coef: (queries @ coef).square().sum(),
+        "‖coef‖²": lambda coef: coef.square().sum(),
+    }
+    header("64 tasks of 25 × 16,000, and a loss", "`ridge` ms", "batched Cholesky with no intercept, ms")
+    for name, loss in losses.items():
+        works = [
+            lambda coef=coef, loss=loss: torch.autograd.grad(loss(coef()), (X, alpha))
+            for coef in (lambda: ridge(X, y, alpha).coef, by_hand)
+        ]
+        row(name, *(1e3 * measure(work, 9).seconds for work in works))
 
 
 def main() -> None:

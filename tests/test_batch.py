@@ -3,6 +3,8 @@ import torch
 from oracle import errors, numpy, solve
 
 from torchsketchridge import PCG, ridge
+from torchsketchridge._backend import native
+from torchsketchridge._batch import Batch
 from torchsketchridge._problem import Problem
 
 
@@ -60,3 +62,15 @@ def test_small_problems_are_solved_together_and_count_their_passes(monkeypatch):
     solution = ridge(X, y, torch.tensor(50.0, requires_grad=True))
     solution.predict(X.detach() + 1).square().sum().backward()
     assert solution.converged and solution.passes == 4
+
+
+@pytest.mark.skipif(not native.VECTOR_BYTES, reason="the kernels are not built")
+def test_the_backward_pass_of_few_shot_tasks_stays_in_float32(monkeypatch):
+    X, y, queries = torch.randn(2, 25, 16_000, requires_grad=True), torch.randn(2, 25, 3), torch.randn(2, 15, 16_000)
+    propose, precisions = Batch._propose, []
+    monkeypatch.setattr(Batch, "_propose", lambda *given: precisions.append(given[3]) or propose(*given))
+    ridge(X, y, 50.0, fit_intercept=False).predict(queries).square().sum().backward()
+    exact = X.detach().double().requires_grad_()
+    coef = exact.mT @ torch.linalg.solve(exact @ exact.mT + 50 * torch.eye(25), y.double())
+    (queries.double() @ coef).square().sum().backward()
+    assert precisions == [torch.float32] * 2 and (X.grad - exact.grad).norm() < 1e-4 * exact.grad.norm()

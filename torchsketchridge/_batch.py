@@ -73,6 +73,7 @@ class _Designs:
     dtype: torch.dtype
     shift: Tensor | None = None  # (problems, 1, p)
     energy: Array | float = 0.0  # (problems, 1): ‖DZ‖_F²
+    sums_in_float64: bool = False  # in products with Z, which the kernels can do without converting it
     comm = ALONE
 
     @property
@@ -112,7 +113,8 @@ class _Designs:
         for some, block in self.blocks():
             if self.has_kernel:
                 for matrix, index in zip(block, range(some.start, some.stop), strict=True):
-                    out[index] = native.Matrix(matrix).times(coef[index]).T
+                    vectors = coef[index].double() if self.sums_in_float64 else coef[index]
+                    out[index] = native.Matrix(matrix).times(vectors).T
                 continue
             for columns in slices(self.matrices.p, _SUM_LENGTH):
                 out[some] += coef[some, columns].mT @ block[:, :, columns].mT
@@ -133,7 +135,8 @@ class _Designs:
 
     def rounding(self, dtype: torch.dtype) -> Rounding:
         epsilon, (n, p) = operand_epsilon(dtype, self.weights.device), (self.matrices.n, self.matrices.p)
-        lengths = native.CHAIN + p / 2048 if self.has_kernel else min(p, _SUM_LENGTH) + p / _SUM_LENGTH, n
+        chain = native.CHAIN + p / 2048 if self.has_kernel else min(p, _SUM_LENGTH) + p / _SUM_LENGTH
+        lengths = 1 if self.sums_in_float64 else chain, n  # all of float64's sum errs less than one float32 addition
         norms: Any = np.sqrt(self.energy)  # one for each problem, where a single design has a float
         return Rounding(*(chain_rounding(length, dtype, epsilon) * norms for length in lengths))
 
@@ -263,6 +266,8 @@ class Batch:
         )
         right = system.targets
         if loads is not None:
+            # A prior lies mostly outside the span of a few rows, so its product with them cancels.
+            designs = replace(designs, sums_in_float64=designs.has_kernel and dtype == torch.float32)
             prior = self._prior(designs, loads, alpha.shape[1])
             system, right = replace(system, prior=prior), right - designs.times(prior)
 
