@@ -9,6 +9,7 @@ from oracle import assert_bounded, assert_solves, errors, make_problem, make_wei
 from torchsketchridge import PCG, ConvergenceWarning, CoordinateDescent, Exact, Sketch, ridge
 from torchsketchridge._factorisations import Spectrum
 from torchsketchridge._solvers import costs, plan
+from torchsketchridge._solvers.system import Errors, Fit
 
 SOLVERS = [None, Exact(), PCG(), PCG(25), PCG(90)]
 
@@ -197,3 +198,13 @@ def test_solvers_and_solutions_are_frozen_and_picklable():
 
 def test_solvers_with_given_probabilities_compare_by_value():
     assert len({PCG(scheme=torch.ones(3)), PCG(scheme=torch.ones(3)), PCG(scheme=torch.arange(3)), PCG()}) == 3
+
+
+@pytest.mark.parametrize(("tol", "dtype"), [(1e-3, torch.float32), (1e-7, torch.float64)])
+def test_a_few_targets_in_float64_widen_the_rest_only_if_tol_needs_it(tol, dtype):
+    first = Fit(torch.zeros(4, 3), torch.zeros(2, 3), np.ones(3), Errors.uniform(0.5, 3), None)
+    exact = torch.full((4, 1), 1 / 3, dtype=torch.float64)
+    merged = first.improved_by(
+        Fit(exact, torch.ones(2, 1), np.ones(1), Errors.uniform(1e-12, 1), None), np.array([1]), tol
+    )
+    assert merged.coef.dtype == dtype and errors(merged.coef[:, 1], exact) <= merged.errors.bound[1] <= tol

@@ -137,6 +137,12 @@ def test_passes_over_a_map_follow_its_order(tmp_path):
         assert solution.passes == set_up + reads_per_step * (solution.steps + 1)
 
 
+def test_a_sketch_of_very_wide_lazy_columns_checks_them_once():
+    X, calls = torch.randn(10, 400_000), []
+    ridge(lazy(X, calls), X[:, 0], 1e5, solver=Sketch(500, scheme="uniform"))
+    assert sum(calls) < 1.2 * X.shape[1]
+
+
 def test_lazy_columns_are_made_no_more_often_than_needed():
     X, y = counts(40, 3000)
     for solver, most in [(Sketch(500, scheme="uniform"), 500 + 3000), (Exact(), 2 * 3000)]:

@@ -129,7 +129,7 @@ def refine(workspace: Workspace, system: System, attempts: list[Attempt], settin
             history[-1][pending] = errors
         del method  # and with it any factorisation that the next attempt replaces
         if found is not None:
-            fit = found if fit is None else fit.improved_by(found, pending)
+            fit = found if fit is None else fit.improved_by(found, pending, system.tol)
             pending = fit.unmet(system.tol)
             if not len(pending):
                 break
@@ -155,7 +155,7 @@ def _rounds(method: Method) -> Fit | None:
         found = Fit(last.coef, method.dual(last), last.norms.coef.copy(), errors, method.solver)
         found.floor = float(sensitivity.floor)
         has_gained = np.isfinite(errors.worst) if best is None else errors.worst < best.errors.worst / 2
-        best = found if best is None else best.improved_by(found, np.arange(len(system.alpha)))
+        best = found if best is None else best.improved_by(found, np.arange(len(system.alpha)), method.tol)
         is_unmet = ~(best.errors.worst <= method.tol)
         if not is_unmet.any() or method.is_out_of_steps:
             break

@@ -14,7 +14,7 @@ from .._design import Design
 from .._factorisations.woodbury import SketchInverse
 from .._progress import track
 from .base import Solver, Workspace
-from .certificate import Check, Sensitivity, check_dual, rounding_is_affordable
+from .certificate import Check, Sensitivity, check_dual, expected_norms, rounding_is_affordable
 from .schemes import Sampler, Scheme, check_scheme, sketch_dtype
 from .system import Fit, System
 
@@ -87,7 +87,7 @@ def _estimate(workspace: Workspace, system: System, settings: Sketch) -> Fit:
         raise ValueError("alpha must be positive for Sketch, which divides by it. For alpha = 0 use Exact().")
     design, sampler = workspace.design, Sampler(workspace, settings.scheme, settings.pilot_size)
     alpha = to_device(system.alpha, design.device)
-    dual, residual, dtype = torch.zeros_like(system.targets), system.targets, design.precision
+    dual, residual, dtype = torch.zeros_like(system.targets), system.targets, _first_check_dtype(design, system)
     history, draws, objectives, distances = [], [], [], []
     for _ in track(range(settings.steps), "sketching", "step"):
         sample = sampler.draw(settings.size, replace(system, targets=residual), defensive=settings.safeguard)
@@ -115,6 +115,15 @@ def _estimate(workspace: Workspace, system: System, settings: Sketch) -> Fit:
     diverged = not settings.safeguard and _has_diverged(np.stack(objectives), np.stack(distances))
     fit = Fit(check.coef, dual, check.norms.coef, errors, settings, history)
     return replace(fit, advice=_advice(settings, diverged), diverged=diverged, draws=draws)
+
+
+def _first_check_dtype(design: Design, system: System) -> torch.dtype:
+    """Float64 at once if the product with A alone rounds too much, since a second check is a second pass."""
+    dtype, ones = design.precision, np.ones_like(system.alpha)
+    rounding = design.rounding(dtype, design.guess)
+    least = expected_norms(replace(system, noise=0 * ones), rounding, dtype, 0 * ones, ones, 0 * ones, is_dual=True)
+    sensitivity = Sensitivity.of(system.alpha, 0.0, 2 * design.guess.stored)
+    return dtype if rounding_is_affordable(least, sensitivity, replace(system, needs_dual=False)) else torch.float64
 
 
 def _solve_sketch(design: Design, columns: Tensor, right: Tensor, alpha: Array, settings: Sketch) -> Tensor:

@@ -9,6 +9,8 @@ from torch import Tensor
 from .._backend.host import Array, to_device
 from .._backend.precision import EPSILON
 
+_NARROWING = 8 * 2.0**-23  # covers rounding coef to float32, and taking it to the user's units there
+
 
 @dataclass(frozen=True)
 class System:
@@ -81,7 +83,7 @@ class Fit:
         """The indices of the targets that miss `tol`."""
         return np.flatnonzero(~(self.errors.worst <= tol))
 
-    def improved_by(self, later: "Fit", index: Array) -> "Fit":
+    def improved_by(self, later: "Fit", index: Array, tol: float) -> "Fit":
         """Take a later fit of the targets at `index` wherever it is better. This fit may be written to.
 
         Bounds over 1 rank nothing, and then the later fit, which had more work, is preferred.
@@ -94,7 +96,16 @@ class Fit:
         to, start = (to_device(part, self.dual.device) for part in (places, sources))
         coef = None
         if self.coef is not None and later.coef is not None:
-            coef = self.coef.double() if later.coef.itemsize == 8 else self.coef
+            coef = self.coef
+            if later.coef.itemsize > coef.itemsize:
+                # A few targets in float64 need not double the memory of all, if they can spare the digits.
+                norms, errors = later.coef_norm[sources], later.errors
+                if ((errors.worst[sources] + _NARROWING <= min(tol, 0.1)) & (norms > 1e-15) & (norms < 1e15)).all():
+                    later = replace(
+                        later, errors=Errors(errors.bound + _NARROWING, errors.estimate + _NARROWING, errors.dual)
+                    )
+                else:
+                    coef = coef.double()
             coef[:, to] = later.coef[:, start].to(coef.dtype)
         dual = self.dual.index_copy(1, to, later.dual[:, start])
         self.coef_norm[places] = later.coef_norm[sources]
