@@ -96,8 +96,8 @@ class Fit:
         to, start = (to_device(part, self.dual.device) for part in (places, sources))
         coef = None
         if self.coef is not None and later.coef is not None:
-            coef = self.coef
-            if later.coef.itemsize > coef.itemsize:
+            coef, replacing = self.coef, later.coef[:, start]
+            if replacing.itemsize > coef.itemsize:
                 # A few targets in float64 need not double the memory of all, if they can spare the digits.
                 norms, errors = later.coef_norm[sources], later.errors
                 if ((errors.worst[sources] + _NARROWING <= min(tol, 0.1)) & (norms > 1e-15) & (norms < 1e15)).all():
@@ -106,7 +106,7 @@ class Fit:
                     )
                 else:
                     coef = coef.double()
-            coef[:, to] = later.coef[:, start].to(coef.dtype)
+            coef[:, to] = replacing.to(coef.dtype)
         dual = self.dual.index_copy(1, to, later.dual[:, start])
         self.coef_norm[places] = later.coef_norm[sources]
         self.errors.assign(places, later.errors, sources)
