@@ -150,9 +150,7 @@ class Batch:
         self._matrices, self._is_weighted, self._randomness = matrices, weights is not None, randomness
         self.model, self.dtype, self.device = model, model.dtype, device
         shape = matrices.count, matrices.n
-        self.weights = (
-            torch.ones(shape, dtype=torch.float64, device=device) if weights is None else weights.detach().clone()
-        )
+        self.weights = torch.ones(shape, dtype=torch.float64, device=device) if weights is None else weights.detach()
         self._kept: dict[tuple[int, int, torch.dtype], tuple[_Designs, Tensor, Tensor]] = {}  # for the backward pass
         self._seeds: list[int] = []
 

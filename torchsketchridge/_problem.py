@@ -83,7 +83,7 @@ class Problem:
         self.storage, self.model, self.randomness = storage, model, randomness
         self.dtype, self.device, self.comm = model.dtype, storage.device, storage.comm
         self.is_weighted = weights is not None
-        self._given_weights = None if weights is None else weights.detach().clone()
+        self._given_weights = None if weights is None else weights.detach()
         self.active: Tensor | None = None  # the rows of positive weight, unless all are
         self.max_weight = 1.0
         if self._given_weights is not None:

@@ -37,9 +37,9 @@ class Factors:
 
     def __init__(self, design: Design, form: Callable[[torch.dtype], Tensor] | None = None) -> None:
         self.design, self._form = design, form or design.gram
-        self.clear()
+        self._clear()
 
-    def clear(self) -> None:
+    def _clear(self) -> None:
         self._is_rough = False
         self._gram: Gram | None = None
         self._qr: QRFactorisation | None = None
@@ -75,7 +75,7 @@ class Factors:
     def gram(self, dtype: torch.dtype, may_be_rough: bool = False) -> Gram:
         """In this precision or better. A rough one comes from tensor cores, and knows its own error."""
         if self._gram is None or self._gram.dtype.itemsize < dtype.itemsize or (self._is_rough and not may_be_rough):
-            self.clear()
+            self._clear()
             self._require(dtype, GRAM_COPIES)
             with on_tensor_cores(may_be_rough, self.design.device):
                 self._gram, self._is_rough = lifted_gram(self._form(dtype), self.design), may_be_rough
@@ -83,7 +83,7 @@ class Factors:
 
     def qr(self) -> QRFactorisation:
         if self._qr is None:
-            self.clear()
+            self._clear()
             self._require(torch.float64, QR_COPIES)
             self._qr = factorise_by_qr(self.design)
         return self._qr

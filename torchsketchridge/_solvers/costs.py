@@ -107,9 +107,8 @@ def round_trip_seconds(shape: Shape, vectors: int) -> float:
 
 def first_dtype(shape: Shape) -> torch.dtype:
     """The precision of the first Gram matrix."""
-    is_small = shape.n_rows * shape.n_columns * shape.gram_order < 2 * _FLOAT64_IS_FREE * shape.speeds.rate(
-        torch.float64
-    )
+    flops = shape.n_rows * shape.n_columns * shape.gram_order
+    is_small = flops < 2 * _FLOAT64_IS_FREE * shape.speeds.rate(torch.float64)
     return shape.factorised or (torch.float64 if is_small else shape.precision)
 
 

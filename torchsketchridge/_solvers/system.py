@@ -94,20 +94,21 @@ class Fit:
             return later
         places, sources = index[is_better], np.flatnonzero(is_better)
         to, start = (to_device(part, self.dual.device) for part in (places, sources))
-        coef = None
+        coef, errors = None, later.errors
         if self.coef is not None and later.coef is not None:
-            coef, replacing = self.coef, later.coef[:, start]
-            if replacing.itemsize > coef.itemsize:
-                # A few targets in float64 need not double the memory of all, if they can spare the digits.
-                norms, errors = later.coef_norm[sources], later.errors
-                if ((errors.worst[sources] + _NARROWING <= min(tol, 0.1)) & (norms > 1e-15) & (norms < 1e15)).all():
-                    later = replace(
-                        later, errors=Errors(errors.bound + _NARROWING, errors.estimate + _NARROWING, errors.dual)
-                    )
-                else:
-                    coef = coef.double()
-            coef[:, to] = replacing.to(coef.dtype)
+            coef, is_wider = self.coef, later.coef.itemsize > self.coef.itemsize
+            if is_wider and later._can_spare_digits(sources, tol):  # so a few targets do not double the memory of all
+                errors = Errors(errors.bound + _NARROWING, errors.estimate + _NARROWING, errors.dual)
+            elif is_wider:
+                coef = coef.double()
+            coef[:, to] = later.coef[:, start].to(coef.dtype)
         dual = self.dual.index_copy(1, to, later.dual[:, start])
         self.coef_norm[places] = later.coef_norm[sources]
-        self.errors.assign(places, later.errors, sources)
+        self.errors.assign(places, errors, sources)
         return replace(later, coef=coef, dual=dual, coef_norm=self.coef_norm, errors=self.errors)
+
+    def _can_spare_digits(self, index: Array, tol: float) -> bool:
+        """Whether these targets would still meet `tol` with their coefficients in float32."""
+        norms = self.coef_norm[index]
+        is_in_range = (norms > 1e-15) & (norms < 1e15)
+        return bool((is_in_range & (self.errors.worst[index] + _NARROWING <= min(tol, 0.1))).all())

@@ -14,7 +14,6 @@ from torch import Tensor
 
 from .._backend import memory, native
 from .._backend.host import CPU, upload
-from .._backend.memory import fits
 from .._backend.native_sweeps import DenseRows
 from .._backend.precision import chain_rounding, has_mixed_product
 from .._backend.products import half_matmul, has_blas_layout, matmul, slices
@@ -73,9 +72,8 @@ class Dense(Storage):
 
     def resident(self) -> "Dense":
         """It takes at most half of what is free, so that the work has room."""
-        is_elsewhere = not isinstance(self.values, Tensor) or self.values.device != self.device
-        size = self.n_rows * self.n_columns * self.item_bytes
-        if not is_elsewhere or self.device == CPU or 2 * size > memory.free_bytes(self.device):
+        size = self.footprint(self.dtype).uploaded_bytes
+        if not size or 2 * size > memory.free_bytes(self.device):
             return self
         with contextlib.suppress(torch.OutOfMemoryError):
             values = torch.empty(
@@ -314,7 +312,9 @@ class Dense(Storage):
         return Footprint(
             stored_bytes=stored,
             uploaded_bytes=0 if is_resident or self.device == CPU else stored,
-            disk_bytes=stored if self.is_mapped and not fits(stored, CPU) else 0,  # past what the page cache keeps
+            disk_bytes=stored
+            if self.is_mapped and not memory.fits(stored, CPU)
+            else 0,  # past what the page cache keeps
             converted_values=values if self._kernel is None and not self._is_ready_for_blas(dtype) else 0,
             kernel_values=values if has_kernel else 0,
             blas_values=0 if has_kernel else values,
