@@ -113,7 +113,8 @@ def test_the_default_factorises_small_problems_and_iterates_on_large_ones():
     assert ridge(*make_problem()).solver == Exact()
     X, y = torch.randn(3000, 6000), torch.randn(3000)
     solution = ridge(X, y, 20_000.0)
-    assert isinstance(solution.solver, CoordinateDescent | PCG)
+    ran = solution.solver
+    assert ran == CoordinateDescent() or (isinstance(ran, PCG) and ran.size is not None)
     centred = X.double() - X.double().mean(0)
     gradient = centred.T @ (y - centred @ solution.coef.double()) - 20_000 * solution.coef
     assert gradient.norm() / 20_000 < 2e-3 * solution.coef.norm()
