@@ -109,17 +109,12 @@ def test_the_cure_for_a_tiny_alpha_on_many_rows_works(solver):
 )
 def test_the_limits_of_control_groups_are_read(membership, files, free, tmp_path, monkeypatch):
     contents = {f"sys/fs/cgroup/{name}": text for name, text in files.items()}
-    for name, text in (contents | {"proc/self/cgroup": membership, "proc/meminfo": "MemAvailable: 4 kB"}).items():
+    for name, text in (contents | {"proc/self/cgroup": membership}).items():
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / name).write_text(str(text))
     monkeypatch.setattr(memory, "_ROOT", tmp_path)
+    monkeypatch.setattr("psutil.virtual_memory", lambda: SimpleNamespace(available=4096))
     assert memory.free_bytes(torch.device("cpu")) == free
-
-
-def test_psutil_tells_what_is_free_where_there_is_no_proc(tmp_path, monkeypatch):
-    monkeypatch.setattr(memory, "_ROOT", tmp_path)
-    monkeypatch.setattr("psutil.virtual_memory", lambda: SimpleNamespace(available=1234))
-    assert memory.free_bytes(torch.device("cpu")) == 1234
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")

@@ -21,8 +21,13 @@ from ._selection import Choice, CVResult, choose_and_fit, held_out
 from ._solution import Solution
 from ._solvers import Solver
 from ._variance import predictive_variance
+from ._watch import Watch
 
 _EXPECTED_SOLVES = 20  # of a problem that is kept, over which the default spreads the cost of a factorisation
+_STALE = (
+    "X, or an input that is being learned, has changed since this RidgeProblem was made, and what the problem has "
+    "computed is stale. Make a new one."
+)
 LossName = Literal["mse", "error_rate", "correlation"]
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
@@ -208,8 +213,9 @@ class RidgeProblem:
     expected, the default solver factorises at larger sizes than `ridge` does. No call changes another's answer by more
     than `tol`, and random draws repeat.
 
-    It refers to X, and holds no copy: X must not change while the problem is in use. It raises if it sees that X has.
-    The weights and factors are copied. The arguments are those of `ridge`.
+    It refers to X, and holds no copy: X must not change while the problem is in use. Each call reads X once to check
+    that, and raises if it has. The weights and factors are copied. Threads may share a problem, and take turns in it.
+    The arguments are those of `ridge`.
 
     Examples:
         >>> X = torch.randn(100, 5000)
@@ -248,20 +254,36 @@ class RidgeProblem:
             generator=generator,
             progress=progress,
         )
-        self._inputs = inputs = Inputs("RidgeProblem", X, options, _EXPECTED_SOLVES)
-        self._watch = inputs.watch(
-            "X, or an input that is being learned, has changed since this RidgeProblem was made, and what the problem "
-            "has computed is stale. Make a new one."
-        )
-        if isinstance(inputs.problem, Problem):
-            inputs.run(lambda inputs: inputs.single.design)  # so that bad values are refused now
+        self._watched = _watched(Inputs("RidgeProblem", X, options, _EXPECTED_SOLVES))
+        if isinstance(self._inputs.problem, Problem):
+            self._inputs.run(lambda inputs: inputs.single.design)  # so that bad values are refused now
+
+    @functools.cached_property
+    def _watched(self) -> tuple[Inputs, Watch]:
+        """Open a problem that has been unpickled. That waits for its first use, since ranks do it together."""
+        return _watched(Inputs.reopened("RidgeProblem", self._arguments, _EXPECTED_SOLVES))
+
+    @property
+    def _inputs(self) -> Inputs:
+        return self._watched[0]
+
+    def __getstate__(self) -> dict[str, Any]:
+        if "_watched" not in vars(self):
+            return self._arguments
+        inputs, watch = self._watched
+        watch()
+        return inputs.arguments()
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self._arguments = state["_inputs"].arguments() if "_inputs" in state else state  # format 2 held inner objects
 
     def __repr__(self) -> str:
         X = self._inputs.X
         return f"RidgeProblem(shape={tuple(getattr(X, 'local', X).shape)}, dtype={self._inputs.dtype})"
 
     def _unchanged_inputs(self, method: str) -> Inputs:
-        self._inputs.comm.raise_on_all_ranks(self._watch)
+        with self._inputs.working():
+            self._inputs.comm.raise_on_all_ranks(self._watched[1])
         self._inputs.require_same(**{"The method that is called": method})
         return self._inputs
 
@@ -350,6 +372,13 @@ class RidgeProblem:
 
         with torch.no_grad():
             return inputs.restore(inputs.run(variances).view(*shape, len(alphas)), is_one)
+
+
+def _watched(inputs: Inputs) -> tuple[Inputs, Watch]:
+    others = inputs.options.sample_weight, inputs.options.penalty_factor
+    learned = [other for other in others if getattr(other, "requires_grad", False)]
+    with inputs.working():
+        return inputs, inputs.comm.raise_on_all_ranks(lambda: Watch([*inputs.blocks, *learned], _STALE))
 
 
 def _alphas_for_variance(inputs: Inputs, alpha: Any) -> tuple[Array, bool]:

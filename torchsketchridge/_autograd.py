@@ -16,15 +16,14 @@ terms cancel, because the longer of `coef` and `dual` has a large part in X's nu
 """
 
 from collections.abc import Callable
+from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from ._backend.host import Array, move
-from ._backend.precision import without_autocast
 from ._batch import Batch
 from ._checks import without_dead_rows
 from ._penalties import ByTarget
@@ -50,6 +49,7 @@ class Implicit:
     alpha: Array
     tol: float
     check_unchanged: Callable[[], None]
+    working: Callable[[], AbstractContextManager[None]]  # the settings and the lock of the forward pass
     columns: list[slice]  # of each block of X that is a tensor
     tightening: float = 1.0  # of tol, for a gradient to a penalty
 
@@ -113,7 +113,7 @@ class _Solve(torch.autograd.Function):
         known: Outputs | None,
         *blocks: Tensor,
     ) -> Outputs:
-        with without_autocast(system.problem.device), np.errstate(all="ignore"):
+        with system.working():
             outputs = known or system.solve(*(part if part is None else part.detach() for part in (f, h, y)))
         ctx.system = system
         ctx.set_materialize_grads(False)
@@ -128,7 +128,7 @@ class _Solve(torch.autograd.Function):
         adjoint = _Solve.apply(phi, rho, weights, *gradients, system, None, *blocks)
         adjoint_coef, adjoint_intercept, adjoint_dual = adjoint
         phi_gradient = weights_gradient = None
-        with without_autocast(system.problem.device):
+        with system.working():
             block_gradients: list[Tensor | None] = [None] * len(blocks)
             for number, (block, columns) in enumerate(zip(blocks, system.columns, strict=True)):
                 if needs[8 + number]:

@@ -1,5 +1,6 @@
 """One solve, from checked arguments to a `Solution`: fit, join the graph, and report."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -19,6 +20,7 @@ from ._solvers import Sketch
 from ._standardizing import column_variances
 from ._storage import ColumnShard, is_dense, local_blocks
 from ._warnings import warn
+from ._watch import Watch
 
 
 def solve(inputs: Inputs, call: Call, given_alpha: Any, guess: Tensor | None = None) -> Solution:
@@ -49,7 +51,7 @@ def solve(inputs: Inputs, call: Call, given_alpha: Any, guess: Tensor | None = N
         error_estimate=inputs.restore(estimate),
         error_bound=inputs.restore((answer.errors.bound + cast) * (1 + torch.finfo(inputs.dtype).eps)),
         history=inputs.restore(answer.history + cast),
-        passes=answer.passes,
+        passes=math.ceil(round(answer.passes - inputs.earlier_passes, 6)),
         _is_sharded=isinstance(inputs.X, ColumnShard),
         _feature_names=inputs.names,
         _block_widths=inputs.block_widths,
@@ -68,9 +70,10 @@ def _fit_with_gradients(inputs: Inputs, call: Call) -> tuple[Answer, Outputs]:
     assert inputs.tol is not None
     # Autograd notices if a tensor that it has saved is overwritten before the backward pass. Arrays need watching.
     tensors = [pair for pair in local_blocks(inputs.X) if isinstance(pair[1], Tensor) and not pair[1].is_inference()]
-    watch = inputs.watch("X was changed between ridge and the backward pass, which needs it: pass X.copy().")
-    system = Implicit(problem, call.penalties, inputs.tol, watch, [columns for columns, _ in tensors])
     blocks = [block for _, block in tensors]
+    others = [block for block in inputs.blocks if not any(block is saved for saved in blocks)]
+    watch = Watch(others, "X was changed between ridge and the backward pass, which needs it: pass X.copy().")
+    system = Implicit(problem, call.penalties, inputs.tol, watch, inputs.working, [columns for columns, _ in tensors])
     reaches_x = any(block.requires_grad for block in blocks)
     penalties = [call.alpha, weights, factors, *(blocks if problem.model.standardize else [])]
     reaches_penalties = any(tensor is not None and tensor.requires_grad for tensor in penalties)

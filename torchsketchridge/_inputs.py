@@ -17,7 +17,7 @@ from torch.autograd import forward_ad
 from ._backend.collectives import ALONE, Comm
 from ._backend.host import Array, move, to_host
 from ._backend.precision import without_autocast
-from ._backend.threads import torch_on_one_thread
+from ._backend.threads import Lock, torch_on_one_thread
 from ._batch import Batch, Matrices
 from ._checks import (
     check_alpha,
@@ -28,7 +28,7 @@ from ._checks import (
     check_weights,
     without_dead_rows,
 )
-from ._labels import check_same_names, check_same_order, feature_names, row_index, warn_if_misaligned
+from ._labels import Names, check_same_names, check_same_order, feature_names, row_index, warn_if_misaligned
 from ._penalties import ByTarget, PenaltyFactors, check_penalty_factor
 from ._problem import DEFAULT_TOL, Model, Problem
 from ._progress import check_progress, showing
@@ -38,7 +38,6 @@ from ._storage import ColumnShard, is_dense, local_blocks, normalise, open_stora
 from ._storage.dense import Dense
 from ._storage.forms import names_of
 from ._warnings import warn
-from ._watch import Watch
 
 # Problems whose work outside the BLAS takes milliseconds, and gains nothing from torch's threads.
 _SMALL_ELEMENTS, _SMALL_SIDE = 1 << 25, 700
@@ -86,6 +85,8 @@ class Call:
 class Inputs:
     """X and its options, with the problem that they define. X and the weights are still joined to the graph."""
 
+    dims: Names = None  # of an xarray X
+
     def __init__(self, caller: str, X: Any, options: Options, expected_solves: int = 1) -> None:
         _refuse_transforms(*(block for _, block in local_blocks(X)), options.sample_weight, options.penalty_factor)
         self.caller, self.X, self.options = caller, normalise(X), options
@@ -123,6 +124,7 @@ class Inputs:
         flags = bool(options.fit_intercept), bool(options.standardize)
         self._model = Model(flags[0], options.solver, self.dtype, by_column, flags[1], expected_solves)
         self._randomness = Randomness(options.generator)
+        self._lock, self.earlier_passes = Lock(), 0.0
         self._is_small = (
             isinstance(source, Dense)
             and self.device.type == "cpu"
@@ -232,9 +234,13 @@ class Inputs:
 
     @contextlib.contextmanager
     def working(self, targets: int = 1) -> Iterator[None]:
-        """The settings under which all numerical work runs. Overflow and 0/0 on the host are read from the values."""
+        """Enter the settings under which all numerical work runs, one thread at a time since it fills caches.
+
+        Overflow and 0/0 on the host are read from the values.
+        """
         alone = torch_on_one_thread(self._is_small and targets <= _SMALL_SIDE)
-        with showing(self.options.progress), without_autocast(self.device), alone, np.errstate(all="ignore"):
+        bars, precision = showing(self.options.progress), without_autocast(self.device)
+        with self._lock(), bars, precision, alone, np.errstate(all="ignore"):
             if not torch.is_inference_mode_enabled():
                 yield
                 return
@@ -244,6 +250,7 @@ class Inputs:
     def run(self, work: Callable[["Inputs"], Result], targets: int = 1) -> Result:
         """`work(inputs)` within `working`, started again with less memory if the device runs out."""
         with self.working(targets):
+            self.earlier_passes = 0.0 if isinstance(self._source, Matrices) else self._source.passes
             return self._retrying(work)
 
     def _retrying(self, work: Callable[["Inputs"], Result]) -> Result:
@@ -279,10 +286,19 @@ class Inputs:
             tensor = tensor.unflatten(0, self.batch_shape)
         return move(tensor[..., 0] if has_one_target else tensor, self.result_device, self.dtype)
 
-    def watch(self, message: str) -> Callable[[], None]:
-        """A check that X, and any input that is being learned, has not been written to."""
-        others = self.options.sample_weight, self.options.penalty_factor
-        return Watch([*self.blocks, *(other for other in others if getattr(other, "requires_grad", False))], message)
+    def arguments(self) -> dict[str, Any]:
+        """Return what `Inputs.reopened` needs, with nothing that was computed and no inner class."""
+        weights = None if self.weights is None else self.weights.detach().reshape(*self.batch_shape, -1)
+        factors = None if self.factors is None else self.factors.values.detach()
+        own = {"sample_weight": weights, "penalty_factor": factors, "generator": self._randomness.restarted()}
+        labels = {"names": self.names, "dims": self.dims, "_row_index": self._row_index}
+        return {"X": self.X, "options": vars(self.options) | own, "labels": labels}
+
+    @staticmethod
+    def reopened(caller: str, arguments: dict[str, Any], expected_solves: int = 1) -> "Inputs":
+        inputs = Inputs(caller, arguments["X"], Options(**arguments["options"]), expected_solves)
+        vars(inputs).update(arguments["labels"])
+        return inputs
 
 
 def _refuse_transforms(*values: Any) -> None:

@@ -198,7 +198,7 @@ class ByTarget:
         loads: Loads | None = None,
         needs_dual: bool = False,
     ) -> Answer:
-        k, dtype, passes = len(alpha), dtype or self.dtype, self.storage.passes
+        k, dtype = len(alpha), dtype or self.dtype
         self._plain.require_room_for_answer(k, dtype)
         coef = torch.empty(self.storage.n_local_columns, k, dtype=dtype, device=self.device)
         tensors = coef, self.weights.new_empty(k), self.weights.new_empty(len(y), k)
@@ -216,7 +216,6 @@ class ByTarget:
         answer.history = np.repeat(answer.errors.estimate[None], max(len(steps) for _, steps in histories), 0)
         for index, steps in histories:
             answer.history[: len(steps), index] = steps
-        answer.passes = math.ceil(self.storage.passes - passes)
         return answer
 
     def fitted(self, coef: Tensor, intercept: Tensor) -> Tensor:

@@ -59,7 +59,7 @@ class Answer:
     errors: Errors
     history: Array
     solver: Solver
-    passes: int
+    passes: float  # over X since it was opened
     conditioning: Array  # the mean eigenvalue of the system over a lower bound on its smallest
     advice: str = ""
     diverged: bool = False
@@ -90,7 +90,6 @@ class Problem:
             self.max_weight = float(self._given_weights.max())
             self.active = None if self._given_weights.all() else self._given_weights.nonzero()[:, 0]
         self.n_active = storage.n_rows if self.active is None else len(self.active)
-        self._passes_reported = storage.passes
 
     @property
     def weights(self) -> Tensor:
@@ -240,11 +239,10 @@ class Problem:
             np.where(alpha > 0, fit.errors.bound + lost, np.inf), fit.errors.estimate + lost, fit.errors.dual
         )
         history = np.stack(fit.history) + lost if fit.history else np.zeros((0, len(alpha)))
-        passes, self._passes_reported = self.storage.passes - self._passes_reported, self.storage.passes
         mean_eigenvalue = design.guess.centred / min(design.n_rows, design.n_columns)
         conditioning = (mean_eigenvalue + system.alpha) / (fit.floor + system.alpha)
         advice = self._advice(fit, lost, tol, dtype, targets)
-        report = fit.solver, math.ceil(passes), conditioning, advice, fit.diverged, [fit.draws]
+        report = fit.solver, self.storage.passes, conditioning, advice, fit.diverged, [fit.draws]
         return Answer(coef, intercept, dual, errors, history, *report)
 
     def _with_loads(

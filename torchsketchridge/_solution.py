@@ -33,7 +33,7 @@ class Solution:
             restated against the exact norm, except at `alpha = 0`, where it rests on X's numerical rank.
         error_bound: `(k,)`, an upper bound on `‖coef - exact‖ / ‖coef‖`. Infinite at `alpha = 0`.
         history: `(steps, k)`, the error estimate after each step.
-        passes: how many times all of X was read.
+        passes: how many times this call read all of X. A read of some rows counts as their share of one.
     """
 
     coef: Tensor = field(repr=False)

@@ -18,13 +18,12 @@ _FACTORS_AT_ONCE = 16
 def shifted_cholesky(matrix: Tensor, shift: float | Tensor) -> tuple[Tensor, Tensor]:
     """The lower factor of `matrix + shift·I`, and whether it exists.
 
-    Reads only the upper triangle, and does not wait for the device.
+    It reads only the upper triangle, writes only to its own copy, and does not wait for the device.
     """
-    diagonal = matrix.diagonal()
-    original = diagonal.clone()
-    diagonal += shift
-    lower, failure = torch.linalg.cholesky_ex(matrix.T)  # the transpose is already in LAPACK's order
-    diagonal.copy_(original)
+    lower = matrix.clone(memory_format=torch.contiguous_format).T  # the transpose is already in LAPACK's order
+    lower.diagonal().add_(shift)
+    failure = torch.empty((), dtype=torch.int32, device=matrix.device)
+    torch.linalg.cholesky_ex(lower, out=(lower, failure))
     return lower, failure == 0
 
 

@@ -1,12 +1,12 @@
 """How much memory is free, so that a request that cannot fit is refused before it starts."""
 
 import contextlib
-import importlib
 import math
-import os
+import sys
 from collections.abc import Iterator
 from pathlib import Path
 
+import psutil
 import torch
 
 ALWAYS_FITS = 1 << 26
@@ -20,13 +20,13 @@ class InsufficientMemoryError(MemoryError, ValueError):
 
 
 def free_bytes(device: torch.device) -> float:
-    """Memory that can still be allocated on `device`; infinite where that cannot be found out."""
+    """Return the bytes that can still be allocated on `device`."""
     if device.type == "cuda":
         cached = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
         free, total = torch.cuda.mem_get_info(device)
         allowed = total * torch.cuda.get_per_process_memory_fraction(device) - torch.cuda.memory_allocated(device)
         return max(0, min(free + cached, allowed))
-    return max(0, min(_host_free(), *_control_group_free(), *_resource_limit_free()))
+    return max(0, min(psutil.virtual_memory().available, *_control_group_free(), *_resource_limit_free()))
 
 
 def fits(size: float, device: torch.device) -> bool:
@@ -43,16 +43,6 @@ def require(size: float, device: torch.device, purpose: str, cure: str) -> None:
 
 def _gibibytes(size: float) -> str:
     return f"{size / 2**30:,.{1 if size >= 2**30 else 2}f} GiB"
-
-
-def _host_free() -> float:
-    with contextlib.suppress(OSError, KeyError):
-        return _read_field(_ROOT / "proc/meminfo", "MemAvailable:") * 1024
-    with contextlib.suppress(ImportError):  # macOS and Windows
-        return importlib.import_module("psutil").virtual_memory().available
-    with contextlib.suppress(AttributeError, ValueError, OSError):
-        return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
-    return math.inf
 
 
 def _control_group_free() -> Iterator[float]:
@@ -76,13 +66,13 @@ def _control_group_free() -> Iterator[float]:
 
 def _resource_limit_free() -> Iterator[float]:
     """What `ulimit -v` and `ulimit -d` leave."""
-    with contextlib.suppress(ImportError, OSError, KeyError):
-        import resource
-
-        for kind, field in ((resource.RLIMIT_AS, "VmSize:"), (resource.RLIMIT_DATA, "VmData:")):
-            limit = resource.getrlimit(kind)[0]
-            if limit != resource.RLIM_INFINITY:
-                yield limit - _read_field(_ROOT / "proc/self/status", field) * 1024
+    if sys.platform != "linux":  # no other system holds a process to them
+        return
+    process = psutil.Process()
+    for kind, field in ((psutil.RLIMIT_AS, "vms"), (psutil.RLIMIT_DATA, "data")):
+        limit = process.rlimit(kind)[0]
+        if limit != psutil.RLIM_INFINITY:
+            yield limit - getattr(process.memory_info(), field)
 
 
 def _read_field(path: Path, name: str) -> int:

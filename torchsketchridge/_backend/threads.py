@@ -1,4 +1,4 @@
-"""Keeping two thread pools out of each other's way.
+"""Threads: keeping two pools out of each other's way, and surviving a fork.
 
 NumPy's BLAS has syrk, which halves the work of a Gram matrix, so the CPU path uses it. But its idle threads spin for a
 while, and each parallel torch operation in that time can stall for milliseconds. So wherever the two would alternate
@@ -7,56 +7,81 @@ quickly, torch runs on the calling thread alone.
 
 import contextlib
 import contextvars
-import ctypes
-import importlib
 import os
 import sys
-from collections.abc import Callable, Iterator
-from pathlib import Path
+import threading
+from collections.abc import Iterator
+from typing import Any
 
+import numpy  # noqa: F401  (its BLAS must be loaded before the pools are listed)
+import psutil
 import torch
+from threadpoolctl import ThreadpoolController
 
 
-def _find_function(library: str, *names: str) -> Callable[..., int] | None:
-    """The first of these C functions that the library, or one that it links, has."""
-    with contextlib.suppress(OSError):
-        linked = ctypes.CDLL(library)
-        return next((getattr(linked, name) for name in names if hasattr(linked, name)), None)
-    return None
+class Pools:
+    """The thread pools of torch and of NumPy's BLAS, as threadpoolctl controls them."""
+
+    def __init__(self, libraries: list[Any]) -> None:
+        # OpenMP's own limit affects only the calling thread. `torch.set_num_threads` would affect the process.
+        self.openmp = [library for library in libraries if library.user_api == "openmp"]
+        blas = [library for library in libraries if library.user_api == "blas"]
+        self.blas = max(blas, key=lambda library: "numpy" in library.filepath, default=None)  # SciPy may have its own
+        if self.blas is not None and self._blas_follows_openmp():
+            self.openmp = []  # one pool serves both, as with conda's MKL, so lowering it would only idle the cores
+
+    def _blas_follows_openmp(self) -> bool:
+        assert self.blas is not None
+        counts = set()
+        for threads in (1, 2):
+            with self.openmp_on(threads):
+                counts.add(self.blas.get_num_threads())
+        return len(counts) > 1
+
+    @contextlib.contextmanager
+    def openmp_on(self, threads: int) -> Iterator[None]:
+        earlier = [library.get_num_threads() for library in self.openmp]
+        try:
+            for library in self.openmp:
+                library.set_num_threads(threads)
+            yield
+        finally:
+            for library, count in zip(self.openmp, earlier, strict=True):
+                library.set_num_threads(count)
 
 
-def _threads_per_core() -> int:
-    with contextlib.suppress(OSError):
-        return 2 if Path("/sys/devices/system/cpu/smt/active").read_text().strip() == "1" else 1
-    return 2
-
-
-# OpenMP's own setter affects only the calling thread. `torch.set_num_threads` would affect the process.
-_set_threads = _find_function(torch._C.__file__, "omp_set_num_threads")
-_numpy_threads = _find_function(
-    importlib.import_module("numpy.linalg._umath_linalg").__file__ or "",
-    "scipy_openblas_get_num_threads64_",
-    "openblas_get_num_threads64_",
-    "openblas_get_num_threads",
-    "MKL_Get_Max_Threads",
-)
-_THREADS_PER_CORE = _threads_per_core()  # torch counts cores, and OpenBLAS counts threads
+_pools = Pools(ThreadpoolController().lib_controllers)
+# Torch counts cores, and OpenBLAS counts hardware threads.
+_THREADS_PER_CORE = (psutil.cpu_count() or 1) / (psutil.cpu_count(logical=False) or 1)
 _threads_outside: contextvars.ContextVar[int | None] = contextvars.ContextVar("threads_outside", default=None)
 _is_numpy_barred = contextvars.ContextVar("is_numpy_barred", default=False)
+
+if sys.platform != "win32":
+    # OpenMP's threads do not survive a fork, and a child would wait for them for ever.
+    os.register_at_fork(after_in_child=lambda: torch.set_num_threads(1))
+
+
+class Lock:
+    """A re-entrant lock that a forked child finds free, although another thread of its parent may have held it."""
+
+    def __init__(self) -> None:
+        self._by_process: dict[int, threading.RLock] = {}
+
+    def __call__(self) -> threading.RLock:
+        return self._by_process.setdefault(os.getpid(), threading.RLock())
 
 
 @contextlib.contextmanager
 def torch_on_one_thread(condition: bool) -> Iterator[None]:
     threads = torch.get_num_threads()
-    if not condition or _set_threads is None or threads == 1:
+    if not condition or not _pools.openmp or threads == 1:
         yield
         return
     token = _threads_outside.set(threads)
     try:
-        _set_threads(1)
-        yield
+        with _pools.openmp_on(1):
+            yield
     finally:
-        _set_threads(threads)
         _threads_outside.reset(token)
 
 
@@ -75,8 +100,8 @@ def numpy_is_allowed() -> bool:
     if _is_numpy_barred.get():
         return False
     threads = _threads_outside.get() or torch.get_num_threads()
-    if _numpy_threads is not None:
-        return threads <= _numpy_threads() <= _THREADS_PER_CORE * threads
+    if _pools.blas is not None:
+        return threads <= _pools.blas.get_num_threads() <= _THREADS_PER_CORE * threads
     # Of the libraries that cannot be asked, only Apple's is known to be fast.
     return sys.platform == "darwin" and threads > 1 and 2 * threads >= (os.cpu_count() or 1)
 

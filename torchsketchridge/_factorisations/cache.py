@@ -1,6 +1,7 @@
 """The one owner of a design's factorisations."""
 
 from collections.abc import Callable
+from dataclasses import dataclass, field
 
 import numpy as np
 import torch
@@ -28,24 +29,37 @@ def require_gram(order: int, dtype: torch.dtype, copies: int, device: torch.devi
     require(copies * order**2 * dtype.itemsize, device, purpose, cure)
 
 
+@dataclass
+class _Level:
+    """One level of accuracy, with what has been derived from it. Each field is right whatever the others hold."""
+
+    gram: Gram | None = None
+    qr: QRFactorisation | None = None
+    is_rough: bool = False
+    lower: dict[float, Tensor] = field(default_factory=dict)
+    reduced: Spectrum | Tridiagonal | None = None
+    smallest: dict[float, float] = field(default_factory=dict)
+
+
 class Factors:
     """Makes each factorisation when it is first asked for.
 
     It holds one level of accuracy at a time, the highest yet asked for: a rough, float32 or float64 Gram matrix, or QR.
-    That level then serves all requests, and the one before it is freed first.
+    That level then serves all requests, and the one before it is freed first. A level is replaced in one step and no
+    tensor in it is written to, so an interrupt at any point leaves what is held right.
     """
 
     def __init__(self, design: Design, form: Callable[[torch.dtype], Tensor] | None = None) -> None:
         self.design, self._form = design, form or design.gram
-        self._clear()
+        self._held = _Level()
 
-    def _clear(self) -> None:
-        self._is_rough = False
-        self._gram: Gram | None = None
-        self._qr: QRFactorisation | None = None
-        self._lower: dict[float, Tensor] = {}
-        self._reduced: Spectrum | Tridiagonal | None = None
-        self._smallest: dict[float, float] = {}
+    @property
+    def _gram(self) -> Gram | None:
+        return self._held.gram
+
+    @property
+    def _qr(self) -> QRFactorisation | None:
+        return self._held.qr
 
     @property
     def dtype(self) -> torch.dtype | None:
@@ -61,7 +75,7 @@ class Factors:
     @property
     def reduction(self) -> Spectrum | Tridiagonal | None:
         """What is held that serves every alpha."""
-        return self._qr.spectrum if self._qr else self._reduced
+        return self._qr.spectrum if self._qr else self._held.reduced
 
     @property
     def noise(self) -> float:
@@ -74,36 +88,42 @@ class Factors:
 
     def gram(self, dtype: torch.dtype, may_be_rough: bool = False) -> Gram:
         """In this precision or better. A rough one comes from tensor cores, and knows its own error."""
-        if self._gram is None or self._gram.dtype.itemsize < dtype.itemsize or (self._is_rough and not may_be_rough):
-            self._clear()
+        if (
+            self._gram is None
+            or self._gram.dtype.itemsize < dtype.itemsize
+            or (self._held.is_rough and not may_be_rough)
+        ):
+            self._held = _Level()
             self._require(dtype, GRAM_COPIES)
             with on_tensor_cores(may_be_rough, self.design.device):
-                self._gram, self._is_rough = lifted_gram(self._form(dtype), self.design), may_be_rough
+                self._held = _Level(gram=lifted_gram(self._form(dtype), self.design), is_rough=may_be_rough)
+        assert self._gram is not None
         return self._gram
 
     def qr(self) -> QRFactorisation:
         if self._qr is None:
-            self._clear()
+            self._held = _Level()
             self._require(torch.float64, QR_COPIES)
-            self._qr = factorise_by_qr(self.design)
+            self._held = _Level(qr=factorise_by_qr(self.design))
+        assert self._qr is not None
         return self._qr
 
     def spectrum(self) -> Spectrum:
         """Of the level that is held."""
         if not isinstance(self.reduction, Spectrum):
             assert self._gram is not None
-            self._lower, self._reduced = {}, None
+            self._held.lower, self._held.reduced = {}, None
             self._require(self._gram.dtype, SPECTRUM_COPIES)  # a device that needs more hands the work to the host
-            self._reduced = decompose(self._gram, self.design.comm)
+            self._held.reduced = decompose(self._gram, self.design.comm)
         assert isinstance(self.reduction, Spectrum)
         return self.reduction
 
     def tridiagonal(self) -> Tridiagonal:
-        if not isinstance(self._reduced, Tridiagonal):
+        if not isinstance(self._held.reduced, Tridiagonal):
             assert self._gram is not None
-            self._lower = {}
-            self._reduced = Tridiagonal(self._gram)
-        return self._reduced
+            self._held.lower = {}
+            self._held.reduced = Tridiagonal(self._gram)
+        return self._held.reduced
 
     def for_solves(self, alpha: Array) -> Factorisation:
         """The cheapest factorisation of the level that is held, for solves at these penalties."""
@@ -117,21 +137,21 @@ class Factors:
     def _lower_factor(self, alpha: float) -> Tensor:
         assert self._gram is not None
         matrix = self._gram.matrix
-        if alpha not in self._lower:
-            if len(self._lower) == MOST_CHOLESKY_FACTORS or not fits(2 * matrix.nbytes, matrix.device):
-                self._lower = {}
-            self._lower[alpha] = cholesky_or_nan(matrix, alpha)
-        return self._lower[alpha]
+        if alpha not in self._held.lower:
+            if len(self._held.lower) == MOST_CHOLESKY_FACTORS or not fits(2 * matrix.nbytes, matrix.device):
+                self._held.lower = {}
+            self._held.lower[alpha] = cholesky_or_nan(matrix, alpha)
+        return self._held.lower[alpha]
 
     def _smallest_eigenvalue(self, alpha: float) -> float:
         """A search has slack in proportion to its alpha plus what it finds, so an earlier one often serves."""
-        for earlier, found in self._smallest.items():
+        for earlier, found in self._held.smallest.items():
             if found > 0 and earlier <= max(alpha, found):
                 return found
-        if alpha not in self._smallest:
+        if alpha not in self._held.smallest:
             smallest = self.for_solves(np.array([alpha])).smallest_eigenvalue(alpha)
-            self._smallest[alpha] = float(self.design.comm.to_host(smallest))
-        return self._smallest[alpha]
+            self._held.smallest[alpha] = float(self.design.comm.to_host(smallest))
+        return self._held.smallest[alpha]
 
     def floor(self, alpha: float) -> float:
         """A lower bound on the spectrum of the exact Gram matrix, found with the factor at `alpha`."""
@@ -162,7 +182,7 @@ class Factors:
 
     def resolve(self, alpha: float, accuracy: float, first: torch.dtype) -> None:
         """Climb, from a Gram matrix in `first`, to the cheapest level that `resolves`."""
-        if self.dtype is None or self._is_rough:
+        if self.dtype is None or self._held.is_rough:
             self.gram(self.first_hopeful(alpha, accuracy, first))
         while not self.resolves(alpha, accuracy):
             if self.dtype == torch.float32:

@@ -25,6 +25,12 @@ class Randomness:
         if self._state is None:
             self._state = (self._generator or torch.default_generator).get_state()
             return self._generator
+        return self.restarted()
+
+    def restarted(self) -> torch.Generator | None:
+        """Return a generator at the state that every stream starts from, without starting one."""
+        if self._state is None:
+            return self._generator
         return torch.Generator(draw_device(self._generator)).set_state(self._state)
 
 

@@ -69,6 +69,7 @@ class Storage(ABC):
     shift: Tensor | None = None  # float64 values that `dtype` holds exactly
     exact_below: float = math.inf  # float64 rounds stored values that are larger, as it does huge integers
     counter: PassCounter = field(default_factory=PassCounter)
+    pass_share: float = 1.0  # the part of X that one read of this view takes
 
     @property
     def n_columns(self) -> int:
@@ -159,8 +160,12 @@ class Storage(ABC):
         """The rows as the compiled sweeps read them, and their columns, which include all of non-zero scale."""
         return None
 
-    def count_pass(self) -> None:
-        self.counter.passes += 1
+    def count_pass(self, count: float = 1) -> None:
+        self.counter.passes += count * self.pass_share
+
+    def _share_of(self, index: Tensor) -> float:
+        """Return the `pass_share` of a view of these rows."""
+        return self.pass_share * len(index) / max(1, self.n_rows)
 
     def rounding(self, dtype: torch.dtype) -> Rounding:
         epsilon = operand_epsilon(dtype, self.device)

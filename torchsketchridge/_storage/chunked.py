@@ -1,6 +1,8 @@
 """An array on disk, or a lazy one, which is read a few whole chunks at a time: HDF5, zarr, dask, xarray or AnnData."""
 
 import contextlib
+import mmap
+import os
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -17,7 +19,7 @@ from .._containers import library_of
 from .._progress import track
 from .base import Columns, Footprint
 from .blocks import Scratch
-from .dense import ALL, Dense, open_dense
+from .dense import ALL, Dense, memory_map_of, open_dense
 
 _LIBRARIES = ("h5py", "zarr", "dask", "xarray", "anndata", "netCDF4")
 _TILE_ELEMENTS = 1 << 18, 1 << 23  # the least and the most; otherwise a sixteenth of the array
@@ -34,6 +36,7 @@ class ChunkedArray:
     name: str
 
     def read(self, rows: slice, columns: slice) -> Tensor:
+        refuse_closed(self.array, self.name)
         block = self.array[rows, columns]
         block = block.compute() if hasattr(block, "compute") else block
         return as_tensor(block, self.name)
@@ -50,6 +53,7 @@ class ChunkedArray:
 
 def as_chunked(X: Any, name: str) -> ChunkedArray | np.ndarray | None:
     """None unless X is such a matrix. A dataset that lies in one piece is mapped, which is faster."""
+    refuse_closed(X, name)
     library, shape = library_of(X), getattr(X, "shape", None) or ()
     if library not in _LIBRARIES or len(shape) != 2 or isinstance(X, np.ndarray) or hasattr(X, "tocoo") or 0 in shape:
         return None
@@ -68,15 +72,54 @@ def as_chunked(X: Any, name: str) -> ChunkedArray | np.ndarray | None:
     return ChunkedArray(X, (rows, columns), (min(rows, height), min(columns, width)), name)
 
 
+class _DatasetMap(mmap.mmap):
+    """Our own map of an HDF5 file, which outlives the dataset that it was made for."""
+
+    dataset: Any
+    path: str
+    stamp: tuple[int, int] | None
+
+    @property
+    def is_stale(self) -> bool:
+        """Whether the file has been closed, and then written to."""
+        return not self.dataset.id.valid and _stamp(self.path) not in (self.stamp, None)  # a deleted file stays mapped
+
+
+def _stamp(path: str) -> tuple[int, int] | None:
+    with contextlib.suppress(OSError):
+        status = os.stat(path)
+        return status.st_size, status.st_mtime_ns
+    return None
+
+
+def refuse_closed(X: Any, name: str) -> None:
+    """Refuse a file that is closed, or that has changed under its map. Reading past its end would kill the process."""
+    mapped = memory_map_of(X)
+    is_cut = mapped is not None and not mapped.closed and _is_cut(mapped)
+    if is_cut or (isinstance(mapped, _DatasetMap) and mapped.is_stale):
+        raise ValueError(f"The file of {name} has been written to since it was opened: open it again.")
+    if library_of(X) == "h5py" and not X:
+        raise ValueError(f"{name} is in an HDF5 file that has been closed: keep it open, or load it with dataset[:].")
+
+
+def _is_cut(mapped: mmap.mmap) -> bool:
+    with contextlib.suppress(OSError, ValueError):  # anonymous memory has no file
+        return 0 <= mapped.size() < len(mapped)
+    return False
+
+
 def _mapped(dataset: Any) -> np.ndarray | None:
     file = dataset.file
     if file.driver != "sec2" or dataset.chunks or dataset.dtype.kind not in "biuf":
         return None
     if file.mode != "r":
         file.flush()
-    with contextlib.suppress(OSError, ValueError):
+    with contextlib.suppress(OSError, TypeError, ValueError):
         if (offset := dataset.id.get_offset()) is not None:
-            mapped = np.memmap(file.filename, dataset.dtype, "r", offset, dataset.shape)
+            with open(file.filename, "rb") as stream:
+                whole = _DatasetMap(stream.fileno(), 0, access=mmap.ACCESS_READ)
+            whole.dataset, whole.path, whole.stamp = dataset, os.path.abspath(file.filename), _stamp(file.filename)
+            mapped = np.ndarray(dataset.shape, dataset.dtype, whole, offset)
             # The name may now be another file's.
             if all(mapped[row].tobytes() == dataset[row].tobytes() for row in (0, len(mapped) // 2, len(mapped) - 1)):
                 return mapped
@@ -109,6 +152,12 @@ class Chunked(Dense):
     @cached_property
     def _stored_rows(self) -> np.ndarray:
         return np.arange(self.n_rows) if self.rows is None else self.rows.cpu().numpy()
+
+    def _share_of(self, index: Tensor) -> float:
+        """Chunks are read whole, so a few scattered rows can cost a pass."""
+        height = self.values.chunk[0]
+        chunks = np.unique(self._stored_rows[index.cpu().numpy()] // height)
+        return min(1, len(chunks) * height / self.values.shape[0])
 
     def _read(self, rows: Columns, columns: Columns) -> Tensor:
         array = self.values
@@ -145,7 +194,7 @@ class Chunked(Dense):
         """Chunks that are wider than an eighth of X have to be read more than once."""
         chunk, scratch = self.values.chunk[1], Scratch(dtype, self.device)
         width = max(1, width // chunk) * chunk if 8 * chunk <= self.n_columns else max(width, self.n_columns // 8)
-        self.counter.passes += max(1, chunk / width)
+        self.count_pass(max(1, chunk / width))
         for columns in track(self._column_tiles(width), "reading X", "block"):
             size = columns.stop - columns.start
             out = scratch.flat(self.n_rows * size).view(self.n_rows, size)
@@ -155,7 +204,7 @@ class Chunked(Dense):
 
     def columns(self, index: Columns, dtype: torch.dtype) -> Tensor:
         count = len(range(*index.indices(self.n_columns))) if isinstance(index, slice) else len(index)
-        self.counter.passes += min(1, count * self.values.chunk[1] / self.n_columns) * isinstance(index, Tensor)
+        self.count_pass(min(1, count * self.values.chunk[1] / self.n_columns) * isinstance(index, Tensor))
         out = torch.empty(self.n_rows, count, dtype=dtype, device=self.device)
         for rows in self._row_tiles():
             self._convert(self._read(rows, index), index, out[rows])

@@ -27,7 +27,7 @@ ALL = slice(None)
 
 
 def open_dense(X: Tensor | np.ndarray, device: torch.device) -> "Dense":
-    limit, is_mapped = exact_below(X.dtype), _is_mapped(X)
+    limit, is_mapped = exact_below(X.dtype), memory_map_of(X) is not None
     if isinstance(X, np.ndarray) and can_share(X):
         X = share(X)
     if isinstance(X, Tensor):
@@ -48,10 +48,10 @@ def open_dense(X: Tensor | np.ndarray, device: torch.device) -> "Dense":
     )
 
 
-def _is_mapped(array: Any) -> bool:
+def memory_map_of(array: Any) -> mmap.mmap | None:
     while isinstance(array, np.ndarray):
         array = array.base
-    return isinstance(array, mmap.mmap)
+    return array if isinstance(array, mmap.mmap) else None
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -65,7 +65,8 @@ class Dense(Storage):
     rows: Tensor | None = None  # those of `values` that are in view
 
     def select_rows(self, index: Tensor) -> "Dense":
-        return replace(self, rows=index if self.rows is None else self.rows[index], n_rows=len(index))
+        rows = index if self.rows is None else self.rows[index]
+        return replace(self, rows=rows, n_rows=len(index), pass_share=self._share_of(index))
 
     def shifted(self, means: Tensor) -> "Dense":
         return replace(self, shift=means.to(self.dtype).double())
@@ -119,7 +120,7 @@ class Dense(Storage):
 
     def _tiles(self, vectors: int = 1) -> Iterator[tuple[slice, slice]]:
         """One pass, in the order of storage."""
-        self.counter.passes += 1
+        self.count_pass()
         elements = self.block_elements(min(vectors << 13, 1 << 24))
         lines, length = (self.n_columns, self.n_rows) if self.is_column_major else (self.n_rows, self.n_columns)
         run = min(length, max(elements // min(lines, 256), 1))
@@ -134,7 +135,7 @@ class Dense(Storage):
             yield rows, columns, self._convert(block, columns, scratch.like(block))
 
     def _by_columns(self, width: int, dtype: torch.dtype, may_view: bool = False) -> Iterator[tuple[slice, Tensor]]:
-        self.counter.passes += 1
+        self.count_pass()
         scratch = Scratch(dtype, self.device)
         for columns in track(slices(self.n_columns, width), "reading X", "block"):
             block = self._read(ALL, columns)
@@ -145,7 +146,7 @@ class Dense(Storage):
             block = self._read(ALL, index)
             return self._convert(block, index, torch.empty(block.shape, dtype=dtype, device=self.device))
         # A large sample of columns touches most pages of each row.
-        self.counter.passes += not self.is_column_major and len(index) > self.n_columns / 1024
+        self.count_pass(not self.is_column_major and len(index) > self.n_columns / 1024)
         out = torch.empty(self.n_rows, len(index), dtype=dtype, device=self.device)
         for rows in slices(self.n_rows, self.block_elements() // max(1, len(index))):
             self._convert(self._read(rows, index), index, out[rows])
@@ -155,7 +156,7 @@ class Dense(Storage):
         return self._by_columns(self.gram_block_length(self.n_rows, self.n_columns), dtype)
 
     def row_blocks(self, dtype: torch.dtype) -> Iterator[tuple[slice, Tensor]]:
-        self.counter.passes += 1
+        self.count_pass()
         scratch = Scratch(dtype, self.device)
         height = self.gram_block_length(self.n_columns, self.n_rows)
         for rows in track(slices(self.n_rows, height), "reading X", "block"):
@@ -203,7 +204,7 @@ class Dense(Storage):
 
     def _by_kernel(self, vectors: Tensor, transposed: bool) -> Tensor:
         assert self._kernel is not None
-        self.counter.passes += 1
+        self.count_pass()
         vectors = vectors.double() if self.item_bytes == 8 else vectors
         multiply = self._kernel.times if transposed == self.is_column_major else self._kernel.transposed_times
         return multiply(vectors)
@@ -212,7 +213,7 @@ class Dense(Storage):
         if self._kernel is not None:
             return self._by_kernel(coef, transposed=False).double()
         if self._is_ready_for_blas(coef.dtype):
-            self.counter.passes += 1
+            self.count_pass()
             return self._in_view(matmul(self.values, coef))
         fitted = coef.new_zeros(self.n_rows, coef.shape[1], dtype=torch.float64)
         for rows, columns, block in self._converted_tiles(coef.dtype, coef.shape[1]):
@@ -223,7 +224,7 @@ class Dense(Storage):
         if self._kernel is not None:
             return self._by_kernel(vectors, transposed=True).to(vectors.dtype)
         if self._is_ready_for_blas(vectors.dtype):
-            self.counter.passes += 1
+            self.count_pass()
             return matmul(self.values.T, self._at_all_rows(vectors))
         coef = vectors.new_zeros(vectors.shape[1], self.n_columns).T
         for rows, columns, block in self._converted_tiles(vectors.dtype, vectors.shape[1]):
@@ -252,7 +253,7 @@ class Dense(Storage):
         )
         if not (is_half and self._is_ready_for_blas(X.dtype) and has_mixed_product(X.dtype, self.device)):
             return super().gram_times(vectors, scales)
-        self.counter.passes += 2
+        self.count_pass(2)
         coef = scaled(half_matmul(X.T, self._at_all_rows(vectors)), scales)
         return self._in_view(half_matmul(X, scaled(coef, scales)))
 
@@ -279,7 +280,7 @@ class Dense(Storage):
     def column_moments(self, weights: Tensor, each_matters: bool) -> ColumnMoments:
         pilot = self._read(weights.argmax()[None], ALL)[0].to(self.device).double()
         if self._kernel is not None and not self.is_column_major:
-            self.counter.passes += 1
+            self.count_pass()
             sums = replace(self._kernel, column_shift=pilot).moments(weights)
         else:
             sums = pilot.new_zeros(2, self.n_columns)

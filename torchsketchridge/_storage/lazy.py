@@ -205,7 +205,7 @@ class Lazy(Storage):
         return torch.sub(block, self.shift[columns].to(dtype), out=out)
 
     def _by_columns(self, width: int, dtype: torch.dtype) -> Iterator[tuple[slice, Tensor]]:
-        self.counter.passes += 1
+        self.count_pass()
         scratch = Scratch(dtype, self.device)
         for columns, block in self.maker.one_pass(width):
             yield columns, self._convert(block, columns, scratch.like(block))

@@ -102,8 +102,8 @@ class Shard(Storage):
     def uncounted(self) -> "Shard":
         return replace(self, local=self.local.uncounted())
 
-    def count_pass(self) -> None:
-        self.local.count_pass()
+    def count_pass(self, count: float = 1) -> None:
+        self.local.count_pass(count)
 
     def resident(self) -> "Shard":
         return replace(self, local=self.local.resident())

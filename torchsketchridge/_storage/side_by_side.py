@@ -114,8 +114,8 @@ class SideBySide(Storage):
             return None
         return found[0], _moved(found[1], placed[0][0].start)
 
-    def count_pass(self) -> None:
-        self._widest.count_pass()
+    def count_pass(self, count: float = 1) -> None:
+        self._widest.count_pass(count)
 
     def rounding(self, dtype: torch.dtype) -> Rounding:
         """By Cauchy–Schwarz the worst block's holds for all. Float64 adds the blocks up."""

@@ -119,7 +119,7 @@ class Sparse(Storage):
         return False
 
     def select_rows(self, index: Tensor) -> "Sparse":
-        return replace(self, by_rows=self.by_rows.select(index), n_rows=len(index))
+        return replace(self, by_rows=self.by_rows.select(index), n_rows=len(index), pass_share=self._share_of(index))
 
     def shifted(self, means: Tensor) -> "Sparse":
         """Only columns with no implicit zeros are shifted, because that adds no entries.
@@ -146,15 +146,15 @@ class Sparse(Storage):
     # Products
 
     def times(self, coef: Tensor) -> Tensor:
-        self.counter.passes += 1
+        self.count_pass()
         return self.by_rows.times(self._pack(coef)).double()
 
     def transposed_times(self, vectors: Tensor) -> Tensor:
-        self.counter.passes += 1
+        self.count_pass()
         return self._unpack(self._by_columns.times(vectors))
 
     def gram_times(self, vectors: Tensor, scales: Tensor | None) -> Tensor:
-        self.counter.passes += 2
+        self.count_pass(2)
         scales = self._pack(scales)
         return self.by_rows.times(scaled(scaled(self._by_columns.times(vectors), scales), scales)).double()
 
@@ -175,7 +175,7 @@ class Sparse(Storage):
         return Rounding(chain_rounding(self.by_rows.longest_row, dtype), chain_rounding(self.n_rows, dtype))
 
     def _blocks(self, count: int, length: int) -> Iterator[slice]:
-        self.counter.passes += 1
+        self.count_pass()
         return track(slices(count, 4 * self.block_elements() // max(1, length)), "reading X", "block")
 
     def row_gram(self, dtype: torch.dtype, scales: Tensor | None) -> Tensor:
@@ -192,7 +192,7 @@ class Sparse(Storage):
         return gram
 
     def row_squares(self, dtype: torch.dtype, scales: Tensor | None) -> Tensor:
-        self.counter.passes += 1
+        self.count_pass()
         matrix, scales = self.by_rows, self._pack(scales)
         squares = torch.zeros(self.n_rows, dtype=torch.float64, device=self.device)
         for rows, entries in matrix.panels():
@@ -243,7 +243,7 @@ class Sparse(Storage):
         return largest.log2_().floor_().clamp_(-1000, 1000).exp2_()
 
     def column_moments(self, weights: Tensor, each_matters: bool) -> ColumnMoments:
-        self.counter.passes += 1
+        self.count_pass()
         matrix, units = self.by_rows, self._column_units()
         heaviest = weights.argmax()[None]
         pilot = matrix.select(heaviest).dense_transposed(torch.float64)[:, 0]

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from .._checks import as_tensor, check_count, check_finite, check_fraction
-from .._inputs import NO_TARGETS, Options
+from .._inputs import NO_TARGETS, Inputs, Options
 from .._solvers.schemes import Sampler, quadratic_forms
 from ._exact import ExactProblem
 
@@ -81,7 +81,7 @@ def size_bound(
         device=device,
         generator=generator,
     )
-    exact = ExactProblem("size_bound", X, y, alpha, options)
+    exact = ExactProblem(Inputs("size_bound", X, options), y, alpha)
     design, system = exact.design, exact.system
     if len(system.alpha) != 1:
         raise ValueError(f"y has {len(system.alpha)} targets, but the theorems cover one: pass one column.")
@@ -139,13 +139,10 @@ def risk_bound(
     check_fraction(error, "error", "0.1")
     if not 0 <= noise_variance < math.inf:
         raise ValueError(f"noise_variance must be finite and not negative, got {noise_variance!r}.")
-    exact = ExactProblem(
-        "risk_bound",
-        X,
-        NO_TARGETS,
-        alpha,
-        Options(fit_intercept=fit_intercept, penalty_factor=penalty_factor, standardize=standardize, device=device),
+    options = Options(
+        fit_intercept=fit_intercept, penalty_factor=penalty_factor, standardize=standardize, device=device
     )
+    exact = ExactProblem(Inputs("risk_bound", X, options), NO_TARGETS, alpha)
     design, truth = exact.design, as_tensor(true_coef, "true_coef")
     if truth.shape != (design.n_local_columns,):
         raise ValueError(f"true_coef has shape {tuple(truth.shape)}, but X's columns need ({design.n_local_columns},).")

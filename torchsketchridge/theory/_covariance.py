@@ -9,7 +9,6 @@ Everything is kept in the basis of A's left singular vectors.
 """
 
 import math
-import warnings
 from statistics import NormalDist
 from typing import Any
 
@@ -19,7 +18,7 @@ from torch import Tensor
 from .._backend.memory import require
 from .._backend.products import matmul
 from .._checks import as_tensor, check_count, check_finite, check_flag, check_fraction
-from .._inputs import Options
+from .._inputs import Inputs, Options
 from .._new_rows import in_parts
 from .._solvers.schemes import Scheme, rotated_columns
 from .._storage import ColumnBlocks, ColumnShard, open_storage
@@ -42,7 +41,7 @@ class SketchCovariance:
     """
 
     def __init__(self, exact: ExactProblem, probabilities: Tensor, size: int, corrected: bool) -> None:
-        self._exact, self._probabilities, self.size = exact, probabilities, size
+        self._exact, self._probabilities, self.size, self._corrected = exact, probabilities, size, corrected
         design, spectrum, coef = exact.design, exact.spectrum, exact.coef
         rank, k = len(spectrum.values), coef.shape[1]
         purpose, cure = f"the covariances of {k:,} targets", "Pass fewer targets at a time."
@@ -64,29 +63,19 @@ class SketchCovariance:
             second -= mean[:, :, None] * mean[:, None, :]
         self._core = second.mul_(filters.T[:, :, None]).mul_(filters.T[:, None, :] / size)
         self.effective_dimension = float(spectrum.values @ filters.amax(1))
-        self._warn_if_small(size, f"size={size}")
 
+    def __getstate__(self) -> dict[str, Any]:
+        """A pickle holds the inputs alone, and so names no inner class."""
+        made_from = {"probabilities": self._probabilities, "size": self.size, "corrected": self._corrected}
+        return self._exact.arguments() | made_from
+
+    @torch.no_grad()
     def __setstate__(self, state: dict[str, Any]) -> None:
-        if "features" not in vars(state["_exact"]):
-            vars(self).update(state)
+        if "_exact" in state:
+            vars(self).update(vars(_from_inner_objects(state)))
             return
-        # The first release's pickles hold its inner objects, so the covariance is made again from their inputs.
-        old = state["_exact"].inputs
-        options = Options(fit_intercept=old.options.fit_intercept, sample_weight=old.weights, device=old.result_device)
-        with torch.no_grad(), warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "size=")
-            exact = ExactProblem(
-                "sketch_covariance", old.X, old.y[:, 0] if old.has_one_target else old.y, old.alpha, options
-            )
-            both = [SketchCovariance(exact, state["_probabilities"], state["size"], flag) for flag in (True, False)]
-
-        def trace(core: Tensor, units: Tensor) -> float:
-            return float(core.diagonal(dim1=1, dim2=2).sum(1) @ units.square())
-
-        # Whether it was corrected shows only in its trace.
-        saved = trace(state["_core"], state["_exact"].units * state["_exact"].features.scale)
-        units = exact.coef_units * exact.design.range_scale
-        vars(self).update(vars(min(both, key=lambda made: abs(trace(made._core, units) - saved))))
+        exact = ExactProblem.reopened(state)
+        vars(self).update(vars(SketchCovariance(exact, state["probabilities"], state["size"], state["corrected"])))
 
     def __repr__(self) -> str:
         return f"SketchCovariance(size={self.size}, effective_dimension={self.effective_dimension:.4g})"
@@ -176,6 +165,28 @@ class SketchCovariance:
             )
 
 
+def _from_inner_objects(state: dict[str, Any]) -> SketchCovariance:
+    """Make a covariance again from a pickle of format 1 or 2."""
+    old = state["_exact"]
+    if "features" in vars(old):
+        given, saved_units = old.inputs, old.units * old.features.scale
+        options = Options(
+            fit_intercept=given.options.fit_intercept, sample_weight=given.weights, device=given.result_device
+        )
+        y = given.y[:, 0] if given.has_one_target else given.y
+        exact = ExactProblem(Inputs("sketch_covariance", given.X, options), y, given.alpha)
+    else:
+        exact, saved_units = ExactProblem.reopened(old.arguments()), old.coef_units * old.design.range_scale
+
+    def trace(core: Tensor, units: Tensor) -> float:
+        return float(core.diagonal(dim1=1, dim2=2).sum(1) @ units.square())
+
+    # Whether it was corrected shows only in its trace.
+    both = [SketchCovariance(exact, state["_probabilities"], state["size"], flag) for flag in (True, False)]
+    saved, units = trace(state["_core"], saved_units), exact.coef_units * exact.design.range_scale
+    return min(both, key=lambda made: abs(trace(made._core, units) - saved))
+
+
 def _check_new_rows(X_new: Any, width: int) -> Any:
     if isinstance(X_new, ColumnBlocks) and X_new.shape[1] == width:
         return ColumnBlocks(*map(_check_new_rows, X_new.blocks, X_new.widths))
@@ -237,9 +248,11 @@ def sketch_covariance(
         device=device,
         progress=progress,
     )
-    exact = ExactProblem("sketch_covariance", X, y, alpha, options)
+    exact = ExactProblem(Inputs("sketch_covariance", X, options), y, alpha)
     with exact.inputs.working():
-        return SketchCovariance(exact, exact.probabilities(scheme), int(size), corrected)
+        covariance = SketchCovariance(exact, exact.probabilities(scheme), int(size), corrected)
+    covariance._warn_if_small(int(size), f"size={size}")
+    return covariance
 
 
 @torch.no_grad()
@@ -267,7 +280,7 @@ def variance_criterion(
         standardize=standardize,
         device=device,
     )
-    exact = ExactProblem("variance_criterion", X, y, alpha, options)
+    exact = ExactProblem(Inputs("variance_criterion", X, options), y, alpha)
     design = exact.design
     sums = design.comm.all_reduce(design.column_squares @ exact.importance_ratios(exact.probabilities(scheme)))
     units = exact.call.alpha.to(design.device) * exact.coef_units * exact.column_unit / design.n_columns

@@ -10,8 +10,7 @@ from torch import Tensor
 
 from .._backend.host import to_device
 from .._factorisations import Spectrum
-from .._inputs import Inputs, Options
-from .._problem import Problem
+from .._inputs import Inputs
 from .._solvers import Exact
 from .._solvers.schemes import Sampler, Scheme, check_scheme
 
@@ -19,15 +18,14 @@ from .._solvers.schemes import Sampler, Scheme, check_scheme
 class ExactProblem:
     """A problem in float64 and in the design's units, with its factorisation and solution."""
 
-    def __init__(self, caller: str, X: Any, y: Any, alpha: Any, options: Options) -> None:
-        self.inputs = inputs = Inputs(caller, X, replace(options, solver=Exact()))
-        self.call = call = inputs.call(y, alpha)
+    def __init__(self, inputs: Inputs, y: Any, alpha: Any) -> None:
+        self.inputs, caller = inputs, inputs.caller
+        call = inputs.call(y, alpha)
+        self.call = call = replace(call, y=call.y.detach().clone(), alpha=call.alpha.detach().clone())
         if not call.penalties.all():
             raise ValueError(f"alpha must be positive for {caller}: the theory of the sketch does not cover zero.")
         given = inputs.single
-        self.problem = Problem(
-            given.storage, inputs.weights, replace(given.model, dtype=torch.float64), given.randomness
-        )
+        self.problem = given.with_model(replace(given.model, solver=Exact(), dtype=torch.float64))
         with inputs.working():
             self.design = design = self.problem.design
             if design.energy == 0:
@@ -38,6 +36,15 @@ class ExactProblem:
             self.coef_units = to_device(self.problem.scaled_alpha(call.penalties)[1] * targets.norms, design.device)
         self.column_unit = math.sqrt(self.problem.max_weight) / design.range_scale
         self.alpha = to_device(self.system.alpha, design.device)
+
+    def arguments(self) -> dict[str, Any]:
+        """Return what `ExactProblem.reopened` needs."""
+        y = self.call.y.detach()
+        return self.inputs.arguments() | {"y": y[:, 0] if self.call.has_one_target else y, "alpha": self.call.alpha}
+
+    @staticmethod
+    def reopened(arguments: dict[str, Any]) -> "ExactProblem":
+        return ExactProblem(Inputs.reopened("sketch_covariance", arguments), arguments["y"], arguments["alpha"])
 
     @cached_property
     def spectrum(self) -> Spectrum:
