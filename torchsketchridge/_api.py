@@ -14,6 +14,7 @@ from ._backend.host import Array, to_device, to_host
 from ._checks import as_tensor, check_alpha
 from ._fit import check_differentiable, report, solve
 from ._inputs import Inputs, Options
+from ._lazy_gradients import refusing_lazy_gradients
 from ._penalties import ByTarget
 from ._predict import open_new_rows
 from ._problem import Problem
@@ -58,7 +59,7 @@ def ridge(
     standardize: bool = False,
     dtype: torch.dtype | None = None,
     device: torch.device | str | None = None,
-    generator: torch.Generator | None = None,
+    generator: torch.Generator | int | None = None,
     progress: bool | None = None,
 ) -> Solution:
     """Minimise `Σᵢ wᵢ ‖yᵢ - xᵢ·coef - intercept‖² + alpha·Σⱼ fⱼ ‖coefⱼ‖²`, where the penalty factors f default to 1.
@@ -86,7 +87,7 @@ def ridge(
             computed in float32, and integers in float64.
         device: where to work and to put the results. X's own by default; X from elsewhere is moved once
             if it fits, and otherwise a block at a time.
-        generator: the only source of randomness if given. Otherwise torch's global one advances.
+        generator: the only source of randomness if given, or an integer that seeds one. Otherwise torch's global one advances.
         progress: whether to show bars. None shows them in a terminal or notebook, after a few seconds.
 
     Returns:
@@ -136,7 +137,7 @@ def ridge_cv(
     standardize: bool = False,
     dtype: torch.dtype | None = None,
     device: torch.device | str | None = None,
-    generator: torch.Generator | None = None,
+    generator: torch.Generator | int | None = None,
     progress: bool | None = None,
 ) -> CVResult:
     """Choose alpha by cross-validation, and fit with it.
@@ -239,7 +240,7 @@ class RidgeProblem:
         solver: Solver | None = None,
         tol: float | None = None,
         device: torch.device | str | None = None,
-        generator: torch.Generator | None = None,
+        generator: torch.Generator | int | None = None,
         progress: bool | None = None,
     ) -> None:
         options = Options(
@@ -345,7 +346,8 @@ class RidgeProblem:
         arguments = rows, call.y, call.penalties, inputs.tol
         found = inputs.run(lambda inputs: _new_rows.predict(inputs.single, *arguments), call.y.shape[1])
         report(found.estimate, inputs.tol, found.advice, found.diverged)
-        return inputs.restore(found.values.view(*shape, -1), call.has_one_target)
+        values = inputs.restore(found.values.view(*shape, -1), call.has_one_target)
+        return refusing_lazy_gradients([values], inputs.X, X_new)[0]
 
     @_not_traced
     def predictive_variance(self, X_new: Any, alpha: Any = 1.0) -> Tensor:

@@ -2,6 +2,7 @@
 
 import math
 import numbers
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ import torch
 from torch import Tensor
 from torch.utils.data import DataLoader, Dataset
 
+from . import _limits
 from ._backend.host import CPU, move
 from ._containers import library_of, masked_error, unwrap
 
@@ -25,7 +27,7 @@ def as_array(value: Any, name: str) -> np.ndarray:
         array = np.asarray(value)
         if array.dtype.kind == "O" and not array.ndim and not isinstance(value, numbers.Number):
             raise TypeError(f"got a {type(value).__name__}")
-        if array.dtype.kind == "O":
+        if array.dtype.kind == "O" or (array.dtype.kind in "UST" and array.ndim):  # numbers may be held as text
             array = array.astype(np.float64)
     except (TypeError, ValueError, RuntimeError) as error:
         raise ValueError(
@@ -86,9 +88,15 @@ def share(array: np.ndarray) -> Tensor:
     return torch.from_numpy(array if array.flags.writeable else np.asarray(_Unlocked(array)))
 
 
-def not_finite(name: str, values: Tensor, where: str = "") -> ValueError:
+class NotFiniteError(ValueError):
+    """An input holds NaN or infinity."""
+
+    column: int | None = None  # of X, for a caller that knows the columns' names
+
+
+def not_finite(name: str, values: Tensor, where: str = "") -> NotFiniteError:
     kind = "NaN" if values.isnan().any() else "infinity (inf)"
-    return ValueError(
+    return NotFiniteError(
         f"{name} contains {kind}{where}: replace those values, or leave their rows out with sample_weight=0."
     )
 
@@ -125,6 +133,7 @@ def check_targets(
         )
     if targets.numel() == 0:
         raise ValueError(f"{name} has no targets: give it at least one column.")
+    _limits.TARGETS.check(math.prod(targets.shape[len(rows) :]), name)
     targets = targets.to(device)
     check_finite(targets, name, weights)
     return targets
@@ -136,12 +145,13 @@ def check_weights(
     """Float64 weights of shape `rows`."""
     if sample_weight is None:
         return None
-    weights = move(as_tensor(sample_weight, "sample_weight"), device, torch.float64)
+    weights = as_tensor(sample_weight, "sample_weight")
     if weights.shape not in ((), rows, rows[-1:]):
         raise ValueError(
             f"sample_weight has shape {tuple(weights.shape)}: give one number, or one for each of the "
             f"{rows[-1]} samples."
         )
+    weights = move(weights, device, torch.float64)
     check_finite(weights, "sample_weight")
     weights = weights.expand(rows)
     if (weights < 0).any():
@@ -157,17 +167,21 @@ def check_alpha(alpha: Any, shape: tuple[int, ...], name: str = "alpha") -> Tens
         raise ValueError(f"{name} must be a number, got {alpha!r}. To have it chosen, use ridge_cv.")
     if type(alpha) is float and 0 <= alpha < math.inf:
         return torch.full(shape, alpha, dtype=torch.float64, device=CPU)
-    values = move(as_tensor(alpha, name), CPU, torch.float64)
-    if not ((values >= 0) & (values < math.inf)).all():
-        raise ValueError(f"{name} must be finite and not negative, got {alpha}. It is the penalty, not its exponent.")
+    if isinstance(alpha, range):
+        _limits.TARGETS.check(len(alpha), name)
+    values = as_tensor(alpha, name)
     try:
-        return values.expand(shape)
+        values.expand(shape)
     except RuntimeError:
         per_problem = f"One for each problem in the batch has shape {(*shape[:-1], 1)}."
         raise ValueError(
             f"{name} has shape {tuple(values.shape)}: give one number, or one for each target (shape {shape}). "
             + (per_problem if len(shape) > 1 else "To choose among candidates, use ridge_cv.")
         ) from None
+    values = move(values, CPU, torch.float64)
+    if not ((values >= 0) & (values < math.inf)).all():
+        raise ValueError(f"{name} must be finite and not negative, got {alpha}. It is the penalty, not its exponent.")
+    return values.expand(shape)
 
 
 def check_count(value: Any, name: str, minimum: int = 1) -> None:
@@ -190,11 +204,27 @@ def check_flag(value: Any, name: str) -> None:
         raise ValueError(f"{name} must be True or False, got {value!r}.")
 
 
-def check_generator(generator: Any) -> None:
+def check_generator(generator: Any) -> torch.Generator | None:
+    """Return the generator, or a new one if an integer seed was given."""
+    if isinstance(generator, numbers.Integral) and not isinstance(generator, bool):
+        return torch.Generator().manual_seed(int(generator) % 2**64)
     if generator is not None and not isinstance(generator, torch.Generator):
-        raise ValueError(
-            f"generator must be a torch.Generator, got {generator!r}: try torch.Generator().manual_seed(0)."
-        )
+        raise ValueError(f"generator must be a torch.Generator or an integer seed, such as 0; got {generator!r}.")
+    return generator
+
+
+def as_dtype(dtype: Any) -> Any:
+    """Return torch's dtype for one of NumPy's. Anything else is left for the caller to judge."""
+    is_numpy = isinstance(dtype, np.dtype) or (isinstance(dtype, type) and issubclass(dtype, np.number))
+    return getattr(torch, np.dtype(dtype).name, dtype) if is_numpy else dtype
+
+
+def check_nesting(value: Any, name: str, depth: int = 0) -> None:
+    """Refuse containers that lie so deep within each other that walking them would overflow the stack."""
+    if isinstance(value, list | tuple | Mapping):
+        _limits.NESTING.check(depth + 1, name)
+        for item in value.values() if isinstance(value, Mapping) else value:
+            check_nesting(item, name, depth + 1)
 
 
 def check_device(device: Any) -> torch.device:

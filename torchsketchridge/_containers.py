@@ -34,6 +34,25 @@ def column_names(value: Any) -> list[Any] | None:
     return list(value.columns) if is_frame else None
 
 
+def refuse_categories(X: Any, name: str) -> None:
+    """Refuse features that are declared to be categories. Their codes would be fitted as if they were amounts."""
+    library, names = library_of(X), column_names(X)
+    if library not in ("pandas", "polars", "pyarrow"):
+        return
+    if names is None:
+        kinds = [getattr(X, "type" if library == "pyarrow" else "dtype", None)]
+    else:
+        kinds = list(X.schema.types if library == "pyarrow" else X.dtypes)
+    declared = {kind for kind in set(kinds) if str(kind).lower().startswith(("categor", "enum", "dictionary"))}
+    if declared:
+        place = next(place for place, kind in enumerate(kinds) if kind in declared)
+        subject = name if names is None else f"Column {names[place]!r} of {name}"
+        raise ValueError(
+            f"{subject} is categorical: code it one-hot, as pandas.get_dummies does, or convert it to a numeric "
+            "dtype if its values are amounts."
+        )
+
+
 def unwrap(value: Any, name: str) -> Any:
     """An array, a tensor or a SciPy matrix for the containers above. Anything else is returned as it is."""
     if type(value) in (np.ndarray, Tensor) and value.dtype != object:
@@ -156,7 +175,7 @@ def _vectors_or_column(series: Any, name: str) -> Any:
 
 def _numbers(series: Any, label: Any, name: str) -> np.ndarray:
     column = _column(series)
-    if column.dtype == object and not any(isinstance(cell, str | bytes) for cell in column):
+    if column.dtype == object:  # numbers may be held as text, or as decimals
         try:
             column = np.array([np.nan if type(cell).__name__ == "NAType" else cell for cell in column], np.float64)
         except (TypeError, ValueError):

@@ -11,6 +11,7 @@ from ._autograd import Implicit, Outputs, attach_implicit, fit_for_gradients
 from ._backend.host import move
 from ._checks import as_tensor
 from ._inputs import Call, Inputs
+from ._lazy_gradients import refusing_lazy_gradients
 from ._penalties import ByTarget
 from ._problem import Answer, Problem
 from ._sketch_gradients import attach_sketch
@@ -34,7 +35,8 @@ def solve(inputs: Inputs, call: Call, given_alpha: Any, guess: Tensor | None = N
         else:
             answer = problem.fit(*arguments)
         outputs = answer.coef, answer.intercept, answer.dual
-    coef, intercept, dual = (inputs.restore(output, call.has_one_target) for output in outputs)
+    restored = [inputs.restore(output, call.has_one_target) for output in outputs]
+    coef, intercept, dual = refusing_lazy_gradients(restored, inputs.X)
     cast = torch.finfo(inputs.dtype).eps / 2 * (answer.coef.dtype != inputs.dtype)
     estimate = answer.errors.estimate + cast
     penalty = given_alpha if type(given_alpha) is float else as_tensor(given_alpha, "alpha").detach()
@@ -54,6 +56,7 @@ def solve(inputs: Inputs, call: Call, given_alpha: Any, guess: Tensor | None = N
         passes=math.ceil(round(answer.passes - inputs.earlier_passes, 6)),
         _is_sharded=isinstance(inputs.X, ColumnShard),
         _feature_names=inputs.names,
+        _dims=inputs.dims,
         _block_widths=inputs.block_widths,
     )
 

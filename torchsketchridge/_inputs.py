@@ -20,6 +20,8 @@ from ._backend.precision import without_autocast
 from ._backend.threads import Lock, torch_on_one_thread
 from ._batch import Batch, Matrices
 from ._checks import (
+    NotFiniteError,
+    as_dtype,
     check_alpha,
     check_flag,
     check_generator,
@@ -28,7 +30,7 @@ from ._checks import (
     check_weights,
     without_dead_rows,
 )
-from ._labels import Names, check_same_names, check_same_order, feature_names, row_index, warn_if_misaligned
+from ._labels import Names, check_aligned, check_same_order, dims_of, feature_names, row_index
 from ._penalties import ByTarget, PenaltyFactors, check_penalty_factor
 from ._problem import DEFAULT_TOL, Model, Problem
 from ._progress import check_progress, showing
@@ -36,8 +38,7 @@ from ._solvers import Exact, Sketch, Solver, check_solver
 from ._solvers.sampling import Randomness
 from ._storage import ColumnShard, is_dense, local_blocks, normalise, open_storage, result_device, work_device
 from ._storage.dense import Dense
-from ._storage.forms import names_of
-from ._warnings import warn
+from ._storage.forms import check_same_labels, names_of
 
 # Problems whose work outside the BLAS takes milliseconds, and gains nothing from torch's threads.
 _SMALL_ELEMENTS, _SMALL_SIDE = 1 << 25, 700
@@ -53,20 +54,21 @@ class Options:
     sample_weight: Any = None
     penalty_factor: Any = None
     standardize: bool = False
-    dtype: torch.dtype | None = None
+    dtype: Any = None
     device: Any = None
-    generator: torch.Generator | None = None
+    generator: Any = None
     progress: bool | None = None
 
-    def check(self) -> None:
+    def checked(self) -> "Options":
+        """Return these options with torch's own dtype and generator."""
         check_solver(self.solver)
         check_tol(self.tol)
         check_flag(self.fit_intercept, "fit_intercept")
         check_flag(self.standardize, "standardize")
-        if self.dtype not in (None, torch.float32, torch.float64):
-            raise ValueError(f"dtype must be torch.float32, torch.float64 or None, got {self.dtype!r}.")
-        check_generator(self.generator)
         check_progress(self.progress)
+        if as_dtype(self.dtype) not in (None, torch.float32, torch.float64):
+            raise ValueError(f"dtype must be torch.float32, torch.float64 or None, got {self.dtype!r}.")
+        return replace(self, dtype=as_dtype(self.dtype), generator=check_generator(self.generator))
 
 
 @dataclass(frozen=True)
@@ -91,14 +93,14 @@ class Inputs:
         _refuse_transforms(*(block for _, block in local_blocks(X)), options.sample_weight, options.penalty_factor)
         self.caller, self.X, self.options = caller, normalise(X), options
         self.names, self._row_index = names_of(X), row_index(X.local if isinstance(X, ColumnShard) else X)
+        self.dims = dims_of(X)
         self.batch_shape: tuple[int, ...] = tuple(self.X.shape[:-2]) if is_dense(self.X) else ()
         if self.batch_shape and 0 in self.X.shape:
             raise ValueError(f"X is empty, with shape {tuple(self.X.shape)}: every dimension must be at least 1.")
         if math.prod(self.batch_shape) > 1 and self.X.shape[-2] == 1:
-            warn(
-                f"X has shape {tuple(self.X.shape)}, so it is read as a batch of {math.prod(self.batch_shape)} "
-                "problems with one row each. If they are one problem, drop the spare axis with X.squeeze(-2).",
-                UserWarning,
+            raise ValueError(
+                f"X has shape {tuple(self.X.shape)}, which is a batch of {math.prod(self.batch_shape)} problems with "
+                "one row each. If they are one problem, drop the spare axis with X.squeeze(-2). If not, loop over them."
             )
         source = Matrices(self.X) if self.batch_shape else open_storage(self.X, options.device)
         self.comm: Comm = ALONE if isinstance(source, Matrices) else source.comm
@@ -108,6 +110,7 @@ class Inputs:
         self._lead = (math.prod(self.batch_shape),) if self.batch_shape else ()
         with torch.inference_mode(False):  # and so with grad: a later call may need the weights' graph
             self.comm.raise_on_all_ranks(self._check)
+        options = self.options
         self.require_same(**{"The function that is called": caller}, sample_weight=self.weights, solver=options.solver)
         self.require_same(tol=options.tol, fit_intercept=options.fit_intercept, standardize=options.standardize)
         factors = self.factors
@@ -143,8 +146,8 @@ class Inputs:
             return Problem(source, *arguments)
 
     def _check(self) -> None:
-        self.options.check()
-        self._row_index = warn_if_misaligned(self._row_index, sample_weight=self.options.sample_weight)
+        self.options = self.options.checked()
+        self._row_index = check_aligned(self._row_index, self.dims, sample_weight=self.options.sample_weight)
         check_same_order(self.options.penalty_factor, self.names, "penalty_factor")
         self.result_device = result_device(self.X, self.options.device)
         self.device = work_device(self.result_device)
@@ -161,10 +164,10 @@ class Inputs:
         return other
 
     def check_aligned(self, **others: Any) -> None:
-        warn_if_misaligned(self._row_index, **others)
+        check_aligned(self._row_index, self.dims, **others)
 
     def check_names(self, X_new: Any) -> None:
-        self.comm.raise_on_all_ranks(lambda: check_same_names(names_of(X_new), self.names, "X_new"))
+        self.comm.raise_on_all_ranks(lambda: check_same_labels(X_new, self.names, self.dims, "X_new"))
 
     def require_same(self, **values: Any) -> None:
         if self.comm.size > 1:
@@ -251,7 +254,12 @@ class Inputs:
         """`work(inputs)` within `working`, started again with less memory if the device runs out."""
         with self.working(targets):
             self.earlier_passes = 0.0 if isinstance(self._source, Matrices) else self._source.passes
-            return self._retrying(work)
+            try:
+                return self._retrying(work)
+            except NotFiniteError as error:
+                if error.column is None or self.names is None or self.names[error.column] is None:
+                    raise
+                raise ValueError(f"In the column {self.names[error.column]!r}: {error}") from None
 
     def _retrying(self, work: Callable[["Inputs"], Result]) -> Result:
         """What a device reports as free can be fragmented, or taken by another process."""

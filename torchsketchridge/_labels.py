@@ -1,5 +1,6 @@
 """The names of a container's rows and columns. Values are matched by position, so names that disagree are a fault."""
 
+import re
 from numbers import Integral
 from typing import Any
 
@@ -41,7 +42,10 @@ def entry_names(vector: Any) -> Names:
 def check_same_order(vector: Any, columns: Names, name: str) -> None:
     """For an argument with a value for each column, if it is labelled by their names."""
     names = entry_names(vector)
-    if names is not None and columns is not None and set(names) == set(columns):
+    if names is None or columns is None:
+        return
+    shared = set(names) & set(columns)
+    if shared == set(names) or any(isinstance(label, str) for label in shared):
         check_same_names(names, columns, name)
 
 
@@ -49,8 +53,23 @@ def row_index(X: Any) -> Any:
     return X._row_index if hasattr(X, "_row_index") else _labels(X, 0)
 
 
-def check_same_names(found: Names, fitted: Names, name: str) -> None:
-    """A name that has moved is an error. One that is merely new may be the same feature, renamed."""
+def dims_of(value: Any) -> Names:
+    """Return the names of an xarray's dimensions, unless xarray made them up."""
+    dims = tuple(value.dims) if library_of(value) == "xarray" and hasattr(value, "shape") else ()
+    return dims if dims and not any(re.fullmatch(r"dim_\d+", str(dim)) for dim in dims) else None
+
+
+def check_same_dims(found: Names, fitted: Names, name: str) -> None:
+    """Refuse rows whose dimension of features has changed places with another."""
+    if found and fitted and len(fitted) > 1 and (fitted[-1] in found[:-1] or found[-1] in fitted[:-1]):
+        raise ValueError(
+            f"{name} has the dimensions {found}, where {fitted} were expected, with the features last. Pass "
+            f"{name}.transpose(..., {fitted[-1]!r})."
+        )
+
+
+def check_same_names(found: Names, fitted: Names, name: str, *, may_rename: bool = False) -> None:
+    """Refuse columns that have moved or have other names. With `may_rename`, a new name only warns."""
     if found is None or fitted is None or found == fitted or len(found) != len(fitted):
         return
     pairs = enumerate(zip(found, fitted, strict=True))
@@ -63,22 +82,54 @@ def check_same_names(found: Names, fitted: Names, name: str) -> None:
                 f"{name} has its columns in another order: column {place} is {new!r}, where {old!r} was expected. "
                 f"Select them in the first order, as in {name}[columns]."
             )
-    if changed:
-        place, new, old = changed[0]
-        warn(f"Column {place} of {name} is named {new!r}, where {old!r} was expected. It is read as that.", UserWarning)
+    if not changed:
+        return
+    place, new, old = changed[0]
+    cause = f"Column {place} of {name} is named {new!r}, where {old!r} was expected."
+    if not (may_rename or _is_unnamed(found, fitted) or _is_unnamed(fitted, found)):
+        raise ValueError(f"{cause} Give it the first names if it holds the same features, or pass a plain array.")
+    warn(f"{cause} It is read as that.", UserWarning)
 
 
-def warn_if_misaligned(index: Any, **others: Any) -> Any:
-    """Compares X's row index, if it has one, with these arguments'. Returns the first index that there is."""
+def _is_unnamed(names: tuple[Any, ...], others: tuple[Any, ...]) -> bool:
+    """Whether these are only the numbers that a frame gets by default, which say nothing against real names."""
+    return names == tuple(range(len(names))) and not any(isinstance(other, Integral) for other in others)
+
+
+def check_aligned(index: Any, dims: Names, *, only_warn: bool = False, **others: Any) -> Any:
+    """Compare the labels of X's rows with those of these arguments, and return the first index that there is.
+
+    Rows are never aligned by their labels, because after `reset_index` their positions are right.
+    """
     owner = "X"
     for name, value in others.items():
+        _check_sample_dim(dims, dims_of(value), name)
         own = row_index(value)
         if index is None:
             index, owner = own, name
         elif own is not None and len(own) == len(index) and not own.equals(index):
-            warn(
+            message = (
                 f"The index of {name} differs from that of {owner}, and rows are matched by position. Align them, as "
-                f"with {name}.loc[{owner}.index]; or pass plain arrays if the order is right.",
-                UserWarning,
+                f"with {name}.loc[{owner}.index]; or pass plain arrays if the order is right."
             )
+            if not (only_warn or _is_unlabelled(own, index) or _is_unlabelled(index, own)):
+                raise ValueError(message)
+            warn(message, UserWarning)
     return index
+
+
+def _is_unlabelled(index: Any, other: Any) -> bool:
+    """Whether an index only counts the rows, and the other is no reordering of it. Position is then all there is."""
+    return all(label == row for row, label in enumerate(index)) and not other.isin(index).all()
+
+
+def _check_sample_dim(of_x: Names, dims: Names, name: str) -> None:
+    if not (of_x and dims and len(of_x) > 1):
+        return
+    place = min(len(of_x) - 2, len(dims) - 1)
+    is_moved = dims[place] != of_x[-2] and of_x[-2] in dims
+    if is_moved or dims[place] == of_x[-1]:
+        raise ValueError(
+            f"X has the dimensions {of_x}, and {name} has {dims}, so their rows do not match. Use transpose to put "
+            "the samples before the features or targets in both."
+        )

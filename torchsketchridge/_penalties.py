@@ -11,6 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from . import _limits
 from ._backend.host import Array, move, to_device, to_host
 from ._backend.memory import fits, require
 from ._checks import as_tensor
@@ -52,7 +53,7 @@ def check_penalty_factor(
 ) -> PenaltyFactors | None:
     if penalty_factor is None:
         return None
-    values = move(as_tensor(penalty_factor, "penalty_factor"), device, torch.float64)
+    values = as_tensor(penalty_factor, "penalty_factor")
     is_per_block = widths is not None and values.ndim in (1, 2) and len(values) == len(widths) and values.numel() > 0
     if not is_per_block and values.shape != (columns,):
         forms = f"or for each of its {len(widths)} blocks, or (blocks, targets)" if widths else "or pass ColumnBlocks"
@@ -62,6 +63,8 @@ def check_penalty_factor(
         )
     if is_per_block and values.shape == (columns,) and widths != (1,) * columns:
         raise ValueError("penalty_factor could be for X's columns or for its blocks: drop the blocks that are empty.")
+    _limits.TARGETS.check(math.prod(values.shape[1:]), "penalty_factor")
+    values = move(values, device, torch.float64)
     if not (values >= 0).all():
         kind = "NaN" if values.isnan().any() else "a negative number"
         raise ValueError(

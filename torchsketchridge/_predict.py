@@ -9,6 +9,7 @@ from torch import Tensor
 from ._backend.host import move
 from ._backend.precision import without_autocast
 from ._checks import as_tensor
+from ._lazy_gradients import refusing_lazy_gradients
 from ._storage import ColumnBlocks, ColumnShard, Storage, is_dense, local_blocks, normalise, open_storage
 from ._storage.forms import check_same_blocks
 
@@ -36,6 +37,8 @@ def predict(X: Any, coef: Tensor, intercept: Tensor, batch_dims: int) -> Tensor:
                 raise ValueError("X is sparse and requires grad, which only dense X supports: pass X.detach().")
             product = _Product.apply(matrix.detach() if isinstance(X, ColumnShard) else matrix, storage, False)
     scores = product + (offset.unsqueeze(-2) if batch_dims else offset)
+    if not isinstance(X, ColumnBlocks):  # whose blocks have had their turn
+        (scores,) = refusing_lazy_gradients([scores], X)
     return scores[..., 0] if one_target else scores
 
 

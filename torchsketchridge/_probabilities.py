@@ -24,7 +24,7 @@ def sampling_probabilities(
     standardize: bool = False,
     dtype: torch.dtype | None = None,
     device: torch.device | str | None = None,
-    generator: torch.Generator | None = None,
+    generator: torch.Generator | int | None = None,
     progress: bool | None = None,
 ) -> Tensor:
     """The probability with which a sketch draws each column.

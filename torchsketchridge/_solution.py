@@ -5,11 +5,10 @@ from typing import Any
 
 from torch import Tensor
 
-from ._labels import check_same_names
 from ._predict import predict
 from ._solvers import Solver
 from ._storage import ColumnShard
-from ._storage.forms import check_same_blocks, names_of
+from ._storage.forms import check_same_blocks, check_same_labels
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,14 +49,15 @@ class Solution:
     _is_sharded: bool = field(default=False, repr=False)
     _block_widths: tuple[int, ...] | None = field(default=None, repr=False)
     _feature_names: tuple[Any, ...] | None = field(default=None, repr=False)
+    _dims: tuple[Any, ...] | None = field(default=None, repr=False)
 
     def predict(self, X: Any) -> Tensor:
         """`X @ coef + intercept`, for any kind of X that `ridge` takes. Gradients flow through it.
 
-        If both this X and the fitted one name their columns, another order raises a `ValueError`.
+        If both this X and the fitted one name their columns, other names or another order raise a `ValueError`.
         """
         if self._is_sharded and not isinstance(X, ColumnShard):
             raise ValueError("coef holds only this rank's rows, so X alone gives a partial sum: pass ColumnShard(X).")
         check_same_blocks(X, self._block_widths, "X")
-        check_same_names(names_of(X), self._feature_names, "X")
+        check_same_labels(X, self._feature_names, self._dims, "X")
         return predict(X, self.coef, self.intercept, batch_dims=self.error_estimate.ndim - 1)

@@ -8,13 +8,16 @@ from typing import Any
 
 import torch
 from torch import nn
+from torch.nn.modules.module import _IncompatibleKeys
 
 from .._backend.host import to_host
 from .._backend.precision import without_autocast
+from .._backend.threads import Lock
 from .._checks import check_count, check_device, check_finite, check_flag
-from .._labels import Names, check_same_names, feature_names
 from .._storage import work_device
+from .._warnings import warn
 from .collection import Collection, Policy
+from .names import ColumnNames, checked_names
 from .rows import IGNORE_INDEX, IMPLIED, Rows, read_batch
 from .state import KEYS, read_state, write_state
 from .store import Store
@@ -29,6 +32,7 @@ class Accumulator(nn.Module):
     head fitted from it equals one fitted on all the rows at once.
 
     It is a module so that it is saved with one that holds it. Moving or casting that module does not affect it.
+    Threads may share it, and take turns in it.
 
     Args:
         in_features: the width of the features.
@@ -50,7 +54,7 @@ class Accumulator(nn.Module):
         self.in_features, self.keep_rows = int(in_features), bool(keep_rows)
         self.device = work_device(check_device(device or "cpu"))
         self._data = self._empty()
-        self._names: tuple[Names, ...] = None, None
+        self._lock = Lock()
 
     def _empty(self) -> Collection:
         sample_size = min(4096, max(512, 2 * self.in_features)) * self.keep_rows
@@ -62,12 +66,24 @@ class Accumulator(nn.Module):
         return self._data.samples
 
     def extra_repr(self) -> str:
-        return f"in_features={self.in_features}, samples={len(self)}, outputs={self._data.outputs}"
+        data = self._data
+        holds = "rows" if self.keep_rows else "moments and no rows"
+        if data.summary is not None:
+            rows = data.store.count + (len(data.summary.sample.rows) if data.summary.sample else 0)
+            holds = f"moments and {rows or 'no'} rows"
+        return f"in_features={self.in_features}, samples={data.samples}, outputs={data.outputs}, holds {holds}"
 
     @contextlib.contextmanager
     def _working(self) -> Iterator[None]:
-        with torch.inference_mode(False), torch.no_grad(), without_autocast(self.device):
+        with self._lock(), torch.inference_mode(False), torch.no_grad(), without_autocast(self.device):
             yield
+
+    def _snapshot(self) -> Collection:
+        """Return the data as it stands, which later updates leave as it is."""
+        with self._working():
+            if self._data.store.count:
+                self._data.store.merged()  # the one step that rearranges a store, so it needs the lock
+            return self._data
 
     def update(
         self,
@@ -86,22 +102,16 @@ class Accumulator(nn.Module):
                 values `(...)` or `(..., k)`. All batches must be of one kind.
             sample_weight: as in `SketchedRidgeHead.fit`.
             groups: as in `SketchedRidgeHead.fit`. A label means the same group in every batch.
-            ignore_index: the class label of rows to leave out.
+            ignore_index: the integer target of rows to leave out.
         """
-        names = self._checked_names((feature_names(features), feature_names(targets)))
+        names = checked_names(features, targets, sample_weight, groups)
         with self._working():
+            data = self._data.named(names)
             settings = {"in_features": self.in_features, "outputs": None, "ignore_index": ignore_index}
             rows = read_batch(features, targets, sample_weight, groups, first_sequence=self._data.sequences, **settings)
             if rows is not None:
                 check_finite(rows.features, "features")
-                self._adopt(self._data.plus(self._with_own_sequences(rows)))
-                self._names = names
-
-    def _checked_names(self, names: tuple[Names, ...]) -> tuple[Names, ...]:
-        """Of the columns of the features and the targets: the first that were seen."""
-        for found, known, name in zip(names, self._names, ("features", "targets"), strict=True):
-            check_same_names(found, known, name)
-        return tuple(known or found for found, known in zip(names, self._names, strict=True))
+                self._adopt(data.plus(self._with_own_sequences(rows)))
 
     def _with_own_sequences(self, rows: Rows) -> Rows:
         """The numbering starts where the data says, or every client's first sequence would fall in the same fold."""
@@ -120,10 +130,9 @@ class Accumulator(nn.Module):
             raise ValueError(f"other must be another Accumulator, got {'itself' if other is self else type(other)}.")
         if other.in_features != self.in_features:
             raise ValueError(f"other has in_features={other.in_features}, not {self.in_features}: make the two agree.")
-        names = self._checked_names(other._names)
+        theirs = other._snapshot()
         with self._working():
-            self._adopt(self._data + other._data)
-        self._names = names
+            self._adopt(self._data + theirs)
         return self
 
     def _adopt(self, data: Collection) -> None:
@@ -137,10 +146,21 @@ class Accumulator(nn.Module):
         """A copy of the state, all in tensors, which `torch.load` opens with `weights_only=True`."""
         return super().state_dict(*args, **kwargs)
 
-    def load_state_dict(self, state: Mapping[str, Any]) -> None:  # type: ignore[override]
-        """Replace the contents with a copy of a saved state. If it is refused, nothing changes."""
+    def load_state_dict(self, state_dict: Mapping[str, Any], strict: bool = True, assign: bool = False) -> Any:
+        """Replace the contents with a copy of a saved state. If it is refused, nothing changes.
+
+        The arguments and the result are those of `nn.Module`. The state is copied even with `assign`.
+        """
+        keys = list(state_dict) if isinstance(state_dict, Mapping) else None
+        unexpected = [key for key in keys or () if key not in (*KEYS, "kind")]
+        if keys is not None and keys == unexpected and not strict:
+            return _IncompatibleKeys(["format_version"], unexpected)
         with self._working():
-            self._data, self._names = read_state(state, self._empty()), (None, None)
+            data = read_state(state_dict, self._empty())
+            if strict and unexpected:
+                raise ValueError(f"state_dict has the unexpected keys {unexpected}: drop them, or pass strict=False.")
+            self._data = data
+        return _IncompatibleKeys([], unexpected)
 
     def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
         with self._working():
@@ -151,8 +171,15 @@ class Accumulator(nn.Module):
     ) -> None:
         unexpected += [key for key in state_dict if key.startswith(prefix) and key[len(prefix) :] not in KEYS]
         own = {name: state_dict[prefix + name] for name in KEYS if prefix + name in state_dict}
-        if own:  # a holder that was saved with format 1 has no entry for its accumulator
+        if own:
             self.load_state_dict(own)
+            return
+        # This cannot be an error, since a holder that was saved with format 1 has no entry for its accumulator.
+        warn(
+            f"The state has no entry for the Accumulator {prefix[:-1]!r}, which keeps the {len(self)} samples that it "
+            "had. To restore it, save the whole state_dict() of the module that holds it.",
+            UserWarning,
+        )
 
     def __getattr__(self, name: str) -> Any:
         if name in KEYS:  # which Transformers looks for, because it assigns weights and never calls load_state_dict
@@ -164,18 +191,19 @@ class Accumulator(nn.Module):
 
     def __getstate__(self) -> dict[str, Any]:
         """A pickle holds the saved state, and so names no inner class."""
-        return {**vars(self), "_data": dict(self.state_dict())}
+        attributes = {name: value for name, value in vars(self).items() if name != "_lock"}
+        return attributes | {"_data": dict(self.state_dict())}
 
     def __setstate__(self, attributes: dict[str, Any]) -> None:
         attributes = dict(attributes)
-        state = attributes.pop("_data")
+        state, names = attributes.pop("_data"), attributes.pop("_names", ())  # format 2 had its names beside the state
         if "_samples" in attributes:
             state = _state_of_old_pickle(state, attributes)
             Accumulator.__init__(self, attributes["in_features"], device=attributes["device"])
             attributes = {name: value for name, value in attributes.items() if name[0] != "_"}
-        super().__setstate__({**vars(self), **attributes})
-        self.load_state_dict(state)
-        self._names = attributes.get("_names", self._names)
+        super().__setstate__({**vars(self), **attributes, "_lock": Lock()})
+        self.load_state_dict(state, strict=False)
+        self._data = self._data.named(ColumnNames.of(*names))
 
 
 def _state_of_old_pickle(data: Any, attributes: dict[str, Any]) -> dict[str, Any]:

@@ -5,12 +5,13 @@ import inspect
 import itertools
 import os
 import re
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
+from .. import _limits
 from .._warnings import warn
 
 _INPUT_KEYS = ("pixel_values", "input_ids", "input_values", "image", "images", "inputs", "input", "features", "x")
@@ -24,9 +25,8 @@ class Backbone:
     def __init__(self, function: Callable[..., Any] | None, default_device: torch.device) -> None:
         if function is not None and not callable(function):
             raise ValueError(f"backbone must be a module or a function, got {type(function).__name__}.")
-        self._function, self.exists = function, function is not None
+        self.function, self.exists = function, function is not None
         owner = _owner(function)
-        self._modules = list(owner.modules()) if isinstance(owner, nn.Module) else []
         tensors = itertools.chain(owner.parameters(), owner.buffers()) if isinstance(owner, nn.Module) else iter(())
         self._device = next((tensor.device for tensor in tensors), default_device)
         self._parameters: list[inspect.Parameter] = []
@@ -35,28 +35,20 @@ class Backbone:
         self._refused: set[str] = set()  # keys that a call has shown it not to take
         self._reported: set[str] = set()
 
-    @contextlib.contextmanager
-    def evaluating(self) -> Iterator[None]:
-        modes = [(module, module.training) for module in self._modules]
-        try:
-            if modes:
-                self._modules[0].eval()
-            yield
-        finally:
-            for module, training in modes:  # parents first, and through train(), which a module may override
-                if module.training != training:
-                    module.train(training)
-                module.training = training
-
     def __call__(self, inputs: Any) -> Any:
-        """On the inputs of a pair. A mapping is passed by keyword, and anything else as one argument."""
-        if self._function is None:
+        """Run on the inputs of a pair. A mapping goes by keyword, unless the backbone takes it as one argument."""
+        if self.function is None:
             return inputs
         inputs, needed = _move(inputs, self._device), self._required()
-        if isinstance(inputs, Mapping):
-            return self._function(**inputs)
+        if isinstance(inputs, Mapping) and not self._takes_whole(inputs):
+            return self.function(**inputs)
         is_several = type(inputs) in (list, tuple) and 1 < len(needed) <= len(inputs)
-        return self._function(*inputs) if is_several else self._function(inputs)
+        return self.function(*inputs) if is_several else self.function(inputs)
+
+    def _takes_whole(self, inputs: Mapping[Any, Any]) -> bool:
+        if any(parameter.name in inputs for parameter in self._parameters):
+            return False
+        return len(self._required()) == 1 or bool(self._parameters and not self._takes(inspect.Parameter.VAR_KEYWORD))
 
     def _required(self) -> list[str]:
         return [p.name for p in self._parameters if p.kind in _POSITIONAL and p.default is p.empty]
@@ -86,7 +78,7 @@ class Backbone:
 
     def on_dict(self, batch: dict[str, Any], positional: list[str], named: list[str]) -> Any:
         for key, value in batch.items():
-            matters = self._function is not None or "mask" in str(key)
+            matters = self.function is not None or "mask" in str(key)
             if key not in (*positional, *named, *self._reported) and matters and _may_be_input(key, value):
                 self._reported.add(key)
                 warn(
@@ -94,11 +86,11 @@ class Backbone:
                     "give the backbone an argument of that name. If not, leave it out, or pass unpack.",
                     UserWarning,
                 )
-        if self._function is None:
+        if self.function is None:
             return batch[positional[0]]
         moved = _move({key: batch[key] for key in (*positional, *named)}, self._device)
         try:
-            return self._function(*(moved[key] for key in positional), **{key: moved[key] for key in named})
+            return self.function(*(moved[key] for key in positional), **{key: moved[key] for key in named})
         except TypeError as error:  # its **kwargs may go on to something that is stricter
             refusal = re.search(r"unexpected keyword argument '(\w+)'", str(error))
             if refusal is None or refusal[1] not in named or len(positional) + len(named) == 1:
@@ -131,9 +123,10 @@ def _author_s_function(function: Any) -> Any:
             return function.forward if isinstance(function, nn.Module) else function
 
 
-def _move(value: Any, device: torch.device) -> Any:
+def _move(value: Any, device: torch.device, depth: int = 0) -> Any:
+    _limits.NESTING.check(depth, "A batch")
     if isinstance(value, Mapping):
-        return {key: _move(item, device) for key, item in value.items()}
+        return {key: _move(item, device, depth + 1) for key, item in value.items()}
     if type(value) in (list, tuple):
-        return type(value)(_move(item, device) for item in value)
+        return type(value)(_move(item, device, depth + 1) for item in value)
     return value.to(device, non_blocking=device.type == "cuda") if isinstance(value, Tensor) else value

@@ -1,9 +1,10 @@
 """A stream of batches: its rows while they are few, and their summary once that costs less."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from .._backend.memory import require
+from .names import ColumnNames
 from .rows import IMPLIED, Rows, are_labels
 from .store import Store
 from .summary import Summary, moment_bytes
@@ -39,6 +40,11 @@ class Collection:
     outputs: int = 0  # classes so far, or the width of the targets
     has_labels: bool = False
     sequences: int = 0  # a number past that of every sequence so far
+    names: ColumnNames = field(default_factory=ColumnNames)
+
+    def named(self, names: ColumnNames) -> "Collection":
+        """Check the names of more rows against those so far, and keep any that are new."""
+        return replace(self, names=self.names + names)
 
     def expecting(self, count: int, outputs: int) -> "Collection":
         """So that this many rows go in one block, unless they will be summarised."""
@@ -101,12 +107,13 @@ class Collection:
         if not other.samples:
             return self
         self._check_kind(other.has_labels, other.outputs)
+        named = self.named(other.names)
         if other.summary is None:
             rows = other.store.merged()
             if rows.groups is not None:  # its sequences are not this one's
                 rows = replace(rows, groups=rows.groups + self.sequences * (rows.groups < IMPLIED // 2))
-            return self.plus(rows)
-        mine, theirs = self.summarised(), other.summarised()
+            return named.plus(rows)
+        mine, theirs = named.summarised(), other.summarised()
         assert mine.summary is not None and theirs.summary is not None
         totals: dict[str, Any] = {"samples": self.samples + other.samples, "outputs": max(self.outputs, other.outputs)}
         return replace(mine, summary=mine.summary + theirs.summary, has_labels=other.has_labels, **totals)

@@ -1,6 +1,8 @@
 """The three ways in which data reaches a head, each of which ends in a fit to rows or to a summary."""
 
+import functools
 import math
+import operator
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -11,8 +13,7 @@ from .._backend.collectives import ALONE, Comm, GroupComm
 from .._backend.host import CPU
 from .._backend.precision import without_autocast
 from .._backend.products import slices
-from .._checks import as_tensor, check_finite, check_generator, check_weights, without_dead_rows
-from .._labels import row_index, warn_if_misaligned
+from .._checks import as_tensor, check_finite, check_weights, without_dead_rows
 from .._problem import DEFAULT_TOL
 from .._progress import showing, track
 from .._selection.calibration import check_classes
@@ -26,6 +27,7 @@ from .from_rows import fit_rows
 from .from_summary import fit_summary
 from .loader import Unpack, collect, telling_groups
 from .moments import Moments
+from .names import checked_names
 from .rows import IMPLIED, Rows, check_width, read_rows
 from .settings import Fitted, Settings
 from .store import Store
@@ -46,9 +48,6 @@ class Fitting:
     generator: torch.Generator | None
     progress: bool | None
 
-    def __post_init__(self) -> None:
-        check_generator(self.generator)
-
     def _policy(self, may_summarise: bool) -> Policy:
         cv = self.settings.cv
         wants_sample = self.settings.calibrate or self.settings.loss != "mse"
@@ -56,7 +55,7 @@ class Fitting:
         return Policy(max(2, cv) if is_count(cv) else fold_count(self.width), _SAMPLE_SIZE * wants_sample, free)
 
     def to_features(self, features: Any, targets: Any, weights: Any, groups: Any) -> Fitted:
-        warn_if_misaligned(row_index(features), targets=targets, sample_weight=weights, groups=groups)
+        checked_names(features, targets, weights, groups)
         features, settings, ranks = normalise(features, "features"), self.settings, ALONE
         stand_in = features
         if isinstance(features, ColumnShard):
@@ -123,6 +122,7 @@ class Fitting:
                 "loader gave no batches, or none with a label to fit. If it is a generator that has been used, make a "
                 "new one."
             )
+        functools.reduce(operator.add, ranks.all_gather(data.names))
         ranks.require_same(in_features=self.width, out_features=settings.out_features, policy=data.policy)
         ranks.require_same(**{"The type of device": device.type, "torch's default dtype": torch.get_default_dtype()})
         if not ranks.all(data.summary is None):
@@ -144,9 +144,9 @@ class Fitting:
         if not data.has_labels and outputs != settings.out_features:
             raise ValueError(
                 f"The accumulator holds {outputs} targets, but out_features={settings.out_features}. It reads only "
-                "integers without a last dimension as class labels."
+                "one integer for each row as a class label."
             )
-        ignored = settings.ignore_index if data.has_labels and settings.out_features > 1 else None
+        ignored = settings.ignore_index if data.has_labels else None
         data = data.settled()
         if data.summary is not None:
             parts = (*data.summary.folds, data.summary.unassigned) if ignored in range(outputs) else ()

@@ -8,7 +8,8 @@ import torch
 from torch import Tensor
 
 from .._backend.memory import require
-from .._checks import check_count, check_device, check_flag
+from .._checks import as_dtype, check_count, check_device, check_flag, check_generator
+from .._selection.splits import listed
 from .._solvers import Solver
 from .._storage import work_device
 from .accumulator import Accumulator
@@ -46,7 +47,7 @@ class SketchedRidgeHead(FittedLinear):
         calibrate: divide the scores by a temperature that is fitted to held-out predictions, so that they are logits.
             The order of the classes does not change.
         standardize: as in `ridge`. It is folded into the weights, so `forward` takes raw features.
-        ignore_index: the class label of rows to leave out, or None.
+        ignore_index: the integer target of rows to leave out, or None.
         bias: whether to fit an intercept.
         solver: as in `ridge`.
         tol: as in `ridge`.
@@ -87,6 +88,7 @@ class SketchedRidgeHead(FittedLinear):
         check_count(in_features, "in_features")
         check_count(out_features, "out_features")
         check_flag(bias, "bias")
+        dtype = as_dtype(dtype)
         if dtype is not None and not (isinstance(dtype, torch.dtype) and dtype.is_floating_point):
             raise ValueError(f"dtype must be a floating-point torch dtype, got {dtype!r}.")
         device, size = check_device(device), in_features * out_features * (dtype or torch.float32).itemsize
@@ -97,7 +99,7 @@ class SketchedRidgeHead(FittedLinear):
         self.alpha, self.alphas, self.class_weight = (
             value.detach().clone() if isinstance(value, Tensor) else value for value in (alpha, alphas, class_weight)
         )
-        self.cv = list(cv) if isinstance(cv, Iterator) else cv  # a generator would serve only one fit
+        self.cv = listed(cv) if isinstance(cv, Iterator) else cv  # a generator would serve only one fit
         self.loss, self.calibrate, self.standardize, self.ignore_index = loss, calibrate, standardize, ignore_index
         self.solver, self.tol = solver, tol
         with torch.device("cpu"):
@@ -112,11 +114,17 @@ class SketchedRidgeHead(FittedLinear):
         names = (field.name for field in fields(Settings) if field.name != "fit_intercept")
         return Settings(fit_intercept=self.bias is not None, **{name: getattr(self, name) for name in names})
 
-    def _fitting(self, generator: torch.Generator | None, progress: bool | None) -> Fitting:
+    def _fitting(self, generator: torch.Generator | int | None, progress: bool | None) -> Fitting:
         if self.weight.is_meta and type(self.weight.data) is Tensor:
             raise ValueError(
                 "The head is on the meta device, and cannot hold weights: call to_empty(device=...) first."
             )
+        if not {"weight", *["bias"] * (self.bias is not None)} <= self._parameters.keys():
+            raise ValueError(
+                "The head's weight or bias is computed from other tensors, as after pruning or a parametrisation, so "
+                "forward would not use a new fit. Remove that first, or fit a new head."
+            )
+        generator = check_generator(generator)
         return Fitting(self._settings(), self.in_features, self.weight.dtype, self.weight.device, generator, progress)
 
     @torch.no_grad()
@@ -127,7 +135,7 @@ class SketchedRidgeHead(FittedLinear):
         *,
         sample_weight: Any = None,
         groups: Any = None,
-        generator: torch.Generator | None = None,
+        generator: torch.Generator | int | None = None,
         progress: bool | None = None,
     ) -> "SketchedRidgeHead":
         """Solve for the weights, and copy them in place. A fit that fails leaves the head as it was.
@@ -150,7 +158,7 @@ class SketchedRidgeHead(FittedLinear):
             return self._adopt(fitting.to_features(features, targets, sample_weight, groups))
         if targets is not None or sample_weight is not None or groups is not None:
             raise ValueError("An Accumulator holds its own targets, sample_weight and groups: call fit(accumulator).")
-        return self._adopt(fitting.to_accumulated(features._data))
+        return self._adopt(fitting.to_accumulated(features._snapshot()))
 
     @torch.no_grad()
     def fit_loader(
@@ -161,7 +169,7 @@ class SketchedRidgeHead(FittedLinear):
         unpack: Callable[[Any], tuple[Any, ...]] | None = None,
         feature_device: torch.device | str | None = None,
         group: Any = None,
-        generator: torch.Generator | None = None,
+        generator: torch.Generator | int | None = None,
         progress: bool | None = None,
     ) -> "SketchedRidgeHead":
         """Run a backbone over a loader, and fit on its features.
@@ -174,8 +182,8 @@ class SketchedRidgeHead(FittedLinear):
                 `"targets"`, `"target"` or `"y"`, and perhaps `"sample_weight"` and `"groups"`. A dict's other tensors
                 go to the backbone by keyword, and its first argument may take the one with a usual name such as
                 `"image"`. A warning names any that it cannot take.
-            backbone: a module or function that returns one tensor. A module runs in eval mode, on its own
-                device, and gets its modes back afterwards. None means that the inputs are the features.
+            backbone: a module or function that returns one tensor. Every module that is called runs in eval
+                mode, and gets its mode back afterwards. None means that the inputs are the features.
             unpack: for other batches, a function that returns `(inputs, targets)`, and may add `sample_weight`
                 and then `groups`.
             feature_device: where to hold the features; the head's device by default. Pass `"cpu"` if they do
@@ -195,8 +203,8 @@ class SketchedRidgeHead(FittedLinear):
     def _adopt(self, fitted: Fitted) -> "SketchedRidgeHead":
         temperature = fitted.report.temperature
         parts = fitted.coef.T, fitted.intercept
-        self._assign(*(part if temperature is None else part / temperature for part in parts))
-        self.alpha_, self.report_ = fitted.alpha, fitted.report
+        weight, bias = (part if temperature is None else part / temperature for part in parts)
+        self._assign(weight, bias, alpha_=fitted.alpha, report_=fitted.report)
         return self
 
     def _forget_fit(self) -> None:

@@ -7,7 +7,12 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
+from .._backend.threads import Lock
+
 _NOT_FITTED = "This SketchedRidgeHead is not fitted: call fit, fit_loader or load_state_dict first."
+
+
+_assigning = Lock()
 
 
 class FeaturesError(RuntimeError, ValueError):
@@ -80,7 +85,8 @@ class FittedLinear(nn.Module):
             vars(self)["_seen"] = mark if isinstance(weight, nn.Parameter) else None
         return True
 
-    def _assign(self, weight: Tensor, bias: Tensor) -> None:
+    def _assign(self, weight: Tensor, bias: Tensor, **attributes: Any) -> None:
+        """Take the weights of a fit, with the attributes that describe it: all of them, or none."""
         limits, largest = torch.finfo(self.weight.dtype), float(weight.abs().max())
         weight, bias = (tensor.to(self.weight.dtype).to(self.weight.device) for tensor in (weight, bias))
         if not (weight.isfinite().all() and bias.isfinite().all()) or 0 < largest < limits.tiny:
@@ -88,11 +94,20 @@ class FittedLinear(nn.Module):
                 f"The head's dtype, {weight.dtype}, cannot hold the fitted weights, the largest of which is "
                 f"{largest:.3g}. Give the head a wider dtype, or rescale the features."
             )
-        with torch.inference_mode(self.weight.is_inference()), torch.no_grad():
+
+        def write() -> None:
             self.weight.copy_(weight)
             if self.bias is not None:
                 self.bias.copy_(bias)
-        self._is_fitted = True
+            vars(self).update(attributes, _is_fitted=True)
+            torch.clear_autocast_cache()  # which may hold a cast of the old weights
+
+        with _assigning(), torch.inference_mode(self.weight.is_inference()), torch.no_grad():
+            try:
+                write()
+            except KeyboardInterrupt:
+                write()
+                raise
 
     def _forget_fit(self) -> None:
         """Weights have been loaded, and whatever described the last fit no longer holds."""

@@ -16,9 +16,10 @@ from .._backend.host import CPU
 from .._checks import as_tensor, check_finite
 from .._progress import track
 from .._selection.dependence import NOTABLE_SHARE
-from .._warnings import warn
 from .backbone import Backbone
 from .collection import Collection
+from .modes import evaluating
+from .names import ColumnNames, checked_names
 from .rows import IMPLIED, Rows, read_batch
 from .settings import Settings
 
@@ -52,13 +53,14 @@ def collect(
     remaining, reader = _samples_to_keep(loader, rank is not None), _Reader(loader, backbone, unpack, data.store.width)
     options = {"in_features": data.store.width, "outputs": settings.out_features, "ignore_index": settings.ignore_index}
     screens: list[tuple[int, Tensor]] = []
-    with backbone.evaluating():
+    with evaluating(backbone.function, unpack, loader):
         for number, batch in enumerate(track(reader.loader, "features", "batch")):
             try:
-                parts = reader.read(batch)
+                parts, names = reader.read(batch)
             except BatchError as error:
                 raise ValueError(f"Batch {number} of the loader: {error}") from None
             try:
+                data = data.named(names)
                 if remaining < len(parts[0]):
                     parts = [part[: int(remaining)] if _has_length(part) else part for part in parts]
                 remaining -= len(parts[0])
@@ -102,8 +104,8 @@ class _Reader:
             self.loader = copy.copy(loader)  # DataLoader refuses a new sampler, so the copy's is set directly
             vars(self.loader).update(batch_sampler=_Recorder(loader.batch_sampler, self._indices), _iterator=None)
 
-    def read(self, batch: Any) -> list[Any]:
-        """The features, targets, weights and groups."""
+    def read(self, batch: Any) -> tuple[list[Any], ColumnNames]:
+        """Return the features, targets, weights and groups, with the names of the columns."""
         output, targets, weights, groups = self._run(batch)
         if isinstance(output, Mapping | tuple):
             raise BatchError(
@@ -111,6 +113,7 @@ class _Reader:
                 "forward picks them, such as output.last_hidden_state."
             )
         try:
+            names = checked_names(output, targets, weights, groups)
             output = output if self._backbone.exists else self._uncollated(output, "features")
             features = as_tensor(output, "features")
             targets, weights = self._uncollated(targets, "targets"), self._uncollated(weights, "sample_weight")
@@ -125,7 +128,7 @@ class _Reader:
         indices = self._indices.popleft() if self._indices else ()
         if groups is None and len(indices) == len(features) and all(isinstance(index, int) for index in indices):
             groups = torch.tensor(indices, device=CPU) + IMPLIED
-        return [features, targets, weights, groups]
+        return [features, targets, weights, groups], names
 
     def _run(self, batch: Any) -> tuple[Any, Any, Any, Any]:
         if self._unpack is not None:
@@ -198,15 +201,15 @@ def _expected_rows(loader: Any) -> int:
 
 def _samples_to_keep(loader: Any, is_shared: bool) -> float:
     """DistributedSampler evens out the ranks with repeated samples, which come last and would count twice."""
-    sampler = getattr(getattr(loader, "batch_sampler", None), "sampler", None)
+    sampler = getattr(getattr(loader, "batch_sampler", None) or loader, "sampler", None)
+    sampler = getattr(sampler, "sampler", sampler) if isinstance(sampler, torch_data.BatchSampler) else sampler
     if not isinstance(sampler, DistributedSampler):
         return math.inf
     if is_shared:
         return len(range(sampler.rank, len(sampler.dataset), sampler.num_replicas))  # type: ignore[arg-type]
     if sampler.num_replicas > 1:
-        warn(
-            "loader has a DistributedSampler, but group is None, so this head sees only this rank's rows. "
-            "Pass group=torch.distributed.group.WORLD to fit on all of them.",
-            UserWarning,
+        raise ValueError(
+            "loader has a DistributedSampler, but group is None, so this head would see only this rank's rows. Pass "
+            "group=torch.distributed.group.WORLD to fit on all of them, or a loader without that sampler."
         )
     return math.inf

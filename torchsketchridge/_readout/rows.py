@@ -12,7 +12,6 @@ from torch import Tensor
 from .._backend.host import CPU
 from .._backend.memory import require
 from .._checks import as_tensor, check_targets, check_weights, without_dead_rows
-from .._labels import row_index, warn_if_misaligned
 from .._selection.splits import group_labels
 
 IGNORE_INDEX = -100
@@ -104,25 +103,18 @@ def read_rows(
     codes = _group_codes(groups, lead, weights, first_sequence)
     targets = targets.flatten(0, len(lead) - 1) if len(lead) > 1 else targets
     targets = without_dead_rows(check_targets(targets, (count,), CPU, "targets", weights), weights)
-    if outputs is not None and outputs > 1 and targets.shape[1:] == (1,) and not targets.is_floating_point():
+    if targets.shape[1:] == (1,) and not targets.is_floating_point():
         targets = targets[:, 0]
-
-    keep = None
-    if are_labels(targets) and outputs != 1:
-        targets = targets.long()
-        if ignore_index is not None and (targets == ignore_index).any():
-            keep = targets != ignore_index
-            targets = targets * keep
-        targets = check_labels(targets, outputs)
-    else:
-        targets = _check_values(targets, outputs)
+    keep = _not_ignored(targets, ignore_index)
+    targets = without_dead_rows(targets, keep)
+    is_classes = are_labels(targets) and outputs != 1
+    targets = check_labels(targets, outputs) if is_classes else _check_values(targets, outputs)
     weights = None if weights is None else weights.detach().clone()
     return Rows(features if len(lead) == 1 else features.reshape(count, -1), targets.clone(), weights, codes), keep
 
 
 def read_batch(features: Any, targets: Any, weights: Any, groups: Any, **settings: Any) -> Rows | None:
     """A dense batch without its ignored rows, or None if it has no others."""
-    warn_if_misaligned(row_index(features), targets=targets, sample_weight=weights, groups=groups)
     features = as_tensor(features, "features").detach()
     if features.ndim and 0 in features.shape[: max(1, features.ndim - 1)]:
         return None
@@ -132,6 +124,32 @@ def read_batch(features: Any, targets: Any, weights: Any, groups: Any, **setting
     if rows.weights is not None and not rows.weights.all():
         rows = replace(rows, features=without_dead_rows(rows.features, rows.weights))
     return rows if len(rows) else None
+
+
+def _not_ignored(targets: Tensor, ignore_index: int | None) -> Tensor | None:
+    """Return a mask of the rows to keep, or None if no target is `ignore_index`."""
+    if ignore_index is None:
+        return None
+    values = targets.reshape(len(targets), -1)
+    values = values if values.is_floating_point() else values.long()  # a narrow dtype would wrap the index around
+    is_marked = values == ignore_index
+    if not is_marked.any():
+        return None
+    if values.is_floating_point():
+        others = values[~is_marked]
+        are_tags = ((others >= 0) & ((others <= 1) | (others == others.round()))).all()
+        if ignore_index >= 0 or not (len(others) and are_tags):
+            return None
+        raise ValueError(
+            f"targets holds {ignore_index}, which is ignore_index, among floating-point tags. Pass integers to leave "
+            "those rows out, or give them a sample_weight of zero. To regress on that value, pass ignore_index=None."
+        )
+    if (is_marked.any(1) != is_marked.all(1)).any():
+        raise ValueError(
+            f"targets holds ignore_index, {ignore_index}, for only some outputs of a row, but only whole rows can be "
+            "left out. Mark all of that row's outputs, or fit those outputs apart."
+        )
+    return ~is_marked[:, 0]
 
 
 def _check_values(targets: Tensor, outputs: int | None) -> Tensor:

@@ -1,4 +1,4 @@
-"""An accumulator's saved state. Format 2 is written, and formats 1 and 2 are read; `docs/head.md` lists the keys."""
+"""An accumulator's saved state. Format 3 is written, and all three are read; `docs/head.md` lists the keys."""
 
 import zlib
 from collections.abc import Mapping
@@ -8,20 +8,24 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .. import _limits
 from .._backend.host import CPU
+from .._backend.memory import InsufficientMemoryError
 from .._checks import check_finite
 from .collection import Collection
 from .moments import TENSORS, Moments
+from .names import ColumnNames
 from .rows import Rows, check_labels
-from .summary import Sample, Summary
+from .summary import GroupFolds, Sample, Summary
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 _ROW_KEYS = ("features", "targets", "sample_weight", "groups")
 _SAMPLE_KEYS = ("sample_features", "sample_targets", "sample_weights", "sample_folds")
 KEYS = (
     *("format_version", "in_features", "samples", "outputs", "has_labels", "checksum", "weighted_rows", "total_weight"),
-    *(*_ROW_KEYS, *TENSORS, *_SAMPLE_KEYS, "sample_priorities"),
+    *(*_ROW_KEYS, *TENSORS, *_SAMPLE_KEYS, "sample_priorities", "column_names", "group_folds"),
 )
+_SMALL_BYTES = 1 << 20
 
 
 def write_state(data: Collection) -> dict[str, Tensor]:
@@ -42,11 +46,15 @@ def write_state(data: Collection) -> dict[str, Tensor]:
         state["weighted_rows"] = torch.tensor([part.count for part in parts], device=CPU)
         state["total_weight"] = torch.tensor([part.weight for part in parts], dtype=torch.float64, device=CPU)
         state |= {name: torch.stack([getattr(part, name) for part in parts]).contiguous() for name in TENSORS}
+        if summary.group_folds is not None:
+            state["group_folds"] = torch.tensor(list(summary.group_folds.items()), device=CPU).long().view(-1, 2)
         if summary.sample is not None:
             add(_SAMPLE_KEYS, summary.sample.rows)
             state["sample_priorities"] = summary.sample.priorities.clone()
     elif data.samples:
         add(_ROW_KEYS, data.store.merged())
+    if data.names != ColumnNames():
+        state["column_names"] = data.names.encoded()
     return state | {"checksum": torch.tensor(_checksum(state), device=CPU)}
 
 
@@ -64,14 +72,26 @@ def read_state(state: Any, empty: Collection) -> Collection:
         raise ValueError("state has no format_version: pass the result of Accumulator.state_dict().")
     try:
         version = _count(state, "format_version")
-        if version in (1, 2):
-            return _read(_from_format_1(state, empty) if version == 1 else state, empty, is_summed=version == 2)
+        if 1 <= version <= FORMAT_VERSION:
+            _check_sizes(state)
+            return _read(_from_format_1(state, empty) if version == 1 else state, empty, is_summed=version > 1)
+    except InsufficientMemoryError:
+        raise
     except (KeyError, TypeError, ValueError, RuntimeError, IndexError, AttributeError, OverflowError) as error:
         cause = f"it lacks {error}" if isinstance(error, KeyError) else error
         raise ValueError(f"state does not fit this Accumulator, or is damaged: {cause}.") from error
     raise ValueError(
-        f"state has format version {version}, and this release reads versions 1 and 2: upgrade torchsketchridge."
+        f"state has format version {version}, and this release reads up to {FORMAT_VERSION}: upgrade torchsketchridge."
     )
+
+
+def _check_sizes(state: Mapping[str, Any]) -> None:
+    """Judge the sizes before any value is read. A small file can declare a huge tensor that repeats one value."""
+    _limits.TARGETS.check(_count(state, "outputs"), "it")
+    for name in KEYS:
+        tensor = state.get(name)
+        if isinstance(tensor, Tensor) and tensor.nbytes > max(_SMALL_BYTES, tensor.untyped_storage().nbytes()):
+            raise ValueError(f"{name} declares the shape {tuple(tensor.shape)}, but does not hold that many values")
 
 
 def _from_format_1(state: Mapping[str, Any], empty: Collection) -> dict[str, Any]:
@@ -109,6 +129,8 @@ def _read(state: Mapping[str, Any], empty: Collection, is_summed: bool) -> Colle
         data = data.plus(_read_rows(state, _ROW_KEYS, samples, data))
     elif "features" in state or data.outputs:
         raise ValueError("samples is 0, but it holds data")
+    if "column_names" in state:
+        data = replace(data, names=ColumnNames.decoded(state["column_names"]))
     if is_summed and _count(state, "checksum") != _checksum(state):
         raise ValueError("its checksum does not match, so a value or a dtype has changed since it was saved")
     return data
@@ -144,7 +166,15 @@ def _read_summary(state: Mapping[str, Any], data: Collection, samples: int) -> S
         rows = _read_rows(state, _SAMPLE_KEYS, count, data)
         priorities = _tensor(state, "sample_priorities", count).to(CPU, copy=True)
         sample = Sample(replace(rows, features=rows.features.to(device, copy=True)), priorities)
-    return Summary(tuple(moments[:folds]), moments[folds] if parts > folds else Moments.empty(p, device), size, sample)
+    unassigned = moments[folds] if parts > folds else Moments.empty(p, device)
+    return Summary(tuple(moments[:folds]), unassigned, size, sample, _read_group_folds(state, any(counts[:folds])))
+
+
+def _read_group_folds(state: Mapping[str, Any], has_folds: bool) -> GroupFolds:
+    """Format 2 has no such entry, and always placed its groups by their hash."""
+    if "group_folds" not in state:
+        return None if has_folds else {}
+    return dict(_tensor(state, "group_folds", len(state["group_folds"]), 2).tolist())
 
 
 def _is_possible(part: Moments) -> bool:

@@ -35,12 +35,35 @@ def _scrambled(numbers: np.ndarray) -> np.ndarray:
     return ((bits >> np.uint64(12)) + 0.5) / 2.0**52
 
 
-def _fold_of_group(codes: Tensor, folds: int) -> Tensor:
+def _hashed_folds(codes: Tensor, folds: int) -> Tensor:
     """The sum of the digits in base `folds`, which deals out 0, 1, 2, … evenly, and 0, 10, 20, … too."""
     rest, total = codes.abs(), torch.zeros_like(codes)
     while rest.any():
         rest, total = rest // folds, total + rest % folds
     return total % folds
+
+
+GroupFolds = dict[int, int] | None  # from each group's code to its fold; None once the hash decides
+
+
+def _with_groups(known: GroupFolds, codes: list[int], folds: int) -> GroupFolds:
+    """Give each new group a fold of its own, since the hash could put a few groups all in one.
+
+    With more groups than folds the hash takes over, so that ranks and merges agree, as soon as it parts any of them.
+    """
+    if known is None:
+        return None
+    every = list(dict.fromkeys([*known, *codes]))
+    if len(every) > folds and len(_hashed_folds(torch.tensor(every, device=CPU), folds).unique()) > 1:
+        return None
+    return {code: place % folds for place, code in enumerate(every)}
+
+
+def _folds_of(codes: Tensor, known: GroupFolds, folds: int) -> Tensor:
+    if known is None:
+        return _hashed_folds(codes, folds)
+    distinct, place = codes.unique(return_inverse=True)
+    return torch.tensor([known[code] for code in distinct.tolist()], dtype=torch.long, device=CPU)[place]
 
 
 @dataclass(frozen=True)
@@ -87,13 +110,14 @@ class Summary:
     unassigned: Moments  # of a format 1 state, whose rows belong to no fold
     sample_size: int
     sample: Sample | None = None
+    group_folds: GroupFolds = None
 
     @staticmethod
     def empty(width: int, folds: int, sample_size: int, device: torch.device) -> "Summary":
         cure = "Use fewer features, or fit on all the rows at once."
         require(moment_bytes(width, 0, 2 * folds + 2), device, f"the moments of {width:,} features", cure)
         nothing = Moments.empty(width, device)
-        return Summary((nothing,) * folds, nothing, sample_size)
+        return Summary((nothing,) * folds, nothing, sample_size, group_folds={})
 
     @property
     def count(self) -> int:
@@ -102,12 +126,40 @@ class Summary:
     def mapped(self, change: Callable[[Moments], Moments]) -> "Summary":
         return replace(self, folds=tuple(map(change, self.folds)), unassigned=change(self.unassigned))
 
+    def _moves(self, group_folds: GroupFolds) -> list[tuple[int, int]]:
+        """Return each known group's fold here, and its fold by these `group_folds`."""
+        known = self.group_folds or {}
+        codes = torch.tensor(list(known), dtype=torch.long, device=CPU)
+        return list(zip(known.values(), _folds_of(codes, group_folds, len(self.folds)).tolist(), strict=True))
+
+    def _regrouped(self, group_folds: GroupFolds) -> "Summary":
+        """Move each fold to where these `group_folds` put the groups that it holds."""
+        moves = {old: new for old, new in self._moves(group_folds) if old != new}
+        if not moves:
+            return replace(self, group_folds=group_folds)
+        places = [moves.get(number, number) for number in range(len(self.folds))]
+        folds = [Moments.empty(len(self.unassigned.mean), self.unassigned.mean.device)] * len(places)
+        for place, fold in zip(places, self.folds, strict=True):
+            folds[place] += fold
+        sample = self.sample
+        if sample is not None:
+            moved = torch.tensor(places, device=CPU)[sample.rows.groups]
+            sample = replace(sample, rows=replace(sample.rows, groups=moved))
+        return replace(self, folds=tuple(folds), sample=sample, group_folds=group_folds)
+
     def plus(self, rows: Rows, outputs: int, first_row: int) -> "Summary":
         """A group stays in one fold. Other rows are dealt out by their place in the stream."""
+        count, places = len(self.folds), 2 * np.arange(first_row, first_row + len(rows))
+        if rows.groups is None:
+            return self._dealt(rows, outputs, torch.from_numpy((_scrambled(places) * count).astype(np.int64)), places)
+        is_live = rows.all_weights > 0
+        group_folds = _with_groups(self.group_folds, rows.groups[is_live].unique().tolist(), count)
+        fold_of = torch.zeros_like(rows.groups)
+        fold_of[is_live] = _folds_of(rows.groups[is_live], group_folds, count)
+        return self._regrouped(group_folds)._dealt(rows, outputs, fold_of, places)
+
+    def _dealt(self, rows: Rows, outputs: int, fold_of: Tensor, places: np.ndarray) -> "Summary":
         device, count = self.unassigned.mean.device, len(self.folds)
-        places = 2 * np.arange(first_row, first_row + len(rows))
-        fold_of = torch.from_numpy((_scrambled(places) * count).astype(np.int64))
-        fold_of = fold_of if rows.groups is None else _fold_of_group(rows.groups, count)
         weights, folds = rows.all_weights, list(self.folds)
         for number in range(count):
             own = ((fold_of == number) & (weights > 0)).nonzero()[:, 0]
@@ -121,14 +173,22 @@ class Summary:
         return replace(self, folds=tuple(folds), sample=sample)
 
     def __add__(self, other: "Summary") -> "Summary":
-        other = other.to(self.unassigned.mean.device)
+        group_folds = None
+        if other.group_folds is not None:
+            group_folds = _with_groups(self.group_folds, list(other.group_folds), len(self.folds))
+            moves = other._moves(group_folds)
+            if len(set(moves)) > len(dict(moves)):  # it would part groups whose moments are summed already
+                group_folds = None
+        return self._regrouped(group_folds)._joined(other.to(self.unassigned.mean.device)._regrouped(group_folds))
+
+    def _joined(self, other: "Summary") -> "Summary":
         folds = tuple(mine + theirs for mine, theirs in zip(self.folds, other.folds, strict=True))
         sample, size = self.sample, self.sample_size
         if other.sample is not None and size:
             sample = other.sample.joined(sample, size)
         elif any(fold.count for fold in other.folds):  # a sample of only some of the data would mislead
             sample, size = None, 0
-        return Summary(folds, self.unassigned + other.unassigned, size, sample)
+        return Summary(folds, self.unassigned + other.unassigned, size, sample, self.group_folds)
 
     def to(self, device: torch.device) -> "Summary":
         sample = self.sample

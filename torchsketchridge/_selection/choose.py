@@ -1,6 +1,6 @@
 """From `ridge_cv`'s arguments to its result: pick a method, find the curve, take the best alpha, and fit."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sized
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .. import _limits
 from .._backend.host import Array, to_device, to_host
 from .._backend.memory import require
 from .._checks import as_tensor, check_alpha, check_flag
@@ -24,6 +25,7 @@ from .method import Curve, Task
 from .outcome import Outcome, choose_on, describe
 from .predictions import held_out_predictions
 from .search import Scheme, Selection, read_scheme, search
+from .splits import listed
 
 
 @dataclass(frozen=True, eq=False)
@@ -113,7 +115,7 @@ def choose_and_fit(inputs: Inputs, y: Any, choice: Choice) -> CVResult:
 
 def _repeatable(inputs: Inputs, cv: Any) -> Any:
     """`Inputs.run` may start again, and a generator of splits cannot."""
-    return inputs.comm.raise_on_all_ranks(lambda: list(cv) if isinstance(cv, Iterator) else cv)
+    return inputs.comm.raise_on_all_ranks(lambda: listed(cv) if isinstance(cv, Iterator) else cv)
 
 
 def conclude(inputs: Inputs, call: Call, choice: Choice, selection: Selection, predicts: bool = True) -> CVResult:
@@ -156,6 +158,8 @@ def _check_bands(inputs: Inputs, choice: Choice) -> None:
     check_flag(choice.alpha_per_block, "alpha_per_block")
     if choice.alpha_per_block and inputs.block_widths is None:
         raise ValueError("alpha_per_block needs to know the blocks: pass X as ColumnBlocks(first, second, ...).")
+    if choice.alpha_per_block:
+        _limits.BANDS.check(len(inputs.block_widths or ()), "alpha_per_block")
     if choice.alpha_per_block and choice.alpha_per_target and inputs.factors and inputs.factors.widths is None:
         raise ValueError(
             "With alpha_per_block and alpha_per_target, penalty_factor must hold one number for each block: give the "
@@ -239,9 +243,15 @@ def _require_room(inputs: Inputs, alphas: int, targets: int, refits: bool) -> No
     inputs.comm.raise_on_all_ranks(lambda: require(*arguments))
 
 
+def check_alpha_count(alphas: Any) -> None:
+    if isinstance(alphas, Sized) and getattr(alphas, "ndim", 1):
+        _limits.ALPHAS.check(len(alphas), "alphas")
+
+
 def check_alphas(alphas: Any, cv: Any) -> Array | None:
     if alphas is None:
         return None
+    check_alpha_count(alphas)
     grid = torch.atleast_1d(as_tensor(alphas, "alphas").detach())
     if grid.ndim != 1 or not len(grid):
         raise ValueError(f"alphas must be a flat list of at least one candidate, got shape {tuple(grid.shape)}.")

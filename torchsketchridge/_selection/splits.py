@@ -1,17 +1,20 @@
 """From `cv` and `groups` to checked splits of the rows."""
 
+import contextlib
 import heapq
 import numbers
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator, Sized
 from dataclasses import dataclass, field
+from itertools import islice
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from .. import _limits
 from .._backend.host import Array, to_host
-from .._checks import as_tensor, without_dead_rows
+from .._checks import as_tensor, check_nesting, without_dead_rows
 from .._problem import Problem
 from .._solvers.sampling import draw_device
 from .._warnings import warn
@@ -50,14 +53,17 @@ def active_places(problem: Problem) -> Array:
 
 def group_labels(groups: Any, is_live: Array) -> list[Any]:
     """A hashable label for each row. Only a row of zero weight may lack one."""
+    is_labels = isinstance(groups, Iterable) and not isinstance(groups, str) and getattr(groups, "ndim", 1)
+    if is_labels and not isinstance(groups, Sized):
+        groups = list(islice(groups, len(is_live) + 1))
+    if not is_labels or len(groups) != len(is_live):
+        found = f"{len(groups)} labels" if is_labels else f"a {type(groups).__name__}"
+        raise ValueError(f"groups must hold one label for each of the {len(is_live)} rows, got {found}.")
     if isinstance(groups, Tensor):
         groups = groups.detach().cpu().tolist()
     elif hasattr(groups, "__array__") or hasattr(groups, "to_numpy"):
         groups = np.asarray(groups).tolist()
-    labels = list(map(_hashable, groups)) if isinstance(groups, Iterable) and not isinstance(groups, str) else None
-    if labels is None or len(labels) != len(is_live):
-        found = f"{len(labels)} labels" if labels is not None else f"a {type(groups).__name__}"
-        raise ValueError(f"groups must hold one label for each of the {len(is_live)} rows, got {found}.")
+    labels = list(map(_hashable, groups))
     if missing := [row for row, label in enumerate(labels) if label is None and is_live[row]]:
         raise ValueError(f"groups has a missing label at row {missing[0]}: give that row a group of its own.")
     return labels
@@ -72,6 +78,8 @@ def group_codes(groups: Any, places: Array) -> Array:
 def _hashable(label: Any) -> Any:
     """None for a missing label. A row of several labels is one label."""
     label = label.tolist() if isinstance(label, Tensor | np.ndarray) else label
+    if isinstance(label, list | tuple):
+        check_nesting(label, "groups")
     if isinstance(label, list):
         return _hashable(label[0]) if len(label) == 1 else tuple(map(_hashable, label))
     try:
@@ -93,6 +101,7 @@ def _holding_out(rows: Array, places: Array) -> Split:
 
 
 def random_folds(count: int, codes: Array | None, problem: Problem) -> list[Split]:
+    _limits.SPLITS.check(count, "cv")
     places = active_places(problem)
     sizes = np.ones(problem.n_active) if codes is None else np.bincount(codes, weights=places >= 0)
     available, unit = np.count_nonzero(sizes), "samples" if codes is None else "groups"
@@ -117,6 +126,34 @@ def is_count(cv: Any) -> bool:
     return isinstance(cv, numbers.Integral) and not isinstance(cv, bool)
 
 
+def within_limit(splits: Iterable[Any]) -> Iterator[Any]:
+    """Iterate over splits, and refuse too many: at once if they have a length."""
+    _limits.SPLITS.check(len(splits) if isinstance(splits, Sized) else 0, "cv")
+    for count, split in enumerate(splits, 1):
+        _limits.SPLITS.check(count, "cv")
+        yield split
+
+
+def listed(splits: Iterable[Any]) -> list[Any]:
+    return list(within_limit(splits))
+
+
+def ask_for_splits(splitter: Any, X: Any, y: Any, **options: Any) -> Iterable[Any]:
+    """Return a splitter's splits, unless it says that there are too many."""
+    count = 0
+    with contextlib.suppress(AttributeError, TypeError, ValueError):  # `split` reports a real fault
+        count = int(splitter.get_n_splits(X, y, **options))
+    _limits.SPLITS.check(count, "cv")
+    return splitter.split(X, y, *options.values()) if set(options) == {"groups"} else splitter.split(X, y, **options)
+
+
+def groups_for_splitter(groups: Any) -> Any:
+    """Return the user's own labels, or one integer for each row if they form a table."""
+    groups = groups.cpu().numpy() if isinstance(groups, Tensor) else groups
+    is_table = len(getattr(groups, "shape", ())) > 1 or isinstance(next(iter(groups)), list | tuple)
+    return group_codes(groups, np.full(len(groups), -1)) if is_table else groups
+
+
 def given_splits(cv: Any, X: Any, y: Tensor, groups: Any, problem: Problem) -> list[Split]:
     """From a splitter, or from pairs of indices."""
     if hasattr(cv, "split") and not isinstance(cv, Tensor | type):
@@ -126,7 +163,7 @@ def given_splits(cv: Any, X: Any, y: Tensor, groups: Any, problem: Problem) -> l
     elif groups is not None:
         raise ValueError("groups has no effect on splits that are given as indices: drop it, or pass cv='loo'.")
     places, splits, overlapping = active_places(problem), [], []
-    for number, pair in enumerate(cv):
+    for number, pair in enumerate(within_limit(cv)):
         if not isinstance(pair, tuple | list) or len(pair) != 2:
             raise ValueError(f"{CV_FORMS}; item {number} is not a pair.")
         train, test = (_checked_rows(rows, len(places), number) for rows in pair)
@@ -160,9 +197,7 @@ def _ask_splitter(splitter: Any, X: Any, y: Tensor, groups: Any) -> Iterable[Any
     is_one_hot = y.shape[1] > 1 and ((targets == targets.max()).sum(1) <= 1).all() and len(np.unique(targets)) == 2
     labels = targets.argmax(1) if is_one_hot else targets[:, 0] if y.shape[1] == 1 else targets
     rows = X if isinstance(X, np.ndarray) else np.broadcast_to(0.0, (len(targets), 1))
-    if groups is None:
-        return splitter.split(rows, labels)
-    return splitter.split(rows, labels, groups.cpu().numpy() if isinstance(groups, Tensor) else groups)
+    return ask_for_splits(splitter, rows, labels, **({} if groups is None else {"groups": groups_for_splitter(groups)}))
 
 
 def _checked_rows(rows: Any, size: int, number: int) -> Array:

@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .. import _limits
 from .._backend.host import Array, to_device
 from .._backend.products import column_norms
 from .._checks import check_count, check_flag
@@ -52,6 +53,7 @@ class Sketch(Solver):
     def __post_init__(self) -> None:
         check_count(self.size, "size")
         check_count(self.steps, "steps")
+        _limits.STEPS.check(self.steps, "Sketch")
         if self.pilot_size is not None:
             check_count(self.pilot_size, "pilot_size")
         check_flag(self.safeguard, "safeguard")

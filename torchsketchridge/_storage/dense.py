@@ -17,7 +17,7 @@ from .._backend.host import CPU, upload
 from .._backend.native_sweeps import DenseRows
 from .._backend.precision import chain_rounding, has_mixed_product
 from .._backend.products import half_matmul, has_blas_layout, matmul, slices
-from .._checks import can_share, exact_below, not_finite, plain_dtype, share
+from .._checks import NotFiniteError, can_share, exact_below, not_finite, plain_dtype, share
 from .._progress import track
 from .base import Columns, Footprint, Rounding, Storage, compute_dtype, scaled
 from .blocks import Scratch, round_trip_in_one_pass
@@ -300,10 +300,17 @@ class Dense(Storage):
         for part in slices(len(index), self.block_elements() // self.n_rows):
             block = self._read(ALL, index[part]).to(self.device).double()
             if not block.isfinite().all():
-                row, column = (~block.isfinite()).nonzero()[0].tolist()
-                stored_row = row if self.rows is None else int(self.rows[row])
-                raise not_finite("X", block[row, column], f" at row {stored_row}, column {int(index[part][column])}")
+                raise self._not_finite(block, index[part])
             moments.assign(index[part], block_moments(block, weights))
+
+    def _not_finite(self, block: Tensor, index: Tensor) -> NotFiniteError:
+        row, place = (~block.isfinite()).nonzero()[0].tolist()
+        stored_row, column = row if self.rows is None else int(self.rows[row]), int(index[place])
+        error = not_finite("X", block[row, place], f" at row {stored_row}, column {column}")
+        if len(block) > 1 and block[:, place].isnan().all():
+            error = NotFiniteError(f"X contains NaN in every row of column {column}: drop that column.")
+        error.column = column
+        return error
 
     def footprint(self, dtype: torch.dtype) -> Footprint:
         values = self.n_rows * self.n_columns

@@ -9,9 +9,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .. import _limits
 from .._checks import as_array, check_tensor
-from .._containers import unwrap
-from .._labels import entry_names, feature_names, warn_if_misaligned
+from .._containers import refuse_categories, unwrap
+from .._labels import Names, check_aligned, check_same_dims, check_same_names, dims_of, entry_names, feature_names
 from .chunked import ChunkedArray, as_chunked
 from .lazy import LazyColumns
 from .shard import ColumnShard
@@ -44,16 +45,20 @@ class ColumnBlocks:
     def __init__(self, *blocks: Any) -> None:
         if not blocks:
             raise ValueError("ColumnBlocks needs at least one block: call it as ColumnBlocks(first, second).")
+        depth = 1 + max(getattr(block, "_depth", 0) for block in blocks)
+        _limits.NESTING.check(depth, "ColumnBlocks")
         object.__setattr__(self, "blocks", tuple(_checked_block(block, number) for number, block in enumerate(blocks)))
         heights = [block.shape[0] for block in self.blocks]
         if len(set(heights)) > 1:
             raise ValueError(
                 f"The blocks of ColumnBlocks have unequal heights, {heights}: each needs one row for every sample."
             )
-        index = warn_if_misaligned(None, **{f"blocks[{number}]": block for number, block in enumerate(blocks)})
+        index = check_aligned(
+            None, None, only_warn=False, **{f"blocks[{number}]": block for number, block in enumerate(blocks)}
+        )
         names = [feature_names(block) or () for block in blocks]
         each = (own if len(own) == width else (None,) * width for own, width in zip(names, self.widths, strict=True))
-        vars(self).update(_row_index=index, _feature_names=sum(each, ()) if any(names) else None)
+        vars(self).update(_depth=depth, _row_index=index, _feature_names=sum(each, ()) if any(names) else None)
 
     @property
     def widths(self) -> tuple[int, ...]:
@@ -84,6 +89,7 @@ def normalise(X: Any, name: str = "X") -> Any:
     """X as a tensor, an array, a SciPy matrix or one of our own forms. Only frames and lists may be copied."""
     if isinstance(X, LazyColumns | ColumnShard | ColumnBlocks | ChunkedArray):
         return X
+    refuse_categories(X, name)
     X = unwrap(X, name)
     if isinstance(X, Tensor):
         check_tensor(X, name)
@@ -116,6 +122,12 @@ def names_of(X: Any) -> tuple[Any, ...] | None:
     """Those of this process's columns, from X as it was given."""
     local = X.local if isinstance(X, ColumnShard) else X
     return feature_names(local) or entry_names(local)
+
+
+def check_same_labels(X: Any, names: Names, dims: Names, name: str) -> None:
+    """Refuse new rows whose columns or dimensions are labelled otherwise than those of the fit."""
+    check_same_dims(dims_of(X), dims, name)
+    check_same_names(names_of(X), names, name)
 
 
 def check_same_blocks(X: Any, fitted: tuple[int, ...] | None, name: str) -> None:

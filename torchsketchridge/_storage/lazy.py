@@ -1,6 +1,5 @@
 """An X whose columns are made on demand."""
 
-import contextlib
 from collections.abc import Callable, Iterator
 from dataclasses import KW_ONLY, dataclass, replace
 from functools import cached_property
@@ -12,9 +11,8 @@ from torch import Tensor
 from .._backend.factor import fixed_probes
 from .._backend.memory import require
 from .._backend.products import matmul, slices
-from .._checks import as_tensor, check_count, check_device, exact_below, not_finite
+from .._checks import as_dtype, as_tensor, check_count, check_device, exact_below, not_finite
 from .._progress import track
-from .._warnings import warn
 from .base import Columns, Footprint, Storage, compute_dtype
 from .blocks import Scratch, round_trip_in_one_pass
 from .moments import ColumnMoments, block_moments
@@ -29,7 +27,7 @@ class LazyColumns:
     Args:
         columns: takes a sorted tensor of column indices on `device`, and returns those columns with shape
             `(n, len(index))`. A column must have the same values at every call; this is checked. No gradient
-            flows through it, and a warning says so if the columns require one.
+            flows through it, and a backward pass that needs one raises an error.
         shape: `(n, p)`.
         dtype: the dtype that `columns` returns.
         device: where `columns` works. The CPU by default.
@@ -48,6 +46,7 @@ class LazyColumns:
             raise ValueError(f"shape must be (n_samples, n_features), got {self.shape!r}.")
         for size in self.shape:
             check_count(size, "each size in shape")
+        object.__setattr__(self, "dtype", as_dtype(self.dtype))
         if not isinstance(self.dtype, torch.dtype) or self.dtype.is_complex:
             raise ValueError(f"dtype must be a real torch dtype, such as torch.float32; got {self.dtype!r}.")
         object.__setattr__(self, "shape", (int(self.shape[0]), int(self.shape[1])))
@@ -56,7 +55,7 @@ class LazyColumns:
 
 def open_lazy(source: LazyColumns, device: torch.device) -> "Lazy":
     rows, columns = source.shape
-    maker = _Maker(source, device, None, torch.is_grad_enabled())
+    maker = _Maker(source, device, None)
     dtype, limit = compute_dtype(source.dtype), exact_below(source.dtype)
     return Lazy(maker=maker, n_rows=rows, n_local_columns=columns, dtype=dtype, device=device, exact_below=limit)
 
@@ -64,8 +63,8 @@ def open_lazy(source: LazyColumns, device: torch.device) -> "Lazy":
 class _Maker:
     """Calls the user's function for some of its rows, and holds it to giving the same values each time."""
 
-    def __init__(self, source: LazyColumns, device: torch.device, rows: Tensor | None, watches_grad: bool) -> None:
-        self.source, self.device, self.rows, self.watches_grad = source, device, rows, watches_grad
+    def __init__(self, source: LazyColumns, device: torch.device, rows: Tensor | None) -> None:
+        self.source, self.device, self.rows = source, device, rows
         self.dtype = compute_dtype(source.dtype)
         self.refuses_nan = True
         self._kept: Tensor | None = None
@@ -98,7 +97,8 @@ class _Maker:
 
     def make(self, index: Tensor) -> Tensor:
         """Columns in memory that the caller must not write to."""
-        block = as_tensor(self._call(index.to(self.source.device, copy=True)), _RESULT).detach()
+        with torch.no_grad():
+            block = as_tensor(self.source.columns(index.to(self.source.device, copy=True)), _RESULT).detach()
         shape = self.source.shape[0], len(index)
         if block.shape != shape:
             raise ValueError(
@@ -114,21 +114,6 @@ class _Maker:
         block = block if self.rows is None else block.index_select(0, self.rows)
         self._verify(block, index)
         return block
-
-    def _call(self, index: Tensor) -> Any:
-        watches_grad, self.watches_grad = self.watches_grad, False
-        if watches_grad:
-            with torch.enable_grad(), contextlib.suppress(RuntimeError):  # the function may work only without grad
-                made = self.source.columns(index)
-                if getattr(made, "requires_grad", False):
-                    warn(
-                        "LazyColumns' columns require grad, but no gradient flows through them, so that of a loss "
-                        "would be incomplete. Pass a dense X to get it, or solve under torch.no_grad().",
-                        UserWarning,
-                    )
-                return made
-        with torch.no_grad():
-            return self.source.columns(index)
 
     def _verify(self, block: Tensor, index: Tensor) -> None:
         probe, recorded, recorded_sizes = self._record
@@ -173,12 +158,12 @@ class Lazy(Storage):
 
     def select_rows(self, index: Tensor) -> "Lazy":
         old = self.maker
-        maker = _Maker(old.source, self.device, index if old.rows is None else old.rows[index], old.watches_grad)
+        maker = _Maker(old.source, self.device, index if old.rows is None else old.rows[index])
         maker.refuses_nan = old.refuses_nan
         return replace(self, maker=maker, n_rows=len(index), survey=None)
 
     def tolerating_nan(self) -> "Lazy":
-        maker = _Maker(self.maker.source, self.device, self.maker.rows, watches_grad=False)
+        maker = _Maker(self.maker.source, self.device, self.maker.rows)
         maker.refuses_nan = False
         return replace(self, maker=maker)
 

@@ -12,6 +12,7 @@ from torch import Tensor
 from .._backend.native_sweeps import DenseRows, SparseRows
 from .._backend.precision import EPSILON
 from .._backend.products import slices
+from .._checks import NotFiniteError
 from .base import Columns, Footprint, Rounding, Storage
 from .forms import spans
 from .moments import ColumnMoments
@@ -135,7 +136,10 @@ class SideBySide(Storage):
             try:
                 moments.assign(span, part.column_moments(weights, each_matters))
             except ValueError as error:
-                raise type(error)(f"In block {number}: {error}") from None
+                placed = type(error)(f"In block {number}: {error}")
+                if isinstance(error, NotFiniteError) and error.column is not None:
+                    vars(placed)["column"] = span.start + error.column
+                raise placed from None
         return moments
 
     # Blocks

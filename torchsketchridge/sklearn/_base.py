@@ -17,8 +17,8 @@ from torch import Tensor
 
 from .. import _warnings
 from .._checks import check_weights
-from .._containers import column_names, is_known, masked_error
-from .._labels import check_same_names, feature_names, row_index, warn_if_misaligned
+from .._containers import column_names, is_known, masked_error, unwrap
+from .._labels import check_aligned, check_same_dims, check_same_names, dims_of, feature_names, row_index
 from .._predict import predict
 from .._solution import Solution
 from .._solvers import PCG, CoordinateDescent, Exact, Solver
@@ -66,7 +66,7 @@ class LinearModel(BaseEstimator):
         is_container = isinstance(X, np.ndarray | Tensor) or is_rows or is_known(X)
         if is_plain or issparse(X) or not is_container:
             return validate_data(self, X, accept_sparse=_SPARSE, ensure_all_finite=not reset, reset=reset)
-        plain = normalise(X)
+        plain = normalise(unwrap(X, "X"))  # as in scikit-learn, categories that are numbers count as numbers
         if isinstance(plain, Tensor):
             plain = plain.detach().to_dense().cpu()
             plain = (plain.float() if plain.is_floating_point() and plain.itemsize < 4 else plain).numpy()
@@ -78,13 +78,14 @@ class LinearModel(BaseEstimator):
 
     def _validate(self, X: Any, y: Any, sample_weight: Any, **checks: Any) -> tuple[Any, np.ndarray]:
         # ridge finds NaN in a pass that it makes anyway, and reads any dtype and layout without a copy.
-        warn_if_misaligned(row_index(X), y=y, sample_weight=sample_weight)
+        check_aligned(row_index(X), dims_of(X), only_warn=True, y=y, sample_weight=sample_weight)
         for name, values in (("y", y), ("sample_weight", sample_weight)):
             if np.ma.is_masked(values):
                 raise masked_error(name)
         if y is None:
             raise ValueError(f"This {type(self).__name__} estimator requires y to be passed, but the target y is None.")
         y = validate_data(self, y=y, multi_output=True, **checks)
+        self._dims = dims_of(X)
         names, X = feature_names(X), self._plain(X, reset=True)
         self._other_names = None if hasattr(self, "feature_names_in_") else names  # scikit-learn checks only text
         check_consistent_length(np.broadcast_to(0.0, X.shape), y)
@@ -124,8 +125,9 @@ class LinearModel(BaseEstimator):
 
     def _scores(self, X: Any) -> np.ndarray:
         check_is_fitted(self)
+        check_same_dims(dims_of(X), getattr(self, "_dims", None), "X")
         names, X = feature_names(X), self._plain(X, reset=False)
-        check_same_names(names, getattr(self, "_other_names", None), "X")
+        check_same_names(names, getattr(self, "_other_names", None), "X", may_rename=True)
         if isinstance(X, ChunkedArray):
             coef = torch.tensor(self.coef_.T, device="cpu")
             return predict(X, coef, coef.new_zeros(coef.shape[1:]), 0).numpy() + self.intercept_

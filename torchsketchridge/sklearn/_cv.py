@@ -1,6 +1,7 @@
 """The estimators that choose alpha."""
 
 import numbers
+from collections.abc import Iterable
 from dataclasses import replace
 from typing import Any
 
@@ -19,15 +20,15 @@ from sklearn.utils.validation import check_is_fitted
 from .._checks import check_flag
 from .._fit import solve
 from .._inputs import Call, Inputs, Options
-from .._labels import row_index, warn_if_misaligned
+from .._labels import check_aligned, dims_of, row_index
 from .._selection.by_splits import BySplits
 from .._selection.calibration import fit_temperature
-from .._selection.choose import Choice, conclude, select
+from .._selection.choose import Choice, check_alpha_count, conclude, select
 from .._selection.grid import default_alphas, look_past_edge
 from .._selection.method import Task
 from .._selection.predictions import held_out_predictions
 from .._selection.search import Selection
-from .._selection.splits import given_splits
+from .._selection.splits import CV_FORMS, ask_for_splits, given_splits, groups_for_splitter, within_limit
 from .._solvers import Sketch
 from .._storage.chunked import ChunkedArray
 from ._base import Classifier, LinearModel, Regressor, fitting
@@ -69,7 +70,7 @@ class _ChosenAlpha(LinearModel):
         with fitting(self):
             for name in ("cv_results_", "temperature_"):
                 self.__dict__.pop(name, None)
-            warn_if_misaligned(row_index(X), groups=metadata.groups)
+            check_aligned(row_index(X), dims_of(X), only_warn=True, groups=metadata.groups)
             X, y, targets, weights = self._prepare(X, y, sample_weight)
             options = Options(
                 solver=self._solver(),
@@ -106,12 +107,18 @@ class _ChosenAlpha(LinearModel):
         elif not hasattr(cv, "split") and metadata.groups is not None:
             raise ValueError("groups has no effect on splits that are given as indices: drop it, or pass a splitter.")
         X = np.broadcast_to(0.0, X.shape) if isinstance(X, ChunkedArray) else X
-        splits = check_cv(cv, y, classifier=is_classifier(self)).split(X, y, **metadata.for_splitter)
-        return [tuple(rows[np.asarray(part)] if len(part) else part for part in split) for split in splits]
+        if hasattr(cv, "split") or isinstance(cv, numbers.Integral):
+            groups = {} if metadata.groups is None else {"groups": groups_for_splitter(metadata.groups)}
+            splitter = check_cv(cv, y, classifier=is_classifier(self))
+            cv = ask_for_splits(splitter, X, y, **(metadata.for_splitter | groups))
+        elif not isinstance(cv, Iterable):
+            raise ValueError(f"{CV_FORMS}; got {cv!r}.")
+        return [tuple(rows[np.asarray(part)] if len(part) else part for part in split) for split in within_limit(cv)]
 
     def _checked_alphas(self, allow_zero: bool) -> np.ndarray | None:
         if self.alphas is None:
             return None
+        check_alpha_count(self.alphas)
         alphas = [self.alphas] if np.ndim(self.alphas) == 0 else list(self.alphas)
         for index, alpha in enumerate(alphas):
             name = "alphas" if len(alphas) == 1 else f"alphas[{index}]"

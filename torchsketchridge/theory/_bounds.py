@@ -45,7 +45,7 @@ def size_bound(
     penalty_factor: Any = None,
     standardize: bool = False,
     device: torch.device | str | None = None,
-    generator: torch.Generator | None = None,
+    generator: torch.Generator | int | None = None,
 ) -> SizeBound:
     """The sketch size that guarantees a relative error of `error ** steps`: Theorems 3 and 6.
 

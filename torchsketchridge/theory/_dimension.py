@@ -26,7 +26,7 @@ def effective_dimension(
     standardize: bool = False,
     dtype: torch.dtype | None = None,
     device: torch.device | str | None = None,
-    generator: torch.Generator | None = None,
+    generator: torch.Generator | int | None = None,
     progress: bool | None = None,
 ) -> float:
     """d = tr(XXᵀ(XXᵀ + alpha·I)⁻¹): the number of directions that the fit uses, and the unit of a sketch's size.

@@ -1,0 +1,25 @@
+"""The largest requests that are accepted. Each limit lies far above real use, so one past it is a mistake."""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Limit:
+    most: int
+    what: str
+    cure: str
+
+    def check(self, count: int, name: str) -> None:
+        """Refuse an argument that asks for more."""
+        if count > self.most:
+            raise ValueError(f"{name} asks for over {self.most:,} {self.what}, which is the limit. {self.cure}")
+
+
+STEPS = Limit(
+    10_000, "steps", "A sketch that converges needs a few dozen. For the exact answer, use the default solver."
+)
+SPLITS = Limit(100_000, "splits", "Use fewer, or cv='loo' to leave out each row or each group.")
+ALPHAS = Limit(100_000, "alphas", "Use fewer, or alphas=None for a grid that follows the data's scale.")
+BANDS = Limit(1_000, "bands", "Join some of the blocks.")
+TARGETS = Limit(10_000_000, "targets", "Solve for fewer targets at a time, with a RidgeProblem.")
+NESTING = Limit(32, "levels of nesting", "Flatten it.")
