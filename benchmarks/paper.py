@@ -109,7 +109,9 @@ def trial(data: Data, setting: dict[str, int], scheme: str, replications: int) -
     exact = A.T @ np.linalg.solve(A @ A.T + alpha * np.eye(len(A)), y)
     solver = Exact()
     if scheme in SCHEMES:
-        solver = Sketch(setting["r"], scheme=SCHEMES[scheme], steps=setting["m"], pilot_size=setting["r0"])
+        solver = Sketch(
+            setting["r"], scheme=SCHEMES[scheme], steps=setting["m"], pilot_size=setting["r0"], safeguard=False
+        )
     generator, results = torch.Generator().manual_seed(0), []
     for _ in range(replications):
         run = timed(lambda: ridge(A, y, alpha, solver=solver, fit_intercept=False, generator=generator, progress=False))

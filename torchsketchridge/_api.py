@@ -87,7 +87,7 @@ def ridge(
             computed in float32, and integers in float64.
         device: where to work and to put the results. X's own by default; X from elsewhere is moved once
             if it fits, and otherwise a block at a time.
-        generator: the only source of randomness if given, or an integer that seeds one. Otherwise torch's global one advances.
+        generator: the only source of randomness, or an integer that seeds one. By default torch's global one advances.
         progress: whether to show bars. None shows them in a terminal or notebook, after a few seconds.
 
     Returns:
@@ -354,8 +354,8 @@ class RidgeProblem:
         """The posterior variance of the fitted value at each new row, in units of the noise variance.
 
         Multiply it by `CVResult.noise_variance`; for a new observation of weight 1, add 1 first. The result has one
-        number for each row, or `k` if `alpha` or `penalty_factor` has an entry for each target. It needs a float64 Gram
-        matrix, and no gradient flows through it.
+        number for each row, or `k` if `alpha` or `penalty_factor` has an entry for each target. It is infinite for
+        a row whose covariates the fitted rows do not determine. It needs a float64 Gram matrix, and has no gradient.
         """
         inputs = self._unchanged_inputs("predictive_variance")
         alphas, is_one = inputs.comm.raise_on_all_ranks(lambda: _alphas_for_variance(inputs, alpha))

@@ -31,9 +31,11 @@ class NewRows:
         self._offset = design.mean if self._shifted.shift is None else design.mean - self._shifted.shift
         ones = torch.ones(rows.n_rows, int(design.has_intercept), dtype=torch.float64, device=design.device)
         self.coordinates = ones / math.sqrt(design.total_weight)  # the rows that Q would have, at a weight of 1
+        self.are_undetermined = ones.new_zeros(rows.n_rows, dtype=torch.bool)
         if (covariates := design.covariates) is not None:
             values = design.comm.concatenate(rows.columns(covariates.index, torch.float64), 1)
             self.coordinates = torch.cat([self.coordinates, (values - covariates.mean) @ covariates.to_basis], 1)
+            self.are_undetermined = covariates.are_undetermined(values)
 
     def columns(self, index: slice | Tensor, dtype: torch.dtype) -> Tensor:
         design = self.design
@@ -88,7 +90,7 @@ def predict(problem: Problem, rows: Storage, y: Tensor, alpha: Array, tol: float
     # Doubtful targets get the full check, which needs their coefficients, so only a few are solved at once.
     longest = max(design.n_columns, 4 * problem.storage.n_rows, 2 * m)
     chunks = slices(k, min(max(16, 2 * _CHUNK_ELEMENTS // longest), 1024))
-    if tol is not None and _prefers_dual(problem, rows, k):
+    if tol is not None and _prefers_dual(problem, rows, k) and problem.dwarfing(alpha) is None:
         for part, new in in_parts(design, rows):
             cross_gram = functools.cache(new.cross_gram)
             for some in chunks:

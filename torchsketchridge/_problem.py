@@ -3,7 +3,7 @@
 import copy
 import math
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 import torch
@@ -14,6 +14,7 @@ from ._backend.memory import require
 from ._backend.products import precise_dot
 from ._design import Design, Targets, build_design
 from ._design.design import is_dual
+from ._dwarfing import HIDDEN_ALPHA, Dwarfing
 from ._factorisations import Factors
 from ._factorisations.cache import GRAM_COPIES, require_gram
 from ._solvers import Automatic, Exact, Fit, Sketch, Solver, System, Workspace
@@ -26,6 +27,7 @@ DEFAULT_TOL = {torch.float32: 1e-3, torch.float64: 1e-6}
 # Past this multiple of ‖A‖_F², coef is proportional to 1 / alpha to thirty digits, and solving would only underflow.
 _LARGEST_ALPHA = 1e30
 _SMALLEST_ALPHA = 1e-300
+_UNEVEN_SQUARES = 1e-4  # between columns, from which standardising would change the conditioning much
 
 
 @dataclass(frozen=True)
@@ -63,7 +65,7 @@ class Answer:
     conditioning: Array  # the mean eigenvalue of the system over a lower bound on its smallest
     advice: str = ""
     diverged: bool = False
-    draws: list[list[tuple[Tensor, Tensor]]] = field(default_factory=list)  # a Sketch's, for each problem
+    draws: list[tuple[Solver, list[tuple[Tensor, Tensor]]]] = field(default_factory=list)  # each problem's Sketch's
 
     def include(self, place: int | Array, part: "Answer", tol: float | None) -> None:
         """Take in the report of a solve that gave this part of the answer."""
@@ -159,7 +161,9 @@ class Problem:
     @property
     def is_trivial(self) -> bool:
         """Whether A is zero, and with it the penalised coefficients."""
-        return self.design.centred_dim == 0 or self.design.guess.centred == 0
+        design = self.design
+        is_explained = design.covariates is not None and design.energy == 0
+        return design.centred_dim == 0 or design.guess.centred == 0 or is_explained
 
     def targets(self, y: Tensor) -> Targets:
         return self.design.targets(self.select_active(y.detach()))
@@ -212,6 +216,42 @@ class Problem:
         """Solve for `y` of shape (rows, k), with `coef` rounded to `dtype`."""
         dtype = dtype or self.dtype
         self.require_room_for_answer(len(alpha), dtype)
+        as_given = partial(self._fit, y, alpha, tol, dtype, loads, needs_dual, guess)
+        if tol is None or not alpha.all() or isinstance(self.model.solver, Sketch):
+            return as_given()
+        answer = None if self.dwarfing(alpha) else as_given()
+        if answer is not None and ((answer.errors.estimate <= tol).all() or self._dwarfing is None):
+            return answer
+
+        assert self._dwarfing is not None
+        freed = self._dwarfing.freed.fit(y, alpha, tol / 4, dtype, loads=loads, needs_dual=needs_dual)
+        freed = self._dwarfing.with_true_errors(freed, alpha)
+        if (freed.errors.estimate <= tol).all():
+            return freed
+        answer = answer or as_given()
+        # Estimates over 1 rank nothing, and then the large columns have swamped the plain answer.
+        is_plain_better = answer.errors.estimate.max() < min(1, freed.errors.estimate.max())
+        return answer if is_plain_better else replace(freed, advice=answer.advice)
+
+    def dwarfing(self, alpha: Array) -> Dwarfing | None:
+        """Return the columns that dwarf the rest, if there are such and they hide this alpha."""
+        is_hidden = self.scaled_alpha(alpha)[0].min() < HIDDEN_ALPHA * self.design.guess.centred
+        return self._dwarfing if is_hidden else None
+
+    @cached_property
+    def _dwarfing(self) -> Dwarfing | None:
+        return Dwarfing.of(self)
+
+    def _fit(
+        self,
+        y: Tensor,
+        alpha: Array,
+        tol: float | None,
+        dtype: torch.dtype,
+        loads: Loads | None,
+        needs_dual: bool,
+        guess: Tensor | None,
+    ) -> Answer:
         design, targets = self.design, self.targets(y)
         rounding = torch.finfo(dtype).eps / 2
         system = self.system(targets, alpha, tol and max(tol - rounding, rounding))
@@ -242,7 +282,7 @@ class Problem:
         mean_eigenvalue = design.guess.centred / min(design.n_rows, design.n_columns)
         conditioning = (mean_eigenvalue + system.alpha) / (fit.floor + system.alpha)
         advice = self._advice(fit, lost, tol, dtype, targets)
-        report = fit.solver, self.storage.passes, conditioning, advice, fit.diverged, [fit.draws]
+        report = fit.solver, self.storage.passes, conditioning, advice, fit.diverged, [(fit.solver, fit.draws)]
         return Answer(coef, intercept, dual, errors, history, *report)
 
     def _with_loads(
@@ -335,7 +375,16 @@ class Problem:
                 "What the unpenalised terms leave of y is lost in its rounding, or y holds integers past 2⁵³. "
                 "Subtract an offset from y, or raise tol."
             )
-        return fit.advice
+        return fit.advice + self.advice_on_scales
+
+    @property
+    def advice_on_scales(self) -> str:
+        """Return the cure for columns of very different scales, if that fits this call."""
+        squares = self.comm.to_host(self.comm.concatenate(self.design.column_squares, 0))
+        is_uneven = ((squares > 0) & (squares < _UNEVEN_SQUARES * squares.max())).any()
+        return " The columns differ widely in scale: try standardize=True." * bool(
+            is_uneven and not self.model.standardize
+        )
 
     def predict_rows(self, rows: Storage, coef: Tensor, intercept: Tensor) -> Tensor:
         """`rows @ coef + intercept` in float64, without the loss of digits that large means would cause."""

@@ -9,7 +9,7 @@ from ._backend.memory import require
 from ._batch import Batch
 from ._checks import without_dead_rows
 from ._problem import Answer, Problem
-from ._solvers import Sketch
+from ._solvers import Sketch, Solver
 from ._solvers.sketch import replay
 
 
@@ -22,7 +22,6 @@ def attach_sketch(
     weights: Tensor | None,
     factors: Tensor | None,
 ) -> Outputs:
-    assert isinstance(answer.solver, Sketch)
     size = sum(block.numel() for block in blocks)
     require(32 * size, problem.device, "the gradient of a Sketch", "Use the default solver, which copies no X.")
     weights = problem.weights if weights is None else weights
@@ -32,8 +31,8 @@ def attach_sketch(
     batch = [tensor if isinstance(problem, Batch) else tensor[None] for tensor in (X, y, alpha, weights)]
     problems = map(problem.alone, range(len(X))) if isinstance(problem, Batch) else [problem]
     replayed = [
-        _replay(tensors, factors, own, draws, answer.solver)
-        for *tensors, own, draws in zip(*batch, problems, answer.draws, strict=True)
+        _replay(tensors, factors, own, draws, solver)
+        for *tensors, own, (solver, draws) in zip(*batch, problems, answer.draws, strict=True)
     ]
     values = (answer.coef, answer.intercept, answer.dual)
     graphs = (
@@ -44,8 +43,9 @@ def attach_sketch(
 
 
 def _replay(
-    tensors: list[Tensor], factors: Tensor | None, problem: Problem, draws: list[tuple[Tensor, Tensor]], solver: Sketch
+    tensors: list[Tensor], factors: Tensor | None, problem: Problem, draws: list[tuple[Tensor, Tensor]], solver: Solver
 ) -> Outputs:
+    assert isinstance(solver, Sketch)
     (X, y, alpha, weights), model = tensors, problem.model
     shares = weights / weights.sum()
     root = (torch.where(weights > 0, weights, 1).sqrt() * (weights > 0))[:, None]
@@ -62,6 +62,8 @@ def _replay(
     if model.standardize:
         differences = X - X[weights.argmax()]  # which makes a constant column exactly zero
         factors = factors * (shares @ (differences - shares @ differences).square())
+        assert problem.design.scales is not None
+        factors = factors * (problem.design.scales[:, 0] > 0)  # a column may be constant only up to rounding
     scales = torch.where(factors > 0, factors, 1).rsqrt() * (factors > 0)
     covariates = columns[:, unpenalised]
     inverse = covariates.T

@@ -21,6 +21,9 @@ _ACCURACY = 1e-6
 
 def predictive_variance(problem: Problem, rows: Storage, alphas: Array) -> Tensor:
     """(rows, alphas), in float64."""
+    dwarfing = problem.dwarfing(alphas)
+    if dwarfing is not None and (dwarfing.coupling(alphas) ** 2 < _ACCURACY).all():
+        return predictive_variance(dwarfing.freed, rows, alphas)
     design, factors, scale = problem.design, problem.workspace.factors, problem.design.range_scale
     distinct, place = np.unique(alphas, return_inverse=True)
     scaled = distinct * scale / problem.max_weight * scale
@@ -42,6 +45,7 @@ def predictive_variance(problem: Problem, rows: Storage, alphas: Array) -> Tenso
                 penalised = _quadratic_form(new, factors.for_solves(scaled), right, squares, alpha)
             out[part, index] = (new.coordinates.square().sum(1) + penalised) / problem.max_weight
             out[part, index] += constants / distinct[index]
+        out[part].masked_fill_(new.are_undetermined[:, None], torch.inf)
     return out[:, torch.from_numpy(place).to(out.device)]
 
 

@@ -11,6 +11,7 @@ from .._storage import Storage
 from .._storage.moments import ColumnMoments
 from .design import Design, Energies, is_dual, measure_energies
 from .projector import Projector, intercept_basis, widen_by_covariates
+from .rounding import constant_columns
 
 # Sums of squares, and single scales, between which products stay clear of overflow and underflow.
 _SAFE_ENERGY = {torch.float32: (1e-12, 1e20), torch.float64: (1e-60, 1e60)}
@@ -52,7 +53,11 @@ def build_design(
         unpenalised = (penalty_factors == 0).nonzero()[:, 0]
         projector, covariates = widen_by_covariates(source, unpenalised, weights, roots, projector, standardize)
     if is_scaled:
-        scales = _column_scales(penalty_factors, moments.norms / math.sqrt(total_weight) if standardize else None)
+        deviations = None
+        if standardize:
+            deviations = moments.norms / math.sqrt(total_weight)
+            deviations = deviations.masked_fill(constant_columns(source, deviations, moments.mean), 0)
+        scales = _column_scales(penalty_factors, deviations)
     if not is_dual(source):  # a constant column would leave AᵀA singular, and its spectrum without a floor
         varies = (moments.norms > 0) | ((moments.pilot != 0) & (not has_intercept))
         if not varies.all():

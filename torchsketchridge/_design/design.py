@@ -16,12 +16,14 @@ from torch import Tensor
 from .._backend.collectives import Comm
 from .._backend.extended import extended_transposed_times
 from .._backend.precision import EPSILON, chain_rounding
-from .._backend.products import matmul, squared_column_norms
+from .._backend.products import matmul, slices, squared_column_norms
 from .._storage import Storage
 from .._storage.base import Columns, Rounding, scaled
 from .._storage.moments import ColumnMoments
 from .projector import Covariates, Projector
 from .targets import Targets, normalise_targets
+
+_CANCELLED = 1e-8  # the share of a square under which a difference has lost half its digits
 
 
 @dataclass(frozen=True)
@@ -136,7 +138,18 @@ class Design:
         squares = scaled(norms[:, None], self.scales).square()[:, 0]
         if self.covariates is None:
             return squares
-        return (squares - scaled(self.covariate_loadings.T, self.scales).square().sum(1)).clamp_min_(0)
+        left = squares - scaled(self.covariate_loadings.T, self.scales).square().sum(1)
+        return self.comm.raise_on_all_ranks(lambda: self._measured_again(left.clamp_min_(0), squares))
+
+    def _measured_again(self, left: Tensor, before: Tensor) -> Tensor:
+        """Mend the squares that have cancelled, of columns that the covariates nearly or wholly explain."""
+        cancelled = (left < _CANCELLED * before).nonzero()[:, 0]
+        rounding = (self.projector.error + 8 * EPSILON * math.sqrt(self.n_rows)) ** 2
+        for part in slices(len(cancelled), self.source.block_elements() // self.n_rows):
+            index = cancelled[part]
+            found = squared_column_norms(self.local_columns(index, torch.float64))
+            left[index] = torch.where(found > rounding * before[index], found, 0)
+        return left
 
     @cached_property
     def energy(self) -> float:

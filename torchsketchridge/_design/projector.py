@@ -2,16 +2,19 @@
 
 from dataclasses import dataclass
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from .._backend.collectives import Comm
 from .._backend.factor import svd
+from .._backend.host import to_device
 from .._backend.precision import EPSILON
 from .._storage import Storage
 from .._storage.moments import block_moments
+from .rounding import is_rounding, value_epsilons
 
 _MOST_COLLINEAR = 1e-4  # a combination of unit columns that is larger than this is never taken for rounding
+_SLACK = 1e-6  # relative; it covers new rows that were rounded to float32
 
 
 @dataclass(frozen=True)
@@ -66,6 +69,13 @@ class Covariates:
     values: Tensor  # (n, d), as stored
     mean: Tensor  # zero without an intercept
     to_basis: Tensor  # (d, r): D·(values - mean) times this is their part of Q
+    null: Tensor  # (d, d - r): the combinations of them that vanish on every row, less the mean
+    null_slack: Tensor  # (d - r,): how far from zero rounding may leave each of those
+
+    def are_undetermined(self, values: Tensor) -> Tensor:
+        """Return which new rows need a combination of coefficients that the fitted rows say nothing of."""
+        centred = values - self.mean
+        return ((centred @ self.null).abs() > self.null_slack + _SLACK * (centred.abs() @ self.null.abs())).any(1)
 
 
 def widen_by_covariates(
@@ -85,23 +95,27 @@ def widen_by_covariates(
     centred = (values - moments.pilot).sub_(moments.offset) if projector.rank else values
     centred = projector(centred if roots is None else centred * roots)
     norms = moments.norms if projector.rank else torch.hypot(moments.norms, weights.sum().sqrt() * moments.mean)
-    inverse_norms = torch.where(norms > 0, 1 / norms, 0)[:, None]
-
+    epsilons, root_weight = value_epsilons(values), weights.sum().sqrt()
+    varies = ~is_rounding(norms / root_weight, mean, epsilons)
+    inverse_norms = torch.where(varies, 1 / norms, 0)[:, None]
     left, singular, right = map(comm.broadcast, svd(centred * inverse_norms.T))
-    rank = _numerical_rank(singular, values, mean * weights.sum().sqrt() * inverse_norms[:, 0], comm)
-    to_basis = inverse_norms * right[:rank].T / singular[:rank]
-    if rank < len(singular) and not standardize:
-        null = torch.linalg.qr(torch.where(norms[:, None] > 0, inverse_norms, 1) * right[rank:].T).Q
+
+    # Columns that are dependent up to their own rounding, as float32 proportions are, count as collinear.
+    roundings = epsilons * (1 + mean.abs() * root_weight * inverse_norms[:, 0])
+    cutoffs = (right.abs() @ roundings).clamp_max(_MOST_COLLINEAR) + len(values) * EPSILON * singular[0]
+    is_kept = comm.to_host(singular > cutoffs) > 0
+    kept, dropped = (to_device(np.flatnonzero(mask), values.device) for mask in (is_kept, ~is_kept))
+    to_basis = inverse_norms * right[kept].T / singular[kept]
+    if len(dropped) and not standardize:
+        null = torch.linalg.qr(torch.where(varies[:, None], inverse_norms, 1) * right[dropped].T).Q
         to_basis -= null @ (null.T @ to_basis)
-    error = 4 * EPSILON * float(singular[0] / singular[rank - 1]) if rank else 0.0
-    basis = torch.cat([projector.basis, projector(left[:, :rank])], 1)
+
+    # A constant has no spread to measure a new value by, so its own size serves.
+    units = torch.where(varies, inverse_norms[:, 0], 1 / mean.abs().clamp_min(1e-100))
+    null_slack = 4 * cutoffs[dropped] + _SLACK * (right[dropped].abs() @ (~varies).double() + 1e-3)
+    error = 4 * EPSILON * float(singular[0] / singular[kept[-1]]) if len(kept) else 0.0
+    basis = torch.cat([projector.basis, projector(left[:, kept])], 1)
     start = sum(counts[: comm.rank])
-    return Projector(basis, error), Covariates(index, slice(start, start + len(index)), values, mean, to_basis)
-
-
-def _numerical_rank(singular: Tensor, values: Tensor, relative_means: Tensor, comm: Comm) -> int:
-    """Columns that are dependent up to their own rounding, as float32 proportions are, count as collinear."""
-    is_single = (values.float() == values).all(0)
-    epsilons = torch.where(is_single, torch.finfo(torch.float32).eps, EPSILON)
-    rounding = (epsilons * (1 + relative_means.abs())).norm().clamp_max(_MOST_COLLINEAR)
-    return int(comm.to_host((singular > rounding + len(values) * EPSILON * singular[0]).sum()))
+    own = slice(start, start + len(index))
+    covariates = Covariates(index, own, values, mean, to_basis, units[:, None] * right[dropped].T, null_slack)
+    return Projector(basis, error), covariates

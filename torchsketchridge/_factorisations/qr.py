@@ -1,8 +1,10 @@
 """The singular values and vectors of A's smaller side, from a QR factorisation of A taken in blocks.
 
-A Gram matrix loses singular values under 1e-8 of the largest. This keeps them down to 1e-16.
+A Gram matrix loses singular values under 1e-8 of the largest. This keeps them down to 1e-16, and further where it is
+only the columns' scales that make them small.
 """
 
+import math
 from collections.abc import Iterable
 from dataclasses import dataclass
 
@@ -10,10 +12,14 @@ import torch
 from torch import Tensor
 
 from .._backend.factor import svd
+from .._backend.graded import graded_svd
 from .._backend.host import Array
 from .._backend.precision import EPSILON
 from .._design import Design
+from .._storage.base import scaled
 from .spectrum import Spectrum
+
+_FAINT = 1e-18  # a column's square over the largest, under which an ordinary SVD leaves it few digits
 
 
 @dataclass(frozen=True)
@@ -21,9 +27,10 @@ class QRFactorisation:
     """It is exact for a matrix within `error` of A, since Householder QR and the SVD are backward stable."""
 
     whole: Spectrum  # the squared singular values, as they were computed
-    spectrum: Spectrum  # the same, with those under `cutoff` set to zero
+    spectrum: Spectrum  # the same, with those past the numerical rank set to zero
     singular: Array  # rising
-    cutoff: float  # of the numerical rank, as in numpy.linalg.matrix_rank
+    is_dropped: Array  # for each, whether it is past the numerical rank
+    cutoff: float  # of that rank, as in numpy.linalg.matrix_rank; the lowest, if each direction has its own
     error: float
 
 
@@ -41,13 +48,45 @@ def factorise_by_qr(design: Design) -> QRFactorisation:
     _, singular, rows = svd(torch.cat([triangle, lift * known_null]))
     singular, rows = (design.comm.broadcast(part)[len(known_null) :].flip(0) for part in (singular, rows))
 
-    values = design.comm.to_host(singular)
-    cutoff = float(values.max(initial=0)) * max(design.n_rows, design.n_columns) * EPSILON
+    largest, length = float(design.comm.to_host(singular).max(initial=0)), max(design.n_rows, design.n_columns)
+    vectors, cutoffs = rows.T, torch.full_like(singular, largest * length * EPSILON)
+    squares = design.comm.concatenate(design.column_squares, 0)
+    if len(singular) and design.comm.to_host(((squares > 0) & (squares < _FAINT * squares.max())).any()):
+        singular, vectors, sizes = _graded(design, triangle, vectors, squares)
+        cutoffs = cutoffs.minimum(sizes * length * EPSILON)
+
     rounding = design.rounding(torch.float64)
     # The blocks are rounded as a product's operands are. Each of the reflections then sums as a product does.
     error = rounding.times + rounding.transposed + 4 * EPSILON * len(triangle) ** 0.5 * lift
-    truncated = singular.square().masked_fill(singular <= cutoff, 0)
-    return QRFactorisation(Spectrum(singular.square(), rows.T), Spectrum(truncated, rows.T), values, cutoff, error)
+    whole = Spectrum(singular.square(), vectors)
+    truncated = Spectrum(whole.values.masked_fill(singular <= cutoffs, 0), vectors)
+    values, cutoffs_found = design.comm.to_host(torch.stack([singular, cutoffs]))
+    cutoff = float(cutoffs_found.min()) if len(values) else 0.0
+    return QRFactorisation(whole, truncated, values, values <= cutoffs_found, cutoff, error)
+
+
+def _graded(design: Design, triangle: Tensor, vectors: Tensor, squares: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """Factorise again for columns of wild scales. Also return the size of the columns that bear on each direction."""
+    if design.is_dual:
+        # In the basis that has just been found, the large columns of A fill only the first few directions.
+        basis = vectors.flip(1)
+        blocks = (block.T @ basis for _, block in design.column_blocks(torch.float64))
+        local = design.comm.raise_on_all_ranks(lambda: _triangle(blocks, basis.shape[1], design.device))
+        singular, rotation = graded_svd(_triangle([design.comm.concatenate(local, 0)], len(local), design.device))
+        vectors = basis @ rotation
+        beyond = squares.sort().values.cumsum(0).flip(0).sqrt()  # all but the largest 0, 1, 2, … columns
+        sizes = beyond[torch.arange(len(singular), device=design.device).clamp_max(len(beyond) - 1)]
+        sizes = sizes.masked_fill(sizes == 0, math.inf)
+    else:
+        used = torch.ones_like(squares, dtype=torch.bool) if design.scales is None else design.scales[:, 0] != 0
+        singular, rotation = graded_svd(_triangle([triangle[:, used]], vectors.shape[1], design.device))
+        vectors = torch.zeros_like(vectors).index_copy_(0, used.nonzero()[:, 0], rotation)
+        stored = torch.hypot(design.moments.norms, math.sqrt(design.total_weight) * design.moments.mean)
+        offsets = (stored - design.moments.norms) / design.n_rows  # a mean costs its own rounding, and no sum's
+        sizes = (scaled((design.moments.norms + offsets)[:, None], design.scales) * vectors.abs()).sum(0)
+    parts = singular.flip(0), vectors.flip(1), sizes.flip(0)
+    singular, vectors, sizes = map(design.comm.broadcast, parts)
+    return singular, vectors, sizes
 
 
 def _triangle(blocks: Iterable[Tensor], size: int, device: torch.device) -> Tensor:

@@ -14,7 +14,6 @@ from .._backend.host import CPU
 from .._backend.precision import without_autocast
 from .._backend.products import slices
 from .._checks import as_tensor, check_finite, check_weights, without_dead_rows
-from .._problem import DEFAULT_TOL
 from .._progress import showing, track
 from .._selection.calibration import check_classes
 from .._selection.splits import is_count
@@ -179,5 +178,4 @@ class Fitting:
             summary = summary.mapped(lambda part: part.widened(max(data.outputs, settings.out_features)))
             if data.has_labels and settings.out_features == 1:
                 summary = replace(summary.mapped(Moments.with_labels_as_values), sample=None)
-            tol = settings.tol or DEFAULT_TOL[compute_dtype(self.dtype)]
-            return fit_summary(summary, data.has_labels, settings, tol)
+            return fit_summary(summary, data.has_labels, settings, compute_dtype(self.dtype))

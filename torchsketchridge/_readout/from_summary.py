@@ -13,6 +13,8 @@ from torch import Tensor
 from .._backend.factor import eigh, fixed_probes
 from .._backend.host import Array, to_device, to_host
 from .._backend.products import matmul
+from .._design.rounding import is_rounding
+from .._problem import DEFAULT_TOL
 from .._progress import track
 from .._selection.calibration import check_classes, fit_temperature
 from .._selection.choose import check_alphas
@@ -87,13 +89,16 @@ class _Model:
 
 
 class _Folds:
-    def __init__(self, summary: Summary, settings: Settings) -> None:
+    def __init__(self, summary: Summary, settings: Settings, dtype: torch.dtype) -> None:
         self.summary, self.settings = summary, settings
         total = functools.reduce(operator.add, summary.folds, summary.unassigned)
         if not total.count:
             raise ValueError("sample_weight was zero for every row: add rows of positive weight.")
         variances = total.scatter.diagonal() / total.weight
-        varies = (variances > 0) | ((total.mean != 0) & (not (settings.fit_intercept or settings.standardize)))
+        # The rows are gone, so the head's dtype stands for theirs. Only standardising would magnify float32's rounding.
+        epsilon = torch.finfo(dtype if settings.standardize else torch.float64).eps
+        is_constant = is_rounding(variances.sqrt(), total.mean, epsilon)
+        varies = ~is_constant | ((total.mean != 0) & (not (settings.fit_intercept or settings.standardize)))
         self.whole = self._model(
             total, torch.where(varies, variances.rsqrt() if settings.standardize else 1.0, 0).double()
         )
@@ -122,9 +127,10 @@ class _Folds:
         return rows.take((sample.rows.groups == number).nonzero()[:, 0])
 
 
-def fit_summary(summary: Summary, has_labels: bool, settings: Settings, tol: float) -> Fitted:
+def fit_summary(summary: Summary, has_labels: bool, settings: Settings, dtype: torch.dtype) -> Fitted:
     """`summary` has the head's outputs."""
-    folds, fixed, k = _Folds(summary, settings), settings.fixed_alpha, settings.out_features
+    tol = settings.tol or DEFAULT_TOL[dtype]
+    folds, fixed, k = _Folds(summary, settings, dtype), settings.fixed_alpha, settings.out_features
     if settings.calibrate and len(folds.whole.kept):
         _check_calibration(folds, has_labels)
     models: list[tuple[int, _Model]] = []
@@ -163,9 +169,12 @@ def _choose(folds: _Folds, models: list[tuple[int, _Model]]) -> tuple[Curve, str
     given = check_alphas(settings.alphas, settings.cv)
     grid = default if given is None else given
     # Other alphas cost next to nothing here, so the curve is also read well beyond the grid.
-    beyond = np.r_[default[0] * np.logspace(-7, -0.5, 14), default[-1] * np.logspace(0.5, 3, 6)]
+    lowest = max(default[0] * 0.99e-7, 100 * whole.equations.noise)
+    if whole.equations.is_graded:  # the smallest column then sets the scale
+        lowest = 1e-6 * float(scatter.diagonal().min()) / whole.moments.count
+    halves = np.arange(max(0, int(2 * np.log10(default[0] / lowest))), 0, -1)
+    beyond = np.r_[default[0] * 10 ** (-halves / 2), default[-1] * np.logspace(0.5, 3, 6)]
     beyond = beyond if given is None else np.r_[beyond, default]
-    beyond = beyond[beyond > 100 * whole.equations.noise]
     alphas, name = np.r_[grid, beyond], "folds" if folds.numbers and settings.cv != "gcv" else "gcv"
     if name == "gcv" and settings.cv != "gcv" and not folds.summary.unassigned.count and len(whole.kept):
         warn(

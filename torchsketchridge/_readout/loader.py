@@ -15,7 +15,7 @@ from torch.utils.data import DataLoader, Dataset, DistributedSampler, IterableDa
 from .._backend.host import CPU
 from .._checks import as_tensor, check_finite
 from .._progress import track
-from .._selection.dependence import NOTABLE_SHARE
+from .._selection.copies import NOTABLE_SHARE
 from .backbone import Backbone
 from .collection import Collection
 from .modes import evaluating

@@ -6,13 +6,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._backend.host import Array
+from .._backend.host import Array, to_host
 from .._factorisations.hat import ByLeftVectors
 from .._problem import DEFAULT_TOL, Problem
 from .._solvers import PCG, Exact
 from . import plan
 from .fold import SMALLEST_SHARE, kept_shares
-from .method import Method, Residuals, Task, shifted, typical_size
+from .losses import is_constant_within
+from .method import FEWEST_ROWS_TO_SCORE, Method, Residuals, Task, shifted, typical_size
 from .refits import refit_residuals
 from .shared_factorisation import SharedFactorisation
 from .shared_gram import gram_residuals
@@ -29,7 +30,7 @@ class BySplits(Method):
         self._refitted = [split for split, share in zip(tested, shares, strict=True) if share < SMALLEST_SHARE]
         self._shared = [split for split, share in zip(tested, shares, strict=True) if share >= SMALLEST_SHARE]
         self._share = float(shares[shares >= SMALLEST_SHARE].min(initial=1))
-        self.typical_split = typical_size([split.test for split in tested])
+        self._tested = [split.test for split in tested]
         self._are_complements = all(split.train is None for split in self._shared)
         self._is_partition = self._are_complements and sum(len(split.test) for split in tested) <= problem.n_active
 
@@ -37,6 +38,11 @@ class BySplits(Method):
         other = copy.copy(self)
         other._problem, other._maker = problem, self._maker and self._maker.on(problem.design)
         return other
+
+    def scores_each_split(self, task: Task) -> bool:
+        if task.loss is None or task.loss.is_additive or typical_size(self._tested) < FEWEST_ROWS_TO_SCORE:
+            return False
+        return not (task.loss.needs_spread and is_constant_within(to_host(task.active_y), self._tested))
 
     def is_piecewise(self, task: Task, alphas: Array) -> bool:
         if self._refitted or not self._is_partition or alphas[0] == 0:
@@ -56,7 +62,7 @@ class BySplits(Method):
 
     def residuals(self, task: Task, alphas: Array) -> Iterator[Residuals]:
         problem, zeros = self._problem, int(alphas[0] == 0)
-        yield from refit_residuals(task, self._refitted, alphas)
+        yield from refit_residuals(task, self._refitted, alphas, may_lack_covariates=True)
         if zeros:  # the least-norm solution goes by each fold's own numerical rank
             yield from refit_residuals(
                 replace(task, columns=task.columns and task.columns[:1]), self._shared, alphas[:1]

@@ -19,7 +19,9 @@ def check_classes(targets: Tensor) -> None:
         raise ValueError("calibrate needs classes: pass integer labels, or rows of probabilities that sum to one.")
 
 
-def fit_temperature(scores: Tensor, targets: Tensor, weights: Tensor, count: int | None = None) -> float:
+def fit_temperature(
+    scores: Tensor, targets: Tensor, weights: Tensor, count: int | None = None, warns: bool = True
+) -> float:
     """The T > 0 for which softmax(scores / T) has the least log loss. Rows with NaN scores are left out.
 
     `targets` are labels or probabilities. They are smoothed by one part in `count`, the number of real rows, as Platt
@@ -37,11 +39,12 @@ def fit_temperature(scores: Tensor, targets: Tensor, weights: Tensor, count: int
     right = scores.gather(1, targets[:, None])[:, 0] if targets.ndim == 1 else (scores * targets).sum(1)
     wanted = float(shares @ right) * (1 - 1 / ((count or len(live)) + 1))
     if wanted <= 0:  # a large positive T still keeps the order of the scores
-        warn(
-            "calibrate found held-out predictions no better than chance, as they are with one row for each class. So "
-            "the probabilities are nearly uniform. Give more rows.",
-            UserWarning,
-        )
+        if warns:
+            warn(
+                "calibrate found held-out predictions no better than chance, as they are with one row for each class. "
+                "So the probabilities are nearly uniform. Give more rows.",
+                UserWarning,
+            )
         return 1e3 * spread
 
     # The loss is convex in s = 1 / T, with the slope E[score] - wanted. Newton's method, kept within a bracket.

@@ -244,7 +244,7 @@ def _require_room(inputs: Inputs, alphas: int, targets: int, refits: bool) -> No
 
 
 def check_alpha_count(alphas: Any) -> None:
-    if isinstance(alphas, Sized) and getattr(alphas, "ndim", 1):
+    if isinstance(alphas, Sized) and getattr(alphas, "ndim", None) != 0:
         _limits.ALPHAS.check(len(alphas), "alphas")
 
 

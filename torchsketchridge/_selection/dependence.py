@@ -16,36 +16,11 @@ from .._backend.products import squared_column_norms
 from .._design import Design
 from .._factorisations import Spectrum, Tridiagonal
 from .._factorisations.hat import ByLeftVectors
+from .copies import equal_rows
 from .method import Task
 
-NOTABLE_SHARE = 0.02  # of rows that are repeats; fewer cannot move a loss by much more than that
 _NULL_LEVEL = 30  # times the Gram matrix's noise
 _GAP = 1e3  # by which a shared null direction stands apart from the rest
-_SCREENED_COLUMNS = 64
-
-
-def repeated_rows(design: Design, y: Tensor | None) -> Array:
-    """A label for each row of positive weight, shared by the rows whose features, and `y` if given, are the same."""
-    source = design.source
-
-    def labels(columns: Tensor) -> Array:
-        keys = design.comm.to_host(columns @ fixed_probes(columns.shape[1], 2, design.device))
-        order = np.argsort(keys[:, 0], kind="stable")
-        slack = 1e-11 * (np.abs(keys[order[1:]]) + np.median(np.abs(keys), 0))
-        is_new = np.r_[True, (np.abs(np.diff(keys[order], axis=0)) > slack).any(1)]
-        return (np.cumsum(is_new) - 1)[np.argsort(order)]
-
-    def balanced(features: Tensor) -> Tensor:
-        parts = [features] if y is None else [features, y.double()]
-        return torch.cat([part / part.abs().max().clamp_min(1e-300) for part in parts], 1)
-
-    if source.has_cheap_rows and source.n_columns > 16 * _SCREENED_COLUMNS:  # a few columns rule out most data
-        index = torch.linspace(0, source.n_columns - 1, _SCREENED_COLUMNS, device=design.device).long()
-        found = labels(balanced(source.columns(index, torch.float64)))
-        if found.max() + 1 == design.n_rows:
-            return found
-    probes = fixed_probes(source.n_local_columns, 2, design.device)
-    return labels(balanced(design.storage.times(probes if design.scales is None else probes * design.scales)))
 
 
 def has_null_space(task: Task) -> bool:
@@ -106,7 +81,7 @@ def _gap_in_y(n_rows: int, nullity: float) -> float:
 
 def _contrasts_of_repeats(design: Design) -> Tensor:
     """An orthonormal basis of the null directions that repeats make: each copy against the copies before it."""
-    labels, weights = repeated_rows(design, None), design.comm.to_host(design.weights)
+    labels, weights = equal_rows(design), design.comm.to_host(design.weights)
     copies = np.delete(np.arange(len(labels)), np.unique(labels, return_index=True)[1])
     is_earlier = (labels[:, None] == labels[copies]) & (np.arange(len(labels))[:, None] < copies)
     contrasts = is_earlier * np.sqrt(weights)[:, None]

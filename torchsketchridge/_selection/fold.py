@@ -17,6 +17,7 @@ from .splits import Split
 # The least share of an unpenalised direction that a training set must keep to fit it from the whole design's
 # factorisation, whose rounding is divided by that share.
 SMALLEST_SHARE = 1e-8
+_VANISHING = 1e-11  # the norm of a unit vector's part in some rows, under which that part is rounding
 
 
 @dataclass(frozen=True)
@@ -66,3 +67,16 @@ def kept_shares(design: Design, splits: list[Split]) -> np.ndarray:
         return 1 - values[-1] if split.train is None else values[0]
 
     return np.array([share(split) for split in splits])
+
+
+def unfitted_covariates(design: Design, split: Split) -> Tensor | None:
+    """Return an orthonormal basis, on the weighted test rows, of the covariates that vanish on the training rows."""
+    if design.covariates is None:
+        return None
+    roots = design.comm.to_host(design.weights.sqrt())[:, None]
+    span = np.linalg.qr(design.comm.to_host(design.projector.basis) / roots)[0]
+    trained = np.linalg.qr(span[split.training_rows(design.n_rows)[0]], mode="r")
+    _, singular, directions = np.linalg.svd(trained)
+    level = _VANISHING + 10 * design.projector.error
+    left, on_test, _ = np.linalg.svd(span[split.test] @ directions[(singular > level).sum() :].T, full_matrices=False)
+    return to_device(np.linalg.qr(roots[split.test] * left[:, on_test > level])[0], design.device)

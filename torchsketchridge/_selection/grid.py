@@ -1,11 +1,14 @@
 """The candidates for alpha: the default ones, how they follow the loss, and a look past the edge of the user's."""
 
 import math
+from functools import partial
 
 import numpy as np
 
 from .._backend.factor import fixed_probes
 from .._backend.host import Array
+from .._design.rounding import constant_columns
+from .._dwarfing import large_columns
 from .._factorisations import Spectrum
 from .._problem import DEFAULT_TOL, Problem
 from .._warnings import warn
@@ -15,6 +18,7 @@ from .method import Curve, Method, Task, pooled
 _STEP = math.sqrt(10)
 EDGE_GAIN = 0.02
 _SLOPE = 0.005  # the fall in the loss over one step for which the default grid goes on
+_LIKELIHOOD_SLOPE = 0.003  # the same, in units of log likelihood
 _MOST_EDGE_TARGETS = 256
 # In units of ‖A‖_F². Under the first, float64 cannot confirm a fit to six digits. Over the second, the fit no longer
 # changes.
@@ -49,10 +53,25 @@ def finest_scale(problem: Problem) -> float:
 
 
 def _column_squares(problem: Problem) -> Array:
-    """Without the columns that are zero, or that the covariates leave as rounding."""
-    design = problem.design
-    squares = design.comm.to_host(design.comm.concatenate(design.column_squares, 0))
-    return squares[squares > 1e-15 * design.energies.centred * (design.covariates is not None)]
+    """Return the squared norms of the columns that hold more than rounding."""
+    design, moments = problem.design, problem.design.moments
+    squares = design.column_squares
+    if design.has_intercept:
+        deviations = moments.norms / math.sqrt(design.total_weight)
+        is_constant = problem.workspace.keep(
+            "constant", partial(constant_columns, design.source, deviations, moments.mean)
+        )
+        squares = squares.masked_fill(is_constant, 0)
+    found = design.comm.to_host(design.comm.concatenate(squares, 0))
+    return found[found > 0]
+
+
+def _lowest_alpha(problem: Problem) -> float:
+    """Return the least alpha that float64 can settle. Columns that dwarf the rest are solved apart, so do not count."""
+    squares, dimension = _column_squares(problem), problem.design.centred_dim
+    while (is_large := large_columns(squares, dimension)) is not None:
+        squares, dimension = squares[~is_large], dimension - int(is_large.sum())
+    return _REACH[0] * (float(squares.sum()) or problem.design.energy) * problem.workspace.alpha_unit
 
 
 def _has_hidden_bulk(problem: Problem) -> bool:
@@ -69,12 +88,13 @@ def follow_loss(method: Method, task: Task, curve: Curve, per_target: bool) -> C
     problem = task.problem
     if problem.is_trivial:
         return curve
-    lowest, highest = (bound * problem.mean_square * problem.n_active for bound in _REACH)
+    lowest, highest = _lowest_alpha(problem), _REACH[1] * problem.mean_square * problem.n_active
+    falls = partial(_falls, task=task, per_target=per_target, is_likelihood=method.name == "reml")
     extended = curve
-    while extended.alphas[-1] < highest and _falls(extended, task, -1, per_target):
+    while extended.alphas[-1] < highest and falls(extended, -1):
         extended = extended.joined(method.curve(task, extended.alphas[-1] * _STEP ** np.arange(1, 5)))
     finest = finest_scale(problem) / 100
-    while _falls(extended, task, 0, per_target) or extended.alphas[0] > max(finest, lowest * _STEP):
+    while falls(extended, 0) or extended.alphas[0] > max(finest, lowest * _STEP):
         more = extended.alphas[0] / _STEP ** np.arange(6, 0, -1)
         if not (more >= lowest).any() or not np.isfinite(extended.squared[0]).all():
             break
@@ -83,24 +103,28 @@ def follow_loss(method: Method, task: Task, curve: Curve, per_target: bool) -> C
     settled = np.flatnonzero(np.isfinite(extended.squared).all(1))
     smallest = extended.alphas[settled[0]] if len(settled) > 1 else 0
     is_hidden = smallest > finest and (_column_squares(problem) * problem.workspace.alpha_unit < smallest).mean() > 0.25
-    if smallest and (is_hidden or _falls(extended, task, int(settled[0]), per_target)):
+    if smallest and (is_hidden or falls(extended, int(settled[0]))):
         cause = "Many columns are too small to count" if is_hidden else "The held-out loss is still falling"
         warn(
             f"{cause} at alpha={smallest:.3g}, the smallest that float64 can settle for this X, so the best alpha may "
-            "be past the edge of the grid. Try standardize=True.",
+            f"be past the edge of the grid.{problem.advice_on_scales or ' If y has no noise, this alpha will serve.'}",
             UserWarning,
         )
+    if method.name == "reml":  # its maximum is sought between the points, so every one may count
+        return extended
     before, after = (pooled(part.chosen, per_target).min(0) for part in (curve, extended))
     return extended if (after < before - _SLOPE * np.abs(before)).any() else curve
 
 
-def _falls(curve: Curve, task: Task, edge: int, per_target: bool) -> bool:
+def _falls(curve: Curve, edge: int, *, task: Task, per_target: bool, is_likelihood: bool) -> bool:
     """Whether some best loss is at this edge and still falling, and is not yet under what `tol` could notice."""
     chosen, squared = pooled(curve.chosen, per_target), pooled(curve.squared, per_target)
     variance = pooled(task.variances[None], per_target)[0]
     inner = edge + (1 if edge >= 0 else -1)
     is_best = chosen[edge] - 3 * np.maximum(chosen[inner] - chosen[edge], 0) <= chosen.min(0)  # or soon would be
     is_falling = squared[edge] < (1 - _SLOPE) * squared[inner]
+    if is_likelihood:  # a log likelihood has no natural origin, so only its differences count
+        is_falling = chosen[edge] < chosen[inner] - _LIKELIHOOD_SLOPE
     is_noticeable = squared[edge] > (DEFAULT_TOL[task.problem.dtype] / 10) ** 2 * variance
     return bool((is_best & is_falling & is_noticeable).any())
 

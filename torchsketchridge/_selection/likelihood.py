@@ -67,6 +67,10 @@ class Likelihood(Method):
     def _rotate(self, task: Task, alpha: float) -> Iterator[tuple[slice, _Rotated]]:
         """A block of targets at a time, accurately enough for this alpha of the design's."""
         design, workspace = self._problem.design, self._problem.workspace
+        if self._problem.is_trivial:
+            targets = task.targets.values
+            yield slice(None), _Rotated(targets[:0, :1], targets[:0], squared_column_norms(targets))
+            return
         # On tall X the rest of y is a difference, which needs float64's digits.
         first = costs.first_dtype(workspace.shape()) if design.is_dual else torch.float64
         if not design.is_dual and workspace.factors.dtype == torch.float32:

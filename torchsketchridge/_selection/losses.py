@@ -4,9 +4,11 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from .._backend.host import Array
 from .._backend.precision import EPSILON
 from .._checks import as_tensor
 
@@ -17,6 +19,7 @@ class Loss(ABC):
     first_wins_ties = False  # rather than the lower squared error
     needs_all_targets = True
     is_additive = False  # a mean over rows; any other loss is taken split by split
+    needs_spread = True  # it may say nothing of rows whose targets are all the same
     weighs_splits_equally = False  # rather than by their rows' weights
 
     @abstractmethod
@@ -81,6 +84,19 @@ class UserLoss(Loss):
                 f"one loss for each target, with shape ({k},)."
             )
         return losses.to(y.device).double().expand(k)
+
+
+def is_constant_within(y: Array, sets: list[Array]) -> bool:
+    """Whether most rows lie in sets within which a target is constant, as a subject's age is over their scans."""
+    if not sets:
+        return False
+    sizes = np.array([len(rows) for rows in sets])
+    values, starts = y[np.concatenate(sets)], sizes.cumsum() - sizes
+    is_constant = np.minimum.reduceat(values, starts) == np.maximum.reduceat(values, starts)
+    low, high = values.min(0), values.max(0)
+    if ((values == low) | (values == high)).all():  # the columns code classes, and one may simply be rare
+        is_constant = is_constant.all(1, keepdims=True)
+    return bool(((sizes @ is_constant > sizes.sum() / 2) & (low < high)).any())
 
 
 def check_loss(loss: Any) -> None:

@@ -13,7 +13,7 @@ from .method import Curve, Method, Residuals, Task
 
 class Merged(Method):
     def __init__(self, whole: Problem, labels: Array, make: Callable[[Problem], Method]) -> None:
-        """`labels` are those of `dependence.repeated_rows`, and `make` gives a method that holds out single rows."""
+        """`labels` are those of `notable_copies`, and `make` gives a method that holds out single rows."""
         first = to_device(np.unique(labels, return_index=True)[1][labels], whole.device)
         own = whole.select_active(whole.weights)
         totals = torch.zeros_like(own).index_add_(0, first, own)

@@ -18,7 +18,7 @@ from .losses import Loss
 
 _CHUNK_ELEMENTS = 1 << 21
 _KEPT_ELEMENTS = 1 << 21  # of residuals, up to which a curve keeps them for the predictions
-_FEWEST_ROWS_TO_SCORE = 3  # a correlation on fewer says nothing
+FEWEST_ROWS_TO_SCORE = 3  # a correlation on fewer says nothing
 
 
 @dataclass(frozen=True)
@@ -102,6 +102,14 @@ class Residuals:
     values: Tensor  # (rows, alphas, targets)
     rows: Tensor | None = None  # among those of positive weight; None for all, in order
     edges: Array | None = None  # between the rows of different splits, from 0 to the end; None for one split
+    unfitted: Tensor | None = None  # an orthonormal basis, on these rows, of covariates that their fit could not see
+
+    def for_loss(self) -> Tensor:
+        """Return the values net of those covariates, whose effects no alpha could predict."""
+        if self.unfitted is None:
+            return self.values
+        values = self.values.flatten(1).double()
+        return (values - self.unfitted @ (self.unfitted.T @ values)).view(self.values.shape)
 
 
 @dataclass(frozen=True)
@@ -128,7 +136,10 @@ class Method(ABC):
     """A way to find held-out residuals."""
 
     name: str
-    typical_split = 1  # `typical_size` of the test sets
+
+    def scores_each_split(self, task: Task) -> bool:
+        """Whether a loss that is no mean over rows can be taken split by split. If not, the rows are pooled."""
+        return False
 
     def is_piecewise(self, task: Task, alphas: Array) -> bool:
         """Whether the rows come in several parts."""
@@ -144,7 +155,7 @@ class Method(ABC):
 
     def curve(self, task: Task, alphas: Array) -> Curve:
         distinct, place = np.unique(alphas, return_inverse=True)
-        totals, size = Totals(task, len(distinct), self.typical_split >= _FEWEST_ROWS_TO_SCORE), 0
+        totals, size = Totals(task, len(distinct), self.scores_each_split(task)), 0
         # A loss that needs all rows at once must wait for them.
         must_wait = totals.pools_rows and self.is_piecewise(task, distinct)
         kept: list[Residuals] | None = []
@@ -171,7 +182,7 @@ def _joined_by_rows(parts: list[Residuals], alphas: int, targets: int) -> Iterat
                 _, values = pieces.setdefault(
                     id(part.rows), (part.rows, part.values.new_empty(len(part.rows), targets))
                 )
-                values[:, part.targets] = part.values[:, index - part.alphas.start]
+                values[:, part.targets] = part.for_loss()[:, index - part.alphas.start]
         rows, values = (torch.cat(side) for side in zip(*pieces.values(), strict=True))
         yield Residuals(slice(index, index + 1), slice(0, targets), values[:, None], rows)
 
@@ -186,7 +197,7 @@ class Totals:
         self._sums = self._design.weights.new_zeros(4, alphas, task.y.shape[1])  # each loss, with its total weight
 
     def add(self, part: Residuals) -> None:
-        task, design, values = self._task, self._design, part.values
+        task, design, values = self._task, self._design, part.for_loss()
         squared, total_weight, chosen, chosen_weight = self._sums[:, part.alphas, part.targets]
         weights = design.weights if part.rows is None else design.weights[part.rows]
         squared += values.square().sum(0)
@@ -198,7 +209,7 @@ class Totals:
         predictions = y[:, None] - values * (task.norms[part.targets] / weights.sqrt()[:, None])[:, None]
         edges = part.edges if self._by_split and part.edges is not None else (0, len(y))
         for rows in (slice(int(start), int(stop)) for start, stop in pairwise(edges)):
-            if self._by_split and rows.stop - rows.start < _FEWEST_ROWS_TO_SCORE:
+            if self._by_split and rows.stop - rows.start < FEWEST_ROWS_TO_SCORE:
                 continue
             weight = weights[rows].sum()
             share = 1 if task.loss.weighs_splits_equally and self._by_split else weight

@@ -10,6 +10,7 @@ from .._problem import DEFAULT_TOL, Problem
 from .._progress import track
 from .._solvers import Sketch
 from .._warnings import warn
+from .fold import unfitted_covariates
 from .method import Residuals, Task
 from .splits import Split
 
@@ -23,11 +24,14 @@ def training_problem(whole: Problem, split: Split) -> Problem:
     return Problem(whole.storage, whole.weights * whole.scatter_active(weights), model, whole.randomness)
 
 
-def refit_residuals(task: Task, splits: list[Split], alphas: Array) -> Iterator[Residuals]:
+def refit_residuals(
+    task: Task, splits: list[Split], alphas: Array, may_lack_covariates: bool = False
+) -> Iterator[Residuals]:
     whole, design, tol, advice = task.problem, task.problem.design, DEFAULT_TOL[task.problem.dtype], None
     for split in track(splits, "cross-validating", "split"):
         fold, rows = training_problem(whole, split), to_device(split.test, whole.device)
         held_out = design.source.select_rows(rows)
+        unfitted = unfitted_covariates(design, split) if may_lack_covariates else None
         units = design.weights[rows].sqrt()[:, None] * torch.where(task.norms > 0, 1 / task.norms, 0)
         for some, blocks in task.cells(len(alphas), max(design.n_columns, whole.storage.n_rows) // 8 + 1):
             count = len(alphas[some])
@@ -37,7 +41,7 @@ def refit_residuals(task: Task, splits: list[Split], alphas: Array) -> Iterator[
                 advice = advice if (answer.errors.estimate <= tol).all() else answer.advice
                 predictions = fold.predict_rows(held_out, answer.coef, answer.intercept).unflatten(1, (count, -1))
                 errors = task.active_y[rows, None, columns] - predictions
-                yield Residuals(some, columns, errors * units[:, None, columns], rows)
+                yield Residuals(some, columns, errors * units[:, None, columns], rows, unfitted=unfitted)
     if advice is not None:
         warn_of_miss(tol, advice)
 

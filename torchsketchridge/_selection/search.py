@@ -16,6 +16,7 @@ from .._solvers.plan import can_factorise
 from .._warnings import warn
 from . import dependence, plan
 from .by_splits import BySplits
+from .copies import equal_rows, equal_targets, notable_copies
 from .estimate import Estimate, NoEstimateError
 from .fold import SMALLEST_SHARE
 from .grid import default_alphas, follow_loss
@@ -26,7 +27,6 @@ from .shared_factorisation import SharedFactorisation
 from .splits import CV_FORMS, Split, active_places, given_splits, group_codes, is_count, one_group_out, random_folds
 
 _FALLBACK_FOLDS = 5
-_MOST_ROWS_PER_COLUMN = 20  # past which repeated rows have too little leverage to matter, and are often natural
 _FAIR_SHARE = 0.97
 _CAUSES = {
     "groups": "Many rows repeat others",
@@ -97,7 +97,7 @@ def search(task: Task, scheme: Scheme, alphas: Array | None, per_target: bool, m
     steps = _estimate_steps(task, grid) if scheme.name == "auto" and may_estimate else 0
     groups = scheme.groups
     if steps and groups is None:
-        repeats = _notable_repeats(task)
+        repeats = notable_copies(problem.design, task.active_y)
         make = partial(Estimate, steps=steps, per_target=per_target)
         with contextlib.suppress(NoEstimateError):
             estimate = make(problem) if repeats is None else Merged(problem, repeats, make)
@@ -124,9 +124,10 @@ def _by_likelihood(selection: Selection, per_target: bool) -> Selection:
     task = selection.task
     if not dependence.has_null_space(task):
         return selection
-    repeats = dependence.repeated_rows(task.problem.design, task.active_y)
+    design = task.problem.design
+    distinct = np.unique(equal_rows(design) * design.n_rows + equal_targets(design, task.active_y))
     chosen = selection.curve.alphas[best_indices(selection.curve, task.loss, per_target)]
-    has_repeats = repeats.max() + 1 < len(repeats) and chosen.min() < 1e-4 * task.problem.mean_square
+    has_repeats = len(distinct) < design.n_rows and chosen.min() < 1e-4 * task.problem.mean_square
     if not has_repeats and dependence.without_shared_null_space(task) is None:
         return selection
     cause = "Some rows repeat others, target included" if has_repeats else _CAUSES["restricted"]
@@ -165,7 +166,11 @@ def _unfooled(task: Task, method: Method, may_group: bool) -> Method | None:
     """A method that dependent rows do not fool, if they could fool the one that has run."""
     problem, is_singular, fair = task.problem, dependence.has_null_space(task), method
     # On wide X the factorisation shows whether there can be repeats.
-    repeats = _notable_repeats(task) if may_group and (is_singular or not problem.design.is_dual) else None
+    repeats = (
+        notable_copies(problem.design, task.active_y)
+        if may_group and (is_singular or not problem.design.is_dual)
+        else None
+    )
     if repeats is not None:
         fair = _leaving_out(problem, _at_all_rows(repeats, problem), "loo")
     splits = fair.splits if isinstance(fair, BySplits) else []
@@ -184,14 +189,6 @@ def _is_fooled(selection: Selection, fair: Method, per_target: bool) -> bool:
     both = curve.squared[distinct], fair.curve(task.select(np.arange(len(place))), curve.alphas[distinct]).squared
     claimed, true = (losses[place, np.arange(len(place))] for losses in both)
     return bool((claimed < _FAIR_SHARE * true).any() if per_target else claimed.sum() < _FAIR_SHARE * true.sum())
-
-
-def _notable_repeats(task: Task) -> Array | None:
-    design = task.problem.design
-    if design.n_rows > _MOST_ROWS_PER_COLUMN * design.n_columns:
-        return None
-    labels = dependence.repeated_rows(design, task.active_y)
-    return labels if 2 < labels.max() + 1 < (1 - dependence.NOTABLE_SHARE) * len(labels) else None
 
 
 def _at_all_rows(labels: Array, problem: Problem) -> Array:

@@ -53,7 +53,7 @@ def active_places(problem: Problem) -> Array:
 
 def group_labels(groups: Any, is_live: Array) -> list[Any]:
     """A hashable label for each row. Only a row of zero weight may lack one."""
-    is_labels = isinstance(groups, Iterable) and not isinstance(groups, str) and getattr(groups, "ndim", 1)
+    is_labels = isinstance(groups, Iterable) and not isinstance(groups, str) and getattr(groups, "ndim", None) != 0
     if is_labels and not isinstance(groups, Sized):
         groups = list(islice(groups, len(is_live) + 1))
     if not is_labels or len(groups) != len(is_live):

@@ -71,7 +71,7 @@ class Direct(Method, key="gram"):
 
     advice = (
         "X is too badly conditioned at this alpha for float64 to settle the coefficients, or they are zero to within "
-        "rounding. Raise alpha or tol, try standardize=True, or make the weights less uneven."
+        "rounding. Raise alpha or tol, or make the weights less uneven."
     )
     solver = Exact()
 

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from .._backend.factor import cholesky_or_nan, cholesky_solve, eigh, smallest_eigenvalue_floor
+from .._backend.graded import graded_svd
 from .._backend.host import Array, to_device, to_host
 from .._backend.precision import EPSILON
 from .._backend.products import column_norms, matmul
@@ -19,6 +20,8 @@ from .._factorisations.cache import MOST_CHOLESKY_FACTORS
 from .certificate import Norms, Sensitivity, relative_errors
 
 _ROUNDING = 4 * EPSILON  # of the sums, relative to their Frobenius norm: two operands, a shift and a weight
+_FAINT = 1e-12  # a column's square over the largest, under which the plain spectrum leaves it few digits
+_FEW_COLUMNS = 1024
 
 
 @dataclass(frozen=True)
@@ -33,8 +36,26 @@ class NormalEquations:
     @cached_property
     def spectrum(self) -> Spectrum:
         """An eigenvalue under the rounding cannot be told from zero."""
+        if self.is_graded:
+            return self._graded_spectrum()
         values, vectors = eigh(self.scatter)
         return Spectrum(torch.where(values > self.noise, values, 0), vectors)
+
+    @cached_property
+    def is_graded(self) -> bool:
+        """Whether the rounding of large columns would hide others. A few such among thousands are just idle units."""
+        squares = to_host(self.scatter.diagonal())
+        faint = (squares > 0) & (squares < _FAINT * squares.max(initial=0))
+        return bool(faint.any() and (len(squares) <= _FEW_COLUMNS or faint.mean() > 0.25))
+
+    def _graded_spectrum(self) -> Spectrum:
+        """Rounding acts on the matrix scaled to a unit diagonal, so the rank is judged there."""
+        norms = self.scatter.diagonal().sqrt()
+        inverses = torch.where(norms > 0, 1 / norms, 0)
+        balanced = NormalEquations(self.scatter * inverses * inverses[:, None], self.cross).spectrum
+        singular, vectors = graded_svd((balanced.vectors * balanced.values.sqrt()).T * norms)
+        is_kept = torch.arange(len(norms), device=norms.device) < balanced.values.count_nonzero()
+        return Spectrum((singular.square() * is_kept).flip(0), vectors.flip(1))
 
     def solve(self, alpha: Array, tol: float) -> tuple[Tensor, Array]:
         """The coefficients, and each target's error."""

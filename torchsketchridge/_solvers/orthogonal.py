@@ -64,12 +64,12 @@ class Extended(_OnQR, key="qr"):
     def propose(self, last: Check) -> Proposal | None:
         # A round shrinks the error by about the factorisation's error over the smallest singular value, alpha included.
         can_converge = self.qr.error**2 * self.sensitivity.inverse < 1
-        is_full_rank = self.qr.singular[0] > self.qr.cutoff
+        is_full_rank = not self.qr.is_dropped.any()
         return super().propose(last) if (can_converge & ((self.system.alpha > 0) | is_full_rank)).any() else None
 
     def errors(self, check: Check) -> tuple[Errors, Sensitivity]:
         errors, sensitivity = super().errors(check)
-        if self.qr.singular[0] <= self.qr.cutoff:  # alpha = 0 then goes by the numerical rank
+        if self.qr.is_dropped.any():  # alpha = 0 then goes by the numerical rank
             errors.assign(self.system.alpha == 0, Errors.uniform(np.inf, 1))
         return errors, sensitivity
 
@@ -191,19 +191,20 @@ class Truncated(_OnQR, key="truncated"):
         values that are kept and those that are dropped.
         """
         qr, norms = self.qr, check.norms
-        dropped = qr.singular[qr.singular <= qr.cutoff]
+        dropped = qr.singular[qr.is_dropped]
         if len(dropped) == len(qr.singular) or (len(dropped) and self._has_faint_parts()):
             return np.full_like(norms.coef, np.inf)
-        gap = qr.singular[len(dropped)] - dropped.max(initial=0)
+        gap = np.maximum(qr.singular[~qr.is_dropped][0] - dropped.max(initial=0), 0)
         unexplained = _unexplained_norm(norms)
         return qr.error * (2 * norms.coef / gap + unexplained / gap**2) + norms.fitted_noise / gap
 
     def _has_faint_parts(self) -> bool:
         """Whether a column or a weight is so small that what was dropped as rounding may have been data.
 
-        A part of norm s that lies in a dropped direction is known to depend on the others only to cutoff / s.
+        A part of norm s that lies in a dropped direction is known to depend on the others only to ε‖A‖ / s.
         """
-        design, level = self.design, (self.qr.cutoff / self.tol) ** 2
+        design = self.design
+        level = (self.qr.singular[-1] * max(design.n_rows, design.n_columns) * EPSILON / self.tol) ** 2
         squares = design.column_squares
         has_faint_column = bool(((squares > 0) & (squares < level)).any())
         has_faint_row = float(design.weights.min()) * design.energy / design.total_weight < level

@@ -28,8 +28,8 @@ class Sketch(Solver):
 
     It gives a random *estimate* of the ridge solution. Each further step draws a fresh sample to correct the
     residual, which multiplies the error by about `√(d / size)`, where `d` is the effective dimension. With
-    `size` under about `5·d` the steps can diverge; that raises a `ConvergenceWarning`. If `ridge` is given a
-    `tol`, the steps stop once it is met.
+    `size` under about `5·d` the paper's steps can diverge, and they are then taken again with the safeguard. If
+    `ridge` is given a `tol`, the steps stop once it is met.
 
     Args:
         size: the number of columns drawn, with replacement, at each step: the paper's r.
@@ -37,7 +37,8 @@ class Sketch(Solver):
         steps: the paper's m. One step is Algorithm 1, and more are Algorithm 2.
         pilot_size: the size of the pilot sketch of `"near_optimal"`: the paper's r₀. `size` by default.
         safeguard: mix the probabilities half and half with `"column_norm"`, and choose each step's length by
-            an exact line search. The steps then cannot diverge.
+            an exact line search. The steps then cannot diverge. None uses it only if several plain steps diverge.
+            False never does, and a divergence then raises a `ConvergenceWarning`.
         debias: divide the sketched Gram matrix by `1 - d / size`, with `d` estimated from the sketch. This
             removes most of a small sketch's bias.
     """
@@ -47,7 +48,7 @@ class Sketch(Solver):
     scheme: Scheme = "near_optimal"
     steps: int = 1
     pilot_size: int | None = None
-    safeguard: bool = False
+    safeguard: bool | None = None
     debias: bool = False
 
     def __post_init__(self) -> None:
@@ -56,14 +57,18 @@ class Sketch(Solver):
         _limits.STEPS.check(self.steps, "Sketch")
         if self.pilot_size is not None:
             check_count(self.pilot_size, "pilot_size")
-        check_flag(self.safeguard, "safeguard")
+        if self.safeguard is not None:
+            check_flag(self.safeguard, "safeguard")
         check_flag(self.debias, "debias")
         object.__setattr__(self, "scheme", check_scheme(self.scheme))
 
     def _solve(self, workspace: Workspace, system: System) -> Fit:
         has_pilot = isinstance(self.scheme, str) and self.scheme == "near_optimal"
         settings = replace(self, pilot_size=self.pilot_size or self.size) if has_pilot else self
-        return _estimate(workspace, system, settings)
+        fit = _estimate(workspace, system, settings)
+        if fit.diverged and self.safeguard is None and self.steps > 1:
+            return _estimate(workspace, system, replace(settings, safeguard=True))
+        return fit
 
 
 def debiasing_factor(eigenvalues: Tensor, alpha: Tensor, size: int) -> Tensor:
@@ -92,7 +97,7 @@ def _estimate(workspace: Workspace, system: System, settings: Sketch) -> Fit:
     dual, residual, dtype = torch.zeros_like(system.targets), system.targets, _first_check_dtype(design, system)
     history, draws, objectives, distances = [], [], [], []
     for _ in track(range(settings.steps), "sketching", "step"):
-        sample = sampler.draw(settings.size, replace(system, targets=residual), defensive=settings.safeguard)
+        sample = sampler.draw(settings.size, replace(system, targets=residual), defensive=bool(settings.safeguard))
         draws.append((sample.index, sample.multipliers))
         columns = sample.columns(design, sketch_dtype(design, float(system.alpha.min())))
         step = _solve_sketch(design, columns, residual, system.alpha, settings)

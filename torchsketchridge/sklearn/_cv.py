@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 import sklearn
 import torch
-from scipy.special import expit, softmax
 from sklearn.base import is_classifier
 from sklearn.metrics import check_scoring
 from sklearn.model_selection import GridSearchCV, GroupKFold, LeaveOneOut, StratifiedGroupKFold, check_cv
@@ -22,9 +21,9 @@ from .._fit import solve
 from .._inputs import Call, Inputs, Options
 from .._labels import check_aligned, dims_of, row_index
 from .._selection.by_splits import BySplits
-from .._selection.calibration import fit_temperature
 from .._selection.choose import Choice, check_alpha_count, conclude, select
 from .._selection.grid import default_alphas, look_past_edge
+from .._selection.losses import is_constant_within
 from .._selection.method import Task
 from .._selection.predictions import held_out_predictions
 from .._selection.search import Selection
@@ -33,8 +32,9 @@ from .._solvers import Sketch
 from .._storage.chunked import ChunkedArray
 from ._base import Classifier, LinearModel, Regressor, fitting
 from ._fixed import Ridge, RidgeClassifier
+from ._probabilities import probabilities, temperature_of
 from ._routing import Metadata, route, router
-from ._scoring import PassThroughClassifier, PassThroughRegressor, ScorerLoss, needs_only_scores
+from ._scoring import PassThroughClassifier, PassThroughRegressor, ScorerLoss, needs_only_scores, needs_spread
 
 # From then on, GridSearchCV hands the weights to its scorer too.
 _SPLITS_ARE_SCORED_WITH_WEIGHTS = tuple(map(int, sklearn.__version__.split(".")[:2])) >= (1, 7)
@@ -132,6 +132,10 @@ class _ChosenAlpha(LinearModel):
         is_plain = needs_only_scores(self.scoring) and not metadata.for_scorer and not isinstance(self.solver, Sketch)
         if per_target and not is_plain:
             raise ValueError("alpha_per_target with splits needs a scoring by name or from make_scorer, and no Sketch.")
+        if is_plain and needs_spread(check_scoring(self, self.scoring), self):
+            tested = [test for _, test in splits if len(test)]
+            if is_constant_within(targets.reshape(len(targets), -1), tested):  # the rows must be pooled
+                return True
         if per_target or not is_plain or not (weights is None or weights.all()):
             return per_target
         if not splits or any(len(targets[test]) < 3 or not len(targets[train]) for train, test in splits):
@@ -159,7 +163,7 @@ class _ChosenAlpha(LinearModel):
                 )
             classifies = isinstance(self, Classifier)
             estimator = (
-                PassThroughClassifier(self.classes_, self._is_multilabel)
+                PassThroughClassifier(self.classes_, self._is_multilabel, self.probability)
                 if isinstance(self, Classifier)
                 else PassThroughRegressor()
             )
@@ -212,17 +216,21 @@ class _ChosenAlpha(LinearModel):
         problem = inputs.single
         grid = default_alphas(problem.mean_square) if alphas is None else alphas
         shared = {name: getattr(self, name) for name in ("fit_intercept", "tol", "solver", "random_state", "device")}
-        estimator = (RidgeClassifier if is_classifier(self) else Ridge)(**shared)
+        estimator: Any = (RidgeClassifier if is_classifier(self) else Ridge)(**shared)
+        candidates = {"alpha": grid.tolist()}
+        if self.probability and self.scoring is not None:  # the scorer may ask for probabilities
+            estimator = RidgeClassifierCV(probability=True, **shared)
+            candidates = {"alphas": np.maximum(grid, np.finfo(float).tiny).tolist()}
         if isinstance(inputs.X, ChunkedArray):
             raise ValueError("These splits need a copy of X for each, and X is on disk: load it, or use ridge_cv.")
         # The splits have had their metadata. Routing is left on only if the scorer is still to get some.
         is_routed = self.scoring is not None and (metadata.weighs_scorer is not None or bool(metadata.for_scorer))
         with sklearn.config_context(enable_metadata_routing=is_routed):
             estimator = estimator.set_fit_request(sample_weight=True) if is_routed else estimator
-            search = GridSearchCV(estimator, {"alpha": grid.tolist()}, cv=splits, scoring=self.scoring, refit=False)
+            search = GridSearchCV(estimator, candidates, cv=splits, scoring=self.scoring, refit=False)
             search.fit(inputs.X, y, **metadata.for_scorer, **({} if weights is None else {"sample_weight": weights}))
-        self.alpha_, self.best_score_ = search.best_params_["alpha"], search.best_score_
-        call = replace(call, alpha=torch.full_like(call.alpha, search.best_params_["alpha"]))
+        self.alpha_, self.best_score_ = float(grid[search.best_index_]), search.best_score_
+        call = replace(call, alpha=torch.full_like(call.alpha, float(grid[search.best_index_])))
         usable = [split for split in splits if weights is None or all(weights[rows].any() for rows in split)]
         if (alphas is not None and usable) or self.probability:
             task = Task(problem, call.y)
@@ -234,15 +242,8 @@ class _ChosenAlpha(LinearModel):
         self._adopt(solve(inputs, call, self.alpha_))
 
     def _calibrate(self, scores: torch.Tensor, call: Call, inputs: Inputs) -> None:
-        """With two classes, or several labels a row, each score is the log odds of its own yes or no."""
-        scores, weights = scores.to(call.y.device).view(call.y.shape), inputs.single.weights
-        if call.y.shape[1] > 1 and not getattr(self, "_is_multilabel", False):
-            self.temperature_ = fit_temperature(scores, call.y.argmax(1), weights)
-            return
-        pairs = torch.stack([torch.zeros_like(scores), scores], 2).flatten(0, 1)
-        self.temperature_ = fit_temperature(
-            pairs, (call.y > 0).flatten().long(), weights.repeat_interleave(call.y.shape[1])
-        )
+        scores, is_multilabel = scores.to(call.y.device).view(call.y.shape), getattr(self, "_is_multilabel", False)
+        self.temperature_ = temperature_of(scores, call.y, inputs.single.weights, is_multilabel)
 
 
 class RidgeCV(Regressor, _ChosenAlpha):
@@ -311,7 +312,4 @@ class RidgeClassifierCV(Classifier, _ChosenAlpha):
     def predict_proba(self, X: Any) -> np.ndarray:
         """The probability of each class, or of each label if there are several a row."""
         check_is_fitted(self, "temperature_", msg="Fit this %(name)s with probability=True first.")
-        logits = self.decision_function(X) / self.temperature_
-        if logits.ndim == 1:
-            return np.stack([expit(-logits), expit(logits)], 1) if len(self.classes_) > 1 else np.ones((len(logits), 1))
-        return expit(logits) if self._is_multilabel else softmax(logits, axis=1)
+        return probabilities(self.decision_function(X) / self.temperature_, len(self.classes_), self._is_multilabel)

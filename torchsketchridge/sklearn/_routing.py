@@ -1,11 +1,13 @@
 """scikit-learn's metadata routing, for the estimators that choose alpha."""
 
 from dataclasses import dataclass, field
+from numbers import Integral
 from typing import Any
 
 import sklearn
 from sklearn.base import is_classifier
 from sklearn.metrics import check_scoring
+from sklearn.model_selection import GroupKFold
 from sklearn.utils.metadata_routing import MetadataRouter, MethodMapping, process_routing
 
 from ._fixed import Ridge, RidgeClassifier
@@ -33,7 +35,9 @@ def router(estimator: Any) -> MetadataRouter:
         scorer.set_score_request(sample_weight=True)
     routes = MetadataRouter(owner=type(estimator).__name__).add_self_request(estimator)
     routes.add(scorer=scorer, method_mapping=MethodMapping().add(caller="fit", callee="score"))
-    return routes.add(splitter=estimator.cv, method_mapping=MethodMapping().add(caller="fit", callee="split"))
+    # Without a splitter the estimator keeps groups whole by itself, so it asks for them as a group splitter does.
+    splitter = GroupKFold() if isinstance(estimator.cv, str | Integral | None) else estimator.cv
+    return routes.add(splitter=splitter, method_mapping=MethodMapping().add(caller="fit", callee="split"))
 
 
 def route(estimator: Any, sample_weight: Any, params: dict[str, Any]) -> Metadata:

@@ -6,12 +6,14 @@ from typing import Any
 
 import numpy as np
 import torch
-from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
+from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin, is_classifier
 from sklearn.metrics import make_scorer, mean_absolute_error
+from sklearn.utils.metaestimators import available_if
 from torch import Tensor
 
 from .._selection.losses import Loss
 from .._warnings import warn
+from ._probabilities import probabilities, temperature_of
 
 _METRIC_SCORER = type(make_scorer(mean_absolute_error))
 
@@ -19,7 +21,8 @@ _METRIC_SCORER = type(make_scorer(mean_absolute_error))
 class _PassThrough(BaseEstimator):
     """Scorers want an estimator and its input. This one's input is the scores."""
 
-    def fit(self, scores: np.ndarray, y: np.ndarray) -> "_PassThrough":
+    def fit(self, scores: np.ndarray, y: np.ndarray, sample_weight: np.ndarray | None = None) -> "_PassThrough":
+        self._targets, self._weights = y, sample_weight
         return self
 
     def decision_function(self, scores: np.ndarray) -> np.ndarray:
@@ -32,8 +35,17 @@ class PassThroughRegressor(RegressorMixin, _PassThrough):
 
 
 class PassThroughClassifier(ClassifierMixin, _PassThrough):
-    def __init__(self, classes: np.ndarray, is_multilabel: bool) -> None:
+    def __init__(self, classes: np.ndarray, is_multilabel: bool, probability: bool) -> None:
         self.classes, self.is_multilabel, self.classes_ = classes, is_multilabel, classes
+        self.probability = probability
+
+    @available_if(lambda self: self.probability)
+    def predict_proba(self, scores: np.ndarray) -> np.ndarray:
+        """Calibrate these held-out scores as the final model's would be, were their alpha chosen."""
+        found, signs = (torch.tensor(part, device="cpu").view(len(scores), -1) for part in (scores, self._targets))
+        weights = torch.tensor(np.ones(len(scores)) if self._weights is None else self._weights, device="cpu")
+        temperature = temperature_of(found, signs, weights, self.is_multilabel, warns=False)
+        return probabilities(scores / temperature, len(self.classes), self.is_multilabel)
 
     def predict(self, scores: np.ndarray) -> np.ndarray:
         if self.is_multilabel:
@@ -44,6 +56,14 @@ class PassThroughClassifier(ClassifierMixin, _PassThrough):
 def needs_only_scores(scoring: Any) -> bool:
     """Whether a scorer is a metric of the predictions. Any other function may look at the estimator, or at X."""
     return scoring is None or isinstance(scoring, str | _METRIC_SCORER)
+
+
+def needs_spread(scorer: Any, estimator: Any) -> bool:
+    """Whether a scorer may say nothing where y is constant, as R² and the area under a curve do."""
+    metric = getattr(getattr(scorer, "_score_func", None), "__name__", None)
+    if metric is None:  # the estimator's own score is accuracy or R²
+        return not is_classifier(estimator)
+    return not (metric in ("accuracy_score", "zero_one_loss") or metric.endswith("_error"))
 
 
 class ScorerLoss(Loss):
@@ -63,6 +83,7 @@ class ScorerLoss(Loss):
     ) -> None:
         """`mean_weight` is None if the scorer is to get no weights."""
         self._scorer, self._estimator, self._is_flat, self._per_target = scorer, estimator, is_flat, per_target
+        self.needs_spread = needs_spread(scorer, estimator)
         self._mean_weight = mean_weight if _takes_weights(scorer) else None
 
     def __call__(self, predictions: Tensor, y: Tensor, shares: Tensor) -> Tensor:
@@ -77,12 +98,13 @@ class ScorerLoss(Loss):
             return [np.nan] * (predictions.shape[1] if self._per_target else 1)
         by_column = self._per_target or self._is_flat
         pairs = zip(predictions.T, targets.T, strict=True) if by_column else [(predictions, targets)]
-        return [self._score(found, self._estimator.predict(truth), options) for found, truth in pairs]
+        return [self._score(found, truth, options) for found, truth in pairs]
 
     def _score(self, scores: np.ndarray, truth: np.ndarray, options: dict[str, Any]) -> float:
         """A scorer may refuse one alpha's predictions, as a deviance does negative ones. That alpha then loses."""
         try:
-            return self._scorer(self._estimator, scores, truth, **options)
+            estimator = self._estimator.fit(scores, truth, **options)
+            return self._scorer(estimator, scores, estimator.predict(truth), **options)
         except ValueError as error:
             warn(f"Scoring failed, so that alpha is passed over: {error}", UserWarning)
             return np.nan

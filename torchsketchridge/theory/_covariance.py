@@ -9,6 +9,7 @@ Everything is kept in the basis of A's left singular vectors.
 """
 
 import math
+from bisect import bisect_left
 from statistics import NormalDist
 from typing import Any
 
@@ -27,6 +28,7 @@ from .._warnings import warn
 from ._exact import ExactProblem
 
 _LARGEST_DISTORTION = 0.03  # past this, simulated variances ran over a tenth above the predicted ones
+_HOPELESS_SIZE = 2**50
 
 
 class SketchCovariance:
@@ -95,6 +97,9 @@ class SketchCovariance:
     @torch.no_grad()
     def coef_variance(self) -> Tensor:
         """The variance of each coefficient, shaped like `Solution.coef`."""
+        return self._result(self._coef_variance())
+
+    def _coef_variance(self) -> Tensor:
         design, scales = self._exact.design, self._exact.problem.factor_scales
         variance, loadings = torch.zeros_like(self._exact.coef), design.covariate_loadings
         moved = loadings.new_zeros(len(loadings), self._core.shape[1])  # the covariates' fit, as the rest scatters
@@ -105,7 +110,7 @@ class SketchCovariance:
         if (covariates := design.covariates) is not None:
             directions = covariates.to_basis @ design.comm.all_reduce(moved)
             variance[covariates.index] = self._variance_along(directions[covariates.own])
-        return self._result(variance)
+        return variance
 
     @torch.no_grad()
     def prediction_variance(self, X_new: Any) -> Tensor:
@@ -122,8 +127,13 @@ class SketchCovariance:
         """The size at which the RMS relative error of `coef` is `error`, for the worst target."""
         check_fraction(error, "error", "0.05")
         exact = self._exact
-        spread = self._core.diagonal(dim1=1, dim2=2) @ exact.spectrum.values
-        relative = (spread / exact.design.coef_norms(exact.coef).square()).nan_to_num(0).max()
+        if exact.problem.factor_scales is None:  # the variances then add up to a trace, which needs no pass over X
+            spread, coef = self._core.diagonal(dim1=1, dim2=2) @ exact.spectrum.values, exact.coef
+        else:
+            with torch.no_grad(), exact.inputs.working():
+                spread = exact.design.comm.all_reduce(self._coef_variance().sum(0))
+                coef = exact.problem.fit(exact.call.y, exact.call.penalties, 1e-6).coef
+        relative = (spread / exact.design.coef_norms(coef).square()).nan_to_num(0).max()
         size = max(1, math.ceil(self.size * float(relative) / error**2))
         self._warn_if_small(size, f"The size for error={error:g}, {size},")
         return size
@@ -150,19 +160,25 @@ class SketchCovariance:
     def _result(self, values: Tensor) -> Tensor:
         return self._exact.inputs.restore(values, self._exact.call.has_one_target)
 
-    def _warn_if_small(self, size: int, subject: str) -> None:
+    def _is_large_enough(self, size: int) -> bool:
         """The formula is first order in the sketch's distortion of M. For good probabilities that is d / size."""
-        terms = (self._leverage.square() / (size * self._probabilities)).nan_to_num(0).minimum(self._leverage)
-        distortion = float(self._exact.design.comm.all_reduce(terms.sum(0, keepdim=True))) / max(
-            1, self.effective_dimension
+        terms = (self._leverage.square() / (float(size) * self._probabilities)).nan_to_num(0).minimum(self._leverage)
+        comm = self._exact.design.comm
+        distortion = comm.to_host(comm.all_reduce(terms.sum(0, keepdim=True)))[0] / max(1, self.effective_dimension)
+        return bool(distortion <= _LARGEST_DISTORTION)
+
+    def _warn_if_small(self, size: int, subject: str) -> None:
+        if self._is_large_enough(size):
+            return
+        enough = bisect_left(range(_HOPELESS_SIZE), True, key=self._is_large_enough)
+        cure = f"with these probabilities, use a size of at least about {enough:,}."
+        if enough == _HOPELESS_SIZE:
+            cure = "no size would do, since these probabilities leave out columns that matter. Try 'column_norm'."
+        warn(
+            f"{subject} is too small for the asymptotic variance to hold, and the true variance will be larger. "
+            f"The effective dimension is {self.effective_dimension:.3g}: {cure}",
+            UserWarning,
         )
-        if distortion > _LARGEST_DISTORTION:
-            warn(
-                f"{subject} is too small for the asymptotic variance to hold, and the true variance will be larger. "
-                f"The effective dimension is {self.effective_dimension:.3g}: with these probabilities, use a size of "
-                f"at least about {math.ceil(size * distortion / _LARGEST_DISTORTION):,}.",
-                UserWarning,
-            )
 
 
 def _from_inner_objects(state: dict[str, Any]) -> SketchCovariance:
