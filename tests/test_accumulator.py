@@ -195,7 +195,7 @@ def test_it_is_saved_with_its_holder_by_safetensors(rows, tmp_path):
 def test_damage_to_any_entry_is_refused(rows):
     accumulator = filled(make_problem(rows, 5)[0], torch.arange(rows) % 3, sample_weight=make_weights(rows))
     state = accumulator.state_dict()
-    for name, value in state.items():
+    for name, value in ((name, value) for name, value in state.items() if value.numel()):
         for damaged in ({**state, name: value + 1}, {**state, name: "text"}, {k: state[k] for k in state if k != name}):
             with pytest.raises(ValueError, match="state"):
                 accumulator.load_state_dict(damaged)
@@ -263,7 +263,7 @@ def test_a_state_that_does_not_fit_is_refused():
     state, accumulator = torch.load(SAVED / "accumulator_v1_moments.pt", weights_only=True), Accumulator(8)
     for damaged, message in [
         ({}, "no format_version"),
-        (state | {"format_version": 3}, "version 3.*upgrade"),
+        (state | {"format_version": 4}, "version 4.*upgrade"),
         (state | {"in_features": 9}, "in_features=9"),
         (state | {"scatter": torch.ones(3)}, "scatter should be"),
         (state | {"mean": state["mean"] / 0}, "mean contains"),

@@ -7,7 +7,17 @@ import torch
 from oracle import errors, make_problem, make_weights, numpy, seeded, solve
 from torch.autograd import gradcheck, gradgradcheck
 
-from torchsketchridge import PCG, ConvergenceWarning, Exact, LazyColumns, Sketch, ridge, ridge_cv
+from torchsketchridge import (
+    PCG,
+    ColumnBlocks,
+    ConvergenceWarning,
+    Exact,
+    LazyColumns,
+    RidgeProblem,
+    Sketch,
+    ridge,
+    ridge_cv,
+)
 
 
 def leaves(shape, k=2):
@@ -159,14 +169,21 @@ def test_an_infinite_gradient_passes_through_for_a_loss_scaler_to_see(shape):
     assert X.grad.isnan().all() and y.grad[..., 0].isnan().all() and y.grad[..., 1].isfinite().all()
 
 
-def test_lazy_columns_that_require_grad_warn():
-    scale, X = torch.ones((), requires_grad=True), torch.randn(9, 30)
+def test_a_gradient_through_lazy_columns_is_refused_in_the_backward_pass():
+    scale, X, y = torch.ones((), requires_grad=True), torch.randn(9, 30), torch.randn(9, requires_grad=True)
     lazy = LazyColumns(lambda index: scale * X[:, index], X.shape, dtype=X.dtype)
-    with pytest.warns(UserWarning, match="no gradient flows"):
-        ridge(lazy, X[:, 0])
-    with torch.no_grad(), warnings.catch_warnings():
-        warnings.simplefilter("error")
-        ridge(lazy, X[:, 0])
+    for scores in (
+        ridge(lazy, y.detach()).predict(scale * X),
+        ridge(ColumnBlocks(X, lazy), y).coef,
+        ridge(X, y).predict(lazy),
+        ridge_cv(lazy, y.detach(), [1.0]).solution.intercept,
+        RidgeProblem(lazy).predict(X, y.detach()),
+        RidgeProblem(X).predict(lazy, y.detach()),
+    ):
+        with pytest.raises(RuntimeError, match="LazyColumns"):
+            scores.sum().backward()
+    found, expected = (torch.autograd.grad(ridge(given, y).coef.sum(), y)[0] for given in (lazy, X))
+    assert torch.allclose(found, expected, atol=1e-4)
 
 
 @pytest.mark.filterwarnings("error")

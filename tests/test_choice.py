@@ -183,7 +183,10 @@ def test_one_large_column_does_not_hide_the_best_alpha(rng, shape, cv, kind):
         ridge_cv(X, y, [1e6, 1e8, 1e10] if kind == "column" else [1e3, 1e4], cv=cv, generator=seeded())
 
 
-def test_a_grid_that_must_stop_says_so(rng):
-    X = rng.standard_normal((100, 5)) * [1e13, 1, 1, 1, 1]
-    with pytest.warns(UserWarning, match="smallest that float64 can settle"):
-        ridge_cv(X, X[:, 1], refit=False)
+@pytest.mark.parametrize("standardize", [False, True])
+def test_a_grid_that_must_stop_gives_a_cure_that_fits_the_call(rng, standardize):
+    X = np.cos(rng.standard_normal((200, 2)) @ rng.standard_normal((2, 400)) + rng.uniform(0, 6, 400))
+    X[:, 9] *= 1e-4
+    with pytest.warns(UserWarning, match="smallest that float64 can settle") as caught:
+        ridge_cv(X, X[:, :5].sum(1), refit=False, standardize=standardize)
+    assert ("standardize=True" in str(caught[0].message)) != standardize

@@ -10,7 +10,7 @@ import pandas as pd
 import pytest
 import scipy.sparse as sp
 import torch
-from oracle import errors, make_weights, numpy, one_out, refit_predictions, solve
+from oracle import errors, make_weights, numpy, one_out, refit_predictions, seeded, solve
 
 from torchsketchridge import (
     PCG,
@@ -56,6 +56,8 @@ CONTAINERS = {
     "mixed": lambda _: MIXED,
     "nullable": lambda _: MIXED.convert_dtypes(),
     "arrow-backed": lambda _: MIXED.convert_dtypes(dtype_backend="pyarrow"),
+    "text": lambda _: FRAME.astype(str),
+    "polars text": lambda _: pl.from_pandas(FRAME).cast(pl.String),
     "objects": lambda _: MIXED.astype(object),
     "sparse frame": lambda _: FRAME.astype(dict.fromkeys(FRAME.columns[3:], pd.SparseDtype(float, 0))),
     "sparse frame filled with ones": lambda _: FRAME.astype(pd.SparseDtype(float, 1)),
@@ -149,8 +151,12 @@ def test_reordered_columns_are_refused(convert):
     ):
         with pytest.raises(ValueError, match="another order"):
             call()
-    with pytest.warns(UserWarning, match="is named 'xg0'"):
-        assert errors(ridge(fitted, Y, 2.0).predict(FRAME.add_prefix("x")), X @ COEF + INTERCEPT) < 1e-6
+    renamed = convert(FRAME.rename(columns={"g7": "other"}))
+    for call in (ridge(fitted, Y).predict, problem.predictive_variance, lambda new: accumulator.update(new, Y)):
+        with pytest.raises(ValueError, match="is named 'other', where 'g7'"):
+            call(renamed)
+    with pytest.warns(UserWarning, match="is named 0"):  # a frame's default numbers are no names
+        assert errors(ridge(fitted, Y, 2.0).predict(pd.DataFrame(X)), X @ COEF + INTERCEPT) < 1e-6
 
 
 @pytest.mark.parametrize(
@@ -162,27 +168,101 @@ def test_reordered_columns_are_refused(convert):
         lambda other: ridge(ColumnBlocks(FRAME, other), Y),
         lambda other: SketchedRidgeHead(50, 1).fit(FRAME, other),
         lambda other: Accumulator(50).update(FRAME, other),
-        lambda other: estimators.Ridge().fit(FRAME, other),
+        lambda other: SketchedRidgeHead(50, 1).fit_loader([(FRAME, other)]),
+        lambda other: RidgeProblem(FRAME).held_out(other),
     ],
 )
-def test_indexes_that_disagree_warn(call):
-    with pytest.warns(UserWarning, match="index of .* differs"):
+def test_indexes_that_disagree_are_refused(call):
+    with pytest.raises(ValueError, match="index of .* differs"):
         call(pd.Series(Y)[::-1])
+    with pytest.warns(UserWarning, match="index of .* differs"):  # X's only counts its rows, so positions are all
+        call(pd.Series(Y, np.arange(30) * 7))
     with warnings.catch_warnings():
         warnings.filterwarnings("error", "The index")
         call(pd.Series(Y))
 
 
-def test_a_spare_axis_warns():
-    with pytest.warns(UserWarning, match="batch of 30 problems"):
-        ridge(X[:, None], Y[:, None])
+def test_other_row_labels_are_refused_but_the_estimators_match_by_position():
+    with pytest.raises(ValueError, match="index of y differs"):
+        ridge(FRAME.set_axis(np.arange(1, 31)), pd.Series(Y, np.arange(2, 32)))
+    with pytest.warns(UserWarning, match="index of y differs"):
+        assert errors(estimators.Ridge(2.0).fit(FRAME, pd.Series(Y, np.arange(30)[::-1])).coef_, COEF) < 1e-6
+
+
+@pytest.mark.parametrize("shape", [(30, 1, 50), (5, 6, 1, 50)])
+def test_a_spare_axis_is_refused(shape):
+    with pytest.raises(ValueError, match="batch of 30 problems"):
+        ridge(X.reshape(shape), Y.reshape(shape[:-1]))
+
+
+def test_dimensions_that_have_changed_places_are_refused():
+    square, y = xr.DataArray(X[:, :30], dims=("scan", "voxel")), xr.DataArray(Y, dims="scan")
+    accumulator = Accumulator(30)
+    accumulator.update(square, y)
+    for call in (
+        lambda: ridge(square, y).predict(square.T),
+        lambda: ridge(square, y).predict(square[:, 0]),
+        lambda: ridge(square.T, y),
+        lambda: ridge(square, square.rename(voxel="trait").T),
+        lambda: RidgeProblem(square).predict(square.T, y),
+        lambda: SketchedRidgeHead(30, 1).fit(square.T, y),
+        lambda: accumulator.update(square.T, Y),
+        lambda: estimators.Ridge().fit(square, y).predict(square.T),
+    ):
+        with pytest.raises(ValueError, match="transpose"):
+            call()
+    coef, intercept = solve(X[:, :30], Y)
+    assert errors(ridge(square, y).predict(square.rename(scan="new")), X[:, :30] @ coef + intercept) < 1e-6
+
+
+CATEGORIES = FRAME.astype({"g3": "int64"}).astype({"g3": "category"})
+
+
+@pytest.mark.parametrize(
+    "given",
+    [
+        CATEGORIES,
+        pa.Table.from_pandas(CATEGORIES),
+        pl.from_pandas(FRAME).with_columns(pl.col("g3").cast(pl.String).cast(pl.Categorical)),
+    ],
+    ids=["pandas", "arrow", "polars"],
+)
+def test_categories_are_refused_in_x_but_not_by_the_estimators(given):
+    head = SketchedRidgeHead(50, 1)
+    for fit in (ridge, head.fit, Accumulator(50).update, lambda *batch: head.fit_loader([batch])):
+        with pytest.raises(ValueError, match=r"Column 'g3' .* categorical.*one-hot"):
+            fit(given, Y)
+    with pytest.raises(ValueError, match="categorical"):
+        ColumnBlocks(given["g3"], X)
+    assert errors(estimators.Ridge(2.0).fit(given, Y).coef_, COEF) < 1e-6
+    assert ridge_cv(X, CATEGORIES["g3"], [1.0], groups=CATEGORIES["g3"]).cv == "groups"
+
+
+@pytest.mark.parametrize(
+    ("given", "message"),
+    [
+        (FRAME.assign(g3=np.nan), "column 'g3'.*every row.*drop that column"),
+        (FRAME.assign(g3=[np.nan] + [1] * 29), "column 'g3'.*at row 0"),
+        (ColumnBlocks(X, FRAME.assign(g3=np.inf)), "column 'g3'.*infinity"),
+    ],
+)
+def test_a_missing_value_is_placed_by_its_column_s_name(given, message):
+    with pytest.raises(ValueError, match=message):
+        ridge(given, Y)
+
+
+def test_numpy_dtypes_and_integer_seeds_are_taken():
+    assert ridge(X, Y, dtype=np.float32).coef.dtype == torch.float32
+    assert SketchedRidgeHead(50, 1, dtype=np.dtype("f8")).fit(X, Y, generator=0).weight.dtype == torch.float64
+    by_seed, by_generator = (ridge_cv(X, Y, cv=3, generator=given).losses for given in (7, seeded(7)))
+    assert torch.equal(by_seed, by_generator)
 
 
 @pytest.mark.parametrize("fit", [ridge, estimators.Ridge().fit, SketchedRidgeHead(50, 1).fit, Accumulator(50).update])
 @pytest.mark.parametrize(
     ("features", "y", "message"),
     [
-        (FRAME.assign(g3="7"), Y, "Column 'g3'"),
+        (FRAME.assign(g3="seven"), Y, "Column 'g3'"),
         (FRAME.assign(g3=pd.Timestamp(0)), Y, "Column 'g3'"),
         (MIXED.convert_dtypes().mask(FRAME > 2), Y, "NaN"),
         (pl.from_pandas(FRAME).lazy(), Y, "collect"),
@@ -221,7 +301,7 @@ def test_names_are_checked_in_rows_alphas_and_estimators():
     ):
         with pytest.raises(ValueError, match="another order"):
             call()
-    with pytest.warns(UserWarning, match="is named 0"):
+    with pytest.raises(ValueError, match="is named 0"):
         ridge(pd.DataFrame(X, columns=range(1, 6)), y).predict(pd.DataFrame(X))
     with pytest.raises(ValueError, match="unnest"):
         ridge(pl.from_numpy(X, schema=names).select(pl.struct(names)), y)

@@ -114,7 +114,7 @@ def test_x_itself_is_factorised_when_the_gram_matrix_loses_the_answer(device, ma
 
 def test_a_problem_past_float64_warns():
     with pytest.warns(ConvergenceWarning, match="badly conditioned"):
-        assert not ridge(X * np.where(np.arange(300) < 4, 1e17, 1), y).converged
+        assert not ridge(X + 1e17 * X[:, :4] @ rng.standard_normal((4, 300)), y).converged
 
 
 def test_targets_orthogonal_to_x_give_zero():
@@ -133,7 +133,7 @@ REFUSED = [
     ({"X": f32(with_value(X, (40, 0), -np.inf))}, "X contains inf"),
     ({"X": np.ma.masked_greater(X, 2)}, "X has masked"),
     ({"X": pd.DataFrame(X).assign(count=pd.array([None] * 48, "Int64"))}, "NaN"),
-    ({"X": X.astype(str)}, "X must be numeric"),
+    ({"X": np.full(X.shape, "high")}, "X must be a rectangular array of numbers.*high"),
     ({"X": X * 1j}, "Complex.* X"),
     ({"X": [[1, 2], [3]]}, "X must be a rectangular"),
     ({"X": X[0]}, "X must have shape.*reshape"),
@@ -158,7 +158,7 @@ REFUSED = [
     ({"solver": "cholesky"}, "solver must be"),
     ({"solver": Exact}, "solver must be None or an instance"),
     ({"solver": Sketch(9, scheme=torch.ones(7))}, "7 probabilities, but X has 300"),
-    ({"generator": 0}, "generator must be"),
+    ({"generator": "0"}, "generator must be"),
     ({"device": "gpu"}, "device='gpu'"),
     ({"progress": "yes"}, "progress must be"),
     ({"fit_intercept": "no"}, "fit_intercept must be"),

@@ -200,6 +200,6 @@ def test_common_slips_with_loaders():
         head.fit(DataLoader(dataset))
     with pytest.raises(ValueError, match="pass DataLoader"):
         head.fit_loader(dataset)
-    with pytest.warns(UserWarning, match="only this rank's rows"):
+    with pytest.raises(ValueError, match="only this rank's rows.*group="):
         head.fit_loader(DataLoader(dataset, 4, sampler=torch.utils.data.DistributedSampler(dataset, 2, 0)))
     assert_fitted_to(head.fit(X, labels), X, torch.eye(2)[labels], 1.0)

@@ -109,7 +109,7 @@ def test_divergence_warns_and_the_safeguard_cures_it(device, scheme):
     X, y = make_problem(40, 600, 2, decay=0.1)
     exact = solve(X, y, 100.0)[0]
     with pytest.warns(ConvergenceWarning, match="diverged.*safeguard=True"):
-        wild = ridge(X.to(device), y, 100.0, solver=Sketch(50, scheme=scheme, steps=12))
+        wild = ridge(X.to(device), y, 100.0, solver=Sketch(50, scheme=scheme, steps=12, safeguard=False))
     assert wild.converged is False and errors(wild.coef, exact).min() > 1
     safe = ridge(X.to(device), y, 100.0, solver=Sketch(50, scheme=scheme, steps=40, safeguard=True))
     assert errors(safe.coef, exact).max() < 0.05

@@ -148,7 +148,7 @@ def test_lazy_columns_are_made_no_more_often_than_needed():
     for solver, most in [(Sketch(500, scheme="uniform"), 500 + 3000), (Exact(), 2 * 3000)]:
         calls = []
         ridge(lazy(X, calls), y, 300.0, solver=solver)
-        assert 3000 < sum(calls) <= most
+        assert 3000 < sum(calls) <= most + 8  # a few show whether the columns require grad
 
 
 @pytest.mark.parametrize(

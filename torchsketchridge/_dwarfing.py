@@ -44,6 +44,8 @@ class Dwarfing:
     @staticmethod
     def of(problem: "Problem") -> "Dwarfing | None":
         design, comm = problem.design, problem.comm
+        if design.extreme_squares[0] > _LARGE * design.energy:
+            return None
         squares = comm.to_host(comm.concatenate(design.column_squares, 0))
         found = large_columns(squares, design.centred_dim)
         if found is None:

@@ -380,11 +380,9 @@ class Problem:
     @property
     def advice_on_scales(self) -> str:
         """Return the cure for columns of very different scales, if that fits this call."""
-        squares = self.comm.to_host(self.comm.concatenate(self.design.column_squares, 0))
-        is_uneven = ((squares > 0) & (squares < _UNEVEN_SQUARES * squares.max())).any()
-        return " The columns differ widely in scale: try standardize=True." * bool(
-            is_uneven and not self.model.standardize
-        )
+        least, greatest = self.design.extreme_squares
+        is_cure = least < _UNEVEN_SQUARES * greatest and not self.model.standardize
+        return " The columns differ widely in scale: try standardize=True." if is_cure else ""
 
     def predict_rows(self, rows: Storage, coef: Tensor, intercept: Tensor) -> Tensor:
         """`rows @ coef + intercept` in float64, without the loss of digits that large means would cause."""

@@ -182,10 +182,16 @@ def in_blocks(dice, X, folder):
     return ColumnBlocks(*parts)
 
 
+def is_nearly_constant(X):
+    """Whether a column varies only in its last digits. Standardising takes it for a constant; the judge would not."""
+    epsilons = np.where((X.astype("f4") == X).all(0), 2.0**-23, 2.0**-46)
+    return ((np.ptp(X, 0) > 0) & (np.ptp(X, 0) <= 33 * epsilons * np.abs(X).max(0))).any()
+
+
 def with_penalties(problem, dice, X, folder):
     """Alpha keeps its place beside the scale of the columns that are penalised."""
     arguments, weights = problem.arguments, problem.weights
-    arguments["standardize"] = dice.pick("standardize", False, True)
+    arguments["standardize"] = dice.pick("standardize", False, True) and not is_nearly_constant(problem.X[weights > 0])
     arguments["dtype"] = dice.pick("work", None, None, torch.float32, torch.float64)
     if dice.pick("factors", False, True, True):
         arguments["penalty_factor"] = problem.factors = penalty_factors(

@@ -13,7 +13,7 @@ from .problems import make_problem
 from .routes import forced
 
 FAULTS = ("crash", "false converged", "broken bound", "contradiction", "wrong warning", "wrong intercept")
-FAIR_REFUSALS = ("for Sketch", "scheme='near_optimal'", "overflow", "has only columns")
+FAIR_REFUSALS = ("for Sketch", "scheme='near_optimal'", "overflow", "has only columns", "one row each")
 
 
 def trial(seed, folder, is_penalised=False):
@@ -23,7 +23,6 @@ def trial(seed, folder, is_penalised=False):
     with forced(seed) as routes, warnings.catch_warnings(record=True) as caught:
         description = f"seed {seed}: {problem.labels}, {routes}"
         warnings.simplefilter("always")
-        warnings.filterwarnings("ignore", ".* problems with one row each")
         try:
             solution = ridge(**problem.arguments)
         except Exception as error:

@@ -15,6 +15,7 @@ from torch import Tensor
 
 from .._backend.collectives import Comm
 from .._backend.extended import extended_transposed_times
+from .._backend.host import to_host
 from .._backend.precision import EPSILON, chain_rounding
 from .._backend.products import matmul, slices, squared_column_norms
 from .._storage import Storage
@@ -150,6 +151,14 @@ class Design:
             found = squared_column_norms(self.local_columns(index, torch.float64))
             left[index] = torch.where(found > rounding * before[index], found, 0)
         return left
+
+    @cached_property
+    def extreme_squares(self) -> tuple[float, float]:
+        """The least and the greatest of `column_squares` that are not zero, over all ranks."""
+        squares = to_host(self.column_squares)
+        own = squares[squares > 0].min(initial=math.inf), squares.max(initial=0)
+        least, greatest = zip(*self.comm.all_gather(own), strict=True)
+        return min(least), max(greatest)
 
     @cached_property
     def energy(self) -> float:

@@ -8,6 +8,7 @@ from .._backend.products import slices
 from .._storage import Storage
 
 _SINGLE = torch.finfo(torch.float32).eps
+_DEVIATIONS_IN_RANGE = 8
 
 
 def value_epsilons(values: Tensor) -> Tensor:
@@ -34,6 +35,12 @@ def is_rounding(deviations: Tensor, means: Tensor, epsilons: Tensor | float) -> 
     return deviations <= room * means.abs()
 
 
+def are_constant(values: Tensor, deviations: Tensor, means: Tensor) -> Tensor:
+    """Return which columns are constant up to rounding. A light or lone row that truly differs shows in the range."""
+    spread = deviations.maximum((values.amax(0) - values.amin(0)) / _DEVIATIONS_IN_RANGE)
+    return is_rounding(spread, means, value_epsilons(values))
+
+
 def constant_columns(source: Storage, deviations: Tensor, means: Tensor) -> Tensor:
     """Return which of this process's columns are constant up to rounding. Only those in doubt are read."""
 
@@ -42,8 +49,8 @@ def constant_columns(source: Storage, deviations: Tensor, means: Tensor) -> Tens
         doubtful = (is_constant & (deviations > 0)).nonzero()[:, 0]
         for part in slices(len(doubtful), source.block_elements() // source.n_rows):
             index = doubtful[part]
-            epsilons = value_epsilons(source.local_part.columns(index, torch.float64))
-            is_constant[index] = is_rounding(deviations[index], means[index], epsilons)
+            values = source.local_part.columns(index, torch.float64)
+            is_constant[index] = are_constant(values, deviations[index], means[index])
         return is_constant
 
     return source.comm.raise_on_all_ranks(local)

@@ -50,9 +50,9 @@ def factorise_by_qr(design: Design) -> QRFactorisation:
 
     largest, length = float(design.comm.to_host(singular).max(initial=0)), max(design.n_rows, design.n_columns)
     vectors, cutoffs = rows.T, torch.full_like(singular, largest * length * EPSILON)
-    squares = design.comm.concatenate(design.column_squares, 0)
-    if len(singular) and design.comm.to_host(((squares > 0) & (squares < _FAINT * squares.max())).any()):
-        singular, vectors, sizes = _graded(design, triangle, vectors, squares)
+    least, greatest = design.extreme_squares
+    if len(singular) and least < _FAINT * greatest:
+        singular, vectors, sizes = _graded(design, triangle, vectors)
         cutoffs = cutoffs.minimum(sizes * length * EPSILON)
 
     rounding = design.rounding(torch.float64)
@@ -65,7 +65,7 @@ def factorise_by_qr(design: Design) -> QRFactorisation:
     return QRFactorisation(whole, truncated, values, values <= cutoffs_found, cutoff, error)
 
 
-def _graded(design: Design, triangle: Tensor, vectors: Tensor, squares: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+def _graded(design: Design, triangle: Tensor, vectors: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """Factorise again for columns of wild scales. Also return the size of the columns that bear on each direction."""
     if design.is_dual:
         # In the basis that has just been found, the large columns of A fill only the first few directions.
@@ -74,6 +74,7 @@ def _graded(design: Design, triangle: Tensor, vectors: Tensor, squares: Tensor) 
         local = design.comm.raise_on_all_ranks(lambda: _triangle(blocks, basis.shape[1], design.device))
         singular, rotation = graded_svd(_triangle([design.comm.concatenate(local, 0)], len(local), design.device))
         vectors = basis @ rotation
+        squares = design.comm.concatenate(design.column_squares, 0)
         beyond = squares.sort().values.cumsum(0).flip(0).sqrt()  # all but the largest 0, 1, 2, … columns
         sizes = beyond[torch.arange(len(singular), device=design.device).clamp_max(len(beyond) - 1)]
         sizes = sizes.masked_fill(sizes == 0, math.inf)
