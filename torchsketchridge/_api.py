@@ -11,8 +11,9 @@ from torch import Tensor
 
 from . import _new_rows
 from ._backend.host import Array, to_device, to_host
+from ._backend.memory import refusing_exhaustion
 from ._checks import as_tensor, check_alpha
-from ._fit import check_differentiable, report, solve
+from ._fit import check_and_solve, report
 from ._inputs import Inputs, Options
 from ._lazy_gradients import refusing_lazy_gradients
 from ._penalties import ByTarget
@@ -34,18 +35,21 @@ Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
 
 
-def _not_traced(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
-    """`torch.compiler.disable`, without its slow import for those who never compile. A solve branches on values."""
+def _entry_point(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """Keep a public function from being traced, since a solve branches on values, and word its memory errors.
+
+    Those who never compile are spared the slow import behind `torch.compiler.disable`.
+    """
 
     @functools.wraps(function)
     def wrapper(*arguments: Arguments.args, **options: Arguments.kwargs) -> Result:
         may_be_compiling = "torch._dynamo" in sys.modules
         return (torch.compiler.disable(function) if may_be_compiling else function)(*arguments, **options)
 
-    return wrapper
+    return refusing_exhaustion(wrapper)
 
 
-@_not_traced
+@_entry_point
 def ridge(
     X: Any,
     y: Any,
@@ -114,10 +118,10 @@ def ridge(
         generator=generator,
         progress=progress,
     )
-    return _solve(Inputs("ridge", X, options), y, alpha)
+    return check_and_solve(Inputs("ridge", X, options), y, alpha)
 
 
-@_not_traced
+@_entry_point
 def ridge_cv(
     X: Any,
     y: Any,
@@ -227,7 +231,7 @@ class RidgeProblem:
         torch.Size([4, 300])
     """
 
-    @_not_traced
+    @_entry_point
     def __init__(
         self,
         X: Any,
@@ -288,12 +292,12 @@ class RidgeProblem:
         self._inputs.require_same(**{"The method that is called": method})
         return self._inputs
 
-    @_not_traced
+    @_entry_point
     def solve(self, y: Any, alpha: Any = 1.0) -> Solution:
         """The solution for these targets, as from `ridge`."""
-        return _solve(self._unchanged_inputs("solve"), y, alpha)
+        return check_and_solve(self._unchanged_inputs("solve"), y, alpha)
 
-    @_not_traced
+    @_entry_point
     def cv(
         self,
         y: Any,
@@ -318,7 +322,7 @@ class RidgeProblem:
         )
         return choose_and_fit(self._unchanged_inputs("cv"), y, choice)
 
-    @_not_traced
+    @_entry_point
     def held_out(self, y: Any, alpha: Any = 1.0, *, cv: Any = "loo", groups: Any = None) -> Tensor:
         """Each row's prediction by a fit without it, shaped like `y`. No gradient flows through it.
 
@@ -327,7 +331,7 @@ class RidgeProblem:
         """
         return held_out(self._unchanged_inputs("held_out"), y, alpha, cv, groups)
 
-    @_not_traced
+    @_entry_point
     def predict(self, X_new: Any, y: Any, alpha: Any = 1.0) -> Tensor:
         """`solve(y, alpha).predict(X_new)`, without ever holding the coefficients of many targets.
 
@@ -338,7 +342,7 @@ class RidgeProblem:
         call = inputs.call(y, alpha)
         needs_grad = inputs.needs_grad(call) or (torch.is_grad_enabled() and getattr(X_new, "requires_grad", False))
         if not isinstance(inputs.problem, Problem) or not inputs.comm.all(not needs_grad):
-            return _solve(inputs, y, alpha).predict(X_new)
+            return check_and_solve(inputs, y, alpha).predict(X_new)
         inputs.check_names(X_new)
         rows, shape = open_new_rows(X_new, inputs.problem.storage)
         if rows is None:
@@ -349,7 +353,7 @@ class RidgeProblem:
         values = inputs.restore(found.values.view(*shape, -1), call.has_one_target)
         return refusing_lazy_gradients([values], inputs.X, X_new)[0]
 
-    @_not_traced
+    @_entry_point
     def predictive_variance(self, X_new: Any, alpha: Any = 1.0) -> Tensor:
         """The posterior variance of the fitted value at each new row, in units of the noise variance.
 
@@ -391,9 +395,3 @@ def _alphas_for_variance(inputs: Inputs, alpha: Any) -> tuple[Array, bool]:
     if not alphas.all():
         raise ValueError("alpha must be positive for predictive_variance: at zero the prior has no finite variance.")
     return alphas, not shape
-
-
-def _solve(inputs: Inputs, y: Any, alpha: Any) -> Solution:
-    call = inputs.call(y, alpha)
-    check_differentiable(inputs, call)
-    return inputs.run(lambda inputs: solve(inputs, call, alpha), call.y.shape[-1])

@@ -24,6 +24,7 @@ import torch
 from torch import Tensor
 
 from ._backend.host import Array, move
+from ._backend.memory import refusing_exhaustion
 from ._batch import Batch
 from ._checks import without_dead_rows
 from ._penalties import ByTarget
@@ -121,6 +122,7 @@ class _Solve(torch.autograd.Function):
         return outputs
 
     @staticmethod
+    @refusing_exhaustion
     def backward(ctx: Any, *gradients: Tensor | None) -> tuple[Tensor | None, ...]:
         phi, rho, weights, y, coef, intercept, dual, *blocks = ctx.saved_tensors
         system, needs = ctx.system, ctx.needs_input_grad

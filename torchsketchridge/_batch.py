@@ -11,10 +11,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ._backend import native
+from ._backend import native, peak
 from ._backend.collectives import ALONE
 from ._backend.host import Array, move, to_device, to_host
-from ._backend.memory import require
 from ._backend.precision import chain_rounding, operand_epsilon
 from ._backend.products import slices
 from ._backend.speeds import speeds
@@ -166,9 +165,7 @@ class Batch:
     ) -> Answer:
         matrices, dtype, k = self._matrices, dtype or self.dtype, y.shape[2]
         count, n, p = matrices.count, matrices.n, matrices.p
-        needed = k * (count * (p * dtype.itemsize + 8 * n + 128) + 16 * p + 48 * n)
-        purpose = f"a solution with {count:,} × {p:,} × {k:,} coefficients"
-        require(needed, self.device, purpose, "Solve fewer problems, or fewer targets, at a time.")
+        peak.batch_solution(count, n, p, k, dtype).require(self.device)
         y = y.detach()
         coef = torch.empty(count, k, p, dtype=dtype, device=self.device).mT
         tensors = coef, self.weights.new_empty(count, k), self.weights.new_empty(count, n, k)

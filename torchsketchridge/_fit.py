@@ -24,6 +24,16 @@ from ._warnings import warn
 from ._watch import Watch
 
 
+def check_and_solve(inputs: Inputs, y: Any, alpha: Any) -> Solution:
+    """Check the arguments and the memory of a call at a given alpha, and solve."""
+    call = inputs.call(y, alpha)
+    check_differentiable(inputs, call)
+    targets = call.y.shape[-1]
+    if isinstance(inputs.problem, Problem):  # the other kinds ask as they make room for their results
+        inputs.problem.require_room(inputs.problem.solution_need(targets))
+    return inputs.run(lambda inputs: solve(inputs, call, alpha), targets)
+
+
 def solve(inputs: Inputs, call: Call, given_alpha: Any, guess: Tensor | None = None) -> Solution:
     """`guess` is a dual in the design's units, which an iterative method may start from."""
     if inputs.needs_grad(call):

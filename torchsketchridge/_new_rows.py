@@ -9,8 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ._backend import peak
 from ._backend.host import Array, to_device
-from ._backend.memory import require
 from ._backend.products import column_norms, matmul, slices
 from ._design import Design
 from ._problem import Answer, Problem
@@ -81,8 +81,7 @@ class Predictions:
 
 def predict(problem: Problem, rows: Storage, y: Tensor, alpha: Array, tol: float | None) -> Predictions:
     m, k = rows.n_rows, len(alpha)
-    arguments = m * k * problem.dtype.itemsize, problem.device, f"{m:,} × {k:,} predictions"
-    problem.comm.raise_on_all_ranks(lambda: require(*arguments, "Predict fewer rows or targets at a time."))
+    problem.require_room(peak.predictions(m, k, problem.dtype))
     design, out = (
         problem.design,
         Predictions(torch.empty(m, k, dtype=problem.dtype, device=problem.device), np.empty(k)),

@@ -12,12 +12,12 @@ import torch
 from torch import Tensor
 
 from . import _limits
+from ._backend import peak
 from ._backend.host import Array, move, to_device, to_host
-from ._backend.memory import fits, require
+from ._backend.memory import fits
 from ._checks import as_tensor
 from ._design.build import rescaled
 from ._factorisations import Factors
-from ._factorisations.cache import SPECTRUM_COPIES
 from ._problem import Answer, Loads, Model, Problem
 from ._progress import track
 from ._solvers import Exact
@@ -125,10 +125,7 @@ class Family:
         if self._dtype is None or self._dtype.itemsize < dtype.itemsize:
             self._grams, self._dtype = [], None
             count = len(self.widths) if design.is_dual else 1
-            needed = (count * dtype.itemsize + 8 * SPECTRUM_COPIES) * design.gram_order**2
-            purpose = f"a Gram matrix of order {design.gram_order:,} for each of {count} blocks"
-            cure = "Join some blocks, or give penalty_factor one number for each block."
-            design.comm.raise_on_all_ranks(lambda: require(needed, design.device, purpose, cure))
+            peak.block_grams(design.gram_order, count, dtype).require(design.device, design.comm)
             blocks = range(count) if design.is_dual else [None]
             self._grams = [design.gram(dtype, block) if self._is_penalised(block) else None for block in blocks]
             self._dtype = dtype
@@ -142,7 +139,7 @@ class Family:
     @property
     def has_room(self) -> bool:
         design = self.base.design
-        needed = 8 * (len(self.widths) + SPECTRUM_COPIES) * design.gram_order**2
+        needed = peak.block_grams(design.gram_order, len(self.widths), torch.float64).size
         return not self.base.model.is_frugal and design.comm.all(fits(needed, design.device))
 
 
@@ -202,7 +199,7 @@ class ByTarget:
         needs_dual: bool = False,
     ) -> Answer:
         k, dtype = len(alpha), dtype or self.dtype
-        self._plain.require_room_for_answer(k, dtype)
+        self._plain.require_room(self._plain.solution_need(k))
         coef = torch.empty(self.storage.n_local_columns, k, dtype=dtype, device=self.device)
         tensors = coef, self.weights.new_empty(k), self.weights.new_empty(len(y), k)
         answer = Answer(*tensors, Errors.uniform(np.inf, k), np.empty(0), Exact(), 0, np.ones(k))

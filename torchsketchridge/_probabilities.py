@@ -5,11 +5,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ._backend.memory import refusing_exhaustion
 from ._checks import check_count
 from ._inputs import NO_TARGETS, Inputs, Options
 from ._solvers.schemes import NEED_TARGETS, Sampler, Scheme, check_scheme
 
 
+@refusing_exhaustion
 @torch.no_grad()
 def sampling_probabilities(
     X: Any,

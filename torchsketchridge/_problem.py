@@ -9,14 +9,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ._backend import peak
 from ._backend.host import Array, to_device
-from ._backend.memory import require
-from ._backend.products import precise_dot
+from ._backend.memory import Need
+from ._backend.products import precise_dot, slices
 from ._design import Design, Targets, build_design
 from ._design.design import is_dual
 from ._dwarfing import HIDDEN_ALPHA, Dwarfing
 from ._factorisations import Factors
-from ._factorisations.cache import GRAM_COPIES, require_gram
 from ._solvers import Automatic, Exact, Fit, Sketch, Solver, System, Workspace
 from ._solvers.refine import zero_fit
 from ._solvers.sampling import Randomness
@@ -27,6 +27,7 @@ DEFAULT_TOL = {torch.float32: 1e-3, torch.float64: 1e-6}
 # Past this multiple of ‖A‖_F², coef is proportional to 1 / alpha to thirty digits, and solving would only underflow.
 _LARGEST_ALPHA = 1e30
 _SMALLEST_ALPHA = 1e-300
+_RESCALED_AT_ONCE = 1 << 21
 _UNEVEN_SQUARES = 1e-4  # between columns, from which standardising would change the conditioning much
 
 
@@ -99,12 +100,27 @@ class Problem:
             return torch.ones(self.storage.n_rows, dtype=torch.float64, device=self.device)
         return self._given_weights
 
+    def _design_need(self) -> Need:
+        factors = self.model.penalty_factors
+        covariates = 0 if factors is None else len(factors) - int(factors.count_nonzero())
+        # More covariates than rows are refused for a better reason than their size.
+        need = peak.design(self.n_active, self.storage.n_local_columns, covariates * (covariates < self.n_active))
+        if not isinstance(self.model.solver, Exact):
+            return need
+        order = self.n_active if is_dual(self.storage, self.n_active) else self.storage.n_columns
+        return need + peak.gram(order, self.dtype)
+
+    def require_room(self, need: Need) -> None:
+        """Refuse a call that needs this beside the design, unless both fit."""
+        (need if "design" in vars(self) else need + self._design_need()).require(self.device, self.comm)
+
+    def solution_need(self, targets: int) -> Need:
+        return peak.solution(self.storage.n_rows, self.storage.n_local_columns, targets, self.dtype)
+
     @cached_property
     def design(self) -> Design:
         model, roots = self.model, None
-        if isinstance(model.solver, Exact):
-            order = self.n_active if is_dual(self.storage, self.n_active) else self.storage.n_columns
-            self.comm.raise_on_all_ranks(lambda: require_gram(order, self.dtype, GRAM_COPIES, self.device))
+        self._design_need().require(self.device, self.comm)
         if self._given_weights is not None:
             roots = self.select_active(self._given_weights).sqrt()[:, None] / math.sqrt(self.max_weight)
         source = self.storage if self.active is None else self.storage.select_rows(self.active)
@@ -195,13 +211,6 @@ class Problem:
             return zero_fit(self.workspace, system, solver or Exact(), 0.0)
         return (solver or Automatic())._solve(self.workspace, system)
 
-    def require_room_for_answer(self, targets: int, dtype: torch.dtype) -> None:
-        columns = self.storage.n_local_columns
-        needed = targets * (columns * (dtype.itemsize + 8) + self.storage.n_rows * 48)
-        purpose = f"a solution with {columns:,} × {targets:,} coefficients"
-        cure = "Solve for fewer targets at a time, or use RidgeProblem.predict, which forms no coefficients."
-        self.comm.raise_on_all_ranks(lambda: require(needed, self.device, purpose, cure))
-
     def fit(
         self,
         y: Tensor,
@@ -215,7 +224,6 @@ class Problem:
     ) -> Answer:
         """Solve for `y` of shape (rows, k), with `coef` rounded to `dtype`."""
         dtype = dtype or self.dtype
-        self.require_room_for_answer(len(alpha), dtype)
         as_given = partial(self._fit, y, alpha, tol, dtype, loads, needs_dual, guess)
         if tol is None or not alpha.all() or isinstance(self.model.solver, Sketch):
             return as_given()
@@ -351,7 +359,8 @@ class Problem:
 
     def _refuse_overflow(self, coef: Tensor, intercept: Tensor, norms: Array) -> None:
         def refuse() -> None:
-            if not (coef.isfinite().all() and intercept.to(coef.dtype).isfinite().all()):
+            extremes = coef.aminmax() if coef.numel() else ()  # a mask of the whole would double the memory
+            if not all(part.isfinite().all() for part in (*extremes, intercept.to(coef.dtype))):
                 raise ValueError(
                     f"The coefficients or intercept overflow {coef.dtype}: scale y down, scale X up, or use float64."
                 )
@@ -398,9 +407,12 @@ class Problem:
 
 
 def _rescale(coef: Tensor, factor: Array, scales: Tensor | None, dtype: torch.dtype) -> Tensor:
-    if dtype == torch.float64 or scales is not None or not ((factor == 0) | ((factor > 1e-30) & (factor < 1e30))).all():
-        coef = coef.double()
-    if scales is not None:
-        coef.mul_(scales)
-    coef.mul_(to_device(factor, coef.device).to(coef.dtype))
-    return coef.to(dtype, memory_format=torch.contiguous_format).contiguous()
+    """Take the coefficients to the user's units and dtype, in place if they have its form already."""
+    is_moderate = ((factor == 0) | ((factor > 1e-30) & (factor < 1e30))).all()
+    work = coef.dtype if dtype == torch.float32 and scales is None and is_moderate else torch.float64
+    multipliers = to_device(factor, coef.device).to(work)
+    out = coef if coef.dtype == dtype and coef.is_contiguous() else coef.new_empty(coef.shape, dtype=dtype)
+    for rows in slices(len(coef), _RESCALED_AT_ONCE // len(factor)):
+        block = coef[rows].to(work)
+        out[rows] = (block if scales is None else block.mul_(scales[rows])).mul_(multipliers)
+    return out

@@ -4,8 +4,8 @@ import torch
 from torch import Tensor
 
 from ._autograd import Outputs
+from ._backend import peak
 from ._backend.host import move
-from ._backend.memory import require
 from ._batch import Batch
 from ._checks import without_dead_rows
 from ._problem import Answer, Problem
@@ -22,8 +22,7 @@ def attach_sketch(
     weights: Tensor | None,
     factors: Tensor | None,
 ) -> Outputs:
-    size = sum(block.numel() for block in blocks)
-    require(32 * size, problem.device, "the gradient of a Sketch", "Use the default solver, which copies no X.")
+    peak.sketch_gradient(sum(block.numel() for block in blocks)).require(problem.device)
     weights = problem.weights if weights is None else weights
     y, alpha, *blocks = (move(tensor, problem.device, torch.float64) for tensor in (y, alpha, *blocks))
     X = blocks[0] if len(blocks) == 1 else torch.cat(blocks, -1)

@@ -5,6 +5,7 @@ from typing import Any
 
 from torch import Tensor
 
+from ._backend.memory import refusing_exhaustion
 from ._predict import predict
 from ._solvers import Solver
 from ._storage import ColumnShard
@@ -51,6 +52,7 @@ class Solution:
     _feature_names: tuple[Any, ...] | None = field(default=None, repr=False)
     _dims: tuple[Any, ...] | None = field(default=None, repr=False)
 
+    @refusing_exhaustion
     def predict(self, X: Any) -> Tensor:
         """`X @ coef + intercept`, for any kind of X that `ridge` takes. Gradients flow through it.
 

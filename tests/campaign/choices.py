@@ -1,8 +1,8 @@
 """How the default alpha does on fresh rows: `python -m tests.campaign.choices FIRST COUNT`.
 
-Each seed makes a population, training rows from it, and fresh rows. The default's error on the fresh rows is set against
-that of a reference choice. On independent rows the reference is plain leave-one-out. Where rows were copied, grouped or
-had covariates regressed out, it is the held-out loss that knows of that.
+Each seed makes a population, training rows from it, and fresh rows. The default's error on the fresh rows is set
+against that of a reference choice. On independent rows the reference is plain leave-one-out. Where rows were copied,
+grouped or had covariates regressed out, it is the held-out loss that knows of that.
 """
 
 import argparse

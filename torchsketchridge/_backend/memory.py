@@ -1,15 +1,26 @@
-"""How much memory is free, so that a request that cannot fit is refused before it starts."""
+"""How much memory is free, and the refusal of work that needs more. `peak.py` says how much work needs."""
 
 import contextlib
+import functools
 import math
+import re
 import sys
-from collections.abc import Iterator
+import traceback
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import ParamSpec, TypeVar
 
 import psutil
 import torch
 
+from .collectives import ALONE, Comm
+
+Arguments = ParamSpec("Arguments")
+Result = TypeVar("Result")
+
 ALWAYS_FITS = 1 << 26
+_EXHAUSTED = re.compile("DefaultCPUAllocator|bad_alloc|could not create a primitive$")  # the last is oneDNN's
 _ROOT = Path("/")
 # For each version of control groups: the file of the limit, and the field of memory.stat that cannot be reclaimed.
 _CGROUP_FILES = {"cgroup2": ("memory.max", "anon"), "cgroup": ("memory.limit_in_bytes", "total_rss")}
@@ -29,16 +40,58 @@ def free_bytes(device: torch.device) -> float:
     return max(0, min(psutil.virtual_memory().available, *_control_group_free(), *_resource_limit_free()))
 
 
-def fits(size: float, device: torch.device) -> bool:
-    return size <= ALWAYS_FITS or size <= free_bytes(device)
+def fits(size: float, device: torch.device, held: float = 0) -> bool:
+    """Return whether `size` more bytes are free. Asking takes time, so work that is small in all is not judged."""
+    return held + size <= ALWAYS_FITS or size <= free_bytes(device)
 
 
-def require(size: float, device: torch.device, purpose: str, cure: str) -> None:
-    if not fits(size, device):
-        raise InsufficientMemoryError(
-            f"Not enough memory: {purpose} needs {_gibibytes(size)}, and {device} has "
-            f"{_gibibytes(free_bytes(device))} free. {cure}"
-        )
+@dataclass(frozen=True, order=True)
+class Need:
+    """The bytes that some work needs, with the words for refusing it."""
+
+    size: float
+    purpose: str
+    cure: str
+
+    def __add__(self, other: "Need") -> "Need":
+        """Return the need of both at once, which is named after the larger."""
+        return replace(max(self, other), size=self.size + other.size)
+
+    def require(self, device: torch.device, comm: Comm = ALONE, held: float = 0) -> None:
+        """Raise on every rank unless it fits. Work that grows by steps passes what it has `held` so far."""
+
+        def check() -> None:
+            if not fits(self.size, device, held):
+                raise InsufficientMemoryError(
+                    f"Not enough memory: {self.purpose} needs {_gibibytes(self.size)}, and {device} has "
+                    f"{_gibibytes(free_bytes(device))} free. {self.cure}"
+                )
+
+        comm.raise_on_all_ranks(check)
+
+
+def is_exhaustion(error: BaseException) -> bool:
+    """Return whether the host's allocator raised this. Torch has no class for that, so its message must serve."""
+    return isinstance(error, MemoryError) or (isinstance(error, RuntimeError) and bool(_EXHAUSTED.search(str(error))))
+
+
+def refusing_exhaustion(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """Make a public function raise our own error where the host's memory runs out in spite of the estimates."""
+
+    @functools.wraps(function)
+    def wrapper(*arguments: Arguments.args, **options: Arguments.kwargs) -> Result:
+        try:
+            return function(*arguments, **options)
+        except Exception as error:
+            if isinstance(error, InsufficientMemoryError) or not is_exhaustion(error):
+                raise
+            traceback.clear_frames(error.__traceback__)  # they hold the work's memory for as long as the error is kept
+            raise InsufficientMemoryError(
+                f"Not enough memory: the call ran out of it, with {_gibibytes(free_bytes(torch.device('cpu')))} free "
+                "on the host. Free some, raise the limit, or use fewer rows, columns or targets at a time."
+            ) from error
+
+    return wrapper
 
 
 def _gibibytes(size: float) -> str:

@@ -7,9 +7,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._backend import peak
 from .._backend.factor import cholesky_or_nan
 from .._backend.host import Array
-from .._backend.memory import fits, require
+from .._backend.memory import fits
+from .._backend.peak import GRAM_COPIES, QR_COPIES, SPECTRUM_COPIES
 from .._backend.precision import on_tensor_cores
 from .._design import Design
 from .base import Factorisation
@@ -17,16 +19,8 @@ from .gram import Cholesky, Gram, Tridiagonal, lifted_gram, sample_rules_out
 from .qr import QRFactorisation, factorise_by_qr
 from .spectrum import Spectrum, decompose
 
-# Matrices of the Gram matrix's size that each stage holds at its peak.
-GRAM_COPIES, SPECTRUM_COPIES, QR_COPIES = 3, 4, 7
 MOST_CHOLESKY_FACTORS = 3  # for more penalties than this, one eigendecomposition serves them all
 SMALLEST_FOR_TRIDIAGONAL = 1000
-_CURE = "Use fewer rows or columns, or solver=PCG() at a fixed alpha that is not tiny, which needs no Gram matrix."
-
-
-def require_gram(order: int, dtype: torch.dtype, copies: int, device: torch.device, cure: str = _CURE) -> None:
-    purpose = f"factorising a {order:,} × {order:,} Gram matrix in {dtype}"
-    require(copies * order**2 * dtype.itemsize, device, purpose, cure)
 
 
 @dataclass
@@ -82,9 +76,8 @@ class Factors:
         """How far rounding typically moves an eigenvalue of what is held."""
         return self._gram.noise if self._gram else self._qr.cutoff**2 if self._qr else 0.0
 
-    def _require(self, dtype: torch.dtype, copies: int) -> None:
-        design = self.design
-        design.comm.raise_on_all_ranks(lambda: require_gram(design.gram_order, dtype, copies, design.device))
+    def _require(self, dtype: torch.dtype, copies: float) -> None:
+        peak.gram(self.design.gram_order, dtype, copies).require(self.design.device, self.design.comm)
 
     def gram(self, dtype: torch.dtype, may_be_rough: bool = False) -> Gram:
         """In this precision or better. A rough one comes from tensor cores, and knows its own error."""
@@ -122,6 +115,7 @@ class Factors:
         if not isinstance(self._held.reduced, Tridiagonal):
             assert self._gram is not None
             self._held.lower = {}
+            self._require(self._gram.dtype, GRAM_COPIES)
             self._held.reduced = Tridiagonal(self._gram)
         return self._held.reduced
 
@@ -183,7 +177,9 @@ class Factors:
     def resolve(self, alpha: float, accuracy: float, first: torch.dtype) -> None:
         """Climb, from a Gram matrix in `first`, to the cheapest level that `resolves`."""
         if self.dtype is None or self._held.is_rough:
-            self.gram(self.first_hopeful(alpha, accuracy, first))
+            first = self.first_hopeful(alpha, accuracy, first)
+            self._require(first, SPECTRUM_COPIES)  # a reduction follows, and should not be refused after the wait
+            self.gram(first)
         while not self.resolves(alpha, accuracy):
             if self.dtype == torch.float32:
                 self.gram(torch.float64)

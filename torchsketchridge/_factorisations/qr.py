@@ -79,7 +79,7 @@ def _graded(design: Design, triangle: Tensor, vectors: Tensor) -> tuple[Tensor, 
         sizes = beyond[torch.arange(len(singular), device=design.device).clamp_max(len(beyond) - 1)]
         sizes = sizes.masked_fill(sizes == 0, math.inf)
     else:
-        used = torch.ones_like(squares, dtype=torch.bool) if design.scales is None else design.scales[:, 0] != 0
+        used = torch.ones_like(triangle[0], dtype=torch.bool) if design.scales is None else design.scales[:, 0] != 0
         singular, rotation = graded_svd(_triangle([triangle[:, used]], vectors.shape[1], design.device))
         vectors = torch.zeros_like(vectors).index_copy_(0, used.nonzero()[:, 0], rotation)
         stored = torch.hypot(design.moments.norms, math.sqrt(design.total_weight) * design.moments.mean)

@@ -11,6 +11,7 @@ from torch import nn
 from torch.nn.modules.module import _IncompatibleKeys
 
 from .._backend.host import to_host
+from .._backend.memory import refusing_exhaustion
 from .._backend.precision import without_autocast
 from .._backend.threads import Lock
 from .._checks import check_count, check_device, check_finite, check_flag
@@ -85,6 +86,7 @@ class Accumulator(nn.Module):
                 self._data.store.merged()  # the one step that rearranges a store, so it needs the lock
             return self._data
 
+    @refusing_exhaustion
     def update(
         self,
         features: Any,
@@ -120,6 +122,7 @@ class Accumulator(nn.Module):
         start = zlib.crc32(to_host(rows.features[0]).tobytes()) % 2**20
         return replace(rows, groups=rows.groups + start * (rows.groups < IMPLIED // 2))
 
+    @refusing_exhaustion
     def merge(self, other: "Accumulator") -> "Accumulator":
         """Add another's data, as if its batches had come here. The other does not change.
 
@@ -146,6 +149,7 @@ class Accumulator(nn.Module):
         """A copy of the state, all in tensors, which `torch.load` opens with `weights_only=True`."""
         return super().state_dict(*args, **kwargs)
 
+    @refusing_exhaustion
     def load_state_dict(self, state_dict: Mapping[str, Any], strict: bool = True, assign: bool = False) -> Any:
         """Replace the contents with a copy of a saved state. If it is refused, nothing changes.
 
@@ -162,6 +166,7 @@ class Accumulator(nn.Module):
             self._data = data
         return _IncompatibleKeys([], unexpected)
 
+    @refusing_exhaustion
     def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
         with self._working():
             destination.update({prefix + name: tensor for name, tensor in write_state(self._data).items()})

@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-from .._backend.memory import require
+from .._backend import peak
 from .names import ColumnNames
 from .rows import IMPLIED, Rows, are_labels
 from .store import Store
@@ -66,8 +66,7 @@ class Collection:
         outputs = max(self.outputs, int(rows.targets.max()) + 1) if has_labels else rows.targets.shape[1]
         self._check_kind(has_labels, outputs)
         if outputs > self.outputs:
-            cure = "Number the classes from 0, or pass floating-point targets to regress on them."
-            require(32 * (store.width + 1) * outputs, store.device, f"a head for {outputs:,} outputs", cure)
+            peak.head(store.width + 1, outputs, 8).require(store.device)  # a fit solves for them in float64
         sequences = self.sequences
         if rows.groups is not None and (implied := rows.groups[rows.groups < IMPLIED // 2]).numel():
             sequences = max(sequences, int(implied.max() - IMPLIED) % 2**39 + 1)

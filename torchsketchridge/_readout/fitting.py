@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import torch
 
+from .._backend import peak
 from .._backend.collectives import ALONE, Comm, GroupComm
 from .._backend.host import CPU
 from .._backend.precision import without_autocast
@@ -175,6 +176,8 @@ class Fitting:
             summary = data.summarised().summary
             assert summary is not None
             summary.refuse_overflow()
+            holds_out = settings.fixed_alpha is None or settings.calibrate
+            peak.fit_to_moments(self.width, settings.out_features, holds_out).require(data.store.device)
             summary = summary.mapped(lambda part: part.widened(max(data.outputs, settings.out_features)))
             if data.has_labels and settings.out_features == 1:
                 summary = replace(summary.mapped(Moments.with_labels_as_values), sample=None)

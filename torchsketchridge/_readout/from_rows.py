@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from .._backend.collectives import Comm
-from .._fit import solve
+from .._fit import check_and_solve
 from .._inputs import Inputs, Options
 from .._selection import Choice, choose_and_fit, held_out
 from .._selection.calibration import fit_temperature
@@ -33,8 +33,7 @@ def fit_rows(rows: Rows, settings: Settings, ranks: Comm, **options: Any) -> Fit
     else:
         if settings.calibrate:
             predictions = held_out(inputs, y, fixed, choice.cv, choice.groups)
-        call = inputs.call(y, settings.alpha)
-        solution = inputs.run(lambda inputs: solve(inputs, call, settings.alpha), y.shape[1])
+        solution = check_and_solve(inputs, y, settings.alpha)
     assert solution is not None
     report = Report(solution.converged, solution.error_bound.cpu())
     if fixed is None and result is not None:

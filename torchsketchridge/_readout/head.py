@@ -7,7 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._backend.memory import require
+from .._backend import peak
+from .._backend.memory import refusing_exhaustion
 from .._checks import as_dtype, check_count, check_device, check_flag, check_generator
 from .._selection.splits import listed
 from .._solvers import Solver
@@ -91,10 +92,9 @@ class SketchedRidgeHead(FittedLinear):
         dtype = as_dtype(dtype)
         if dtype is not None and not (isinstance(dtype, torch.dtype) and dtype.is_floating_point):
             raise ValueError(f"dtype must be a floating-point torch dtype, got {dtype!r}.")
-        device, size = check_device(device), in_features * out_features * (dtype or torch.float32).itemsize
+        device = check_device(device)
         if device.type != "meta":
-            cure = "If out_features comes from the largest label, number the classes from 0."
-            require(size, device, f"a head of {out_features:,} × {in_features:,} weights", cure)
+            peak.head(in_features, out_features, (dtype or torch.float32).itemsize).require(device)
         super().__init__(int(in_features), int(out_features), bias, device, dtype)
         self.alpha, self.alphas, self.class_weight = (
             value.detach().clone() if isinstance(value, Tensor) else value for value in (alpha, alphas, class_weight)
@@ -127,6 +127,7 @@ class SketchedRidgeHead(FittedLinear):
         generator = check_generator(generator)
         return Fitting(self._settings(), self.in_features, self.weight.dtype, self.weight.device, generator, progress)
 
+    @refusing_exhaustion
     @torch.no_grad()
     def fit(
         self,
@@ -160,6 +161,7 @@ class SketchedRidgeHead(FittedLinear):
             raise ValueError("An Accumulator holds its own targets, sample_weight and groups: call fit(accumulator).")
         return self._adopt(fitting.to_accumulated(features._snapshot()))
 
+    @refusing_exhaustion
     @torch.no_grad()
     def fit_loader(
         self,

@@ -9,8 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._backend import peak
 from .._backend.host import CPU
-from .._backend.memory import require
 from .._checks import as_tensor, check_targets, check_weights, without_dead_rows
 from .._selection.splits import group_labels
 
@@ -48,7 +48,7 @@ def encode(targets: Tensor, width: int) -> Tensor:
     """Targets as columns: class indices become one-hot rows."""
     if not are_labels(targets):
         return targets
-    require(8 * len(targets) * width, targets.device, f"coding {width:,} classes", "Number the classes from 0.")
+    peak.one_hot(len(targets), width).require(targets.device)
     return torch.zeros(len(targets), width, device=targets.device, dtype=torch.float32).scatter_(1, targets[:, None], 1)
 
 

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from .. import _limits
 from .._backend.host import CPU
-from .._backend.memory import InsufficientMemoryError
+from .._backend.memory import is_exhaustion
 from .._checks import check_finite
 from .collection import Collection
 from .moments import TENSORS, Moments
@@ -75,9 +75,9 @@ def read_state(state: Any, empty: Collection) -> Collection:
         if 1 <= version <= FORMAT_VERSION:
             _check_sizes(state)
             return _read(_from_format_1(state, empty) if version == 1 else state, empty, is_summed=version > 1)
-    except InsufficientMemoryError:
-        raise
     except (KeyError, TypeError, ValueError, RuntimeError, IndexError, AttributeError, OverflowError) as error:
+        if is_exhaustion(error):
+            raise
         cause = f"it lacks {error}" if isinstance(error, KeyError) else error
         raise ValueError(f"state does not fit this Accumulator, or is damaged: {cause}.") from error
     raise ValueError(

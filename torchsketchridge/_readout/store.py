@@ -7,8 +7,8 @@ from dataclasses import dataclass, field, replace
 import torch
 from torch import Tensor
 
+from .._backend import peak
 from .._backend.host import CPU
-from .._backend.memory import require
 from .rows import Rows, own_groups
 
 _SEGMENT_BYTES = 1 << 26
@@ -36,8 +36,7 @@ class Store:
         else:
             row_bytes = self.width * dtype.itemsize
             capacity = max(size, self.expected_rows - self.count, min(4 * self.count, _SEGMENT_BYTES // row_bytes))
-            cure = "Use fewer rows or features, or half precision."
-            require(capacity * row_bytes, self.device, f"holding {capacity:,} × {self.width:,} features", cure)
+            peak.features(capacity, self.width, dtype).require(self.device, held=self.count * row_bytes)
             start, spare = 0, torch.empty(capacity, self.width, dtype=dtype, device=self.device)
         spare[start : start + size].copy_(rows.features, non_blocking=self.device != CPU)
         segments, labels = [*segments, spare[: start + size]], (*self.labels, replace(rows, features=None))

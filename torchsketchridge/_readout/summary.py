@@ -10,8 +10,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._backend import peak
 from .._backend.host import CPU
-from .._backend.memory import require
 from .._backend.products import slices
 from .moments import Moments
 from .rows import Rows
@@ -114,8 +114,7 @@ class Summary:
 
     @staticmethod
     def empty(width: int, folds: int, sample_size: int, device: torch.device) -> "Summary":
-        cure = "Use fewer features, or fit on all the rows at once."
-        require(moment_bytes(width, 0, 2 * folds + 2), device, f"the moments of {width:,} features", cure)
+        peak.moments(width, 0, folds).require(device)
         nothing = Moments.empty(width, device)
         return Summary((nothing,) * folds, nothing, sample_size, group_folds={})
 
@@ -161,6 +160,7 @@ class Summary:
     def _dealt(self, rows: Rows, outputs: int, fold_of: Tensor, places: np.ndarray) -> "Summary":
         device, count = self.unassigned.mean.device, len(self.folds)
         weights, folds = rows.all_weights, list(self.folds)
+        peak.moments(rows.features.shape[1], outputs, len(fold_of.unique())).require(device)
         for number in range(count):
             own = ((fold_of == number) & (weights > 0)).nonzero()[:, 0]
             for part in slices(len(own), _BLOCK_ELEMENTS // max(rows.features.shape[1], rows.targets[0].numel())):
@@ -182,6 +182,8 @@ class Summary:
         return self._regrouped(group_folds)._joined(other.to(self.unassigned.mean.device)._regrouped(group_folds))
 
     def _joined(self, other: "Summary") -> "Summary":
+        mean, outputs = self.unassigned.mean, max(len(fold.target_mean) for fold in (*self.folds, *other.folds))
+        peak.moments(len(mean), outputs, len(self.folds)).require(mean.device)
         folds = tuple(mine + theirs for mine, theirs in zip(self.folds, other.folds, strict=True))
         sample, size = self.sample, self.sample_size
         if other.sample is not None and size:

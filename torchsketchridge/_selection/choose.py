@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 
 from .. import _limits
+from .._backend import peak
 from .._backend.host import Array, to_device, to_host
-from .._backend.memory import require
 from .._checks import as_tensor, check_alpha, check_flag
 from .._fit import check_differentiable, solve
 from .._inputs import Call, Inputs
@@ -26,6 +26,8 @@ from .outcome import Outcome, choose_on, describe
 from .predictions import held_out_predictions
 from .search import Scheme, Selection, read_scheme, search
 from .splits import listed
+
+_USUAL_ALPHAS = 25  # the default grid, with some extension of it
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,7 +95,8 @@ def select(inputs: Inputs, call: Call, choice: Choice) -> Selection:
     inputs.require_same(refit=choice.refit, alpha_per_block=choice.alpha_per_block)
     if problem.n_active < 2:
         raise ValueError("X has 1 sample of positive weight, and choosing alpha needs two: give alpha instead.")
-    _require_room(inputs, 61 if alphas is None else len(alphas), y.shape[1], choice.refit)
+    refit = problem.solution_need(y.shape[1]) if choice.refit else None
+    problem.require_room(peak.search(len(y), y.shape[1], _USUAL_ALPHAS if alphas is None else len(alphas), refit))
     scheme = _scheme(inputs, problem, y, choice.cv, choice.groups)
     return search(task, scheme, alphas, choice.alpha_per_target, may_estimate=not choice.alpha_per_block)
 
@@ -202,7 +205,7 @@ def held_out(inputs: Inputs, y: Any, alpha: Any, cv: Any, groups: Any) -> Tensor
     cv = _repeatable(inputs, cv)
 
     def predict(inputs: Inputs) -> Tensor:
-        _require_room(inputs, 1, len(call.alpha), refits=False)
+        peak.search(inputs.n_rows, len(call.alpha), 1).require(inputs.device, inputs.comm)
         predictions, scheme = call.y.new_empty(call.y.shape, dtype=inputs.dtype), None
         for targets, problem in inputs.by_factors(len(call.alpha)):
             if problem.n_active < 2:
@@ -228,19 +231,6 @@ def _scheme(inputs: Inputs, problem: Problem, y: Tensor, cv: Any, groups: Any) -
         groups=scheme.groups, cv=scheme.splits and [list(vars(split).values()) for split in scheme.splits]
     )
     return scheme
-
-
-def _require_room(inputs: Inputs, alphas: int, targets: int, refits: bool) -> None:
-    if refits:
-        inputs.single.require_room_for_answer(targets, inputs.dtype)
-    purpose = f"held-out predictions and losses for {targets:,} targets and {alphas:,} alphas"
-    arguments = (
-        targets * (40 * inputs.n_rows + 100 * alphas),
-        inputs.device,
-        purpose,
-        "Use fewer targets or alphas at a time.",
-    )
-    inputs.comm.raise_on_all_ranks(lambda: require(*arguments))
 
 
 def check_alpha_count(alphas: Any) -> None:

@@ -6,7 +6,8 @@ from dataclasses import dataclass, replace
 import torch
 
 from .._backend.host import Array
-from .._factorisations.cache import GRAM_COPIES, SMALLEST_FOR_TRIDIAGONAL, SPECTRUM_COPIES
+from .._backend.peak import GRAM_COPIES, SPECTRUM_COPIES
+from .._factorisations.cache import SMALLEST_FOR_TRIDIAGONAL
 from .._solvers import costs, plan
 from .._solvers.costs import Shape
 
@@ -40,6 +41,11 @@ def probe_count(n_rows: int) -> int:
     return min(64, max(6, math.ceil(48_000 / n_rows)))
 
 
+def can_leave_out(shape: Shape) -> bool:
+    """Return whether the factorisation that exact leave-one-out needs is held, or would fit."""
+    return shape.reduction is not None or shape.gram_fits(costs.first_dtype(shape), SPECTRUM_COPIES + 1)
+
+
 def estimate_steps(shape: Shape, alphas: int, targets: int, smallest_alpha: float) -> int:
     """The steps that the iterative estimate may take before exact leave-one-out would be faster; 0 to go exact now."""
     # Float32 must know the smallest eigenvalue to 1%, and the largest is typically a tenth of their sum.
@@ -48,7 +54,7 @@ def estimate_steps(shape: Shape, alphas: int, targets: int, smallest_alpha: floa
     )
     dtype = torch.float64 if needs_float64 and shape.is_dual else costs.first_dtype(shape)
     exact = leave_one_out_seconds(shape, alphas, targets, dtype)
-    if not shape.gram_fits(torch.float64, GRAM_COPIES):
+    if not (shape.gram_fits(torch.float64, GRAM_COPIES) and can_leave_out(shape)):
         return 1000
     # On tall X most of the spectrum is null, and the estimate cannot reach it at a small alpha.
     is_out_of_reach = shape.n_rows > 1.1 * shape.n_columns and smallest_alpha < 1e-2 * shape.mean_eigenvalue

@@ -12,7 +12,6 @@ from torch import Tensor
 from .._backend.host import Array
 from .._problem import Problem
 from .._solvers import Exact
-from .._solvers.plan import can_factorise
 from .._warnings import warn
 from . import dependence, plan
 from .by_splits import BySplits
@@ -104,7 +103,7 @@ def search(task: Task, scheme: Scheme, alphas: Array | None, per_target: bool, m
             if not _may_be_fooled(task, curve := estimate.curve(task, grid), per_target):
                 return run(estimate, curve)
         groups = None if repeats is None else _at_all_rows(repeats, problem)
-    if steps and not can_factorise(problem.workspace.shape()):
+    if steps and not plan.can_leave_out(problem.workspace.shape()):
         available = problem.n_active if groups is None else len(np.unique(groups[active_places(problem) >= 0]))
         return run(BySplits(problem, random_folds(min(_FALLBACK_FOLDS, available), groups, problem), "folds"))
 

@@ -43,7 +43,7 @@ class Shape:
     def fits(self, size: float) -> bool:
         return size <= self.free_bytes or (size <= ALWAYS_FITS and not self.is_frugal)
 
-    def gram_fits(self, dtype: torch.dtype, copies: int) -> bool:
+    def gram_fits(self, dtype: torch.dtype, copies: float) -> bool:
         held = self.factorised.itemsize if self.factorised else 0
         return not self.is_frugal and self.fits((copies * dtype.itemsize - held) * self.gram_order**2)
 

@@ -8,11 +8,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._backend import peak
 from .._backend.factor import fixed_probes
 from .._backend.host import to_device
 from .._backend.products import column_norms, matmul
 from .._factorisations import Factorisation
-from .._factorisations.cache import GRAM_COPIES, require_gram
 from .._storage.base import Rounding
 from . import plan
 from .base import Solver, Workspace
@@ -61,8 +61,7 @@ def run_attempts(
                 f"Only a factorisation can confirm an answer at so small an alpha. Raise alpha to "
                 f"{2 * smallest * workspace.alpha_unit:.1e} or more, and use the default solver or PCG()."
             )
-        arguments = shape.gram_order, attempts[0].dtype, GRAM_COPIES, design.device, cure
-        design.comm.raise_on_all_ranks(lambda: require_gram(*arguments))
+        peak.gram(shape.gram_order, attempts[0].dtype, cure=cure).require(design.device, design.comm)
     return refine(workspace, system, attempts, settings)
 
 

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 
 from .._backend.host import Array
-from .._factorisations.cache import GRAM_COPIES, QR_COPIES
+from .._backend.peak import GRAM_COPIES, QR_COPIES
 from . import costs
 from .costs import Shape
 from .system import System

@@ -13,7 +13,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._backend import peak
 from .._backend.host import Array
+from .._backend.memory import ALWAYS_FITS
 from .._storage.base import Rounding
 from .base import Solver, Workspace
 from .certificate import Check, Sensitivity, check_dual, check_of_zero, expected_norms, rounding_is_affordable
@@ -99,6 +101,13 @@ class Method(ABC):
         dtypes = {self.attempt.dtype, torch.float64} if self.design.precision == torch.float32 else {torch.float64}
         return {dtype: self.design.rounding(dtype, self.design.guess) for dtype in sorted(dtypes, key=str)}
 
+    def require_room_for_check(self, dtype: torch.dtype) -> None:
+        """Refuse a check whose coefficients would not fit, as those of a later round or in float64 may not."""
+        design, targets = self.design, len(self.system.alpha)
+        # The whole size is the same on every rank, so all of them ask or none does.
+        if self.system.needs_coef and peak.coefficients(design.n_columns, targets, dtype).size > ALWAYS_FITS:
+            peak.coefficients(design.n_local_columns, targets, dtype).require(design.device, design.comm)
+
     def plan_check(self, coef_norm: Array, dual_norm: Array) -> tuple[torch.dtype, Array]:
         """The precision for a check of a candidate with these norms, and the error that its rounding will add."""
         for dtype, rounding in self.roundings.items():
@@ -149,7 +158,9 @@ def _rounds(method: Method) -> Fit | None:
         if proposal is None:
             break
         del last
-        last = method.check(proposal.unknown, method.plan_check(proposal.coef_norm, proposal.dual_norm)[0])
+        dtype = method.plan_check(proposal.coef_norm, proposal.dual_norm)[0]
+        method.require_room_for_check(dtype)
+        last = method.check(proposal.unknown, dtype)
         errors, sensitivity = method.errors(last)
         method.history[-1] = errors.estimate.copy()
         found = Fit(last.coef, method.dual(last), last.norms.coef.copy(), errors, method.solver)

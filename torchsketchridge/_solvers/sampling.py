@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .._backend.memory import require
+from .._backend import peak
 from .._design import Design
 
 _MULTINOMIAL_LIMIT = 1 << 24  # the most categories that torch.multinomial takes
@@ -75,9 +75,8 @@ class Draw:
 
 
 def draw(design: Design, probabilities: Tensor, size: int, generator: torch.Generator | None) -> Draw:
-    comm, distinct = design.comm, min(size, design.n_columns)
-    needed = 8 * (design.n_rows * distinct + 3 * min(design.n_rows, distinct) ** 2 + 3 * size)
-    comm.raise_on_all_ranks(lambda: require(needed, design.device, f"a sketch of size {size:,}", "Use a smaller size."))
+    comm = design.comm
+    peak.sketch(design.n_rows, design.n_columns, size, design.precision).require(design.device, comm)
     own = size
     if comm.size > 1:  # first draw the rank that each column comes from
         owners = draw_indices(comm.concatenate(probabilities.sum().reshape(1), 0), size, generator)

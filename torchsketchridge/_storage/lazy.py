@@ -8,8 +8,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._backend import peak
 from .._backend.factor import fixed_probes
-from .._backend.memory import require
 from .._backend.products import matmul, slices
 from .._checks import as_dtype, as_tensor, check_count, check_device, exact_below, not_finite
 from .._progress import track
@@ -77,7 +77,7 @@ class _Maker:
     def _record(self) -> tuple[Tensor, Tensor, Tensor]:
         """A probe, and each column's fingerprint and size."""
         rows, columns = self.source.shape
-        require(48 * columns, self.device, "a record of each column of X", "Spread the columns with ColumnShard.")
+        peak.design(rows, columns).require(self.device)
         probe = fixed_probes(rows if self.rows is None else len(self.rows), 1, self.device).to(self.dtype)
         return probe, probe.new_full((columns,), torch.nan), probe.new_zeros(columns)
 

@@ -9,8 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._backend import native
-from .._backend.memory import require
+from .._backend import native, peak
 from .._backend.native_sweeps import SparseRows
 from .._backend.precision import chain_rounding
 from .._backend.products import slices
@@ -23,8 +22,7 @@ from .moments import ColumnMoments
 
 def open_sparse(X: Any, device: torch.device) -> "Sparse":
     rows, columns = X.shape
-    cure = "Drop the empty columns, or hash the features into fewer."
-    require(64 * columns, device, f"a record of each of X's {columns:,} columns", cure)
+    peak.design(rows, columns).require(device)
     matrix, is_by_columns = _from_torch(X) if isinstance(X, Tensor) else _from_scipy(X)
     stored = matrix.values.dtype
     if stored in (torch.uint16, torch.uint32, torch.uint64):  # which torch can do little with

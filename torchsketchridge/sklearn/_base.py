@@ -16,6 +16,7 @@ from sklearn.utils.validation import check_is_fitted, column_or_1d, validate_dat
 from torch import Tensor
 
 from .. import _warnings
+from .._backend.memory import refusing_exhaustion
 from .._checks import check_weights
 from .._containers import column_names, is_known, masked_error, unwrap
 from .._labels import check_aligned, check_same_dims, check_same_names, dims_of, feature_names, row_index
@@ -144,6 +145,7 @@ class Regressor(MultiOutputMixin, RegressorMixin, LinearModel):
         X, y = self._validate(X, y, sample_weight, y_numeric=True)
         return X, y, y, self._weights(sample_weight, X.shape[0])
 
+    @refusing_exhaustion
     def predict(self, X: Any) -> np.ndarray:
         """The predicted targets."""
         return self._scores(X)
@@ -168,10 +170,12 @@ class Classifier(ClassifierMixin, LinearModel):
     def _is_multilabel(self) -> bool:
         return self._label_binarizer.y_type_.startswith("multilabel")
 
+    @refusing_exhaustion
     def decision_function(self, X: Any) -> np.ndarray:
         """A score for each class; with two classes, one score that is positive for `classes_[1]`."""
         return self._scores(X)
 
+    @refusing_exhaustion
     def predict(self, X: Any) -> np.ndarray:
         """The predicted labels."""
         scores = self.decision_function(X)

@@ -16,6 +16,7 @@ from sklearn.utils.metadata_routing import MetadataRouter
 from sklearn.utils.metaestimators import available_if
 from sklearn.utils.validation import check_is_fitted
 
+from .._backend.memory import refusing_exhaustion
 from .._checks import check_flag
 from .._fit import solve
 from .._inputs import Call, Inputs, Options
@@ -49,6 +50,7 @@ class _ChosenAlpha(LinearModel):
     device: Any
     probability = False
 
+    @refusing_exhaustion
     def fit(self, X: Any, y: Any, sample_weight: Any = None, **params: Any) -> Any:
         """Choose alpha, fit the model, and return it. If this fails, an earlier fit is kept.
 
@@ -309,6 +311,7 @@ class RidgeClassifierCV(Classifier, _ChosenAlpha):
         self.tol, self.solver, self.random_state, self.device = tol, solver, random_state, device
 
     @available_if(lambda self: self.probability)
+    @refusing_exhaustion
     def predict_proba(self, X: Any) -> np.ndarray:
         """The probability of each class, or of each label if there are several a row."""
         check_is_fitted(self, "temperature_", msg="Fit this %(name)s with probability=True first.")

@@ -7,6 +7,7 @@ import numpy as np
 from scipy.sparse import issparse
 
 from .._api import ridge
+from .._backend.memory import refusing_exhaustion
 from .._checks import check_count
 from .._solvers import PCG, CoordinateDescent, Exact, Sketch
 from ._base import Classifier, LinearModel, Regressor, fitting
@@ -38,6 +39,7 @@ class _FixedAlpha(LinearModel):
         self.random_state = random_state
         self.device = device
 
+    @refusing_exhaustion
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Any:
         """Fit the model, and return it. If this fails, an earlier fit is kept."""
         if self.positive:

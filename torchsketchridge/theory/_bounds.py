@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._backend.memory import refusing_exhaustion
 from .._checks import as_tensor, check_count, check_finite, check_fraction
 from .._inputs import NO_TARGETS, Inputs, Options
 from .._solvers.schemes import Sampler, quadratic_forms
@@ -30,6 +31,7 @@ class SizeBound:
     coef_ratios: tuple[float, float]
 
 
+@refusing_exhaustion
 @torch.no_grad()
 def size_bound(
     X: Any,
@@ -106,6 +108,7 @@ def size_bound(
     return SizeBound(32 * spread * rank * math.log(4 * rank / delta) / (3 * error**2), rank, columns, coefs)
 
 
+@refusing_exhaustion
 @torch.no_grad()
 def risk_bound(
     X: Any,

@@ -16,7 +16,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._backend.memory import require
+from .._backend import peak
+from .._backend.memory import refusing_exhaustion
 from .._backend.products import matmul
 from .._checks import as_tensor, check_count, check_finite, check_flag, check_fraction
 from .._inputs import Inputs, Options
@@ -46,8 +47,7 @@ class SketchCovariance:
         self._exact, self._probabilities, self.size, self._corrected = exact, probabilities, size, corrected
         design, spectrum, coef = exact.design, exact.spectrum, exact.coef
         rank, k = len(spectrum.values), coef.shape[1]
-        purpose, cure = f"the covariances of {k:,} targets", "Pass fewer targets at a time."
-        design.comm.raise_on_all_ranks(lambda: require(16 * k * rank**2, design.device, purpose, cure))
+        peak.covariances(rank, k).require(design.device, design.comm)
         ratios, filters = exact.importance_ratios(probabilities), 1 / (spectrum.values[:, None] + exact.alpha)
         second, mean = coef.new_zeros(k, rank, rank), coef.new_zeros(rank, k)
         self._leverage = torch.zeros_like(probabilities)
@@ -71,6 +71,7 @@ class SketchCovariance:
         made_from = {"probabilities": self._probabilities, "size": self.size, "corrected": self._corrected}
         return self._exact.arguments() | made_from
 
+    @refusing_exhaustion
     @torch.no_grad()
     def __setstate__(self, state: dict[str, Any]) -> None:
         if "_exact" in state:
@@ -82,11 +83,12 @@ class SketchCovariance:
     def __repr__(self) -> str:
         return f"SketchCovariance(size={self.size}, effective_dimension={self.effective_dimension:.4g})"
 
+    @refusing_exhaustion
     @torch.no_grad()
     def dual(self) -> Tensor:
         """The covariance of `Solution.dual`: `(n, n)`, or `(k, n, n)`. The paper's V is alpha² times this."""
         exact, design = self._exact, self._exact.design
-        require(24 * len(self._core) * exact.inputs.n_rows**2, design.device, "dual()", "Use coef_variance() instead.")
+        peak.dual_covariances(exact.inputs.n_rows, len(self._core)).require(design.device)
         left, values = exact.spectrum.vectors, exact.spectrum.values
         if not design.is_dual:
             left = design.times(left * torch.where(values > 0, values.rsqrt(), 0))
@@ -94,6 +96,7 @@ class SketchCovariance:
         covariance = left @ self._core @ left.T * (exact.coef_units * design.range_scale).square()[:, None, None]
         return self._result(covariance.movedim(0, -1)).movedim(-1, 0)  # a covariance is its own transpose
 
+    @refusing_exhaustion
     @torch.no_grad()
     def coef_variance(self) -> Tensor:
         """The variance of each coefficient, shaped like `Solution.coef`."""
@@ -112,17 +115,20 @@ class SketchCovariance:
             variance[covariates.index] = self._variance_along(directions[covariates.own])
         return variance
 
+    @refusing_exhaustion
     @torch.no_grad()
     def prediction_variance(self, X_new: Any) -> Tensor:
         """The variance of `Solution.predict(X_new)`, with its shape. `X_new` is `(m, p)`."""
         return self._result(self._prediction_variance(X_new))
 
+    @refusing_exhaustion
     @torch.no_grad()
     def margin(self, X_new: Any, level: float = 0.95) -> Tensor:
         """Half-widths: the exact prediction lies within this of a sketch's, with probability `level`."""
         check_fraction(level, "level", "0.95")
         return self._result(NormalDist().inv_cdf((1 + level) / 2) * self._prediction_variance(X_new).sqrt())
 
+    @refusing_exhaustion
     def size_for(self, error: float) -> int:
         """The size at which the RMS relative error of `coef` is `error`, for the worst target."""
         check_fraction(error, "error", "0.05")
@@ -215,6 +221,7 @@ def _check_new_rows(X_new: Any, width: int) -> Any:
     return X_new
 
 
+@refusing_exhaustion
 @torch.no_grad()
 def sketch_covariance(
     X: Any,
@@ -271,6 +278,7 @@ def sketch_covariance(
     return covariance
 
 
+@refusing_exhaustion
 @torch.no_grad()
 def variance_criterion(
     X: Any,

@@ -5,6 +5,7 @@ from typing import Any, Literal
 
 import torch
 
+from .._backend.memory import refusing_exhaustion
 from .._inputs import NO_TARGETS, Inputs, Options
 from .._solvers import PCG, System, Workspace, plan
 from .._solvers.sampling import random_signs
@@ -14,6 +15,7 @@ _PROBES = 32
 _PROBE_TOL = 0.03  # the trace's error is of second order in this
 
 
+@refusing_exhaustion
 @torch.no_grad()
 def effective_dimension(
     X: Any,
