@@ -76,7 +76,7 @@ def enormous(*shape):
         (lambda: ridge(enormous(4, 20, 500_000), torch.ones(4, 20, 100_000)), "fewer problems"),
         (lambda: ridge(sp.csr_array((3, 2**36)), np.ones(3)), "hash the features"),
         (lambda: ridge_cv(enormous(20, 10**8), torch.ones(20, 10**4)), "fewer targets"),
-        (lambda: Accumulator(500).update(torch.ones(2, 500), torch.tensor([0, 10**9])), "Number the classes"),
+        (lambda: Accumulator(500).update(torch.ones(2, 500), torch.tensor([0, 10**9])), "number the classes"),
         (lambda: SketchedRidgeHead(500, 10**9), "number the classes"),
     ],
 )

@@ -11,15 +11,18 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import ParamSpec, TypeVar
 
+import numpy as np
 import psutil
 import torch
 
 from .collectives import ALONE, Comm
+from .host import CPU
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
 
 ALWAYS_FITS = 1 << 26
+_BLAS_BUFFER, _THREAD_STACK = 1 << 25, 1 << 23
 _EXHAUSTED = re.compile("DefaultCPUAllocator|bad_alloc|could not create a primitive$")  # the last is oneDNN's
 _ROOT = Path("/")
 # For each version of control groups: the file of the limit, and the field of memory.stat that cannot be reclaimed.
@@ -81,17 +84,29 @@ def refusing_exhaustion(function: Callable[Arguments, Result]) -> Callable[Argum
     @functools.wraps(function)
     def wrapper(*arguments: Arguments.args, **options: Arguments.kwargs) -> Result:
         try:
+            if not torch.compiler.is_compiling():
+                _claim_buffers(torch.get_num_threads())
             return function(*arguments, **options)
         except Exception as error:
             if isinstance(error, InsufficientMemoryError) or not is_exhaustion(error):
                 raise
             traceback.clear_frames(error.__traceback__)  # they hold the work's memory for as long as the error is kept
             raise InsufficientMemoryError(
-                f"Not enough memory: the call ran out of it, with {_gibibytes(free_bytes(torch.device('cpu')))} free "
+                f"Not enough memory: the call ran out of it, with {_gibibytes(free_bytes(CPU))} free "
                 "on the host. Free some, raise the limit, or use fewer rows, columns or targets at a time."
             ) from error
 
     return wrapper
+
+
+@functools.cache
+def _claim_buffers(threads: int) -> None:
+    """Have OpenBLAS and OpenMP take their address space now, because each ends the process if it finds none later."""
+    if min(_resource_limit_free(), default=math.inf) < _BLAS_BUFFER + threads * _THREAD_STACK:
+        raise MemoryError("There is no address space for the BLAS's buffer and the threads' stacks.")
+    square = np.ones((8, 8))
+    np.matmul(square, square.T)
+    torch.ones(1 << 17, device=CPU)  # enough for torch to start its threads
 
 
 def _gibibytes(size: float) -> str:

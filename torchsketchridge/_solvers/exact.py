@@ -11,6 +11,7 @@ from torch import Tensor
 from .._backend import peak
 from .._backend.factor import fixed_probes
 from .._backend.host import to_device
+from .._backend.peak import GRAM_COPIES, QR_COPIES
 from .._backend.products import column_norms, matmul
 from .._factorisations import Factorisation
 from .._storage.base import Rounding
@@ -32,6 +33,7 @@ from .system import Fit, System
 
 # The sum of 64 squared Gaussians is under a ninth of its mean with probability 1e-19.
 _SPOT_PROBES, _SPOT_MARGIN = 64, 3
+_USELESS = 0.1  # a relative error
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,7 +64,14 @@ def run_attempts(
                 f"{2 * smallest * workspace.alpha_unit:.1e} or more, and use the default solver or PCG()."
             )
         peak.gram(shape.gram_order, attempts[0].dtype, cure=cure).require(design.device, design.comm)
-    return refine(workspace, system, attempts, settings)
+    fit = refine(workspace, system, attempts, settings)
+    last = attempts[-1]
+    if last.method == "gram" and not last.follows_a_stall and not (fit.errors.estimate < _USELESS).all():
+        # The plan left out the next method for want of memory, and this answer is no substitute for it.
+        copies = QR_COPIES if last.dtype == torch.float64 else GRAM_COPIES
+        cure = "The methods that fit cannot solve at so small an alpha: raise it, or use fewer rows or columns."
+        peak.gram(shape.gram_order, torch.float64, copies, cure).require(design.device, design.comm)
+    return fit
 
 
 class Direct(Method, key="gram"):
