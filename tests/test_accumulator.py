@@ -224,7 +224,7 @@ def test_a_refused_batch_changes_nothing_and_nothing_is_shared(rows):
         (X, labels - 1, None, "label -1"),
         (X, labels.float(), None, "earlier batches"),
         (X, labels, -1, "negative"),
-        (X.repeat(3, 1), labels.repeat(3) + 10**13, None, "Number the classes"),
+        (X.repeat(3, 1), labels.repeat(3) + 10**13, None, "number the classes"),
     ]:
         with pytest.raises(ValueError, match=message):
             accumulator.update(features, targets, sample_weight=weights)

@@ -261,5 +261,5 @@ def test_folds_are_the_last_resort(monkeypatch):
     X, y = make_problem(60, 300)
     X[0] *= 1000
     monkeypatch.setattr(plan, "estimate_steps", lambda *_: 1000)
-    monkeypatch.setattr(search, "can_factorise", lambda *_: False)
+    monkeypatch.setattr(search.plan, "can_leave_out", lambda *_: False)
     assert ridge_cv(X, y, [10.0]).cv == "folds"

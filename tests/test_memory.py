@@ -125,4 +125,4 @@ used = int(open("/proc/self/statm").read().split()[0]) * resource.getpagesize()
 resource.setrlimit(resource.RLIMIT_AS, (used + 2**29, -1))
 torchsketchridge.ridge(torch.ones(1).expand(12_000, 12_000), torch.ones(12_000), solver=torchsketchridge.Exact())
 """
-    assert "needs 1.6 GiB" in subprocess.run([sys.executable, "-c", program], capture_output=True, text=True).stderr
+    assert "needs 1.3 GiB" in subprocess.run([sys.executable, "-c", program], capture_output=True, text=True).stderr

@@ -63,12 +63,15 @@ def predictions(rows: int, targets: int, dtype: torch.dtype) -> Need:
 
 
 def search(rows: int, targets: int, alphas: int, refit: Need | None = None) -> Need:
-    """Estimate a search, and the refit during which its targets and predictions are still held."""
+    """Estimate a search, and the refit during which its targets and predictions are still held.
+
+    The second has room to spare for the gaps that the search leaves in the heap, since a late refusal wastes it all.
+    """
     purpose = f"holding out {rows:,} rows for {targets:,} targets and {alphas:,} alphas"
     cure = "Use fewer targets or alphas at a time."
     losses = 64 * targets * alphas
     alone = Need(losses + rows * (28 * targets + 48), purpose, cure)
-    return alone if refit is None else max(alone, refit + Need(losses + 18 * rows * targets, purpose, cure))
+    return alone if refit is None else max(alone, refit + Need(losses + 32 * rows * targets, purpose, cure))
 
 
 def block_grams(order: int, blocks: int, dtype: torch.dtype) -> Need:
