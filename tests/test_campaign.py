@@ -4,9 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from campaign import trial
+from campaign import choices, combinations, trial
 
-from torchsketchridge import ridge
+from torchsketchridge import _problem, ridge
 
 pytestmark = pytest.mark.skipif(np.finfo(np.longdouble).nmant < 63, reason="the judge needs a wider long double")
 
@@ -49,3 +49,21 @@ def test_the_judge_sees_a_small_error(tmp_path, monkeypatch):
     monkeypatch.setattr(trial, "intercept_is_best", lambda *_: True)
     outcomes = [trial.trial(seed, tmp_path)[0] for seed in range(30)]
     assert outcomes.count("false converged") > 10 and outcomes.count("broken bound") > 3
+
+
+@pytest.mark.parametrize("first", [0, 100])
+def test_options_in_combination_are_right(first):
+    results = [combinations.trial(seed) for seed in range(first, first + 100)]
+    assert [result for result in results if result[0] != "right"] == []
+
+
+def test_the_judge_of_combinations_sees_a_wrong_alpha(monkeypatch):
+    scaled_alpha = _problem.Problem.scaled_alpha
+    monkeypatch.setattr(_problem.Problem, "scaled_alpha", lambda self, alpha: scaled_alpha(self, 1.1 * alpha))
+    assert [combinations.trial(seed)[0] for seed in range(20)].count("wrong") > 16
+
+
+@pytest.mark.parametrize("first", [0, 25])
+def test_the_default_alpha_does_as_well_as_the_reference_on_fresh_rows(first):
+    results = [choices.trial(seed) for seed in range(first, first + 25)]
+    assert [study.traits for study, ratio in results if not ratio <= choices.ALLOWED] == []

@@ -149,3 +149,20 @@ def test_draws_past_multinomials_limit_keep_their_probabilities(monkeypatch):
     probabilities = torch.tensor([1, 2, 0, 1, 0, 0, 0, 0, 5, 1.0]) / 10
     counts = sampling.draw_indices(probabilities, 100_000, seeded()).bincount(minlength=10)
     np.testing.assert_allclose(counts / 100_000, probabilities, atol=0.005)
+
+
+@pytest.mark.filterwarnings("error")
+def test_steps_that_diverge_are_taken_again_with_the_safeguard():
+    X, y = make_problem(80, 2000, 1, decay=0)
+    plain = Sketch(90, steps=8, safeguard=False)
+    with pytest.warns(ConvergenceWarning, match="diverged"):
+        ridge(X, y, 1.0, solver=plain, generator=0)
+    solution = ridge(X, y, 1.0, solver=Sketch(90, steps=8), generator=0)
+    assert solution.solver.safeguard is True
+    assert errors(solution.coef, solve(X, y, 1.0)[0]) < 1
+
+
+def test_steps_that_converge_are_the_papers_own():
+    X, y = make_problem(20, 2000, 1)
+    default, plain = (ridge(X, y, solver=Sketch(800, steps=3, safeguard=flag), generator=0) for flag in (None, False))
+    assert torch.equal(default.coef, plain.coef)

@@ -3,6 +3,7 @@ import subprocess
 import sys
 
 import numpy as np
+import oracle
 import pandas as pd
 import pytest
 import sklearn
@@ -10,7 +11,8 @@ from oracle import errors, make_problem, refit_predictions, solve
 from scipy.special import softmax
 from sklearn import exceptions, linear_model, metrics
 from sklearn.base import clone
-from sklearn.model_selection import GridSearchCV, GroupKFold, KFold
+from sklearn.metrics import log_loss
+from sklearn.model_selection import GridSearchCV, GroupKFold, KFold, LeaveOneGroupOut
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import parametrize_with_checks
@@ -211,3 +213,45 @@ def test_probabilities_are_near_those_of_the_true_model(classes, options):
     )
     assert metrics.log_loss(names[1000:], found) < 1.1 * metrics.log_loss(names[1000:], truth)
     assert (model.classes_[found.argmax(1)] == model.predict(features[1000:])).all()
+
+
+def subjects(seed=0):
+    """Eight scans of each of twelve subjects, whose age is the target."""
+    rng, subject = np.random.default_rng(seed), np.arange(96) // 8
+    traits = rng.standard_normal((12, 30))
+    return traits[subject] + 0.3 * rng.standard_normal((96, 30)), traits[subject, :5].sum(1), subject
+
+
+@pytest.mark.parametrize("routes", [False, True])
+def test_groups_are_held_out_without_a_splitter(routes):
+    (X, y, subject), alphas = subjects(), np.logspace(-2, 4, 7)
+    losses = oracle.refit_losses(X, y[:, None], alphas, list(LeaveOneGroupOut().split(X, y, subject)))
+    with sklearn.config_context(enable_metadata_routing=routes):
+        model = RidgeCV(alphas)
+        make_pipeline(model).fit(X, y, **{"groups" if routes else "ridgecv__groups": subject})
+    assert model.alpha_ == alphas[losses.argmin()]
+    assert model.best_score_ == pytest.approx(-losses.min())
+
+
+def test_a_table_of_groups_goes_to_a_splitter():
+    X, y, subject = subjects()
+    table = np.c_[subject // 4, subject % 4]
+    found, truth = (RidgeCV([100.0], cv=GroupKFold(3)).fit(X, y, groups=groups) for groups in (table, subject))
+    assert found.best_score_ == pytest.approx(truth.best_score_)
+
+
+@pytest.mark.parametrize("options", [{"scoring": "r2"}, {"cv": LeaveOneGroupOut()}], ids=["scorer", "splitter"])
+def test_rows_are_pooled_where_each_group_has_one_target_value(options):
+    (X, y, subject), alphas = subjects(), np.logspace(4, -2, 7)
+    losses = oracle.refit_losses(X, y[:, None], alphas, list(LeaveOneGroupOut().split(X, y, subject)))
+    model = RidgeCV(alphas, **options).fit(X, y, groups=subject)
+    assert model.alpha_ == alphas[losses.argmin()]
+    assert model.best_score_ == pytest.approx(1 - losses.min() / y.var())
+
+
+@pytest.mark.parametrize("cv", [None, 3])
+def test_a_scorer_may_ask_for_probabilities(cv):
+    rng, labels = np.random.default_rng(0), np.arange(300) % 3
+    X = 2 * np.eye(3, 5)[labels] + rng.standard_normal((300, 5))
+    model = RidgeClassifierCV([10.0], cv=cv, scoring="neg_log_loss", probability=True).fit(X, labels)
+    assert -model.best_score_ == pytest.approx(log_loss(labels, softmax(2 * X[:, :3], axis=1)), rel=0.15)

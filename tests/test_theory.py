@@ -1,9 +1,12 @@
 """The theory against its formulas, and against seeded simulation."""
 
+import re
+import warnings
+
 import numpy as np
 import pytest
 import torch
-from oracle import centre, errors, make_problem, make_weights, numpy, seeded, solve
+from oracle import centre, errors, make_problem, make_weights, numpy, penalised_solve, seeded, solve
 
 from torchsketchridge import Sketch, ridge, sampling_probabilities, sketch_covariance, theory
 
@@ -147,3 +150,25 @@ def test_bad_input_is_named(problem):
     ]:
         with pytest.raises(ValueError, match=message):
             call()
+
+
+def test_the_size_that_a_warning_advises_is_enough():
+    X, y = make_problem(40, 1500, 1)
+    with pytest.warns(UserWarning, match="at least about") as caught:
+        sketch_covariance(X, y, 1.0, size=50)
+    advised = int(re.search(r"at least about ([\d,]+)", str(caught[0].message))[1].replace(",", ""))
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        sketch_covariance(X, y, 1.0, size=advised)
+
+
+def test_size_for_gives_the_error_of_coef_in_the_users_units():
+    X, y = make_problem(15, 600, 1)
+    X = X * torch.logspace(-2, 2, 600)
+    size = sketch_covariance(X, y, 100.0, size=5000, scheme="column_norm", standardize=True).size_for(0.05)
+    truth = penalised_solve(X, y, 100.0, np.ones(600), standardize=True)[0]
+    solver = Sketch(size, scheme="column_norm")
+    found = [
+        errors(ridge(X, y, 100.0, solver=solver, standardize=True, generator=seed).coef, truth) for seed in range(60)
+    ]
+    assert np.sqrt(np.mean(np.square(found))) == pytest.approx(0.05, rel=0.15)

@@ -133,11 +133,11 @@ def trial(seed):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         result = ridge_cv(study.X, study.y, groups=study.groups, penalty_factor=factors)
-    # Half-decades in step with the default's, so that the two differ only in what they hold out and how far they look.
+    # The reference may take the default's alpha, or half-decades in step with it around the usual column's scale.
     variances = study.X[:, study.covariates :].var(0)
     unit = np.median(variances[variances > 0]) * len(variances)
     grid = result.alpha * 10 ** ((np.round(2 * np.log10(unit / result.alpha)) + np.arange(-8, 7)) / 2)
-    reference = min(grid, key=lambda alpha: held_out_loss(study, alpha))
+    reference = min([*grid, result.alpha], key=lambda alpha: held_out_loss(study, alpha))
     found = np.mean((result.solution.predict(study.fresh[0]).numpy() - study.fresh[1]) ** 2)
     return study, found / fresh_error(study, reference)
 

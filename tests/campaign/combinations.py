@@ -72,9 +72,8 @@ class Judge:
     def factorise(self, alpha):
         penalties = alpha * self.penalties[self.penalties < np.inf]
         data = self.columns(self.X) * np.sqrt(self.weights)[:, None]
-        left, triangle = np.linalg.qr(
-            np.vstack([data, np.eye(len(penalties), data.shape[1]) * penalties[:, None] ** 0.5])
-        )
+        shrinking = np.eye(len(penalties), data.shape[1]) * np.sqrt(penalties)[:, None]
+        left, triangle = np.linalg.qr(np.vstack([data, shrinking]))
         return left[: len(data)], triangle
 
     def solve(self, y, alpha):

@@ -19,9 +19,8 @@ def value_epsilons(values: Tensor) -> Tensor:
     fits_single = (values.float() == values).all(0)
     is_whole = (values == values.round()).all(0)
     has_room = values.abs().amax(0) < torch.where(fits_single, 2.0**24, 2.0**53)
-    is_short = fits_single & (torch.frexp(values).mantissa * 2**20 % 1 == 0).all(
-        0
-    )  # it leaves float32's last bits idle
+    leaves_bits_idle = (torch.frexp(values).mantissa * 2**20 % 1 == 0).all(0)
+    is_short = fits_single & leaves_bits_idle
     epsilons = torch.where(fits_single, _SINGLE, torch.full_like(values[0], EPSILON))
     return epsilons.masked_fill_((is_whole & has_room) | is_short, 0)
 
