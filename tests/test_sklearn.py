@@ -11,7 +11,6 @@ from oracle import errors, make_problem, refit_predictions, solve
 from scipy.special import softmax
 from sklearn import exceptions, linear_model, metrics
 from sklearn.base import clone
-from sklearn.metrics import log_loss
 from sklearn.model_selection import GridSearchCV, GroupKFold, KFold, LeaveOneGroupOut
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
@@ -227,7 +226,7 @@ def test_groups_are_held_out_without_a_splitter(routes):
     (X, y, subject), alphas = subjects(), np.logspace(-2, 4, 7)
     losses = oracle.refit_losses(X, y[:, None], alphas, list(LeaveOneGroupOut().split(X, y, subject)))
     with sklearn.config_context(enable_metadata_routing=routes):
-        model = RidgeCV(alphas)
+        model = ours.RidgeCV(alphas)
         make_pipeline(model).fit(X, y, **{"groups" if routes else "ridgecv__groups": subject})
     assert model.alpha_ == alphas[losses.argmin()]
     assert model.best_score_ == pytest.approx(-losses.min())
@@ -236,7 +235,7 @@ def test_groups_are_held_out_without_a_splitter(routes):
 def test_a_table_of_groups_goes_to_a_splitter():
     X, y, subject = subjects()
     table = np.c_[subject // 4, subject % 4]
-    found, truth = (RidgeCV([100.0], cv=GroupKFold(3)).fit(X, y, groups=groups) for groups in (table, subject))
+    found, truth = (ours.RidgeCV([100.0], cv=GroupKFold(3)).fit(X, y, groups=groups) for groups in (table, subject))
     assert found.best_score_ == pytest.approx(truth.best_score_)
 
 
@@ -244,7 +243,7 @@ def test_a_table_of_groups_goes_to_a_splitter():
 def test_rows_are_pooled_where_each_group_has_one_target_value(options):
     (X, y, subject), alphas = subjects(), np.logspace(4, -2, 7)
     losses = oracle.refit_losses(X, y[:, None], alphas, list(LeaveOneGroupOut().split(X, y, subject)))
-    model = RidgeCV(alphas, **options).fit(X, y, groups=subject)
+    model = ours.RidgeCV(alphas, **options).fit(X, y, groups=subject)
     assert model.alpha_ == alphas[losses.argmin()]
     assert model.best_score_ == pytest.approx(1 - losses.min() / y.var())
 
@@ -253,5 +252,5 @@ def test_rows_are_pooled_where_each_group_has_one_target_value(options):
 def test_a_scorer_may_ask_for_probabilities(cv):
     rng, labels = np.random.default_rng(0), np.arange(300) % 3
     X = 2 * np.eye(3, 5)[labels] + rng.standard_normal((300, 5))
-    model = RidgeClassifierCV([10.0], cv=cv, scoring="neg_log_loss", probability=True).fit(X, labels)
-    assert -model.best_score_ == pytest.approx(log_loss(labels, softmax(2 * X[:, :3], axis=1)), rel=0.15)
+    model = ours.RidgeClassifierCV([10.0], cv=cv, scoring="neg_log_loss", probability=True).fit(X, labels)
+    assert -model.best_score_ == pytest.approx(metrics.log_loss(labels, softmax(2 * X[:, :3], axis=1)), rel=0.15)

@@ -5,7 +5,7 @@ import oracle
 import pytest
 import torch
 
-from torchsketchridge import Accumulator, RidgeProblem, SketchedRidgeHead, ridge, ridge_cv
+from torchsketchridge import Accumulator, ConvergenceWarning, RidgeProblem, SketchedRidgeHead, ridge, ridge_cv
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -84,7 +84,8 @@ def test_a_huge_column_hides_no_other(rng, p, unit):
 def test_a_huge_column_hides_no_other_at_alpha_zero(rng):
     X, y = linear(rng, 100, 12)
     X[:, 0] *= 1e16
-    coef = ridge(X, y, 0.0).coef
+    with pytest.warns(ConvergenceWarning):  # the answer is right, but no residual can confirm it
+        coef = ridge(X, y, 0.0).coef
     assert oracle.errors(coef, oracle.penalised_solve(X, y, 0.0, np.ones(12))[0]) < 1e-6
 
 
@@ -138,3 +139,15 @@ def test_copies_among_discrete_rows_are_still_held_out_together(rng):
     X = 1.0 * (rng.random((150, 60)) < 0.03)
     y, drawn = X @ rng.standard_normal(60) + rng.standard_normal(150), rng.integers(150, size=300)
     assert ridge_cv(X[drawn], y[drawn]).cv == "groups"
+
+
+@pytest.mark.parametrize("p", [116, 119])
+def test_covariates_that_were_regressed_out_of_a_barely_tall_x_do_not_fool_the_choice(rng, p):
+    (X, y), basis = linear(rng, 124, p, noise=8), np.linalg.qr(np.c_[np.ones(124), rng.random((124, 123 - p))])[0]
+    result = ridge_cv(X - basis @ (basis.T @ X), y - basis @ (basis.T @ y))
+    assert result.cv == "restricted" and 10 < result.alpha < 400  # the true ratio of the variances is 64
+
+
+@pytest.mark.parametrize("noise", [0, 0.01, 0.3])
+def test_little_noise_on_a_barely_tall_x_is_believed(rng, noise):
+    assert ridge_cv(*linear(rng, 124, 116, noise)).cv == "loo"

@@ -20,17 +20,23 @@ from .copies import equal_rows
 from .method import Task
 
 _NULL_LEVEL = 30  # times the Gram matrix's noise
+_REJECTING_DEVIANCE = 15  # a likelihood ratio test at the level of 1e-4, which leaves room for a wrong model
 _GAP = 1e3  # by which a shared null direction stands apart from the rest
 
 
 def has_null_space(task: Task) -> bool:
-    """Whether the factorisation that is held shows X to have a lower rank than its shape gives."""
+    """Whether X has a lower rank than its shape gives, by the factorisation that is held, or is only just tall."""
     design, factors = task.problem.design, task.problem.workspace.factors
     is_nearly_square = design.is_dual or design.n_rows <= 2 * design.n_columns
     if not is_nearly_square or factors.reduction is None or task.problem.is_trivial:
         return False
     level = _NULL_LEVEL * factors.noise
-    return not float(design.comm.to_host(factors.reduction.smallest_eigenvalue(level))) > level
+    return _is_just_tall(design) or not float(design.comm.to_host(factors.reduction.smallest_eigenvalue(level))) > level
+
+
+def _is_just_tall(design: Design) -> bool:
+    """Whether X leaves so few directions among its rows that regressing out covariates could have made most."""
+    return not design.is_dual and 8 * (design.centred_dim - design.n_columns) <= design.centred_dim
 
 
 def without_shared_null_space(task: Task) -> ByLeftVectors | None:
@@ -50,9 +56,9 @@ def without_shared_null_space(task: Task) -> ByLeftVectors | None:
     # Rounded data leaves its null directions a little above zero, so look for a gap rather than for zeros.
     is_gap = values[1:] > _GAP * np.maximum(values[:-1], level / _NULL_LEVEL)
     is_gap &= values[:-1] <= max(level, (100 * torch.finfo(design.source.dtype).eps) ** 2 * design.energies.stored)
-    if not is_gap.any():
+    if not (is_gap.any() or (_is_just_tall(design) and values[0] > level)):
         return None
-    first = int(np.flatnonzero(is_gap)[-1]) + 1
+    first = int(np.flatnonzero(is_gap)[-1]) + 1 if is_gap.any() else 0
     free = design.centred_dim - contrasts.shape[1]
     nullity = free - (len(values) - first)
     if not 0 < nullity <= free / 2:  # with a lower rank than that, y is truly predictable
@@ -63,7 +69,11 @@ def without_shared_null_space(task: Task) -> ByLeftVectors | None:
     rotated = Spectrum(kept, vectors).rotate(targets)
     outside = squared_column_norms(targets - (vectors @ rotated)) / nullity
     weakest = rotated[: max(1, len(rotated) // 4)].double().square().mean(0)
-    if not design.comm.to_host((_gap_in_y(free, nullity) * outside < weakest).any()):
+    is_shared = design.comm.to_host(_gap_in_y(free, nullity) * outside < weakest) > 0
+    if not first and is_shared.any():  # X's shape alone made this null space, so y may simply have little noise
+        along, beyond = design.comm.to_host(rotated.double()), design.comm.to_host(outside)
+        is_shared[is_shared] = _shows_more_noise(values, along[:, is_shared] ** 2, beyond[is_shared])
+    if not is_shared.any():
         return None
     if contrasts.shape[1]:
         kept, vectors = F.pad(kept, (contrasts.shape[1], 0)), torch.cat([contrasts.to(vectors.dtype), vectors], 1)
@@ -77,6 +87,18 @@ def _gap_in_y(n_rows: int, nullity: float) -> float:
     fool it. A large null space is more often X's own, and needs stronger evidence.
     """
     return min(_GAP, n_rows / nullity) if 8 * nullity <= n_rows else _GAP
+
+
+def _shows_more_noise(values: Array, squares: Array, outside: Array) -> Array:
+    """Return for each target whether X's own directions reject the noise variance `outside` of them.
+
+    Along an eigenvector, a target's variance is proportional to the eigenvalue plus the true alpha.
+    """
+    alphas = np.geomspace(values[0] / 1e6, 100 * values[-1], 80)[:, None]
+    forms, determinants = 1 / (values + alphas) @ squares, np.log(values + alphas).sum(1, keepdims=True)
+    deviances, noise_variances = len(values) * np.log(forms) + determinants, alphas * forms / len(values)
+    suggested = np.abs(noise_variances - outside).argmin(0)
+    return np.take_along_axis(deviances, suggested[None], 0)[0] - deviances.min(0) > _REJECTING_DEVIANCE
 
 
 def _contrasts_of_repeats(design: Design) -> Tensor:

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import accumulate, pairwise
 from typing import Any
 
@@ -60,11 +61,11 @@ class ColumnBlocks:
         each = (own if len(own) == width else (None,) * width for own, width in zip(names, self.widths, strict=True))
         vars(self).update(_depth=depth, _row_index=index, _feature_names=sum(each, ()) if any(names) else None)
 
-    @property
+    @cached_property
     def widths(self) -> tuple[int, ...]:
         return tuple(int(block.shape[1]) for block in self.blocks)
 
-    @property
+    @cached_property
     def shape(self) -> tuple[int, int]:
         return int(self.blocks[0].shape[0]), sum(self.widths)
 
