@@ -10,6 +10,7 @@ nav:
   - Recipes: recipes.md
   - Storage: storage.md
   - Devices: devices.md
+  - Limits, memory and threads: limits.md
   - scikit-learn: sklearn.md
   - Troubleshooting: troubleshooting.md
   - The method: method.md
