@@ -114,3 +114,12 @@ def test_the_default_changes_course_when_sweeps_prove_slow(monkeypatch):
     slow = ridge(X, y, 1e-6 * mean_square(X))
     assert slow.solver != SOLVER and 3 < slow.steps < 40
     assert_solves(slow, X, y, 1e-6 * mean_square(X))
+
+
+@needs_kernels
+def test_sparse_covariates_beside_dense_x_are_swept_in_whole_tiles():
+    X, y = make_problem(100, 900, 2, dtype=torch.float32)
+    sites = sp.csr_array(np.eye(4, dtype="f")[np.arange(100) % 4, 1:])
+    solution = swept(ColumnBlocks(sites, X), y, mean_square(X), penalty_factor=[0, 1])
+    truth = penalised_solve(np.hstack([sites.toarray(), X]), y, mean_square(X), np.arange(903) >= 3)[0]
+    assert errors(solution.coef[3:], truth[3:]).max() < 1e-3

@@ -7,6 +7,8 @@ from torch import Tensor
 
 from .native import STORED_TYPES, Matrix, launch, packed
 
+_TILE_ROWS = 8
+
 
 @dataclass(frozen=True)
 class Terms:
@@ -33,6 +35,7 @@ class DenseRows:
         return DenseRows(replace(self.matrix, row_index=rows if index is None else index[rows]))
 
     def _fields(self, height: int, squared_scales: Tensor | None, dtype: torch.dtype) -> list[Tensor | int | None]:
+        assert height % _TILE_ROWS == 0  # the kernels write whole tiles
         scales = None if squared_scales is None else packed(squared_scales, dtype)
         return [*self.matrix.fields(dtype), height, -(-self.matrix.shape[0] // height), scales]
 

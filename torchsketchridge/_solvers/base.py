@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from .._backend.memory import ALWAYS_FITS, free_bytes
+from .._backend.native_sweeps import SparseRows
 from .._backend.speeds import speeds
 from .._design import Design
 from .._factorisations import Factors
@@ -66,6 +67,7 @@ class Workspace:
         free = free_bytes(design.device) if largest_need > ALWAYS_FITS else torch.inf
         if self.is_frugal:
             free = min(free, _FRUGAL_BYTES_PER_ROW * design.n_rows)
+        kernel, _ = design.storage.row_kernel(design.scales) or (None, None)
         return Shape(
             n_rows=design.n_rows,
             n_columns=design.n_columns,
@@ -80,7 +82,8 @@ class Workspace:
             reduction=type(self.factors.reduction).__name__ if self.factors.reduction else None,
             sketch_size=sketch and sketch.size,
             expected_solves=self.expected_solves,
-            has_row_kernel=design.storage.row_kernel(design.scales) is not None,
+            has_row_kernel=kernel is not None,
+            sweeps_sparse_rows=isinstance(kernel, SparseRows),
             threads=min(design.comm.all_gather(torch.get_num_threads())),
             is_frugal=self.is_frugal,
         )

@@ -33,6 +33,7 @@ class Shape:
     sketch_size: int | None = None  # of the preconditioner that is held
     expected_solves: int = 1
     has_row_kernel: bool = False  # whether the compiled sweeps can read X
+    sweeps_sparse_rows: bool = False  # the footprint cannot say, since only the covariates may be sparse
     threads: int = 2
     is_frugal: bool = False  # the device has run out of memory, whatever it says is free
 
@@ -197,7 +198,7 @@ def _sweep_work(shape: Shape, targets: int) -> float:
 def sweep_seconds(shape: Shape, targets: int, height: int, threads: int) -> float:
     """With its Galerkin step. Like all costs, it is as if every one of the machine's threads had been used well."""
     span = 2 * shape.speeds.latency + 30 * shape.n_columns * targets * shape.precision.itemsize / shape.speeds.bandwidth
-    if shape.footprint.sparse_values:  # a thread takes a few targets, so with fewer than that some are idle
+    if shape.sweeps_sparse_rows:  # a thread takes a few targets, so with fewer than that some are idle
         busy = min(shape.threads, math.ceil(targets / 4))
         return span + _sweep_work(shape, max(targets, 4)) / 3 * shape.threads / busy
     traffic = 1 + targets / (14 * height)  # each block also reads and writes all of coef

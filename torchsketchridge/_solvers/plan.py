@@ -102,7 +102,7 @@ def _sweeps(shape: Shape, request: Request) -> Attempt:
     directions = room / (shape.n_columns * dtype.itemsize + 8 * shape.n_rows)
     group = max(1, int(min(request.targets, _MOST_TARGETS_TOGETHER / 2, directions / 4)))
     group = math.ceil(request.targets / math.ceil(request.targets / group))
-    capacity = 5 * group if shape.footprint.sparse_values else int(min(directions, 24 * group, 320))
+    capacity = 5 * group if shape.sweeps_sparse_rows else int(min(directions, 24 * group, 320))
     height, threads = sweep_layout(shape, group)
     first = Attempt("sweeps", dtype, group_size=group, capacity=capacity, block_height=height, threads=threads)
     sweeps = costs.sweeps(shape, request.targets, request.alpha, request.tol)
@@ -117,7 +117,7 @@ def sweep_layout(shape: Shape, targets: int) -> tuple[int, int]:
     """The blocks' height, and the threads to use. Taller blocks meet less often, but need more sweeps."""
     if not shape.has_row_kernel:
         return 128, 1
-    if shape.footprint.sparse_values:
+    if shape.sweeps_sparse_rows:
         return 1, shape.threads
     teams = {max(1, shape.threads >> halvings) for halvings in range(9)}
     layouts = [(height, threads) for height in _BLOCK_HEIGHTS for threads in sorted(teams)]
