@@ -3,6 +3,7 @@
 import copy
 import functools
 import threading
+import weakref
 
 import oracle
 import pytest
@@ -33,8 +34,8 @@ class Holder:
 
 
 def out_of_sight(model):
-    registry = {"models": [model]}
-    return lambda inputs: registry["models"][0](inputs)
+    reference = weakref.ref(model)
+    return lambda inputs: reference()(inputs)
 
 
 WRAPPERS = {
@@ -43,7 +44,10 @@ WRAPPERS = {
     "bound method": lambda model: model.encode,
     "partial": lambda model: functools.partial(Encoder.encode, model),
     "object": Holder,
-    "registry": out_of_sight,
+    "out of sight": out_of_sight,
+    "ensemble": lambda model: (lambda models: lambda inputs: sum(one.encode(inputs) for one in models))([model]),
+    "attributes": lambda model: (lambda outer: lambda inputs: outer.model.model.encode(inputs))(Holder(Holder(model))),
+    "keyword": lambda model: lambda inputs, *, own=model: own.encode(inputs),
 }
 
 
@@ -108,3 +112,26 @@ def test_a_backbone_may_take_its_inputs_as_one_dict(data):
     loader = [({"left": inputs[:, :2], "right": inputs[:, 2:]}, targets) for inputs, targets in batches(*data)]
     head = SketchedRidgeHead(6, 2, 1.0).fit_loader(loader, lambda parts: torch.cat([parts["left"], parts["right"]], 1))
     assert_fitted_in_eval_mode(head, nn.Identity(), *data)
+
+
+def test_a_fit_that_ends_leaves_the_backbone_in_eval_mode_for_another_threads(data):
+    model, head = Encoder(), SketchedRidgeHead(12, 2, 1.0)
+    before, has_begun, may_go_on = copy.deepcopy(model), threading.Event(), threading.Event()
+
+    def waiting():
+        has_begun.set()
+        may_go_on.wait(30)
+        yield from batches(*data)
+
+    later = threading.Thread(target=head.fit_loader, args=(waiting(), model))
+
+    def starting():
+        later.start()
+        has_begun.wait(30)
+        yield from batches(*data)
+
+    SketchedRidgeHead(12, 2, 1.0).fit_loader(starting(), model)
+    may_go_on.set()
+    later.join()
+    assert all(part.training for part in model.modules())
+    assert_fitted_in_eval_mode(head, before, *data)

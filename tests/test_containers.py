@@ -315,3 +315,32 @@ def test_an_estimator_splits_an_array_in_chunks(tmp_path):
         with pytest.raises(ValueError, match="pass one of them"):
             ridge(file, y)
     assert np.allclose(found.coef_, pytest.importorskip("sklearn.linear_model").RidgeCV(alphas, cv=3).fit(X, y).coef_)
+
+
+def test_one_row_of_a_mixed_frame_has_its_names_checked():
+    table = pd.DataFrame({"a": np.arange(20.0), "b": np.arange(20) % 2 == 0})
+    solution = ridge(table, 3 * table.a, 1e-6)
+    assert float(solution.predict(table.iloc[10])) == pytest.approx(30)
+    with pytest.raises(ValueError, match="another order"):
+        solution.predict(table.iloc[10][["b", "a"]])
+
+
+def test_a_mask_in_another_order_is_refused():
+    table = pd.DataFrame(np.random.default_rng(0).standard_normal((20, 3)), index=np.arange(20)[::-1])
+    mask = (table[0] > 0).sort_index()
+    with pytest.raises(ValueError, match="index of cv"):
+        ridge_cv(table, table[1], [1.0], cv=[(mask, ~mask)])
+
+
+@pytest.mark.filterwarnings("error")
+def test_indexes_are_compared_by_their_labels_and_not_their_dtypes():
+    X, days = np.eye(6), pd.date_range("2020", periods=6, tz="UTC")
+    numbers, text = pd.Index([5, 3, 1, 0, 2, 4]), pd.Index(list("abcdef"), dtype=object)
+    for first, second in [
+        (numbers, numbers.astype("Int64")),
+        (text, text.astype("string")),
+        (days, days.tz_convert("CET")),
+    ]:
+        assert ridge(pd.DataFrame(X, first), pd.Series(X[0], second)).converged
+    with pytest.warns(UserWarning, match="index of y"):
+        ridge(pd.DataFrame(X, pd.MultiIndex.from_product([range(2), range(3)])), pd.Series(X[0]))

@@ -170,3 +170,16 @@ def test_the_repr_says_whether_rows_are_held():
     without = accumulated(X, labels, keep_rows=False)
     assert "holds moments and no rows" in repr(without)
     assert max(tensor.numel() for tensor in without.state_dict().values()) < 100
+
+
+def test_float_tags_are_refused_even_if_a_whole_batch_is_marked():
+    tags = torch.randint(2, (42, 1)).float()
+    tags[:7] = -100
+    with pytest.raises(ValueError, match="among floating-point tags"):
+        ROUTES["loader"](SketchedRidgeHead(6, 1, 1.0), torch.randn(42, 6), tags)
+
+
+def test_class_weights_in_a_series_go_by_their_labels():
+    X, labels = torch.randn(40, 6), (torch.arange(40) >= 10).long()
+    head = SketchedRidgeHead(6, 2, 1.0, class_weight=pd.Series({1: 1.0, 0: 3.0})).fit(X, labels)
+    assert oracle.errors(head.weight.T, oracle.solve(X, torch.eye(2)[labels], 1.0, 3 - 2 * labels)[0]).max() < 1e-3

@@ -14,6 +14,7 @@ from oracle import centre, errors, numpy, one_out, penalised_solve, refit_losses
 import torchsketchridge
 from torchsketchridge import (
     PCG,
+    ColumnBlocks,
     ConvergenceWarning,
     CoordinateDescent,
     Exact,
@@ -152,3 +153,10 @@ def test_a_saved_problem_holds_x_once_and_nothing_computed():
     problem = RidgeProblem(wide)
     problem.cv(wide[:, 0])
     assert len(pickle.dumps(problem)) < 1.02 * wide.nbytes
+
+
+@pytest.mark.parametrize("wrap", [lambda X: X, lambda X: ColumnBlocks(*X.split(5, 1))], ids=["tensor", "blocks"])
+def test_a_saved_problem_holds_no_row_beyond_those_it_was_given(wrap):
+    X = torch.randn(500, 10)
+    saved = pickle.dumps(RidgeProblem(wrap(X[:20])))
+    assert X[0, :5].numpy().tobytes() in saved and X[-1, :5].numpy().tobytes() not in saved

@@ -6,6 +6,7 @@ import pytest
 import torch
 
 from torchsketchridge import Accumulator, ConvergenceWarning, RidgeProblem, SketchedRidgeHead, ridge, ridge_cv
+from torchsketchridge.sklearn import RidgeCV
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -151,3 +152,40 @@ def test_covariates_that_were_regressed_out_of_a_barely_tall_x_do_not_fool_the_c
 @pytest.mark.parametrize("noise", [0, 0.01, 0.3])
 def test_little_noise_on_a_barely_tall_x_is_believed(rng, noise):
     assert ridge_cv(*linear(rng, 124, 116, noise)).cv == "loo"
+
+
+@pytest.mark.parametrize("keep_rows", [True, False])
+@pytest.mark.parametrize(
+    "column",
+    [lambda k: 20240102.0 + 2 * k, lambda k: 20240101.0 + k, lambda k: np.float32(48.85 + k * 1e-5)],
+    ids=["even dates", "dates", "latitudes"],
+)
+def test_real_variation_in_the_last_digits_of_float32_is_kept(rng, column, keep_rows):
+    (X, y), k = linear(rng, 40, 9), rng.integers(12, size=40)
+    X[:, 0], y = column(k), y + k
+    accumulator = Accumulator(9, keep_rows=keep_rows)
+    accumulator.update(X, y)
+    truth = oracle.penalised_solve(X, y, 1.0, np.ones(9), standardize=True)[0]
+    assert oracle.errors(SketchedRidgeHead(9, 1, 1.0, standardize=True).fit(accumulator).weight.T, truth) < 1e-3
+
+
+def test_saved_moments_remember_that_a_column_was_rounded_to_float32(rng):
+    X, y = linear(rng, 80, 4)
+    accumulator, loaded = Accumulator(5, keep_rows=False), Accumulator(5, keep_rows=False)
+    accumulator.update(np.hstack([rounded_total(rng, 80, np.float32), X]), y)
+    loaded.load_state_dict(accumulator.state_dict())
+    assert SketchedRidgeHead(5, 1, 1.0, standardize=True).double().fit(loaded).weight[0, 0] == 0
+
+
+@pytest.mark.parametrize(("is_binary", "slips"), [(False, 12), (True, 4)])
+def test_a_few_wrong_labels_do_not_pass_copies_off_as_chance(rng, is_binary, slips):
+    (X, y), drawn = linear(rng, 150, 200, noise=15), rng.integers(150, size=450)
+    labels = 1.0 * (y[drawn] > 0)
+    labels[:slips] = 1 - labels[:slips]
+    assert ridge_cv((1.0 * (X > 0) if is_binary else X)[drawn], labels).cv == "groups"
+
+
+def test_a_timestamp_does_not_hide_the_grid_from_a_search_with_estimators(rng):
+    X, y = linear(rng, 100, 4, noise=0.1)
+    X = np.c_[X, rng.integers(16 * 10**11, 17 * 10**11, 100)]
+    assert RidgeCV(None, cv=3).fit(X, y, sample_weight=np.arange(100) > 0).score(X, y) > 0.95

@@ -38,7 +38,7 @@ from ._solvers import Exact, Sketch, Solver, check_solver
 from ._solvers.sampling import Randomness
 from ._storage import ColumnShard, is_dense, local_blocks, normalise, open_storage, result_device, work_device
 from ._storage.dense import Dense
-from ._storage.forms import check_same_labels, names_of
+from ._storage.forms import check_same_labels, for_pickling, names_of
 
 # Problems whose work outside the BLAS takes milliseconds, and gains nothing from torch's threads.
 _SMALL_ELEMENTS, _SMALL_SIDE = 1 << 25, 700
@@ -300,7 +300,7 @@ class Inputs:
         factors = None if self.factors is None else self.factors.values.detach()
         own = {"sample_weight": weights, "penalty_factor": factors, "generator": self._randomness.restarted()}
         labels = {"names": self.names, "dims": self.dims, "_row_index": self._row_index}
-        return {"X": self.X, "options": vars(self.options) | own, "labels": labels}
+        return {"X": for_pickling(self.X), "options": vars(self.options) | own, "labels": labels}
 
     @staticmethod
     def reopened(caller: str, arguments: dict[str, Any], expected_solves: int = 1) -> "Inputs":

@@ -4,6 +4,8 @@ import re
 from numbers import Integral
 from typing import Any
 
+import numpy as np
+
 from ._containers import column_names, library_of
 from ._warnings import warn
 
@@ -35,7 +37,8 @@ def feature_names(X: Any) -> Names:
 def entry_names(vector: Any) -> Names:
     """Those of one labelled row, or of a value for each column."""
     is_vector = library_of(vector) in ("pandas", "xarray") and getattr(vector, "ndim", 0) == 1
-    names = _labels(vector, 0) if is_vector and vector.dtype != object else None
+    holds_rows = is_vector and vector.dtype == object and len(vector) and not np.isscalar(np.asarray(vector)[0])
+    names = _labels(vector, 0) if is_vector and not holds_rows else None
     return None if names is None else tuple(names)
 
 
@@ -107,10 +110,10 @@ def check_aligned(index: Any, dims: Names, *, only_warn: bool = False, **others:
         own = row_index(value)
         if index is None:
             index, owner = own, name
-        elif own is not None and len(own) == len(index) and not own.equals(index):
+        elif own is not None and len(own) == len(index) and not _are_equal(own, index):
             message = (
-                f"The index of {name} differs from that of {owner}, and rows are matched by position. Align them, as "
-                f"with {name}.loc[{owner}.index]; or pass plain arrays if the order is right."
+                f"The index of {name} differs from that of {owner}, and rows are matched by position. If the order "
+                f"is right, as it is after reset_index, pass plain arrays. If not, align them: {name}.loc[{owner}.index]."
             )
             if not (only_warn or _is_unlabelled(own, index) or _is_unlabelled(index, own)):
                 raise ValueError(message)
@@ -118,9 +121,14 @@ def check_aligned(index: Any, dims: Names, *, only_warn: bool = False, **others:
     return index
 
 
+def _are_equal(index: Any, other: Any) -> bool:
+    """Whether two indexes hold the same labels, perhaps in other dtypes or time zones."""
+    return index.equals(other) or index.to_flat_index().astype(object).equals(other.to_flat_index().astype(object))
+
+
 def _is_unlabelled(index: Any, other: Any) -> bool:
     """Whether an index only counts the rows, and the other is no reordering of it. Position is then all there is."""
-    return all(label == row for row, label in enumerate(index)) and not other.isin(index).all()
+    return all(label == row for row, label in enumerate(index)) and set(other) != set(range(len(index)))
 
 
 def _check_sample_dim(of_x: Names, dims: Names, name: str) -> None:

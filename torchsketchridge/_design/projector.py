@@ -11,7 +11,7 @@ from .._backend.host import to_device
 from .._backend.precision import EPSILON
 from .._storage import Storage
 from .._storage.moments import block_moments
-from .rounding import are_constant, value_epsilons
+from .rounding import are_constant, digits_used, epsilons_of
 
 _MOST_COLLINEAR = 1e-4  # a combination of unit columns that is larger than this is never taken for rounding
 _SLACK = 1e-6  # relative; it covers new rows that were rounded to float32
@@ -95,7 +95,7 @@ def widen_by_covariates(
     centred = (values - moments.pilot).sub_(moments.offset) if projector.rank else values
     centred = projector(centred if roots is None else centred * roots)
     norms = moments.norms if projector.rank else torch.hypot(moments.norms, weights.sum().sqrt() * moments.mean)
-    epsilons, root_weight = value_epsilons(values), weights.sum().sqrt()
+    epsilons, root_weight = epsilons_of(digits_used(values)), weights.sum().sqrt()
     varies = ~are_constant(values, norms / root_weight, mean)
     inverse_norms = torch.where(varies, 1 / norms, 0)[:, None]
     left, singular, right = map(comm.broadcast, svd(centred * inverse_norms.T))

@@ -9,35 +9,40 @@ from .._storage import Storage
 
 _SINGLE = torch.finfo(torch.float32).eps
 _DEVIATIONS_IN_RANGE = 8
+EXACT, SINGLE, DOUBLE = range(3)
 
 
-def value_epsilons(values: Tensor) -> Tensor:
-    """Return the relative rounding in each column of float64 values, judged by the digits that they use.
+def digits_used(values: Tensor) -> Tensor:
+    """Return for each column of float64 values whether it is `EXACT`, or rounded to `SINGLE` or `DOUBLE` precision.
 
-    The dtype cannot tell: float32 data is often widened, and whole numbers are exact in any dtype that has room.
+    The dtype cannot tell, since float32 data is often widened, and dates and counts are exact in any dtype. The code of
+    several sets of rows together is the greatest of theirs.
     """
     fits_single = (values.float() == values).all(0)
-    is_whole = (values == values.round()).all(0)
-    has_room = values.abs().amax(0) < torch.where(fits_single, 2.0**24, 2.0**53)
     leaves_bits_idle = (torch.frexp(values).mantissa * 2**20 % 1 == 0).all(0)
-    is_short = fits_single & leaves_bits_idle
-    epsilons = torch.where(fits_single, _SINGLE, torch.full_like(values[0], EPSILON))
-    return epsilons.masked_fill_((is_whole & has_room) | is_short, 0)
+    is_whole = ((values == values.round()) & (values.abs() < 2.0**53)).all(0)
+    return torch.where(fits_single, SINGLE, DOUBLE).masked_fill_(is_whole | leaves_bits_idle, EXACT).to(torch.uint8)
+
+
+def epsilons_of(digits: Tensor) -> Tensor:
+    """Return the relative rounding that each code of `digits_used` stands for."""
+    return (digits == SINGLE).double() * _SINGLE + (digits == DOUBLE).double() * EPSILON
 
 
 def is_rounding(deviations: Tensor, means: Tensor, epsilons: Tensor | float) -> Tensor:
     """Return which standard deviations are no more than a short calculation would leave in a constant.
 
-    Float32 gets less room than float64, since real variation comes closer to its last digit.
+    Float32 gets far less room than float64. Real variation, as of coordinates or times, comes close to its last digit,
+    and noise of that size does little harm if it is kept.
     """
-    room = torch.full_like(means, 4 * _SINGLE).minimum(256 * (epsilons + torch.zeros_like(means)))
+    room = torch.full_like(means, 1.5 * _SINGLE).minimum(256 * (epsilons + torch.zeros_like(means)))
     return deviations <= room * means.abs()
 
 
 def are_constant(values: Tensor, deviations: Tensor, means: Tensor) -> Tensor:
     """Return which columns are constant up to rounding. A light or lone row that truly differs shows in the range."""
     spread = deviations.maximum((values.amax(0) - values.amin(0)) / _DEVIATIONS_IN_RANGE)
-    return is_rounding(spread, means, value_epsilons(values))
+    return is_rounding(spread, means, epsilons_of(digits_used(values)))
 
 
 def constant_columns(source: Storage, deviations: Tensor, means: Tensor) -> Tensor:

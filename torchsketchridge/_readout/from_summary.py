@@ -12,8 +12,9 @@ from torch import Tensor
 
 from .._backend.factor import eigh, fixed_probes
 from .._backend.host import Array, to_device, to_host
+from .._backend.precision import EPSILON
 from .._backend.products import matmul
-from .._design.rounding import is_rounding
+from .._design.rounding import epsilons_of, is_rounding
 from .._problem import DEFAULT_TOL
 from .._progress import track
 from .._selection.calibration import check_classes, fit_temperature
@@ -89,15 +90,15 @@ class _Model:
 
 
 class _Folds:
-    def __init__(self, summary: Summary, settings: Settings, dtype: torch.dtype) -> None:
+    def __init__(self, summary: Summary, settings: Settings) -> None:
         self.summary, self.settings = summary, settings
         total = functools.reduce(operator.add, summary.folds, summary.unassigned)
         if not total.count:
             raise ValueError("sample_weight was zero for every row: add rows of positive weight.")
         variances = total.scatter.diagonal() / total.weight
-        # The rows are gone, so the head's dtype stands for theirs. Only standardising would magnify float32's rounding.
-        epsilon = torch.finfo(dtype if settings.standardize else torch.float64).eps
-        is_constant = is_rounding(variances.sqrt(), total.mean, epsilon)
+        # Only standardising would magnify float32's rounding.
+        epsilons = epsilons_of(summary.digits).clamp_max(1 if settings.standardize else EPSILON)
+        is_constant = is_rounding(variances.sqrt(), total.mean, epsilons)
         varies = ~is_constant | ((total.mean != 0) & (not (settings.fit_intercept or settings.standardize)))
         self.whole = self._model(
             total, torch.where(varies, variances.rsqrt() if settings.standardize else 1.0, 0).double()
@@ -130,7 +131,7 @@ class _Folds:
 def fit_summary(summary: Summary, has_labels: bool, settings: Settings, dtype: torch.dtype) -> Fitted:
     """`summary` has the head's outputs."""
     tol = settings.tol or DEFAULT_TOL[dtype]
-    folds, fixed, k = _Folds(summary, settings, dtype), settings.fixed_alpha, settings.out_features
+    folds, fixed, k = _Folds(summary, settings), settings.fixed_alpha, settings.out_features
     if settings.calibrate and len(folds.whole.kept):
         _check_calibration(folds, has_labels)
     models: list[tuple[int, _Model]] = []

@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .. import _limits
 from .._backend import peak
 from .._backend.memory import refusing_exhaustion
 from .._checks import as_dtype, check_count, check_device, check_flag, check_generator
@@ -95,6 +96,7 @@ class SketchedRidgeHead(FittedLinear):
         device = check_device(device)
         if device.type != "meta":
             peak.head(in_features, out_features, (dtype or torch.float32).itemsize).require(device)
+        _limits.TARGETS.check(out_features, "out_features")
         super().__init__(int(in_features), int(out_features), bias, device, dtype)
         self.alpha, self.alphas, self.class_weight = (
             value.detach().clone() if isinstance(value, Tensor) else value for value in (alpha, alphas, class_weight)

@@ -50,7 +50,7 @@ class FittedLinear(nn.Module):
             elif not self._has_weights():
                 raise RuntimeError(_NOT_FITTED)
         if not isinstance(features, Tensor):
-            cure = "use torch.as_tensor."
+            cure = "use torch.as_tensor(numpy.asarray(features), dtype=head.weight.dtype)."
             if hasattr(features, "tocsr"):
                 cure = "for a SciPy matrix, compute features @ head.weight.numpy().T + head.bias.numpy()."
             raise FeaturesError(f"features must be a tensor, got {type(features).__name__}: {cure}")

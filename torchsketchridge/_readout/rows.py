@@ -138,7 +138,7 @@ def _not_ignored(targets: Tensor, ignore_index: int | None) -> Tensor | None:
     if values.is_floating_point():
         others = values[~is_marked]
         are_tags = ((others >= 0) & ((others <= 1) | (others == others.round()))).all()
-        if ignore_index >= 0 or not (len(others) and are_tags):
+        if ignore_index in (0, 1) or not are_tags:  # a batch that is wholly marked may come from tags too
             return None
         raise ValueError(
             f"targets holds {ignore_index}, which is ignore_index, among floating-point tags. Pass integers to leave "

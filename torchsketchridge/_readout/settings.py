@@ -11,6 +11,7 @@ from torch import Tensor
 
 from .._backend.host import CPU, move, to_host
 from .._checks import as_tensor, check_alpha, check_finite, check_flag, check_tol
+from .._labels import entry_names
 from .._selection.choose import check_alphas
 from .._selection.losses import check_loss
 from .._selection.search import check_cv
@@ -123,6 +124,8 @@ class Settings:
         given, classes = self.class_weight, self.out_features
         if given is None:
             return None
+        if (labels := entry_names(given)) is not None and set(labels) <= set(range(classes)):
+            given = dict(zip(labels, given, strict=True))  # as from value_counts, which orders them by frequency
         if isinstance(given, Mapping) and set(given) <= set(range(classes)):
             given = [given.get(label, 1) for label in range(classes)]
         if isinstance(given, str | Mapping) or as_tensor(given, "class_weight").shape != (classes,):

@@ -12,6 +12,7 @@ from .. import _limits
 from .._backend.host import CPU
 from .._backend.memory import is_exhaustion
 from .._checks import check_finite
+from .._design.rounding import DOUBLE
 from .collection import Collection
 from .moments import TENSORS, Moments
 from .names import ColumnNames
@@ -23,7 +24,7 @@ _ROW_KEYS = ("features", "targets", "sample_weight", "groups")
 _SAMPLE_KEYS = ("sample_features", "sample_targets", "sample_weights", "sample_folds")
 KEYS = (
     *("format_version", "in_features", "samples", "outputs", "has_labels", "checksum", "weighted_rows", "total_weight"),
-    *(*_ROW_KEYS, *TENSORS, *_SAMPLE_KEYS, "sample_priorities", "column_names", "group_folds"),
+    *(*_ROW_KEYS, *TENSORS, *_SAMPLE_KEYS, "sample_priorities", "column_names", "group_folds", "digits"),
 )
 _SMALL_BYTES = 1 << 20
 
@@ -46,6 +47,7 @@ def write_state(data: Collection) -> dict[str, Tensor]:
         state["weighted_rows"] = torch.tensor([part.count for part in parts], device=CPU)
         state["total_weight"] = torch.tensor([part.weight for part in parts], dtype=torch.float64, device=CPU)
         state |= {name: torch.stack([getattr(part, name) for part in parts]).contiguous() for name in TENSORS}
+        state["digits"] = summary.digits.clone()
         if summary.group_folds is not None:
             state["group_folds"] = torch.tensor(list(summary.group_folds.items()), device=CPU).long().view(-1, 2)
         if summary.sample is not None:
@@ -167,7 +169,9 @@ def _read_summary(state: Mapping[str, Any], data: Collection, samples: int) -> S
         priorities = _tensor(state, "sample_priorities", count).to(CPU, copy=True)
         sample = Sample(replace(rows, features=rows.features.to(device, copy=True)), priorities)
     unassigned = moments[folds] if parts > folds else Moments.empty(p, device)
-    return Summary(tuple(moments[:folds]), unassigned, size, sample, _read_group_folds(state, any(counts[:folds])))
+    digits = _tensor(state, "digits", p) if "digits" in state else torch.full((p,), DOUBLE, device=CPU)
+    digits, group_folds = digits.to(device, torch.uint8, copy=True), _read_group_folds(state, any(counts[:folds]))
+    return Summary(tuple(moments[:folds]), unassigned, digits, size, sample, group_folds)
 
 
 def _read_group_folds(state: Mapping[str, Any], has_folds: bool) -> GroupFolds:

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from .._backend import peak
 from .._backend.host import CPU
+from .._backend.memory import fits
 from .rows import Rows, own_groups
 
 _SEGMENT_BYTES = 1 << 26
@@ -36,7 +37,10 @@ class Store:
         else:
             row_bytes = self.width * dtype.itemsize
             capacity = max(size, self.expected_rows - self.count, min(4 * self.count, _SEGMENT_BYTES // row_bytes))
-            peak.features(capacity, self.width, dtype).require(self.device, held=self.count * row_bytes)
+            held = self.count * row_bytes
+            if not fits(capacity * row_bytes, self.device, held):  # then do without room to spare
+                capacity = max(size, self.expected_rows - self.count)
+                peak.features(capacity, self.width, dtype).require(self.device, held=held)
             start, spare = 0, torch.empty(capacity, self.width, dtype=dtype, device=self.device)
         spare[start : start + size].copy_(rows.features, non_blocking=self.device != CPU)
         segments, labels = [*segments, spare[: start + size]], (*self.labels, replace(rows, features=None))

@@ -13,10 +13,12 @@ from torch import Tensor
 from .._backend import peak
 from .._backend.host import CPU
 from .._backend.products import slices
+from .._design.rounding import digits_used
 from .moments import Moments
 from .rows import Rows
 
 _BLOCK_ELEMENTS = 1 << 24
+_JUDGED_ROWS = 64  # of each batch, for the digits that its columns use
 
 
 def fold_count(width: int) -> int:
@@ -108,6 +110,7 @@ class Sample:
 class Summary:
     folds: tuple[Moments, ...]
     unassigned: Moments  # of a format 1 state, whose rows belong to no fold
+    digits: Tensor  # for each column, the code of `digits_used`, since the rows will not be there to ask
     sample_size: int
     sample: Sample | None = None
     group_folds: GroupFolds = None
@@ -116,7 +119,8 @@ class Summary:
     def empty(width: int, folds: int, sample_size: int, device: torch.device) -> "Summary":
         peak.moments(width, 0, folds).require(device)
         nothing = Moments.empty(width, device)
-        return Summary((nothing,) * folds, nothing, sample_size, group_folds={})
+        digits = torch.zeros(width, dtype=torch.uint8, device=device)
+        return Summary((nothing,) * folds, nothing, digits, sample_size, group_folds={})
 
     @property
     def count(self) -> int:
@@ -170,7 +174,8 @@ class Summary:
             priorities = weights / torch.from_numpy(_scrambled(places + 1))
             new = Sample(replace(rows, groups=fold_of), priorities)
             sample = (new if weights.all() else new.best(int(weights.count_nonzero()))).joined(sample, self.sample_size)
-        return replace(self, folds=tuple(folds), sample=sample)
+        judged = rows.features[:: 1 + len(rows) // _JUDGED_ROWS].to(device).double()
+        return replace(self, folds=tuple(folds), sample=sample, digits=self.digits.maximum(digits_used(judged)))
 
     def __add__(self, other: "Summary") -> "Summary":
         group_folds = None
@@ -190,13 +195,15 @@ class Summary:
             sample = other.sample.joined(sample, size)
         elif any(fold.count for fold in other.folds):  # a sample of only some of the data would mislead
             sample, size = None, 0
-        return Summary(folds, self.unassigned + other.unassigned, size, sample, self.group_folds)
+        digits = self.digits.maximum(other.digits)
+        return Summary(folds, self.unassigned + other.unassigned, digits, size, sample, self.group_folds)
 
     def to(self, device: torch.device) -> "Summary":
         sample = self.sample
         if sample is not None:
             sample = replace(sample, rows=replace(sample.rows, features=sample.rows.features.to(device)))
-        return replace(self.mapped(lambda part: part.mapped(lambda tensor: tensor.to(device))), sample=sample)
+        moved = self.mapped(lambda part: part.mapped(lambda tensor: tensor.to(device)))
+        return replace(moved, sample=sample, digits=self.digits.to(device))
 
     def refuse_overflow(self) -> None:
         sizes = sum(part.scatter.diagonal().sum() + part.target_scatter.sum() for part in self.folds)

@@ -225,6 +225,10 @@ def held_out(inputs: Inputs, y: Any, alpha: Any, cv: Any, groups: Any) -> Tensor
 
 def _scheme(inputs: Inputs, problem: Problem, y: Tensor, cv: Any, groups: Any) -> Scheme:
     inputs.check_aligned(groups=groups)
+    for pair in cv if isinstance(cv, list | tuple) and len(cv) <= _limits.SPLITS.most else ():
+        for rows in pair if isinstance(pair, list | tuple) else ():
+            if str(getattr(rows, "dtype", "")).startswith("bool"):  # a mask, which may have an index of its own
+                inputs.check_aligned(cv=rows)
     inputs.require_same(cv=cv if isinstance(cv, str | int) else "splits")
     scheme = read_scheme(cv, groups, inputs.X, y, problem)
     inputs.require_same(

@@ -11,12 +11,15 @@ import torch
 from torch import Tensor
 
 from .._backend.factor import fixed_probes
-from .._backend.host import Array
+from .._backend.host import Array, to_device
 from .._design import Design
 from .._storage.base import scaled
 
 NOTABLE_SHARE = 0.02  # of rows that are copies; fewer cannot move a loss by much more than that
 _MOST_ROWS_PER_COLUMN = 20  # past which a copy has too little leverage to matter
+# The share of repeated rows whose targets may disagree through mere slips, such as a wrong label or a blank row. Chance
+# seldom makes continuous features equal, so there it takes more to show it.
+_MISLABELLED, _MISLABELLED_IF_CONTINUOUS = 0.06, 0.25
 _SCREENED_COLUMNS = 64
 _BANDS = 32  # of columns, in which rows are compared for near matches
 _NEAR = 2  # bands in which a near match may differ: another level of a one-hot factor changes two columns
@@ -37,7 +40,8 @@ def notable_copies(design: Design, y: Tensor) -> Array | None:
 
     # Equal features with different targets show that chance makes features equal. So do features that nearly match.
     disagreeing = (np.bincount(of_x[first]) > 1).sum() / (np.bincount(of_x) > 1).sum()
-    is_chance = disagreeing >= NOTABLE_SHARE or _is_crowded(design, first, counts > 1)
+    mislabelled = _MISLABELLED_IF_CONTINUOUS if _is_continuous(design, first) else _MISLABELLED
+    is_chance = disagreeing > mislabelled or _is_crowded(design, first, counts > 1)
     if is_chance:
         # Even so, it cannot repeat the noise in a target whose value no other row has.
         is_copy = ((np.bincount(of_y[first]) == 1) & (disagreeing > 0))[of_y]
@@ -49,13 +53,25 @@ def equal_rows(design: Design) -> Array:
     """Return a label for each row, shared by the rows whose features are equal."""
     source = design.source
     if source.has_cheap_rows and source.n_columns > 16 * _SCREENED_COLUMNS:  # a few columns rule out most data
-        index = (
-            torch.arange(_SCREENED_COLUMNS, device=design.device) * (source.n_columns - 1) // (_SCREENED_COLUMNS - 1)
-        )
-        found = _labels_of_values(design, source.columns(index, torch.float64))
+        found = _labels_of_values(design, _some_columns(design))
         if found.max() + 1 == design.n_rows:
             return found
     return _labels(design.comm.to_host(design.storage.times(_probes(design, 2))))
+
+
+def _some_columns(design: Design) -> Tensor:
+    """Return evenly spaced columns from each rank."""
+    source = design.source
+    index = to_device(
+        np.unique(np.linspace(0, source.n_local_columns - 1, _SCREENED_COLUMNS).astype(int)), design.device
+    )
+    return design.comm.concatenate(source.columns(index[: source.n_local_columns], torch.float64), 1)
+
+
+def _is_continuous(design: Design, distinct: Array) -> bool:
+    """Whether some column has another value in most of the distinct rows."""
+    values = np.sort(design.comm.to_host(_some_columns(design))[distinct], 0)
+    return bool((np.diff(values, axis=0) > 0).mean(0).max() > 0.5) if len(values) > 1 else False
 
 
 def equal_targets(design: Design, y: Tensor) -> Array:

@@ -1,5 +1,6 @@
 """The forms in which X may be given."""
 
+import copy
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
@@ -117,6 +118,16 @@ def local_blocks(X: Any, start: int = 0) -> Iterator[tuple[slice, Any]]:
         return
     for span, block in zip(spans(X.widths), X.blocks, strict=True):
         yield from local_blocks(block, start + span.start)
+
+
+def for_pickling(X: Any) -> Any:
+    """Return X without the rest of any tensor that it is a view of, which a pickle would otherwise give away."""
+    if isinstance(X, ColumnShard | ColumnBlocks):
+        X = copy.copy(X)
+        is_shard = isinstance(X, ColumnShard)
+        vars(X).update({"local": for_pickling(X.local)} if is_shard else {"blocks": tuple(map(for_pickling, X.blocks))})
+    is_part = isinstance(X, Tensor) and is_dense(X) and X.untyped_storage().nbytes() > X.nbytes
+    return X.clone() if is_part else X
 
 
 def names_of(X: Any) -> tuple[Any, ...] | None:

@@ -23,7 +23,7 @@ from .._inputs import Call, Inputs, Options
 from .._labels import check_aligned, dims_of, row_index
 from .._selection.by_splits import BySplits
 from .._selection.choose import Choice, check_alpha_count, conclude, select
-from .._selection.grid import default_alphas, look_past_edge
+from .._selection.grid import default_alphas, follow_loss, look_past_edge
 from .._selection.losses import is_constant_within
 from .._selection.method import Task
 from .._selection.predictions import held_out_predictions
@@ -216,7 +216,16 @@ class _ChosenAlpha(LinearModel):
     ) -> None:
         """As in scikit-learn, each split is scored on a real estimator, so that any scorer works."""
         problem = inputs.single
+        usable = [split for split in splits if weights is None or all(weights[rows].any() for rows in split)]
+        task = Task(problem, call.y)
+
+        def by_splits() -> BySplits:
+            return BySplits(problem, given_splits(usable, inputs.X, call.y, None, problem), "folds")
+
         grid = default_alphas(problem.mean_square) if alphas is None else alphas
+        if alphas is None and usable:  # the squared error shows how far the grid must reach
+            method = by_splits()
+            grid = follow_loss(method, task, method.curve(task, grid), per_target=False).alphas
         shared = {name: getattr(self, name) for name in ("fit_intercept", "tol", "solver", "random_state", "device")}
         estimator: Any = (RidgeClassifier if is_classifier(self) else Ridge)(**shared)
         candidates = {"alpha": grid.tolist()}
@@ -233,10 +242,8 @@ class _ChosenAlpha(LinearModel):
             search.fit(inputs.X, y, **metadata.for_scorer, **({} if weights is None else {"sample_weight": weights}))
         self.alpha_, self.best_score_ = float(grid[search.best_index_]), search.best_score_
         call = replace(call, alpha=torch.full_like(call.alpha, float(grid[search.best_index_])))
-        usable = [split for split in splits if weights is None or all(weights[rows].any() for rows in split)]
         if (alphas is not None and usable) or self.probability:
-            task = Task(problem, call.y)
-            method = BySplits(problem, given_splits(usable, inputs.X, call.y, None, problem), "folds")
+            method = by_splits()
             if alphas is not None:
                 look_past_edge(method, task, grid, call.penalties)
             if self.probability:
