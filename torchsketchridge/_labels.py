@@ -113,7 +113,8 @@ def check_aligned(index: Any, dims: Names, *, only_warn: bool = False, **others:
         elif own is not None and len(own) == len(index) and not _are_equal(own, index):
             message = (
                 f"The index of {name} differs from that of {owner}, and rows are matched by position. If the order "
-                f"is right, as it is after reset_index, pass plain arrays. If not, align them: {name}.loc[{owner}.index]."
+                "is right, as it is after reset_index, pass plain arrays. If not, align them, as with "
+                f"{name}.loc[{owner}.index]."
             )
             if not (only_warn or _is_unlabelled(own, index) or _is_unlabelled(index, own)):
                 raise ValueError(message)

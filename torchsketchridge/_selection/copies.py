@@ -62,9 +62,8 @@ def equal_rows(design: Design) -> Array:
 def _some_columns(design: Design) -> Tensor:
     """Return evenly spaced columns from each rank."""
     source = design.source
-    index = to_device(
-        np.unique(np.linspace(0, source.n_local_columns - 1, _SCREENED_COLUMNS).astype(int)), design.device
-    )
+    places = np.linspace(0, source.n_local_columns - 1, _SCREENED_COLUMNS).astype(int)
+    index = to_device(np.unique(places), design.device)
     return design.comm.concatenate(source.columns(index[: source.n_local_columns], torch.float64), 1)
 
 
