@@ -17,9 +17,9 @@ from .._storage.base import scaled
 
 NOTABLE_SHARE = 0.02  # of rows that are copies; fewer cannot move a loss by much more than that
 _MOST_ROWS_PER_COLUMN = 20  # past which a copy has too little leverage to matter
-# The share of repeated rows whose targets may disagree through mere slips, such as a wrong label or a blank row. Chance
-# seldom makes continuous features equal, so there it takes more to show it.
-_MISLABELLED, _MISLABELLED_IF_CONTINUOUS = 0.06, 0.25
+# How often the targets of equal rows may disagree through mere slips, such as a wrong label or a blank row, as a share
+# of how often unrelated targets would. Chance seldom makes continuous features equal, so there it takes more to show.
+_MISLABELLED, _MISLABELLED_IF_CONTINUOUS = 0.07, 0.2
 _SCREENED_COLUMNS = 64
 _BANDS = 32  # of columns, in which rows are compared for near matches
 _NEAR = 2  # bands in which a near match may differ: another level of a one-hot factor changes two columns
@@ -41,12 +41,21 @@ def notable_copies(design: Design, y: Tensor) -> Array | None:
     # Equal features with different targets show that chance makes features equal. So do features that nearly match.
     disagreeing = (np.bincount(of_x[first]) > 1).sum() / (np.bincount(of_x) > 1).sum()
     mislabelled = _MISLABELLED_IF_CONTINUOUS if _is_continuous(design, first) else _MISLABELLED
-    is_chance = disagreeing > mislabelled or _is_crowded(design, first, counts > 1)
+    is_chance = disagreeing > mislabelled * _unrelated_disagreement(of_x, of_y) or _is_crowded(
+        design, first, counts > 1
+    )
     if is_chance:
         # Even so, it cannot repeat the noise in a target whose value no other row has.
         is_copy = ((np.bincount(of_y[first]) == 1) & (disagreeing > 0))[of_y]
         labels = np.unique(np.where(is_copy, labels, n + np.arange(n)), return_inverse=True)[1]
     return labels if 2 < labels.max() + 1 < (1 - NOTABLE_SHARE) * n else None
+
+
+def _unrelated_disagreement(of_x: Array, of_y: Array) -> float:
+    """Return the share of the sets of equal rows whose targets would disagree, were the targets dealt at random."""
+    sizes, counts = np.unique(np.bincount(of_x), return_counts=True)
+    agreeing = ((np.bincount(of_y) / len(of_y))[:, None] ** sizes).sum(0)
+    return 1 - float(np.average(agreeing, weights=counts * (sizes > 1)))
 
 
 def equal_rows(design: Design) -> Array:
