@@ -135,7 +135,7 @@ class _ChosenAlpha(LinearModel):
         if per_target and not is_plain:
             raise ValueError("alpha_per_target with splits needs a scoring by name or from make_scorer, and no Sketch.")
         if is_plain and needs_spread(check_scoring(self, self.scoring), self):
-            tested = [test for _, test in splits if len(test)]
+            tested = [test for _, test in splits if len(test) > 1]  # scikit-learn has its own warning for lone rows
             if is_constant_within(targets.reshape(len(targets), -1), tested):  # the rows must be pooled
                 return True
         if per_target or not is_plain or not (weights is None or weights.all()):
