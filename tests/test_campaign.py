@@ -67,3 +67,7 @@ def test_the_judge_of_combinations_sees_a_wrong_alpha(monkeypatch):
 def test_the_default_alpha_does_as_well_as_the_reference_on_fresh_rows(first):
     results = [choices.trial(seed) for seed in range(first, first + 25)]
     assert [study.traits for study, ratio in results if not ratio <= choices.ALLOWED] == []
+
+
+def test_huge_columns_whose_coefficients_underflow_are_not_called_exact(tmp_path):
+    assert trial.trial(403059, tmp_path, is_penalised=True)[0] == "missed, and said so"

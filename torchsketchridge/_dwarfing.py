@@ -7,6 +7,7 @@ Write b for their coefficients in that problem, σ for their least singular valu
 columns. Restoring their penalty moves the coefficients by alpha·H⁻¹b, which is at most ‖b‖·min(1, √(E + alpha) / σ).
 """
 
+import math
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
@@ -74,9 +75,11 @@ class Dwarfing:
         design, coupling, coef = self.freed.design, self.coupling(alpha), answer.coef * self.roots
         norms = [design.coef_norms(coef * self.is_large), design.coef_norms(coef * ~self.is_large)]
         large, others = design.comm.to_host(torch.stack(norms))
+        limits = torch.finfo(answer.coef.dtype)
+        underflow = limits.tiny * float(design.comm.to_host(design.coef_norms(self.roots * self.is_large))[0])
         # The large columns' coefficients follow from the others', with their errors, and are rounded in turn.
-        distance = answer.errors.bound * others * (1 + coupling)
-        rounding = torch.finfo(answer.coef.dtype).eps + 4 * design.projector.error
+        distance = answer.errors.bound * others * (1 + coupling) + max(underflow * limits.eps, math.ulp(0))
+        rounding = limits.eps + 4 * design.projector.error
         distance += large * (np.minimum(coupling, 1) + rounding) + 4 * design.projector.error * coupling * others
         bound, estimate = relative_errors(distance + (0 if self.are_independent else np.inf), np.hypot(large, others))
         return replace(answer, errors=Errors(bound, estimate, answer.errors.dual))
