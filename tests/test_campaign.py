@@ -71,3 +71,7 @@ def test_the_default_alpha_does_as_well_as_the_reference_on_fresh_rows(first):
 
 def test_huge_columns_whose_coefficients_underflow_are_not_called_exact(tmp_path):
     assert trial.trial(403059, tmp_path, is_penalised=True)[0] == "missed, and said so"
+
+
+def test_rounding_that_a_minute_alpha_would_fit_is_not_called_zero(tmp_path):
+    assert trial.trial(601701, tmp_path, is_penalised=True)[0] == "missed, and said so"

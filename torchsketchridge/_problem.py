@@ -207,9 +207,14 @@ class Problem:
 
     def solve(self, system: System) -> Fit:
         solver = self.model.solver
-        if self.is_trivial:
-            return zero_fit(self.workspace, system, solver or Exact(), 0.0)
-        return (solver or Automatic())._solve(self.workspace, system)
+        if not self.is_trivial:
+            return (solver or Automatic())._solve(self.workspace, system)
+        # What the covariates leave of X is rounding, which only a minute alpha would go on to fit.
+        rounding = self.design.explained_share * self.design.guess.centred * (self.design.covariates is not None)
+        is_in_doubt = ((system.alpha > 0) & (system.alpha * (system.tol or 1) < rounding)).any()
+        fit = zero_fit(self.workspace, system, solver or Exact(), np.inf if is_in_doubt else 0.0)
+        fit.advice = "The covariates explain every other column up to rounding, which this alpha would fit: raise it."
+        return fit
 
     def fit(
         self,

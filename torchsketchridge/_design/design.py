@@ -142,14 +142,18 @@ class Design:
         left = squares - scaled(self.covariate_loadings.T, self.scales).square().sum(1)
         return self.comm.raise_on_all_ranks(lambda: self._measured_again(left.clamp_min_(0), squares))
 
+    @property
+    def explained_share(self) -> float:
+        """The share of a column's square under which what the covariates leave of it is taken for rounding."""
+        return (self.projector.error + 8 * EPSILON * math.sqrt(self.n_rows)) ** 2
+
     def _measured_again(self, left: Tensor, before: Tensor) -> Tensor:
         """Mend the squares that have cancelled, of columns that the covariates nearly or wholly explain."""
         cancelled = (left < _CANCELLED * before).nonzero()[:, 0]
-        rounding = (self.projector.error + 8 * EPSILON * math.sqrt(self.n_rows)) ** 2
         for part in slices(len(cancelled), self.source.block_elements() // self.n_rows):
             index = cancelled[part]
             found = squared_column_norms(self.local_columns(index, torch.float64))
-            left[index] = torch.where(found > rounding * before[index], found, 0)
+            left[index] = torch.where(found > self.explained_share * before[index], found, 0)
         return left
 
     @cached_property
