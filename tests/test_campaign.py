@@ -75,3 +75,7 @@ def test_huge_columns_whose_coefficients_underflow_are_not_called_exact(tmp_path
 
 def test_rounding_that_a_minute_alpha_would_fit_is_not_called_zero(tmp_path):
     assert trial.trial(601701, tmp_path, is_penalised=True)[0] == "missed, and said so"
+
+
+def test_huge_columns_are_not_set_free_past_the_room_that_covariates_leave(tmp_path):
+    assert trial.trial(608364, tmp_path, is_penalised=True)[0] not in trial.FAULTS

@@ -48,7 +48,8 @@ class Dwarfing:
         if design.extreme_squares[0] > _LARGE * design.energy:
             return None
         squares = comm.to_host(comm.concatenate(design.column_squares, 0))
-        found = large_columns(squares, design.centred_dim)
+        covariates = 0 if design.covariates is None else design.covariates.values.shape[1]  # collinear ones count too
+        found = large_columns(squares, design.n_rows - design.has_intercept - covariates)
         if found is None:
             return None
         is_large = design.column_squares > squares[~found].max()
