@@ -1,5 +1,6 @@
 """Pickles that each release made still open, and work. Never make these files again."""
 
+import io
 import math
 import pickle
 from functools import partial
@@ -160,3 +161,17 @@ def test_a_saved_problem_holds_no_row_beyond_those_it_was_given(wrap):
     X = torch.randn(500, 10)
     saved = pickle.dumps(RidgeProblem(wrap(X[:20])))
     assert X[0, :5].numpy().tobytes() in saved and X[-1, :5].numpy().tobytes() not in saved
+
+
+@pytest.mark.parametrize("path", sorted((SAVED / "pickles_v2").iterdir()), ids=lambda path: path.stem)
+def test_what_is_saved_now_names_no_class_that_is_free_to_move(path):
+    modules = set()
+
+    class Recorder(pickle.Unpickler):
+        def find_class(self, module, name):
+            modules.add(module)
+            return super().find_class(module, name)
+
+    Recorder(io.BytesIO(pickle.dumps(opened(2, path.stem)))).load()
+    inner = {module for module in modules if module.startswith("torchsketchridge") and "._" in module}
+    assert inner <= {"torchsketchridge._readout.settings"}  # of `Report`, whose name the migrations keep

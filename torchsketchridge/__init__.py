@@ -1,17 +1,19 @@
 """Fast, checked ridge regression for wide data."""
 
-from . import _old_pickles, theory
+import sys
+
+from . import _migrations, theory
 from ._api import RidgeProblem, ridge, ridge_cv
 from ._probabilities import sampling_probabilities
 from ._readout import Accumulator, SketchedRidgeHead
+from ._readout.settings import Report as _Report
 from ._selection import CVResult
 from ._solution import Solution
 from ._solvers import PCG, CoordinateDescent, Exact, Sketch, Solver
 from ._storage import ColumnBlocks, ColumnShard, LazyColumns
+from ._storage.chunked import ChunkedArray as _ChunkedArray
 from ._warnings import ConvergenceWarning
 from .theory._covariance import SketchCovariance, sketch_covariance
-
-_old_pickles.install()
 
 __version__ = "0.1.0"
 
@@ -37,3 +39,17 @@ __all__ = [
     "sketch_covariance",
     "theory",
 ]
+
+
+def _publish() -> None:
+    """Give each public class its public path, which pickles then name, so that its file is free to move."""
+    classes: dict[str, type] = {"ChunkedArray": _ChunkedArray, "Report": _Report}  # public objects can hold these
+    for module, names in ((sys.modules[__name__], __all__), (theory, theory.__all__)):
+        for name in names:
+            if isinstance(item := getattr(module, name), type) and name not in classes:
+                item.__module__ = module.__name__
+                classes[name] = item
+    _migrations.keep_released_names(classes)
+
+
+_publish()

@@ -9,7 +9,7 @@ from typing import Any, Literal, ParamSpec, TypeVar
 import torch
 from torch import Tensor
 
-from . import _new_rows
+from . import _migrations, _new_rows
 from ._backend.host import Array, to_device, to_host
 from ._backend.memory import refusing_exhaustion
 from ._checks import as_tensor, check_alpha
@@ -280,7 +280,7 @@ class RidgeProblem:
         return inputs.arguments()
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        self._arguments = state["_inputs"].arguments() if "_inputs" in state else state  # format 2 held inner objects
+        self._arguments = _migrations.problem_state(state)
 
     def __repr__(self) -> str:
         X = self._inputs.X

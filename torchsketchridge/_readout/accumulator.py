@@ -10,6 +10,7 @@ import torch
 from torch import nn
 from torch.nn.modules.module import _IncompatibleKeys
 
+from .. import _migrations
 from .._backend.host import to_host
 from .._backend.memory import refusing_exhaustion
 from .._backend.precision import without_autocast
@@ -200,30 +201,8 @@ class Accumulator(nn.Module):
         return attributes | {"_data": dict(self.state_dict())}
 
     def __setstate__(self, attributes: dict[str, Any]) -> None:
-        attributes = dict(attributes)
-        state, names = attributes.pop("_data"), attributes.pop("_names", ())  # format 2 had its names beside the state
-        if "_samples" in attributes:
-            state = _state_of_old_pickle(state, attributes)
-            Accumulator.__init__(self, attributes["in_features"], device=attributes["device"])
-            attributes = {name: value for name, value in attributes.items() if name[0] != "_"}
-        super().__setstate__({**vars(self), **attributes, "_lock": Lock()})
+        attributes, state, names = _migrations.accumulator_attributes(attributes)
+        Accumulator.__init__(self, attributes["in_features"], device=attributes["device"])
+        super().__setstate__(vars(self) | attributes)
         self.load_state_dict(state, strict=False)
         self._data = self._data.named(ColumnNames.of(*names))
-
-
-def _state_of_old_pickle(data: Any, attributes: dict[str, Any]) -> dict[str, Any]:
-    """The format 1 state, from the inner objects of the first release."""
-    state = {name: attributes[f"_{name}"] for name in ("samples", "outputs", "has_labels")}
-    state |= {"format_version": 1, "in_features": attributes["in_features"]}
-    if hasattr(data, "scatter"):
-        return state | vars(data) | {"kind": "moments", "weighted_rows": data.count}
-    if data.count:
-        segments = [*data._segments[:-1], data._segments[-1][: len(data._segments[-1]) - data._unused]]
-        pairs = zip(data._targets, data._weights, strict=True)
-        weights = [torch.ones(len(targets), device=targets.device) if own is None else own for targets, own in pairs]
-        state |= {
-            "features": torch.cat(segments),
-            "targets": torch.cat(data._targets),
-            "sample_weight": torch.cat(weights),
-        }
-    return state | {"kind": "rows"}

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .. import _limits
+from .. import _limits, _migrations
 from .._backend import peak
 from .._backend.memory import refusing_exhaustion
 from .._checks import as_dtype, check_count, check_device, check_flag, check_generator
@@ -19,17 +19,6 @@ from .fitting import Fitting
 from .layer import FittedLinear
 from .rows import IGNORE_INDEX
 from .settings import Fitted, Report, Settings
-
-_ADDED_SINCE_FORMAT_1 = {
-    "alphas": None,
-    "cv": "auto",
-    "loss": "mse",
-    "class_weight": None,
-    "calibrate": False,
-    "standardize": False,
-    "ignore_index": IGNORE_INDEX,
-    "report_": None,
-}
 
 
 class SketchedRidgeHead(FittedLinear):
@@ -110,7 +99,7 @@ class SketchedRidgeHead(FittedLinear):
         self.report_: Report | None = None
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(_ADDED_SINCE_FORMAT_1 | state)
+        super().__setstate__(_migrations.head_attributes(state))
 
     def _settings(self) -> Settings:
         names = (field.name for field in fields(Settings) if field.name != "fit_intercept")

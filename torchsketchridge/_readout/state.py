@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .. import _limits
+from .. import _limits, _migrations
 from .._backend.host import CPU
 from .._backend.memory import is_exhaustion
 from .._checks import check_finite
@@ -76,7 +76,9 @@ def read_state(state: Any, empty: Collection) -> Collection:
         version = _count(state, "format_version")
         if 1 <= version <= FORMAT_VERSION:
             _check_sizes(state)
-            return _read(_from_format_1(state, empty) if version == 1 else state, empty, is_summed=version > 1)
+            if version == 1:
+                state = _migrations.accumulator_state_from_format_1(state, empty.policy.folds)
+            return _read(state, empty, is_summed=version > 1)
     except (KeyError, TypeError, ValueError, RuntimeError, IndexError, AttributeError, OverflowError) as error:
         if is_exhaustion(error):
             raise
@@ -94,16 +96,6 @@ def _check_sizes(state: Mapping[str, Any]) -> None:
         tensor = state.get(name)
         if isinstance(tensor, Tensor) and tensor.nbytes > max(_SMALL_BYTES, tensor.untyped_storage().nbytes()):
             raise ValueError(f"{name} declares the shape {tuple(tensor.shape)}, but does not hold that many values")
-
-
-def _from_format_1(state: Mapping[str, Any], empty: Collection) -> dict[str, Any]:
-    """Its one set of moments belongs to no fold."""
-    if state["kind"] not in ("rows", "moments"):
-        raise ValueError(f"its kind is {state['kind']!r}")
-    if state["kind"] == "rows":
-        return {name: value for name, value in state.items() if name not in TENSORS}
-    names = "weighted_rows", "total_weight", *TENSORS
-    return {**state, **{n: torch.stack([torch.zeros_like(state[n])] * empty.policy.folds + [state[n]]) for n in names}}
 
 
 def _count(state: Mapping[str, Any], name: str) -> int:

@@ -12,3 +12,6 @@ from ._cv import RidgeClassifierCV, RidgeCV
 from ._fixed import Ridge, RidgeClassifier
 
 __all__ = ["Ridge", "RidgeCV", "RidgeClassifier", "RidgeClassifierCV"]
+
+for _estimator in (Ridge, RidgeCV, RidgeClassifier, RidgeClassifierCV):
+    _estimator.__module__ = __name__  # so that pickles name the public path

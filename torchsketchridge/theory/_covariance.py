@@ -16,6 +16,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .. import _migrations
 from .._backend import peak
 from .._backend.memory import refusing_exhaustion
 from .._backend.products import matmul
@@ -74,14 +75,7 @@ class SketchCovariance:
     @refusing_exhaustion
     @torch.no_grad()
     def __setstate__(self, state: dict[str, Any]) -> None:
-        if "_exact" in state:
-            vars(self).update(vars(_from_inner_objects(state)))
-            return
-        exact = ExactProblem.reopened(state)
-        vars(self).update(vars(SketchCovariance(exact, state["probabilities"], state["size"], state["corrected"])))
-
-    def __repr__(self) -> str:
-        return f"SketchCovariance(size={self.size}, effective_dimension={self.effective_dimension:.4g})"
+        vars(self).update(vars(_made_from(_migrations.covariance_state(state, _total_variance))))
 
     @refusing_exhaustion
     @torch.no_grad()
@@ -187,28 +181,6 @@ class SketchCovariance:
         )
 
 
-def _from_inner_objects(state: dict[str, Any]) -> SketchCovariance:
-    """Make a covariance again from a pickle of format 1 or 2."""
-    old = state["_exact"]
-    if "features" in vars(old):
-        given, saved_units = old.inputs, old.units * old.features.scale
-        options = Options(
-            fit_intercept=given.options.fit_intercept, sample_weight=given.weights, device=given.result_device
-        )
-        y = given.y[:, 0] if given.has_one_target else given.y
-        exact = ExactProblem(Inputs("sketch_covariance", given.X, options), y, given.alpha)
-    else:
-        exact, saved_units = ExactProblem.reopened(old.arguments()), old.coef_units * old.design.range_scale
-
-    def trace(core: Tensor, units: Tensor) -> float:
-        return float(core.diagonal(dim1=1, dim2=2).sum(1) @ units.square())
-
-    # Whether it was corrected shows only in its trace.
-    both = [SketchCovariance(exact, state["_probabilities"], state["size"], flag) for flag in (True, False)]
-    saved, units = trace(state["_core"], saved_units), exact.coef_units * exact.design.range_scale
-    return min(both, key=lambda made: abs(trace(made._core, units) - saved))
-
-
 def _check_new_rows(X_new: Any, width: int) -> Any:
     if isinstance(X_new, ColumnBlocks) and X_new.shape[1] == width:
         return ColumnBlocks(*map(_check_new_rows, X_new.blocks, X_new.widths))
@@ -219,6 +191,18 @@ def _check_new_rows(X_new: Any, width: int) -> Any:
         raise ValueError(f"X_new has shape {tuple(X_new.shape)}, but X's columns need (m, {width}).")
     check_finite(as_tensor(X_new.data, "X_new") if is_scipy else X_new, "X_new")
     return X_new
+
+
+def _made_from(state: dict[str, Any]) -> SketchCovariance:
+    """Compute a covariance again from the arguments that its pickle holds."""
+    return SketchCovariance(ExactProblem.reopened(state), state["probabilities"], state["size"], state["corrected"])
+
+
+def _total_variance(state: dict[str, Any]) -> float:
+    """Return the trace of that covariance over all targets, in the user's units."""
+    covariance = _made_from(state)
+    units = covariance._exact.coef_units * covariance._exact.design.range_scale
+    return float(covariance._core.diagonal(dim1=1, dim2=2).sum(1) @ units.square())
 
 
 @refusing_exhaustion
