@@ -11,7 +11,7 @@ import torch
 from torchsketchridge import PCG, RidgeProblem, ridge
 from torchsketchridge._backend import factor, products
 from torchsketchridge._backend.speeds import Speeds, speeds
-from torchsketchridge._solvers import costs
+from torchsketchridge._plan import costs
 from torchsketchridge._storage import open_storage
 
 from . import workloads

@@ -10,7 +10,8 @@ import torch
 from torchsketchridge import PCG, Exact, ridge
 from torchsketchridge._backend.host import CPU
 from torchsketchridge._backend.speeds import speeds
-from torchsketchridge._solvers import costs, plan
+from torchsketchridge._plan import costs
+from torchsketchridge._plan import solves as plan
 from torchsketchridge._storage.base import Footprint
 
 from . import workloads

@@ -2,11 +2,11 @@ import pytest
 import torch
 from pretend import pretend_device
 
-from torchsketchridge import _small
 from torchsketchridge._backend import tridiagonal
 from torchsketchridge._factorisations import cache
-from torchsketchridge._selection import plan
-from torchsketchridge._solvers import costs
+from torchsketchridge._plan import costs
+from torchsketchridge._plan import held_out as plan
+from torchsketchridge._problem import fast_small
 
 
 @pytest.fixture(autouse=True)
@@ -29,7 +29,7 @@ def device(request):
 def as_if_large(monkeypatch):
     """Make small problems start in float32, as large ones do."""
     monkeypatch.setattr(costs, "_FLOAT64_IS_FREE", 0)
-    monkeypatch.setattr(_small, "_MOST_ROWS", 0)
+    monkeypatch.setattr(fast_small, "_MOST_ROWS", 0)
 
 
 @pytest.fixture(params=["spectrum", "tridiagonal"])

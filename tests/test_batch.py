@@ -4,8 +4,8 @@ from oracle import errors, numpy, solve
 
 from torchsketchridge import PCG, ridge
 from torchsketchridge._backend import native
-from torchsketchridge._batch import Batch
-from torchsketchridge._problem import Problem
+from torchsketchridge._problem.batch import Batch
+from torchsketchridge._problem.single import Problem
 
 
 @pytest.mark.parametrize("solver", [None, PCG()], ids=str)

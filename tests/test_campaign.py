@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 from campaign import choices, combinations, trial
 
-from torchsketchridge import _problem, ridge
+from torchsketchridge import ridge
+from torchsketchridge._problem import single as _problem
 
 pytestmark = pytest.mark.skipif(np.finfo(np.longdouble).nmant < 63, reason="the judge needs a wider long double")
 

@@ -11,7 +11,7 @@ from oracle import errors, make_problem, make_weights, numpy, one_out, refit_los
 from test_held_out import by_group
 
 from torchsketchridge import PCG, ridge, ridge_cv
-from torchsketchridge._selection import estimate
+from torchsketchridge._held_out import stochastic_loo
 
 
 @pytest.fixture(autouse=True)
@@ -37,7 +37,7 @@ def test_the_estimate_on_random_designs(first):
 def test_only_a_guard_stops_a_bad_estimate(seed, guard, monkeypatch):
     """The first design has clusters of one row, and the second near copies."""
     assert estimates.trial(seed)[0] == "loo"
-    monkeypatch.setattr(estimate, guard, np.inf)
+    monkeypatch.setattr(stochastic_loo, guard, np.inf)
     assert estimates.trial(seed)[1] > 0.05
 
 

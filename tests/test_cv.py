@@ -18,7 +18,8 @@ from oracle import (
 from torchsketchridge import PCG, ConvergenceWarning, Exact, Sketch, ridge, ridge_cv
 from torchsketchridge._design import Design
 from torchsketchridge._factorisations import gram
-from torchsketchridge._selection import plan, search
+from torchsketchridge._plan import held_out as plan
+from torchsketchridge._selection import search
 
 pytestmark = pytest.mark.filterwarnings("ignore:The chosen alpha")
 ALPHAS = [30.0, 1e-4, 3000.0, 1.0]

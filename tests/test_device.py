@@ -22,8 +22,8 @@ from torchsketchridge import (
 )
 from torchsketchridge._backend import factor, memory, products, speeds
 from torchsketchridge._backend.precision import on_tensor_cores, operand_epsilon
+from torchsketchridge._plan import costs
 from torchsketchridge._readout import store
-from torchsketchridge._solvers import costs
 from torchsketchridge.sklearn import RidgeCV
 
 

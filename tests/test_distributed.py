@@ -31,8 +31,8 @@ from torchsketchridge import (
     sampling_probabilities,
     sketch_covariance,
 )
+from torchsketchridge._plan import held_out as plan
 from torchsketchridge._readout import fitting
-from torchsketchridge._selection import plan
 
 RANKS = 3
 SHARES = [slice(0, 37), slice(37, 37), slice(37, None)]  # uneven, and one is empty

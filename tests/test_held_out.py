@@ -12,7 +12,8 @@ from sklearn.model_selection import GroupKFold, RepeatedKFold, ShuffleSplit, Str
 
 from torchsketchridge import LazyColumns, RidgeProblem, ridge_cv
 from torchsketchridge._design import Design
-from torchsketchridge._selection import method, plan
+from torchsketchridge._held_out import base
+from torchsketchridge._plan import held_out as plan
 
 pytestmark = pytest.mark.filterwarnings("ignore:The chosen alpha")
 ALPHAS = [30.0, 0.01, 3000.0, 1.0]
@@ -64,7 +65,7 @@ def test_every_route_equals_refits(device, shape, kind, route, is_plain, monkeyp
         pytest.skip("the plan never takes this route here")
     monkeypatch.setattr(plan, "route_for_splits", lambda *_, **__: route.removesuffix(" by cholesky"))
     monkeypatch.setattr(plan, "prefers_cholesky", lambda *_: route.endswith("cholesky"))
-    monkeypatch.setattr(method, "_KEPT_ELEMENTS", 1 << 21 if is_plain else 0)
+    monkeypatch.setattr(base, "_KEPT_ELEMENTS", 1 << 21 if is_plain else 0)
     (X, y), splits = varied_problem(*shape), SPLITS[kind](shape[0])
     weights, options = None if is_plain else make_weights(shape[0]), {"fit_intercept": is_plain or kind != "bootstrap"}
     result = ridge_cv(X.to(device), y, ALPHAS, cv=splits, sample_weight=weights, alpha_per_target=True, **options)
@@ -92,7 +93,7 @@ def test_every_storage_equals_refits(device, shape, storage, cv, tmp_path, as_if
 
 @pytest.mark.parametrize("shape", SHAPES)
 def test_many_targets_in_several_blocks(shape, monkeypatch):
-    monkeypatch.setattr(method, "_CHUNK_ELEMENTS", 1)
+    monkeypatch.setattr(base, "_CHUNK_ELEMENTS", 1)
     X, y = make_problem(*shape, 150, noise=0.01)
     y = y + torch.randn(y.shape) * torch.linspace(0, 2, 150)
     for splits in (one_out(len(X)), SPLITS["uneven groups"](len(X)), SPLITS["time series"](len(X))):

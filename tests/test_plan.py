@@ -9,10 +9,11 @@ from oracle import assert_solves, make_problem
 
 from torchsketchridge import PCG, Exact, ridge
 from torchsketchridge._backend.speeds import speeds
-from torchsketchridge._selection import plan as selection
-from torchsketchridge._solvers import costs, plan
-from torchsketchridge._solvers.costs import Shape
-from torchsketchridge._solvers.plan import Request
+from torchsketchridge._plan import costs
+from torchsketchridge._plan import held_out as selection
+from torchsketchridge._plan import solves as plan
+from torchsketchridge._plan.costs import Shape
+from torchsketchridge._plan.solves import Request
 from torchsketchridge._storage.base import Footprint
 
 

@@ -8,7 +8,8 @@ from oracle import assert_bounded, assert_solves, errors, make_problem, make_wei
 
 from torchsketchridge import PCG, ConvergenceWarning, CoordinateDescent, Exact, Sketch, ridge
 from torchsketchridge._factorisations import Spectrum
-from torchsketchridge._solvers import costs, plan
+from torchsketchridge._plan import costs
+from torchsketchridge._plan import solves as plan
 from torchsketchridge._solvers.system import Errors, Fit
 
 SOLVERS = [None, Exact(), PCG(), PCG(25), PCG(90)]

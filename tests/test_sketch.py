@@ -4,7 +4,7 @@ import torch
 from oracle import assert_bounded, centre, errors, make_problem, make_weights, numpy, seeded, solve
 
 from torchsketchridge import ConvergenceWarning, Sketch, ridge, sampling_probabilities
-from torchsketchridge._solvers import sampling
+from torchsketchridge._solvers.sketch import sampling
 
 FIXED = ["uniform", "column_norm", "leverage", "ridge_leverage", "optimal", "screening", "min_variance"]
 

@@ -9,9 +9,9 @@ import torch
 from oracle import assert_solves, centre, errors, make_weights, numpy, one_out, refit_losses, seeded, solve
 
 from torchsketchridge import PCG, Exact, LazyColumns, Sketch, ridge, ridge_cv, sampling_probabilities, sketch_covariance
+from torchsketchridge._api.inputs import Inputs, Options
 from torchsketchridge._backend import speeds
 from torchsketchridge._factorisations import gram
-from torchsketchridge._inputs import Inputs, Options
 
 
 def mapped(X, folder, order, dtype):

@@ -10,7 +10,8 @@ from oracle import assert_solves, errors, make_problem, make_weights, penalised_
 
 from torchsketchridge import ColumnBlocks, ConvergenceWarning, CoordinateDescent, LazyColumns, ridge
 from torchsketchridge._backend import native
-from torchsketchridge._solvers import costs, plan
+from torchsketchridge._plan import costs
+from torchsketchridge._plan import solves as plan
 
 SOLVER = CoordinateDescent()
 needs_kernels = pytest.mark.skipif(not native.VECTOR_BYTES, reason="the kernels are not built")

@@ -3,17 +3,18 @@
 import sys
 
 from . import _migrations, theory
-from ._api import RidgeProblem, ridge, ridge_cv
-from ._probabilities import sampling_probabilities
+from ._api.cv import CVResult
+from ._api.functions import ridge, ridge_cv
+from ._api.problem import RidgeProblem
+from ._api.results import Solution
+from ._backend.warnings import ConvergenceWarning
 from ._readout import Accumulator, SketchedRidgeHead
 from ._readout.settings import Report as _Report
-from ._selection import CVResult
-from ._solution import Solution
 from ._solvers import PCG, CoordinateDescent, Exact, Sketch, Solver
 from ._storage import ColumnBlocks, ColumnShard, LazyColumns
 from ._storage.chunked import ChunkedArray as _ChunkedArray
-from ._warnings import ConvergenceWarning
 from .theory._covariance import SketchCovariance, sketch_covariance
+from .theory._probabilities import sampling_probabilities
 
 __version__ = "0.1.0"
 

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 
 from torchsketchridge import ridge_cv
-from torchsketchridge._selection import plan
+from torchsketchridge._plan import held_out as plan
 
 from .designs import ExactLoss, make_design
 

@@ -9,7 +9,7 @@ import scipy.sparse as sp
 import torch
 
 from torchsketchridge import PCG, ColumnBlocks, CoordinateDescent, Exact, LazyColumns, Sketch
-from torchsketchridge._solvers.schemes import SchemeName
+from torchsketchridge._solvers.sketch.schemes import SchemeName
 
 from . import exact
 

@@ -6,9 +6,10 @@ from unittest import mock
 
 import numpy as np
 
-from torchsketchridge import _small
 from torchsketchridge._backend import native, products, speeds
-from torchsketchridge._solvers import costs, plan
+from torchsketchridge._plan import costs
+from torchsketchridge._plan import solves as plan
+from torchsketchridge._problem import fast_small
 from torchsketchridge._storage import compressed
 
 ROUTES = {
@@ -20,7 +21,7 @@ ROUTES = {
         (products, "_GRAM_TILE", 8),
         (compressed, "_SMALLEST_PANEL", 100),
     ],
-    "spot check": [(plan, "_MANY_TARGETS", 0)],
+    "spot check": [(plan, "MANY_TARGETS", 0)],
     "iterate": [(costs, "direct_seconds", lambda *_: 10.0)],
     "change course": [(costs, "direct_seconds", lambda *_: 0.012), (costs, "krylov_steps", lambda *_: 1)],
     "groups": [(plan, "_MOST_TARGETS_TOGETHER", 2), (plan, "_SMALLEST_USEFUL_SKETCH", 2)],
@@ -30,7 +31,7 @@ ROUTES = {
         (plan, "LEAST_LIKENESS", 0),
         (plan, "deflation_sizes", lambda rows, *_: [(rows // 3, 1), (rows // 2, rows // 4)] * (rows > 11)),
     ],
-    "no shortcut": [(_small, "_MOST_ROWS", 0)],
+    "no shortcut": [(fast_small, "_MOST_ROWS", 0)],
 }
 
 

@@ -1,4 +1,4 @@
-"""The compiled sweeps, for dense and sparse rows. `_solvers/sweep.py` says what a sweep does."""
+"""The compiled sweeps, for dense and sparse rows. `_solvers/sweeps/sweep.py` says what a sweep does."""
 
 from dataclasses import dataclass, field, replace
 

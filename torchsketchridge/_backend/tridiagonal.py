@@ -10,8 +10,8 @@ from contextlib import AbstractContextManager
 import torch
 from torch import Tensor
 
-from .._progress import track
 from .products import matmul
+from .progress import track
 from .threads import numpy_is_allowed, torch_on_one_thread
 
 BLOCK = 192  # larger blocks are faster to reach, and slower to use

@@ -10,7 +10,7 @@ from .._backend.collectives import Comm
 from .._backend.host import Array, to_device
 from .._backend.precision import EPSILON
 from .._backend.products import column_norms
-from .._checks import exact_below
+from .._checks.values import exact_below
 from .projector import Projector
 
 _SAFE_NORMS = 1e-120, 1e120

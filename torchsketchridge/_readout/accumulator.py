@@ -15,9 +15,9 @@ from .._backend.host import to_host
 from .._backend.memory import refusing_exhaustion
 from .._backend.precision import without_autocast
 from .._backend.threads import Lock
-from .._checks import check_count, check_device, check_finite, check_flag
+from .._backend.warnings import warn
+from .._checks.values import check_count, check_device, check_finite, check_flag
 from .._storage import work_device
-from .._warnings import warn
 from .collection import Collection, Policy
 from .names import ColumnNames, checked_names
 from .rows import IGNORE_INDEX, IMPLIED, Rows, read_batch
@@ -30,8 +30,8 @@ class Accumulator(nn.Module):
     """Collects rows for `SketchedRidgeHead.fit`, in any order and batch size.
 
     It keeps the rows while they cost less than moments would, which is up to about ten for each feature. After that it
-    keeps float64 moments for five folds, `40·in_features²` bytes, and a small sample of the rows. At a given alpha, a
-    head fitted from it equals one fitted on all the rows at once.
+    keeps a small sample of the rows, and float64 moments for five folds, or for two past 8,192 features. Each fold
+    takes `8·in_features²` bytes. At a given alpha, a head fitted from it equals one fitted on all the rows at once.
 
     It is a module so that it is saved with one that holds it. Moving or casting that module does not affect it.
     Threads may share it, and take turns in it.

@@ -11,8 +11,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from .. import _limits
-from .._warnings import warn
+from .._backend.warnings import warn
+from .._checks import limits
 
 _INPUT_KEYS = ("pixel_values", "input_ids", "input_values", "image", "images", "inputs", "input", "features", "x")
 _BOOKKEEPING = re.compile(r"((sample|example|image|img|row|doc|item)_)?(u?ids?|idx|index|indices)")
@@ -124,7 +124,7 @@ def _author_s_function(function: Any) -> Any:
 
 
 def _move(value: Any, device: torch.device, depth: int = 0) -> Any:
-    _limits.NESTING.check(depth, "A batch")
+    limits.NESTING.check(depth, "A batch")
     if isinstance(value, Mapping):
         return {key: _move(item, device, depth + 1) for key, item in value.items()}
     if type(value) in (list, tuple):

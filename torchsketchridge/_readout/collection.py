@@ -3,8 +3,8 @@
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-from .. import _limits
 from .._backend import peak
+from .._checks import limits
 from .names import ColumnNames
 from .rows import IMPLIED, Rows, are_labels
 from .store import Store
@@ -68,7 +68,7 @@ class Collection:
         self._check_kind(has_labels, outputs)
         if outputs > self.outputs:
             peak.head(store.width + 1, outputs, 8).require(store.device)  # a fit solves for them in float64
-            _limits.TARGETS.check(outputs, "targets")
+            limits.TARGETS.check(outputs, "targets")
         sequences = self.sequences
         if rows.groups is not None and (implied := rows.groups[rows.groups < IMPLIED // 2]).numel():
             sequences = max(sequences, int(implied.max() - IMPLIED) % 2**39 + 1)

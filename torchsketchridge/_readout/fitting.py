@@ -14,10 +14,10 @@ from .._backend.collectives import ALONE, Comm, GroupComm
 from .._backend.host import CPU
 from .._backend.precision import without_autocast
 from .._backend.products import slices
-from .._checks import as_tensor, check_finite, check_weights, without_dead_rows
-from .._progress import showing, track
+from .._backend.progress import showing, track
+from .._checks.values import as_tensor, check_finite, check_weights, without_dead_rows
+from .._held_out.splits import is_count
 from .._selection.calibration import check_classes
-from .._selection.splits import is_count
 from .._solvers import Sketch
 from .._storage import ColumnShard, compute_dtype, is_dense, normalise, result_device, work_device
 from .backbone import Backbone

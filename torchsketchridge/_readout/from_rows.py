@@ -6,10 +6,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._api.cv import Choice, choose_and_fit, held_out
+from .._api.inputs import Inputs, Options
+from .._api.solve import check_and_solve
 from .._backend.collectives import Comm
-from .._fit import check_and_solve
-from .._inputs import Inputs, Options
-from .._selection import Choice, choose_and_fit, held_out
 from .._selection.calibration import fit_temperature
 from .rows import Rows, encode
 from .settings import Fitted, Report, Settings

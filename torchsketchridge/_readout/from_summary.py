@@ -10,20 +10,20 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._api.cv import check_alphas
 from .._backend.factor import eigh, fixed_probes
 from .._backend.host import Array, to_device, to_host
 from .._backend.precision import EPSILON
 from .._backend.products import matmul
+from .._backend.progress import track
+from .._backend.warnings import warn
 from .._design.rounding import epsilons_of, is_rounding
-from .._problem import DEFAULT_TOL
-from .._progress import track
+from .._held_out.base import Curve, best_indices
+from .._held_out.losses import make_loss
+from .._problem.single import DEFAULT_TOL
 from .._selection.calibration import check_classes, fit_temperature
-from .._selection.choose import check_alphas
 from .._selection.grid import EDGE_GAIN, default_alphas, warn_of_edge
-from .._selection.losses import make_loss
-from .._selection.method import Curve, best_indices
 from .._solvers.normal_equations import NormalEquations
-from .._warnings import warn
 from .moments import Moments
 from .rows import Rows, encode
 from .settings import Fitted, Report, Settings

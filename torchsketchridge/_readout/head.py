@@ -7,11 +7,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .. import _limits, _migrations
+from .. import _migrations
 from .._backend import peak
 from .._backend.memory import refusing_exhaustion
-from .._checks import as_dtype, check_count, check_device, check_flag, check_generator
-from .._selection.splits import listed
+from .._checks import limits
+from .._checks.values import as_dtype, check_count, check_device, check_flag, check_generator
+from .._held_out.splits import listed
 from .._solvers import Solver
 from .._storage import work_device
 from .accumulator import Accumulator
@@ -85,7 +86,7 @@ class SketchedRidgeHead(FittedLinear):
         device = check_device(device)
         if device.type != "meta":
             peak.head(in_features, out_features, (dtype or torch.float32).itemsize).require(device)
-        _limits.TARGETS.check(out_features, "out_features")
+        limits.TARGETS.check(out_features, "out_features")
         super().__init__(int(in_features), int(out_features), bias, device, dtype)
         self.alpha, self.alphas, self.class_weight = (
             value.detach().clone() if isinstance(value, Tensor) else value for value in (alpha, alphas, class_weight)

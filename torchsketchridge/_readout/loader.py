@@ -13,8 +13,8 @@ from torch.utils import data as torch_data
 from torch.utils.data import DataLoader, Dataset, DistributedSampler, IterableDataset
 
 from .._backend.host import CPU
-from .._checks import as_tensor, check_finite
-from .._progress import track
+from .._backend.progress import track
+from .._checks.values import as_tensor, check_finite
 from .._selection.copies import NOTABLE_SHARE
 from .backbone import Backbone
 from .collection import Collection

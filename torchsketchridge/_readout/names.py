@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 
 from .._backend.host import CPU
-from .._containers import refuse_categories
-from .._labels import Names, check_aligned, check_same_dims, check_same_names, dims_of, feature_names, row_index
+from .._checks.containers import refuse_categories
+from .._checks.names import Names, check_aligned, check_same_dims, check_same_names, dims_of, feature_names, row_index
 
 
 @dataclass(frozen=True)

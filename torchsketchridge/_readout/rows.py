@@ -11,8 +11,8 @@ from torch import Tensor
 
 from .._backend import peak
 from .._backend.host import CPU
-from .._checks import as_tensor, check_targets, check_weights, without_dead_rows
-from .._selection.splits import group_labels
+from .._checks.values import as_tensor, check_targets, check_weights, without_dead_rows
+from .._held_out.splits import group_labels
 
 IGNORE_INDEX = -100
 IMPLIED = -(2**62)  # the codes of groups that the user did not give, such as sequences, lie around this

@@ -9,15 +9,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._api.cv import check_alphas
 from .._backend.host import CPU, move, to_host
-from .._checks import as_tensor, check_alpha, check_finite, check_flag, check_tol
-from .._labels import entry_names
-from .._selection.choose import check_alphas
-from .._selection.losses import check_loss
+from .._backend.warnings import warn
+from .._checks.names import entry_names
+from .._checks.values import as_tensor, check_alpha, check_finite, check_flag, check_tol
+from .._held_out.losses import check_loss
+from .._held_out.splits import is_count
 from .._selection.search import check_cv
-from .._selection.splits import is_count
 from .._solvers import Exact, Solver, check_solver
-from .._warnings import warn
 from .rows import Rows, are_labels
 
 

@@ -8,10 +8,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .. import _limits, _migrations
+from .. import _migrations
 from .._backend.host import CPU
 from .._backend.memory import is_exhaustion
-from .._checks import check_finite
+from .._checks import limits
+from .._checks.values import check_finite
 from .._design.rounding import DOUBLE
 from .collection import Collection
 from .moments import TENSORS, Moments
@@ -91,7 +92,7 @@ def read_state(state: Any, empty: Collection) -> Collection:
 
 def _check_sizes(state: Mapping[str, Any]) -> None:
     """Judge the sizes before any value is read. A small file can declare a huge tensor that repeats one value."""
-    _limits.TARGETS.check(_count(state, "outputs"), "it")
+    limits.TARGETS.check(_count(state, "outputs"), "it")
     for name in KEYS:
         tensor = state.get(name)
         if isinstance(tensor, Tensor) and tensor.nbytes > max(_SMALL_BYTES, tensor.untyped_storage().nbytes()):

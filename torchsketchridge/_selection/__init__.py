@@ -1,5 +1,1 @@
-"""Choosing alpha, and the held-out fits that it rests on."""
-
-from .choose import Choice, CVResult, choose_and_fit, held_out
-
-__all__ = ["CVResult", "Choice", "choose_and_fit", "held_out"]
+"""Which alpha to take: the grid, the search, REML, bands, and the tests for leakage between rows."""

@@ -11,12 +11,12 @@ from collections.abc import Iterator
 import numpy as np
 
 from .._backend.host import Array, to_device
-from .._penalties import Family
-from .._progress import track
-from . import plan
-from .likelihood import Likelihood
-from .method import Curve, Method, Task, pooled
+from .._backend.progress import track
+from .._held_out.base import Curve, Method, Task, pooled
+from .._plan import held_out as plan
+from .._problem.penalties import Family
 from .outcome import Outcome, choose_on, describe
+from .reml import Likelihood
 from .search import Selection
 
 _OFF = 8.0  # decades: the block then has no effect on the fit

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from .._backend.host import to_host
 from .._backend.products import slices
-from .._warnings import warn
+from .._backend.warnings import warn
 
 _MOST_STEPS = 40
 _LARGEST_MOVE = 2.0  # of the logarithm

@@ -7,13 +7,13 @@ import numpy as np
 
 from .._backend.factor import fixed_probes
 from .._backend.host import Array
+from .._backend.warnings import warn
 from .._design.rounding import constant_columns
-from .._dwarfing import large_columns
 from .._factorisations import Spectrum
-from .._problem import DEFAULT_TOL, Problem
-from .._warnings import warn
-from .estimate import NoEstimateError
-from .method import Curve, Method, Task, pooled
+from .._held_out.base import Curve, Method, Task, pooled
+from .._held_out.stochastic_loo import NoEstimateError
+from .._problem.dwarfing import large_columns
+from .._problem.single import DEFAULT_TOL, Problem
 
 _STEP = math.sqrt(10)
 EDGE_GAIN = 0.02

@@ -6,9 +6,9 @@ import numpy as np
 from torch import Tensor
 
 from .._backend.host import Array
-from .likelihood import Likelihood
-from .method import Curve, Method, Task, best_indices
-from .predictions import held_out_predictions
+from .._held_out.base import Curve, Method, Task, best_indices
+from .._held_out.predictions import held_out_predictions
+from .reml import Likelihood
 
 
 @dataclass

@@ -10,20 +10,30 @@ import numpy as np
 from torch import Tensor
 
 from .._backend.host import Array
-from .._problem import Problem
+from .._backend.warnings import warn
+from .._held_out.base import Curve, Method, Task, best_indices, pooled
+from .._held_out.by_factorisation import SharedFactorisation
+from .._held_out.by_splits import BySplits
+from .._held_out.fold import SMALLEST_SHARE
+from .._held_out.merged import Merged
+from .._held_out.splits import (
+    CV_FORMS,
+    Split,
+    active_places,
+    given_splits,
+    group_codes,
+    is_count,
+    one_group_out,
+    random_folds,
+)
+from .._held_out.stochastic_loo import Estimate, NoEstimateError
+from .._plan import held_out as plan
+from .._problem.single import Problem
 from .._solvers import Exact
-from .._warnings import warn
-from . import dependence, plan
-from .by_splits import BySplits
+from . import leakage
 from .copies import equal_rows, equal_targets, notable_copies
-from .estimate import Estimate, NoEstimateError
-from .fold import SMALLEST_SHARE
 from .grid import default_alphas, follow_loss
-from .likelihood import Likelihood
-from .merged import Merged
-from .method import Curve, Method, Task, best_indices, pooled
-from .shared_factorisation import SharedFactorisation
-from .splits import CV_FORMS, Split, active_places, given_splits, group_codes, is_count, one_group_out, random_folds
+from .reml import Likelihood
 
 _FALLBACK_FOLDS = 5
 _FAIR_SHARE = 0.97
@@ -121,13 +131,13 @@ def search(task: Task, scheme: Scheme, alphas: Array | None, per_target: bool, m
 def _by_likelihood(selection: Selection, per_target: bool) -> Selection:
     """A null direction of X along which y is zero too looks like proof that there is no noise."""
     task = selection.task
-    if not dependence.has_null_space(task):
+    if not leakage.has_null_space(task):
         return selection
     design = task.problem.design
     distinct = np.unique(equal_rows(design) * design.n_rows + equal_targets(design, task.active_y))
     chosen = selection.curve.alphas[best_indices(selection.curve, task.loss, per_target)]
     has_repeats = len(distinct) < design.n_rows and chosen.min() < 1e-4 * task.problem.mean_square
-    if not has_repeats and dependence.without_shared_null_space(task) is None:
+    if not has_repeats and leakage.without_shared_null_space(task) is None:
         return selection
     cause = "Some rows repeat others, target included" if has_repeats else _CAUSES["restricted"]
     warn(
@@ -163,7 +173,7 @@ def _leaving_out(problem: Problem, groups: Array | None, name: str) -> Method:
 
 def _unfooled(task: Task, method: Method, may_group: bool) -> Method | None:
     """A method that dependent rows do not fool, if they could fool the one that has run."""
-    problem, is_singular, fair = task.problem, dependence.has_null_space(task), method
+    problem, is_singular, fair = task.problem, leakage.has_null_space(task), method
     # On wide X the factorisation shows whether there can be repeats.
     repeats = (
         notable_copies(problem.design, task.active_y)
@@ -174,8 +184,8 @@ def _unfooled(task: Task, method: Method, may_group: bool) -> Method | None:
         fair = _leaving_out(problem, _at_all_rows(repeats, problem), "loo")
     splits = fair.splits if isinstance(fair, BySplits) else []
     sets = [split.test for split in splits if len(split.test)]
-    maker = dependence.without_shared_null_space(task) if is_singular else None
-    if maker is not None and not dependence.holds_whole_sets(maker, sets):
+    maker = leakage.without_shared_null_space(task) if is_singular else None
+    if maker is not None and not leakage.holds_whole_sets(maker, sets):
         fair = BySplits(problem, splits, "", maker) if splits else SharedFactorisation(problem, maker=maker)
         fair.name = "restricted"
     return None if fair is method else fair

@@ -2,13 +2,13 @@
 
 from typing import Any
 
-from . import orthogonal as orthogonal  # registers its methods
 from .automatic import Automatic
 from .base import Solver, Workspace
-from .coordinate_descent import CoordinateDescent
-from .exact import Exact
-from .pcg import PCG
-from .sketch import Sketch
+from .direct import orthogonal as orthogonal  # registers its methods
+from .direct.exact import Exact
+from .krylov.pcg import PCG
+from .sketch.estimator import Sketch
+from .sweeps.coordinate_descent import CoordinateDescent
 from .system import Fit, System
 
 __all__ = [

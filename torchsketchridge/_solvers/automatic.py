@@ -2,9 +2,9 @@
 
 from dataclasses import dataclass
 
-from . import plan
+from .._plan import solves as plan
 from .base import Solver, Workspace
-from .exact import run_attempts
+from .direct.exact import run_attempts
 from .system import Fit, System
 
 

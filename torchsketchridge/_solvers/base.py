@@ -13,8 +13,8 @@ from .._backend.native_sweeps import SparseRows
 from .._backend.speeds import speeds
 from .._design import Design
 from .._factorisations import Factors
-from .costs import Shape
-from .sampling import Randomness
+from .._plan.costs import Shape
+from .sketch.sampling import Randomness
 from .system import Fit, System
 
 Value = TypeVar("Value")

@@ -9,8 +9,8 @@ from torch import Tensor
 
 from .._backend.host import Array
 from .._backend.products import slices
-from .._progress import track
-from . import plan
+from .._backend.progress import track
+from .._plan import solves as plan
 from .certificate import Check, Norms, predicted_norms, relative_errors
 from .refine import Method, Proposal
 

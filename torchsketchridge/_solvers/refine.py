@@ -16,10 +16,10 @@ from torch import Tensor
 from .._backend import peak
 from .._backend.host import Array
 from .._backend.memory import ALWAYS_FITS
+from .._plan.solves import Attempt
 from .._storage.base import Rounding
 from .base import Solver, Workspace
 from .certificate import Check, Sensitivity, check_dual, check_of_zero, expected_norms, rounding_is_affordable
-from .plan import Attempt
 from .system import Errors, Fit, System
 
 _MOST_ROUNDS = 12

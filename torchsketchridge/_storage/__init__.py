@@ -7,7 +7,7 @@ from torch import Tensor
 
 from .._backend.collectives import GroupComm
 from .._backend.host import CPU
-from .._checks import check_device
+from .._checks.values import check_device
 from .base import Storage, compute_dtype
 from .chunked import ChunkedArray, open_chunked
 from .dense import open_dense

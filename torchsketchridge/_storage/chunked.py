@@ -14,9 +14,9 @@ import torch
 from torch import Tensor
 
 from .._backend.host import CPU
-from .._checks import as_array, as_tensor
-from .._containers import library_of
-from .._progress import track
+from .._backend.progress import track
+from .._checks.containers import library_of
+from .._checks.values import as_array, as_tensor
 from .base import Columns, Footprint
 from .blocks import Scratch
 from .dense import ALL, Dense, memory_map_of, open_dense

@@ -17,8 +17,8 @@ from .._backend.host import CPU, upload
 from .._backend.native_sweeps import DenseRows
 from .._backend.precision import chain_rounding, has_mixed_product
 from .._backend.products import half_matmul, has_blas_layout, matmul, slices
-from .._checks import NotFiniteError, can_share, exact_below, not_finite, plain_dtype, share
-from .._progress import track
+from .._backend.progress import track
+from .._checks.values import NotFiniteError, can_share, exact_below, not_finite, plain_dtype, share
 from .base import Columns, Footprint, Rounding, Storage, compute_dtype, scaled
 from .blocks import Scratch, round_trip_in_one_pass
 from .moments import SMALLEST_SAFE_SQUARE, ColumnMoments, block_moments, weighted_sums

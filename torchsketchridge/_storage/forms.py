@@ -11,10 +11,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .. import _limits
-from .._checks import as_array, check_tensor
-from .._containers import refuse_categories, unwrap
-from .._labels import Names, check_aligned, check_same_dims, check_same_names, dims_of, entry_names, feature_names
+from .._checks import limits
+from .._checks.containers import refuse_categories, unwrap
+from .._checks.names import Names, check_aligned, check_same_dims, check_same_names, dims_of, entry_names, feature_names
+from .._checks.values import as_array, check_tensor
 from .chunked import ChunkedArray, as_chunked
 from .lazy import LazyColumns
 from .shard import ColumnShard
@@ -48,7 +48,7 @@ class ColumnBlocks:
         if not blocks:
             raise ValueError("ColumnBlocks needs at least one block: call it as ColumnBlocks(first, second).")
         depth = 1 + max(getattr(block, "_depth", 0) for block in blocks)
-        _limits.NESTING.check(depth, "ColumnBlocks")
+        limits.NESTING.check(depth, "ColumnBlocks")
         object.__setattr__(self, "blocks", tuple(_checked_block(block, number) for number, block in enumerate(blocks)))
         heights = [block.shape[0] for block in self.blocks]
         if len(set(heights)) > 1:

@@ -11,8 +11,8 @@ from torch import Tensor
 from .._backend import peak
 from .._backend.factor import fixed_probes
 from .._backend.products import matmul, slices
-from .._checks import as_dtype, as_tensor, check_count, check_device, exact_below, not_finite
-from .._progress import track
+from .._backend.progress import track
+from .._checks.values import as_dtype, as_tensor, check_count, check_device, exact_below, not_finite
 from .base import Columns, Footprint, Storage, compute_dtype
 from .blocks import Scratch, round_trip_in_one_pass
 from .moments import ColumnMoments, block_moments

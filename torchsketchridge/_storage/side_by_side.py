@@ -12,7 +12,7 @@ from torch import Tensor
 from .._backend.native_sweeps import DenseRows, SparseRows
 from .._backend.precision import EPSILON
 from .._backend.products import slices
-from .._checks import NotFiniteError
+from .._checks.values import NotFiniteError
 from .base import Columns, Footprint, Rounding, Storage
 from .forms import spans
 from .moments import ColumnMoments

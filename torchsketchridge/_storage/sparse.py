@@ -13,8 +13,8 @@ from .._backend import native, peak
 from .._backend.native_sweeps import SparseRows
 from .._backend.precision import chain_rounding
 from .._backend.products import slices
-from .._checks import as_tensor, check_tensor, exact_below, not_finite
-from .._progress import track
+from .._backend.progress import track
+from .._checks.values import as_tensor, check_tensor, exact_below, not_finite
 from .base import Columns, Footprint, Rounding, Storage, compute_dtype, scaled
 from .compressed import Compressed
 from .moments import ColumnMoments

@@ -15,13 +15,14 @@ from sklearn.utils import check_array, check_consistent_length, check_random_sta
 from sklearn.utils.validation import check_is_fitted, column_or_1d, validate_data
 from torch import Tensor
 
-from .. import _warnings
+from .._api.predict import predict
+from .._api.results import Solution
 from .._backend.memory import refusing_exhaustion
-from .._checks import check_weights
-from .._containers import column_names, is_known, masked_error, unwrap
-from .._labels import check_aligned, check_same_dims, check_same_names, dims_of, feature_names, row_index
-from .._predict import predict
-from .._solution import Solution
+from .._backend.warnings import ConvergenceWarning as MissWarning
+from .._backend.warnings import miss_category
+from .._checks.containers import column_names, is_known, masked_error, unwrap
+from .._checks.names import check_aligned, check_same_dims, check_same_names, dims_of, feature_names, row_index
+from .._checks.values import check_weights
 from .._solvers import PCG, CoordinateDescent, Exact, Solver
 from .._storage import normalise
 from .._storage.chunked import ChunkedArray
@@ -36,14 +37,14 @@ _SOLVERS = {
 }
 
 
-class ConvergenceWarning(_warnings.ConvergenceWarning, exceptions.ConvergenceWarning):
+class ConvergenceWarning(MissWarning, exceptions.ConvergenceWarning):
     """Matches filters for either library's warning."""
 
 
 @contextlib.contextmanager
 def fitting(estimator: BaseEstimator) -> Iterator[None]:
     """Warn in scikit-learn's category, and keep an earlier fit if this one fails."""
-    earlier, token = dict(vars(estimator)), _warnings.miss_category.set(ConvergenceWarning)
+    earlier, token = dict(vars(estimator)), miss_category.set(ConvergenceWarning)
     try:
         with torch.no_grad():
             yield
@@ -52,7 +53,7 @@ def fitting(estimator: BaseEstimator) -> Iterator[None]:
         vars(estimator).update(earlier)
         raise
     finally:
-        _warnings.miss_category.reset(token)
+        miss_category.reset(token)
 
 
 class LinearModel(BaseEstimator):

@@ -16,19 +16,19 @@ from sklearn.utils.metadata_routing import MetadataRouter
 from sklearn.utils.metaestimators import available_if
 from sklearn.utils.validation import check_is_fitted
 
+from .._api.cv import Choice, check_alpha_count, conclude, select
+from .._api.inputs import Call, Inputs, Options
+from .._api.solve import solve
 from .._backend.memory import refusing_exhaustion
-from .._checks import check_flag
-from .._fit import solve
-from .._inputs import Call, Inputs, Options
-from .._labels import check_aligned, dims_of, row_index
-from .._selection.by_splits import BySplits
-from .._selection.choose import Choice, check_alpha_count, conclude, select
+from .._checks.names import check_aligned, dims_of, row_index
+from .._checks.values import check_flag
+from .._held_out.base import Task
+from .._held_out.by_splits import BySplits
+from .._held_out.losses import is_constant_within
+from .._held_out.predictions import held_out_predictions
+from .._held_out.splits import CV_FORMS, ask_for_splits, given_splits, groups_for_splitter, within_limit
 from .._selection.grid import default_alphas, follow_loss, look_past_edge
-from .._selection.losses import is_constant_within
-from .._selection.method import Task
-from .._selection.predictions import held_out_predictions
 from .._selection.search import Selection
-from .._selection.splits import CV_FORMS, ask_for_splits, given_splits, groups_for_splitter, within_limit
 from .._solvers import Sketch
 from .._storage.chunked import ChunkedArray
 from ._base import Classifier, LinearModel, Regressor, fitting

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 from scipy.sparse import issparse
 
-from .._api import ridge
+from .._api.functions import ridge
 from .._backend.memory import refusing_exhaustion
-from .._checks import check_count
+from .._checks.values import check_count
 from .._solvers import PCG, CoordinateDescent, Exact, Sketch
 from ._base import Classifier, LinearModel, Regressor, fitting
 

@@ -11,8 +11,8 @@ from sklearn.metrics import make_scorer, mean_absolute_error
 from sklearn.utils.metaestimators import available_if
 from torch import Tensor
 
-from .._selection.losses import Loss
-from .._warnings import warn
+from .._backend.warnings import warn
+from .._held_out.losses import Loss
 from ._probabilities import probabilities, temperature_of
 
 _METRIC_SCORER = type(make_scorer(mean_absolute_error))

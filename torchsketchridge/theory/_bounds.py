@@ -7,10 +7,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._api.inputs import NO_TARGETS, Inputs, Options
 from .._backend.memory import refusing_exhaustion
-from .._checks import as_tensor, check_count, check_finite, check_fraction
-from .._inputs import NO_TARGETS, Inputs, Options
-from .._solvers.schemes import Sampler, quadratic_forms
+from .._checks.values import as_tensor, check_count, check_finite, check_fraction
+from .._solvers.sketch.schemes import Sampler, quadratic_forms
 from ._exact import ExactProblem
 
 

@@ -17,16 +17,16 @@ import torch
 from torch import Tensor
 
 from .. import _migrations
+from .._api.inputs import Inputs, Options
 from .._backend import peak
 from .._backend.memory import refusing_exhaustion
 from .._backend.products import matmul
-from .._checks import as_tensor, check_count, check_finite, check_flag, check_fraction
-from .._inputs import Inputs, Options
-from .._new_rows import in_parts
-from .._solvers.schemes import Scheme, rotated_columns
+from .._backend.warnings import warn
+from .._checks.values import as_tensor, check_count, check_finite, check_flag, check_fraction
+from .._problem.new_rows import in_parts
+from .._solvers.sketch.schemes import Scheme, rotated_columns
 from .._storage import ColumnBlocks, ColumnShard, open_storage
 from .._storage.forms import check_same_blocks
-from .._warnings import warn
 from ._exact import ExactProblem
 
 _LARGEST_DISTORTION = 0.03  # past this, simulated variances ran over a tenth above the predicted ones

@@ -5,11 +5,12 @@ from typing import Any, Literal
 
 import torch
 
+from .._api.inputs import NO_TARGETS, Inputs, Options
 from .._backend.memory import refusing_exhaustion
-from .._inputs import NO_TARGETS, Inputs, Options
-from .._solvers import PCG, System, Workspace, plan
-from .._solvers.sampling import random_signs
-from .._warnings import warn
+from .._backend.warnings import warn
+from .._plan import solves as plan
+from .._solvers import PCG, System, Workspace
+from .._solvers.sketch.sampling import random_signs
 
 _PROBES = 32
 _PROBE_TOL = 0.03  # the trace's error is of second order in this

@@ -8,11 +8,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._api.inputs import Inputs
 from .._backend.host import to_device
 from .._factorisations import Spectrum
-from .._inputs import Inputs
 from .._solvers import Exact
-from .._solvers.schemes import Sampler, Scheme, check_scheme
+from .._solvers.sketch.schemes import Sampler, Scheme, check_scheme
 
 
 class ExactProblem:

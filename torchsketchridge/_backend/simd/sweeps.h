@@ -1,4 +1,4 @@
-// One sweep of block coordinate descent on the dual, and the Gram matrices of its blocks. `_solvers/sweep.py` has the
+// One sweep of block coordinate descent on the dual, and the Gram matrices of its blocks. `_solvers/sweeps/sweep.py` has the
 // method. These only propose an answer, so their sums need not be short. Compiled once for each instruction set.
 
 template <class Real>

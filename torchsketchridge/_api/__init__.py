@@ -1,0 +1,1 @@
+"""The public functions and `RidgeProblem`: checked arguments go in, and results come out."""

@@ -1,0 +1,27 @@
+"""The wrapper that every public solve runs in."""
+
+import functools
+import sys
+from collections.abc import Callable
+from typing import ParamSpec, TypeVar
+
+import torch
+
+from .._backend.memory import refusing_exhaustion
+
+Arguments = ParamSpec("Arguments")
+Result = TypeVar("Result")
+
+
+def entry_point(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """Keep a public function from being traced, since a solve branches on values, and word its memory errors.
+
+    Those who never compile are spared the slow import behind `torch.compiler.disable`.
+    """
+
+    @functools.wraps(function)
+    def wrapper(*arguments: Arguments.args, **options: Arguments.kwargs) -> Result:
+        may_be_compiling = "torch._dynamo" in sys.modules
+        return (torch.compiler.disable(function) if may_be_compiling else function)(*arguments, **options)
+
+    return refusing_exhaustion(wrapper)

@@ -1,0 +1,1 @@
+"""The checks on arguments: their values, containers, names and sizes."""

@@ -1,0 +1,63 @@
+"""The columns' variances as a function of X and the weights, for gradients through `standardize`."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.autograd.function import once_differentiable
+
+from .._backend.host import move
+from .._backend.products import slices
+from .._checks.values import without_dead_rows
+from .._problem.batch import Matrices
+from .._storage import Storage, open_storage
+
+
+def column_variances(X: Any, weights: Tensor, columns: list[slice], blocks: list[Tensor]) -> Tensor:
+    """(..., p, 1). `blocks` are the tensors that hold those `columns` of X."""
+    if weights.ndim == 1:
+        return _Variances.apply(open_storage(X, weights.device), columns, weights, *blocks)
+    matrices, stacked = Matrices(X), [block.flatten(0, -3) for block in blocks]
+    each = (
+        column_variances(matrices[index], own, columns, [block[index] for block in stacked])
+        for index, own in enumerate(weights)
+    )
+    return torch.stack(list(each))
+
+
+class _Variances(torch.autograd.Function):
+    """It keeps no centred copy of X."""
+
+    @staticmethod
+    def forward(ctx: Any, storage: Storage, columns: list[slice], weights: Tensor, *blocks: Tensor) -> Tensor:
+        shares, live = weights.detach() / weights.detach().sum(), weights.detach().nonzero()[:, 0]
+        moments = (storage if len(live) == len(shares) else storage.select_rows(live)).column_moments(
+            shares[live], True
+        )
+        ctx.storage, ctx.columns, ctx.mean, ctx.variances = storage, columns, moments.mean, moments.norms.square()
+        ctx.save_for_backward(weights, *blocks)
+        return ctx.variances[:, None].clone()
+
+    @staticmethod
+    @once_differentiable
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
+        (weights, *blocks), slopes = ctx.saved_tensors, gradient[:, 0]
+        storage, total = ctx.storage.tolerating_nan(), weights.sum()
+        weights_gradient = torch.zeros_like(weights) if ctx.needs_input_grad[2] else None
+        gradients = [
+            torch.empty_like(block) if need else None
+            for block, need in zip(blocks, ctx.needs_input_grad[3:], strict=True)
+        ]
+        width = storage.block_elements() // storage.n_rows
+        if weights_gradient is not None:
+            for part in slices(storage.n_columns, width):
+                squares = storage.columns(part, torch.float64).sub_(ctx.mean[part]).square_()
+                weights_gradient += squares.sub_(ctx.variances[part]) @ slopes[part] / total
+            weights_gradient.nan_to_num_(0, 0, 0)  # what a row of zero weight holds never matters
+        for span, out in zip(ctx.columns, gradients, strict=True):
+            for own in slices(span.stop - span.start, width) if out is not None else ():
+                assert out is not None
+                part = slice(span.start + own.start, span.start + own.stop)
+                centred = without_dead_rows(storage.columns(part, torch.float64).sub_(ctx.mean[part]), weights)
+                out[:, own] = move(centred * (2 * weights / total)[:, None] * slopes[part], out.device, out.dtype)
+        return None, None, weights_gradient, *gradients

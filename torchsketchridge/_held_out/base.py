@@ -1,0 +1,257 @@
+"""What a held-out method gives, and how that becomes a curve of losses."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import pairwise
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._backend.host import Array, to_device
+from .._backend.products import slices
+from .._design import Targets
+from .._problem.single import Problem
+from .losses import Loss
+
+_CHUNK_ELEMENTS = 1 << 21
+_KEPT_ELEMENTS = 1 << 21  # of residuals, up to which a curve keeps them for the predictions
+FEWEST_ROWS_TO_SCORE = 3  # a correlation on fewer says nothing
+
+
+@dataclass(frozen=True)
+class Task:
+    """Targets for a problem, with the loss to judge them by. None means squared error."""
+
+    problem: Problem
+    y: Tensor  # (rows, k)
+    loss: Loss | None = None
+    columns: list[slice] | None = None  # if given, the only targets that are wanted at each alpha
+
+    @cached_property
+    def targets(self) -> Targets:
+        return self.problem.targets(self.y)
+
+    @cached_property
+    def active_y(self) -> Tensor:
+        return self.problem.select_active(self.y)
+
+    @cached_property
+    def norms(self) -> Tensor:
+        return to_device(self.targets.norms, self.problem.device)
+
+    @property
+    def variances(self) -> Array:
+        """Of what the unpenalised terms leave of each target."""
+        return self.targets.norms**2 / self.problem.design.total_weight
+
+    @cached_property
+    def correlations(self) -> Tensor:
+        """Aᵀ times the targets."""
+        return self.problem.design.transposed_times(self.targets.values, torch.float64)
+
+    def select(self, index: Array, columns: list[slice] | None = None) -> "Task":
+        """For the squared errors of some targets. It inherits what has been computed."""
+        is_everything, places = np.array_equal(index, np.arange(self.y.shape[1])), to_device(index, self.y.device)
+        task = Task(self.problem, self.y if is_everything else self.y[:, places], None, columns)
+        vars(task)["targets"] = self.targets if is_everything else self.targets.select(index)
+        if "correlations" in vars(self):
+            vars(task)["correlations"] = self.correlations.index_select(1, places)
+        return task
+
+    def on(self, problem: Problem, index: Array) -> "Task":
+        """Some of the targets, with the same loss, on a problem that differs only in its column scales."""
+        part = self.select(index)
+        task = Task(problem, part.y, self.loss)
+        vars(task)["targets"] = part.targets
+        return task
+
+    def cells(
+        self, alphas: int, rows: int, each: int = 0, most_alphas: int = 1 << 30
+    ) -> list[tuple[slice, list[slice]]]:
+        """Batches of alphas, each with its blocks of targets, so that memory follows neither count.
+
+        A target takes `rows` elements at each alpha, and an alpha takes `each` more.
+        """
+        k = self.y.shape[1]
+        is_whole = self.loss is not None and self.loss.needs_all_targets
+        saves_launches = self.problem.device.type != "cpu" and not self.problem.model.is_frugal
+        elements = _CHUNK_ELEMENTS * (8 if saves_launches else 1)
+        width = k if is_whole else min(k, max(64, elements // rows))
+        if self.columns is None:
+            return [
+                (some, slices(k, width)) for some in slices(alphas, min(most_alphas, elements // (rows * width + each)))
+            ]
+        return [
+            (
+                slice(index, index + 1),
+                [slice(own.start + part.start, own.start + part.stop) for part in slices(own.stop - own.start, width)],
+            )
+            for index, own in enumerate(self.columns)
+        ]
+
+
+@dataclass(frozen=True)
+class Residuals:
+    """Held-out residuals of `Targets.values`, so weighted and normalised, at some alphas and targets."""
+
+    alphas: slice
+    targets: slice
+    values: Tensor  # (rows, alphas, targets)
+    rows: Tensor | None = None  # among those of positive weight; None for all, in order
+    edges: Array | None = None  # between the rows of different splits, from 0 to the end; None for one split
+    unfitted: Tensor | None = None  # an orthonormal basis, on these rows, of covariates that their fit could not see
+
+    def for_loss(self) -> Tensor:
+        """Return the values net of those covariates, whose effects no alpha could predict."""
+        if self.unfitted is None:
+            return self.values
+        values = self.values.flatten(1).double()
+        return (values - self.unfitted @ (self.unfitted.T @ values)).view(self.values.shape)
+
+
+@dataclass(frozen=True)
+class Curve:
+    """Losses of shape (alphas, targets). One that could not be computed is infinite."""
+
+    alphas: Array
+    squared: Array
+    chosen: Array  # by the loss that was asked for
+    resolved: Array  # (alphas,): False where the losses are rough
+    parts: list[Residuals] | None = None  # the residuals at the distinct alphas, if they are few
+
+    def joined(self, other: "Curve") -> "Curve":
+        """Both, by rising alpha."""
+        order = np.argsort(np.r_[self.alphas, other.alphas])
+        names = "alphas", "squared", "chosen", "resolved"
+        alphas, squared, chosen, resolved = (
+            np.concatenate([getattr(self, n), getattr(other, n)])[order] for n in names
+        )
+        return Curve(alphas, squared, chosen, resolved)
+
+
+class Method(ABC):
+    """A way to find held-out residuals."""
+
+    name: str
+
+    def scores_each_split(self, task: Task) -> bool:
+        """Whether a loss that is no mean over rows can be taken split by split. If not, the rows are pooled."""
+        return False
+
+    def is_piecewise(self, task: Task, alphas: Array) -> bool:
+        """Whether the rows come in several parts."""
+        return False
+
+    @abstractmethod
+    def residuals(self, task: Task, alphas: Array) -> Iterator[Residuals]:
+        """For rising alphas, in the task's cells."""
+
+    def on(self, problem: Problem) -> "Method":
+        """The same method, for a problem that differs only in its column scales."""
+        raise NotImplementedError
+
+    def curve(self, task: Task, alphas: Array) -> Curve:
+        distinct, place = np.unique(alphas, return_inverse=True)
+        totals, size = Totals(task, len(distinct), self.scores_each_split(task)), 0
+        # A loss that needs all rows at once must wait for them.
+        must_wait = totals.pools_rows and self.is_piecewise(task, distinct)
+        kept: list[Residuals] | None = []
+        for part in self.residuals(task, distinct):
+            size += part.values.numel()
+            if kept is not None and (must_wait or size <= _KEPT_ELEMENTS):
+                kept.append(part)
+            else:
+                kept = None
+            if not must_wait:
+                totals.add(part)
+        for part in _joined_by_rows(kept or [], len(distinct), task.y.shape[1]) if must_wait else ():
+            totals.add(part)
+        squared, chosen = totals.losses()
+        return Curve(alphas, squared[place], chosen[place], np.ones(len(alphas), dtype=bool), kept)
+
+
+def _joined_by_rows(parts: list[Residuals], alphas: int, targets: int) -> Iterator[Residuals]:
+    for index in range(alphas):
+        pieces: dict[int, tuple[Tensor, Tensor]] = {}
+        for part in parts:
+            if part.alphas.start <= index < part.alphas.stop:
+                assert part.rows is not None
+                _, values = pieces.setdefault(
+                    id(part.rows), (part.rows, part.values.new_empty(len(part.rows), targets))
+                )
+                values[:, part.targets] = part.for_loss()[:, index - part.alphas.start]
+        rows, values = (torch.cat(side) for side in zip(*pieces.values(), strict=True))
+        yield Residuals(slice(index, index + 1), slice(0, targets), values[:, None], rows)
+
+
+class Totals:
+    """Weighted means of the losses over the parts."""
+
+    def __init__(self, task: Task, alphas: int, may_score_splits: bool = False) -> None:
+        self._task, self._design = task, task.problem.design
+        is_additive = task.loss is None or task.loss.is_additive
+        self._by_split, self.pools_rows = may_score_splits and not is_additive, not (is_additive or may_score_splits)
+        self._sums = self._design.weights.new_zeros(4, alphas, task.y.shape[1])  # each loss, with its total weight
+
+    def add(self, part: Residuals) -> None:
+        task, design, values = self._task, self._design, part.for_loss()
+        squared, total_weight, chosen, chosen_weight = self._sums[:, part.alphas, part.targets]
+        weights = design.weights if part.rows is None else design.weights[part.rows]
+        squared += values.square().sum(0)
+        total_weight += weights.sum()
+        if task.loss is None:
+            return
+        y = task.active_y[:, part.targets]
+        y = (y if part.rows is None else y[part.rows]).double()
+        predictions = y[:, None] - values * (task.norms[part.targets] / weights.sqrt()[:, None])[:, None]
+        edges = part.edges if self._by_split and part.edges is not None else (0, len(y))
+        for rows in (slice(int(start), int(stop)) for start, stop in pairwise(edges)):
+            if self._by_split and rows.stop - rows.start < FEWEST_ROWS_TO_SCORE:
+                continue
+            weight = weights[rows].sum()
+            share = 1 if task.loss.weighs_splits_equally and self._by_split else weight
+            chosen += task.loss(predictions[rows], y[rows], weights[rows] / weight) * share
+            chosen_weight += share
+
+    def losses(self) -> tuple[Array, Array]:
+        squared, total_weight, chosen, chosen_weight = self._design.comm.to_host(self._sums)
+        squared = _finite_or_inf(squared / total_weight * self._task.targets.norms**2)
+        return squared, squared if self._task.loss is None else _finite_or_inf(chosen / chosen_weight)
+
+
+def typical_size(sets: list[Array]) -> int:
+    """That of the set which holds the median row."""
+    sizes = np.sort([len(rows) for rows in sets])
+    return int(sizes[np.searchsorted(sizes.cumsum(), sizes.sum() / 2)])
+
+
+def pooled(losses: Array, per_target: bool) -> Array:
+    """A column of losses for each choice that is to be made."""
+    return losses if per_target else losses.mean(1, keepdims=True)
+
+
+def best_indices(curve: Curve, loss: Loss | None, per_target: bool) -> Array:
+    """For each target, the index of its alpha."""
+    squared, chosen = pooled(curve.squared, per_target), pooled(curve.chosen, per_target)
+    chosen = np.where(curve.resolved[:, None], chosen, np.inf)
+    lowest = chosen.min(0)
+    if not (lowest < np.inf).all():
+        raise ValueError(
+            "No candidate in alphas has a finite held-out loss. Try larger alphas, less extreme weights, or a "
+            "smaller scale for y."
+        )
+    is_tied = chosen <= lowest + 1e-12 * np.abs(lowest)
+    tie_break = 0 if loss is not None and loss.first_wins_ties else np.minimum(squared, 1e308)
+    return np.broadcast_to(np.where(is_tied, tie_break, np.inf).argmin(0), curve.squared.shape[1])
+
+
+def _finite_or_inf(losses: Array) -> Array:
+    return np.where(np.isfinite(losses), losses, np.inf)
+
+
+def shifted(parts: Iterator[Residuals], alphas: int) -> Iterator[Residuals]:
+    """Parts that were found for a grid without its first `alphas`."""
+    return (replace(part, alphas=slice(part.alphas.start + alphas, part.alphas.stop + alphas)) for part in parts)

@@ -1,0 +1,158 @@
+"""Leaving out rows or sets of rows, and GCV, all from one factorisation. `_factorisations/hat.py` has the identity."""
+
+import copy
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._backend.factor import cholesky_solve
+from .._backend.host import Array, to_device
+from .._backend.progress import track
+from .._factorisations.hat import ByLeftVectors, ResidualMaker, residual_maker
+from .._plan import costs
+from .._plan import held_out as plan
+from .._problem.single import Problem
+from .base import Method, Residuals, Task
+
+EIGENVALUE_ACCURACY = 0.01  # as a worst case; typical rounding is far smaller
+_SMALLEST_DENOMINATOR = 1e-13  # a difference from 1 that float64 still knows to about 1%
+_BUCKET_RATIO = 1.25  # sets whose sizes differ by less are padded to one size, and solved together
+
+
+@dataclass(frozen=True)
+class _Bucket:
+    index: Tensor  # (sets, size), padded by repeating a row
+    is_real: Tensor | None = None
+    real_places: Tensor | None = None  # in the flattened index
+
+    def factorise(self, blocks: Tensor) -> tuple[Tensor, Tensor]:
+        """What `solver` takes, and the smallest pivot of each (alphas, sets) block."""
+        if self.index.shape[1] == 1:
+            return blocks, blocks[..., 0, 0]
+        if self.is_real is not None:
+            identity = torch.eye(blocks.shape[-1], dtype=blocks.dtype, device=blocks.device)
+            blocks = torch.where(self.is_real[:, :, None] & self.is_real[:, None], blocks, identity)
+        lower, failed = torch.linalg.cholesky_ex(blocks)
+        lower.diagonal(dim1=2, dim2=3).masked_fill_((failed != 0)[..., None], torch.nan)
+        return lower, lower.diagonal(dim1=2, dim2=3).amin(2).square().nan_to_num(0)
+
+    def solver(self, factor: Tensor, targets: int, is_everything: bool) -> Callable[[Tensor], Tensor]:
+        """From (n, alphas, targets) numerators to the residuals of this bucket's rows."""
+        if self.index.shape[1] == 1:
+            divisors = factor[:, :, 0].transpose(0, 1)
+            return lambda values: (values if is_everything else values[self.index[:, 0]]).div_(divisors.to(values))
+        # A product is several times as fast as two triangular solves.
+        inverse = torch.cholesky_inverse(factor) if 2 * targets > self.index.shape[1] else None
+
+        def solve(numerators: Tensor) -> Tensor:
+            right = numerators.index_select(0, self.index.flatten()).unflatten(0, self.index.shape).permute(2, 0, 1, 3)
+            solved = cholesky_solve(factor, right) if inverse is None else inverse.to(right.dtype) @ right
+            solved = solved.permute(1, 2, 0, 3).flatten(0, 1)
+            return solved if self.real_places is None else solved[self.real_places]
+
+        return solve
+
+
+class SharedFactorisation(Method):
+    name = "loo"
+
+    def __init__(
+        self,
+        problem: Problem,
+        sets: list[Array] | None = None,
+        smallest_share: float | None = None,
+        *,
+        pooled: bool = False,
+        maker: ByLeftVectors | None = None,
+    ) -> None:
+        """Leaves out each of `sets`, or each row. `pooled` gives GCV, which replaces each denominator by their mean.
+
+        `smallest_share` is that of `fold.kept_shares`, and `maker` replaces the problem's own factorisation.
+        """
+        self._problem, self._pooled, self._given_maker, self._smallest_share = problem, pooled, maker, smallest_share
+        self._sets, self._rows, self._edges = sets, None, None
+        if pooled:
+            self.name = "gcv"
+        if sets is None:
+            self._buckets = [_Bucket(torch.arange(problem.n_active, device=problem.device)[:, None])]
+            return
+        sets = sorted(sets, key=len)
+        self._buckets = _buckets(sets, problem.device)
+        self._rows, self._edges = to_device(np.concatenate(sets), problem.device), np.cumsum([0, *map(len, sets)])
+
+    def on(self, problem: Problem) -> "SharedFactorisation":
+        other = copy.copy(self)
+        other._problem, other._given_maker = problem, self._given_maker and self._given_maker.on(problem.design)
+        return other
+
+    def residuals(self, task: Task, alphas: Array) -> Iterator[Residuals]:
+        design, values, factors = self._problem.design, task.targets.values, self._problem.workspace.factors
+        scaled, indices = self._problem.scaled_alpha(alphas)[0], [bucket.index for bucket in self._buckets]
+        block_elements = sum(index.numel() * index.shape[1] for index in indices)
+        # Rounding is divided by the denominators, so small ones call for more accuracy.
+        smallest = self._smallest_share or float(design.comm.to_host(design.projector.diagonal.min()))
+        while True:
+            maker = self._given_maker or self._maker(float(scaled[0]), smallest, len(alphas), task.y.shape[1])
+            cells = task.cells(len(alphas), design.n_rows, 2 * block_elements, maker.most_alphas)
+            at = maker.at(scaled[cells[0][0]], indices)
+            lowers, pivot = self._factorise(at.blocks, maker.subtracts)
+            if not maker.subtracts or factors.resolves(
+                float(scaled[0]), EIGENVALUE_ACCURACY * (smallest := float(pivot))
+            ):
+                break
+            del maker, at
+        rotated = maker.rotate(values)
+        for some, blocks in track(cells, "holding out", "block"):
+            if some.start:
+                at = maker.at(scaled[some], indices)
+                lowers = self._factorise(at.blocks, maker.subtracts)[0]
+            width, pairs = blocks[-1].stop - blocks[0].start, zip(self._buckets, lowers, strict=True)
+            solvers = [bucket.solver(factor, width, self._sets is None) for bucket, factor in pairs]
+            for columns in blocks:
+                numerators = at.apply(rotated[:, columns], values[:, columns])
+                parts = [solve(numerators) for solve in solvers]
+                yield Residuals(
+                    some, columns, parts[0] if len(parts) == 1 else torch.cat(parts), self._rows, self._edges
+                )
+
+    def _maker(self, alpha: float, smallest_denominator: float, alphas: int, targets: int) -> ResidualMaker:
+        workspace = self._problem.workspace
+        factors = workspace.factors
+        factors.resolve(
+            alpha, EIGENVALUE_ACCURACY * smallest_denominator, factors.dtype or costs.first_dtype(workspace.shape())
+        )
+        reduction = factors.reduction
+        if reduction is None:
+            is_faster = plan.prefers_tridiagonal(workspace.shape(), alphas, targets)
+            reduction = factors.tridiagonal() if is_faster else factors.spectrum()
+        return residual_maker(workspace.design, reduction)
+
+    def _factorise(self, blocks: list[Tensor], subtracts: bool) -> tuple[list[Tensor], Tensor]:
+        """And the smallest pivot. Where the blocks are differences, one that is lost in rounding gives NaN."""
+        blocks = [blocks[0].mean(1, keepdim=True)] if self._pooled else blocks
+        pairs = [bucket.factorise(block) for bucket, block in zip(self._buckets, blocks, strict=True)]
+        if not subtracts:
+            return [factor for factor, _ in pairs], pairs[0][1]
+        masked = [
+            factor.masked_fill((pivots <= _SMALLEST_DENOMINATOR)[..., None, None], torch.nan)
+            for factor, pivots in pairs
+        ]
+        return masked, torch.stack([pivots.min() for _, pivots in pairs]).min()
+
+
+def _buckets(sets: list[Array], device: torch.device) -> list[_Bucket]:
+    """For sets in order of size."""
+    sizes, buckets, start = np.array([len(rows) for rows in sets]), [], 0
+    while start < len(sets):
+        stop = int(np.searchsorted(sizes, sizes[start] * _BUCKET_RATIO, "right"))
+        places = np.arange(sizes[stop - 1])
+        is_real = places < sizes[start:stop, None]
+        firsts = np.cumsum(sizes[start:stop]) - sizes[start:stop]
+        index = np.concatenate(sets[start:stop])[firsts[:, None] + places * is_real]
+        padding = () if is_real.all() else (is_real, np.flatnonzero(is_real))
+        buckets.append(_Bucket(*(to_device(part, device) for part in (index, *padding))))
+        start = stop
+    return buckets

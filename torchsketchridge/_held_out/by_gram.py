@@ -1,0 +1,126 @@
+"""Any splits, from one Gram matrix: a fold takes a block of it on wide X, and subtracts from it on tall X."""
+
+from collections.abc import Callable, Iterator
+from functools import partial
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._backend.factor import cholesky_or_nan, cholesky_solve, eigh
+from .._backend.host import Array, to_device
+from .._backend.products import matmul
+from .._backend.progress import track
+from .._factorisations import Gram
+from .._plan import costs
+from .._plan import held_out as plan
+from .._problem.single import Problem
+from .base import Residuals, Task
+from .by_factorisation import EIGENVALUE_ACCURACY
+from .by_refits import refit_residuals
+from .fold import Fold
+from .splits import Split
+
+_MOST_KEPT_ELEMENTS = 1 << 21
+
+
+def resolving_gram(problem: Problem, alpha: float, accuracy: float) -> Gram | None:
+    """None if even float64's does not resolve alpha. A fold's block has no smaller eigenvalue than the whole."""
+    factors = problem.workspace.factors
+    dtype = factors.dtype or factors.first_hopeful(alpha, accuracy, costs.first_dtype(problem.workspace.shape()))
+    for precision in () if factors.has_qr else (dtype, torch.float64):
+        factors.gram(precision)
+        if factors.resolves(alpha, accuracy, wants_spectrum=False):
+            return factors.gram(precision)
+    return None
+
+
+def gram_residuals(task: Task, splits: list[Split], alphas: Array, smallest_share: float) -> Iterator[Residuals]:
+    problem, design = task.problem, task.problem.design
+    scaled = problem.scaled_alpha(alphas)[0]
+    for split in track(splits, "cross-validating", "split"):
+        fold = Fold.of(design, split)
+        accuracy = EIGENVALUE_ACCURACY * smallest_share / float(fold.roots.max()) ** 2
+        gram = resolving_gram(problem, float(scaled[0]), accuracy)
+        predict = gram and (_from_block if design.is_dual else _from_difference)(task, fold, gram, scaled)
+        if gram and not predict and gram.dtype == torch.float32:
+            del gram
+            predict = _from_difference(task, fold, problem.workspace.factors.gram(torch.float64), scaled)
+        if not predict:
+            yield from refit_residuals(task, [split], alphas)
+            continue
+        for some, blocks in task.cells(len(alphas), max(len(fold.test), design.gram_order)):
+            for columns, values in zip(blocks, predict(some, blocks), strict=True):
+                yield Residuals(some, columns, values, fold.test)
+
+
+# From some alphas and blocks of targets: the (test rows, alphas, targets) residuals of each block.
+Predictor = Callable[[slice, list[slice]], Iterator[Tensor]]
+
+
+def _from_block(task: Task, fold: Fold, gram: Gram, alphas: Array) -> Predictor:
+    roots, basis = fold.roots.to(gram.dtype), fold.projector.basis.to(gram.dtype)
+    columns = gram.matrix[:, fold.train].mul_(roots.T)
+    cross = fold.unexplained(columns)
+    cross.addmm_(cross @ basis, basis.T, alpha=-1)
+    matrix = fold.projector.project_gram_(columns[fold.train].mul_(roots)).addmm_(basis * gram.lift, basis.T)
+    right = fold.restrict(task.targets.values).to(gram.dtype)
+    unexplained = fold.unexplained(task.targets.values).to(gram.dtype)
+    if not plan.prefers_cholesky(task.problem.workspace.shape(), len(alphas), right.shape[1]):
+        values, vectors = eigh(matrix)
+        at_test_rows = partial(matmul, matmul(cross, vectors))
+        return _by_spectrum(values, matmul(vectors.T, right), alphas, at_test_rows, unexplained)
+
+    def predict(some: slice, blocks: list[slice]) -> Iterator[Tensor]:
+        wanted = slice(blocks[0].start, blocks[-1].stop)
+        factors = (cholesky_or_nan(matrix, alpha) for alpha in alphas[some].tolist())
+        fitted = torch.stack([matmul(cross, cholesky_solve(lower, right[:, wanted])) for lower in factors], 1)
+        return iter((unexplained[:, None, wanted] - fitted).split([block.stop - block.start for block in blocks], 2))
+
+    return predict
+
+
+def _from_difference(task: Task, fold: Fold, gram: Gram, alphas: Array) -> Predictor | None:
+    """It reads only the rows that the fold does not count once. None if the subtraction leaves too few digits."""
+    design, dtype, targets = task.problem.design, gram.dtype, task.targets.values
+    lacking = 1 - fold.embed(fold.roots)  # one less each row's count
+    changed = lacking[:, 0].nonzero()[:, 0]
+    # A and the targets are orthogonal to Q, so their coordinates in the fold's own basis come from those rows too.
+    to_coordinates = -(design.projector.basis[changed] * lacking[changed]) @ fold.from_basis
+    matrix, right = gram.matrix.clone(), task.correlations.to(dtype, copy=True)
+    loadings, own_targets = matrix.new_zeros(design.projector.rank, len(matrix)), targets[changed]
+    for part, block in design.row_blocks(dtype, changed) if len(changed) else ():
+        weighted = (block * lacking[changed[part]].to(dtype)).T
+        matrix -= matmul(weighted, block)
+        right -= matmul(weighted, own_targets[part].to(dtype))
+        loadings += to_coordinates[part].T.to(dtype) @ block
+    coordinates = to_coordinates.T @ own_targets
+    values, vectors = eigh(matrix.addmm_(loadings.T, loadings, alpha=-1))
+    if gram.noise * float(fold.roots.max()) ** 2 > EIGENVALUE_ACCURACY * (alphas[0] + float(values[0])):
+        return None
+    rotated = matmul(vectors.T, right.addmm_(loadings.T, coordinates.to(dtype), alpha=-1))
+    unexplained = targets[fold.test].addmm_(fold.to_test, coordinates, alpha=-1)
+
+    def at_test_rows(filtered: Tensor) -> Tensor:
+        coef = matmul(vectors, filtered)
+        fitted = torch.cat([matmul(block, coef) for _, block in design.row_blocks(dtype, fold.test)])
+        return fitted.addmm_(fold.to_test.to(dtype), loadings @ coef, alpha=-1)
+
+    if len(fold.test) * len(matrix) > _MOST_KEPT_ELEMENTS or len(alphas) * targets.shape[1] < len(matrix):
+        return _by_spectrum(values, rotated, alphas, at_test_rows, unexplained.to(dtype))
+    # In the eigenvectors' coordinates no terms cancel, so X's own precision is enough.
+    rows = at_test_rows(torch.eye(len(matrix), dtype=dtype, device=matrix.device)).to(design.precision)
+    return _by_spectrum(values, rotated.to(rows.dtype), alphas, partial(matmul, rows), unexplained.to(rows.dtype))
+
+
+def _by_spectrum(
+    values: Tensor, rotated: Tensor, alphas: Array, at_test_rows: Callable[[Tensor], Tensor], unexplained: Tensor
+) -> Predictor:
+    def predict(some: slice, blocks: list[slice]) -> Iterator[Tensor]:
+        shifted = values.clamp_min(0)[:, None] + to_device(np.array(alphas[some]), values.device)
+        for columns in blocks:
+            filtered = rotated[:, None, columns] * shifted.reciprocal().to(rotated.dtype)[:, :, None]
+            fitted = at_test_rows(filtered.flatten(1)).unflatten(1, filtered.shape[1:])
+            yield torch.sub(unexplained[:, None, columns], fitted, out=fitted)
+
+    return predict

@@ -1,0 +1,126 @@
+"""Any splits, by a Krylov method for each, where all of them share each product with X or with its Gram matrix.
+
+No preconditioner is used, so one basis serves every alpha of a fold.
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._backend.host import Array
+from .._backend.products import column_norms, matmul, slices
+from .._backend.progress import track
+from .._plan import held_out as plan
+from .._problem.single import DEFAULT_TOL
+from .._solvers.certificate import Sensitivity, relative_errors
+from .._solvers.iterative import DEFAULT_MAX_STEPS
+from .._solvers.krylov.basis import GalerkinIteration, KrylovBasis
+from .base import Residuals, Task
+from .by_factorisation import EIGENVALUE_ACCURACY
+from .by_gram import resolving_gram
+from .by_refits import refit_residuals, warn_of_miss
+from .fold import Fold
+from .splits import Split
+
+_MOST_ROUNDS = 3
+Product = Callable[[Tensor, bool], Tensor]  # AAᵀ @ vectors, and whether to take care over it
+
+
+class _Solve:
+    """One fold's system at one alpha, in rounds of iterative refinement."""
+
+    def __init__(self, fold: Fold, basis: KrylovBasis, targets: Tensor, sensitivity: Sensitivity, alpha: float) -> None:
+        self.fold, self.basis, self.gain, self.alpha = fold, basis, sensitivity.gain, np.full(targets.shape[1], alpha)
+        self.targets, self.right = targets, fold.restrict(targets)
+        self.dual, self.fitted = torch.zeros_like(self.right), torch.zeros_like(self.right)
+        self.residual = self.right
+
+    def begin(self) -> None:
+        self.iteration = GalerkinIteration(self.basis, self.residual, self.alpha)
+
+    def errors(self, residual_norm: Array, squared_coef_norm: Array) -> Array:
+        return relative_errors(residual_norm * self.gain, np.sqrt(np.maximum(squared_coef_norm, 0)))[1]
+
+    def directions(self, tol: float) -> Tensor | None:
+        """None once the recurrence says that `tol` is met, or that it cannot be."""
+        iteration = self.iteration
+        if not iteration.evaluate(lambda change, image: ((self.dual + change) * (self.fitted + image)).sum(0)[None]):
+            return None
+        excess = self.errors(iteration.residual_norm, iteration.measured[0]) / (0.8 * tol)
+        return None if iteration.is_finished(excess) else iteration.directions(excess, lambda residuals: residuals)
+
+    def check(self, image: Tensor) -> Array:
+        """From AAᵀ times the embedded dual: the errors of the fold's coefficients, and its held-out residuals."""
+        self.held_out, self.fitted = self.fold.unexplained(self.targets - image), self.fold.restrict(image)
+        self.residual = self.right - self.fitted - float(self.alpha[0]) * self.dual
+        return self.errors(
+            *self.basis.comm.to_host(torch.stack([column_norms(self.residual), (self.dual * self.fitted).sum(0)]))
+        )
+
+
+def krylov_residuals(
+    task: Task, splits: list[Split], alphas: Array, share: float, uses_gram: bool
+) -> Iterator[Residuals]:
+    problem, design, k = task.problem, task.problem.design, task.y.shape[1]
+    scaled, tol, floor = problem.scaled_alpha(alphas)[0], DEFAULT_TOL[problem.dtype], 0.0
+    gram = resolving_gram(problem, float(scaled[0]), EIGENVALUE_ACCURACY * share) if uses_gram else None
+    if gram is not None and gram.noise > EIGENVALUE_ACCURACY * scaled[0]:  # the floor has then been found already
+        floor = problem.workspace.factors.floor(float(scaled[0]))
+
+    def product(vectors: Tensor, with_care: bool) -> Tensor:
+        if gram is not None:
+            return design.projector(matmul(gram.matrix, vectors.to(gram.dtype)).double())
+        return design.gram_times(vectors, torch.float64 if with_care else design.precision)
+
+    together, capacity = plan.fold_batches(problem.workspace.shape(), len(splits), k)
+    most_steps = getattr(problem.model.solver, "max_steps", None) or DEFAULT_MAX_STEPS
+    has_missed = False
+    for batch in slices(len(splits), together):
+        folds = [Fold.of(design, split) for split in splits[batch]]
+        bases = [KrylovBasis(fold.projector, capacity, design.comm) for fold in folds]
+        for index in track(range(len(alphas))[::-1], "cross-validating", "alpha"):
+            some, columns = slice(index, index + 1), task.columns[index] if task.columns else slice(0, k)
+            sensitivity = Sensitivity.of(scaled[some], floor, design.ceiling)
+            pairs = zip(folds, bases, strict=True)
+            solves = [_Solve(*pair, task.targets.values[:, columns], sensitivity, scaled[index]) for pair in pairs]
+            unmet, is_out_of_steps = _refine(solves, product, tol, most_steps)
+            has_missed |= is_out_of_steps and bool(unmet)
+            for solve, split in zip(solves, splits[batch], strict=True):
+                if solve in unmet and not is_out_of_steps:  # rounding stalled it, which a solve of its own can mend
+                    parts = refit_residuals(replace(task, columns=[columns]), [split], alphas[some])
+                    yield from (replace(part, alphas=some) for part in parts)
+                else:
+                    yield Residuals(some, columns, solve.held_out[:, None], solve.fold.test)
+    if has_missed:
+        warn_of_miss(tol, f"The folds ran out of steps after {most_steps}. Raise max_steps or the smallest of alphas.")
+
+
+def _refine(solves: list[_Solve], product: Product, tol: float, most_steps: int) -> tuple[list[_Solve], bool]:
+    """The solves that miss `tol`, and whether that is for want of steps."""
+    steps = iter(range(most_steps))
+
+    def multiply(some: list[_Solve], vectors: list[Tensor], with_care: bool) -> tuple[Tensor, ...]:
+        embedded = torch.cat([solve.fold.embed(part) for solve, part in zip(some, vectors, strict=True)], 1)
+        return product(embedded, with_care).split([part.shape[1] for part in vectors], 1)
+
+    is_out_of_steps = False
+    for round_ in range(_MOST_ROUNDS):
+        for solve in solves:
+            solve.begin()
+        stepping = solves
+        while moves := [(solve, new) for solve in stepping if (new := solve.directions(tol)) is not None]:
+            if is_out_of_steps := next(steps, None) is None:
+                break
+            stepping, directions = (list(side) for side in zip(*moves, strict=True))
+            for solve, new, image in zip(stepping, directions, multiply(stepping, directions, False), strict=True):
+                solve.iteration.extend(new, solve.fold.restrict(image))
+        for solve in solves:
+            solve.dual = solve.dual + solve.iteration.dual
+        images = multiply(solves, [solve.dual for solve in solves], round_ > 0)
+        solves = [solve for solve, image in zip(solves, images, strict=True) if not (solve.check(image) <= tol).all()]
+        if not solves or is_out_of_steps:
+            break
+    return solves, is_out_of_steps

@@ -1,0 +1,50 @@
+"""A real refit for each split: the same X, with its other rows weighted zero. It is slow, and serves any split."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import torch
+
+from .._backend.host import Array, to_device
+from .._backend.progress import track
+from .._backend.warnings import warn
+from .._problem.single import DEFAULT_TOL, Problem
+from .._solvers import Sketch
+from .base import Residuals, Task
+from .fold import unfitted_covariates
+from .splits import Split
+
+
+def training_problem(whole: Problem, split: Split) -> Problem:
+    """It keeps the whole problem's column scales, so that `standardize` uses all rows' variances."""
+    rows, counts = split.training_rows(whole.n_active)
+    weights = whole.design.weights.new_zeros(whole.n_active)
+    weights[to_device(rows, whole.device)] = to_device(counts * 1.0, whole.device)
+    model = whole.fixed_model(None if isinstance(whole.model.solver, Sketch) else whole.model.solver)
+    return Problem(whole.storage, whole.weights * whole.scatter_active(weights), model, whole.randomness)
+
+
+def refit_residuals(
+    task: Task, splits: list[Split], alphas: Array, may_lack_covariates: bool = False
+) -> Iterator[Residuals]:
+    whole, design, tol, advice = task.problem, task.problem.design, DEFAULT_TOL[task.problem.dtype], None
+    for split in track(splits, "cross-validating", "split"):
+        fold, rows = training_problem(whole, split), to_device(split.test, whole.device)
+        held_out = design.source.select_rows(rows)
+        unfitted = unfitted_covariates(design, split) if may_lack_covariates else None
+        units = design.weights[rows].sqrt()[:, None] * torch.where(task.norms > 0, 1 / task.norms, 0)
+        for some, blocks in task.cells(len(alphas), max(design.n_columns, whole.storage.n_rows) // 8 + 1):
+            count = len(alphas[some])
+            for columns in blocks:
+                y = task.y[:, columns]
+                answer = fold.fit(y.repeat(1, count), np.repeat(alphas[some], y.shape[1]), tol, torch.float64)
+                advice = advice if (answer.errors.estimate <= tol).all() else answer.advice
+                predictions = fold.predict_rows(held_out, answer.coef, answer.intercept).unflatten(1, (count, -1))
+                errors = task.active_y[rows, None, columns] - predictions
+                yield Residuals(some, columns, errors * units[:, None, columns], rows, unfitted=unfitted)
+    if advice is not None:
+        warn_of_miss(tol, advice)
+
+
+def warn_of_miss(tol: float, advice: str) -> None:
+    warn(f"A fit on a fold missed tol={tol:g}, so some losses are inexact. {advice}")

@@ -1,0 +1,97 @@
+"""Cross-validation on splits: each goes by the cheapest route that can serve it."""
+
+import copy
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from .._backend.host import Array, to_host
+from .._factorisations.hat import ByLeftVectors
+from .._plan import held_out as plan
+from .._problem.single import DEFAULT_TOL, Problem
+from .._solvers import PCG, Exact
+from .base import FEWEST_ROWS_TO_SCORE, Method, Residuals, Task, shifted, typical_size
+from .by_factorisation import SharedFactorisation
+from .by_gram import gram_residuals
+from .by_krylov import krylov_residuals
+from .by_refits import refit_residuals
+from .fold import SMALLEST_SHARE, kept_shares
+from .losses import is_constant_within
+from .splits import Split
+
+
+class BySplits(Method):
+    def __init__(self, problem: Problem, splits: list[Split], name: str, maker: ByLeftVectors | None = None) -> None:
+        self._problem, self.splits, self.name, self._maker = problem, splits, name, maker
+        tested = [split for split in splits if len(split.test)]
+        shares = kept_shares(problem.design, tested)
+        # Training rows that leave an unpenalised term undetermined need the least-norm choice that a refit makes.
+        self._refitted = [split for split, share in zip(tested, shares, strict=True) if share < SMALLEST_SHARE]
+        self._shared = [split for split, share in zip(tested, shares, strict=True) if share >= SMALLEST_SHARE]
+        self._share = float(shares[shares >= SMALLEST_SHARE].min(initial=1))
+        self._tested = [split.test for split in tested]
+        self._are_complements = all(split.train is None for split in self._shared)
+        self._is_partition = self._are_complements and sum(len(split.test) for split in tested) <= problem.n_active
+
+    def on(self, problem: Problem) -> "BySplits":
+        other = copy.copy(self)
+        other._problem, other._maker = problem, self._maker and self._maker.on(problem.design)
+        return other
+
+    def scores_each_split(self, task: Task) -> bool:
+        if task.loss is None or task.loss.is_additive or typical_size(self._tested) < FEWEST_ROWS_TO_SCORE:
+            return False
+        return not (task.loss.needs_spread and is_constant_within(to_host(task.active_y), self._tested))
+
+    def is_piecewise(self, task: Task, alphas: Array) -> bool:
+        if self._refitted or not self._is_partition or alphas[0] == 0:
+            return True
+        return self._route(task, alphas) != "factorisation"
+
+    def _route(self, task: Task, alphas: Array) -> str:
+        problem, solver = self._problem, self._problem.model.solver
+        sizes = np.array([len(split.test) for split in self._shared])
+        if self._maker is not None or (self._are_complements and sizes.min() < 3 and not isinstance(solver, PCG)):
+            return "factorisation"
+        targets = task.y.shape[1] if task.columns is None else -(-task.y.shape[1] // len(alphas))
+        alpha = float(problem.scaled_alpha(alphas)[0][0])
+        request = plan.Folds(sizes, self._are_complements, len(alphas), targets, alpha, DEFAULT_TOL[problem.dtype])
+        may = {"may_factorise": not isinstance(solver, PCG), "may_iterate": not isinstance(solver, Exact)}
+        return plan.route_for_splits(problem.workspace.shape(), request, **may)
+
+    def residuals(self, task: Task, alphas: Array) -> Iterator[Residuals]:
+        problem, zeros = self._problem, int(alphas[0] == 0)
+        yield from refit_residuals(task, self._refitted, alphas, may_lack_covariates=True)
+        if zeros:  # the least-norm solution goes by each fold's own numerical rank
+            yield from refit_residuals(
+                replace(task, columns=task.columns and task.columns[:1]), self._shared, alphas[:1]
+            )
+            task, alphas = replace(task, columns=task.columns and task.columns[1:]), alphas[1:]
+        if not len(alphas) or not self._shared:
+            return
+        route = self._route(task, alphas)
+        if route == "factorisation":
+            for sets in _in_rounds(self._shared, problem.n_active):
+                method = SharedFactorisation(problem, sets, self._share, maker=self._maker)
+                yield from shifted(method.residuals(task, alphas), zeros)
+        elif route == "gram":
+            yield from shifted(gram_residuals(task, self._shared, alphas, self._share), zeros)
+        elif route == "refits":
+            yield from shifted(refit_residuals(task, self._shared, alphas), zeros)
+        else:
+            yield from shifted(
+                krylov_residuals(task, self._shared, alphas, self._share, route == "krylov on gram"), zeros
+            )
+
+
+def _in_rounds(splits: list[Split], n_rows: int) -> Iterator[list[Array]]:
+    """Test sets with at most n rows in all, so that repeated folds take no more memory than one round of them."""
+    sets, size = list[Array](), 0
+    for split in splits:
+        if size + len(split.test) > n_rows:
+            yield sets
+            sets, size = [], 0
+        sets.append(split.test)
+        size += len(split.test)
+    yield sets

@@ -1,0 +1,93 @@
+"""Each row's 1 - leverage, estimated without a factorisation of order n.
+
+Random probes measure it without bias (Bekas, Kokiopoulou and Saad's estimator of a diagonal), but too noisily to divide
+by. So they only pick among smooth models, which blend the leverages of the preconditioner's sketch with the rows'
+norms. The sketch is the better guide for dense features, and the norms for sparse ones, where a sample of columns
+misses most of each row.
+"""
+
+import math
+
+import torch
+from torch import Tensor
+
+from .._backend.factor import eigh
+from .._backend.host import CPU, Array, to_device
+from .._backend.products import matmul
+from .._design import Design
+from .._solvers.krylov.preconditioner import Preconditioner
+from .._solvers.sketch.estimator import debiasing_factor
+
+# The powers of the sketch's odds, and of the squared norms, in each model's odds.
+_MODELS = [(1, 0), (0.7, 0), (0.7, 0.3), (0.35, 0.3), (0.35, 0.65), (0, 0.5), (0, 1)]
+_SCALINGS = 6
+_HIDDEN_BY_CHANCE = 0.005
+
+
+class Leverage:
+    """The models, for one design and its preconditioner."""
+
+    def __init__(self, design: Design, preconditioner: Preconditioner, row_squares: Tensor) -> None:
+        self._diagonal = design.projector.diagonal
+        self._log_norms = (row_squares / row_squares.mean()).clamp_min(1e-12).log()
+        self._powers = torch.tensor(_MODELS, dtype=torch.float64, device=CPU).T.to(design.device)
+        self._squares: Tensor | None = None
+        if (inverse := preconditioner.inverse) is not None:
+            values, vectors = eigh(inverse.gram)
+            self._values, self._size = values.clamp_min(0), inverse.columns.shape[1]
+            self._host_values = self._values.cpu()
+            rotated = matmul(inverse.columns, vectors) if inverse.is_thin else vectors * self._values.sqrt().to(vectors)
+            self._squares, self._smallest_shift = rotated.square_(), preconditioner.shift / 20
+
+    def complement(self, alphas: Array, measured: Tensor) -> Tensor:
+        """The (n, alphas) estimates, from `measured`, which has a noisy one for each probe in its last dimension."""
+        diagonal, measured = self._diagonal[:, :, None], measured.mean(2, keepdim=True)
+        sketched = self._sketch_log_odds(alphas)
+        odds = (torch.stack([sketched, self._log_norms.expand_as(sketched)], 2) @ self._powers).exp_()
+        # Scale each model's odds by one factor, until its odds of the whole equal those that were measured.
+        total, most = measured.sum(0), diagonal.sum()
+        wanted = (most / total.clamp_min(1e-300) - 1).clamp_min(1e-12)
+        odds *= wanted / odds.mean(0)
+        for _ in range(_SCALINGS):
+            odds *= wanted / (most / (diagonal / (1 + odds)).sum(0) - 1).clamp_min(1e-12)
+        models = diagonal / (1 + odds)
+        models *= total / models.sum(0)
+        best = (models - measured).square_().sum(0).argmin(1)
+        return models.take_along_dim(best[None, :, None], 2)[:, :, 0]
+
+    def _sketch_log_odds(self, alphas: Array) -> Tensor:
+        if self._squares is None:
+            return self._log_norms.new_zeros(len(self._log_norms), len(alphas))
+        # A sketch at a lower penalty has about the leverages of the full matrix at alpha.
+        penalties = to_device(alphas, CPU)
+        shifts = (penalties * debiasing_factor(self._host_values, penalties, self._size)).clamp_min(
+            self._smallest_shift
+        )
+        filters = 1 / (self._values[:, None] + shifts.to(self._values.device))
+        return matmul(self._squares, filters.to(self._squares.dtype)).double().clamp(1e-12, 1 - 1e-6).logit()
+
+
+def model_errors(estimates: Tensor, measured: Tensor, importance: Tensor) -> tuple[Tensor, Tensor]:
+    """The mean, and the mean square less the probes' own noise, of the estimates' relative errors at each alpha.
+
+    Both are weighted by the (n, alphas) `importance`.
+    """
+    errors = measured / estimates[:, :, None] - 1
+    mean, shares = errors.mean(2), importance / importance.sum(0)
+    return (shares * mean).sum(0), (shares * (mean.square() - errors.var(2) / errors.shape[2])).sum(0)
+
+
+def hidden_loss(estimates: Tensor, measured: Tensor) -> Tensor:
+    """At each alpha, about the share of the loss that lies in rows whose leverage is far nearer 1 than modelled.
+
+    Such a row, say the only one of its cluster, looks well predicted, so `model_errors` gives it no importance. But all
+    its probes come out small. Their mean square over its expected value has a lower tail no heavier than χ²ₘ/m's, and
+    the row's true loss goes as the inverse of that ratio.
+    """
+    squares, shape = measured.square().mean(2), estimates * (1 - estimates).clamp_min(0)
+    off_diagonal = measured.var(2).sum(0) / shape.sum(0).clamp_min(1e-300)
+    inverse_ratios = (estimates.square() + off_diagonal * shape) / squares.clamp_min(1e-300)
+    half = measured.shape[2] / 2
+    log_tail = half * math.log(half) - math.lgamma(half + 1)
+    threshold = math.exp((log_tail - math.log((half - 1) * _HIDDEN_BY_CHANCE)) / (half - 1))
+    return (inverse_ratios - threshold).clamp_min(0).mean(0)

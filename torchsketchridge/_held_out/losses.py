@@ -1,0 +1,114 @@
+"""Losses on held-out predictions."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._backend.host import Array
+from .._backend.precision import EPSILON
+from .._checks.values import as_tensor
+
+
+class Loss(ABC):
+    """Scores predictions of shape (rows, alphas, targets). Lower is better."""
+
+    first_wins_ties = False  # rather than the lower squared error
+    needs_all_targets = True
+    is_additive = False  # a mean over rows; any other loss is taken split by split
+    needs_spread = True  # it may say nothing of rows whose targets are all the same
+    weighs_splits_equally = False  # rather than by their rows' weights
+
+    @abstractmethod
+    def __call__(self, predictions: Tensor, y: Tensor, shares: Tensor) -> Tensor:
+        """The (alphas, targets) losses. Each row counts by its share."""
+
+
+class ErrorRate(Loss):
+    """The share of rows that get the wrong class: by the largest score if y is one-hot, or else target by target."""
+
+    is_additive = True
+
+    def __init__(self, y: Tensor, per_target: bool) -> None:
+        low, high = (y.amin(0), y.amax(0)) if y.shape[1] == 1 else (y.amin(), y.amax())
+        if not ((y == low) | (y == high)).all():
+            raise ValueError(
+                "loss='error_rate' needs y to hold just two values, as one-hot rows or 0/1 or ±1 labels do. "
+                "Encode class indices with torch.nn.functional.one_hot, or use loss='mse'."
+            )
+        self._threshold = (low.double() + high.double()) / 2
+        self._is_one_hot = y.shape[1] > 1 and not per_target and bool(((y == high).sum(1) == 1).all())
+        self.needs_all_targets = self._is_one_hot
+
+    def __call__(self, predictions: Tensor, y: Tensor, shares: Tensor) -> Tensor:
+        if self._is_one_hot:
+            wrong = (predictions.argmax(2, keepdim=True) != y.argmax(1)[:, None, None]).expand_as(predictions)
+        else:
+            wrong = (predictions > self._threshold) != (y > self._threshold)[:, None]
+        return torch.tensordot(shares, (wrong | predictions.isnan()).double(), 1)
+
+
+class Correlation(Loss):
+    """1 - r. A constant has no correlation with anything, so it scores 1."""
+
+    needs_all_targets = False
+    weighs_splits_equally = True
+
+    def __call__(self, predictions: Tensor, y: Tensor, shares: Tensor) -> Tensor:
+        def centred(values: Tensor) -> Tensor:
+            values = values - values[:1]
+            return values.sub_(torch.tensordot(shares, values, 1)).mul_(shares.sqrt()[:, None, None])
+
+        found, truth = centred(predictions), centred(y[:, None])
+        spread, true_spread = (values.square().sum(0).sqrt() for values in (found, truth))
+        # Predictions are y less a residual, so constant ones still carry its rounding.
+        is_constant = (true_spread == 0) | (spread <= 100 * EPSILON * y.abs().amax(0))
+        return 1 - torch.where(is_constant, 0, (found * truth).sum(0) / spread / true_spread)
+
+
+class UserLoss(Loss):
+    def __init__(self, function: Callable[[Tensor, Tensor], Any], per_target: bool) -> None:
+        self._function, self._per_target = function, per_target
+
+    def __call__(self, predictions: Tensor, y: Tensor, shares: Tensor) -> Tensor:
+        return torch.stack([self._losses(scores.clone(), y.clone()) for scores in predictions.unbind(1)])
+
+    def _losses(self, predictions: Tensor, y: Tensor) -> Tensor:
+        losses, k = as_tensor(self._function(predictions, y), "the result of loss").detach(), y.shape[1]
+        if losses.shape != (k,) and (losses.ndim or (self._per_target and k > 1)):
+            raise ValueError(
+                f"loss returned shape {tuple(losses.shape)} for predictions of shape {tuple(y.shape)}: it must return "
+                f"one loss for each target, with shape ({k},)."
+            )
+        return losses.to(y.device).double().expand(k)
+
+
+def is_constant_within(y: Array, sets: list[Array]) -> bool:
+    """Whether most rows lie in sets within which a target is constant, as a subject's age is over their scans."""
+    if not sets:
+        return False
+    sizes = np.array([len(rows) for rows in sets])
+    values, starts = y[np.concatenate(sets)], sizes.cumsum() - sizes
+    is_constant = np.minimum.reduceat(values, starts) == np.maximum.reduceat(values, starts)
+    low, high = values.min(0), values.max(0)
+    if ((values == low) | (values == high)).all():  # the columns code classes, and one may simply be rare
+        is_constant = is_constant.all(1, keepdims=True)
+    return bool(((sizes @ is_constant > sizes.sum() / 2) & (low < high)).any())
+
+
+def check_loss(loss: Any) -> None:
+    if not callable(loss) and (not isinstance(loss, str) or loss not in ("mse", "error_rate", "correlation")):
+        raise ValueError(f"loss must be 'mse', 'error_rate', 'correlation' or f(predictions, y); got {loss!r}.")
+
+
+def make_loss(loss: Any, y: Tensor, per_target: bool) -> Loss | None:
+    """From the argument, and y at the rows of positive weight. None stands for squared error."""
+    if isinstance(loss, Loss):
+        return loss
+    if callable(loss):
+        return UserLoss(loss, per_target)
+    check_loss(loss)
+    return ErrorRate(y, per_target) if loss == "error_rate" else Correlation() if loss == "correlation" else None

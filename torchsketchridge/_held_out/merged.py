@@ -1,0 +1,35 @@
+"""Leaving out a row with all its copies, by merging them into one row that has their total weight."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+
+import numpy as np
+import torch
+
+from .._backend.host import Array, to_device
+from .._problem.single import Problem
+from .base import Curve, Method, Residuals, Task
+
+
+class Merged(Method):
+    def __init__(self, whole: Problem, labels: Array, make: Callable[[Problem], Method]) -> None:
+        """`labels` are those of `notable_copies`, and `make` gives a method that holds out single rows."""
+        first = to_device(np.unique(labels, return_index=True)[1][labels], whole.device)
+        own = whole.select_active(whole.weights)
+        totals = torch.zeros_like(own).index_add_(0, first, own)
+        self._problem = Problem(
+            whole.storage, whole.scatter_active(totals), whole.fixed_model(whole.model.solver), whole.randomness
+        )
+        self._method = make(self._problem)
+        self.name = self._method.name
+        self._place = ((totals > 0).cumsum(0) - 1)[first]
+        self._roots = (whole.design.weights / self._problem.design.weights[self._place]).sqrt()
+
+    def curve(self, task: Task, alphas: Array) -> Curve:
+        return replace(self._method.curve(replace(task, problem=self._problem), alphas), parts=None)
+
+    def residuals(self, task: Task, alphas: Array) -> Iterator[Residuals]:
+        merged = replace(task, problem=self._problem)
+        units = torch.where(task.norms > 0, merged.norms / task.norms, 0)
+        for part in self._method.residuals(merged, alphas):
+            yield replace(part, values=part.values[self._place] * self._roots[:, None, None] * units[part.targets])

@@ -1,0 +1,244 @@
+"""An estimate of leave-one-out that factorises nothing of order n.
+
+The residual of row i is (M⁻¹Y)ᵢ / (M⁻¹)ᵢᵢ. One Krylov basis gives the numerators for every alpha. A few random probes,
+solved beside the targets, guide a model of the denominators, and then test it.
+
+A loss can rise and then fall again, when the signal lies in directions far weaker than the rest. So no alpha is ruled
+out by the shape of the curve. The probes bound the share of the spectrum that the basis has not reached, since no step
+can shrink their part in it. Only when that share is small does a loss that is clearly high, although an unfinished
+solve makes it look lower than it is, rule its alpha out. Every other alpha is solved for. Where that takes too long, or
+the model fails its test, the estimate gives way to an exact method.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._backend.host import Array, to_device
+from .._backend.progress import track
+from .._plan import held_out as plan
+from .._plan import solves as solver_plan
+from .._problem.single import Problem
+from .._solvers import PCG, System
+from .._solvers.krylov.basis import GalerkinIteration, KrylovBasis
+from .._solvers.krylov.preconditioner import preconditioner_for
+from .._solvers.sketch.sampling import random_signs
+from .base import Curve, Method, Residuals, Task, Totals, pooled
+from .leverage import Leverage, hidden_loss, model_errors
+
+_MOST_UNREACHED = 0.1  # of the spectrum
+_CLEAR_RISE = 1.05  # of the squared error over its minimum
+# A residual over the size of the held-out residuals. A loss then errs by about its square.
+_CONTENDER_RESIDUAL, _OTHER_RESIDUAL = 0.07, 0.12
+_STEPS_BETWEEN_SURVEYS = 3
+_MOST_MISFIT = 0.03  # which biases a loss by about as much
+_MOST_HIDDEN = 0.03
+_TIE = 0.01  # losses this close need not be told apart
+_MOST_UNEVEN_NORMS = 10  # the mean fourth power of the row norms over the squared mean square
+
+
+class NoEstimateError(Exception):
+    """The estimate used up its steps, or cannot be trusted on this X."""
+
+
+@dataclass
+class _Survey:
+    """What the basis says at each alpha."""
+
+    squared: Array
+    chosen: Array
+    residual: Array  # relative, as for `_CONTENDER_RESIDUAL`
+    bias: Array  # of the model of the denominators
+    misfit: Array
+    hidden: Array
+
+    def keep_better(self, later: "_Survey") -> None:
+        """A restart of the basis can lose what an earlier survey saw."""
+        is_better = later.residual <= self.residual
+        for name, values in vars(self).items():
+            values[is_better] = getattr(later, name)[is_better]
+
+
+class Estimate(Method):
+    name = "iterative"
+
+    def __init__(self, problem: Problem, steps: int, per_target: bool) -> None:
+        self._problem, self._design, self._per_target = problem, problem.design, per_target
+        self._steps, self._patience = track(range(steps), "choosing", "step"), steps
+        self._probes = random_signs(self._design, plan.probe_count(problem.n_active), problem.randomness.stream())
+        self._probe_weights = (self._probes * (self._design.centred_dim / self._probes.square().sum(0)))[:, None]
+        self._is_started = False
+
+    def _start(self, right: Tensor) -> None:
+        design, workspace, vectors = self._design, self._problem.workspace, right.shape[1]
+        squares = design.row_squares()
+        # A few very long rows rule the loss, and their residuals are ratios of two numbers too small to estimate.
+        # So is the residual of a row that holds most of the weight, although centring makes that row short.
+        is_even = (squares / squares.mean()).square().mean() <= _MOST_UNEVEN_NORMS
+        if not design.comm.to_host(is_even & (design.projector.diagonal.min() > 0.5)):
+            raise NoEstimateError
+        solver, shape = self._problem.model.solver, workspace.shape()
+        settings = solver if isinstance(solver, PCG) else PCG()
+        # `Leverage` eigendecomposes the sketch, which about doubles its set-up cost. The plan does not know that, so
+        # we halve the step count that it balances against.
+        size = (
+            solver_plan.sketch_size(shape, vectors, plan.TYPICAL_ESTIMATE_STEPS / 2)
+            if settings.size is None
+            else settings.size
+        )
+        system = System.of(right, design.energy / design.n_rows / 3, None)
+        self._preconditioner = preconditioner_for(workspace, settings.scheme, size, system)
+        self._leverage = Leverage(design, self._preconditioner, squares)
+        self._basis = KrylovBasis(design.projector, plan.estimate_capacity(shape, vectors), design.comm)
+        self._is_started = True
+
+    def curve(self, task: Task, alphas: Array) -> Curve:
+        distinct, place = np.unique(alphas, return_inverse=True)
+        scaled, right = self._problem.scaled_alpha(distinct)[0], torch.cat([task.targets.values, self._probes], 1)
+        if not self._is_started:
+            self._start(right)
+        self._reach_spectrum(right, float(scaled[0]))
+        survey = self._survey(task, right, scaled)
+        while (survey.residual > (wanted := self._wanted_residuals(survey))).any():
+            is_unmet = survey.residual > wanted
+            self._solve_downwards(right, scaled[is_unmet], wanted[is_unmet])
+            survey.keep_better(self._survey(task, right, scaled))
+        resolved = survey.residual <= np.where(np.isfinite(wanted), wanted, _CONTENDER_RESIDUAL)
+        if not self._is_trusted(survey, resolved):
+            raise NoEstimateError
+        resolved &= np.abs(survey.misfit) <= _MOST_MISFIT
+        return Curve(alphas, survey.squared[place], survey.chosen[place], resolved[place])
+
+    def residuals(self, task: Task, alphas: Array) -> Iterator[Residuals]:
+        for some, columns, duals in self.duals(task, alphas):
+            scaled = self._problem.scaled_alpha(alphas[some])[0]
+            yield Residuals(some, columns, self._held_out(duals[:, None], scaled)[0])
+
+    def duals(self, task: Task, alphas: Array) -> Iterator[tuple[slice, slice, Tensor]]:
+        """At each alpha: the targets that are wanted there, and their duals followed by the probes'."""
+        for index, alpha in enumerate(self._problem.scaled_alpha(alphas)[0].tolist()):
+            columns = task.columns[index] if task.columns else slice(0, task.y.shape[1])
+            right = torch.cat([task.targets.values[:, columns], self._probes], 1)
+            yield slice(index, index + 1), columns, self._solve(right, alpha, _OTHER_RESIDUAL, None)[0]
+
+    # Growing the basis
+
+    def _iteration(self, right: Tensor, alpha: float) -> GalerkinIteration:
+        return GalerkinIteration(self._basis, right, np.full(right.shape[1], alpha))
+
+    def _evaluate(self, iteration: GalerkinIteration, right: Tensor) -> Array:
+        """Each column's relative residual."""
+        if not iteration.evaluate(lambda dual, _: torch.stack([dual.square().sum(0), (dual * right).sum(0)])):
+            raise NoEstimateError
+        return self._relative_residuals(iteration.residual_norm, *iteration.measured)
+
+    def _relative_residuals(self, residual: Array, squared_dual: Array, along_right: Array) -> Array:
+        """A held-out residual is the dual over the mean of M⁻¹'s diagonal. A probe's own norm is about 1."""
+        k = residual.shape[-1] - self._probes.shape[1]
+        sizes = np.ones_like(residual)
+        sizes[..., :k] = np.sqrt(squared_dual[..., :k]) / along_right[..., k:].mean(-1, keepdims=True)
+        return np.where(residual == 0, 0, np.nan_to_num(residual / sizes, nan=np.inf, posinf=np.inf))
+
+    def _step(self, iteration: GalerkinIteration, excess: Array) -> None:
+        if next(self._steps, None) is None or iteration.is_finished(excess):
+            raise NoEstimateError
+        # A nearby shift preconditions as well, and saves a factorisation.
+        shift = self._preconditioner.shift
+        alpha = shift * (2 ** np.round(np.log2(1 + iteration.alpha[0] / shift)) - 1) if shift else iteration.alpha[0]
+        directions = iteration.directions(excess, partial(self._preconditioner, alpha=float(alpha)))
+        iteration.extend(directions, self._design.gram_times(directions, self._design.precision))
+
+    def _solve(self, right: Tensor, alpha: float, wanted: float, most_steps: int | None) -> tuple[Tensor, int]:
+        """The duals, and the steps that they took."""
+        iteration, steps = self._iteration(right, alpha), 0
+        while (excess := self._evaluate(iteration, right) / wanted).max() > 1 and steps != most_steps:
+            self._step(iteration, excess)
+            steps += 1
+        return iteration.dual, steps
+
+    def _solve_downwards(self, right: Tensor, alphas: Array, wanted: Array) -> None:
+        """From the largest alpha, whose directions serve those under it, until it is time for a survey."""
+        # A restart of the basis would lose what no survey has seen.
+        steps_left, taken = max(_STEPS_BETWEEN_SURVEYS, self._basis.free_slots // right.shape[1]), 0
+        for alpha, residual in zip(alphas[::-1].tolist(), wanted[::-1].tolist(), strict=True):
+            if residual == _CONTENDER_RESIDUAL:  # a few steps may show that the rest have lost
+                steps_left = min(steps_left, _STEPS_BETWEEN_SURVEYS)
+            steps = self._solve(right, alpha, residual, steps_left)[1]
+            steps_left, taken = steps_left - steps, taken + steps
+            if not steps_left:
+                break
+        if not taken:  # rounding has made the survey and the iteration disagree, and the next survey would too
+            raise NoEstimateError
+
+    def _reach_spectrum(self, right: Tensor, alpha: float) -> None:
+        iteration, unreached = self._iteration(right, alpha), [np.ones(1)]
+        while (excess := self._evaluate(iteration, right) / _OTHER_RESIDUAL).max() > 1:
+            if self._basis.size:
+                found = self._design.comm.to_host(
+                    self._basis.least_residuals(self._probes, alpha).mean(0, keepdim=True)
+                )
+                unreached.append(np.fmin(found, unreached[-1]))
+            if unreached[-1] <= _MOST_UNREACHED:
+                return
+            if solver_plan.is_too_slow(unreached, _MOST_UNREACHED, self._patience * 0.6):
+                raise NoEstimateError
+            self._step(iteration, excess)
+
+    # Reading it
+
+    def _held_out(self, duals: Tensor, alphas: Array) -> tuple[Tensor, Tensor, Tensor]:
+        """From (n, alphas, targets and probes) duals: the held-out residuals, and 1 - leverage, modelled and probed."""
+        penalties, k = to_device(alphas, duals.device)[:, None], duals.shape[2] - self._probes.shape[1]
+        scaled = duals * penalties
+        measured = scaled[:, :, k:] * self._probe_weights
+        complement = self._leverage.complement(alphas, measured)
+        return scaled[:, :, :k] / complement[:, :, None], complement, measured
+
+    def _survey(self, task: Task, right: Tensor, alphas: Array) -> _Survey:
+        totals, reports = Totals(task, len(alphas)), []
+        for some, _ in task.cells(len(alphas), self._design.n_rows, self._design.n_rows * (self._probes.shape[1] + 16)):
+            duals, residual_norms = self._basis.solve_for_each(right, alphas[some])
+            held_out, complement, measured = self._held_out(duals, alphas[some])
+            importance = held_out.square().sum(2).clamp_min(1e-300)
+            errors = *model_errors(complement, measured, importance), hidden_loss(complement, measured)
+            totals.add(Residuals(some, slice(None), held_out))
+            sums = [residual_norms, duals.square().sum(0), (duals * right[:, None]).sum(0)]
+            reports.append(torch.stack([*sums, *(part[:, None].expand_as(sums[0]) for part in errors)]))
+        report = self._design.comm.to_host(torch.cat(reports, 1))
+        squared, chosen = totals.losses()
+        return _Survey(squared, chosen.copy(), self._relative_residuals(*report[:3]).max(1), *report[3:, :, 0])
+
+    def _pooled(self, losses: Array) -> Array:
+        return pooled(losses, self._per_target)
+
+    def _wanted_residuals(self, survey: _Survey) -> Array:
+        """Infinite for an alpha that is ruled out."""
+        squared, chosen = self._pooled(survey.squared), self._pooled(survey.chosen)
+        is_high = ((squared >= _CLEAR_RISE * squared.min(0)) & (chosen >= chosen.min(0)) & np.isfinite(squared)).all(1)
+        is_under_every_best = np.arange(len(squared)) < chosen.argmin(0).min()
+        return np.where(is_high, np.where(is_under_every_best, np.inf, _OTHER_RESIDUAL), _CONTENDER_RESIDUAL)
+
+    def _is_trusted(self, survey: _Survey, resolved: Array) -> bool:
+        """Whether the model judged the best alpha fairly, and every other lost by more than its errors explain."""
+        losses, squared = np.where(resolved[:, None], self._pooled(survey.chosen), np.inf), self._pooled(survey.squared)
+        best = losses.argmin(0)
+        corrected = squared * _correction(survey.bias, survey.misfit)[:, None]
+        at_best = np.take_along_axis(corrected, best[None], 0)
+        is_overtaken = (corrected < (1 - _TIE) * at_best) & (squared > np.take_along_axis(squared, best[None], 0))
+        return bool(
+            np.isfinite(losses.min(0)).all()
+            and (np.abs(survey.misfit[best]) <= _MOST_MISFIT).all()
+            and (survey.hidden[best] <= _MOST_HIDDEN).all()
+            and not is_overtaken.any()
+        )
+
+
+def _correction(bias: Array, misfit: Array) -> Array:
+    """The true loss over the modelled one, if some share of it lies in rows whose denominators all err alike."""
+    positive = np.maximum(bias, 1e-9)
+    error = np.maximum(misfit / positive, positive)
+    return np.where(bias > 0, 1 - bias / error * (1 - (1 + error) ** -2), 1 - 2 * bias)

@@ -1,0 +1,125 @@
+"""Which held-out method to use: pure functions from a problem's shape."""
+
+import math
+from dataclasses import dataclass, replace
+
+import torch
+
+from .._backend.host import Array
+from .._backend.peak import GRAM_COPIES, SPECTRUM_COPIES
+from .._factorisations.cache import SMALLEST_FOR_TRIDIAGONAL
+from . import costs
+from . import solves as plan
+from .costs import Shape
+
+_ALWAYS_EXACT_SECONDS = 1.0
+TYPICAL_ESTIMATE_STEPS = 25
+_BAND_SECONDS = 1.5  # that a search may always take
+_MOST_FOLD_VECTORS = 256  # in one product
+_FOLD_DIRECTIONS = 2560  # in the bases of all the folds that share it
+
+
+def prefers_tridiagonal(shape: Shape, alphas: int, targets: int) -> bool:
+    arguments = shape, alphas, targets, costs.first_dtype(shape)
+    is_large = shape.is_dual and shape.n_rows >= SMALLEST_FOR_TRIDIAGONAL
+    return is_large and costs.tridiagonal_seconds(*arguments) < costs.spectrum_seconds(*arguments)
+
+
+def leave_one_out_seconds(shape: Shape, alphas: int, targets: int, dtype: torch.dtype) -> float:
+    sweep = costs.tridiagonal_seconds if prefers_tridiagonal(shape, alphas, targets) else costs.spectrum_seconds
+    return costs.gram_seconds(shape, dtype) + sweep(shape, alphas, targets, dtype)
+
+
+def band_points(shape: Shape, blocks: int, choosers: int, alphas: int, targets: int) -> int:
+    """How many sets of factors banded ridge may try. A lone chooser stops by itself, well within its allowance."""
+    dtype = costs.first_dtype(shape)
+    each = costs.spectrum_seconds(shape, alphas, targets // 4 + 1, dtype) + 10 * shape.speeds.latency
+    return int(max(5 * blocks + 1, 80 * blocks * (choosers <= 4), min(80 * blocks * choosers, _BAND_SECONDS / each)))
+
+
+def probe_count(n_rows: int) -> int:
+    """Enough for the trace to be good to about half a percent, and for `hidden_loss` to have a thin tail."""
+    return min(64, max(6, math.ceil(48_000 / n_rows)))
+
+
+def can_leave_out(shape: Shape) -> bool:
+    """Return whether the factorisation that exact leave-one-out needs is held, or would fit."""
+    return shape.reduction is not None or shape.gram_fits(costs.first_dtype(shape), SPECTRUM_COPIES + 1)
+
+
+def estimate_steps(shape: Shape, alphas: int, targets: int, smallest_alpha: float) -> int:
+    """The steps that the iterative estimate may take before exact leave-one-out would be faster; 0 to go exact now."""
+    # Float32 must know the smallest eigenvalue to 1%, and the largest is typically a tenth of their sum.
+    needs_float64 = (
+        costs.smallest_eigenvalue(shape, smallest_alpha) < 10 * torch.finfo(torch.float32).eps * shape.n_rows
+    )
+    dtype = torch.float64 if needs_float64 and shape.is_dual else costs.first_dtype(shape)
+    exact = leave_one_out_seconds(shape, alphas, targets, dtype)
+    if not (shape.gram_fits(torch.float64, GRAM_COPIES) and can_leave_out(shape)):
+        return 1000
+    # On tall X most of the spectrum is null, and the estimate cannot reach it at a small alpha.
+    is_out_of_reach = shape.n_rows > 1.1 * shape.n_columns and smallest_alpha < 1e-2 * shape.mean_eigenvalue
+    if exact <= _ALWAYS_EXACT_SECONDS or shape.reduction or is_out_of_reach:
+        return 0
+    steps = exact / costs.krylov_step_seconds(shape, targets + probe_count(shape.n_rows))
+    return int(min(1000, steps)) if steps > TYPICAL_ESTIMATE_STEPS + 5 else 0
+
+
+def estimate_capacity(shape: Shape, vectors: int) -> int:
+    """A restart would cost the estimate its other alphas, so its basis is larger than a solve's."""
+    return max(
+        plan.basis_capacity(shape, vectors), int(min(40 * vectors, 1024, shape.free_bytes / (64 * shape.n_rows)))
+    )
+
+
+@dataclass(frozen=True)
+class Folds:
+    """All that the plan knows of some splits."""
+
+    sizes: Array  # of the test sets
+    are_complements: bool  # whether each training set is the rest of the rows
+    alphas: int
+    targets: int
+    alpha: float  # the smallest
+    tol: float
+
+
+def prefers_cholesky(shape: Shape, alphas: int, targets: int) -> bool:
+    """Whether a factor at each alpha costs a fold less than its spectrum."""
+    order, dtype = shape.gram_order, costs.first_dtype(shape)
+    each = costs.cholesky_seconds(shape.speeds, order, dtype) + 4 * order**2 * targets / shape.speeds.rate(dtype)
+    return alphas * each < costs.eigh_seconds(shape.speeds, order, dtype)
+
+
+def fold_batches(shape: Shape, splits: int, targets: int) -> tuple[int, int]:
+    """How many folds share each product, and the capacity of each one's basis. Their memory has a fixed limit."""
+    directions = min(_FOLD_DIRECTIONS, shape.free_bytes / (48 * shape.n_rows))
+    together = int(max(1, min(splits, _MOST_FOLD_VECTORS / targets, directions / (8 * targets))))
+    return together, max(4 * targets, int(min(directions / together, 40 * targets + 200)))
+
+
+def route_for_splits(shape: Shape, folds: Folds, *, may_factorise: bool, may_iterate: bool) -> str:
+    dtype, count = costs.first_dtype(shape), len(folds.sizes)
+    routes: dict[str, float] = {}
+    if may_factorise and (shape.gram_fits(dtype, SPECTRUM_COPIES + 1) or not may_iterate):
+        routes["gram"] = costs.gram_seconds(shape, dtype) + costs.per_split_seconds(
+            shape, folds.sizes, folds.alphas, folds.targets, prefers_cholesky(shape, folds.alphas, folds.targets)
+        )
+        if folds.are_complements:
+            blocks = costs.held_out_blocks_seconds(shape, folds.sizes, folds.alphas, folds.targets)
+            routes["factorisation"] = leave_one_out_seconds(shape, folds.alphas, folds.targets, dtype) + blocks
+    if may_iterate and folds.alpha >= plan.smallest_iterative_alpha(shape, folds.tol):
+        steps = costs.unaided_steps(shape, folds.targets, folds.alpha, folds.tol)
+        together, capacity = fold_batches(shape, count, folds.targets)
+        bases = count * steps * costs.basis_step_seconds(shape, folds.targets, min(capacity, steps * folds.targets / 2))
+        products = count / together * (steps + folds.alphas)
+        routes["krylov"] = bases + products * costs.round_trip_seconds(shape, together * folds.targets)
+        if may_factorise and shape.is_dual and shape.gram_fits(dtype, GRAM_COPIES):
+            product = costs.gram_product_seconds(shape, together * folds.targets)
+            routes["krylov on gram"] = (
+                bases + costs.direct_seconds(replace(shape, expected_solves=1), 1, 1) + products * product
+            )
+        if routes and min(routes.values()) < _ALWAYS_EXACT_SECONDS and "gram" in routes:
+            del routes["krylov"]
+            routes.pop("krylov on gram", None)
+    return min(routes, key=routes.__getitem__, default="refits")

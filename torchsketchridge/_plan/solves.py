@@ -1,0 +1,213 @@
+"""Which methods to try, and in what order: pure functions from a problem's shape. `costs.py` has the formulas."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+
+from .._backend.host import Array
+from .._backend.peak import GRAM_COPIES, QR_COPIES
+from . import costs
+from .costs import Shape
+
+MANY_TARGETS = 256  # past this, a spot check saves half of a direct solve
+_MOST_TARGETS_TOGETHER = 256  # that share a Krylov basis
+_MOST_DIRECTIONS = 640
+_SMALLEST_USEFUL_SKETCH = 64
+_TREND_STEPS = 4
+_BLOCK_HEIGHTS = 8, 16, 32, 64
+_SWEEPS_PER_DOUBLING = 1.08  # of the blocks' height
+_MOST_SAMPLED_ROWS = 384
+LEAST_LIKENESS = 0.003  # the rows' mean squared cosine in M, under which deflation saves less than it costs
+
+
+@dataclass(frozen=True)
+class Request:
+    """All that the plan knows of a system."""
+
+    targets: int
+    alpha: float  # the smallest
+    tol: float
+    alphas: int = 1  # how many are distinct
+    may_spot_check: bool = False
+
+
+@dataclass(frozen=True)
+class Attempt:
+    method: str  # a key of `Method.by_name`
+    dtype: torch.dtype
+    follows_a_stall: bool = False  # skip it if the attempt before ran out of steps
+    on_tensor_cores: bool = False
+    # For iterative methods:
+    patience: float = math.inf  # the steps that cost as much as the next method would
+    group_size: int = 0  # the targets that are solved together
+    capacity: int = 0  # of their basis
+    sketch_size: int = 0
+    block_height: int = 0  # the rows that a sweep solves for at once
+    threads: int = 1  # that share a sweep
+    deflation: tuple[tuple[int, int], ...] = ()  # from `deflation_sizes`
+
+
+def by_default(shape: Shape, request: Request) -> list[Attempt]:
+    """A direct solve, sweeps or PCG, whichever should be fastest, with a change of course if that proves slow."""
+    direct = costs.direct_seconds(shape, request.targets, request.alphas)
+    is_instant = direct < 5 * shape.speeds.latency and can_factorise(shape)
+    if is_instant or request.alpha < smallest_iterative_alpha(shape, request.tol):
+        return directly(shape, request)
+    step = costs.krylov_step_seconds(shape, request.targets)
+    krylov = (costs.krylov_steps(shape, request.targets, request.alpha, request.tol) + 3) * step
+    fallback = costs.direct_seconds(replace(shape, expected_solves=1), request.targets, request.alphas)
+    if not can_factorise(shape):
+        direct, rest = math.inf, by_krylov(shape, request, None)
+    elif krylov >= direct:
+        rest = directly(shape, request)
+    else:
+        rest = [replace(attempt, patience=fallback / step) for attempt in _krylov(shape, request, None)]
+        rest += directly(shape, request)
+    if not (shape.has_row_kernel and request.alphas == 1 and shape.is_dual):
+        return rest
+    first = _sweeps(shape, request)
+    sweep = costs.sweep_seconds(shape, first.group_size, first.block_height, first.threads)
+    sweep *= request.targets / first.group_size
+    count = costs.sweeps(shape, request.targets, request.alpha, request.tol) * _height_penalty(first.block_height)
+    if (count + 1) * sweep + step >= min(direct, krylov):
+        return rest
+    return [replace(first, patience=min(fallback, 2 * krylov) / sweep), *rest]
+
+
+def by_sweeps(shape: Shape, request: Request) -> list[Attempt]:
+    """As `by_krylov`, for `CoordinateDescent`."""
+    if request.alpha < smallest_iterative_alpha(shape, request.tol):
+        return directly(shape, request)
+    first = _sweeps(shape, request)
+    later = [replace(first, dtype=torch.float64)] * (first.dtype != torch.float64)
+    later += directly(shape, request) if can_factorise(shape) else []
+    return [first, *(replace(attempt, follows_a_stall=True) for attempt in later)]
+
+
+def _sweeps(shape: Shape, request: Request) -> Attempt:
+    dtype = step_dtype(shape)
+    # The span holds a vector of length p for each direction, within an eighth of X or a few tens of megabytes.
+    room = min(shape.free_bytes / 4, max(shape.footprint.stored_bytes / 8, 5e7))
+    directions = room / (shape.n_columns * dtype.itemsize + 8 * shape.n_rows)
+    group = max(1, int(min(request.targets, _MOST_TARGETS_TOGETHER / 2, directions / 4)))
+    group = math.ceil(request.targets / math.ceil(request.targets / group))
+    capacity = 5 * group if shape.sweeps_sparse_rows else int(min(directions, 24 * group, 320))
+    height, threads = sweep_layout(shape, group)
+    first = Attempt("sweeps", dtype, group_size=group, capacity=capacity, block_height=height, threads=threads)
+    sweeps = costs.sweeps(shape, request.targets, request.alpha, request.tol)
+    return replace(first, deflation=deflation_sizes(shape.n_rows, sweeps, directions))
+
+
+def _height_penalty(height: int) -> float:
+    return _SWEEPS_PER_DOUBLING ** math.log2(max(1, height / _BLOCK_HEIGHTS[0]))
+
+
+def sweep_layout(shape: Shape, targets: int) -> tuple[int, int]:
+    """The blocks' height, and the threads to use. Taller blocks meet less often, but need more sweeps."""
+    if not shape.has_row_kernel:
+        return 128, 1
+    if shape.sweeps_sparse_rows:
+        return 1, shape.threads
+    teams = {max(1, shape.threads >> halvings) for halvings in range(9)}
+    layouts = [(height, threads) for height in _BLOCK_HEIGHTS for threads in sorted(teams)]
+    return min(layouts, key=lambda layout: costs.sweep_seconds(shape, targets, *layout) * _height_penalty(layout[0]))
+
+
+def deflation_sizes(n_rows: int, sweeps: float, room: float) -> tuple[tuple[int, int], ...]:
+    """The rows to sample and the most directions to take from them, and larger ones in case those are not enough.
+
+    A sample's cost grows with its square, and what it saves with the sweeps that are expected.
+    """
+    if n_rows < 64 or room < 1:
+        return ()
+    first = int(min(max(n_rows / 24, 64), 256) * math.sqrt(max(1, sweeps / 9)))
+    sizes = {min(size, _MOST_SAMPLED_ROWS, n_rows // 4) for size in (first, _MOST_SAMPLED_ROWS)}
+    return tuple((size, int(min(size // 4, room))) for size in sorted(sizes))
+
+
+def directly(shape: Shape, request: Request) -> list[Attempt]:
+    """From the cheapest factorisation to the most accurate. Those after the first are left out if they do not fit."""
+    first = costs.first_dtype(shape)
+    attempts = [Attempt("gram, spot-checked", first)] if request.may_spot_check and shape.is_dual else []
+    attempts.append(Attempt("gram", first))
+    if costs.uses_tensor_cores(shape):  # refinement against X makes up the digits
+        attempts.insert(0, Attempt("gram", first, on_tensor_cores=True))
+    if first != torch.float64 and shape.gram_fits(torch.float64, GRAM_COPIES):
+        attempts.append(Attempt("gram", torch.float64))
+    if shape.gram_fits(torch.float64, QR_COPIES):
+        attempts += [Attempt("qr", torch.float64), Attempt("truncated", torch.float64)]
+    return attempts
+
+
+def by_krylov(shape: Shape, request: Request, size: int | None) -> list[Attempt]:
+    """PCG as the user asked for it. A direct solve takes over only what PCG cannot confirm."""
+    if request.alpha < smallest_iterative_alpha(shape, request.tol):
+        return directly(shape, request)
+    fallback = directly(shape, request) if can_factorise(shape) else []
+    return _krylov(shape, request, size) + [replace(attempt, follows_a_stall=True) for attempt in fallback]
+
+
+def _krylov(shape: Shape, request: Request, size: int | None) -> list[Attempt]:
+    # A group holds about twenty vectors of length n for each target, with its basis and that basis's image.
+    group = max(1, int(min(request.targets, _MOST_TARGETS_TOGETHER, shape.free_bytes / (320 * shape.n_rows))))
+    if size is None:
+        unaided_steps = 1.4 * costs.krylov_steps(shape, request.targets, request.alpha, request.tol)
+        size = sketch_size(shape, group, unaided_steps)
+    first = Attempt(
+        "krylov", step_dtype(shape), group_size=group, capacity=basis_capacity(shape, group), sketch_size=size
+    )
+    return [first] + [replace(first, dtype=torch.float64, follows_a_stall=True)] * (first.dtype != torch.float64)
+
+
+def step_dtype(shape: Shape) -> torch.dtype:
+    """Float32 even for sparse float64 data, whose products then take half the time."""
+    is_sparse = shape.footprint.sparse_values > 0
+    return torch.float32 if is_sparse and 1e-12 < shape.mean_eigenvalue * shape.n_rows < 1e18 else shape.precision
+
+
+def can_factorise(shape: Shape) -> bool:
+    return shape.gram_fits(costs.first_dtype(shape), GRAM_COPIES)
+
+
+def smallest_iterative_alpha(shape: Shape, tol: float) -> float:
+    """Under this, float64's rounding times the gain 1 / (2√alpha) hides the residual, and only a floor can help."""
+    return (shape.float64_rounding / (2 * max(tol, 1e-6))) ** 2 or math.ulp(0)
+
+
+def sketch_size(shape: Shape, vectors: int, unaided_steps: float) -> int:
+    """The size that minimises the expected time, within a tenth of X's memory."""
+    if shape.sketch_size is not None:
+        return shape.sketch_size
+    sizes = [int(min(part * shape.n_rows, shape.n_columns / 10)) for part in (1 / 8, 3 / 16, 1 / 4, 3 / 8, 1 / 2, 1, 2)]
+    bytes_each = 4 * shape.n_rows * shape.precision.itemsize
+    sizes = [size for size in sizes if size >= _SMALLEST_USEFUL_SKETCH and shape.fits(size * bytes_each)]
+    return min([0, *sizes], key=lambda size: costs.sketch_seconds(shape, size, vectors, unaided_steps))
+
+
+def basis_capacity(shape: Shape, vectors: int) -> int:
+    """As many directions as can be kept while the work on them stays well under the work on X."""
+    step = costs.round_trip_seconds(shape, vectors) + shape.speeds.latency
+    affordable = min(0.5 * step / costs.direction_seconds(shape, vectors), shape.free_bytes / (64 * shape.n_rows))
+    return max(4 * vectors, min(32, shape.n_rows), int(min(affordable, _MOST_DIRECTIONS)))
+
+
+def is_too_slow(history: list[Array], tol: float, patience: float) -> bool:
+    """Whether an iterative method should stop, given that the next costs as much as `patience` steps.
+
+    It speeds up as it goes, so an early trend is not trusted.
+    """
+    if len(history) <= max(_TREND_STEPS, patience / 4):
+        return False
+    earlier, latest = float(np.max(history[-1 - _TREND_STEPS])), float(np.max(history[-1]))
+    if len(history) > 2 * patience or not 0 < latest < earlier < math.inf:
+        return len(history) > patience / 2
+    return _TREND_STEPS * math.log(latest / tol) / math.log(earlier / latest) > 1.3 * patience
+
+
+def estimates_trace(shape: Shape, probes: int) -> bool:
+    """Whether random probes beat an eigendecomposition that would take seconds."""
+    exact = costs.gram_seconds(shape, torch.float64) + costs.eigh_seconds(shape.speeds, shape.gram_order, torch.float64)
+    is_slow = exact > max(2, 20 * costs.krylov_step_seconds(shape, probes))
+    return is_slow or not shape.gram_fits(torch.float64, GRAM_COPIES)

@@ -1,0 +1,91 @@
+"""The posterior variance of the fitted value at new rows, in units of the noise variance.
+
+A new row has the coordinates u in the unpenalised span, and the rest a. Those two parts are independent, so the
+variance is ‖u‖² + aᵀ(AᵀA + alpha·I)⁻¹a.
+"""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._backend.host import Array
+from .._backend.precision import EPSILON
+from .._backend.products import matmul, squared_column_norms
+from .._factorisations import Factorisation
+from .._storage import Storage
+from .new_rows import NewRows, in_parts
+from .single import Problem
+
+_ACCURACY = 1e-6
+
+
+def predictive_variance(problem: Problem, rows: Storage, alphas: Array) -> Tensor:
+    """(rows, alphas), in float64."""
+    dwarfing = problem.dwarfing(alphas)
+    if dwarfing is not None and (dwarfing.coupling(alphas) ** 2 < _ACCURACY).all():
+        return predictive_variance(dwarfing.freed, rows, alphas)
+    design, factors, scale = problem.design, problem.workspace.factors, problem.design.range_scale
+    distinct, place = np.unique(alphas, return_inverse=True)
+    scaled = distinct * scale / problem.max_weight * scale
+    try:
+        rows.column_moments(design.weights.new_ones(rows.n_rows), each_matters=False)
+    except ValueError as error:
+        raise ValueError(f"X_new must be finite: {str(error).split(': replace')[0]}.") from None
+    if not problem.is_trivial:
+        factors.resolve(float(scaled[0]), _ACCURACY, torch.float64)
+    out = design.weights.new_empty(rows.n_rows, len(distinct))
+    for part, new in in_parts(design, rows):
+        squares, constants = _squared_norms(new), _in_constant_columns(problem, new)
+        right = None
+        if not problem.is_trivial:
+            right = new.cross_gram(torch.float64).T if design.is_dual else new.columns(slice(None), torch.float64).T
+        for index, alpha in enumerate(scaled.tolist()):
+            penalised = squares / alpha
+            if right is not None:
+                penalised = _quadratic_form(new, factors.for_solves(scaled), right, squares, alpha)
+            out[part, index] = (new.coordinates.square().sum(1) + penalised) / problem.max_weight
+            out[part, index] += constants / distinct[index]
+        out[part].masked_fill_(new.are_undetermined[:, None], torch.inf)
+    return out[:, torch.from_numpy(place).to(out.device)]
+
+
+def _quadratic_form(new: NewRows, inverse: Factorisation, right: Tensor, squares: Tensor, alpha: float) -> Tensor:
+    design = new.design
+    solved = inverse.solve(right, np.full(right.shape[1], alpha))
+    if not design.is_dual:
+        return (right * solved).sum(0)
+    forms = (squares - (right * solved).sum(0)) / alpha
+    if design.comm.to_host((100 * EPSILON * squares < _ACCURACY * alpha * forms).all()):
+        return forms
+    # That difference has cancelled. The form is also the least ‖a - Aᵀd‖² / alpha + ‖d‖², which subtracts no squares.
+    return _squared_norms(new, solved) / alpha + squared_column_norms(solved)
+
+
+def _squared_norms(new: NewRows, dual: Tensor | None = None) -> Tensor:
+    """Of each row's a, less Aᵀ·dual."""
+    design = new.design
+
+    def local() -> Tensor:
+        squares = design.weights.new_zeros(new.rows.n_rows)
+        width = design.centred.gram_block_length(design.n_rows, design.n_columns)
+        for start in range(0, design.n_local_columns, width):
+            columns = slice(start, min(start + width, design.n_local_columns))
+            block = new.columns(columns, torch.float64)
+            if dual is not None:
+                block -= matmul(dual.T, design.local_columns(columns, torch.float64))
+            squares += block.square_().sum(1)
+        return squares
+
+    return design.comm.all_reduce(design.comm.raise_on_all_ranks(local))
+
+
+def _in_constant_columns(problem: Problem, new: NewRows) -> Tensor | float:
+    """The design of a tall X leaves these out. The data says nothing of them, so they keep their prior."""
+    design, model = problem.design, problem.model
+    if design.is_dual or design.scales is None or model.standardize:
+        return 0.0
+    factors = torch.ones_like(design.mean) if model.penalty_factors is None else model.penalty_factors
+    index = ((design.scales[:, 0] == 0) & (factors > 0)).nonzero()[:, 0]
+    if not len(index):
+        return 0.0
+    return ((new.rows.columns(index, torch.float64) - design.mean[index]).square() / factors[index]).sum(1)

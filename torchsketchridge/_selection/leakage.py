@@ -1,0 +1,135 @@
+"""Rows that the other rows give away.
+
+If X and y share a null direction (vᵀX = 0 and vᵀy = 0), each row with a part in it is a combination of the others,
+target included. Leave-one-out then finds it predicted perfectly as alpha falls. Repeated rows do that, and so does
+regressing covariates out of both, or centring each run.
+"""
+
+import numpy as np
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from .._backend.factor import fixed_probes
+from .._backend.host import Array, to_device
+from .._backend.products import squared_column_norms
+from .._design import Design
+from .._factorisations import Spectrum, Tridiagonal
+from .._factorisations.hat import ByLeftVectors
+from .._held_out.base import Task
+from .copies import equal_rows
+
+_NULL_LEVEL = 30  # times the Gram matrix's noise
+_REJECTING_DEVIANCE = 15  # a likelihood ratio test at the level of 1e-4, which leaves room for a wrong model
+_GAP = 1e3  # by which a shared null direction stands apart from the rest
+
+
+def has_null_space(task: Task) -> bool:
+    """Whether X has a lower rank than its shape gives, by the factorisation that is held, or is only just tall."""
+    design, factors = task.problem.design, task.problem.workspace.factors
+    is_nearly_square = design.is_dual or design.n_rows <= 2 * design.n_columns
+    if not is_nearly_square or factors.reduction is None or task.problem.is_trivial:
+        return False
+    level = _NULL_LEVEL * factors.noise
+    return _is_just_tall(design) or not float(design.comm.to_host(factors.reduction.smallest_eigenvalue(level))) > level
+
+
+def _is_just_tall(design: Design) -> bool:
+    """Whether X leaves so few directions among its rows that regressing out covariates could have made most."""
+    return not design.is_dual and 8 * (design.centred_dim - design.n_columns) <= design.centred_dim
+
+
+def without_shared_null_space(task: Task) -> ByLeftVectors | None:
+    """Residuals as if the shared null directions were covariates, which they were before they were regressed out.
+
+    None if there are none but those of rows that repeat, which no covariate made.
+    """
+    design, factors = task.problem.design, task.problem.workspace.factors
+    level, contrasts = _NULL_LEVEL * factors.noise, _contrasts_of_repeats(design)
+    targets = _without(contrasts, task.targets.values)
+    if isinstance(factors.reduction, Tridiagonal):
+        probes = _without(contrasts, design.projector(fixed_probes(design.n_rows, 32, design.device)))
+        if not _may_share(factors.reduction, level, targets[:, :64], probes, design):
+            return None
+    spectrum = factors.spectrum()
+    values = design.comm.to_host(spectrum.values)
+    # Rounded data leaves its null directions a little above zero, so look for a gap rather than for zeros.
+    is_gap = values[1:] > _GAP * np.maximum(values[:-1], level / _NULL_LEVEL)
+    is_gap &= values[:-1] <= max(level, (100 * torch.finfo(design.source.dtype).eps) ** 2 * design.energies.stored)
+    if not (is_gap.any() or (_is_just_tall(design) and values[0] > level)):
+        return None
+    first = int(np.flatnonzero(is_gap)[-1]) + 1 if is_gap.any() else 0
+    free = design.centred_dim - contrasts.shape[1]
+    nullity = free - (len(values) - first)
+    if not 0 < nullity <= free / 2:  # with a lower rank than that, y is truly predictable
+        return None
+    kept, vectors = spectrum.values[first:], spectrum.vectors[:, first:]
+    if not design.is_dual:
+        vectors = design.times(vectors * kept.rsqrt().to(vectors.dtype))
+    rotated = Spectrum(kept, vectors).rotate(targets)
+    outside = squared_column_norms(targets - (vectors @ rotated)) / nullity
+    weakest = rotated[: max(1, len(rotated) // 4)].double().square().mean(0)
+    is_shared = design.comm.to_host(_gap_in_y(free, nullity) * outside < weakest) > 0
+    if not first and is_shared.any():  # X's shape alone made this null space, so y may simply have little noise
+        along, beyond = design.comm.to_host(rotated.double()), design.comm.to_host(outside)
+        is_shared[is_shared] = _shows_more_noise(values, along[:, is_shared] ** 2, beyond[is_shared])
+    if not is_shared.any():
+        return None
+    if contrasts.shape[1]:
+        kept, vectors = F.pad(kept, (contrasts.shape[1], 0)), torch.cat([contrasts.to(vectors.dtype), vectors], 1)
+    return ByLeftVectors(Spectrum(kept, vectors))
+
+
+def _gap_in_y(n_rows: int, nullity: float) -> float:
+    """How much weaker y must be along a null direction than along the others.
+
+    As alpha falls, a held-out residual tends to y's part in the null space times n / nullity, so that gap is enough to
+    fool it. A large null space is more often X's own, and needs stronger evidence.
+    """
+    return min(_GAP, n_rows / nullity) if 8 * nullity <= n_rows else _GAP
+
+
+def _shows_more_noise(values: Array, squares: Array, outside: Array) -> Array:
+    """Return for each target whether X's own directions reject the noise variance `outside` of them.
+
+    Along an eigenvector, a target's variance is proportional to the eigenvalue plus the true alpha.
+    """
+    alphas = np.geomspace(values[0] / 1e6, 100 * values[-1], 80)[:, None]
+    forms, determinants = 1 / (values + alphas) @ squares, np.log(values + alphas).sum(1, keepdims=True)
+    deviances, noise_variances = len(values) * np.log(forms) + determinants, alphas * forms / len(values)
+    suggested = np.abs(noise_variances - outside).argmin(0)
+    return np.take_along_axis(deviances, suggested[None], 0)[0] - deviances.min(0) > _REJECTING_DEVIANCE
+
+
+def _contrasts_of_repeats(design: Design) -> Tensor:
+    """An orthonormal basis of the null directions that repeats make: each copy against the copies before it."""
+    labels, weights = equal_rows(design), design.comm.to_host(design.weights)
+    copies = np.delete(np.arange(len(labels)), np.unique(labels, return_index=True)[1])
+    is_earlier = (labels[:, None] == labels[copies]) & (np.arange(len(labels))[:, None] < copies)
+    contrasts = is_earlier * np.sqrt(weights)[:, None]
+    contrasts[copies, np.arange(len(copies))] = -np.square(contrasts).sum(0) / np.sqrt(weights[copies])
+    return to_device(contrasts / np.linalg.norm(contrasts, axis=0), design.device)
+
+
+def _without(basis: Tensor, vectors: Tensor) -> Tensor:
+    return vectors - basis @ (basis.T @ vectors)
+
+
+def _may_share(reduction: Tridiagonal, level: float, targets: Tensor, probes: Tensor, design: Design) -> bool:
+    """A screen that needs no eigenvectors: a few shifted solves keep only the null space of y and of some probes."""
+    vectors, inverse, k = torch.cat([targets, probes], 1), reduction.inverse(level), targets.shape[1]
+    for _ in range(3):
+        vectors = level * inverse(vectors)
+    squares = design.comm.to_host(squared_column_norms(vectors))
+    nullity = squares[k:].mean()
+    return bool(nullity > 0.3 and (squares[:k] * design.n_rows * _gap_in_y(design.n_rows, nullity) < nullity).any())
+
+
+def holds_whole_sets(maker: ByLeftVectors, sets: list[Array]) -> bool:
+    """Whether some null direction lies within one held-out set, as when the sets are the runs that were centred."""
+    vectors = maker.spectrum.vectors
+    for rows in sets:
+        part = vectors[to_device(rows, vectors.device)].double()
+        if len(rows) > vectors.shape[1] or float(torch.linalg.eigvalsh(part @ part.T)[0]) < 1e-3:
+            return True
+    return False

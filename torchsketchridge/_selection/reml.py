@@ -1,0 +1,136 @@
+"""Restricted maximum likelihood (Patterson and Thompson's REML), from the spectrum.
+
+The projected targets have the covariance σ²(I + AAᵀ / alpha) in d = n - rank(Q) dimensions. With q for their quadratic
+form in its inverse, the best σ² is q / d, and
+
+    -2·log L = d·(1 + log(2π·q / d)) + Σ log(1 + λ / alpha),
+
+which one eigendecomposition gives at every alpha, as in Kang et al.'s EMMA.
+"""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._backend.host import Array, to_device
+from .._backend.products import matmul, slices, squared_column_norms
+from .._held_out.base import Curve, Method, Residuals, Task, pooled
+from .._plan import costs
+from .._problem.single import Problem
+
+_ACCURACY = 1e-3  # of each eigenvalue plus alpha, as a worst case
+_BISECTIONS = 30
+_PAST_THE_TOP = 1e6  # with no signal at all, the likelihood rises for ever
+
+
+@dataclass(frozen=True)
+class _Rotated:
+    """Unit targets in the basis of A's left singular vectors."""
+
+    values: Tensor  # (r, 1)
+    squares: Tensor  # (r, k)
+    outside: Tensor  # (k,): the squared norm of the rest
+
+    def forms(self, alpha: Tensor) -> Tensor:
+        """q, at an alpha for each target."""
+        return (self.squares * (alpha / (self.values + alpha))).sum(0) + self.outside
+
+    def slopes(self, alpha: Tensor, dimension: int) -> Tensor:
+        """Of -2·log L in log(alpha)."""
+        shares = self.values / (self.values + alpha)
+        forms = self.forms(alpha)
+        slopes = dimension * (self.squares * (shares * (alpha / (self.values + alpha)))).sum(0) / forms - shares.sum(0)
+        return torch.where(forms > 0, slopes, 0)
+
+
+class Likelihood(Method):
+    """Its curve's `squared` is q / d times the geometric mean of 1 + λ / alpha: a variance that falls as L rises."""
+
+    name = "reml"
+
+    def __init__(self, problem: Problem, leaving_out: Method) -> None:
+        """`leaving_out` gives the held-out predictions."""
+        self._problem, self._leaving_out = problem, leaving_out
+        if problem.design.centred_dim < 2:
+            raise ValueError("cv='reml' needs two rows more than there are unpenalised terms: give alpha instead.")
+
+    def on(self, problem: Problem) -> "Likelihood":
+        return Likelihood(problem, self._leaving_out.on(problem))
+
+    def residuals(self, task: Task, alphas: Array) -> Iterator[Residuals]:
+        return self._leaving_out.residuals(task, alphas)
+
+    def _rotate(self, task: Task, alpha: float) -> Iterator[tuple[slice, _Rotated]]:
+        """A block of targets at a time, accurately enough for this alpha of the design's."""
+        design, workspace = self._problem.design, self._problem.workspace
+        if self._problem.is_trivial:
+            targets = task.targets.values
+            yield slice(None), _Rotated(targets[:0, :1], targets[:0], squared_column_norms(targets))
+            return
+        # On tall X the rest of y is a difference, which needs float64's digits.
+        first = costs.first_dtype(workspace.shape()) if design.is_dual else torch.float64
+        if not design.is_dual and workspace.factors.dtype == torch.float32:
+            workspace.factors.gram(first)
+        workspace.factors.resolve(alpha, _ACCURACY, first)
+        spectrum = workspace.factors.spectrum()
+        values = spectrum.values[:, None]
+        for some in slices(task.y.shape[1], (1 << 21) // design.n_rows):
+            targets = task.targets.values[:, some]
+            if design.is_dual:
+                rotated, outside = spectrum.rotate(targets).double(), torch.zeros_like(targets[0])
+            else:
+                roots = torch.where(values > 10 * workspace.factors.noise, values.rsqrt(), 0)
+                rotated = spectrum.rotate(task.correlations[:, some]) * roots
+                outside = squared_column_norms(targets - design.times(matmul(spectrum.vectors, rotated * roots)))
+            yield some, _Rotated(values, rotated.square_(), outside)
+
+    def _evaluate(self, task: Task, alphas: Array) -> tuple[Array, Array]:
+        """From alphas of shape (count, 1) or (count, k): σ² for weights of at most 1, and the log determinants."""
+        design, scaled = self._problem.design, self._problem.scaled_alpha(alphas)[0]
+        penalties = to_device(scaled, design.device)
+        out = penalties.new_empty(2, len(alphas), task.y.shape[1])
+        for some, rotated in self._rotate(task, float(scaled.min())):
+            for index, alpha in enumerate(penalties if penalties.shape[1] == 1 else penalties[:, some]):
+                out[0, index, some], out[1, index, some] = rotated.forms(alpha), (rotated.values / alpha).log1p().sum(0)
+        forms, determinants = design.comm.to_host(out)
+        return forms * task.targets.norms**2 / design.centred_dim, determinants
+
+    def losses(self, task: Task, alphas: Array) -> tuple[Array, Array]:
+        """A curve's two kinds. A constant target has no likelihood, and counts as zero."""
+        design, (variances, determinants) = self._problem.design, self._evaluate(task, alphas)
+        dimension, basis = design.centred_dim, design.projector.basis
+        # The contrasts are orthonormal for y itself, so the weights have a Jacobian.
+        spread = torch.linalg.qr(basis / design.weights.sqrt()[:, None]).R.diagonal().square()
+        jacobian = float(design.comm.to_host(design.weights.log().sum() + spread.log().sum()))
+        negative = (dimension * (1 + np.log(2 * math.pi * variances)) + determinants - jacobian) / 2
+        squared = variances * np.exp(determinants / dimension) * dimension / design.total_weight
+        return squared, np.where(task.targets.norms > 0, negative, 0)
+
+    def curve(self, task: Task, alphas: Array) -> Curve:
+        return Curve(alphas, *self.losses(task, alphas[:, None]), np.ones(len(alphas), dtype=bool))
+
+    def noise_variance(self, task: Task, alpha: Array) -> Array:
+        return self._evaluate(task, alpha[None])[0][0] * self._problem.max_weight
+
+    def maximise(self, task: Task, curve: Curve, per_target: bool) -> Array:
+        """Each target's alpha, by bisecting the slope between the neighbours of the best on a rising grid."""
+        problem, k = self._problem, task.y.shape[1]
+        best = pooled(curve.chosen, per_target).argmin(0)
+        if problem.is_trivial:
+            return np.broadcast_to(curve.alphas[best], k).copy()
+        edges = np.r_[curve.alphas[0], curve.alphas, curve.alphas[-1] * _PAST_THE_TOP]
+        bounds = problem.scaled_alpha(np.stack([edges[best], edges[best + 2]]))[0]
+        low, high = to_device(np.log(bounds), problem.device)
+        parts = list(self._rotate(task, float(bounds.min())))
+        for _ in range(_BISECTIONS):
+            middle = (low + high) / 2
+            alpha = middle.exp().expand(k)
+            slopes = torch.cat([rotated.slopes(alpha[some], problem.design.centred_dim) for some, rotated in parts])
+            is_past = (slopes if per_target else slopes.sum(0, keepdim=True)) > 0
+            low, high = torch.where(is_past, low, middle), torch.where(is_past, middle, high)
+        found = problem.comm.to_host(((low + high) / 2).exp()) * problem.workspace.alpha_unit
+        return np.broadcast_to(found, k).copy()

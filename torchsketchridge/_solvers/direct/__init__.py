@@ -1,0 +1,1 @@
+"""The solver that factorises a Gram matrix, or X itself."""

@@ -1,0 +1,190 @@
+"""The direct solver. It starts in the cheapest precision, and climbs only for the targets that need it."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..._backend import peak
+from ..._backend.factor import fixed_probes
+from ..._backend.host import to_device
+from ..._backend.peak import GRAM_COPIES, QR_COPIES
+from ..._backend.products import column_norms, matmul
+from ..._factorisations import Factorisation
+from ..._plan import solves as plan
+from ..._plan.costs import Shape
+from ..._storage.base import Rounding
+from ..base import Solver, Workspace
+from ..certificate import (
+    Check,
+    Norms,
+    Sensitivity,
+    check_primal,
+    expected_norms,
+    norms_after,
+    penalty_pull,
+    predicted_norms,
+)
+from ..refine import Method, Proposal, refine
+from ..system import Fit, System
+
+# The sum of 64 squared Gaussians is under a ninth of its mean with probability 1e-19.
+_SPOT_PROBES, _SPOT_MARGIN = 64, 3
+_USELESS = 0.1  # a relative error
+
+
+@dataclass(frozen=True, eq=False)
+class Exact(Solver):
+    """Factorise the smaller Gram matrix: XXᵀ for wide X, XᵀX for tall X.
+
+    The answer is checked against X and refined until it meets `tol`. If float32 is not enough, the Gram matrix
+    is formed again in float64; if that loses the answer too, X itself is factorised. With `s = min(n, p)`, it
+    takes about `n·p·s + s³/3` operations and memory for three `s × s` matrices.
+    """
+
+    def _solve(self, workspace: Workspace, system: System) -> Fit:
+        return run_attempts(workspace, system, self, plan.directly)
+
+
+def _request(system: System) -> plan.Request:
+    """Return what the plan needs to know of a system."""
+    assert system.tol is not None
+    alpha, targets = system.alpha, len(system.alpha)
+    is_plain = system.prior is None and not system.needs_dual
+    may_spot_check = is_plain and (targets > plan.MANY_TARGETS or not system.needs_coef)
+    return plan.Request(targets, float(alpha.min()), system.tol, len(set(alpha.tolist())), may_spot_check)
+
+
+def run_attempts(
+    workspace: Workspace, system: System, settings: Solver, choose: Callable[[Shape, plan.Request], list[plan.Attempt]]
+) -> Fit:
+    """Plan, refuse a first attempt that cannot fit with a cure that works, and refine."""
+    shape, request, design = workspace.shape(), _request(system), workspace.design
+    attempts = choose(shape, request)
+    if attempts[0].method.startswith("gram") and not plan.can_factorise(shape):
+        smallest = plan.smallest_iterative_alpha(shape, request.tol)
+        cure = "Use solver=PCG(), which needs no Gram matrix."
+        if request.alpha < smallest:
+            cure = (
+                f"Only a factorisation can confirm an answer at so small an alpha. Raise alpha to "
+                f"{2 * smallest * workspace.alpha_unit:.1e} or more, and use the default solver or PCG()."
+            )
+        peak.gram(shape.gram_order, attempts[0].dtype, cure=cure).require(design.device, design.comm)
+    fit = refine(workspace, system, attempts, settings)
+    last = attempts[-1]
+    if last.method == "gram" and not last.follows_a_stall and not (fit.errors.estimate < _USELESS).all():
+        # The plan left out the next method for want of memory, and this answer is no substitute for it.
+        copies = QR_COPIES if last.dtype == torch.float64 else GRAM_COPIES
+        cure = "The methods that fit cannot solve at so small an alpha: raise it, or use fewer rows or columns."
+        peak.gram(shape.gram_order, torch.float64, copies, cure).require(design.device, design.comm)
+    return fit
+
+
+class Direct(Method, key="gram"):
+    """Corrects with a factorisation of the Gram matrix."""
+
+    advice = (
+        "X is too badly conditioned at this alpha for float64 to settle the coefficients, or they are zero to within "
+        "rounding. Raise alpha or tol, or make the weights less uneven."
+    )
+    solver = Exact()
+
+    @property
+    def is_dual(self) -> bool:  # type: ignore[override]
+        return self.design.is_dual
+
+    @cached_property
+    def factorisation(self) -> Factorisation | None:
+        factors = self.workspace.factors
+        is_usable = factors.has_qr or factors.gram(self.attempt.dtype, self.attempt.on_tensor_cores).is_finite
+        return factors.for_solves(self.system.alpha) if is_usable else None
+
+    @cached_property
+    def sharp_sensitivity(self) -> Sensitivity:
+        floor = self.workspace.factors.floor(float(self.system.alpha.min()))
+        return Sensitivity.of(self.system.alpha, floor, self.design.ceiling)
+
+    def start(self) -> Check:
+        if self.is_dual or self.factorisation is None:
+            return super().start()
+        system, nothing = self.system, np.zeros_like(self.system.alpha)
+        zeros = system.targets.new_zeros(self.design.n_columns, len(nothing))
+        residual = self.design.transposed_times(system.targets, self.attempt.dtype) + penalty_pull(system, zeros)
+        return Check(zeros, zeros, torch.zeros_like(system.targets), residual, Norms.unmeasured(nothing, is_dual=False))
+
+    def propose(self, last: Check) -> Proposal | None:
+        system = self.system
+        if self.factorisation is None or not (system.alpha.any() or self.sharp_sensitivity.floor):
+            return None
+        change = self.factorisation.solve(last.residual, system.alpha)
+        if not self.is_dual and self.design.scales is not None:
+            change *= self.design.scales != 0  # rounded eigenvectors leak into the columns that the floor leaves out
+        unknown = last.unknown + change
+        if self.is_dual:
+            image = torch.addcmul(last.residual, change, to_device(system.alpha, change.device), value=-1)
+            coef_norm, dual_norm = predicted_norms(last, self.design.comm.to_host(norms_after(last, change, image)))
+        else:
+            coef_norm = self.design.comm.to_host(column_norms(unknown))
+            # The first check shows how much of the targets is left, which is what the dual's error is relative to.
+            dual_norm = last.norms.dual if self.history else np.full_like(coef_norm, 1e-9 if system.needs_dual else 1)
+        if not np.isfinite(coef_norm + dual_norm).any():
+            return None
+        self.history.append(np.full_like(coef_norm, np.inf))
+        return Proposal(unknown, coef_norm, dual_norm)
+
+    def check(self, unknown: Tensor, dtype: torch.dtype) -> Check:
+        return super().check(unknown, dtype) if self.is_dual else check_primal(self.design, self.system, unknown, dtype)
+
+    def dual(self, check: Check) -> Tensor:
+        if self.is_dual:
+            return check.unknown
+        alpha = to_device(self.system.alpha, check.fitted.device)
+        dual = (self.system.targets - check.fitted) / alpha
+        if self.system.alpha.all():
+            return dual
+        # At alpha = 0 no dual solves the system: give the least one that yields coef.
+        return torch.where(alpha > 0, dual, self.design.times(self.pseudo_inverse(check.unknown)))
+
+    def pseudo_inverse(self, right: Tensor) -> Tensor:
+        assert self.factorisation is not None
+        return self.factorisation.solve(right, self.system.alpha)
+
+
+class SpotChecked(Direct, key="gram, spot-checked"):
+    """Measures the residuals through random projections, whose cost does not grow with the number of targets.
+
+    The probes are multiplied by X itself, so the check does not lean on the Gram matrix. The targets that it leaves in
+    doubt go on to the full check.
+    """
+
+    most_rounds = 1
+
+    @cached_property
+    def roundings(self) -> dict[torch.dtype, Rounding]:
+        """It makes no product with A."""
+        return {dtype: replace(rounding, times=0.0) for dtype, rounding in self.expected_roundings().items()}
+
+    def _probes(self) -> tuple[Tensor, Tensor]:
+        probes = fixed_probes(self.design.n_rows, _SPOT_PROBES, self.design.device) / _SPOT_PROBES**0.5
+        return probes, self.design.gram_times(probes, torch.float64)
+
+    def check(self, unknown: Tensor, dtype: torch.dtype) -> Check:
+        design, system = self.design, self.system
+        probes, images = self.workspace.keep("probes", self._probes)
+        fitted = torch.addcmul(system.targets, unknown, to_device(system.alpha, unknown.device), value=-1)
+        seen = matmul(probes.T, fitted).sub_(matmul(images.T, unknown))
+        coef = design.transposed_times(unknown, dtype) if system.needs_coef else None
+        size = (unknown * fitted).sum(0) if coef is None else design.coef_norms(coef)
+        rows = [column_norms(seen), size, column_norms(unknown)]
+        seen_norm, coef_norm, dual_norm = design.comm.to_host(torch.stack(rows))
+        # Each probe's image errs as a round trip does, and its product with the dual as a sum of n terms.
+        exact, norm = design.rounding(torch.float64), design.energies.stored**0.5
+        residual_norm = _SPOT_MARGIN * (seen_norm + 2 * (exact.times + exact.transposed) * norm * dual_norm)
+        if coef is None:  # ‖Aᵀc‖² = cᵀ(targets - alpha·c - r)
+            coef_norm = np.sqrt(np.maximum(coef_norm - dual_norm * residual_norm, 0))
+        rounding = replace(design.rounding(dtype), times=0.0)
+        norms = expected_norms(system, rounding, dtype, residual_norm, coef_norm, dual_norm, is_dual=True)
+        return Check(unknown, coef, fitted, fitted[:0], norms)

@@ -1,0 +1,216 @@
+"""The last resorts of `Exact`, on a QR factorisation of A.
+
+If A is rank-deficient and alpha is tiny, the dual is huge, and float64 loses coef = Aᵀ·dual in its rounding. Refinement
+with that one product in extended precision recovers it, as Björck showed for least squares, and the residual then
+proves the answer. That reaches every alpha whose root is well over the rounding of A. Under that, and at alpha = 0,
+the answer is the one for A's numerical rank.
+"""
+
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..._backend.host import Array, to_device
+from ..._backend.precision import EPSILON
+from ..._backend.products import column_norms, matmul
+from ..._design import Design
+from ..._factorisations import Factorisation, QRFactorisation
+from ..._storage.base import Rounding, scaled
+from ..certificate import Check, Norms, Sensitivity, check_dual, check_primal, measure, penalty_pull, relative_errors
+from ..refine import Proposal
+from ..system import Errors, System
+from .exact import Direct
+
+
+class _OnQR(Direct):
+    @cached_property
+    def qr(self) -> QRFactorisation:
+        return self.workspace.factors.qr()
+
+    @cached_property
+    def factorisation(self) -> Factorisation | None:
+        return self.qr.whole
+
+    @cached_property
+    def sensitivity(self) -> Sensitivity:
+        return Sensitivity.of_spectrum(self.system.alpha, self.qr.singular, self.qr.error)
+
+    @cached_property
+    def sharp_sensitivity(self) -> Sensitivity:
+        return self.sensitivity
+
+
+class _WithExtendedTimes:
+    """The design, as the certificate's operator."""
+
+    def __init__(self, design: Design) -> None:
+        self._design, self.comm, self.times = design, design.comm, design.extended_times
+        self.transposed_times, self.coef_norms = design.transposed_times, design.coef_norms
+
+    def round_trip(self, vectors: Tensor, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
+        coef = self.transposed_times(vectors, dtype)
+        return coef, self.times(coef)
+
+    def rounding(self, dtype: torch.dtype) -> Rounding:
+        return replace(self._design.rounding(dtype), times=self._design.extended_rounding())
+
+
+class Extended(_OnQR, key="qr"):
+    _leading: tuple[Tensor, System, Array] | None = None
+
+    def propose(self, last: Check) -> Proposal | None:
+        # A round shrinks the error by about the factorisation's error over the smallest singular value, alpha included.
+        can_converge = self.qr.error**2 * self.sensitivity.inverse < 1
+        is_full_rank = not self.qr.is_dropped.any()
+        return super().propose(last) if (can_converge & ((self.system.alpha > 0) | is_full_rank)).any() else None
+
+    def errors(self, check: Check) -> tuple[Errors, Sensitivity]:
+        errors, sensitivity = super().errors(check)
+        if self.qr.is_dropped.any():  # alpha = 0 then goes by the numerical rank
+            errors.assign(self.system.alpha == 0, Errors.uniform(np.inf, 1))
+        return errors, sensitivity
+
+    def check(self, unknown: Tensor, dtype: torch.dtype) -> Check:
+        return self._check_dual(unknown) if self.is_dual else self._check_primal(unknown)
+
+    def dual(self, check: Check) -> Tensor:
+        return super().dual(check) if self._leading is None else self._leading[0] + check.unknown
+
+    def _check_dual(self, dual: Tensor) -> Check:
+        """The first candidate is multiplied once, in extended precision. The unknown is then what is added to it."""
+        design, system = self.design, self.system
+        if self._leading is None:
+            coef, error = design.extended_transposed_times(dual)
+            targets = torch.addcmul(system.targets, dual, to_device(system.alpha, dual.device), value=-1)
+            prior = coef if system.prior is None else coef + system.prior
+            noise = design.comm.to_host(error + EPSILON * design.coef_norms(prior))
+            self._leading, dual = (dual, replace(system, targets=targets, prior=prior), noise), torch.zeros_like(dual)
+        leading, rest, noise = self._leading
+        check = check_dual(_WithExtendedTimes(design), rest, dual, torch.float64)
+        whole = design.comm.to_host(column_norms(leading + dual))
+        fitted_noise = check.norms.fitted_noise + 2 * EPSILON * system.alpha * whole
+        norms = replace(check.norms, dual=whole, fitted_noise=fitted_noise, coef_noise=check.norms.coef_noise + noise)
+        return replace(check, norms=self._sharpened(norms, check.residual))
+
+    def _check_primal(self, coef: Tensor) -> Check:
+        design, system = self.design, self.system
+        fitted = design.extended_times(coef)
+        unexplained = system.targets - fitted
+        product, noise = design.extended_transposed_times(unexplained)
+        residual = product + penalty_pull(system, coef)
+        norms = measure(_WithExtendedTimes(design), system, torch.float64, residual, coef, unexplained, is_dual=False)
+        norms = replace(norms, coef_noise=design.comm.to_host(noise) + 2 * EPSILON * system.alpha * norms.coef)
+        return Check(coef, coef, fitted, residual, self._sharpened(norms, residual))
+
+    def _sharpened(self, norms: Norms, residual: Tensor) -> Norms:
+        """Allow for the direction of the residual, which rounding mostly puts where the gain is least.
+
+        Write G for the system's matrix, B for A or Aᵀ so that G = BᵀB + alpha·I, and G̃ for that of the factorised
+        B̃ = B + E. With d = G̃⁻¹r, G⁻¹r = d + G⁻¹(BᵀE + EᵀB̃)d. Hence
+
+            ‖G⁻¹r‖ ≤ ‖d‖ + ‖E‖·(gain·‖d‖ + ‖G⁻¹‖·‖B̃d‖),        ‖BG⁻¹r‖ ≤ ‖B̃d‖ + ‖E‖·(2‖d‖ + gain·‖B̃d‖).
+
+        The result has the residual norm for which the usual formulas give those bounds.
+        """
+        spectrum, error, sensitivity = self.qr.whole, self.qr.error, self.sensitivity
+        values = spectrum.values[:, None]
+        change = spectrum.rotate(residual) / (values + to_device(self.system.alpha, values.device))
+        size, image = self.design.comm.to_host(
+            torch.stack([column_norms(change), column_norms(change * values.sqrt())])
+        )
+        solved = (size + error * (sensitivity.gain * size + sensitivity.inverse * image)) / sensitivity.inverse
+        multiplied = image + error * (2 * size + sensitivity.gain * image)
+        multiplied /= sensitivity.gain if self.is_dual else np.sqrt(sensitivity.inverse)
+        for_coef, for_dual = (multiplied, solved) if self.is_dual else (solved, multiplied)
+        equivalent = np.maximum(for_coef, for_dual) if self.system.needs_dual else for_coef
+        equivalent += len(residual) * EPSILON * norms.residual  # the rounding of the rotation
+        if self.system.prior is None:
+            # A tiny error along a huge column is within tol, and still ruins the fitted values. So they are held to
+            # tol too, as far as rounding lets them, which the plain bound does by itself.
+            in_fitted = np.maximum((norms.residual if self.is_dual else image) - 4 * norms.fitted_noise, 0)
+            through = sensitivity.gain if self.is_dual else sensitivity.inverse
+            equivalent = np.maximum(equivalent, in_fitted * norms.coef / through)
+        return replace(norms, residual=np.fmin(equivalent, norms.residual))
+
+
+class Truncated(_OnQR, key="truncated"):
+    """Solves on the numerical range of A. At alpha = 0 no residual can judge that, so perturbation theory does."""
+
+    most_rounds = 1
+    _is_orthogonal: Array
+
+    def pseudo_inverse(self, right: Tensor) -> Tensor:
+        return self.qr.spectrum.solve(right, self.system.alpha, truncate=True)
+
+    def start(self) -> Check:
+        return super(Direct, self).start()
+
+    def propose(self, last: Check) -> Proposal | None:
+        design, system = self.design, self.system
+        if self.is_dual:
+            unknown = self.pseudo_inverse(last.residual)
+        else:
+            unknown = last.residual.new_zeros(design.n_columns, len(system.alpha))
+            unknown = unknown if system.prior is None else system.prior
+            for _ in range(3):  # two corrections make the seminormal equations as accurate as QR
+                unknown = unknown + self.pseudo_inverse(check_primal(design, system, unknown, torch.float64).residual)
+        # Targets that are exactly orthogonal to A have coefficients of exactly zero, which no relative bound can show.
+        moments = design.moments
+        sizes = torch.hypot(moments.norms, design.total_weight**0.5 * moments.beyond(design.storage.shift))
+        limits = EPSILON**1.5 * scaled(sizes[:, None], design.scales)  # each column's own, since scales vary
+        excess = (design.extended_transposed_times(system.targets)[0].abs() - limits).clamp_min_(0).sign_()
+        self._is_orthogonal = (design.comm.to_host(design.coef_norms(excess)) == 0) & (system.noise < 1e3 * EPSILON)
+        self._is_orthogonal &= system.prior is None
+        self.history.append(np.full_like(system.alpha, np.inf))
+        ones = np.ones_like(system.alpha)
+        return Proposal(unknown * to_device(~self._is_orthogonal, design.device), ones, ones)
+
+    def dual(self, check: Check) -> Tensor:
+        if not self.is_dual:
+            return super().dual(check)
+        alpha = to_device(self.system.alpha, check.fitted.device)
+        null = self.qr.spectrum.vectors[:, self.qr.spectrum.values == 0]
+        return check.unknown + torch.where(alpha > 0, matmul(null, matmul(null.T, self.system.targets)) / alpha, 0)
+
+    def errors(self, check: Check) -> tuple[Errors, Sensitivity]:
+        errors, sensitivity = super().errors(check)
+        is_unpenalised = self.system.alpha == 0
+        if is_unpenalised.any():
+            estimate = relative_errors(self._perturbation(check), check.norms.coef)[1]
+            errors.estimate[is_unpenalised] = estimate[is_unpenalised]
+        errors.bound[self._is_orthogonal] = errors.estimate[self._is_orthogonal] = 0
+        return errors, sensitivity
+
+    def _perturbation(self, check: Check) -> Array:
+        """Wedin's first-order bound for the least-norm solution x, when A moves by E and keeps its rank:
+
+        ‖E‖·(‖x‖/σ + ‖(A⁺)ᵀx‖ + ‖targets - Ax‖/σ²), with ‖(A⁺)ᵀx‖ ≤ ‖x‖/σ. Here σ is the gap between the singular
+        values that are kept and those that are dropped.
+        """
+        qr, norms = self.qr, check.norms
+        dropped = qr.singular[qr.is_dropped]
+        if len(dropped) == len(qr.singular) or (len(dropped) and self._has_faint_parts()):
+            return np.full_like(norms.coef, np.inf)
+        gap = np.maximum(qr.singular[~qr.is_dropped][0] - dropped.max(initial=0), 0)
+        unexplained = _unexplained_norm(norms)
+        return qr.error * (2 * norms.coef / gap + unexplained / gap**2) + norms.fitted_noise / gap
+
+    def _has_faint_parts(self) -> bool:
+        """Whether a column or a weight is so small that what was dropped as rounding may have been data.
+
+        A part of norm s that lies in a dropped direction is known to depend on the others only to ε‖A‖ / s.
+        """
+        design = self.design
+        level = (self.qr.singular[-1] * max(design.n_rows, design.n_columns) * EPSILON / self.tol) ** 2
+        squares = design.column_squares
+        has_faint_column = bool(((squares > 0) & (squares < level)).any())
+        has_faint_row = float(design.weights.min()) * design.energy / design.total_weight < level
+        return not design.comm.all(not (has_faint_column or has_faint_row))
+
+
+def _unexplained_norm(norms: Norms) -> Array:
+    """‖targets - A·coef‖, at alpha = 0."""
+    return norms.residual if norms.is_dual else norms.dual

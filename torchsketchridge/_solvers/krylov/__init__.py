@@ -1,0 +1,1 @@
+"""Preconditioned conjugate gradients, in one Krylov basis for all targets."""

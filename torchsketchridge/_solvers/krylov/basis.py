@@ -1,0 +1,192 @@
+"""A Galerkin method on one Krylov basis, for all targets and all penalties.
+
+Vectors of length n are cheap beside X, so every direction is kept and orthogonalised, and each target takes the best
+answer in the whole space. A step is:
+
+    1. Solve the projected system (VᵀAAᵀV + alpha·I) y = Vᵀb, and form the residuals of c = Vy.
+    2. Drop the combinations of residuals that are dependent, or small enough already.
+    3. Precondition the rest, orthogonalise them against V, multiply them by AAᵀ, and add them to V.
+
+For one alpha that gives block CG's iterates (O'Leary, 1980), without its loss of orthogonality or its breakdown on
+dependent targets. The preconditioner may change from step to step. When the basis is full it restarts from the last two
+iterates, which hold all that CG's short recurrence remembers.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..._backend.collectives import Comm
+from ..._backend.factor import cholesky_or_nan, cholesky_solve, eigh, shifted_solves
+from ..._backend.host import Array, to_device
+from ..._backend.products import matmul, squared_column_norms
+from ..._design import Projector
+
+
+class KrylovBasis:
+    """An orthonormal V in the projector's range, with GV and VᵀGV for a symmetric G."""
+
+    def __init__(self, projector: Projector, capacity: int, comm: Comm) -> None:
+        n, self.projector, self.comm = len(projector.basis), projector, comm
+        self.dimension = n - projector.rank
+        self.capacity = min(capacity, self.dimension)
+        self._basis = projector.basis.new_empty(self.capacity, n)
+        self._image = torch.empty_like(self._basis)
+        self._projected = self._basis.new_zeros(self.capacity, self.capacity)
+        self.size = 0
+        self._eigenpairs: tuple[Tensor, Tensor] | None = None
+
+    @property
+    def free_slots(self) -> int:
+        return self.capacity - self.size
+
+    def coordinates(self, vectors: Tensor, start: int = 0) -> Tensor:
+        return matmul(self._basis[start : self.size], vectors)
+
+    def vectors(self, coordinates: Tensor) -> Tensor:
+        return matmul(self._basis[: self.size].T, coordinates)
+
+    def images(self, coordinates: Tensor) -> Tensor:
+        """G times the vectors with these coordinates."""
+        return matmul(self._image[: self.size].T, coordinates)
+
+    def orthonormalise(self, directions: Tensor) -> Tensor:
+        """Gram–Schmidt with one reorthogonalisation, which is enough even for a direction nearly in the space."""
+        directions = directions[:, : self.free_slots]
+        for _ in range(2):
+            directions = self.projector(directions)
+            if self.size:
+                directions = directions - self.vectors(self.coordinates(directions))
+            directions = torch.linalg.qr(directions).Q
+        return directions
+
+    def append(self, directions: Tensor, image: Tensor) -> None:
+        """Add the result of `orthonormalise`, with G times it."""
+        new = slice(self.size, self.size + directions.shape[1])
+        self._basis[new], self._image[new] = directions.T, image.T
+        self.size, self._eigenpairs = new.stop, None
+        block = self.coordinates(image)
+        self._projected[: self.size, new] = block
+        self._projected[new, : self.size] = block.T
+
+    def solve(self, coordinates: Tensor, alpha: Array) -> Tensor:
+        """The coordinates of the best duals, for targets with these coordinates. NaN if rounding has swamped alpha."""
+        if self._eigenpairs is None and (alpha == alpha[0]).all():
+            return cholesky_solve(
+                cholesky_or_nan(self._projected[: self.size, : self.size], float(alpha[0])), coordinates
+            )
+        if self._eigenpairs is None and not coordinates.is_cpu:  # where an eigendecomposition would make the host wait
+            return shifted_solves(self._projected[: self.size, : self.size], alpha, coordinates)
+        values, vectors = self.eigenpairs()
+        shifted = values[:, None] + to_device(alpha, values.device)
+        return vectors @ torch.where(shifted > 0, (vectors.T @ coordinates) / shifted, torch.nan)
+
+    def solve_for_each(self, right: Tensor, alphas: Array) -> tuple[Tensor, Tensor]:
+        """The best duals at every alpha, as (n, alphas, k), and the norms of their residuals."""
+        values, vectors = self.eigenpairs()
+        penalties = to_device(alphas, right.device)[:, None]
+        rotated = (vectors.T @ self.coordinates(right))[:, None] / (values.clamp_min(0)[:, None, None] + penalties)
+        coordinates = vectors @ rotated.flatten(1)
+        duals, images = (
+            part.unflatten(1, rotated.shape[1:]) for part in (self.vectors(coordinates), self.images(coordinates))
+        )
+        return duals, images.addcmul_(duals, penalties).sub_(right[:, None]).square_().sum(0).sqrt_()
+
+    def least_residuals(self, right: Tensor, alpha: float) -> Tensor:
+        """The least ‖right - (G + alpha·I)c‖² over the space, as MINRES would find it, for each column."""
+        images = torch.add(self._image[: self.size], self._basis[: self.size], alpha=alpha)
+        products = matmul(images, images.T)
+        # Any c gives an upper bound, so a little regularisation costs nothing but sharpness.
+        lower = cholesky_or_nan(products, 1e-14 * products.diagonal().max())
+        return squared_column_norms(right - matmul(images.T, cholesky_solve(lower, matmul(images, right))))
+
+    def eigenpairs(self) -> tuple[Tensor, Tensor]:
+        """The Ritz values, and the coordinates of their vectors."""
+        if self._eigenpairs is None:
+            self._eigenpairs = eigh(self._projected[: self.size, : self.size].nan_to_num(0, 0, 0))
+        return self._eigenpairs
+
+    def shrink(self, coordinates: Tensor) -> Tensor:
+        """Keep only the span of these vectors. Returns the map from old coordinates to new ones."""
+        kept = torch.linalg.qr(coordinates).Q
+        size = kept.shape[1]
+        basis, image = self.vectors(kept), self.images(kept)
+        self._projected[:size, :size] = kept.T @ self._projected[: self.size, : self.size] @ kept
+        self._basis[:size], self._image[:size] = basis.T, image.T
+        self.size, self._eigenpairs = size, None
+        return kept.T
+
+
+class GalerkinIteration:
+    """Solves (G + alpha·I) dual = right by growing a basis. The caller multiplies by G, which several may share."""
+
+    def __init__(self, basis: KrylovBasis, right: Tensor, alpha: Array) -> None:
+        self.basis, self._right, self.alpha = basis, right, alpha
+        self._penalties = to_device(alpha, right.device)
+        self._coordinates = basis.coordinates(right)
+        self._solution = self._previous = right.new_zeros(0, len(alpha))
+        self.dual = torch.zeros_like(right)
+
+    def evaluate(self, measure: Callable[[Tensor, Tensor], Tensor]) -> bool:
+        """Find the best duals in the space, with the step's only wait for the device. False on a breakdown.
+
+        `measure(dual, G·dual)` gives rows with a number for each target, which come to the host as `measured`.
+        """
+        basis, k = self.basis, len(self.alpha)
+        dual = image = self.dual
+        if basis.size:
+            self._previous, self._solution = self._solution, basis.solve(self._coordinates, self.alpha)
+            dual, image = basis.vectors(self._solution), basis.images(self._solution)
+        # Rounding leaves a little outside the projector's range, where no step could reach it.
+        residual = basis.projector((self._right - image).addcmul_(dual, self._penalties, value=-1))
+        rows = [
+            matmul(residual.T, residual),
+            squared_column_norms(basis.coordinates(residual))[None],
+            measure(dual, image),
+        ]
+        report = basis.comm.to_host(torch.cat(rows))
+        if not np.isfinite(report).all():
+            return False
+        self.dual, self._residual = dual, residual
+        self._products, self.measured = report[:k], report[k + 1 :]
+        self.residual_norm = np.sqrt(self._products.diagonal())
+        # In exact arithmetic the residual is orthogonal to the space. What is not, no step can remove.
+        self._is_stuck = np.sqrt(report[k]) > self.residual_norm / 2
+        return True
+
+    def is_finished(self, excess: Array) -> bool:
+        """Whether every residual is small enough, or as small as it will get. `excess` is each over what would do."""
+        return bool(((excess <= 1) | self._is_stuck).all()) or self.basis.size == self.basis.dimension
+
+    def directions(self, excess: Array, precondition: Callable[[Tensor], Tensor]) -> Tensor:
+        """The next directions, to be passed to `extend` with G times them."""
+        basis = self.basis
+        combinations = _useful_combinations(self._products, excess, basis.comm)
+        if basis.free_slots < combinations.shape[1] and basis.capacity < basis.dimension:
+            change = self._solution.clone()
+            change[: len(self._previous)] -= self._previous
+            rotation = basis.shrink(torch.cat([self._solution, change], 1))
+            self._coordinates, self._solution = rotation @ self._coordinates, rotation @ self._solution
+        return basis.orthonormalise(precondition(matmul(self._residual, to_device(combinations, self._right.device))))
+
+    def extend(self, directions: Tensor, image: Tensor) -> None:
+        start = self.basis.size
+        self.basis.append(directions, image)
+        self._coordinates = torch.cat([self._coordinates, self.basis.coordinates(self._right, start)])
+
+
+def _useful_combinations(products: Array, excess: Array, comm: Comm) -> Array:
+    """Combinations of residuals that are worth a product with X, from their inner products.
+
+    Weighted by `excess`, combinations with a small norm are either dependent, like centred one-hot targets, or already
+    small enough, and one rule drops both.
+    """
+    norms = np.sqrt(products.diagonal())
+    weights = np.where(norms > 0, np.fmin(excess, 1e4) / norms, 0)
+    # Torch's routine, since NumPy's would wake a second pool of threads. Ranks must agree on how many are kept.
+    pairs = torch.linalg.eigh(torch.from_numpy(products * weights * weights[:, None]))
+    report = comm.to_host(torch.cat([pairs.eigenvalues[None], pairs.eigenvectors]))
+    values, vectors = report[0], report[1:]
+    return (weights[:, None] * vectors[:, values >= min(values[-1], 0.1)])[:, ::-1]

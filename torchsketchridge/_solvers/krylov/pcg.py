@@ -1,0 +1,78 @@
+"""Conjugate gradients on the dual system, preconditioned by a sketch."""
+
+from dataclasses import KW_ONLY, dataclass, replace
+from functools import cached_property, partial
+
+import numpy as np
+from torch import Tensor
+
+from ..._checks.values import check_count
+from ..._plan import solves as plan
+from ..base import Solver, Workspace
+from ..certificate import norms_after
+from ..direct.exact import run_attempts
+from ..iterative import Group, Iterative
+from ..sketch.schemes import Scheme, check_scheme
+from ..system import Fit, System
+from .basis import GalerkinIteration, KrylovBasis
+from .preconditioner import Preconditioner, preconditioner_for
+
+
+@dataclass(frozen=True, eq=False)
+class PCG(Solver):
+    """Conjugate gradients, preconditioned by a sample of X's columns.
+
+    It converges to the ridge solution whatever the sample: the draw changes only the number of steps. Each step
+    multiplies by X and by Xᵀ once, for all targets together, and no Gram matrix is formed. If alpha is zero, or
+    so small that float64's rounding hides the residual, `Exact` does the work instead, if it fits in memory.
+
+    Args:
+        size: the number of columns drawn. None chooses it by cost, and 0 means no preconditioner.
+        scheme: the probabilities of the draw; see `sampling_probabilities`.
+        max_steps: the most steps to take before giving up with a warning. None means 5,000.
+    """
+
+    size: int | None = None
+    _: KW_ONLY
+    scheme: Scheme = "column_norm"
+    max_steps: int | None = None
+
+    def __post_init__(self) -> None:
+        if self.size is not None:
+            check_count(self.size, "size", minimum=0)
+        if self.max_steps is not None:
+            check_count(self.max_steps, "max_steps")
+        object.__setattr__(self, "scheme", check_scheme(self.scheme))
+
+    def _solve(self, workspace: Workspace, system: System) -> Fit:
+        return run_attempts(workspace, system, self, partial(plan.by_krylov, size=self.size))
+
+
+class Krylov(Iterative, key="krylov"):
+    name_in_advice = "PCG"
+    _basis: KrylovBasis | None = None
+
+    @property
+    def solver(self) -> PCG:
+        return replace(self.settings if isinstance(self.settings, PCG) else PCG(), size=self.attempt.sketch_size)
+
+    @cached_property
+    def _preconditioner(self) -> Preconditioner:
+        return preconditioner_for(self.workspace, self.solver.scheme, self.attempt.sketch_size, self.system)
+
+    def correct(self, group: Group) -> Tensor:
+        design, dtype = self.design, self.attempt.dtype
+        basis = self._basis or KrylovBasis(design.projector, self.attempt.capacity, design.comm)
+        if len(group.alpha) == len(self.system.alpha):  # a lone group keeps its basis for the next round
+            self._basis = basis
+        iteration = GalerkinIteration(basis, group.last.residual, group.alpha)
+        precondition = partial(self._preconditioner, alpha=float(np.exp(np.log(group.alpha).mean())))
+        guess, steps, has_stepped = group.guess, group.steps(), False
+        while iteration.evaluate(partial(norms_after, group.last)):
+            excess = group.excess(iteration.residual_norm, iteration.measured, has_stepped)
+            if iteration.is_finished(excess) or next(steps, None) is None:
+                break
+            directions = iteration.directions(excess, precondition) if guess is None else basis.orthonormalise(guess)
+            iteration.extend(directions, design.gram_times(directions, dtype))
+            guess, has_stepped = None, True
+        return iteration.dual

@@ -1,0 +1,54 @@
+"""The paper's sketch, used as a preconditioner: (SSᵀ + (alpha + shift)·I)⁻¹."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from ..._backend.factor import shifted_cholesky
+from ..._backend.precision import operand_epsilon
+from ..._factorisations.woodbury import SketchInverse
+from ..base import Workspace
+from ..sketch.schemes import Sampler, Scheme
+from ..system import System
+
+
+@dataclass(frozen=True)
+class Preconditioner:
+    size: int
+    inverse: SketchInverse | None
+    shift: float
+
+    def __call__(self, residual: Tensor, alpha: float) -> Tensor:
+        return residual if self.inverse is None else self.inverse(residual, alpha + self.shift)
+
+
+def preconditioner_for(workspace: Workspace, scheme: Scheme, size: int, system: System) -> Preconditioner:
+    """The workspace's one preconditioner, drawn for the first system that asks."""
+
+    def draw() -> Preconditioner:
+        design, sampler = workspace.design, Sampler(workspace, scheme, size)
+        if size == 0:
+            return Preconditioner(0, None, 0.0)
+        inverse = SketchInverse(sampler.draw(size, system).columns(design, design.precision))
+        noise = 4 * operand_epsilon(design.precision, design.device) * inverse.gram.diagonal().sum()
+        shift = _sampling_noise(inverse.columns, inverse.gram, noise).maximum(4 * noise)
+        return Preconditioner(size, inverse, float(design.comm.to_host(shift)))
+
+    return workspace.keep("preconditioner", draw)
+
+
+def _sampling_noise(columns: Tensor, gram: Tensor, rounding: Tensor) -> Tensor:
+    """The level under which the eigenvalues of SSᵀ say more about the draw than about AAᵀ.
+
+    Without a shift of this size, a sketch is worse than no preconditioner at a small alpha. The level is the
+    energy that a sampled column has left once half of the others are projected out, which is what the pivots of
+    a Cholesky factorisation measure. It follows the spectrum's tail, however much the top holds.
+    """
+    rows, size = columns.shape
+    order = torch.randperm(size, generator=torch.Generator().manual_seed(0), device="cpu").to(gram.device)
+    order = order[: max(1, min(size, rows) // 2)]
+    half = gram[order[:, None], order] if size < rows else columns[:, order].T @ columns[:, order]
+    lower, exists = shifted_cholesky(half, rounding)
+    level = 1.5 * lower.diagonal()[-(len(order) // 8 + 1) :].square().mean()
+    return torch.where(exists, level, 0)

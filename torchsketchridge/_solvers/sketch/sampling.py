@@ -1,0 +1,86 @@
+"""Random draws: the streams that they come from, probes, and the sketch S of the paper as the columns A·S."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from ..._backend import peak
+from ..._design import Design
+
+_MULTINOMIAL_LIMIT = 1 << 24  # the most categories that torch.multinomial takes
+
+
+class Randomness:
+    """Streams that all start from one state, so that no call on a problem changes what another draws.
+
+    The first is the caller's own generator, which therefore advances.
+    """
+
+    def __init__(self, generator: torch.Generator | None) -> None:
+        self._generator = generator
+        self._state: Tensor | None = None
+
+    def stream(self) -> torch.Generator | None:
+        if self._state is None:
+            self._state = (self._generator or torch.default_generator).get_state()
+            return self._generator
+        return self.restarted()
+
+    def restarted(self) -> torch.Generator | None:
+        """Return a generator at the state that every stream starts from, without starting one."""
+        if self._state is None:
+            return self._generator
+        return torch.Generator(draw_device(self._generator)).set_state(self._state)
+
+
+def draw_device(generator: torch.Generator | None) -> torch.device:
+    """The host's global generator is the default even for an X on CUDA, whose multinomial is not repeatable."""
+    return torch.device("cpu") if generator is None else generator.device
+
+
+def draw_indices(probabilities: Tensor, size: int, generator: torch.Generator | None) -> Tensor:
+    """`size` independent draws, in float64 so that a light tail is not lost, on the generator's device."""
+    weights = probabilities.to(draw_device(generator), torch.float64)
+    if size == 0:
+        return torch.empty(0, dtype=torch.long, device=weights.device)
+    if len(weights) <= _MULTINOMIAL_LIMIT:
+        return torch.multinomial(weights, size, replacement=True, generator=generator)
+    groups = weights.split(_MULTINOMIAL_LIMIT)
+    counts = draw_indices(torch.stack([group.sum() for group in groups]), size, generator).bincount()
+    return torch.cat(
+        [
+            draw_indices(group, count, generator) + number * _MULTINOMIAL_LIMIT
+            for number, (group, count) in enumerate(zip(groups, counts.tolist(), strict=False))
+        ]
+    )
+
+
+def random_signs(design: Design, count: int, generator: torch.Generator | None) -> Tensor:
+    """Projected probes for Hutchinson's estimate of a trace, each of norm about 1."""
+    bits = torch.randint(2, (design.n_rows, count), generator=generator, device=draw_device(generator))
+    signs = design.comm.broadcast(2 * bits.to(design.device).double() - 1)
+    return design.projector(signs) / design.n_rows**0.5
+
+
+@dataclass(frozen=True)
+class Draw:
+    """Distinct columns. One that was drawn `c` times in `r` is multiplied by √(c / (r·π))."""
+
+    index: Tensor
+    multipliers: Tensor
+
+    def columns(self, design: Design, dtype: torch.dtype) -> Tensor:
+        return design.comm.concatenate(design.columns(self.index, dtype).mul_(self.multipliers.to(dtype)), 1)
+
+
+def draw(design: Design, probabilities: Tensor, size: int, generator: torch.Generator | None) -> Draw:
+    comm = design.comm
+    peak.sketch(design.n_rows, design.n_columns, size, design.precision).require(design.device, comm)
+    own = size
+    if comm.size > 1:  # first draw the rank that each column comes from
+        owners = draw_indices(comm.concatenate(probabilities.sum().reshape(1), 0), size, generator)
+        own = int(comm.broadcast(owners.bincount(minlength=comm.size))[comm.rank])
+    index, counts = draw_indices(probabilities, own, generator).unique(return_counts=True)
+    index, counts = index.to(design.device), counts.to(design.device)
+    return Draw(index, (counts / (size * probabilities[index])).sqrt())

@@ -1,0 +1,1 @@
+"""Block coordinate descent over the rows of X."""

@@ -1,0 +1,240 @@
+"""Block coordinate descent on the dual, with a Galerkin step after each sweep."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property, partial
+from itertools import pairwise
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..._backend.factor import eigh
+from ..._backend.host import Array
+from ..._backend.native_sweeps import Terms
+from ..._backend.products import column_norms, matmul, slices
+from ..._checks.values import check_count
+from ..._plan import solves as plan
+from ..base import Solver, Workspace
+from ..certificate import norms_after
+from ..direct.exact import run_attempts
+from ..iterative import Group, Iterative
+from ..sketch.sampling import draw_device
+from ..system import Fit, System
+from .deflation import Subspace, leading_subspace, projector_terms
+from .sweep import Sweeper, make_sweeper
+
+_DEPENDENT = 1e-5  # an eigenvalue of the normalised Galerkin matrix that float32 cannot tell from zero
+# Measured on dense and sparse features. A slow sweep's estimate is rougher, and one more of them costs less than a
+# check that fails.
+_LAG, _MARGIN = 0.65, 0.35
+_MOST_GAIN = {torch.float32: 2e-5, torch.float64: 1e-12}  # of a round, after which rounding has caught up with u
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class CoordinateDescent(Solver):
+    """Sweeps the rows in small random blocks, and solves exactly for each block's duals.
+
+    A sweep reads X once, where a step of `PCG` reads it twice, and about ten are enough at a useful alpha. It draws no
+    columns, and forms no Gram matrix. If alpha is zero or tiny, `Exact` does the work instead, if it fits in memory.
+    `LazyColumns` has no rows to read, and is refused.
+
+    Args:
+        max_steps: the most sweeps to make before giving up with a warning. None means 5,000.
+    """
+
+    max_steps: int | None = None
+
+    def __post_init__(self) -> None:
+        if self.max_steps is not None:
+            check_count(self.max_steps, "max_steps")
+
+    def _solve(self, workspace: Workspace, system: System) -> Fit:
+        if not workspace.design.comm.all(workspace.design.source.local_part.reads_rows):
+            raise ValueError("solver=CoordinateDescent() reads rows, and LazyColumns has only columns: use PCG().")
+        return run_attempts(workspace, system, self, plan.by_sweeps)
+
+
+class Sweeping(Iterative, key="sweeps"):
+    name_in_advice = "CoordinateDescent"
+
+    @property
+    def solver(self) -> CoordinateDescent:
+        return self.settings if isinstance(self.settings, CoordinateDescent) else CoordinateDescent()
+
+    @cached_property
+    def _stream(self) -> torch.Generator:
+        """Of the orders, which all ranks share."""
+        source = self.workspace.randomness.stream()
+        seed = int(torch.randint(1 << 62, (), generator=source, device=draw_device(source)))
+        return torch.Generator().manual_seed(self.design.comm.all_gather(seed)[0])
+
+    def _shuffled(self, count: int) -> Tensor:
+        return torch.randperm(count, generator=self._stream, device="cpu")
+
+    @cached_property
+    def _sweeper(self) -> Sweeper:
+        attempt, rows = self.attempt, self._shuffled(self.design.n_rows).to(self.design.device)
+        make = partial(make_sweeper, self.design, rows, attempt.dtype, attempt.block_height, attempt.threads)
+        return self.workspace.keep(f"sweeper {attempt.dtype} {attempt.block_height}", make)
+
+    def _operator(self, alpha: float) -> "_Operator":
+        sweeper, workspace, rows = self._sweeper, self.workspace, self._sweeper.rows
+        left, right = (part[rows] for part in workspace.keep("projector terms", partial(projector_terms, self.design)))
+        blocks = sweeper.grams + sweeper.in_blocks(left) @ sweeper.in_blocks(right).mT
+        vectors, coef, factor = workspace.keep("subspace", partial(self._subspace, blocks, alpha)).factors(alpha)
+        vectors, factor = vectors[rows], factor[rows]
+        rounding = 8 * torch.finfo(sweeper.dtype).eps * sweeper.grams.diagonal(dim1=1, dim2=2)
+        blocks -= sweeper.in_blocks(factor) @ sweeper.in_blocks(factor).mT
+        blocks.diagonal(dim1=1, dim2=2).add_(rounding + alpha)
+        inverses = torch.linalg.inv_ex(blocks).inverse.contiguous()
+        terms = Terms(sweeper.roots, inverses, torch.cat([left, -factor], 1), torch.cat([right, factor], 1))
+        return _Operator(alpha, terms, vectors, coef[sweeper.columns].to(sweeper.dtype), factor)
+
+    def _subspace(self, blocks: Tensor, alpha: float) -> Subspace:
+        """The blocks are a sample of AAᵀ's entries, which shows at no cost whether the rows look alike."""
+        roots = (blocks.diagonal(dim1=1, dim2=2).clamp_min(0) + alpha).rsqrt()
+        cosines = (blocks * roots[:, :, None] * roots[:, None]).triu(1)
+        pairs = max(1, self.design.n_rows * (blocks.shape[1] - 1) / 2)
+        likeness = float(self.design.comm.to_host(cosines.square().sum())) / pairs
+        sizes = self.attempt.deflation if likeness >= plan.LEAST_LIKENESS else ()
+        return leading_subspace(self.design, self._sweeper.rows, sizes, alpha, self._sweeper.dtype)
+
+    def group_targets(self, count: int) -> list[slice]:
+        """The targets of a sweep share its alpha."""
+        edges = [0, *(np.flatnonzero(np.diff(self.system.alpha)) + 1).tolist(), count]
+        runs = ((start, slices(stop - start, self.attempt.group_size)) for start, stop in pairwise(edges))
+        return [slice(start + part.start, start + part.stop) for start, parts in runs for part in parts]
+
+    def correct(self, group: Group) -> Tensor:
+        design, rows, residual = self.design, self._sweeper.rows, group.last.residual
+        operator, start = self._operator(float(group.alpha[0])), torch.zeros_like(residual)
+        if group.guess is not None:
+            start = design.projector(group.guess)
+            residual = residual - design.gram_times(start, self._sweeper.dtype) - operator.alpha * start
+        right, mixing = _independent(residual[rows], design.comm.broadcast)
+        if not right.shape[1]:
+            return start
+        exact_part = operator.vectors.T @ right
+        span = _Span(self._sweeper, operator, right - operator.factor @ exact_part, self.attempt.capacity)
+        change, norms = start, [design.comm.to_host(column_norms(residual))]
+        for _ in group.steps():
+            seen = span.sweep(self._shuffled(len(operator.terms.inverses)))
+            dual = torch.addmm(span.dual, operator.vectors, exact_part) @ mixing
+            proposed = design.projector(start.index_add(0, rows, dual))
+            # AAᵀ @ proposed, from the equation that it nearly solves.
+            image = torch.add(group.last.residual, proposed, alpha=-operator.alpha)
+            measured = [column_norms(seen @ mixing)[None], norms_after(group.last, proposed, image)]
+            report = design.comm.to_host(torch.cat(measured))
+            if not np.isfinite(report).all():
+                break
+            change, norms = proposed, [*norms, report[0]]
+            remaining = _remaining(norms)
+            is_spent = remaining <= _MOST_GAIN[self._sweeper.dtype] * norms[0]
+            if ((group.excess(remaining, report[1:], True) <= 1) | is_spent).all() or _has_stalled(norms):
+                break
+        return change
+
+
+@dataclass(frozen=True)
+class _Operator:
+    """M at one alpha, in the sweeper's order, with deflation's V, AᵀV and F."""
+
+    alpha: float
+    terms: Terms
+    vectors: Tensor
+    coef: Tensor
+    factor: Tensor
+
+
+def _remaining(norms: list[Array]) -> Array:
+    """The residual after the last sweep. The one that it saw, row by row, lags that by most of a sweep."""
+    rate = np.clip(np.nan_to_num(norms[-1] / norms[-2]), 0.1, 1)
+    return norms[-1] * rate**_LAG * (1 + _MARGIN * rate)
+
+
+def _has_stalled(norms: list[Array]) -> bool:
+    """No gain in the later sweeps. After a good start that is rounding's floor, which a new round lowers cheaply."""
+    has_started = (norms[-1] <= 1e-2 * norms[0]).all()
+    recent = max(2, len(norms) // (8 if has_started else 2))
+    if len(norms) < (6 if has_started else 16):
+        return False
+    return not (np.min(norms[-recent:], 0) < 0.9 * np.min(norms[1:-recent], 0)).any()
+
+
+def _independent(right: Tensor, agreed: Callable[[Tensor], Tensor]) -> tuple[Tensor, Tensor]:
+    """An orthonormal basis, and the mixing that gives `right` back. Centred one-hot targets need one fewer."""
+    norms = column_norms(right)
+    units = right * torch.where(norms > 0, 1 / norms, 0)
+    values, vectors = map(agreed, eigh(units.T @ units))
+    kept = values > 1e-13 * len(values)
+    values, vectors = values[kept], vectors[:, kept]
+    return units @ (vectors * values.rsqrt()), (vectors * values.sqrt()).T * norms
+
+
+class _Span:
+    """The best dual among all combinations of the sweeps' changes, for all targets together.
+
+    For changes Z a sweep has made W = BᵀZ, so ZᵀMZ is WᵀW plus terms of length n, and needs no pass over X. When the
+    span is full it restarts from the answer and the last change.
+    """
+
+    def __init__(self, sweeper: Sweeper, operator: _Operator, right: Tensor, capacity: int) -> None:
+        self._sweeper, self._operator, self._right = sweeper, operator, right
+        self._terms, self._alpha = operator.terms, operator.alpha
+        k, capacity = right.shape[1], max(capacity, 3 * right.shape[1])
+        self._changes = right.new_empty(capacity, len(right))  # Zᵀ
+        self._images = right.new_empty(capacity, sweeper.width, dtype=sweeper.dtype)  # Wᵀ
+        self._matrix, self._size = right.new_zeros(capacity, capacity), 0
+        self._solution = right.new_zeros(0, k)
+        self.dual, self._u = torch.zeros_like(right), self._images.new_zeros(k, sweeper.width)
+
+    def sweep(self, order: Tensor) -> Tensor:
+        """Returns the residuals that it saw."""
+        terms, k = self._terms, self._right.shape[1]
+        if self._size + k > len(self._matrix):
+            self._restart()
+        new = slice(self._size, self._size + k)
+        image = self._images[new].copy_(self._u)
+        right = torch.add(self._right, self.dual, alpha=-self._alpha)
+        change, seen = self._sweeper.sweep(terms, order, right, terms.right.T @ self.dual, image)
+        image -= self._u
+        if (operator := self._operator).vectors.shape[1]:
+            # The part in V changes nothing, but it is large, and would cancel in the Galerkin matrix.
+            inside = operator.factor.T @ change
+            change = change - operator.vectors @ inside
+            image -= matmul(operator.coef, inside.to(image.dtype)).T
+        self._changes[new], self._size = change.T, new.stop
+        self._measure(new, image)
+        self._solve()
+        return seen
+
+    def _measure(self, new: slice, image: Tensor) -> None:
+        terms, comm, change = self._terms, self._sweeper.design.comm, self._changes[new].T
+        block = comm.all_reduce(matmul(self._images[: self._size], image.T).double())
+        block += matmul(
+            self._changes[: self._size], torch.addmm(change, terms.left, terms.right.T @ change, beta=self._alpha)
+        )
+        self._matrix[: self._size, new], self._matrix[new, : self._size] = block, block.T
+
+    def _solve(self) -> None:
+        matrix, changes = self._matrix[: self._size, : self._size], self._changes[: self._size]
+        scales = torch.where(matrix.diagonal() > 0, matrix.diagonal().rsqrt(), 0)[:, None]
+        values, vectors = eigh((matrix * scales * scales.T).nan_to_num(0, 0, 0))
+        vectors, inverses = vectors * scales, torch.where(values > _DEPENDENT, 1 / values, 0)[:, None]
+        # As a correction to the last answer, so that dropping a dependent direction never loses ground.
+        previous = torch.nn.functional.pad(self._solution, (0, 0, 0, self._size - len(self._solution)))
+        residual = matmul(changes, self._right) - matrix @ previous
+        step = self._sweeper.design.comm.broadcast(vectors @ (inverses * (vectors.T @ residual)))
+        self._solution = previous + step
+        self.dual = self.dual + matmul(changes.T, step)
+        self._u += matmul(self._images[: self._size].T, step.to(self._u.dtype)).T
+
+    def _restart(self) -> None:
+        """The last change is kept as its sweep made it. A combination would gather rounding at every restart."""
+        k, last = self._right.shape[1], slice(self._size - self._right.shape[1], self._size)
+        for vectors, answer in ((self._changes, self.dual.T), (self._images, self._u)):
+            vectors[k : 2 * k], vectors[:k] = vectors[last], answer
+        self._size = 2 * k
+        self._measure(slice(0, 2 * k), self._images[: 2 * k])
+        self._solution = torch.eye(2 * k, k, dtype=self.dual.dtype, device=self.dual.device)

@@ -1,0 +1,89 @@
+"""The low-rank terms of the operator that is swept: the projector's, and deflation's.
+
+A few very large eigenvalues make all rows look alike, and slow a sweep. So a subspace V that holds them is solved for
+exactly, and the sweep runs on the Schur complement M - FFᵀ, where F = MV(VᵀMV)^(-1/2). This is Lok and Rebrova's
+subspace-constrained coordinate descent. V comes from a sample of the rows, so that F costs one product with X.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..._backend.factor import eigh
+from ..._backend.host import Array
+from ..._backend.products import matmul
+from ..._backend.threads import without_numpy
+from ..._design import Design
+from ..._plan.solves import LEAST_LIKENESS
+from ..._storage.base import scaled
+
+_STANDING_OUT = 2  # an eigenvalue of the sample over their median
+
+
+def projector_terms(design: Design) -> tuple[Tensor, Tensor]:
+    """(left, right), for which BBᵀ + left @ right.T is AAᵀ, with Q lifted so that it is no slow direction.
+
+    They are empty where X is centred as it is read.
+    """
+    basis = design.projector.basis
+    is_centred = design.energies.stored <= (1 + 1e-9) * design.energies.centred
+    if not design.projector.rank or (is_centred and design.covariates is None):
+        return basis[:, :0], basis[:, :0]
+    half = design.span_image(torch.float64)
+    half -= basis @ (basis.T @ half) / 2 + basis * (design.energy / design.n_rows / 2)
+    return -torch.cat([basis, half], 1), torch.cat([half, basis], 1)
+
+
+@dataclass(frozen=True)
+class Subspace:
+    """V, with AᵀV and AAᵀV. It does not depend on alpha."""
+
+    vectors: Tensor
+    coef: Tensor
+    image: Tensor
+
+    def factors(self, alpha: float) -> tuple[Tensor, Tensor, Tensor]:
+        """V, rescaled so that VᵀMV = I; AᵀV; and F = MV."""
+        if not self.vectors.shape[1]:
+            return self.vectors, self.coef, self.image
+        image = torch.add(self.image, self.vectors, alpha=alpha)
+        values, rotation = eigh(self.vectors.T @ image)
+        rotation = rotation * values.clamp_min(alpha).rsqrt()
+        return self.vectors @ rotation, matmul(self.coef, rotation.to(self.coef.dtype)), image @ rotation
+
+
+def leading_subspace(
+    design: Design, order: Tensor, sizes: tuple[tuple[int, int], ...], alpha: float, dtype: torch.dtype
+) -> Subspace:
+    """From the first rows in `order`: as many as the first of `plan.deflation_sizes` that is enough asks for."""
+    empty = design.weights.new_zeros(design.n_rows, 0)
+    sample, combinations = order[:0], empty
+    for size, most in sizes:
+        sample = order[:size].sort().values
+        combinations, rest = _leading_combinations(design, sample, most, dtype)
+        if np.square(rest - rest.mean()).sum() <= LEAST_LIKENESS * (rest.sum() + size * alpha) ** 2:
+            break
+    if not combinations.shape[1]:
+        return Subspace(empty, empty.new_zeros(design.n_local_columns, 0, dtype=dtype), empty)
+    weighted = design.weights[sample].sqrt()[:, None] * combinations
+    coef = scaled(design.storage.select_rows(sample).uncounted().transposed_times(weighted.to(dtype)), design.scales)
+    whole = empty.new_zeros(design.n_rows, combinations.shape[1]).index_copy_(0, sample, combinations)
+    return Subspace(whole, coef, design.times(coef))
+
+
+def _leading_combinations(design: Design, sample: Tensor, most: int, dtype: torch.dtype) -> tuple[Tensor, Array]:
+    """The sample's eigenvectors whose eigenvalues stand out, and the eigenvalues that are left."""
+    basis, roots = design.projector.basis[sample], design.weights[sample].sqrt()[:, None]
+    # Combinations that are free of the unpenalised span give rows of A, with no further projection.
+    free = torch.linalg.qr(basis, mode="complete").Q[:, basis.shape[1] :]
+    with without_numpy():
+        gram = design.storage.select_rows(sample).uncounted().row_gram(dtype, design.scales).double() * roots * roots.T
+    # If it overflowed float32, a later attempt is in float64.
+    if not (design.comm.all(bool(gram.isfinite().all())) and free.shape[1]):
+        return free[:, :0], np.full(1, np.nan)
+    values, vectors = map(design.comm.broadcast, eigh(free.T @ gram @ free))
+    found = design.comm.to_host(values)
+    first = len(found) - min(most, len(found) - 1, int((found > _STANDING_OUT * found[len(found) // 2]).sum()))
+    return matmul(free, vectors[:, first:]), found[:first]

@@ -1,0 +1,131 @@
+"""One sweep of block coordinate descent on the dual: Gauss–Seidel on M, which is Kaczmarz's method on [A, √alpha·I].
+
+Write B for X's shifted, weighted and scaled rows. M is BBᵀ + alpha·I plus a term of low rank, so a sweep keeps
+u = Bᵀc, and for each block of a few rows it does
+
+    r = right - B·u - (the low-rank term)·c - alpha·c,        δ = (M's diagonal block)⁻¹ r,        c += δ,    u += Bᵀδ.
+
+A block is still in cache for its second product, so X is read once. The rows are dealt to the blocks at random, and the
+blocks are taken in a new random order each time. So sorted or similar rows do no harm, and the exact solve within a
+block allows for uneven norms and weights.
+"""
+
+from abc import ABC, abstractmethod
+from functools import cached_property
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from ..._backend.native_sweeps import DenseRows, SparseRows, Terms
+from ..._design import Design
+from ..._storage.base import scaled
+
+
+class Sweeper(ABC):
+    """The rows of one design, in blocks. Its vectors of length n are in the order of `rows`."""
+
+    height: int
+
+    def __init__(self, design: Design, rows: Tensor, dtype: torch.dtype) -> None:
+        self.design, self.rows, self.dtype = design, rows, dtype
+        self.roots = design.weights.sqrt()[rows, None]
+        self.width = design.n_local_columns  # of u
+        self.columns: slice | Tensor = slice(None)  # those of A that u covers
+
+    @abstractmethod
+    def _unweighted_grams(self) -> Tensor:
+        """(blocks, height, height), in float64, padded with zeros."""
+
+    @abstractmethod
+    def sweep(self, terms: Terms, order: Tensor, right: Tensor, state: Tensor, u: Tensor) -> Tensor:
+        """Updates the (k, width) `u`, and returns the change to c and the residuals that were seen, as (2, n, k).
+
+        `right` has had alpha·c taken off, and `state` is `terms.right.T @ c`. `order` is on the host.
+        """
+
+    def in_blocks(self, vectors: Tensor) -> Tensor:
+        padding = vectors.new_zeros(-len(vectors) % self.height, vectors.shape[1])  # older F.pad refuses no columns
+        return torch.cat([vectors, padding]).unflatten(0, (-1, self.height))
+
+    @cached_property
+    def grams(self) -> Tensor:
+        """The diagonal blocks of BBᵀ."""
+        roots = self.in_blocks(self.roots)
+        return self._unweighted_grams() * roots * roots.mT
+
+
+def make_sweeper(design: Design, rows: Tensor, dtype: torch.dtype, height: int, threads: int) -> Sweeper:
+    """`rows` is a random order."""
+    found = design.storage.row_kernel(design.scales) if height <= 64 else None
+    if found is None:
+        return _ByViews(design, rows, dtype, height)
+    kernel, columns = found
+    if isinstance(kernel, SparseRows):
+        return _ByKernel(design, torch.arange(len(rows), device=rows.device), dtype, kernel, columns, 1, threads)
+    return _ByKernel(design, rows, dtype, kernel.in_order(rows), columns, height, threads)
+
+
+class _ByKernel(Sweeper):
+    def __init__(
+        self,
+        design: Design,
+        rows: Tensor,
+        dtype: torch.dtype,
+        kernel: DenseRows | SparseRows,
+        columns: slice | Tensor,
+        height: int,
+        threads: int,
+    ) -> None:
+        is_double = isinstance(kernel, DenseRows) and kernel.matrix.values.dtype == torch.float64
+        super().__init__(design, rows, torch.float64 if is_double else dtype)
+        self._kernel, self.height, self._threads, self.columns = kernel, height, threads, columns
+        self.width = columns.stop - columns.start if isinstance(columns, slice) else len(columns)
+        self._scales = None if design.scales is None else design.scales[columns, 0].to(self.dtype)
+
+    @property
+    def _squared_scales(self) -> Tensor | None:
+        return None if self._scales is None else self._scales.square()
+
+    def _unweighted_grams(self) -> Tensor:
+        if isinstance(self._kernel, SparseRows):
+            return self.design.storage.row_squares(self.dtype, self.design.scales)[:, None, None]
+        self.design.storage.count_pass()
+        return self._kernel.block_grams(self.height, self._squared_scales, self.dtype)
+
+    def sweep(self, terms: Terms, order: Tensor, right: Tensor, state: Tensor, u: Tensor) -> Tensor:
+        """The kernels keep S·u, so that they scale only the update."""
+        self.design.storage.count_pass()
+        if self._scales is not None:
+            u *= self._scales
+        outputs = self._kernel.sweep(terms, order, right, state, u, self._squared_scales, self._threads)
+        if self._scales is not None:
+            u *= torch.where(self._scales > 0, 1 / self._scales, 0)
+        return outputs
+
+
+class _ByViews(Sweeper):
+    """In torch's own operations, for any storage and device. Its blocks are taller, to pay for the calls."""
+
+    def __init__(self, design: Design, rows: Tensor, dtype: torch.dtype, height: int) -> None:
+        super().__init__(design, rows, dtype)
+        self.height = height
+        self._views = [design.storage.select_rows(index).uncounted() for index in rows.split(height)]
+
+    def _unweighted_grams(self) -> Tensor:
+        self.design.storage.count_pass()
+        grams = (view.row_gram(self.dtype, self.design.scales).double() for view in self._views)
+        return torch.stack([F.pad(gram, (0, self.height - len(gram)) * 2) for gram in grams])
+
+    def sweep(self, terms: Terms, order: Tensor, right: Tensor, state: Tensor, u: Tensor) -> Tensor:
+        self.design.storage.count_pass()
+        outputs, scales, state = right.new_empty(2, *right.shape), self.design.scales, state.clone()
+        for block in order.tolist():
+            view = self._views[block]
+            rows = slice(block * self.height, block * self.height + view.n_rows)
+            residual = right[rows] - terms.roots[rows] * view.times(scaled(u.T, scales)) - terms.left[rows] @ state
+            change = terms.inverses[block, : view.n_rows, : view.n_rows] @ residual
+            state.addmm_(terms.right[rows].T, change)
+            u += scaled(view.transposed_times((terms.roots[rows] * change).to(u.dtype)), scales).T
+            outputs[0, rows], outputs[1, rows] = change, residual
+        return outputs
