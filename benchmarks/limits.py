@@ -71,7 +71,7 @@ def threads(options: argparse.Namespace) -> None:
     facts |= {"speeds": speeds(CPU), "free_bytes": 16e9, "mean_eigenvalue": 1.0, "float64_rounding": 2e-13}
     header("threads", "that sweep", "rows in a block", "work between meetings, µs", "a meeting, µs", "the default")
     for count in (8, 32, 128):
-        shape = costs.Shape(n_rows=n, n_columns=p, has_row_kernel=True, threads=count, **facts)
+        shape = costs.ProblemFacts(n_rows=n, n_columns=p, has_row_kernel=True, threads=count, **facts)
         height, team = plan.sweep_layout(shape, 10)
         times = costs.work_between_barriers(shape, 10, height, team), costs.barrier_seconds(10, height, team)
         row(count, team, height, *(1e6 * seconds for seconds in times), plan.by_default(shape, request)[0].method)

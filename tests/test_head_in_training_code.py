@@ -156,7 +156,7 @@ def test_forward_says_what_to_do_and_still_scripts():
 def test_an_online_probe_in_lightning_resumes_from_a_checkpoint(tmp_path):
     lightning = pytest.importorskip("lightning")
 
-    class Model(lightning.LightningModule):
+    class ProblemSettings(lightning.LightningModule):
         def __init__(self):
             super().__init__()
             self.layer, self.seen, self.head = nn.Linear(6, 1), Accumulator(6), SketchedRidgeHead(6, 3, 2.0)
@@ -175,7 +175,7 @@ def test_an_online_probe_in_lightning_resumes_from_a_checkpoint(tmp_path):
     loader, quiet = DataLoader(list(zip(X, labels, strict=True)), 32), {"logger": False, "enable_progress_bar": False}
     options = {"accelerator": "cpu", "precision": "bf16-mixed", "enable_checkpointing": False, **quiet}
     trainer = lightning.Trainer(max_epochs=1, **options)
-    trainer.fit(Model(), loader)
+    trainer.fit(ProblemSettings(), loader)
     trainer.save_checkpoint(tmp_path / "last.ckpt")
-    lightning.Trainer(max_epochs=2, **options).fit(model := Model(), loader, ckpt_path=tmp_path / "last.ckpt")
+    lightning.Trainer(max_epochs=2, **options).fit(model := ProblemSettings(), loader, ckpt_path=tmp_path / "last.ckpt")
     assert len(model.seen) == 400 and errors(model.head.weight.T, solve(X, torch.eye(3)[labels], 1.0)[0]).max() < 1e-4

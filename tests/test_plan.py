@@ -12,7 +12,7 @@ from torchsketchridge._backend.speeds import speeds
 from torchsketchridge._plan import costs
 from torchsketchridge._plan import held_out as selection
 from torchsketchridge._plan import solves as plan
-from torchsketchridge._plan.costs import Shape
+from torchsketchridge._plan.costs import ProblemFacts
 from torchsketchridge._plan.solves import Request
 from torchsketchridge._storage.base import Footprint
 
@@ -22,7 +22,7 @@ def dense(n, p, **changes):
     footprint = Footprint(stored_bytes=4 * n * p, kernel_values=n * p)
     facts = {"n_rows": n, "n_columns": p, "is_dual": n <= p, "precision": torch.float32, "footprint": footprint}
     facts |= {"speeds": speeds(torch.device("cpu")), "free_bytes": 16e9}
-    return Shape(**facts | {"mean_eigenvalue": 1.0, "float64_rounding": 2e-15 * n**0.5} | changes)
+    return ProblemFacts(**facts | {"mean_eigenvalue": 1.0, "float64_rounding": 2e-15 * n**0.5} | changes)
 
 
 HEADLINE, TEN = dense(8000, 57_344), Request(10, 1.0, 1e-3)
@@ -35,7 +35,7 @@ def methods(attempts):
 def test_a_large_problem_iterates_with_a_sketch_and_can_fall_back():
     attempts = plan.by_default(HEADLINE, TEN)
     assert methods(attempts) == [("krylov", 4), ("krylov", 8), ("gram", 4), ("gram", 8), ("qr", 8), ("truncated", 8)]
-    assert 1000 <= attempts[0].sketch_size <= 4000 and 50 < attempts[0].patience < 200
+    assert 1000 <= attempts[0].sketch_size <= 4000 and 50 < attempts[0].break_even_steps < 200
 
 
 def test_rows_that_the_kernels_can_read_are_swept_first():

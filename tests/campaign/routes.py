@@ -28,7 +28,7 @@ ROUTES = {
     "restarts": [(plan, "basis_capacity", lambda _, vectors: 4 * vectors + 8)],
     "sweep": [(costs, "sweep_seconds", lambda *_: 1e-4)],
     "deflate": [
-        (plan, "LEAST_LIKENESS", 0),
+        (plan, "MIN_MEAN_SQUARED_COSINE", 0),
         (plan, "deflation_sizes", lambda rows, *_: [(rows // 3, 1), (rows // 2, rows // 4)] * (rows > 11)),
     ],
     "no shortcut": [(fast_small, "_MOST_ROWS", 0)],

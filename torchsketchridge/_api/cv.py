@@ -12,17 +12,17 @@ from .._backend import peak
 from .._backend.host import Array, to_device, to_host
 from .._checks import limits
 from .._checks.values import as_tensor, check_alpha, check_flag
-from .._held_out.base import Curve, Task
+from .._held_out.base import Curve, CVTargets
 from .._held_out.losses import make_loss
 from .._held_out.predictions import held_out_predictions
 from .._held_out.splits import listed
-from .._held_out.stochastic_loo import Estimate
-from .._problem.penalties import ByTarget, Family, PenaltyFactors, for_each_column
+from .._held_out.stochastic_loo import StochasticLOO
+from .._problem.penalties import BlockGramCache, ByTarget, PenaltyFactors, for_each_column
 from .._problem.single import Problem
 from .._selection.banded import choose_bands
 from .._selection.grid import look_past_edge
-from .._selection.outcome import Outcome, choose_on, describe
-from .._selection.search import Scheme, Selection, read_scheme, search
+from .._selection.outcome import Outcome, choose_on, predictions_and_variance
+from .._selection.search import CVSpec, Selection, read_scheme, search
 from .inputs import Call, Inputs
 from .results import Solution
 from .solve import check_differentiable, solve
@@ -83,13 +83,13 @@ def select(inputs: Inputs, call: Call, choice: Choice) -> Selection:
     """Check the arguments, and find the curve. Call it within `inputs.run`."""
     problem, y = inputs.single, call.y.detach()
 
-    def checked() -> tuple[Array | None, Task]:
+    def checked() -> tuple[Array | None, CVTargets]:
         check_flag(choice.alpha_per_target, "alpha_per_target")
         check_flag(choice.refit, "refit")
         if isinstance(choice.cv, str) and choice.cv == "reml" and choice.loss != "mse":
             raise ValueError("cv='reml' chooses by likelihood, so loss has no effect: drop it, or use cv='auto'.")
         loss = make_loss(choice.loss, problem.select_active(y), choice.alpha_per_target)
-        return check_alphas(choice.alphas, choice.cv), Task(problem, y, loss)
+        return check_alphas(choice.alphas, choice.cv), CVTargets(problem, y, loss)
 
     alphas, task = inputs.comm.raise_on_all_ranks(checked)
     inputs.require_same(alphas=alphas, loss=type(task.loss).__name__, alpha_per_target=choice.alpha_per_target)
@@ -112,7 +112,7 @@ def choose_and_fit(inputs: Inputs, y: Any, choice: Choice) -> CVResult:
     def choose(inputs: Inputs) -> CVResult:
         if choice.alpha_per_block:
             return _choose_bands_and_fit(inputs, call, choice)
-        return conclude(inputs, call, choice, select(inputs, call, choice))
+        return refit_best(inputs, call, choice, select(inputs, call, choice))
 
     return inputs.run(choose, call.y.shape[-1])
 
@@ -122,14 +122,14 @@ def _repeatable(inputs: Inputs, cv: Any) -> Any:
     return inputs.comm.raise_on_all_ranks(lambda: listed(cv) if isinstance(cv, Iterator) else cv)
 
 
-def conclude(inputs: Inputs, call: Call, choice: Choice, selection: Selection, predicts: bool = True) -> CVResult:
+def refit_best(inputs: Inputs, call: Call, choice: Choice, selection: Selection, predicts: bool = True) -> CVResult:
     method, task, curve = selection.method, selection.task, selection.curve
     outcome, guess = choose_on(method, task, curve, choice.alpha_per_target, choice.alphas is None), None
     if predicts:
-        outcome.predictions, outcome.noise_variance = describe(method, task, outcome.alpha, curve)
-    if choice.refit and isinstance(method, Estimate) and not choice.alpha_per_target:
+        outcome.predictions, outcome.noise_variance = predictions_and_variance(method, task, outcome.alpha, curve)
+    if choice.refit and isinstance(method, StochasticLOO) and not choice.alpha_per_target:
         guess = next(method.duals(task, outcome.alpha[:1]))[2][:, : len(outcome.alpha)]
-    if choice.alphas is not None and not selection.is_fooled:
+    if choice.alphas is not None and not selection.has_leakage:
         look_past_edge(method, task, curve.alphas, outcome.alpha, outcome.squared)
     return _result(inputs, call, choice, outcome, method.name, guess)
 
@@ -177,13 +177,13 @@ def _choose_bands_and_fit(inputs: Inputs, call: Call, choice: Choice) -> CVResul
     given = inputs.factors or PenaltyFactors(base.weights.new_ones(len(widths)), widths)
     if inputs.factors is None:
         base = base.with_model(replace(base.model, penalty_factors=given.by_column()))
-    family = Family(base)
+    family = BlockGramCache(base)
     start = select(inputs.with_penalties(given, family.member(np.ones(len(widths)))), call, choice)
     outcome, multipliers = choose_bands(family, start, choice.alpha_per_target, choice.alphas is None)
 
     distinct, place, counts = np.unique(multipliers.T, axis=0, return_inverse=True, return_counts=True)
     commonest = family.member(distinct[counts.argmax()])
-    if choice.alphas is not None and not start.is_fooled:
+    if choice.alphas is not None and not start.has_leakage:
         own = np.flatnonzero(place.ravel() == counts.argmax())
         arguments = outcome.curve.alphas, outcome.alpha[own], outcome.squared[own]
         look_past_edge(start.method.on(commonest), start.task.on(commonest, own), *arguments)
@@ -213,7 +213,9 @@ def held_out(inputs: Inputs, y: Any, alpha: Any, cv: Any, groups: Any) -> Tensor
                 raise ValueError("X has 1 sample of positive weight, and holding one out needs two.")
             scheme = scheme or _scheme(inputs, problem, call.y.detach(), cv, groups)
             places, penalties = to_device(targets, inputs.device), call.penalties[targets]
-            task = Task(problem, call.y.detach() if len(targets) == len(call.alpha) else call.y.detach()[:, places])
+            task = CVTargets(
+                problem, call.y.detach() if len(targets) == len(call.alpha) else call.y.detach()[:, places]
+            )
             # The curve at a few of the alphas is only for the checks that choosing a method makes.
             selection = search(task, scheme, np.unique([penalties.min(), penalties.max()]), per_target=False)
             curve = selection.curve if np.isin(penalties, selection.curve.alphas).all() else None
@@ -224,7 +226,7 @@ def held_out(inputs: Inputs, y: Any, alpha: Any, cv: Any, groups: Any) -> Tensor
     return inputs.run(predict, len(call.alpha))
 
 
-def _scheme(inputs: Inputs, problem: Problem, y: Tensor, cv: Any, groups: Any) -> Scheme:
+def _scheme(inputs: Inputs, problem: Problem, y: Tensor, cv: Any, groups: Any) -> CVSpec:
     inputs.check_aligned(groups=groups)
     for pair in cv if isinstance(cv, list | tuple) and len(cv) <= limits.SPLITS.most else ():
         for rows in pair if isinstance(pair, list | tuple) else ():

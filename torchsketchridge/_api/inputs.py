@@ -23,17 +23,17 @@ from .._checks.names import Names, check_aligned, check_same_order, dims_of, fea
 from .._checks.values import (
     NotFiniteError,
     as_dtype,
+    blank_inactive_rows,
     check_alpha,
     check_flag,
     check_generator,
     check_targets,
     check_tol,
     check_weights,
-    without_dead_rows,
 )
 from .._problem.batch import Batch, Matrices
 from .._problem.penalties import ByTarget, PenaltyFactors, check_penalty_factor
-from .._problem.single import DEFAULT_TOL, Model, Problem
+from .._problem.single import DEFAULT_TOL, Problem, ProblemSettings
 from .._solvers import Exact, Sketch, Solver, check_solver
 from .._solvers.sketch.sampling import Randomness
 from .._storage import ColumnShard, is_dense, local_blocks, normalise, open_storage, result_device, work_device
@@ -125,7 +125,7 @@ class Inputs:
                 self._source = self.comm.raise_on_all_ranks(source.resident)
         by_column = None if factors is None or factors.is_per_target else factors.by_column().detach()
         flags = bool(options.fit_intercept), bool(options.standardize)
-        self._model = Model(flags[0], options.solver, self.dtype, by_column, flags[1], expected_solves)
+        self._model = ProblemSettings(flags[0], options.solver, self.dtype, by_column, flags[1], expected_solves)
         self._randomness = Randomness(options.generator)
         self._lock, self.earlier_passes = Lock(), 0.0
         self._is_small = (
@@ -199,7 +199,7 @@ class Inputs:
 
         call = self._retrying(lambda _: self.comm.raise_on_all_ranks(checked))
         if self.comm.size > 1:
-            self.require_same(y=without_dead_rows(call.y, self.weights), alpha=call.alpha)
+            self.require_same(y=blank_inactive_rows(call.y, self.weights), alpha=call.alpha)
         return call
 
     @property
@@ -281,10 +281,10 @@ class Inputs:
         if source.footprint(self.dtype).uploaded_bytes < given.footprint(self.dtype).uploaded_bytes:
             self._source = given
             return self
-        if self._model.is_frugal or isinstance(self.options.solver, Exact | Sketch):
+        if self._model.avoids_gram or isinstance(self.options.solver, Exact | Sketch):
             return None
         frugal = copy.copy(self)
-        frugal._model = replace(self._model, is_frugal=True)
+        frugal._model = replace(self._model, avoids_gram=True)
         return frugal
 
     def restore(self, values: Tensor | np.ndarray, has_one_target: bool = False) -> Tensor:

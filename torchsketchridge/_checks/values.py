@@ -101,12 +101,12 @@ def not_finite(name: str, values: Tensor, where: str = "") -> NotFiniteError:
     )
 
 
-def without_dead_rows(values: Tensor, weights: Tensor | None) -> Tensor:
+def blank_inactive_rows(values: Tensor, weights: Tensor | None) -> Tensor:
     """With zeros in the rows of zero weight, whose values never matter."""
     if weights is None:
         return values
-    is_live = (weights > 0).to(values.device).reshape(*weights.shape, *[1] * (values.ndim - weights.ndim))
-    return torch.where(is_live, values, values.new_zeros(()))
+    is_active = (weights > 0).to(values.device).reshape(*weights.shape, *[1] * (values.ndim - weights.ndim))
+    return torch.where(is_active, values, values.new_zeros(()))
 
 
 def check_finite(values: Tensor, name: str, weights: Tensor | None = None) -> None:
@@ -114,7 +114,7 @@ def check_finite(values: Tensor, name: str, weights: Tensor | None = None) -> No
     values = values.detach()
     if not values.is_floating_point() or math.isfinite((values if values.itemsize > 1 else values.half()).sum()):
         return
-    values = without_dead_rows(values.double() if values.itemsize == 1 else values, weights)
+    values = blank_inactive_rows(values.double() if values.itemsize == 1 else values, weights)
     if not values.isfinite().all():
         position = (~values.isfinite()).nonzero()[0].tolist()
         raise not_finite(name, values, f" at index {position}" if position else "")

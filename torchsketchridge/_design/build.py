@@ -9,7 +9,7 @@ from torch import Tensor
 
 from .._storage import Storage
 from .._storage.moments import ColumnMoments
-from .design import Design, Energies, is_dual, measure_energies
+from .design import Design, SquaredNorms, is_dual, measure_energies
 from .projector import Projector, intercept_basis, widen_by_covariates
 from .rounding import constant_columns
 
@@ -43,11 +43,11 @@ def build_design(
 
     if not is_scaled and (deferred := source.measuring(weights, has_intercept)):
         view, energy = deferred
-        guess = Energies(energy, energy, 0.0)
+        guess = SquaredNorms(energy, energy, 0.0)
         if is_in_range(guess, dtype):
             return make(storage=view, centred=view, projector=projector, precision=dtype, guess=guess, measured=None)
 
-    moments = source.column_moments(weights, each_matters=is_scaled)
+    moments = source.column_moments(weights, per_column_accuracy=is_scaled)
     covariates, scales, scale_error = None, None, 0.0
     if penalty_factors is not None and not source.comm.all(bool(penalty_factors.all())):
         unpenalised = (penalty_factors == 0).nonzero()[:, 0]
@@ -110,7 +110,7 @@ def rescaled(design: Design, multipliers: Tensor) -> Design:
     return changed
 
 
-def is_in_range(energies: Energies, dtype: torch.dtype) -> bool:
+def is_in_range(energies: SquaredNorms, dtype: torch.dtype) -> bool:
     low, high = _SAFE_ENERGY[dtype]
     return low < energies.centred and energies.stored < high
 

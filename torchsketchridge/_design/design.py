@@ -28,7 +28,7 @@ _CANCELLED = 1e-8  # the share of a square under which a difference has lost hal
 
 
 @dataclass(frozen=True)
-class Energies:
+class SquaredNorms:
     """Squared Frobenius norms, in the design's units."""
 
     centred: float  # of D·(X - mean)·S, which is A before any covariates are projected out
@@ -38,7 +38,7 @@ class Energies:
 
 def measure_energies(
     storage: Storage, moments: ColumnMoments, total_weight: float, has_intercept: bool, scales: Tensor | None
-) -> Energies:
+) -> SquaredNorms:
     parts = [moments.norms, moments.beyond(storage.shift)]
     if storage.exact_below < math.inf:
         mean = moments.mean.abs()
@@ -47,7 +47,7 @@ def measure_energies(
     columns = columns if scales is None else torch.where(scales.T > 0, columns * scales.T, 0)
     spread, offset, *inexact = storage.comm.to_host(storage.comm.all_reduce(columns.square_().sum(1))).tolist()
     stored = spread + total_weight * offset
-    return Energies(spread if has_intercept else stored, stored, total_weight * sum(inexact))
+    return SquaredNorms(spread if has_intercept else stored, stored, total_weight * sum(inexact))
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -66,7 +66,7 @@ class Design:
     balance: float = 1.0  # the part of huge or tiny scales that is applied on the other side of a product
     scale_error: float = 0.0  # the relative error of scales that were measured
     precision: torch.dtype  # the least that is safe for products
-    guess: Energies  # exact, unless X is measured during its first pass
+    guess: SquaredNorms  # exact, unless X is measured during its first pass
     measured: ColumnMoments | None
 
     @property
@@ -107,10 +107,10 @@ class Design:
 
     @cached_property
     def moments(self) -> ColumnMoments:
-        return self.measured or self.storage.column_moments(self.weights, each_matters=False)
+        return self.measured or self.storage.column_moments(self.weights, per_column_accuracy=False)
 
     @cached_property
-    def energies(self) -> Energies:
+    def energies(self) -> SquaredNorms:
         if self.measured is not None:
             return self.guess
         energies = measure_energies(self.storage, self.moments, self.total_weight, self.has_intercept, self.scales)
@@ -176,7 +176,7 @@ class Design:
         """An upper bound on the Gram matrix's spectrum, with room for the rounding in the energies."""
         return 2 * (self.energies.stored + EPSILON**2 * self.energies.inexact)
 
-    def rounding(self, dtype: torch.dtype, energies: Energies | None = None) -> Rounding:
+    def rounding(self, dtype: torch.dtype, energies: SquaredNorms | None = None) -> Rounding:
         """The errors of the products of A and Aᵀ with a unit vector."""
         return self._absolute(self.storage.rounding(dtype), energies or self.energies)
 
@@ -185,7 +185,7 @@ class Design:
         blocks = self.n_columns / self.centred.gram_block_length(self.n_rows, self.n_columns) + self.comm.size
         return self._absolute(Rounding(EPSILON + chain_rounding(blocks, torch.float64), 0.0), self.energies).times
 
-    def _absolute(self, relative: Rounding, energies: Energies) -> Rounding:
+    def _absolute(self, relative: Rounding, energies: SquaredNorms) -> Rounding:
         norm = math.sqrt(energies.stored)
         # Rounded inputs, an inexact span and inexact scales each move A itself.
         moved = EPSILON * math.sqrt(energies.inexact) + (self.projector.error + self.scale_error) * norm

@@ -1,9 +1,18 @@
-"""Factorisations of the smaller side of A. Each is a value, and `Factors` keeps those of one design."""
+"""Factorisations of the smaller side of A. Each is a value, and `Factorisations` keeps those of one design."""
 
 from .base import Factorisation, by_alpha
-from .cache import Factors
+from .cache import Factorisations
 from .gram import Cholesky, Gram, Tridiagonal
 from .qr import QRFactorisation
 from .spectrum import Spectrum
 
-__all__ = ["Cholesky", "Factorisation", "Factors", "Gram", "QRFactorisation", "Spectrum", "Tridiagonal", "by_alpha"]
+__all__ = [
+    "Cholesky",
+    "Factorisation",
+    "Factorisations",
+    "Gram",
+    "QRFactorisation",
+    "Spectrum",
+    "Tridiagonal",
+    "by_alpha",
+]

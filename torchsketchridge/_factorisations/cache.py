@@ -35,7 +35,7 @@ class _Level:
     smallest: dict[float, float] = field(default_factory=dict)
 
 
-class Factors:
+class Factorisations:
     """Makes each factorisation when it is first asked for.
 
     It holds one level of accuracy at a time, the highest yet asked for: a rough, float32 or float64 Gram matrix, or QR.
@@ -168,7 +168,7 @@ class Factors:
             self.spectrum()  # it is wanted next anyway, and saves a search for the smallest eigenvalue
         return gram.noise <= accuracy * (alpha + self._smallest_eigenvalue(alpha))
 
-    def first_hopeful(self, alpha: float, accuracy: float, first: torch.dtype) -> torch.dtype:
+    def cheapest_sufficient_dtype(self, alpha: float, accuracy: float, first: torch.dtype) -> torch.dtype:
         """`first`, unless it is plain already that a Gram matrix in it would not resolve alpha."""
         if first == torch.float32 and (accuracy < 1e-5 or sample_rules_out(self.design, first, alpha, accuracy)):
             return torch.float64
@@ -177,7 +177,7 @@ class Factors:
     def resolve(self, alpha: float, accuracy: float, first: torch.dtype) -> None:
         """Climb, from a Gram matrix in `first`, to the cheapest level that `resolves`."""
         if self.dtype is None or self._held.is_rough:
-            first = self.first_hopeful(alpha, accuracy, first)
+            first = self.cheapest_sufficient_dtype(alpha, accuracy, first)
             self._require(first, SPECTRUM_COPIES)  # a reduction follows, and should not be refused after the wait
             self.gram(first)
         while not self.resolves(alpha, accuracy):

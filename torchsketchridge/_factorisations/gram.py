@@ -64,7 +64,11 @@ def lifted_gram(matrix: Tensor, design: Design) -> Gram:
     noise = epsilon * (_LIFT * frobenius + max(0.0, unprojected - design.energy))
     length = design.n_columns if design.is_dual else design.n_rows
     return Gram(
-        matrix, lift, lifted, noise, gram_error(unprojected, largest_diagonal, length, dtype, epsilon) + moved(design)
+        matrix,
+        lift,
+        lifted,
+        noise,
+        gram_error(unprojected, largest_diagonal, length, dtype, epsilon) + eigenvalue_perturbation(design),
     )
 
 
@@ -78,7 +82,7 @@ def gram_error(energy: Any, largest_diagonal: Any, length: int, dtype: torch.dty
     return 4 * epsilon * energy + chain / 4 * torch.finfo(dtype).eps * abs(largest_diagonal * energy) ** 0.5
 
 
-def moved(design: Design) -> float:
+def eigenvalue_perturbation(design: Design) -> float:
     """How far the design's own inexactness can move an eigenvalue."""
     energies = design.energies
     relative = design.projector.error + design.scale_error

@@ -26,10 +26,10 @@ from torch import Tensor
 from .._backend.host import Array, move
 from .._backend.memory import refusing_exhaustion
 from .._backend.warnings import warn
-from .._checks.values import without_dead_rows
+from .._checks.values import blank_inactive_rows
 from .._problem.batch import Batch
 from .._problem.penalties import ByTarget
-from .._problem.single import Answer, Loads, Problem
+from .._problem.single import AdjointRHS, Answer, Problem
 
 Outputs = tuple[Tensor, Tensor, Tensor]  # coef, intercept, dual
 
@@ -57,7 +57,7 @@ class Implicit:
     def is_met(self, answer: Answer) -> bool:
         return bool((answer.errors.worst <= self.tol * min(1, _BOUND_SLACK * self.tightening)).all())
 
-    def fit(self, y: Tensor, loads: Loads | None, needs_dual: bool) -> Answer:
+    def fit(self, y: Tensor, loads: AdjointRHS | None, needs_dual: bool) -> Answer:
         tol = self.tol * self.tightening
         dtype = torch.float64 if tol < _FLOAT32_TOL else None
         return self.problem.fit(y, self.alpha, tol, dtype, loads=loads, needs_dual=needs_dual)
@@ -66,7 +66,7 @@ class Implicit:
         """A target whose right side is not finite, as a loss scaler makes on purpose, gets NaN throughout."""
         weights = self.problem.weights
         h = h if self.problem.model.fit_intercept else None
-        y = weights.new_zeros(*weights.shape, self.alpha.shape[-1]) if y is None else without_dead_rows(y, weights)
+        y = weights.new_zeros(*weights.shape, self.alpha.shape[-1]) if y is None else blank_inactive_rows(y, weights)
         is_finite = y.sum(-2).isfinite()
         for part in (f, None if h is None else h.unsqueeze(-2)):
             is_finite &= True if part is None else part.sum(-2).isfinite()
@@ -77,7 +77,7 @@ class Implicit:
             )
             coef, intercept, dual = self.solve(f, h, y)
             return coef.where(keep, torch.nan), intercept.where(is_finite, torch.nan), dual.where(keep, torch.nan)
-        answer = self.fit(y, Loads(f, h), needs_dual=True)
+        answer = self.fit(y, AdjointRHS(f, h), needs_dual=True)
         if not self.is_met(answer):
             warn(f"ridge's backward pass missed tol={self.tol:g}, so gradients are inexact. {answer.advice}")
         return answer.coef, answer.intercept, answer.dual

@@ -5,7 +5,7 @@ from torch import Tensor
 
 from .._backend import peak
 from .._backend.host import move
-from .._checks.values import without_dead_rows
+from .._checks.values import blank_inactive_rows
 from .._problem.batch import Batch
 from .._problem.single import Answer, Problem
 from .._solvers import Sketch, Solver
@@ -26,7 +26,7 @@ def attach_sketch(
     weights = problem.weights if weights is None else weights
     y, alpha, *blocks = (move(tensor, problem.device, torch.float64) for tensor in (y, alpha, *blocks))
     X = blocks[0] if len(blocks) == 1 else torch.cat(blocks, -1)
-    X, y = (without_dead_rows(tensor, weights) for tensor in (X.reshape(*weights.shape, -1), y))
+    X, y = (blank_inactive_rows(tensor, weights) for tensor in (X.reshape(*weights.shape, -1), y))
     batch = [tensor if isinstance(problem, Batch) else tensor[None] for tensor in (X, y, alpha, weights)]
     problems = map(problem.alone, range(len(X))) if isinstance(problem, Batch) else [problem]
     replayed = [

@@ -8,7 +8,7 @@ from torch.autograd.function import once_differentiable
 
 from .._backend.host import move
 from .._backend.products import slices
-from .._checks.values import without_dead_rows
+from .._checks.values import blank_inactive_rows
 from .._problem.batch import Matrices
 from .._storage import Storage, open_storage
 
@@ -58,6 +58,6 @@ class _Variances(torch.autograd.Function):
             for own in slices(span.stop - span.start, width) if out is not None else ():
                 assert out is not None
                 part = slice(span.start + own.start, span.start + own.stop)
-                centred = without_dead_rows(storage.columns(part, torch.float64).sub_(ctx.mean[part]), weights)
+                centred = blank_inactive_rows(storage.columns(part, torch.float64).sub_(ctx.mean[part]), weights)
                 out[:, own] = move(centred * (2 * weights / total)[:, None] * slopes[part], out.device, out.dtype)
         return None, None, weights_gradient, *gradients

@@ -22,7 +22,7 @@ FEWEST_ROWS_TO_SCORE = 3  # a correlation on fewer says nothing
 
 
 @dataclass(frozen=True)
-class Task:
+class CVTargets:
     """Targets for a problem, with the loss to judge them by. None means squared error."""
 
     problem: Problem
@@ -52,19 +52,19 @@ class Task:
         """Aᵀ times the targets."""
         return self.problem.design.transposed_times(self.targets.values, torch.float64)
 
-    def select(self, index: Array, columns: list[slice] | None = None) -> "Task":
+    def select(self, index: Array, columns: list[slice] | None = None) -> "CVTargets":
         """For the squared errors of some targets. It inherits what has been computed."""
         is_everything, places = np.array_equal(index, np.arange(self.y.shape[1])), to_device(index, self.y.device)
-        task = Task(self.problem, self.y if is_everything else self.y[:, places], None, columns)
+        task = CVTargets(self.problem, self.y if is_everything else self.y[:, places], None, columns)
         vars(task)["targets"] = self.targets if is_everything else self.targets.select(index)
         if "correlations" in vars(self):
             vars(task)["correlations"] = self.correlations.index_select(1, places)
         return task
 
-    def on(self, problem: Problem, index: Array) -> "Task":
+    def on(self, problem: Problem, index: Array) -> "CVTargets":
         """Some of the targets, with the same loss, on a problem that differs only in its column scales."""
         part = self.select(index)
-        task = Task(problem, part.y, self.loss)
+        task = CVTargets(problem, part.y, self.loss)
         vars(task)["targets"] = part.targets
         return task
 
@@ -77,7 +77,7 @@ class Task:
         """
         k = self.y.shape[1]
         is_whole = self.loss is not None and self.loss.needs_all_targets
-        saves_launches = self.problem.device.type != "cpu" and not self.problem.model.is_frugal
+        saves_launches = self.problem.device.type != "cpu" and not self.problem.model.avoids_gram
         elements = _CHUNK_ELEMENTS * (8 if saves_launches else 1)
         width = k if is_whole else min(k, max(64, elements // rows))
         if self.columns is None:
@@ -132,28 +132,28 @@ class Curve:
         return Curve(alphas, squared, chosen, resolved)
 
 
-class Method(ABC):
+class HeldOutMethod(ABC):
     """A way to find held-out residuals."""
 
     name: str
 
-    def scores_each_split(self, task: Task) -> bool:
+    def scores_each_split(self, task: CVTargets) -> bool:
         """Whether a loss that is no mean over rows can be taken split by split. If not, the rows are pooled."""
         return False
 
-    def is_piecewise(self, task: Task, alphas: Array) -> bool:
+    def is_piecewise(self, task: CVTargets, alphas: Array) -> bool:
         """Whether the rows come in several parts."""
         return False
 
     @abstractmethod
-    def residuals(self, task: Task, alphas: Array) -> Iterator[Residuals]:
+    def residuals(self, task: CVTargets, alphas: Array) -> Iterator[Residuals]:
         """For rising alphas, in the task's cells."""
 
-    def on(self, problem: Problem) -> "Method":
+    def on(self, problem: Problem) -> "HeldOutMethod":
         """The same method, for a problem that differs only in its column scales."""
         raise NotImplementedError
 
-    def curve(self, task: Task, alphas: Array) -> Curve:
+    def curve(self, task: CVTargets, alphas: Array) -> Curve:
         distinct, place = np.unique(alphas, return_inverse=True)
         totals, size = Totals(task, len(distinct), self.scores_each_split(task)), 0
         # A loss that needs all rows at once must wait for them.
@@ -190,7 +190,7 @@ def _joined_by_rows(parts: list[Residuals], alphas: int, targets: int) -> Iterat
 class Totals:
     """Weighted means of the losses over the parts."""
 
-    def __init__(self, task: Task, alphas: int, may_score_splits: bool = False) -> None:
+    def __init__(self, task: CVTargets, alphas: int, may_score_splits: bool = False) -> None:
         self._task, self._design = task, task.problem.design
         is_additive = task.loss is None or task.loss.is_additive
         self._by_split, self.pools_rows = may_score_splits and not is_additive, not (is_additive or may_score_splits)

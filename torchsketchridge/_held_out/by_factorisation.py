@@ -15,7 +15,7 @@ from .._factorisations.hat import ByLeftVectors, ResidualMaker, residual_maker
 from .._plan import costs
 from .._plan import held_out as plan
 from .._problem.single import Problem
-from .base import Method, Residuals, Task
+from .base import CVTargets, HeldOutMethod, Residuals
 
 EIGENVALUE_ACCURACY = 0.01  # as a worst case; typical rounding is far smaller
 _SMALLEST_DENOMINATOR = 1e-13  # a difference from 1 that float64 still knows to about 1%
@@ -56,7 +56,7 @@ class _Bucket:
         return solve
 
 
-class SharedFactorisation(Method):
+class ByFactorisation(HeldOutMethod):
     name = "loo"
 
     def __init__(
@@ -83,12 +83,12 @@ class SharedFactorisation(Method):
         self._buckets = _buckets(sets, problem.device)
         self._rows, self._edges = to_device(np.concatenate(sets), problem.device), np.cumsum([0, *map(len, sets)])
 
-    def on(self, problem: Problem) -> "SharedFactorisation":
+    def on(self, problem: Problem) -> "ByFactorisation":
         other = copy.copy(self)
         other._problem, other._given_maker = problem, self._given_maker and self._given_maker.on(problem.design)
         return other
 
-    def residuals(self, task: Task, alphas: Array) -> Iterator[Residuals]:
+    def residuals(self, task: CVTargets, alphas: Array) -> Iterator[Residuals]:
         design, values, factors = self._problem.design, task.targets.values, self._problem.workspace.factors
         scaled, indices = self._problem.scaled_alpha(alphas)[0], [bucket.index for bucket in self._buckets]
         block_elements = sum(index.numel() * index.shape[1] for index in indices)

@@ -15,7 +15,7 @@ from .._factorisations import Gram
 from .._plan import costs
 from .._plan import held_out as plan
 from .._problem.single import Problem
-from .base import Residuals, Task
+from .base import CVTargets, Residuals
 from .by_factorisation import EIGENVALUE_ACCURACY
 from .by_refits import refit_residuals
 from .fold import Fold
@@ -27,7 +27,9 @@ _MOST_KEPT_ELEMENTS = 1 << 21
 def resolving_gram(problem: Problem, alpha: float, accuracy: float) -> Gram | None:
     """None if even float64's does not resolve alpha. A fold's block has no smaller eigenvalue than the whole."""
     factors = problem.workspace.factors
-    dtype = factors.dtype or factors.first_hopeful(alpha, accuracy, costs.first_dtype(problem.workspace.shape()))
+    dtype = factors.dtype or factors.cheapest_sufficient_dtype(
+        alpha, accuracy, costs.first_dtype(problem.workspace.shape())
+    )
     for precision in () if factors.has_qr else (dtype, torch.float64):
         factors.gram(precision)
         if factors.resolves(alpha, accuracy, wants_spectrum=False):
@@ -35,7 +37,7 @@ def resolving_gram(problem: Problem, alpha: float, accuracy: float) -> Gram | No
     return None
 
 
-def gram_residuals(task: Task, splits: list[Split], alphas: Array, smallest_share: float) -> Iterator[Residuals]:
+def gram_residuals(task: CVTargets, splits: list[Split], alphas: Array, smallest_share: float) -> Iterator[Residuals]:
     problem, design = task.problem, task.problem.design
     scaled = problem.scaled_alpha(alphas)[0]
     for split in track(splits, "cross-validating", "split"):
@@ -58,7 +60,7 @@ def gram_residuals(task: Task, splits: list[Split], alphas: Array, smallest_shar
 Predictor = Callable[[slice, list[slice]], Iterator[Tensor]]
 
 
-def _from_block(task: Task, fold: Fold, gram: Gram, alphas: Array) -> Predictor:
+def _from_block(task: CVTargets, fold: Fold, gram: Gram, alphas: Array) -> Predictor:
     roots, basis = fold.roots.to(gram.dtype), fold.projector.basis.to(gram.dtype)
     columns = gram.matrix[:, fold.train].mul_(roots.T)
     cross = fold.unexplained(columns)
@@ -80,7 +82,7 @@ def _from_block(task: Task, fold: Fold, gram: Gram, alphas: Array) -> Predictor:
     return predict
 
 
-def _from_difference(task: Task, fold: Fold, gram: Gram, alphas: Array) -> Predictor | None:
+def _from_difference(task: CVTargets, fold: Fold, gram: Gram, alphas: Array) -> Predictor | None:
     """It reads only the rows that the fold does not count once. None if the subtraction leaves too few digits."""
     design, dtype, targets = task.problem.design, gram.dtype, task.targets.values
     lacking = 1 - fold.embed(fold.roots)  # one less each row's count

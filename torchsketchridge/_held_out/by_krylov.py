@@ -18,7 +18,7 @@ from .._problem.single import DEFAULT_TOL
 from .._solvers.certificate import Sensitivity, relative_errors
 from .._solvers.iterative import DEFAULT_MAX_STEPS
 from .._solvers.krylov.basis import GalerkinIteration, KrylovBasis
-from .base import Residuals, Task
+from .base import CVTargets, Residuals
 from .by_factorisation import EIGENVALUE_ACCURACY
 from .by_gram import resolving_gram
 from .by_refits import refit_residuals, warn_of_miss
@@ -62,7 +62,7 @@ class _Solve:
 
 
 def krylov_residuals(
-    task: Task, splits: list[Split], alphas: Array, share: float, uses_gram: bool
+    task: CVTargets, splits: list[Split], alphas: Array, share: float, uses_gram: bool
 ) -> Iterator[Residuals]:
     problem, design, k = task.problem, task.problem.design, task.y.shape[1]
     scaled, tol, floor = problem.scaled_alpha(alphas)[0], DEFAULT_TOL[problem.dtype], 0.0

@@ -10,7 +10,7 @@ from .._backend.progress import track
 from .._backend.warnings import warn
 from .._problem.single import DEFAULT_TOL, Problem
 from .._solvers import Sketch
-from .base import Residuals, Task
+from .base import CVTargets, Residuals
 from .fold import unfitted_covariates
 from .splits import Split
 
@@ -25,7 +25,7 @@ def training_problem(whole: Problem, split: Split) -> Problem:
 
 
 def refit_residuals(
-    task: Task, splits: list[Split], alphas: Array, may_lack_covariates: bool = False
+    task: CVTargets, splits: list[Split], alphas: Array, may_lack_covariates: bool = False
 ) -> Iterator[Residuals]:
     whole, design, tol, advice = task.problem, task.problem.design, DEFAULT_TOL[task.problem.dtype], None
     for split in track(splits, "cross-validating", "split"):

@@ -11,8 +11,8 @@ from .._factorisations.hat import ByLeftVectors
 from .._plan import held_out as plan
 from .._problem.single import DEFAULT_TOL, Problem
 from .._solvers import PCG, Exact
-from .base import FEWEST_ROWS_TO_SCORE, Method, Residuals, Task, shifted, typical_size
-from .by_factorisation import SharedFactorisation
+from .base import FEWEST_ROWS_TO_SCORE, CVTargets, HeldOutMethod, Residuals, shifted, typical_size
+from .by_factorisation import ByFactorisation
 from .by_gram import gram_residuals
 from .by_krylov import krylov_residuals
 from .by_refits import refit_residuals
@@ -21,7 +21,7 @@ from .losses import is_constant_within
 from .splits import Split
 
 
-class BySplits(Method):
+class BySplits(HeldOutMethod):
     def __init__(self, problem: Problem, splits: list[Split], name: str, maker: ByLeftVectors | None = None) -> None:
         self._problem, self.splits, self.name, self._maker = problem, splits, name, maker
         tested = [split for split in splits if len(split.test)]
@@ -39,28 +39,28 @@ class BySplits(Method):
         other._problem, other._maker = problem, self._maker and self._maker.on(problem.design)
         return other
 
-    def scores_each_split(self, task: Task) -> bool:
+    def scores_each_split(self, task: CVTargets) -> bool:
         if task.loss is None or task.loss.is_additive or typical_size(self._tested) < FEWEST_ROWS_TO_SCORE:
             return False
         return not (task.loss.needs_spread and is_constant_within(to_host(task.active_y), self._tested))
 
-    def is_piecewise(self, task: Task, alphas: Array) -> bool:
+    def is_piecewise(self, task: CVTargets, alphas: Array) -> bool:
         if self._refitted or not self._is_partition or alphas[0] == 0:
             return True
         return self._route(task, alphas) != "factorisation"
 
-    def _route(self, task: Task, alphas: Array) -> str:
+    def _route(self, task: CVTargets, alphas: Array) -> str:
         problem, solver = self._problem, self._problem.model.solver
         sizes = np.array([len(split.test) for split in self._shared])
         if self._maker is not None or (self._are_complements and sizes.min() < 3 and not isinstance(solver, PCG)):
             return "factorisation"
         targets = task.y.shape[1] if task.columns is None else -(-task.y.shape[1] // len(alphas))
         alpha = float(problem.scaled_alpha(alphas)[0][0])
-        request = plan.Folds(sizes, self._are_complements, len(alphas), targets, alpha, DEFAULT_TOL[problem.dtype])
+        request = plan.SplitFacts(sizes, self._are_complements, len(alphas), targets, alpha, DEFAULT_TOL[problem.dtype])
         may = {"may_factorise": not isinstance(solver, PCG), "may_iterate": not isinstance(solver, Exact)}
         return plan.route_for_splits(problem.workspace.shape(), request, **may)
 
-    def residuals(self, task: Task, alphas: Array) -> Iterator[Residuals]:
+    def residuals(self, task: CVTargets, alphas: Array) -> Iterator[Residuals]:
         problem, zeros = self._problem, int(alphas[0] == 0)
         yield from refit_residuals(task, self._refitted, alphas, may_lack_covariates=True)
         if zeros:  # the least-norm solution goes by each fold's own numerical rank
@@ -73,7 +73,7 @@ class BySplits(Method):
         route = self._route(task, alphas)
         if route == "factorisation":
             for sets in _in_rounds(self._shared, problem.n_active):
-                method = SharedFactorisation(problem, sets, self._share, maker=self._maker)
+                method = ByFactorisation(problem, sets, self._share, maker=self._maker)
                 yield from shifted(method.residuals(task, alphas), zeros)
         elif route == "gram":
             yield from shifted(gram_residuals(task, self._shared, alphas, self._share), zeros)

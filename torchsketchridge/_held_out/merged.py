@@ -8,11 +8,11 @@ import torch
 
 from .._backend.host import Array, to_device
 from .._problem.single import Problem
-from .base import Curve, Method, Residuals, Task
+from .base import Curve, CVTargets, HeldOutMethod, Residuals
 
 
-class Merged(Method):
-    def __init__(self, whole: Problem, labels: Array, make: Callable[[Problem], Method]) -> None:
+class DeduplicatedRows(HeldOutMethod):
+    def __init__(self, whole: Problem, labels: Array, make: Callable[[Problem], HeldOutMethod]) -> None:
         """`labels` are those of `notable_copies`, and `make` gives a method that holds out single rows."""
         first = to_device(np.unique(labels, return_index=True)[1][labels], whole.device)
         own = whole.select_active(whole.weights)
@@ -25,10 +25,10 @@ class Merged(Method):
         self._place = ((totals > 0).cumsum(0) - 1)[first]
         self._roots = (whole.design.weights / self._problem.design.weights[self._place]).sqrt()
 
-    def curve(self, task: Task, alphas: Array) -> Curve:
+    def curve(self, task: CVTargets, alphas: Array) -> Curve:
         return replace(self._method.curve(replace(task, problem=self._problem), alphas), parts=None)
 
-    def residuals(self, task: Task, alphas: Array) -> Iterator[Residuals]:
+    def residuals(self, task: CVTargets, alphas: Array) -> Iterator[Residuals]:
         merged = replace(task, problem=self._problem)
         units = torch.where(task.norms > 0, merged.norms / task.norms, 0)
         for part in self._method.residuals(merged, alphas):

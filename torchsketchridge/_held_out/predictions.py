@@ -14,14 +14,14 @@ from .._backend.warnings import warn
 from .._problem import new_rows
 from .._problem.single import DEFAULT_TOL, Problem
 from .._storage import Storage
-from .base import Curve, Method, Residuals, Task
+from .base import Curve, CVTargets, HeldOutMethod, Residuals
 from .by_refits import training_problem
 from .by_splits import BySplits
 from .fold import SMALLEST_SHARE, kept_shares
 from .splits import Split, active_places
 
 
-def held_out_predictions(method: Method, task: Task, alpha: Array, curve: Curve | None = None) -> Tensor:
+def held_out_predictions(method: HeldOutMethod, task: CVTargets, alpha: Array, curve: Curve | None = None) -> Tensor:
     """(rows, k) in float64, with an alpha for each target. NaN for a row that is never held out."""
     problem, design = task.problem, task.problem.design
     counts = design.weights.new_zeros(design.n_rows, 1)
@@ -48,10 +48,10 @@ def held_out_predictions(method: Method, task: Task, alpha: Array, curve: Curve 
         sums = sums.gather(1, to_device(np.argsort(order), sums.device).expand_as(sums))
     sums.mul_(task.norms).div_(counts * design.weights.sqrt()[:, None])
     predictions = torch.sub(task.active_y, sums, out=sums)
-    return predictions if problem.active is None else _with_weightless_rows(method, task, alpha, predictions)
+    return predictions if problem.active is None else _with_zero_weight_rows(method, task, alpha, predictions)
 
 
-def _recomputed(method: Method, task: Task, alpha: Array, order: Array) -> Iterator[Residuals]:
+def _recomputed(method: HeldOutMethod, task: CVTargets, alpha: Array, order: Array) -> Iterator[Residuals]:
     """With the targets in order of alpha, each alpha has a slice of them."""
     distinct, starts = np.unique(alpha[order], return_index=True)
     columns = [slice(start, stop) for start, stop in pairwise([*starts.tolist(), len(alpha)])]
@@ -70,12 +70,12 @@ def _picked(curve: Curve | None, alpha: Array) -> Iterator[Residuals]:
             yield replace(part, values=values if is_here.all() else values.where(to_device(is_here, device), 0))
 
 
-def _with_weightless_rows(method: Method, task: Task, alpha: Array, predictions: Tensor) -> Tensor:
+def _with_zero_weight_rows(method: HeldOutMethod, task: CVTargets, alpha: Array, predictions: Tensor) -> Tensor:
     """A row of zero weight has no residual in the design, so it is predicted as a new row would be."""
     problem = task.problem
     splits = [Split(np.empty(0, dtype=int), None, np.flatnonzero(active_places(problem) < 0))]
     if isinstance(method, BySplits):
-        splits = [split for split in method.splits if len(split.weightless)]
+        splits = [split for split in method.splits if len(split.zero_weight)]
     sums = problem.scatter_active(predictions)
     counts = problem.scatter_active(torch.ones_like(predictions[:, :1]))
 
@@ -92,22 +92,24 @@ def _with_weightless_rows(method: Method, task: Task, alpha: Array, predictions:
         if is_partition and split.train is None and share >= SMALLEST_SHARE:
             simple.append(split)
         else:
-            add(split.weightless, _predict(training_problem(problem, split), split.weightless, task.y, alpha))
+            add(split.zero_weight, _predict(training_problem(problem, split), split.zero_weight, task.y, alpha))
     for some in slices(len(simple), 1024 // len(alpha)):
         add(*_from_the_whole_fit(task, simple[some], alpha, predictions))
     return sums.div_(counts)
 
 
-def _from_the_whole_fit(task: Task, splits: list[Split], alpha: Array, predictions: Tensor) -> tuple[Array, Tensor]:
+def _from_the_whole_fit(
+    task: CVTargets, splits: list[Split], alpha: Array, predictions: Tensor
+) -> tuple[Array, Tensor]:
     """A fit to the others is the whole fit, once the held-out rows' targets are replaced by their own predictions."""
     problem, device, count = task.problem, task.problem.device, len(splits)
     y = task.active_y.double()[:, None].repeat(1, count, 1)
     for number, split in enumerate(splits):
         tested = to_device(split.test, device)
         y[tested, number] = predictions[tested].nan_to_num()
-    rows = np.concatenate([split.weightless for split in splits])
+    rows = np.concatenate([split.zero_weight for split in splits])
     found = _predict(problem, rows, problem.scatter_active(y.flatten(1)), np.tile(alpha, count))
-    owners = to_device(np.repeat(np.arange(count), [len(split.weightless) for split in splits]), device)
+    owners = to_device(np.repeat(np.arange(count), [len(split.zero_weight) for split in splits]), device)
     return rows, found.view(len(rows), count, -1)[torch.arange(len(rows), device=device), owners]
 
 

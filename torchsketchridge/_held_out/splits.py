@@ -15,7 +15,7 @@ from torch import Tensor
 from .._backend.host import Array, to_host
 from .._backend.warnings import warn
 from .._checks import limits
-from .._checks.values import as_tensor, check_nesting, without_dead_rows
+from .._checks.values import as_tensor, blank_inactive_rows, check_nesting
 from .._problem.single import Problem
 from .._solvers.sketch.sampling import draw_device
 
@@ -32,7 +32,7 @@ class Split:
 
     test: Array
     train: Array | None = None  # None for the rest, when `test` repeats nothing
-    weightless: Array = field(default_factory=lambda: _NO_ROWS)  # the tested rows of zero weight, among all rows
+    zero_weight: Array = field(default_factory=lambda: _NO_ROWS)  # the tested rows of zero weight, among all rows
 
     def training_rows(self, n: int) -> tuple[Array, Array]:
         """The distinct ones, and how many times each counts."""
@@ -51,20 +51,20 @@ def active_places(problem: Problem) -> Array:
     return places
 
 
-def group_labels(groups: Any, is_live: Array) -> list[Any]:
+def group_labels(groups: Any, is_active: Array) -> list[Any]:
     """A hashable label for each row. Only a row of zero weight may lack one."""
     is_labels = isinstance(groups, Iterable) and not isinstance(groups, str) and getattr(groups, "ndim", None) != 0
     if is_labels and not isinstance(groups, Sized):
-        groups = list(islice(groups, len(is_live) + 1))
-    if not is_labels or len(groups) != len(is_live):
+        groups = list(islice(groups, len(is_active) + 1))
+    if not is_labels or len(groups) != len(is_active):
         found = f"{len(groups)} labels" if is_labels else f"a {type(groups).__name__}"
-        raise ValueError(f"groups must hold one label for each of the {len(is_live)} rows, got {found}.")
+        raise ValueError(f"groups must hold one label for each of the {len(is_active)} rows, got {found}.")
     if isinstance(groups, Tensor):
         groups = groups.detach().cpu().tolist()
     elif hasattr(groups, "__array__") or hasattr(groups, "to_numpy"):
         groups = np.asarray(groups).tolist()
     labels = list(map(_hashable, groups))
-    if missing := [row for row, label in enumerate(labels) if label is None and is_live[row]]:
+    if missing := [row for row, label in enumerate(labels) if label is None and is_active[row]]:
         raise ValueError(f"groups has a missing label at row {missing[0]}: give that row a group of its own.")
     return labels
 
@@ -157,7 +157,7 @@ def groups_for_splitter(groups: Any) -> Any:
 def given_splits(cv: Any, X: Any, y: Tensor, groups: Any, problem: Problem) -> list[Split]:
     """From a splitter, or from pairs of indices."""
     if hasattr(cv, "split") and not isinstance(cv, Tensor | type):
-        cv = _ask_splitter(cv, X, without_dead_rows(y, problem.weights), groups)
+        cv = _ask_splitter(cv, X, blank_inactive_rows(y, problem.weights), groups)
     elif not isinstance(cv, Iterable):
         raise ValueError(f"{CV_FORMS}; got {cv!r}.")
     elif groups is not None:
@@ -177,7 +177,7 @@ def given_splits(cv: Any, X: Any, y: Tensor, groups: Any, problem: Problem) -> l
         if counts[split.test].any():
             overlapping.append(number)
         is_the_rest = (counts + np.bincount(split.test, minlength=problem.n_active) == 1).all()
-        splits.append(split if is_the_rest else Split(split.test, train, split.weightless))
+        splits.append(split if is_the_rest else Split(split.test, train, split.zero_weight))
     if not splits:
         raise ValueError("cv holds no splits. If it is a generator that has been used, make a list of it first.")
     if not any(len(split.test) for split in splits):

@@ -27,7 +27,7 @@ from .._solvers import PCG, System
 from .._solvers.krylov.basis import GalerkinIteration, KrylovBasis
 from .._solvers.krylov.preconditioner import preconditioner_for
 from .._solvers.sketch.sampling import random_signs
-from .base import Curve, Method, Residuals, Task, Totals, pooled
+from .base import Curve, CVTargets, HeldOutMethod, Residuals, Totals, pooled
 from .leverage import Leverage, hidden_loss, model_errors
 
 _MOST_UNREACHED = 0.1  # of the spectrum
@@ -46,7 +46,7 @@ class NoEstimateError(Exception):
 
 
 @dataclass
-class _Survey:
+class _SpectrumSurvey:
     """What the basis says at each alpha."""
 
     squared: Array
@@ -56,14 +56,14 @@ class _Survey:
     misfit: Array
     hidden: Array
 
-    def keep_better(self, later: "_Survey") -> None:
+    def keep_better(self, later: "_SpectrumSurvey") -> None:
         """A restart of the basis can lose what an earlier survey saw."""
         is_better = later.residual <= self.residual
         for name, values in vars(self).items():
             values[is_better] = getattr(later, name)[is_better]
 
 
-class Estimate(Method):
+class StochasticLOO(HeldOutMethod):
     name = "iterative"
 
     def __init__(self, problem: Problem, steps: int, per_target: bool) -> None:
@@ -96,7 +96,7 @@ class Estimate(Method):
         self._basis = KrylovBasis(design.projector, plan.estimate_capacity(shape, vectors), design.comm)
         self._is_started = True
 
-    def curve(self, task: Task, alphas: Array) -> Curve:
+    def curve(self, task: CVTargets, alphas: Array) -> Curve:
         distinct, place = np.unique(alphas, return_inverse=True)
         scaled, right = self._problem.scaled_alpha(distinct)[0], torch.cat([task.targets.values, self._probes], 1)
         if not self._is_started:
@@ -113,12 +113,12 @@ class Estimate(Method):
         resolved &= np.abs(survey.misfit) <= _MOST_MISFIT
         return Curve(alphas, survey.squared[place], survey.chosen[place], resolved[place])
 
-    def residuals(self, task: Task, alphas: Array) -> Iterator[Residuals]:
+    def residuals(self, task: CVTargets, alphas: Array) -> Iterator[Residuals]:
         for some, columns, duals in self.duals(task, alphas):
             scaled = self._problem.scaled_alpha(alphas[some])[0]
             yield Residuals(some, columns, self._held_out(duals[:, None], scaled)[0])
 
-    def duals(self, task: Task, alphas: Array) -> Iterator[tuple[slice, slice, Tensor]]:
+    def duals(self, task: CVTargets, alphas: Array) -> Iterator[tuple[slice, slice, Tensor]]:
         """At each alpha: the targets that are wanted there, and their duals followed by the probes'."""
         for index, alpha in enumerate(self._problem.scaled_alpha(alphas)[0].tolist()):
             columns = task.columns[index] if task.columns else slice(0, task.y.shape[1])
@@ -198,7 +198,7 @@ class Estimate(Method):
         complement = self._leverage.complement(alphas, measured)
         return scaled[:, :, :k] / complement[:, :, None], complement, measured
 
-    def _survey(self, task: Task, right: Tensor, alphas: Array) -> _Survey:
+    def _survey(self, task: CVTargets, right: Tensor, alphas: Array) -> _SpectrumSurvey:
         totals, reports = Totals(task, len(alphas)), []
         for some, _ in task.cells(len(alphas), self._design.n_rows, self._design.n_rows * (self._probes.shape[1] + 16)):
             duals, residual_norms = self._basis.solve_for_each(right, alphas[some])
@@ -210,19 +210,19 @@ class Estimate(Method):
             reports.append(torch.stack([*sums, *(part[:, None].expand_as(sums[0]) for part in errors)]))
         report = self._design.comm.to_host(torch.cat(reports, 1))
         squared, chosen = totals.losses()
-        return _Survey(squared, chosen.copy(), self._relative_residuals(*report[:3]).max(1), *report[3:, :, 0])
+        return _SpectrumSurvey(squared, chosen.copy(), self._relative_residuals(*report[:3]).max(1), *report[3:, :, 0])
 
     def _pooled(self, losses: Array) -> Array:
         return pooled(losses, self._per_target)
 
-    def _wanted_residuals(self, survey: _Survey) -> Array:
+    def _wanted_residuals(self, survey: _SpectrumSurvey) -> Array:
         """Infinite for an alpha that is ruled out."""
         squared, chosen = self._pooled(survey.squared), self._pooled(survey.chosen)
         is_high = ((squared >= _CLEAR_RISE * squared.min(0)) & (chosen >= chosen.min(0)) & np.isfinite(squared)).all(1)
         is_under_every_best = np.arange(len(squared)) < chosen.argmin(0).min()
         return np.where(is_high, np.where(is_under_every_best, np.inf, _OTHER_RESIDUAL), _CONTENDER_RESIDUAL)
 
-    def _is_trusted(self, survey: _Survey, resolved: Array) -> bool:
+    def _is_trusted(self, survey: _SpectrumSurvey, resolved: Array) -> bool:
         """Whether the model judged the best alpha fairly, and every other lost by more than its errors explain."""
         losses, squared = np.where(resolved[:, None], self._pooled(survey.chosen), np.inf), self._pooled(survey.squared)
         best = losses.argmin(0)

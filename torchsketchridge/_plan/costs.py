@@ -16,7 +16,7 @@ _FLOAT64_IS_FREE = 2e-4  # seconds of Gram matrix under which float32 saves less
 
 
 @dataclass(frozen=True, kw_only=True)
-class Shape:
+class ProblemFacts:
     """All that the plan knows of a problem."""
 
     n_rows: int
@@ -35,21 +35,21 @@ class Shape:
     has_row_kernel: bool = False  # whether the compiled sweeps can read X
     sweeps_sparse_rows: bool = False  # the footprint cannot say, since only the covariates may be sparse
     threads: int = 2
-    is_frugal: bool = False  # the device has run out of memory, whatever it says is free
+    avoids_gram: bool = False  # the device has run out of memory, whatever it says is free
 
     @property
     def gram_order(self) -> int:
         return self.n_rows if self.is_dual else self.n_columns
 
     def fits(self, size: float) -> bool:
-        return size <= self.free_bytes or (size <= ALWAYS_FITS and not self.is_frugal)
+        return size <= self.free_bytes or (size <= ALWAYS_FITS and not self.avoids_gram)
 
     def gram_fits(self, dtype: torch.dtype, copies: float) -> bool:
         held = self.factorised.itemsize if self.factorised else 0
-        return not self.is_frugal and self.fits((copies * dtype.itemsize - held) * self.gram_order**2)
+        return not self.avoids_gram and self.fits((copies * dtype.itemsize - held) * self.gram_order**2)
 
 
-def smallest_eigenvalue(shape: Shape, alpha: float) -> float:
+def smallest_eigenvalue(shape: ProblemFacts, alpha: float) -> float:
     """A guess for AAᵀ + alpha·I, over the mean one of AAᵀ. It stops falling with alpha, and sooner for wider X."""
     aspect = min(1, shape.n_rows / shape.n_columns)
     return (alpha / shape.mean_eigenvalue if shape.mean_eigenvalue else 1) + (1 - math.sqrt(aspect)) ** 4 / 8
@@ -67,12 +67,12 @@ class StepModel:
     exponents: tuple[float, float, float, float, float]
 
     @staticmethod
-    def terms(shape: Shape, targets: int, alpha: float, tol: float) -> tuple[float, ...]:
+    def terms(shape: ProblemFacts, targets: int, alpha: float, tol: float) -> tuple[float, ...]:
         aspect = min(1, shape.n_rows / shape.n_columns)
         smallest = max(smallest_eigenvalue(shape, alpha), 2e-3)
         return max(aspect, 0.02), shape.n_rows / 2000, targets, max(0.1, -math.log10(tol)), smallest
 
-    def __call__(self, shape: Shape, targets: int, alpha: float, tol: float) -> float:
+    def __call__(self, shape: ProblemFacts, targets: int, alpha: float, tol: float) -> float:
         powers = zip(self.terms(shape, targets, alpha, tol), self.exponents, strict=True)
         return max(2.0, self.factor * math.prod(term**exponent for term, exponent in powers))
 
@@ -84,7 +84,7 @@ krylov_steps = StepModel(8, (0.3, 0.2, -0.12, 0.85, -0.28))
 # Products with X
 
 
-def read_seconds(shape: Shape) -> float:
+def read_seconds(shape: ProblemFacts) -> float:
     """One pass, without its arithmetic."""
     footprint, speeds = shape.footprint, shape.speeds
     traffic = footprint.stored_bytes + 2 * footprint.converted_values * shape.precision.itemsize
@@ -92,32 +92,32 @@ def read_seconds(shape: Shape) -> float:
     return seconds + footprint.uploaded_bytes / speeds.upload_bandwidth + footprint.disk_bytes / speeds.disk_bandwidth
 
 
-def vector_seconds(shape: Shape) -> float:
+def vector_seconds(shape: ProblemFacts) -> float:
     """The arithmetic of a product with one vector."""
     footprint, speeds = shape.footprint, shape.speeds
     dense = footprint.kernel_values / speeds.thin_share + footprint.blas_values / speeds.blas_thin_share
     return 2 * (dense + footprint.sparse_values / speeds.sparse_share) / speeds.rate(shape.precision)
 
 
-def round_trip_seconds(shape: Shape, vectors: int) -> float:
+def round_trip_seconds(shape: ProblemFacts, vectors: int) -> float:
     return shape.footprint.reads_per_step * read_seconds(shape) + 2 * vectors * vector_seconds(shape)
 
 
 # Direct methods
 
 
-def first_dtype(shape: Shape) -> torch.dtype:
+def first_dtype(shape: ProblemFacts) -> torch.dtype:
     """The precision of the first Gram matrix."""
     flops = shape.n_rows * shape.n_columns * shape.gram_order
     is_small = flops < 2 * _FLOAT64_IS_FREE * shape.speeds.rate(torch.float64)
     return shape.factorised or (torch.float64 if is_small else shape.precision)
 
 
-def uses_tensor_cores(shape: Shape) -> bool:
+def uses_tensor_cores(shape: ProblemFacts) -> bool:
     return shape.speeds.tensor_core_gain > 1 and first_dtype(shape) == torch.float32
 
 
-def gram_seconds(shape: Shape, dtype: torch.dtype, gain: float = 1) -> float:
+def gram_seconds(shape: ProblemFacts, dtype: torch.dtype, gain: float = 1) -> float:
     if shape.factorised and shape.factorised.itemsize >= dtype.itemsize:
         return 0.0
     footprint, speeds = shape.footprint, shape.speeds
@@ -135,7 +135,7 @@ def eigh_seconds(speeds: Speeds, order: int, dtype: torch.dtype) -> float:
     return speeds.eigh_flops * order**3 / speeds.rate(torch.float64 if speeds.is_accelerator else dtype)
 
 
-def direct_seconds(shape: Shape, targets: int, alphas: int) -> float:
+def direct_seconds(shape: ProblemFacts, targets: int, alphas: int) -> float:
     """One solve, with its share of the factorisation."""
     speeds, order, dtype = shape.speeds, shape.gram_order, first_dtype(shape)
     factorise = min(alphas * cholesky_seconds(speeds, order, dtype), eigh_seconds(speeds, order, dtype))
@@ -148,17 +148,17 @@ def direct_seconds(shape: Shape, targets: int, alphas: int) -> float:
 # Krylov methods
 
 
-def krylov_step_seconds(shape: Shape, vectors: int) -> float:
+def krylov_step_seconds(shape: ProblemFacts, vectors: int) -> float:
     return 1.15 * round_trip_seconds(shape, vectors) + basis_step_seconds(shape, vectors, 0)
 
 
-def direction_seconds(shape: Shape, vectors: int) -> float:
+def direction_seconds(shape: ProblemFacts, vectors: int) -> float:
     """What each direction of the basis adds to a step: eight products with it."""
     speeds = shape.speeds
     return 8 * shape.n_rows * (8 / speeds.bandwidth + 2 * vectors / speeds.rate(torch.float64))
 
 
-def sketch_seconds(shape: Shape, size: int, vectors: int, steps: float) -> float:
+def sketch_seconds(shape: ProblemFacts, size: int, vectors: int, steps: float) -> float:
     """A solve that would take `steps` without a preconditioner, with one of this size.
 
     A sketch of n/4 columns saves about a third of the steps, one of n/2 nearly half, and a tiny one none.
@@ -175,13 +175,13 @@ def sketch_seconds(shape: Shape, size: int, vectors: int, steps: float) -> float
 # Sweeps
 
 
-def sweeps(shape: Shape, targets: int, alpha: float, tol: float) -> float:
+def sweeps(shape: ProblemFacts, targets: int, alpha: float, tol: float) -> float:
     """They grow neither with n nor with the largest eigenvalues, but faster than PCG's steps as alpha falls."""
     _, _, _, digits, smallest = StepModel.terms(shape, targets, alpha, tol)
     return max(2.0, 3.3 * digits**0.95 * targets**-0.03 * min(smallest, 30) ** -0.36)
 
 
-def work_between_barriers(shape: Shape, targets: int, height: int, threads: int) -> float:
+def work_between_barriers(shape: ProblemFacts, targets: int, height: int, threads: int) -> float:
     """One thread's seconds on one block of a dense sweep."""
     return NOMINAL_CORES * _sweep_work(shape, targets) * height / shape.n_rows / threads
 
@@ -191,11 +191,11 @@ def barrier_seconds(targets: int, height: int, threads: int) -> float:
     return (threads > 1) * (5e-7 + threads * (4e-8 + height * targets / 8 * 1e-8))
 
 
-def _sweep_work(shape: Shape, targets: int) -> float:
+def _sweep_work(shape: ProblemFacts, targets: int) -> float:
     return read_seconds(shape) + 2 * targets * vector_seconds(shape)
 
 
-def sweep_seconds(shape: Shape, targets: int, height: int, threads: int) -> float:
+def sweep_seconds(shape: ProblemFacts, targets: int, height: int, threads: int) -> float:
     """With its Galerkin step. Like all costs, it is as if every one of the machine's threads had been used well."""
     span = 2 * shape.speeds.latency + 30 * shape.n_columns * targets * shape.precision.itemsize / shape.speeds.bandwidth
     if shape.sweeps_sparse_rows:  # a thread takes a few targets, so with fewer than that some are idle
@@ -209,19 +209,19 @@ def sweep_seconds(shape: Shape, targets: int, height: int, threads: int) -> floa
 # Held-out residuals
 
 
-def tridiagonal_seconds(shape: Shape, alphas: int, targets: int, dtype: torch.dtype) -> float:
+def tridiagonal_seconds(shape: ProblemFacts, alphas: int, targets: int, dtype: torch.dtype) -> float:
     n, block = shape.n_rows, block_size(shape.speeds.is_accelerator)
     each = 7 * block * n**2 + (2 * n + 8 * block) * n * targets
     launches = shape.speeds.is_accelerator * 3 * n / block * shape.speeds.latency
     return (4 * n**3 + alphas * each) / shape.speeds.rate(dtype) + launches
 
 
-def spectrum_seconds(shape: Shape, alphas: int, targets: int, dtype: torch.dtype) -> float:
+def spectrum_seconds(shape: ProblemFacts, alphas: int, targets: int, dtype: torch.dtype) -> float:
     products = 2 * shape.n_rows * shape.gram_order * (alphas * targets + (0 if shape.is_dual else shape.n_columns))
     return eigh_seconds(shape.speeds, shape.gram_order, dtype) + products / shape.speeds.rate(dtype)
 
 
-def held_out_blocks_seconds(shape: Shape, sizes: Array, alphas: int, targets: int) -> float:
+def held_out_blocks_seconds(shape: ProblemFacts, sizes: Array, alphas: int, targets: int) -> float:
     """What leaving out sets of these sizes adds to leave-one-out."""
     sizes, speeds = sizes.astype(float), shape.speeds
     form = (sizes**2).sum() * (shape.gram_order + 2 * targets) / speeds.rate(first_dtype(shape))
@@ -230,7 +230,7 @@ def held_out_blocks_seconds(shape: Shape, sizes: Array, alphas: int, targets: in
     return alphas * (form + solve + 50 * (sizes**2).sum() / speeds.bandwidth)
 
 
-def per_split_seconds(shape: Shape, sizes: Array, alphas: int, targets: int, by_cholesky: bool) -> float:
+def per_split_seconds(shape: ProblemFacts, sizes: Array, alphas: int, targets: int, by_cholesky: bool) -> float:
     """A factorisation for each split, given the Gram matrix."""
     speeds, dtype, tested = shape.speeds, first_dtype(shape), float(sizes.mean())
     order = int(shape.n_rows - tested) if shape.is_dual else shape.n_columns
@@ -242,18 +242,18 @@ def per_split_seconds(shape: Shape, sizes: Array, alphas: int, targets: int, by_
     return len(sizes) * (factorise + products / speeds.rate(dtype) + passes + 2 * speeds.latency)
 
 
-def unaided_steps(shape: Shape, targets: int, alpha: float, tol: float) -> float:
+def unaided_steps(shape: ProblemFacts, targets: int, alpha: float, tol: float) -> float:
     """Of a Krylov method without a preconditioner, which a tiny alpha costs more than the model's range shows."""
     below_range = max(1.0, 2e-3 * shape.mean_eigenvalue / alpha) ** 0.15
     return 2 * krylov_steps(shape, targets, alpha, tol) * below_range
 
 
-def basis_step_seconds(shape: Shape, vectors: int, size: float) -> float:
+def basis_step_seconds(shape: ProblemFacts, vectors: int, size: float) -> float:
     """A step's work on a basis of this size."""
     own = 100 * shape.n_rows * vectors**2 / shape.speeds.rate(torch.float64)
     return own + size * direction_seconds(shape, vectors) + shape.speeds.latency
 
 
-def gram_product_seconds(shape: Shape, vectors: int) -> float:
+def gram_product_seconds(shape: ProblemFacts, vectors: int) -> float:
     dtype, speeds = first_dtype(shape), shape.speeds
     return shape.n_rows**2 * (dtype.itemsize / speeds.bandwidth + 2 * vectors / speeds.rate(dtype))

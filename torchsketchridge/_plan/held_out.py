@@ -10,7 +10,7 @@ from .._backend.peak import GRAM_COPIES, SPECTRUM_COPIES
 from .._factorisations.cache import SMALLEST_FOR_TRIDIAGONAL
 from . import costs
 from . import solves as plan
-from .costs import Shape
+from .costs import ProblemFacts
 
 _ALWAYS_EXACT_SECONDS = 1.0
 TYPICAL_ESTIMATE_STEPS = 25
@@ -19,18 +19,18 @@ _MOST_FOLD_VECTORS = 256  # in one product
 _FOLD_DIRECTIONS = 2560  # in the bases of all the folds that share it
 
 
-def prefers_tridiagonal(shape: Shape, alphas: int, targets: int) -> bool:
+def prefers_tridiagonal(shape: ProblemFacts, alphas: int, targets: int) -> bool:
     arguments = shape, alphas, targets, costs.first_dtype(shape)
     is_large = shape.is_dual and shape.n_rows >= SMALLEST_FOR_TRIDIAGONAL
     return is_large and costs.tridiagonal_seconds(*arguments) < costs.spectrum_seconds(*arguments)
 
 
-def leave_one_out_seconds(shape: Shape, alphas: int, targets: int, dtype: torch.dtype) -> float:
+def leave_one_out_seconds(shape: ProblemFacts, alphas: int, targets: int, dtype: torch.dtype) -> float:
     sweep = costs.tridiagonal_seconds if prefers_tridiagonal(shape, alphas, targets) else costs.spectrum_seconds
     return costs.gram_seconds(shape, dtype) + sweep(shape, alphas, targets, dtype)
 
 
-def band_points(shape: Shape, blocks: int, choosers: int, alphas: int, targets: int) -> int:
+def band_points(shape: ProblemFacts, blocks: int, choosers: int, alphas: int, targets: int) -> int:
     """How many sets of factors banded ridge may try. A lone chooser stops by itself, well within its allowance."""
     dtype = costs.first_dtype(shape)
     each = costs.spectrum_seconds(shape, alphas, targets // 4 + 1, dtype) + 10 * shape.speeds.latency
@@ -42,12 +42,12 @@ def probe_count(n_rows: int) -> int:
     return min(64, max(6, math.ceil(48_000 / n_rows)))
 
 
-def can_leave_out(shape: Shape) -> bool:
+def can_leave_out(shape: ProblemFacts) -> bool:
     """Return whether the factorisation that exact leave-one-out needs is held, or would fit."""
     return shape.reduction is not None or shape.gram_fits(costs.first_dtype(shape), SPECTRUM_COPIES + 1)
 
 
-def estimate_steps(shape: Shape, alphas: int, targets: int, smallest_alpha: float) -> int:
+def estimate_steps(shape: ProblemFacts, alphas: int, targets: int, smallest_alpha: float) -> int:
     """The steps that the iterative estimate may take before exact leave-one-out would be faster; 0 to go exact now."""
     # Float32 must know the smallest eigenvalue to 1%, and the largest is typically a tenth of their sum.
     needs_float64 = (
@@ -65,7 +65,7 @@ def estimate_steps(shape: Shape, alphas: int, targets: int, smallest_alpha: floa
     return int(min(1000, steps)) if steps > TYPICAL_ESTIMATE_STEPS + 5 else 0
 
 
-def estimate_capacity(shape: Shape, vectors: int) -> int:
+def estimate_capacity(shape: ProblemFacts, vectors: int) -> int:
     """A restart would cost the estimate its other alphas, so its basis is larger than a solve's."""
     return max(
         plan.basis_capacity(shape, vectors), int(min(40 * vectors, 1024, shape.free_bytes / (64 * shape.n_rows)))
@@ -73,7 +73,7 @@ def estimate_capacity(shape: Shape, vectors: int) -> int:
 
 
 @dataclass(frozen=True)
-class Folds:
+class SplitFacts:
     """All that the plan knows of some splits."""
 
     sizes: Array  # of the test sets
@@ -84,21 +84,21 @@ class Folds:
     tol: float
 
 
-def prefers_cholesky(shape: Shape, alphas: int, targets: int) -> bool:
+def prefers_cholesky(shape: ProblemFacts, alphas: int, targets: int) -> bool:
     """Whether a factor at each alpha costs a fold less than its spectrum."""
     order, dtype = shape.gram_order, costs.first_dtype(shape)
     each = costs.cholesky_seconds(shape.speeds, order, dtype) + 4 * order**2 * targets / shape.speeds.rate(dtype)
     return alphas * each < costs.eigh_seconds(shape.speeds, order, dtype)
 
 
-def fold_batches(shape: Shape, splits: int, targets: int) -> tuple[int, int]:
+def fold_batches(shape: ProblemFacts, splits: int, targets: int) -> tuple[int, int]:
     """How many folds share each product, and the capacity of each one's basis. Their memory has a fixed limit."""
     directions = min(_FOLD_DIRECTIONS, shape.free_bytes / (48 * shape.n_rows))
     together = int(max(1, min(splits, _MOST_FOLD_VECTORS / targets, directions / (8 * targets))))
     return together, max(4 * targets, int(min(directions / together, 40 * targets + 200)))
 
 
-def route_for_splits(shape: Shape, folds: Folds, *, may_factorise: bool, may_iterate: bool) -> str:
+def route_for_splits(shape: ProblemFacts, folds: SplitFacts, *, may_factorise: bool, may_iterate: bool) -> str:
     dtype, count = costs.first_dtype(shape), len(folds.sizes)
     routes: dict[str, float] = {}
     if may_factorise and (shape.gram_fits(dtype, SPECTRUM_COPIES + 1) or not may_iterate):

@@ -9,7 +9,7 @@ import torch
 from .._backend.host import Array
 from .._backend.peak import GRAM_COPIES, QR_COPIES
 from . import costs
-from .costs import Shape
+from .costs import ProblemFacts
 
 MANY_TARGETS = 256  # past this, a spot check saves half of a direct solve
 _MOST_TARGETS_TOGETHER = 256  # that share a Krylov basis
@@ -19,7 +19,7 @@ _TREND_STEPS = 4
 _BLOCK_HEIGHTS = 8, 16, 32, 64
 _SWEEPS_PER_DOUBLING = 1.08  # of the blocks' height
 _MOST_SAMPLED_ROWS = 384
-LEAST_LIKENESS = 0.003  # the rows' mean squared cosine in M, under which deflation saves less than it costs
+MIN_MEAN_SQUARED_COSINE = 0.003  # the rows' mean squared cosine in M, under which deflation saves less than it costs
 
 
 @dataclass(frozen=True)
@@ -35,12 +35,12 @@ class Request:
 
 @dataclass(frozen=True)
 class Attempt:
-    method: str  # a key of `Method.by_name`
+    method: str  # a key of `Corrector.by_name`
     dtype: torch.dtype
     follows_a_stall: bool = False  # skip it if the attempt before ran out of steps
     on_tensor_cores: bool = False
     # For iterative methods:
-    patience: float = math.inf  # the steps that cost as much as the next method would
+    break_even_steps: float = math.inf  # the steps that cost as much as the next method would
     group_size: int = 0  # the targets that are solved together
     capacity: int = 0  # of their basis
     sketch_size: int = 0
@@ -49,7 +49,7 @@ class Attempt:
     deflation: tuple[tuple[int, int], ...] = ()  # from `deflation_sizes`
 
 
-def by_default(shape: Shape, request: Request) -> list[Attempt]:
+def by_default(shape: ProblemFacts, request: Request) -> list[Attempt]:
     """A direct solve, sweeps or PCG, whichever should be fastest, with a change of course if that proves slow."""
     direct = costs.direct_seconds(shape, request.targets, request.alphas)
     is_instant = direct < 5 * shape.speeds.latency and can_factorise(shape)
@@ -63,7 +63,7 @@ def by_default(shape: Shape, request: Request) -> list[Attempt]:
     elif krylov >= direct:
         rest = directly(shape, request)
     else:
-        rest = [replace(attempt, patience=fallback / step) for attempt in _krylov(shape, request, None)]
+        rest = [replace(attempt, break_even_steps=fallback / step) for attempt in _krylov(shape, request, None)]
         rest += directly(shape, request)
     if not (shape.has_row_kernel and request.alphas == 1 and shape.is_dual):
         return rest
@@ -73,10 +73,10 @@ def by_default(shape: Shape, request: Request) -> list[Attempt]:
     count = costs.sweeps(shape, request.targets, request.alpha, request.tol) * _height_penalty(first.block_height)
     if (count + 1) * sweep + step >= min(direct, krylov):
         return rest
-    return [replace(first, patience=min(fallback, 2 * krylov) / sweep), *rest]
+    return [replace(first, break_even_steps=min(fallback, 2 * krylov) / sweep), *rest]
 
 
-def by_sweeps(shape: Shape, request: Request) -> list[Attempt]:
+def by_sweeps(shape: ProblemFacts, request: Request) -> list[Attempt]:
     """As `by_krylov`, for `CoordinateDescent`."""
     if request.alpha < smallest_iterative_alpha(shape, request.tol):
         return directly(shape, request)
@@ -86,7 +86,7 @@ def by_sweeps(shape: Shape, request: Request) -> list[Attempt]:
     return [first, *(replace(attempt, follows_a_stall=True) for attempt in later)]
 
 
-def _sweeps(shape: Shape, request: Request) -> Attempt:
+def _sweeps(shape: ProblemFacts, request: Request) -> Attempt:
     dtype = step_dtype(shape)
     # The span holds a vector of length p for each direction, within an eighth of X or a few tens of megabytes.
     room = min(shape.free_bytes / 4, max(shape.footprint.stored_bytes / 8, 5e7))
@@ -104,7 +104,7 @@ def _height_penalty(height: int) -> float:
     return _SWEEPS_PER_DOUBLING ** math.log2(max(1, height / _BLOCK_HEIGHTS[0]))
 
 
-def sweep_layout(shape: Shape, targets: int) -> tuple[int, int]:
+def sweep_layout(shape: ProblemFacts, targets: int) -> tuple[int, int]:
     """The blocks' height, and the threads to use. Taller blocks meet less often, but need more sweeps."""
     if not shape.has_row_kernel:
         return 128, 1
@@ -127,7 +127,7 @@ def deflation_sizes(n_rows: int, sweeps: float, room: float) -> tuple[tuple[int,
     return tuple((size, int(min(size // 4, room))) for size in sorted(sizes))
 
 
-def directly(shape: Shape, request: Request) -> list[Attempt]:
+def directly(shape: ProblemFacts, request: Request) -> list[Attempt]:
     """From the cheapest factorisation to the most accurate. Those after the first are left out if they do not fit."""
     first = costs.first_dtype(shape)
     attempts = [Attempt("gram, spot-checked", first)] if request.may_spot_check and shape.is_dual else []
@@ -141,7 +141,7 @@ def directly(shape: Shape, request: Request) -> list[Attempt]:
     return attempts
 
 
-def by_krylov(shape: Shape, request: Request, size: int | None) -> list[Attempt]:
+def by_krylov(shape: ProblemFacts, request: Request, size: int | None) -> list[Attempt]:
     """PCG as the user asked for it. A direct solve takes over only what PCG cannot confirm."""
     if request.alpha < smallest_iterative_alpha(shape, request.tol):
         return directly(shape, request)
@@ -149,7 +149,7 @@ def by_krylov(shape: Shape, request: Request, size: int | None) -> list[Attempt]
     return _krylov(shape, request, size) + [replace(attempt, follows_a_stall=True) for attempt in fallback]
 
 
-def _krylov(shape: Shape, request: Request, size: int | None) -> list[Attempt]:
+def _krylov(shape: ProblemFacts, request: Request, size: int | None) -> list[Attempt]:
     # A group holds about twenty vectors of length n for each target, with its basis and that basis's image.
     group = max(1, int(min(request.targets, _MOST_TARGETS_TOGETHER, shape.free_bytes / (320 * shape.n_rows))))
     if size is None:
@@ -161,22 +161,22 @@ def _krylov(shape: Shape, request: Request, size: int | None) -> list[Attempt]:
     return [first] + [replace(first, dtype=torch.float64, follows_a_stall=True)] * (first.dtype != torch.float64)
 
 
-def step_dtype(shape: Shape) -> torch.dtype:
+def step_dtype(shape: ProblemFacts) -> torch.dtype:
     """Float32 even for sparse float64 data, whose products then take half the time."""
     is_sparse = shape.footprint.sparse_values > 0
     return torch.float32 if is_sparse and 1e-12 < shape.mean_eigenvalue * shape.n_rows < 1e18 else shape.precision
 
 
-def can_factorise(shape: Shape) -> bool:
+def can_factorise(shape: ProblemFacts) -> bool:
     return shape.gram_fits(costs.first_dtype(shape), GRAM_COPIES)
 
 
-def smallest_iterative_alpha(shape: Shape, tol: float) -> float:
+def smallest_iterative_alpha(shape: ProblemFacts, tol: float) -> float:
     """Under this, float64's rounding times the gain 1 / (2√alpha) hides the residual, and only a floor can help."""
     return (shape.float64_rounding / (2 * max(tol, 1e-6))) ** 2 or math.ulp(0)
 
 
-def sketch_size(shape: Shape, vectors: int, unaided_steps: float) -> int:
+def sketch_size(shape: ProblemFacts, vectors: int, unaided_steps: float) -> int:
     """The size that minimises the expected time, within a tenth of X's memory."""
     if shape.sketch_size is not None:
         return shape.sketch_size
@@ -186,27 +186,27 @@ def sketch_size(shape: Shape, vectors: int, unaided_steps: float) -> int:
     return min([0, *sizes], key=lambda size: costs.sketch_seconds(shape, size, vectors, unaided_steps))
 
 
-def basis_capacity(shape: Shape, vectors: int) -> int:
+def basis_capacity(shape: ProblemFacts, vectors: int) -> int:
     """As many directions as can be kept while the work on them stays well under the work on X."""
     step = costs.round_trip_seconds(shape, vectors) + shape.speeds.latency
     affordable = min(0.5 * step / costs.direction_seconds(shape, vectors), shape.free_bytes / (64 * shape.n_rows))
     return max(4 * vectors, min(32, shape.n_rows), int(min(affordable, _MOST_DIRECTIONS)))
 
 
-def is_too_slow(history: list[Array], tol: float, patience: float) -> bool:
-    """Whether an iterative method should stop, given that the next costs as much as `patience` steps.
+def is_too_slow(history: list[Array], tol: float, break_even_steps: float) -> bool:
+    """Whether an iterative method should stop, given that the next costs as much as `break_even_steps` steps.
 
     It speeds up as it goes, so an early trend is not trusted.
     """
-    if len(history) <= max(_TREND_STEPS, patience / 4):
+    if len(history) <= max(_TREND_STEPS, break_even_steps / 4):
         return False
     earlier, latest = float(np.max(history[-1 - _TREND_STEPS])), float(np.max(history[-1]))
-    if len(history) > 2 * patience or not 0 < latest < earlier < math.inf:
-        return len(history) > patience / 2
-    return _TREND_STEPS * math.log(latest / tol) / math.log(earlier / latest) > 1.3 * patience
+    if len(history) > 2 * break_even_steps or not 0 < latest < earlier < math.inf:
+        return len(history) > break_even_steps / 2
+    return _TREND_STEPS * math.log(latest / tol) / math.log(earlier / latest) > 1.3 * break_even_steps
 
 
-def estimates_trace(shape: Shape, probes: int) -> bool:
+def estimates_trace(shape: ProblemFacts, probes: int) -> bool:
     """Whether random probes beat an eigendecomposition that would take seconds."""
     exact = costs.gram_seconds(shape, torch.float64) + costs.eigh_seconds(shape.speeds, shape.gram_order, torch.float64)
     is_slow = exact > max(2, 20 * costs.krylov_step_seconds(shape, probes))

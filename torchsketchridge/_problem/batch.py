@@ -18,7 +18,7 @@ from .._backend.precision import chain_rounding, operand_epsilon
 from .._backend.products import slices
 from .._backend.progress import track
 from .._backend.speeds import speeds
-from .._checks.values import as_tensor, can_share, exact_below, share, without_dead_rows
+from .._checks.values import as_tensor, blank_inactive_rows, can_share, exact_below, share
 from .._design import Projector, normalise_targets
 from .._design.projector import intercept_basis
 from .._factorisations.gram import gram_error
@@ -29,7 +29,7 @@ from .._solvers.system import Errors
 from .._storage import compute_dtype, open_storage
 from .._storage.base import Rounding
 from .._storage.blocks import Scratch
-from .single import Answer, Loads, Model, Problem
+from .single import AdjointRHS, Answer, Problem, ProblemSettings
 
 _MOST_ROWS_TOGETHER = 512
 # Subtract the means before multiplying when ‖X‖_F² is over this multiple of the centred one, or float32 loses digits.
@@ -90,7 +90,7 @@ class _Designs:
         scratch = Scratch(self.dtype, device)
         for some in slices(len(self.weights), 2 * speeds(device).block_elements // (matrices.n * matrices.p)):
             block = matrices.stack(slice(start + some.start, start + some.stop)).to(device)
-            block = without_dead_rows(block, self.weights[some]) if self.has_dead_rows else block
+            block = blank_inactive_rows(block, self.weights[some]) if self.has_dead_rows else block
             if self.shift is not None or block.dtype != self.dtype:
                 out = scratch.flat(block.numel(), matrices.n * matrices.p).view(block.shape).copy_(block)
                 block = out if self.shift is None else out.sub_(self.shift[some])
@@ -144,7 +144,12 @@ class Batch:
     """Has `Problem`'s `fit`, with one leading dimension on every tensor."""
 
     def __init__(
-        self, matrices: Matrices, weights: Tensor | None, model: Model, randomness: Randomness, device: torch.device
+        self,
+        matrices: Matrices,
+        weights: Tensor | None,
+        model: ProblemSettings,
+        randomness: Randomness,
+        device: torch.device,
     ) -> None:
         self._matrices, self._is_weighted, self._randomness = matrices, weights is not None, randomness
         self.model, self.dtype, self.device = model, model.dtype, device
@@ -160,7 +165,7 @@ class Batch:
         tol: float | None,
         dtype: torch.dtype | None = None,
         *,
-        loads: Loads | None = None,
+        loads: AdjointRHS | None = None,
         needs_dual: bool = False,
     ) -> Answer:
         matrices, dtype, k = self._matrices, dtype or self.dtype, y.shape[2]
@@ -243,13 +248,13 @@ class Batch:
         dtype: torch.dtype,
         y: Tensor,
         alpha: Array,
-        loads: Loads | None,
+        loads: AdjointRHS | None,
         needs_dual: bool,
     ) -> None:
         """One Cholesky solve of each dual system."""
         designs, gram, diagonal = self._designs(some, dtype)
         projector, roots, weights = designs.projector, designs.roots, designs.weights
-        y = without_dead_rows(y, weights) if designs.has_dead_rows else y
+        y = blank_inactive_rows(y, weights) if designs.has_dead_rows else y
         targets = normalise_targets(y, roots, projector, self.model.fit_intercept, ALONE)
         shares, norms = projector.basis.square(), to_device(targets.norms, self.device)[:, None]
         system = System(
@@ -317,7 +322,7 @@ class Batch:
         shift = 0 if designs.shift is None or limit == math.inf else to_host(designs.shift.abs().amax(2))
         return (4 * np.asarray(designs.energy) < largest[:, None]) & (2 * shift < limit)
 
-    def _prior(self, designs: _Designs, loads: Loads, k: int) -> Tensor:
+    def _prior(self, designs: _Designs, loads: AdjointRHS, k: int) -> Tensor:
         """mean·h - f."""
         shape = len(designs.weights), k, self._matrices.p
         prior = torch.zeros(shape, dtype=designs.dtype, device=self.device).mT
@@ -328,8 +333,8 @@ class Batch:
         return prior if loads.coef is None else prior.sub_(move(loads.coef, self.device, designs.dtype))
 
 
-def _part(loads: Loads | None, some: slice | int) -> Loads | None:
-    return loads and Loads(*(None if load is None else load[some] for load in (loads.coef, loads.intercept)))
+def _part(loads: AdjointRHS | None, some: slice | int) -> AdjointRHS | None:
+    return loads and AdjointRHS(*(None if load is None else load[some] for load in (loads.coef, loads.intercept)))
 
 
 def _insert(answer: Answer, index: int, one: Answer, tol: float | None) -> None:

@@ -18,13 +18,13 @@ from .._backend.progress import track
 from .._checks import limits
 from .._checks.values import as_tensor
 from .._design.build import rescaled
-from .._factorisations import Factors
+from .._factorisations import Factorisations
 from .._solvers import Exact
 from .._solvers.sketch.sampling import Randomness
 from .._solvers.system import Errors
 from .._storage import Storage
 from .._storage.base import scaled
-from .single import Answer, Loads, Model, Problem
+from .single import AdjointRHS, Answer, Problem, ProblemSettings
 
 _WIDEST_RATIO = 1e20  # between the factors of problems that share their measurements
 
@@ -74,7 +74,7 @@ def check_penalty_factor(
     return PenaltyFactors(values, widths if is_per_block else None)
 
 
-class Family:
+class BlockGramCache:
     """The problems that multiply each block's factors in `base` by a number.
 
     They share its pass over X, and one Gram matrix for each block: any of theirs is a weighted sum of those.
@@ -101,7 +101,7 @@ class Family:
         assert base.model.penalty_factors is not None
         by_column = for_each_column(to_device(multipliers, base.device), self.widths)
         design = rescaled(base.design, by_column.rsqrt()[:, None])
-        factors = Factors(design, functools.partial(self._gram, multipliers, by_column))
+        factors = Factorisations(design, functools.partial(self._gram, multipliers, by_column))
         member = base.with_factors(base.model.penalty_factors * by_column, design, factors)
         if self._dtype is not None and not member.is_trivial:
             factors.gram(max(self._dtype, design.precision, key=lambda dtype: dtype.itemsize))  # so the plan knows
@@ -140,7 +140,7 @@ class Family:
     def has_room(self) -> bool:
         design = self.base.design
         needed = peak.block_grams(design.gram_order, len(self.widths), torch.float64).size
-        return not self.base.model.is_frugal and design.comm.all(fits(needed, design.device))
+        return not self.base.model.avoids_gram and design.comm.all(fits(needed, design.device))
 
 
 class ByTarget:
@@ -150,16 +150,16 @@ class ByTarget:
         self,
         storage: Storage,
         weights: Tensor | None,
-        model: Model,
+        model: ProblemSettings,
         randomness: Randomness,
         factors: Tensor,
-        family: Family | None = None,
+        family: BlockGramCache | None = None,
     ) -> None:
         """`factors` are (blocks, k). If `family` is given, they multiply its base's."""
         self.storage, self.model, self.dtype, self.device = storage, model, model.dtype, storage.device
         self._plain = Problem(storage, weights, model, randomness)
         self._distinct, self._place = np.unique(to_host(factors).T, axis=0, return_inverse=True)
-        self._given_family, self._families = family, dict[bytes, Family]()
+        self._given_family, self._families = family, dict[bytes, BlockGramCache]()
         self.n_targets = factors.shape[1]
 
     @property
@@ -177,7 +177,7 @@ class ByTarget:
         is_usual = (factors > 0) & (factors < math.inf)
         pattern = np.where(is_usual, 1.0, factors)
         if pattern.tobytes() not in self._families:
-            self._families = {pattern.tobytes(): Family(self._alone(pattern, len(self._distinct)))}
+            self._families = {pattern.tobytes(): BlockGramCache(self._alone(pattern, len(self._distinct)))}
         family, multipliers = self._families[pattern.tobytes()], np.where(is_usual, factors, 1.0)
         is_moderate = (multipliers < _WIDEST_RATIO).all() and (multipliers > 1 / _WIDEST_RATIO).all()
         shares = is_moderate and len(self._distinct) > 1 and family.has_room
@@ -195,7 +195,7 @@ class ByTarget:
         tol: float | None,
         dtype: torch.dtype | None = None,
         *,
-        loads: Loads | None = None,
+        loads: AdjointRHS | None = None,
         needs_dual: bool = False,
     ) -> Answer:
         k, dtype = len(alpha), dtype or self.dtype
@@ -206,7 +206,7 @@ class ByTarget:
         histories = []
         for index, problem in self.groups():
             places = to_device(index, self.device)
-            own = loads and Loads(*(load if load is None else load[..., places] for load in vars(loads).values()))
+            own = loads and AdjointRHS(*(load if load is None else load[..., places] for load in vars(loads).values()))
             one = problem.fit(y[:, places], alpha[index], tol, dtype, loads=own, needs_dual=needs_dual)
             for name in ("coef", "intercept", "dual"):
                 getattr(answer, name).index_copy_(-1, places, getattr(one, name))

@@ -15,7 +15,7 @@ from .._backend.memory import Need
 from .._backend.products import precise_dot, slices
 from .._design import Design, Targets, build_design
 from .._design.design import is_dual
-from .._factorisations import Factors
+from .._factorisations import Factorisations
 from .._solvers import Automatic, Exact, Fit, Sketch, Solver, System, Workspace
 from .._solvers.refine import zero_fit
 from .._solvers.sketch.sampling import Randomness
@@ -32,7 +32,7 @@ _UNEVEN_SQUARES = 1e-4  # between columns, from which standardising would change
 
 
 @dataclass(frozen=True)
-class Model:
+class ProblemSettings:
     """All that defines a problem beside X and its weights."""
 
     fit_intercept: bool
@@ -41,11 +41,11 @@ class Model:
     penalty_factors: Tensor | None = None  # (p,) in float64
     standardize: bool = False
     expected_solves: int = 1
-    is_frugal: bool = False  # whether to do without Gram matrices where any method can
+    avoids_gram: bool = False  # whether to do without Gram matrices where any method can
 
 
 @dataclass(frozen=True)
-class Loads:
+class AdjointRHS:
     """The right-hand sides f and h of the system in `_gradients/implicit.py`. None stands for zero."""
 
     coef: Tensor | None
@@ -84,7 +84,9 @@ class Problem:
     X is first read when `design` is needed, so a refusal can come before that.
     """
 
-    def __init__(self, storage: Storage, weights: Tensor | None, model: Model, randomness: Randomness) -> None:
+    def __init__(
+        self, storage: Storage, weights: Tensor | None, model: ProblemSettings, randomness: Randomness
+    ) -> None:
         storage = storage.in_float32() if model.dtype == torch.float32 else storage
         self.storage, self.model, self.randomness = storage, model, randomness
         self.dtype, self.device, self.comm = model.dtype, storage.device, storage.comm
@@ -133,9 +135,11 @@ class Problem:
     def workspace(self) -> Workspace:
         design, model = self.design, self.model
         alpha_unit = self.max_weight / design.range_scale / design.range_scale
-        return Workspace(design, Factors(design), self.randomness, alpha_unit, model.expected_solves, model.is_frugal)
+        return Workspace(
+            design, Factorisations(design), self.randomness, alpha_unit, model.expected_solves, model.avoids_gram
+        )
 
-    def fixed_model(self, solver: Solver | None) -> Model:
+    def fixed_model(self, solver: Solver | None) -> ProblemSettings:
         """The model for a fit on some of the rows, in which `standardize` still means this problem's variances."""
         factors = self.model.penalty_factors
         if self.model.standardize:
@@ -152,10 +156,10 @@ class Problem:
         twin.model = replace(self.model, solver=None)
         return twin
 
-    def with_model(self, model: Model) -> "Problem":
+    def with_model(self, model: ProblemSettings) -> "Problem":
         return Problem(self.storage, self._given_weights, model, self.randomness)
 
-    def with_factors(self, penalty_factors: Tensor, design: Design, factors: Factors) -> "Problem":
+    def with_factors(self, penalty_factors: Tensor, design: Design, factors: Factorisations) -> "Problem":
         """With other penalty factors, whose design has been derived from this one's."""
         other = self.with_model(replace(self.model, penalty_factors=penalty_factors))
         vars(other).update(design=design, workspace=replace(self.workspace, design=design, factors=factors, _kept={}))
@@ -226,7 +230,7 @@ class Problem:
         tol: float | None,
         dtype: torch.dtype | None = None,
         *,
-        loads: Loads | None = None,
+        loads: AdjointRHS | None = None,
         needs_dual: bool = False,
         guess: Tensor | None = None,
     ) -> Answer:
@@ -264,7 +268,7 @@ class Problem:
         alpha: Array,
         tol: float | None,
         dtype: torch.dtype,
-        loads: Loads | None,
+        loads: AdjointRHS | None,
         needs_dual: bool,
         guess: Tensor | None,
     ) -> Answer:
@@ -302,7 +306,7 @@ class Problem:
         return Answer(coef, intercept, dual, errors, history, *report)
 
     def _with_loads(
-        self, system: System, targets: Targets, alpha: Array, loads: Loads
+        self, system: System, targets: Targets, alpha: Array, loads: AdjointRHS
     ) -> tuple[System, Array, Tensor, Tensor | None]:
         """Meet the constraints on the dual by a part in the unpenalised span. What is left of `f` is a prior.
 

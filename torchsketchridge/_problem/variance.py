@@ -28,7 +28,7 @@ def predictive_variance(problem: Problem, rows: Storage, alphas: Array) -> Tenso
     distinct, place = np.unique(alphas, return_inverse=True)
     scaled = distinct * scale / problem.max_weight * scale
     try:
-        rows.column_moments(design.weights.new_ones(rows.n_rows), each_matters=False)
+        rows.column_moments(design.weights.new_ones(rows.n_rows), per_column_accuracy=False)
     except ValueError as error:
         raise ValueError(f"X_new must be finite: {str(error).split(': replace')[0]}.") from None
     if not problem.is_trivial:

@@ -15,7 +15,7 @@ from .._backend.host import CPU
 from .._backend.precision import without_autocast
 from .._backend.products import slices
 from .._backend.progress import showing, track
-from .._checks.values import as_tensor, check_finite, check_weights, without_dead_rows
+from .._checks.values import as_tensor, blank_inactive_rows, check_finite, check_weights
 from .._held_out.splits import is_count
 from .._selection.calibration import check_classes
 from .._solvers import Sketch
@@ -25,7 +25,7 @@ from .collection import Collection, Policy
 from .exchange import joined_summaries, rows_to_columns
 from .from_rows import fit_rows
 from .from_summary import fit_summary
-from .loader import Unpack, collect, telling_groups
+from .loader import Unpack, collect, informative_groups
 from .moments import Moments
 from .names import checked_names
 from .rows import IMPLIED, Rows, check_width, read_rows
@@ -87,8 +87,8 @@ class Fitting:
             check_classes(rows.targets[rows.all_weights > 0])
         policy = self._policy(is_dense(rows.features) and rows.targets.ndim == 1)
         if policy.prefers_summary(int(rows.all_weights.count_nonzero()), self.width, settings.out_features, 0):
-            return self._in_blocks(replace(rows, groups=telling_groups(rows)), policy, work_device(device))
-        groups = telling_groups(rows) if own_groups is None else own_groups
+            return self._in_blocks(replace(rows, groups=informative_groups(rows)), policy, work_device(device))
+        groups = informative_groups(rows) if own_groups is None else own_groups
         takes_groups = is_count(settings.cv) or (hasattr(settings.cv, "split") and settings.cv not in ("gcv", "reml"))
         if not takes_groups and own_groups is None and rows.groups is not None and (rows.groups < IMPLIED // 2).all():
             groups = None  # the user has asked for a method that cannot keep sequences whole
@@ -101,7 +101,7 @@ class Fitting:
         with showing(self.progress), without_autocast(device):
             for part in track(slices(len(rows), 2048 * policy.folds), "summing", "block"):
                 block = rows.take(part)
-                features = without_dead_rows(as_tensor(block.features, "features").detach(), block.weights)
+                features = blank_inactive_rows(as_tensor(block.features, "features").detach(), block.weights)
                 check_finite(features, f"features, from row {part.start},")
                 data = data.plus(replace(block, features=features))
         return self._to_summary(data)

@@ -50,5 +50,5 @@ def _holding_out(cv: Any, alpha: Tensor, rows: Rows) -> Any:
         return cv
     if torch.all(alpha > 0):
         return "loo" if cv == "reml" else cv
-    is_live = rows.all_weights > 0
-    return min(5, int(is_live.sum()) if rows.groups is None else len(rows.groups[is_live].unique()))
+    is_active = rows.all_weights > 0
+    return min(5, int(is_active.sum()) if rows.groups is None else len(rows.groups[is_active].unique()))

@@ -2,7 +2,7 @@
 
 import functools
 import operator
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -34,7 +34,7 @@ _DRAWS = 4096
 
 
 @dataclass(frozen=True)
-class _Model:
+class _MomentFit:
     """The ridge fits to some moments. Columns of zero scale are left out."""
 
     moments: Moments  # about the origin, if there is no intercept
@@ -89,7 +89,7 @@ class _Model:
         return matmul(features.to(coef.device).double() - self.moments.mean, coef) + self.moments.target_mean
 
 
-class _Folds:
+class _MomentFolds:
     def __init__(self, summary: Summary, settings: Settings) -> None:
         self.summary, self.settings = summary, settings
         total = functools.reduce(operator.add, summary.folds, summary.unassigned)
@@ -107,11 +107,11 @@ class _Folds:
         is_fair = len(held) > 1 and summary.unassigned.count <= _MOST_UNASSIGNED * total.count
         self.numbers = held if is_fair and len(self.whole.kept) else []
 
-    def _model(self, moments: Moments, scales: Tensor) -> _Model:
+    def _model(self, moments: Moments, scales: Tensor) -> _MomentFit:
         origin = map(torch.zeros_like, (moments.mean, moments.target_mean))
-        return _Model(moments if self.settings.fit_intercept else moments.about(*origin), scales)
+        return _MomentFit(moments if self.settings.fit_intercept else moments.about(*origin), scales)
 
-    def trained(self) -> Iterator[tuple[int, _Model]]:
+    def trained(self) -> Iterator[tuple[int, _MomentFit]]:
         """Each fold, with the fits to the others."""
         for number in track(self.numbers, "cross-validating", "fold"):
             others = (fold for other, fold in enumerate(self.summary.folds) if other != number)
@@ -131,10 +131,10 @@ class _Folds:
 def fit_summary(summary: Summary, has_labels: bool, settings: Settings, dtype: torch.dtype) -> Fitted:
     """`summary` has the head's outputs."""
     tol = settings.tol or DEFAULT_TOL[dtype]
-    folds, fixed, k = _Folds(summary, settings), settings.fixed_alpha, settings.out_features
+    folds, fixed, k = _MomentFolds(summary, settings), settings.fixed_alpha, settings.out_features
     if settings.calibrate and len(folds.whole.kept):
         _check_calibration(folds, has_labels)
-    models: list[tuple[int, _Model]] = []
+    models: list[tuple[int, _MomentFit]] = []
     curve, name = None, None
     if fixed is None:
         curve, name = _choose(folds, models)
@@ -162,7 +162,7 @@ def fit_summary(summary: Summary, has_labels: bool, settings: Settings, dtype: t
 # Choosing alpha
 
 
-def _choose(folds: _Folds, models: list[tuple[int, _Model]]) -> tuple[Curve, str]:
+def _choose(folds: _MomentFolds, models: list[tuple[int, _MomentFit]]) -> tuple[Curve, str]:
     """Each fold's model is put in `models`, if calibration will want it."""
     settings, whole = folds.settings, folds.whole
     scatter = whole.equations.scatter
@@ -200,7 +200,7 @@ def _choose(folds: _Folds, models: list[tuple[int, _Model]]) -> tuple[Curve, str
     return Curve(alphas, squared, chosen, np.ones(len(alphas), dtype=bool)), name
 
 
-def _by_folds(folds: _Folds, alphas: Array, models: list[tuple[int, _Model]]) -> Array:
+def _by_folds(folds: _MomentFolds, alphas: Array, models: list[tuple[int, _MomentFit]]) -> Array:
     total, tests = np.zeros(len(alphas)), folds.summary.folds
     for number, model in folds.trained():
         total += to_host(model.squared_errors(tests[number], alphas))
@@ -209,7 +209,7 @@ def _by_folds(folds: _Folds, alphas: Array, models: list[tuple[int, _Model]]) ->
     return np.maximum(total, 0) / sum(test.weight for test in tests)
 
 
-def _by_gcv(whole: _Model, alphas: Array, settings: Settings) -> Array:
+def _by_gcv(whole: _MomentFit, alphas: Array, settings: Settings) -> Array:
     moments = whole.moments
     if not len(whole.kept):
         return np.full(len(alphas), float(moments.target_scatter.sum()) / moments.weight)
@@ -223,7 +223,7 @@ def _by_gcv(whole: _Model, alphas: Array, settings: Settings) -> Array:
     return to_host(residual / moments.weight / freedom.square())
 
 
-def _on_sample(folds: _Folds, models: list[tuple[int, _Model]], alphas: Array) -> Array:
+def _on_sample(folds: _MomentFolds, models: list[tuple[int, _MomentFit]], alphas: Array) -> Array:
     """The user's loss, averaged over the folds."""
     k, total, count = folds.settings.out_features, np.zeros(len(alphas)), 0
     for number, model in models:
@@ -239,7 +239,7 @@ def _on_sample(folds: _Folds, models: list[tuple[int, _Model]], alphas: Array) -
 # Calibrating
 
 
-def _check_calibration(folds: _Folds, has_labels: bool) -> None:
+def _check_calibration(folds: _MomentFolds, has_labels: bool) -> None:
     if not folds.numbers:
         raise ValueError(
             "calibrate needs held-out predictions, and these moments cannot be split: they come from one group, or "
@@ -251,9 +251,7 @@ def _check_calibration(folds: _Folds, has_labels: bool) -> None:
         raise ValueError("calibrate needs classes: give the accumulator integer labels.")
 
 
-def _temperature(
-    folds: _Folds, models: "list[tuple[int, _Model]] | Iterator[tuple[int, _Model]]", alpha: Array
-) -> float:
+def _temperature(folds: _MomentFolds, models: Iterable[tuple[int, _MomentFit]], alpha: Array) -> float:
     parts, sample = [], folds.summary.sample
     for number, model in models:
         coef = model.coef(alpha)
@@ -265,7 +263,7 @@ def _temperature(
     return fit_temperature(scores, targets, weights, folds.summary.count if sample is None else None)
 
 
-def _gaussian_scores(model: _Model, coef: Tensor, test: Moments, number: int) -> tuple[Tensor, Tensor, Tensor]:
+def _gaussian_scores(model: _MomentFit, coef: Tensor, test: Moments, number: int) -> tuple[Tensor, Tensor, Tensor]:
     """With no rows, draw scores that have the fold's true class means, and its true covariance within the classes."""
     present = (test.target_mean > 0).nonzero()[:, 0]
     weights = test.weight * test.target_mean[present]

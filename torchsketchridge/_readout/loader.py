@@ -83,7 +83,7 @@ def _has_length(value: Any) -> bool:
     return bool(value.ndim) if hasattr(value, "ndim") else hasattr(value, "__len__")
 
 
-def telling_groups(rows: Rows) -> Tensor | None:
+def informative_groups(rows: Rows) -> Tensor | None:
     """None where they would only cost time, or where there is one group, which cannot be held out."""
     if rows.groups is None:
         return None

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from .._backend import peak
 from .._backend.host import CPU
-from .._checks.values import as_tensor, check_targets, check_weights, without_dead_rows
+from .._checks.values import as_tensor, blank_inactive_rows, check_targets, check_weights
 from .._held_out.splits import group_labels
 
 IGNORE_INDEX = -100
@@ -102,11 +102,11 @@ def read_rows(
     weights = check_weights(weights, (count,), CPU, allow_all_zero=True)
     codes = _group_codes(groups, lead, weights, first_sequence)
     targets = targets.flatten(0, len(lead) - 1) if len(lead) > 1 else targets
-    targets = without_dead_rows(check_targets(targets, (count,), CPU, "targets", weights), weights)
+    targets = blank_inactive_rows(check_targets(targets, (count,), CPU, "targets", weights), weights)
     if targets.shape[1:] == (1,) and not targets.is_floating_point():
         targets = targets[:, 0]
     keep = _not_ignored(targets, ignore_index)
-    targets = without_dead_rows(targets, keep)
+    targets = blank_inactive_rows(targets, keep)
     is_classes = are_labels(targets) and outputs != 1
     targets = check_labels(targets, outputs) if is_classes else _check_values(targets, outputs)
     weights = None if weights is None else weights.detach().clone()
@@ -122,7 +122,7 @@ def read_batch(features: Any, targets: Any, weights: Any, groups: Any, **setting
     if keep is not None:
         rows = rows.take(keep.nonzero()[:, 0])
     if rows.weights is not None and not rows.weights.all():
-        rows = replace(rows, features=without_dead_rows(rows.features, rows.weights))
+        rows = replace(rows, features=blank_inactive_rows(rows.features, rows.weights))
     return rows if len(rows) else None
 
 
@@ -178,8 +178,8 @@ def _group_codes(groups: Any, lead: tuple[int, ...], weights: Tensor | None, fir
         groups = groups.flatten() if isinstance(groups, Tensor) else np.asarray(groups).ravel()
     count = math.prod(lead)
     is_per_sequence = len(lead) > 1 and np.shape(groups)[:1] == lead[:1]
-    is_live = np.ones(lead[0], bool) if is_per_sequence else np.ones(count, bool) if weights is None else weights > 0
-    codes = torch.tensor([_code(label) for label in group_labels(groups, np.asarray(is_live))], device=CPU)
+    is_active = np.ones(lead[0], bool) if is_per_sequence else np.ones(count, bool) if weights is None else weights > 0
+    codes = torch.tensor([_code(label) for label in group_labels(groups, np.asarray(is_active))], device=CPU)
     return _at_each_position(codes, lead) if is_per_sequence else codes
 
 

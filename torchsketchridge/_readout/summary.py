@@ -155,10 +155,10 @@ class Summary:
         count, places = len(self.folds), 2 * np.arange(first_row, first_row + len(rows))
         if rows.groups is None:
             return self._dealt(rows, outputs, torch.from_numpy((_scrambled(places) * count).astype(np.int64)), places)
-        is_live = rows.all_weights > 0
-        group_folds = _with_groups(self.group_folds, rows.groups[is_live].unique().tolist(), count)
+        is_active = rows.all_weights > 0
+        group_folds = _with_groups(self.group_folds, rows.groups[is_active].unique().tolist(), count)
         fold_of = torch.zeros_like(rows.groups)
-        fold_of[is_live] = _folds_of(rows.groups[is_live], group_folds, count)
+        fold_of[is_active] = _folds_of(rows.groups[is_active], group_folds, count)
         return self._regrouped(group_folds)._dealt(rows, outputs, fold_of, places)
 
     def _dealt(self, rows: Rows, outputs: int, fold_of: Tensor, places: np.ndarray) -> "Summary":

@@ -12,10 +12,10 @@ import numpy as np
 
 from .._backend.host import Array, to_device
 from .._backend.progress import track
-from .._held_out.base import Curve, Method, Task, pooled
+from .._held_out.base import Curve, CVTargets, HeldOutMethod, pooled
 from .._plan import held_out as plan
-from .._problem.penalties import Family
-from .outcome import Outcome, choose_on, describe
+from .._problem.penalties import BlockGramCache
+from .outcome import Outcome, choose_on, predictions_and_variance
 from .reml import Likelihood
 from .search import Selection
 
@@ -25,7 +25,9 @@ _LEAST_GAIN = 1e-5  # of the loss, for a move to count; less is rounding, or a p
 Point = tuple[float, ...]
 
 
-def choose_bands(family: Family, start: Selection, per_target: bool, is_continuous: bool) -> tuple[Outcome, Array]:
+def choose_bands(
+    family: BlockGramCache, start: Selection, per_target: bool, is_continuous: bool
+) -> tuple[Outcome, Array]:
     """From the selection on the family's base, whose method and grid every point then uses.
 
     Also returns the (blocks, k) multipliers of the base's factors.
@@ -36,7 +38,7 @@ def choose_bands(family: Family, start: Selection, per_target: bool, is_continuo
 
 
 class _Search:
-    def __init__(self, family: Family, start: Selection, per_target: bool, is_continuous: bool) -> None:
+    def __init__(self, family: BlockGramCache, start: Selection, per_target: bool, is_continuous: bool) -> None:
         self._family, self._start, self._per_target, self._is_continuous = family, start, per_target, is_continuous
         task, alphas = start.task, start.curve.alphas
         k, energies = task.y.shape[1], family.energies
@@ -124,14 +126,14 @@ class _Search:
             self.multipliers[:, targets[own]] = multipliers[:, None]
             self._record(method, task, here, own, targets[own])
 
-    def _record(self, method: Method, task: Task, here: Outcome, own: Array, winners: Array) -> None:
+    def _record(self, method: HeldOutMethod, task: CVTargets, here: Outcome, own: Array, winners: Array) -> None:
         """While the point's factorisation is at hand. `own` are the winners' places in the task."""
         outcome, whole = self.outcome, here.curve if len(own) == len(here.alpha) else None
         for name in ("squared", "chosen"):
             getattr(outcome, name)[winners] = getattr(here, name)[own]
             getattr(outcome.curve, name)[:, winners] = getattr(here.curve, name)[:, own]
         outcome.alpha[winners] = here.alpha[own]
-        predictions, variance = describe(method, task.select(own), here.alpha[own], whole)
+        predictions, variance = predictions_and_variance(method, task.select(own), here.alpha[own], whole)
         assert outcome.predictions is not None
         outcome.predictions.index_copy_(1, to_device(winners, predictions.device), predictions)
         if outcome.noise_variance is not None:

@@ -10,7 +10,7 @@ from .._backend.host import Array
 from .._backend.warnings import warn
 from .._design.rounding import constant_columns
 from .._factorisations import Spectrum
-from .._held_out.base import Curve, Method, Task, pooled
+from .._held_out.base import Curve, CVTargets, HeldOutMethod, pooled
 from .._held_out.stochastic_loo import NoEstimateError
 from .._problem.dwarfing import large_columns
 from .._problem.single import DEFAULT_TOL, Problem
@@ -83,7 +83,7 @@ def _has_hidden_bulk(problem: Problem) -> bool:
     return float(design.comm.to_host((probes * reduction.solve(probes, np.full(4, alpha))).mean())) * alpha > 0.25
 
 
-def follow_loss(method: Method, task: Task, curve: Curve, per_target: bool) -> Curve:
+def follow_loss(method: HeldOutMethod, task: CVTargets, curve: Curve, per_target: bool) -> Curve:
     """Extend the default grid while the loss falls at an edge, or while part of X is under its reach."""
     problem = task.problem
     if problem.is_trivial:
@@ -116,7 +116,7 @@ def follow_loss(method: Method, task: Task, curve: Curve, per_target: bool) -> C
     return extended if (after < before - _SLOPE * np.abs(before)).any() else curve
 
 
-def _falls(curve: Curve, edge: int, *, task: Task, per_target: bool, is_likelihood: bool) -> bool:
+def _falls(curve: Curve, edge: int, *, task: CVTargets, per_target: bool, is_likelihood: bool) -> bool:
     """Whether some best loss is at this edge and still falling, and is not yet under what `tol` could notice."""
     chosen, squared = pooled(curve.chosen, per_target), pooled(curve.squared, per_target)
     variance = pooled(task.variances[None], per_target)[0]
@@ -129,7 +129,9 @@ def _falls(curve: Curve, edge: int, *, task: Task, per_target: bool, is_likeliho
     return bool((is_best & is_falling & is_noticeable).any())
 
 
-def look_past_edge(method: Method, task: Task, grid: Array, chosen: Array, squared: Array | None = None) -> None:
+def look_past_edge(
+    method: HeldOutMethod, task: CVTargets, grid: Array, chosen: Array, squared: Array | None = None
+) -> None:
     """Warn if an alpha beyond the grid beats the `chosen` ones, whose `squared` errors may be known already.
 
     A grid far from the data's scale has a flat curve, whose slope says nothing, not even which way to look.

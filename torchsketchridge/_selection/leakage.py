@@ -16,7 +16,7 @@ from .._backend.products import squared_column_norms
 from .._design import Design
 from .._factorisations import Spectrum, Tridiagonal
 from .._factorisations.hat import ByLeftVectors
-from .._held_out.base import Task
+from .._held_out.base import CVTargets
 from .copies import equal_rows
 
 _NULL_LEVEL = 30  # times the Gram matrix's noise
@@ -24,7 +24,7 @@ _REJECTING_DEVIANCE = 15  # a likelihood ratio test at the level of 1e-4, which 
 _GAP = 1e3  # by which a shared null direction stands apart from the rest
 
 
-def has_null_space(task: Task) -> bool:
+def has_null_space(task: CVTargets) -> bool:
     """Whether X has a lower rank than its shape gives, by the factorisation that is held, or is only just tall."""
     design, factors = task.problem.design, task.problem.workspace.factors
     is_nearly_square = design.is_dual or design.n_rows <= 2 * design.n_columns
@@ -39,7 +39,7 @@ def _is_just_tall(design: Design) -> bool:
     return not design.is_dual and 8 * (design.centred_dim - design.n_columns) <= design.centred_dim
 
 
-def without_shared_null_space(task: Task) -> ByLeftVectors | None:
+def without_shared_null_space(task: CVTargets) -> ByLeftVectors | None:
     """Residuals as if the shared null directions were covariates, which they were before they were regressed out.
 
     None if there are none but those of rows that repeat, which no covariate made.

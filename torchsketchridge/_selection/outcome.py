@@ -6,7 +6,7 @@ import numpy as np
 from torch import Tensor
 
 from .._backend.host import Array
-from .._held_out.base import Curve, Method, Task, best_indices
+from .._held_out.base import Curve, CVTargets, HeldOutMethod, best_indices
 from .._held_out.predictions import held_out_predictions
 from .reml import Likelihood
 
@@ -21,7 +21,7 @@ class Outcome:
     noise_variance: Array | None = None
 
 
-def choose_on(method: Method, task: Task, curve: Curve, per_target: bool, is_continuous: bool) -> Outcome:
+def choose_on(method: HeldOutMethod, task: CVTargets, curve: Curve, per_target: bool, is_continuous: bool) -> Outcome:
     """`is_continuous` lets a likelihood be maximised between the curve's alphas."""
     best = best_indices(curve, task.loss, per_target)
     if is_continuous and isinstance(method, Likelihood):
@@ -32,7 +32,9 @@ def choose_on(method: Method, task: Task, curve: Curve, per_target: bool, is_con
     return Outcome(curve, curve.alphas[best], squared[0], chosen[0])
 
 
-def describe(method: Method, task: Task, alpha: Array, curve: Curve | None) -> tuple[Tensor, Array | None]:
+def predictions_and_variance(
+    method: HeldOutMethod, task: CVTargets, alpha: Array, curve: Curve | None
+) -> tuple[Tensor, Array | None]:
     """The held-out predictions, and the noise variance if the method has one."""
     variance = method.noise_variance(task, alpha) if isinstance(method, Likelihood) else None
     return held_out_predictions(method, task, alpha, curve), variance

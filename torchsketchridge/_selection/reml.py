@@ -18,7 +18,7 @@ from torch import Tensor
 
 from .._backend.host import Array, to_device
 from .._backend.products import matmul, slices, squared_column_norms
-from .._held_out.base import Curve, Method, Residuals, Task, pooled
+from .._held_out.base import Curve, CVTargets, HeldOutMethod, Residuals, pooled
 from .._plan import costs
 from .._problem.single import Problem
 
@@ -47,12 +47,12 @@ class _Rotated:
         return torch.where(forms > 0, slopes, 0)
 
 
-class Likelihood(Method):
+class Likelihood(HeldOutMethod):
     """Its curve's `squared` is q / d times the geometric mean of 1 + λ / alpha: a variance that falls as L rises."""
 
     name = "reml"
 
-    def __init__(self, problem: Problem, leaving_out: Method) -> None:
+    def __init__(self, problem: Problem, leaving_out: HeldOutMethod) -> None:
         """`leaving_out` gives the held-out predictions."""
         self._problem, self._leaving_out = problem, leaving_out
         if problem.design.centred_dim < 2:
@@ -61,10 +61,10 @@ class Likelihood(Method):
     def on(self, problem: Problem) -> "Likelihood":
         return Likelihood(problem, self._leaving_out.on(problem))
 
-    def residuals(self, task: Task, alphas: Array) -> Iterator[Residuals]:
+    def residuals(self, task: CVTargets, alphas: Array) -> Iterator[Residuals]:
         return self._leaving_out.residuals(task, alphas)
 
-    def _rotate(self, task: Task, alpha: float) -> Iterator[tuple[slice, _Rotated]]:
+    def _rotate(self, task: CVTargets, alpha: float) -> Iterator[tuple[slice, _Rotated]]:
         """A block of targets at a time, accurately enough for this alpha of the design's."""
         design, workspace = self._problem.design, self._problem.workspace
         if self._problem.is_trivial:
@@ -88,7 +88,7 @@ class Likelihood(Method):
                 outside = squared_column_norms(targets - design.times(matmul(spectrum.vectors, rotated * roots)))
             yield some, _Rotated(values, rotated.square_(), outside)
 
-    def _evaluate(self, task: Task, alphas: Array) -> tuple[Array, Array]:
+    def _evaluate(self, task: CVTargets, alphas: Array) -> tuple[Array, Array]:
         """From alphas of shape (count, 1) or (count, k): σ² for weights of at most 1, and the log determinants."""
         design, scaled = self._problem.design, self._problem.scaled_alpha(alphas)[0]
         penalties = to_device(scaled, design.device)
@@ -99,7 +99,7 @@ class Likelihood(Method):
         forms, determinants = design.comm.to_host(out)
         return forms * task.targets.norms**2 / design.centred_dim, determinants
 
-    def losses(self, task: Task, alphas: Array) -> tuple[Array, Array]:
+    def losses(self, task: CVTargets, alphas: Array) -> tuple[Array, Array]:
         """A curve's two kinds. A constant target has no likelihood, and counts as zero."""
         design, (variances, determinants) = self._problem.design, self._evaluate(task, alphas)
         dimension, basis = design.centred_dim, design.projector.basis
@@ -110,13 +110,13 @@ class Likelihood(Method):
         squared = variances * np.exp(determinants / dimension) * dimension / design.total_weight
         return squared, np.where(task.targets.norms > 0, negative, 0)
 
-    def curve(self, task: Task, alphas: Array) -> Curve:
+    def curve(self, task: CVTargets, alphas: Array) -> Curve:
         return Curve(alphas, *self.losses(task, alphas[:, None]), np.ones(len(alphas), dtype=bool))
 
-    def noise_variance(self, task: Task, alpha: Array) -> Array:
+    def noise_variance(self, task: CVTargets, alpha: Array) -> Array:
         return self._evaluate(task, alpha[None])[0][0] * self._problem.max_weight
 
-    def maximise(self, task: Task, curve: Curve, per_target: bool) -> Array:
+    def maximise(self, task: CVTargets, curve: Curve, per_target: bool) -> Array:
         """Each target's alpha, by bisecting the slope between the neighbours of the best on a rising grid."""
         problem, k = self._problem, task.y.shape[1]
         best = pooled(curve.chosen, per_target).argmin(0)

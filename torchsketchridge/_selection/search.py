@@ -11,11 +11,11 @@ from torch import Tensor
 
 from .._backend.host import Array
 from .._backend.warnings import warn
-from .._held_out.base import Curve, Method, Task, best_indices, pooled
-from .._held_out.by_factorisation import SharedFactorisation
+from .._held_out.base import Curve, CVTargets, HeldOutMethod, best_indices, pooled
+from .._held_out.by_factorisation import ByFactorisation
 from .._held_out.by_splits import BySplits
 from .._held_out.fold import SMALLEST_SHARE
-from .._held_out.merged import Merged
+from .._held_out.merged import DeduplicatedRows
 from .._held_out.splits import (
     CV_FORMS,
     Split,
@@ -26,7 +26,7 @@ from .._held_out.splits import (
     one_group_out,
     random_folds,
 )
-from .._held_out.stochastic_loo import Estimate, NoEstimateError
+from .._held_out.stochastic_loo import NoEstimateError, StochasticLOO
 from .._plan import held_out as plan
 from .._problem.single import Problem
 from .._solvers import Exact
@@ -47,7 +47,7 @@ _CURE = (
 
 
 @dataclass(frozen=True)
-class Scheme:
+class CVSpec:
     """`cv` and `groups`, checked."""
 
     name: str  # "auto", "loo", "gcv", "reml", or "folds" for `splits`
@@ -57,10 +57,10 @@ class Scheme:
 
 @dataclass(frozen=True)
 class Selection:
-    method: Method
-    task: Task
+    method: HeldOutMethod
+    task: CVTargets
     curve: Curve
-    is_fooled: bool = False  # which has been said
+    has_leakage: bool = False  # which has been said
 
 
 def check_cv(cv: Any) -> None:
@@ -74,8 +74,8 @@ def check_cv(cv: Any) -> None:
         raise ValueError(f"{CV_FORMS}; got {cv!r}.")
 
 
-def read_scheme(cv: Any, groups: Any, X: Any, y: Tensor, problem: Problem) -> Scheme:
-    def checked() -> Scheme:
+def read_scheme(cv: Any, groups: Any, X: Any, y: Tensor, problem: Problem) -> CVSpec:
+    def checked() -> CVSpec:
         codes = None if groups is None else group_codes(groups, active_places(problem))
         check_cv(cv)
         if isinstance(cv, str) and cv in ("gcv", "reml") and groups is not None:
@@ -83,19 +83,21 @@ def read_scheme(cv: Any, groups: Any, X: Any, y: Tensor, problem: Problem) -> Sc
                 f"cv={cv!r} holds no rows out, so it cannot keep groups apart: use cv='auto', or drop groups."
             )
         if isinstance(cv, str) or is_count(cv):
-            return Scheme(cv if isinstance(cv, str) else "folds", codes)
-        return Scheme("folds", None, given_splits(cv, X, y, groups, problem))
+            return CVSpec(cv if isinstance(cv, str) else "folds", codes)
+        return CVSpec("folds", None, given_splits(cv, X, y, groups, problem))
 
     scheme = problem.comm.raise_on_all_ranks(checked)
     return replace(scheme, splits=random_folds(int(cv), scheme.groups, problem)) if is_count(cv) else scheme
 
 
-def search(task: Task, scheme: Scheme, alphas: Array | None, per_target: bool, may_estimate: bool = True) -> Selection:
+def search(
+    task: CVTargets, scheme: CVSpec, alphas: Array | None, per_target: bool, may_estimate: bool = True
+) -> Selection:
     """The curve on `alphas`, or on a default grid that follows it."""
     problem = task.problem
     grid = default_alphas(problem.mean_square) if alphas is None else alphas
 
-    def run(method: Method, curve: Curve | None = None) -> Selection:
+    def run(method: HeldOutMethod, curve: Curve | None = None) -> Selection:
         curve = curve or method.curve(task, grid)
         return Selection(method, task, follow_loss(method, task, curve, per_target) if alphas is None else curve)
 
@@ -107,10 +109,10 @@ def search(task: Task, scheme: Scheme, alphas: Array | None, per_target: bool, m
     groups = scheme.groups
     if steps and groups is None:
         repeats = notable_copies(problem.design, task.active_y)
-        make = partial(Estimate, steps=steps, per_target=per_target)
+        make = partial(StochasticLOO, steps=steps, per_target=per_target)
         with contextlib.suppress(NoEstimateError):
-            estimate = make(problem) if repeats is None else Merged(problem, repeats, make)
-            if not _may_be_fooled(task, curve := estimate.curve(task, grid), per_target):
+            estimate = make(problem) if repeats is None else DeduplicatedRows(problem, repeats, make)
+            if not _may_leak(task, curve := estimate.curve(task, grid), per_target):
                 return run(estimate, curve)
         groups = None if repeats is None else _at_all_rows(repeats, problem)
     if steps and not plan.can_leave_out(problem.workspace.shape()):
@@ -118,14 +120,14 @@ def search(task: Task, scheme: Scheme, alphas: Array | None, per_target: bool, m
         return run(BySplits(problem, random_folds(min(_FALLBACK_FOLDS, available), groups, problem), "folds"))
 
     selection = run(_leaving_out(problem, groups, scheme.name))
-    fair = _unfooled(task, selection.method, may_group=groups is None)
-    if fair is None or not _is_fooled(selection, fair, per_target):
+    leak_free = _leak_free_method(task, selection.method, may_group=groups is None)
+    if leak_free is None or not _shows_leakage(selection, leak_free, per_target):
         return selection
     if scheme.name == "auto":
-        return run(fair)
-    message = f"{_CAUSES[fair.name]}. So the other rows give a held-out row away, and its loss is too low. {_CURE}"
+        return run(leak_free)
+    message = f"{_CAUSES[leak_free.name]}. So the other rows give a held-out row away, and its loss is too low. {_CURE}"
     warn(message, UserWarning)
-    return replace(selection, is_fooled=True)
+    return replace(selection, has_leakage=True)
 
 
 def _by_likelihood(selection: Selection, per_target: bool) -> Selection:
@@ -145,10 +147,10 @@ def _by_likelihood(selection: Selection, per_target: bool) -> Selection:
         "unpenalised columns in place of regressing them out.",
         UserWarning,
     )
-    return replace(selection, is_fooled=True)
+    return replace(selection, has_leakage=True)
 
 
-def _estimate_steps(task: Task, grid: Array) -> int:
+def _estimate_steps(task: CVTargets, grid: Array) -> int:
     problem = task.problem
     if isinstance(problem.model.solver, Exact) or problem.is_trivial:
         return 0
@@ -156,7 +158,7 @@ def _estimate_steps(task: Task, grid: Array) -> int:
     return plan.estimate_steps(problem.workspace.shape(), len(grid), task.y.shape[1], smallest)
 
 
-def _leaving_out(problem: Problem, groups: Array | None, name: str) -> Method:
+def _leaving_out(problem: Problem, groups: Array | None, name: str) -> HeldOutMethod:
     """Each group, or else each row."""
     if groups is not None:
         return BySplits(problem, one_group_out(groups, active_places(problem)), "groups")
@@ -168,12 +170,12 @@ def _leaving_out(problem: Problem, groups: Array | None, name: str) -> Method:
     ):
         places = active_places(problem)  # a covariate that one row alone determines
         return BySplits(problem, one_group_out(np.arange(len(places)), places), "loo")
-    return SharedFactorisation(problem, pooled=name == "gcv")
+    return ByFactorisation(problem, pooled=name == "gcv")
 
 
-def _unfooled(task: Task, method: Method, may_group: bool) -> Method | None:
+def _leak_free_method(task: CVTargets, method: HeldOutMethod, may_group: bool) -> HeldOutMethod | None:
     """A method that dependent rows do not fool, if they could fool the one that has run."""
-    problem, is_singular, fair = task.problem, leakage.has_null_space(task), method
+    problem, is_singular, leak_free = task.problem, leakage.has_null_space(task), method
     # On wide X the factorisation shows whether there can be repeats.
     repeats = (
         notable_copies(problem.design, task.active_y)
@@ -181,21 +183,21 @@ def _unfooled(task: Task, method: Method, may_group: bool) -> Method | None:
         else None
     )
     if repeats is not None:
-        fair = _leaving_out(problem, _at_all_rows(repeats, problem), "loo")
-    splits = fair.splits if isinstance(fair, BySplits) else []
+        leak_free = _leaving_out(problem, _at_all_rows(repeats, problem), "loo")
+    splits = leak_free.splits if isinstance(leak_free, BySplits) else []
     sets = [split.test for split in splits if len(split.test)]
     maker = leakage.without_shared_null_space(task) if is_singular else None
     if maker is not None and not leakage.holds_whole_sets(maker, sets):
-        fair = BySplits(problem, splits, "", maker) if splits else SharedFactorisation(problem, maker=maker)
-        fair.name = "restricted"
-    return None if fair is method else fair
+        leak_free = BySplits(problem, splits, "", maker) if splits else ByFactorisation(problem, maker=maker)
+        leak_free.name = "restricted"
+    return None if leak_free is method else leak_free
 
 
-def _is_fooled(selection: Selection, fair: Method, per_target: bool) -> bool:
+def _shows_leakage(selection: Selection, leak_free: HeldOutMethod, per_target: bool) -> bool:
     """Whether the squared error at the choice is clearly under what the fair method finds there."""
     task, curve = selection.task, selection.curve
     distinct, place = np.unique(best_indices(curve, task.loss, per_target), return_inverse=True)
-    both = curve.squared[distinct], fair.curve(task.select(np.arange(len(place))), curve.alphas[distinct]).squared
+    both = curve.squared[distinct], leak_free.curve(task.select(np.arange(len(place))), curve.alphas[distinct]).squared
     claimed, true = (losses[place, np.arange(len(place))] for losses in both)
     return bool((claimed < _FAIR_SHARE * true).any() if per_target else claimed.sum() < _FAIR_SHARE * true.sum())
 
@@ -206,7 +208,7 @@ def _at_all_rows(labels: Array, problem: Problem) -> Array:
     return np.where(places >= 0, labels[places], labels.max() + 1)
 
 
-def _may_be_fooled(task: Task, curve: Curve, per_target: bool) -> bool:
+def _may_leak(task: CVTargets, curve: Curve, per_target: bool) -> bool:
     """A loss that plunges toward the smallest alpha may be a shared null direction's, which only a spectrum shows."""
     squared = pooled(curve.squared[np.unique(curve.alphas, return_index=True)[1]], per_target)
     if len(squared) < 2:

@@ -12,8 +12,8 @@ from .._backend.memory import ALWAYS_FITS, free_bytes
 from .._backend.native_sweeps import SparseRows
 from .._backend.speeds import speeds
 from .._design import Design
-from .._factorisations import Factors
-from .._plan.costs import Shape
+from .._factorisations import Factorisations
+from .._plan.costs import ProblemFacts
 from .sketch.sampling import Randomness
 from .system import Fit, System
 
@@ -45,11 +45,11 @@ class Workspace:
     """A design, with all that has been computed from it. Nothing here depends on a target."""
 
     design: Design
-    factors: Factors
+    factors: Factorisations
     randomness: Randomness
     alpha_unit: float = 1.0  # takes the design's alphas to the user's, for messages
     expected_solves: int = 1  # over which the plan spreads the cost of a factorisation
-    is_frugal: bool = False
+    avoids_gram: bool = False
     _kept: dict[str, Any] = field(default_factory=dict)
 
     def keep(self, name: str, make: Callable[[], Value]) -> Value:
@@ -60,15 +60,15 @@ class Workspace:
     def kept(self, name: str) -> Any:
         return self._kept.get(name)
 
-    def shape(self) -> Shape:
+    def shape(self) -> ProblemFacts:
         """The facts for the plan, which are the same on every rank."""
         design, sketch = self.design, self.kept("preconditioner")
         largest_need = 64 * max(design.gram_order**2, 256 * design.n_rows)
         free = free_bytes(design.device) if largest_need > ALWAYS_FITS else torch.inf
-        if self.is_frugal:
+        if self.avoids_gram:
             free = min(free, _FRUGAL_BYTES_PER_ROW * design.n_rows)
         kernel, _ = design.storage.row_kernel(design.scales) or (None, None)
-        return Shape(
+        return ProblemFacts(
             n_rows=design.n_rows,
             n_columns=design.n_columns,
             is_dual=design.is_dual,
@@ -85,5 +85,5 @@ class Workspace:
             has_row_kernel=kernel is not None,
             sweeps_sparse_rows=isinstance(kernel, SparseRows),
             threads=min(design.comm.all_gather(torch.get_num_threads())),
-            is_frugal=self.is_frugal,
+            avoids_gram=self.avoids_gram,
         )

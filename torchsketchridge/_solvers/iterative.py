@@ -12,13 +12,13 @@ from .._backend.products import slices
 from .._backend.progress import track
 from .._plan import solves as plan
 from .certificate import Check, Norms, predicted_norms, relative_errors
-from .refine import Method, Proposal
+from .refine import Corrector, Proposal
 
 DEFAULT_MAX_STEPS = 5000
 _AIM = 0.95  # of what rounding leaves of tol, since a recurrence's residual is not quite the true one
 
 
-class Iterative(Method):
+class Iterative(Corrector):
     """Within a round the residual comes from a recurrence, which rounding can fool.
 
     The check that ends the round cannot be fooled, and the first one nearly always passes.
@@ -80,7 +80,7 @@ class Group:
         """One item for each step that may be taken."""
         method = self._method
         for step in track(range(method.steps_left), "solving", "step"):
-            if plan.is_too_slow(self.history, method.tol, method.attempt.patience):
+            if plan.is_too_slow(self.history, method.tol, method.attempt.break_even_steps):
                 break
             yield step
         method.is_out_of_steps = True
@@ -97,5 +97,5 @@ class Group:
             self.history.append(self.error)
         if (error > 3 * method.tol).any():  # too far off for the rounding to matter yet
             return error / (0.7 * method.tol)
-        rounding = method.plan_check(*np.where(method._norms > 0, method._norms, 1))[1][self.columns]
+        rounding = method.choose_check_dtype(*np.where(method._norms > 0, method._norms, 1))[1][self.columns]
         return error / (_AIM * np.maximum(method.tol - rounding, method.tol / 10))

@@ -34,16 +34,16 @@ class Proposal:
     dual_norm: Array
 
 
-class Method(ABC):
+class Corrector(ABC):
     """One attempt at one system. A subclass is found by the `key` that the plan knows it by."""
 
-    by_name: ClassVar[dict[str, type["Method"]]] = {}
+    by_name: ClassVar[dict[str, type["Corrector"]]] = {}
     is_dual = True
     most_rounds = _MOST_ROUNDS
 
     def __init_subclass__(cls, key: str = "") -> None:  # Python 3.10's ABCMeta refuses a keyword called `name`
         if key:
-            Method.by_name[key] = cls
+            Corrector.by_name[key] = cls
 
     def __init__(self, workspace: Workspace, system: System, attempt: Attempt, settings: Solver, steps: int) -> None:
         """`settings` is the solver that was asked for, and `steps` counts those that earlier attempts took."""
@@ -108,7 +108,7 @@ class Method(ABC):
         if self.system.needs_coef and peak.coefficients(design.n_columns, targets, dtype).size > ALWAYS_FITS:
             peak.coefficients(design.n_local_columns, targets, dtype).require(design.device, design.comm)
 
-    def plan_check(self, coef_norm: Array, dual_norm: Array) -> tuple[torch.dtype, Array]:
+    def choose_check_dtype(self, coef_norm: Array, dual_norm: Array) -> tuple[torch.dtype, Array]:
         """The precision for a check of a candidate with these norms, and the error that its rounding will add."""
         for dtype, rounding in self.roundings.items():
             expected = expected_norms(self.system, rounding, dtype, 0 * coef_norm, coef_norm, dual_norm, self.is_dual)
@@ -131,7 +131,7 @@ def refine(workspace: Workspace, system: System, attempts: list[Attempt], settin
         if fit is not None and (fit.errors.bound[pending] < 1).all():
             part = replace(system, guess=fit.dual)
         part = part if len(pending) == len(system.alpha) else part.select(pending)
-        method = Method.by_name[attempt.method](workspace, part, attempt, settings, len(history))
+        method = Corrector.by_name[attempt.method](workspace, part, attempt, settings, len(history))
         found, has_stalled = _rounds(method), not method.is_out_of_steps
         for errors in method.history:
             history.append(np.full_like(system.alpha, np.inf) if fit is None else fit.errors.estimate.copy())
@@ -149,7 +149,7 @@ def refine(workspace: Workspace, system: System, attempts: list[Attempt], settin
     return fit
 
 
-def _rounds(method: Method) -> Fit | None:
+def _rounds(method: Corrector) -> Fit | None:
     """Correct and check, for as long as that halves the error of some target that misses `tol`."""
     system, best = method.system, None
     last = method.start()
@@ -158,7 +158,7 @@ def _rounds(method: Method) -> Fit | None:
         if proposal is None:
             break
         del last
-        dtype = method.plan_check(proposal.coef_norm, proposal.dual_norm)[0]
+        dtype = method.choose_check_dtype(proposal.coef_norm, proposal.dual_norm)[0]
         method.require_room_for_check(dtype)
         last = method.check(proposal.unknown, dtype)
         errors, sensitivity = method.errors(last)

@@ -194,10 +194,10 @@ class Storage(ABC):
         return squares
 
     @abstractmethod
-    def column_moments(self, weights: Tensor, each_matters: bool) -> ColumnMoments:
+    def column_moments(self, weights: Tensor, per_column_accuracy: bool) -> ColumnMoments:
         """Weighted statistics of X itself. Raises if a value is not finite.
 
-        Unless `each_matters`, the norm of a column that is negligible beside the others may underflow.
+        Unless `per_column_accuracy`, the norm of a column that is negligible beside the others may underflow.
         """
 
     # Blocks, in memory that the caller may write to. One from an iterator lasts until the next.

@@ -277,7 +277,7 @@ class Dense(Storage):
 
     # Measuring
 
-    def column_moments(self, weights: Tensor, each_matters: bool) -> ColumnMoments:
+    def column_moments(self, weights: Tensor, per_column_accuracy: bool) -> ColumnMoments:
         pilot = self._read(weights.argmax()[None], ALL)[0].to(self.device).double()
         if self._kernel is not None and not self.is_column_major:
             self.count_pass()
@@ -289,7 +289,7 @@ class Dense(Storage):
                 sums[:, columns] += weighted_sums(block, weights[rows], pilot[columns])
         moments = ColumnMoments.from_sums(pilot, sums, weights)
         total = float(sums[1].sum())
-        may_underflow = self.item_bytes == 8 and (each_matters or total < 1e50 * SMALLEST_SAFE_SQUARE)
+        may_underflow = self.item_bytes == 8 and (per_column_accuracy or total < 1e50 * SMALLEST_SAFE_SQUARE)
         if may_underflow or not total < math.inf:
             is_safe = (sums[1] < math.inf) & (sums[1] >= SMALLEST_SAFE_SQUARE * may_underflow)
             self._measure_again((~is_safe).nonzero()[:, 0], weights, moments)

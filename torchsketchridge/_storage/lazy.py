@@ -231,11 +231,11 @@ class Lazy(Storage):
     def gram_times(self, vectors: Tensor, scales: Tensor | None) -> Tensor:
         return round_trip_in_one_pass(self._product_blocks(vectors), vectors, scales, None)
 
-    def column_moments(self, weights: Tensor, each_matters: bool) -> ColumnMoments:
+    def column_moments(self, weights: Tensor, per_column_accuracy: bool) -> ColumnMoments:
         survey = self.survey
         if survey is None or survey.weights is not weights:
             survey = _Survey(weights, ColumnMoments.zeros(self.n_columns, self.device))
-            return replace(self, survey=survey, shift=None).column_moments(weights, each_matters)
+            return replace(self, survey=survey, shift=None).column_moments(weights, per_column_accuracy)
         if not survey.is_complete:
             for _ in self.column_blocks(self.dtype):
                 pass

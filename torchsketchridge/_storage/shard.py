@@ -149,8 +149,8 @@ class Shard(Storage):
     def row_squares(self, dtype: torch.dtype, scales: Tensor | None) -> Tensor:
         return self._sum(lambda: self.local.row_squares(dtype, scales))
 
-    def column_moments(self, weights: Tensor, each_matters: bool) -> ColumnMoments:
-        return self.comm.raise_on_all_ranks(lambda: self.local.column_moments(weights, each_matters))
+    def column_moments(self, weights: Tensor, per_column_accuracy: bool) -> ColumnMoments:
+        return self.comm.raise_on_all_ranks(lambda: self.local.column_moments(weights, per_column_accuracy))
 
     def columns(self, index: Columns, dtype: torch.dtype) -> Tensor:
         return self.comm.raise_on_all_ranks(lambda: self.local.columns(index, dtype))

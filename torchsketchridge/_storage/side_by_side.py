@@ -130,11 +130,11 @@ class SideBySide(Storage):
     def row_squares(self, dtype: torch.dtype, scales: Tensor | None) -> Tensor:
         return self._sum(lambda part, own: part.row_squares(dtype, own), scales)
 
-    def column_moments(self, weights: Tensor, each_matters: bool) -> ColumnMoments:
+    def column_moments(self, weights: Tensor, per_column_accuracy: bool) -> ColumnMoments:
         moments = ColumnMoments.zeros(self.n_columns, self.device)
         for number, (span, part) in enumerate(self._placed):
             try:
-                moments.assign(span, part.column_moments(weights, each_matters))
+                moments.assign(span, part.column_moments(weights, per_column_accuracy))
             except ValueError as error:
                 placed = type(error)(f"In block {number}: {error}")
                 if isinstance(error, NotFiniteError) and error.column is not None:

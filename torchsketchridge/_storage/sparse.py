@@ -240,7 +240,7 @@ class Sparse(Storage):
         )
         return largest.log2_().floor_().clamp_(-1000, 1000).exp2_()
 
-    def column_moments(self, weights: Tensor, each_matters: bool) -> ColumnMoments:
+    def column_moments(self, weights: Tensor, per_column_accuracy: bool) -> ColumnMoments:
         self.count_pass()
         matrix, units = self.by_rows, self._column_units()
         heaviest = weights.argmax()[None]

@@ -16,13 +16,13 @@ from sklearn.utils.metadata_routing import MetadataRouter
 from sklearn.utils.metaestimators import available_if
 from sklearn.utils.validation import check_is_fitted
 
-from .._api.cv import Choice, check_alpha_count, conclude, select
+from .._api.cv import Choice, check_alpha_count, refit_best, select
 from .._api.inputs import Call, Inputs, Options
 from .._api.solve import solve
 from .._backend.memory import refusing_exhaustion
 from .._checks.names import check_aligned, dims_of, row_index
 from .._checks.values import check_flag
-from .._held_out.base import Task
+from .._held_out.base import CVTargets
 from .._held_out.by_splits import BySplits
 from .._held_out.losses import is_constant_within
 from .._held_out.predictions import held_out_predictions
@@ -181,7 +181,7 @@ class _ChosenAlpha(LinearModel):
             alphas=alphas, cv=splits or self.cv or "loo", groups=groups, loss=loss, alpha_per_target=per_target
         )
         selection = select(inputs, call, choice)
-        result = conclude(inputs, call, choice, selection, predicts=self.probability)
+        result = refit_best(inputs, call, choice, selection, predicts=self.probability)
         assert result.solution is not None
         self._adopt(result.solution)
         if result.predictions is not None:
@@ -217,7 +217,7 @@ class _ChosenAlpha(LinearModel):
         """As in scikit-learn, each split is scored on a real estimator, so that any scorer works."""
         problem = inputs.single
         usable = [split for split in splits if weights is None or all(weights[rows].any() for rows in split)]
-        task = Task(problem, call.y)
+        task = CVTargets(problem, call.y)
 
         def by_splits() -> BySplits:
             return BySplits(problem, given_splits(usable, inputs.X, call.y, None, problem), "folds")

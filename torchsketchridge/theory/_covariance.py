@@ -24,7 +24,7 @@ from .._backend.products import matmul
 from .._backend.warnings import warn
 from .._checks.values import as_tensor, check_count, check_finite, check_flag, check_fraction
 from .._problem.new_rows import in_parts
-from .._solvers.sketch.schemes import Scheme, rotated_columns
+from .._solvers.sketch.schemes import SamplingScheme, rotated_columns
 from .._storage import ColumnBlocks, ColumnShard, open_storage
 from .._storage.forms import check_same_blocks
 from ._exact import ExactProblem
@@ -213,7 +213,7 @@ def sketch_covariance(
     alpha: Any = 1.0,
     *,
     size: int,
-    scheme: Scheme = "optimal",
+    scheme: SamplingScheme = "optimal",
     corrected: bool = True,
     fit_intercept: bool = True,
     sample_weight: Any = None,
@@ -269,7 +269,7 @@ def variance_criterion(
     y: Any,
     alpha: Any = 1.0,
     *,
-    scheme: Scheme = "optimal",
+    scheme: SamplingScheme = "optimal",
     fit_intercept: bool = True,
     sample_weight: Any = None,
     penalty_factor: Any = None,

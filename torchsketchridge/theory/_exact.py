@@ -12,7 +12,7 @@ from .._api.inputs import Inputs
 from .._backend.host import to_device
 from .._factorisations import Spectrum
 from .._solvers import Exact
-from .._solvers.sketch.schemes import Sampler, Scheme, check_scheme
+from .._solvers.sketch.schemes import Sampler, SamplingScheme, check_scheme
 
 
 class ExactProblem:
@@ -58,7 +58,7 @@ class ExactProblem:
         assert coef is not None
         return coef
 
-    def probabilities(self, scheme: Scheme) -> Tensor:
+    def probabilities(self, scheme: SamplingScheme) -> Tensor:
         """Fixed probabilities. Those of `near_optimal` tend to the optimal ones as its pilot grows."""
         comm = self.design.comm
         scheme = comm.raise_on_all_ranks(lambda: check_scheme(scheme))

@@ -8,7 +8,7 @@ from torch import Tensor
 from .._api.inputs import NO_TARGETS, Inputs, Options
 from .._backend.memory import refusing_exhaustion
 from .._checks.values import check_count
-from .._solvers.sketch.schemes import NEED_TARGETS, Sampler, Scheme, check_scheme
+from .._solvers.sketch.schemes import NEED_TARGETS, Sampler, SamplingScheme, check_scheme
 
 
 @refusing_exhaustion
@@ -18,7 +18,7 @@ def sampling_probabilities(
     y: Any = None,
     alpha: Any = 1.0,
     *,
-    scheme: Scheme,
+    scheme: SamplingScheme,
     fit_intercept: bool = True,
     sample_weight: Any = None,
     pilot_size: int | None = None,
@@ -77,7 +77,7 @@ def sampling_probabilities(
     inputs = Inputs("sampling_probabilities", X, options)
     call = inputs.call(NO_TARGETS if y is None else y, alpha)
 
-    def checked_scheme() -> Scheme:
+    def checked_scheme() -> SamplingScheme:
         if pilot_size is not None:
             check_count(pilot_size, "pilot_size")
         if y is None and isinstance(scheme, str) and scheme in NEED_TARGETS:

@@ -15,7 +15,7 @@ from ..._backend.peak import GRAM_COPIES, QR_COPIES
 from ..._backend.products import column_norms, matmul
 from ..._factorisations import Factorisation
 from ..._plan import solves as plan
-from ..._plan.costs import Shape
+from ..._plan.costs import ProblemFacts
 from ..._storage.base import Rounding
 from ..base import Solver, Workspace
 from ..certificate import (
@@ -28,7 +28,7 @@ from ..certificate import (
     penalty_pull,
     predicted_norms,
 )
-from ..refine import Method, Proposal, refine
+from ..refine import Corrector, Proposal, refine
 from ..system import Fit, System
 
 # The sum of 64 squared Gaussians is under a ninth of its mean with probability 1e-19.
@@ -59,7 +59,10 @@ def _request(system: System) -> plan.Request:
 
 
 def run_attempts(
-    workspace: Workspace, system: System, settings: Solver, choose: Callable[[Shape, plan.Request], list[plan.Attempt]]
+    workspace: Workspace,
+    system: System,
+    settings: Solver,
+    choose: Callable[[ProblemFacts, plan.Request], list[plan.Attempt]],
 ) -> Fit:
     """Plan, refuse a first attempt that cannot fit with a cure that works, and refine."""
     shape, request, design = workspace.shape(), _request(system), workspace.design
@@ -83,7 +86,7 @@ def run_attempts(
     return fit
 
 
-class Direct(Method, key="gram"):
+class Direct(Corrector, key="gram"):
     """Corrects with a factorisation of the Gram matrix."""
 
     advice = (

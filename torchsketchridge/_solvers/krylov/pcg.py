@@ -12,7 +12,7 @@ from ..base import Solver, Workspace
 from ..certificate import norms_after
 from ..direct.exact import run_attempts
 from ..iterative import Group, Iterative
-from ..sketch.schemes import Scheme, check_scheme
+from ..sketch.schemes import SamplingScheme, check_scheme
 from ..system import Fit, System
 from .basis import GalerkinIteration, KrylovBasis
 from .preconditioner import Preconditioner, preconditioner_for
@@ -34,7 +34,7 @@ class PCG(Solver):
 
     size: int | None = None
     _: KW_ONLY
-    scheme: Scheme = "column_norm"
+    scheme: SamplingScheme = "column_norm"
     max_steps: int | None = None
 
     def __post_init__(self) -> None:

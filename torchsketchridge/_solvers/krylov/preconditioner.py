@@ -9,7 +9,7 @@ from ..._backend.factor import shifted_cholesky
 from ..._backend.precision import operand_epsilon
 from ..._factorisations.woodbury import SketchInverse
 from ..base import Workspace
-from ..sketch.schemes import Sampler, Scheme
+from ..sketch.schemes import Sampler, SamplingScheme
 from ..system import System
 
 
@@ -23,7 +23,7 @@ class Preconditioner:
         return residual if self.inverse is None else self.inverse(residual, alpha + self.shift)
 
 
-def preconditioner_for(workspace: Workspace, scheme: Scheme, size: int, system: System) -> Preconditioner:
+def preconditioner_for(workspace: Workspace, scheme: SamplingScheme, size: int, system: System) -> Preconditioner:
     """The workspace's one preconditioner, drawn for the first system that asks."""
 
     def draw() -> Preconditioner:

@@ -17,7 +17,7 @@ from ..._factorisations.woodbury import SketchInverse
 from ..base import Solver, Workspace
 from ..certificate import Check, Sensitivity, check_dual, expected_norms, rounding_is_affordable
 from ..system import Fit, System
-from .schemes import Sampler, Scheme, check_scheme, sketch_dtype
+from .schemes import Sampler, SamplingScheme, check_scheme, sketch_dtype
 
 _HOPELESS_GROWTH = 1e8
 
@@ -45,7 +45,7 @@ class Sketch(Solver):
 
     size: int
     _: KW_ONLY
-    scheme: Scheme = "near_optimal"
+    scheme: SamplingScheme = "near_optimal"
     steps: int = 1
     pilot_size: int | None = None
     safeguard: bool | None = None

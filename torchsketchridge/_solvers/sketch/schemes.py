@@ -25,12 +25,12 @@ from .sampling import Draw, draw
 SchemeName = Literal[
     "uniform", "column_norm", "leverage", "ridge_leverage", "optimal", "near_optimal", "screening", "min_variance"
 ]
-Scheme = SchemeName | Tensor
+SamplingScheme = SchemeName | Tensor
 NEED_TARGETS = ("optimal", "near_optimal", "screening", "min_variance")
 DEFAULT_PILOT_SIZE = 1000
 
 
-def check_scheme(scheme: Any) -> Scheme:
+def check_scheme(scheme: Any) -> SamplingScheme:
     """A scheme's name, or a private float64 copy of its probabilities, not yet normalised."""
     if isinstance(scheme, str) or scheme is None:
         if scheme not in get_args(SchemeName):
@@ -85,7 +85,7 @@ def sketch_dtype(design: Design, alpha: float) -> torch.dtype:
 class Sampler:
     """Draws sketches by one scheme. It keeps what the scheme needs at every step: scores, a pilot, or factors."""
 
-    def __init__(self, workspace: Workspace, scheme: Scheme, pilot_size: int | None = None) -> None:
+    def __init__(self, workspace: Workspace, scheme: SamplingScheme, pilot_size: int | None = None) -> None:
         design = workspace.design
         self.workspace, self.design, self.scheme = workspace, design, scheme
         self.pilot_size = pilot_size or DEFAULT_PILOT_SIZE

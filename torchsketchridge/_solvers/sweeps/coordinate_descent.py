@@ -97,7 +97,7 @@ class Sweeping(Iterative, key="sweeps"):
         cosines = (blocks * roots[:, :, None] * roots[:, None]).triu(1)
         pairs = max(1, self.design.n_rows * (blocks.shape[1] - 1) / 2)
         likeness = float(self.design.comm.to_host(cosines.square().sum())) / pairs
-        sizes = self.attempt.deflation if likeness >= plan.LEAST_LIKENESS else ()
+        sizes = self.attempt.deflation if likeness >= plan.MIN_MEAN_SQUARED_COSINE else ()
         return leading_subspace(self.design, self._sweeper.rows, sizes, alpha, self._sweeper.dtype)
 
     def group_targets(self, count: int) -> list[slice]:

@@ -16,7 +16,7 @@ from ..._backend.host import Array
 from ..._backend.products import matmul
 from ..._backend.threads import without_numpy
 from ..._design import Design
-from ..._plan.solves import LEAST_LIKENESS
+from ..._plan.solves import MIN_MEAN_SQUARED_COSINE
 from ..._storage.base import scaled
 
 _STANDING_OUT = 2  # an eigenvalue of the sample over their median
@@ -63,7 +63,7 @@ def leading_subspace(
     for size, most in sizes:
         sample = order[:size].sort().values
         combinations, rest = _leading_combinations(design, sample, most, dtype)
-        if np.square(rest - rest.mean()).sum() <= LEAST_LIKENESS * (rest.sum() + size * alpha) ** 2:
+        if np.square(rest - rest.mean()).sum() <= MIN_MEAN_SQUARED_COSINE * (rest.sum() + size * alpha) ** 2:
             break
     if not combinations.shape[1]:
         return Subspace(empty, empty.new_zeros(design.n_local_columns, 0, dtype=dtype), empty)
