@@ -158,7 +158,7 @@ class Inputs:
         self.factors = factors and replace(factors, values=factors.values.clone())
 
     def with_penalties(self, factors: PenaltyFactors, problem: Problem | ByTarget) -> "Inputs":
-        """With factors that have been chosen, and the problem that they make."""
+        """Return these inputs with penalty factors that have been chosen, and the problem that those make."""
         other = copy.copy(self)
         other.factors, other.problem = factors, problem
         return other
@@ -222,7 +222,7 @@ class Inputs:
         return self.problem
 
     def by_factors(self, targets: int) -> Iterator[tuple[Array, Problem]]:
-        """Each set of targets that have the same penalty factors, as an index, with its problem."""
+        """Yield the index of each set of targets that share their penalty factors, with that set's problem."""
         if isinstance(self.problem, ByTarget):
             return self.problem.groups()
         return iter([(np.arange(targets), self.single)])
@@ -310,7 +310,7 @@ class Inputs:
 
 
 def _refuse_transforms(*values: Any) -> None:
-    """Only reverse mode reaches through a solve. The others would crash, or give zeros."""
+    """Refuse `torch.func` transforms and forward mode, which would crash in a solve or give zeros."""
     tangents = (forward_ad.unpack_dual(value).tangent for value in values if isinstance(value, Tensor))
     if torch._C._are_functorch_transforms_active() or any(tangent is not None for tangent in tangents):
         raise ValueError(

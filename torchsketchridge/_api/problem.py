@@ -145,7 +145,7 @@ class RidgeProblem:
 
     @entry_point
     def held_out(self, y: Any, alpha: Any = 1.0, *, cv: Any = "loo", groups: Any = None) -> Tensor:
-        """Each row's prediction by a fit without it, shaped like `y`. No gradient flows through it.
+        """Return each row's prediction by a fit without it, shaped like `y`. No gradient flows through it.
 
         `cv` and `groups` are those of `ridge_cv`, though the default here is the exact `"loo"`. The result is as its
         `predictions` are, so only `"loo"` and splits are sure to equal plain refits.

@@ -29,7 +29,7 @@ def extended_transposed_times(matrix: Tensor, vectors: Tensor) -> tuple[Tensor, 
 
 
 def _sliced(matrix: Tensor, bits: int) -> tuple[list[Tensor], Tensor]:
-    """Each column over a power of two, as two slices of `bits` bits and a remainder; and those powers."""
+    """Split each column, over a power of two, into two slices of `bits` bits and a rest. Also return the powers."""
     largest = matrix.abs().amax(0)
     unit = largest.log2().ceil_().clamp_(-1022, 1023).exp2_()
     rest, parts = matrix / unit, []

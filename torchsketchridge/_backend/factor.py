@@ -28,7 +28,7 @@ def shifted_cholesky(matrix: Tensor, shift: float | Tensor) -> tuple[Tensor, Ten
 
 
 def cholesky_or_nan(matrix: Tensor, shift: float | Tensor) -> Tensor:
-    """As `shifted_cholesky`, but a factor that does not exist makes every solve with it NaN."""
+    """Return the factor of `shifted_cholesky`. If none exists, every solve with the result gives NaN."""
     lower, exists = shifted_cholesky(matrix, shift)
     lower.diagonal().masked_fill_(~exists, torch.nan)
     return lower
@@ -41,7 +41,7 @@ def cholesky_solve(lower: Tensor, right: Tensor) -> Tensor:
 
 
 def shifted_solves(matrix: Tensor, shifts: Array, right: Tensor) -> Tensor:
-    """Each column of `right` solved with its own shift, without a wait. NaN where the factor does not exist."""
+    """Solve each column of `right` with its own shift, without a wait. It is NaN where no factor exists."""
     device, out = matrix.device, torch.empty_like(right)
     identity = torch.eye(len(matrix), dtype=matrix.dtype, device=device)
     distinct, place = np.unique(shifts, return_inverse=True)

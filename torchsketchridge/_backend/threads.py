@@ -87,7 +87,7 @@ def torch_on_one_thread(condition: bool) -> Iterator[None]:
 
 @contextlib.contextmanager
 def without_numpy() -> Iterator[None]:
-    """For a little work before the kernels run, which NumPy's spinning threads would hold up for longer."""
+    """Keep a little work off NumPy's BLAS, whose spinning threads would hold up the kernels that follow."""
     token = _is_numpy_barred.set(True)
     try:
         yield
@@ -107,7 +107,7 @@ def numpy_is_allowed() -> bool:
 
 
 def numpy_is_worthwhile(flops: float, has_better_routine: bool = True) -> bool:
-    """Without a better routine, it is only when torch has left the cores to it."""
+    """Return whether to use NumPy's BLAS. Without a better routine, it pays only if torch has left it the cores."""
     if _threads_outside.get() is None:
         return has_better_routine and flops >= 2e9 and numpy_is_allowed()
     return flops >= 1e6 and numpy_is_allowed()

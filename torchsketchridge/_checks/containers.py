@@ -13,7 +13,7 @@ from torch import Tensor
 
 
 def library_of(value: Any) -> str:
-    """That of the first base class that we know, so that subclasses count."""
+    """Return the name of the library of the value's first base class that we know, so that subclasses count."""
     names = [kind.__module__.partition(".")[0] for kind in type(value).__mro__]
     return next((name for name in names if name in _LIBRARIES), names[0])
 
@@ -26,7 +26,7 @@ def is_known(value: Any) -> bool:
 
 
 def column_names(value: Any) -> list[Any] | None:
-    """None unless it is a frame."""
+    """Return a frame's column names, or None for anything else."""
     library = library_of(value)
     if library == "pyarrow":
         return getattr(value, "column_names", None)
@@ -81,7 +81,7 @@ def unwrap(value: Any, name: str) -> Any:
 
 
 def _column(series: Any) -> Any:
-    """With NaN for missing values, and objects only where the cells are not numbers."""
+    """Return a column as an array, with NaN for missing values, and objects only where the cells are not numbers."""
     library = library_of(series)
     if library == "polars" and hasattr(series.dtype, "fields"):
         raise ValueError("A column of structs would lose its fields' names: unnest it into columns of their own.")
@@ -157,7 +157,7 @@ def _from_frame(frame: Any, names: list[Any], name: str) -> Any:
 
 
 def _pandas_parts(frame: Any, names: list[Any]) -> Iterator[tuple[Any, Any]]:
-    """Each run of plain columns as one array, and the others one by one, since a Series takes kilobytes."""
+    """Yield each run of plain columns as one array, and the others one by one, since a Series takes kilobytes."""
     start = 0
     for kind, run in groupby(frame.dtypes):
         stop = start + len(list(run))

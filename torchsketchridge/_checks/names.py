@@ -35,7 +35,7 @@ def feature_names(X: Any) -> Names:
 
 
 def entry_names(vector: Any) -> Names:
-    """Those of one labelled row, or of a value for each column."""
+    """Return the labels of one row, or of a vector with a value for each column."""
     is_vector = library_of(vector) in ("pandas", "xarray") and getattr(vector, "ndim", 0) == 1
     holds_rows = is_vector and vector.dtype == object and len(vector) and not np.isscalar(np.asarray(vector)[0])
     names = _labels(vector, 0) if is_vector and not holds_rows else None
@@ -43,7 +43,7 @@ def entry_names(vector: Any) -> Names:
 
 
 def check_same_order(vector: Any, columns: Names, name: str) -> None:
-    """For an argument with a value for each column, if it is labelled by their names."""
+    """Refuse an argument with a value for each column, if it is labelled by their names in another order."""
     names = entry_names(vector)
     if names is None or columns is None:
         return

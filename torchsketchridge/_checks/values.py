@@ -102,7 +102,7 @@ def not_finite(name: str, values: Tensor, where: str = "") -> NotFiniteError:
 
 
 def blank_inactive_rows(values: Tensor, weights: Tensor | None) -> Tensor:
-    """With zeros in the rows of zero weight, whose values never matter."""
+    """Return the values with zeros in the rows of zero weight, whose contents never matter."""
     if weights is None:
         return values
     is_active = (weights > 0).to(values.device).reshape(*weights.shape, *[1] * (values.ndim - weights.ndim))

@@ -29,7 +29,7 @@ def build_design(
     penalty_factors: Tensor | None = None,
     standardize: bool = False,
 ) -> Design:
-    """For X's rows of positive weight, with the (n, 1) roots of weights of at most 1."""
+    """Make the design of X's rows of positive weight, given the (n, 1) roots of weights of at most 1."""
     if roots is None:
         weights = torch.ones(source.n_rows, dtype=torch.float64, device=source.device)
         total_weight = float(source.n_rows)
@@ -99,7 +99,7 @@ def build_design(
 
 
 def rescaled(design: Design, multipliers: Tensor) -> Design:
-    """With its scales times these (p, 1) moderate numbers. X is not read again."""
+    """Return the design with its column scales times these (p, 1) moderate numbers. X is not read again."""
     assert design.scales is not None and design.measured is not None
     scales, moments = design.scales * multipliers, design.measured
     energies = measure_energies(design.storage, moments, design.total_weight, design.has_intercept, scales)
@@ -125,7 +125,7 @@ def _column_scales(penalty_factors: Tensor | None, deviations: Tensor | None) ->
 
 
 def _largest(source: Storage, values: Tensor) -> float:
-    """Over all ranks' columns, and zero if there are none."""
+    """Return the largest of a value for each column over all ranks, or zero if there are no columns."""
     return max(source.comm.all_gather(float(values.max()) if len(values) else 0.0))
 
 

@@ -181,7 +181,7 @@ class Design:
         return self._absolute(self.storage.rounding(dtype), energies or self.energies)
 
     def extended_rounding(self) -> float:
-        """That of `extended_times`: of forming the blocks, and of adding their products."""
+        """Return the rounding error of `extended_times`, from forming its blocks and adding their products."""
         blocks = self.n_columns / self.centred.gram_block_length(self.n_rows, self.n_columns) + self.comm.size
         return self._absolute(Rounding(EPSILON + chain_rounding(blocks, torch.float64), 0.0), self.energies).times
 
@@ -201,7 +201,7 @@ class Design:
         return squares.clamp_min(0)
 
     def targets(self, y: Tensor) -> Targets:
-        """From y at the rows of positive weight."""
+        """Return the normalised targets, given the (n, k) y at the rows of positive weight."""
         return normalise_targets(y, self.roots, self.projector, self.has_intercept, self.comm)
 
     # Products

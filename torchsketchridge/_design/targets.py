@@ -35,7 +35,7 @@ class Targets:
 def normalise_targets(
     y: Tensor, roots: Tensor | None, projector: Projector, has_intercept: bool, comm: Comm, unit: Tensor | None = None
 ) -> Targets:
-    """From y of shape (..., n, k), which is first divided by the powers of two in `unit`."""
+    """Weight, project and normalise a y of shape (..., n, k), after dividing it by the powers of two in `unit`."""
     values = y.to(torch.float64, copy=True) if unit is None else y / unit
     if not has_intercept:
         anchor = values.new_zeros(*values.shape[:-2], 1, values.shape[-1])

@@ -21,7 +21,7 @@ class Factorisation(ABC):
 
 
 def by_alpha(alpha: Array, device: torch.device) -> list[tuple[float, Tensor | slice]]:
-    """Each distinct penalty, with the targets that have it."""
+    """Return each distinct penalty, with the index of the targets that have it."""
     if (alpha == alpha[0]).all():
         return [(float(alpha[0]), slice(None))]
     return [(float(value), to_device(np.flatnonzero(alpha == value), device)) for value in np.unique(alpha)]

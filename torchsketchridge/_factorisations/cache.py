@@ -80,7 +80,7 @@ class Factorisations:
         peak.gram(self.design.gram_order, dtype, copies).require(self.design.device, self.design.comm)
 
     def gram(self, dtype: torch.dtype, may_be_rough: bool = False) -> Gram:
-        """In this precision or better. A rough one comes from tensor cores, and knows its own error."""
+        """Return the Gram matrix in this precision or better. A rough one comes from tensor cores."""
         if (
             self._gram is None
             or self._gram.dtype.itemsize < dtype.itemsize
@@ -102,7 +102,7 @@ class Factorisations:
         return self._qr
 
     def spectrum(self) -> Spectrum:
-        """Of the level that is held."""
+        """Return the eigendecomposition of the Gram matrix that is held, or the spectrum that QR gave."""
         if not isinstance(self.reduction, Spectrum):
             assert self._gram is not None
             self._held.lower, self._held.reduced = {}, None

@@ -45,7 +45,7 @@ class Gram:
 
 
 def lifted_gram(matrix: Tensor, design: Design) -> Gram:
-    """From `design.gram`, or the same matrix made another way, which is changed in place."""
+    """Lift the known null directions of a Gram matrix from `design.gram`, in place, and bound its rounding."""
     dtype, energies = matrix.dtype, design.energies
     sizes = [column_norms(matrix).norm(), matrix.diagonal().max().double()]
     frobenius, largest_diagonal = design.comm.to_host(torch.stack(sizes)).tolist()

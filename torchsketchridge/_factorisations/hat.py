@@ -75,7 +75,7 @@ class ByLeftVectors(ResidualMaker):
         self.spectrum = spectrum
 
     def on(self, design: Design) -> "ByLeftVectors":
-        """Within the same span of rows, for a design with other column scales."""
+        """Return the residual maker of a design with other column scales, within the same span of rows."""
         basis = self.spectrum.vectors.double()
         values, rotation = map(design.comm.broadcast, eigh(matmul(basis.T, design.gram_times(basis, torch.float64))))
         return ByLeftVectors(Spectrum(values.clamp_min(0), matmul(basis, rotation)))

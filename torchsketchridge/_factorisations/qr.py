@@ -24,7 +24,7 @@ _FAINT = 1e-18  # a column's square over the largest, under which an ordinary SV
 
 @dataclass(frozen=True)
 class QRFactorisation:
-    """It is exact for a matrix within `error` of A, since Householder QR and the SVD are backward stable."""
+    """The SVD of a matrix within `error` of A, which Householder QR and the SVD give by being backward stable."""
 
     whole: Spectrum  # the squared singular values, as they were computed
     spectrum: Spectrum  # the same, with those past the numerical rank set to zero

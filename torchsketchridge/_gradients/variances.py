@@ -26,7 +26,7 @@ def column_variances(X: Any, weights: Tensor, columns: list[slice], blocks: list
 
 
 class _Variances(torch.autograd.Function):
-    """It keeps no centred copy of X."""
+    """The differentiable weighted variances of X's columns, for which no centred copy of X is kept."""
 
     @staticmethod
     def forward(ctx: Any, storage: Storage, columns: list[slice], weights: Tensor, *blocks: Tensor) -> Tensor:

@@ -44,7 +44,7 @@ class CVTargets:
 
     @property
     def variances(self) -> Array:
-        """Of what the unpenalised terms leave of each target."""
+        """The (k,) variances of what the unpenalised terms leave of the targets."""
         return self.targets.norms**2 / self.problem.design.total_weight
 
     @cached_property
@@ -53,7 +53,7 @@ class CVTargets:
         return self.problem.design.transposed_times(self.targets.values, torch.float64)
 
     def select(self, index: Array, columns: list[slice] | None = None) -> "CVTargets":
-        """For the squared errors of some targets. It inherits what has been computed."""
+        """Return some of the targets, to be judged by squared error. They inherit what has been computed."""
         is_everything, places = np.array_equal(index, np.arange(self.y.shape[1])), to_device(index, self.y.device)
         task = CVTargets(self.problem, self.y if is_everything else self.y[:, places], None, columns)
         vars(task)["targets"] = self.targets if is_everything else self.targets.select(index)
@@ -123,7 +123,7 @@ class Curve:
     parts: list[Residuals] | None = None  # the residuals at the distinct alphas, if they are few
 
     def joined(self, other: "Curve") -> "Curve":
-        """Both, by rising alpha."""
+        """Return the two curves as one, in order of rising alpha."""
         order = np.argsort(np.r_[self.alphas, other.alphas])
         names = "alphas", "squared", "chosen", "resolved"
         alphas, squared, chosen, resolved = (
@@ -147,7 +147,7 @@ class HeldOutMethod(ABC):
 
     @abstractmethod
     def residuals(self, task: CVTargets, alphas: Array) -> Iterator[Residuals]:
-        """For rising alphas, in the task's cells."""
+        """Yield the held-out residuals at these rising alphas, in the batches that `task.cells` gives."""
 
     def on(self, problem: Problem) -> "HeldOutMethod":
         """The same method, for a problem that differs only in its column scales."""
@@ -223,7 +223,7 @@ class Totals:
 
 
 def typical_size(sets: list[Array]) -> int:
-    """That of the set which holds the median row."""
+    """Return the size of the set that holds the median row."""
     sizes = np.sort([len(rows) for rows in sets])
     return int(sizes[np.searchsorted(sizes.cumsum(), sizes.sum() / 2)])
 
@@ -234,7 +234,7 @@ def pooled(losses: Array, per_target: bool) -> Array:
 
 
 def best_indices(curve: Curve, loss: Loss | None, per_target: bool) -> Array:
-    """For each target, the index of its alpha."""
+    """Return for each target the index of its best alpha on the curve."""
     squared, chosen = pooled(curve.squared, per_target), pooled(curve.chosen, per_target)
     chosen = np.where(curve.resolved[:, None], chosen, np.inf)
     lowest = chosen.min(0)

@@ -40,7 +40,7 @@ class _Bucket:
         return lower, lower.diagonal(dim1=2, dim2=3).amin(2).square().nan_to_num(0)
 
     def solver(self, factor: Tensor, targets: int, is_everything: bool) -> Callable[[Tensor], Tensor]:
-        """From (n, alphas, targets) numerators to the residuals of this bucket's rows."""
+        """Return a function from (n, alphas, targets) numerators to the residuals of this bucket's rows."""
         if self.index.shape[1] == 1:
             divisors = factor[:, :, 0].transpose(0, 1)
             return lambda values: (values if is_everything else values[self.index[:, 0]]).div_(divisors.to(values))
@@ -131,7 +131,10 @@ class ByFactorisation(HeldOutMethod):
         return residual_maker(workspace.design, reduction)
 
     def _factorise(self, blocks: list[Tensor], subtracts: bool) -> tuple[list[Tensor], Tensor]:
-        """And the smallest pivot. Where the blocks are differences, one that is lost in rounding gives NaN."""
+        """Factorise each held-out block of I − H, and return the factors and the smallest pivot.
+
+        Where the blocks are differences, one that is lost in rounding gives NaN.
+        """
         blocks = [blocks[0].mean(1, keepdim=True)] if self._pooled else blocks
         pairs = [bucket.factorise(block) for bucket, block in zip(self._buckets, blocks, strict=True)]
         if not subtracts:
@@ -144,7 +147,7 @@ class ByFactorisation(HeldOutMethod):
 
 
 def _buckets(sets: list[Array], device: torch.device) -> list[_Bucket]:
-    """For sets in order of size."""
+    """Pad sets of similar size to one size, so that they are solved together. They must come in order of size."""
     sizes, buckets, start = np.array([len(rows) for rows in sets]), [], 0
     while start < len(sets):
         stop = int(np.searchsorted(sizes, sizes[start] * _BUCKET_RATIO, "right"))

@@ -25,7 +25,10 @@ _MOST_KEPT_ELEMENTS = 1 << 21
 
 
 def resolving_gram(problem: Problem, alpha: float, accuracy: float) -> Gram | None:
-    """None if even float64's does not resolve alpha. A fold's block has no smaller eigenvalue than the whole."""
+    """Return the cheapest Gram matrix that resolves alpha, or None if even float64's does not.
+
+    It serves every fold, since a fold's block has no smaller eigenvalue than the whole.
+    """
     factors = problem.workspace.factors
     dtype = factors.dtype or factors.cheapest_sufficient_dtype(
         alpha, accuracy, costs.first_dtype(problem.workspace.shape())
@@ -83,7 +86,10 @@ def _from_block(task: CVTargets, fold: Fold, gram: Gram, alphas: Array) -> Predi
 
 
 def _from_difference(task: CVTargets, fold: Fold, gram: Gram, alphas: Array) -> Predictor | None:
-    """It reads only the rows that the fold does not count once. None if the subtraction leaves too few digits."""
+    """Fit a fold by subtracting from the whole Gram matrix, or return None if that leaves too few digits.
+
+    Only the rows that the fold does not count exactly once are read.
+    """
     design, dtype, targets = task.problem.design, gram.dtype, task.targets.values
     lacking = 1 - fold.embed(fold.roots)  # one less each row's count
     changed = lacking[:, 0].nonzero()[:, 0]

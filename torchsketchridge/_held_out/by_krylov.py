@@ -45,7 +45,7 @@ class _Solve:
         return relative_errors(residual_norm * self.gain, np.sqrt(np.maximum(squared_coef_norm, 0)))[1]
 
     def directions(self, tol: float) -> Tensor | None:
-        """None once the recurrence says that `tol` is met, or that it cannot be."""
+        """Return the next search directions, or None once the recurrence says that `tol` is met or cannot be."""
         iteration = self.iteration
         if not iteration.evaluate(lambda change, image: ((self.dual + change) * (self.fitted + image)).sum(0)[None]):
             return None
@@ -53,7 +53,7 @@ class _Solve:
         return None if iteration.is_finished(excess) else iteration.directions(excess, lambda residuals: residuals)
 
     def check(self, image: Tensor) -> Array:
-        """From AAᵀ times the embedded dual: the errors of the fold's coefficients, and its held-out residuals."""
+        """Return the errors of the fold's coefficients, and find its held-out residuals, given AAᵀ times its dual."""
         self.held_out, self.fitted = self.fold.unexplained(self.targets - image), self.fold.restrict(image)
         self.residual = self.right - self.fitted - float(self.alpha[0]) * self.dual
         return self.errors(

@@ -16,7 +16,7 @@ from .splits import Split
 
 
 def training_problem(whole: Problem, split: Split) -> Problem:
-    """It keeps the whole problem's column scales, so that `standardize` uses all rows' variances."""
+    """Return the problem on a split's training rows. With `standardize` it keeps the variances of all rows."""
     rows, counts = split.training_rows(whole.n_active)
     weights = whole.design.weights.new_zeros(whole.n_active)
     weights[to_device(rows, whole.device)] = to_device(counts * 1.0, whole.device)

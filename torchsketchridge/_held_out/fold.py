@@ -55,7 +55,7 @@ class Fold:
 
 
 def kept_shares(design: Design, splits: list[Split]) -> np.ndarray:
-    """For each split, the least share of any unpenalised direction that its training rows hold."""
+    """Return for each split the least share of any unpenalised direction that its training rows hold."""
     basis = design.comm.to_host(design.projector.basis)
 
     def share(split: Split) -> float:

@@ -78,7 +78,7 @@ def model_errors(estimates: Tensor, measured: Tensor, importance: Tensor) -> tup
 
 
 def hidden_loss(estimates: Tensor, measured: Tensor) -> Tensor:
-    """At each alpha, about the share of the loss that lies in rows whose leverage is far nearer 1 than modelled.
+    """Estimate, at each alpha, the share of the loss in rows whose leverage is far nearer 1 than modelled.
 
     Such a row, say the only one of its cluster, looks well predicted, so `model_errors` gives it no importance. But all
     its probes come out small. Their mean square over its expected value has a lower tail no heavier than χ²ₘ/m's, and

@@ -105,7 +105,7 @@ def check_loss(loss: Any) -> None:
 
 
 def make_loss(loss: Any, y: Tensor, per_target: bool) -> Loss | None:
-    """From the argument, and y at the rows of positive weight. None stands for squared error."""
+    """Return the loss that the argument names, or None for squared error. `y` has only the active rows."""
     if isinstance(loss, Loss):
         return loss
     if callable(loss):

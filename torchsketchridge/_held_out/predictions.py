@@ -52,14 +52,14 @@ def held_out_predictions(method: HeldOutMethod, task: CVTargets, alpha: Array, c
 
 
 def _recomputed(method: HeldOutMethod, task: CVTargets, alpha: Array, order: Array) -> Iterator[Residuals]:
-    """With the targets in order of alpha, each alpha has a slice of them."""
+    """Yield each target's residuals at its own alpha. With the targets in that order, each alpha has a slice."""
     distinct, starts = np.unique(alpha[order], return_index=True)
     columns = [slice(start, stop) for start, stop in pairwise([*starts.tolist(), len(alpha)])]
     return method.residuals(task.select(order, columns), distinct)
 
 
 def _picked(curve: Curve | None, alpha: Array) -> Iterator[Residuals]:
-    """From the parts that the curve has kept. Each is cut down to one alpha, which is each target's own."""
+    """Yield the residuals that the curve has kept, each cut down to its target's own alpha."""
     assert curve is not None and curve.parts is not None
     wanted = np.searchsorted(np.unique(curve.alphas), alpha)
     for part in curve.parts:

@@ -43,7 +43,7 @@ class Split:
 
 
 def active_places(problem: Problem) -> Array:
-    """Each row's index among those of positive weight, or -1."""
+    """Return each row's index among those of positive weight, or -1 for a row of zero weight."""
     if problem.active is None:
         return np.arange(problem.n_active)
     places = np.full(problem.storage.n_rows, -1)
@@ -76,7 +76,7 @@ def group_codes(groups: Any, places: Array) -> Array:
 
 
 def _hashable(label: Any) -> Any:
-    """None for a missing label. A row of several labels is one label."""
+    """Return a group's label in a hashable form, or None if it is missing. A row of several labels is one label."""
     label = label.tolist() if isinstance(label, Tensor | np.ndarray) else label
     if isinstance(label, list | tuple):
         check_nesting(label, "groups")
@@ -155,7 +155,7 @@ def groups_for_splitter(groups: Any) -> Any:
 
 
 def given_splits(cv: Any, X: Any, y: Tensor, groups: Any, problem: Problem) -> list[Split]:
-    """From a splitter, or from pairs of indices."""
+    """Return the checked splits of a splitter, or of pairs of indices."""
     if hasattr(cv, "split") and not isinstance(cv, Tensor | type):
         cv = _ask_splitter(cv, X, blank_inactive_rows(y, problem.weights), groups)
     elif not isinstance(cv, Iterable):
@@ -192,7 +192,7 @@ def given_splits(cv: Any, X: Any, y: Tensor, groups: Any, problem: Problem) -> l
 
 
 def _ask_splitter(splitter: Any, X: Any, y: Tensor, groups: Any) -> Iterable[Any]:
-    """It gets arrays. One-hot targets go as class indices, so that it can stratify."""
+    """Call a splitter with arrays. One-hot targets go as class indices, so that it can stratify."""
     targets = to_host(y)
     is_one_hot = y.shape[1] > 1 and ((targets == targets.max()).sum(1) <= 1).all() and len(np.unique(targets)) == 2
     labels = targets.argmax(1) if is_one_hot else targets[:, 0] if y.shape[1] == 1 else targets

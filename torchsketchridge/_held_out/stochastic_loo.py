@@ -119,7 +119,7 @@ class StochasticLOO(HeldOutMethod):
             yield Residuals(some, columns, self._held_out(duals[:, None], scaled)[0])
 
     def duals(self, task: CVTargets, alphas: Array) -> Iterator[tuple[slice, slice, Tensor]]:
-        """At each alpha: the targets that are wanted there, and their duals followed by the probes'."""
+        """Yield for each alpha the targets that are wanted there, and their duals followed by the probes'."""
         for index, alpha in enumerate(self._problem.scaled_alpha(alphas)[0].tolist()):
             columns = task.columns[index] if task.columns else slice(0, task.y.shape[1])
             right = torch.cat([task.targets.values[:, columns], self._probes], 1)
@@ -131,7 +131,7 @@ class StochasticLOO(HeldOutMethod):
         return GalerkinIteration(self._basis, right, np.full(right.shape[1], alpha))
 
     def _evaluate(self, iteration: GalerkinIteration, right: Tensor) -> Array:
-        """Each column's relative residual."""
+        """Return the relative residual of each right-hand side."""
         if not iteration.evaluate(lambda dual, _: torch.stack([dual.square().sum(0), (dual * right).sum(0)])):
             raise NoEstimateError
         return self._relative_residuals(iteration.residual_norm, *iteration.measured)
@@ -161,7 +161,7 @@ class StochasticLOO(HeldOutMethod):
         return iteration.dual, steps
 
     def _solve_downwards(self, right: Tensor, alphas: Array, wanted: Array) -> None:
-        """From the largest alpha, whose directions serve those under it, until it is time for a survey."""
+        """Solve from the largest alpha, whose directions serve those under it, until it is time for a survey."""
         # A restart of the basis would lose what no survey has seen.
         steps_left, taken = max(_STEPS_BETWEEN_SURVEYS, self._basis.free_slots // right.shape[1]), 0
         for alpha, residual in zip(alphas[::-1].tolist(), wanted[::-1].tolist(), strict=True):
@@ -191,7 +191,10 @@ class StochasticLOO(HeldOutMethod):
     # Reading it
 
     def _held_out(self, duals: Tensor, alphas: Array) -> tuple[Tensor, Tensor, Tensor]:
-        """From (n, alphas, targets and probes) duals: the held-out residuals, and 1 - leverage, modelled and probed."""
+        """Return the held-out residuals, and 1 - leverage both as modelled and as probed.
+
+        The duals have the shape (n, alphas, targets and probes).
+        """
         penalties, k = to_device(alphas, duals.device)[:, None], duals.shape[2] - self._probes.shape[1]
         scaled = duals * penalties
         measured = scaled[:, :, k:] * self._probe_weights

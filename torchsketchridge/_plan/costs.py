@@ -196,7 +196,7 @@ def _sweep_work(shape: ProblemFacts, targets: int) -> float:
 
 
 def sweep_seconds(shape: ProblemFacts, targets: int, height: int, threads: int) -> float:
-    """With its Galerkin step. Like all costs, it is as if every one of the machine's threads had been used well."""
+    """Return the time of one sweep with its Galerkin step, as if every thread of the machine were used well."""
     span = 2 * shape.speeds.latency + 30 * shape.n_columns * targets * shape.precision.itemsize / shape.speeds.bandwidth
     if shape.sweeps_sparse_rows:  # a thread takes a few targets, so with fewer than that some are idle
         busy = min(shape.threads, math.ceil(targets / 4))
@@ -243,7 +243,7 @@ def per_split_seconds(shape: ProblemFacts, sizes: Array, alphas: int, targets: i
 
 
 def unaided_steps(shape: ProblemFacts, targets: int, alpha: float, tol: float) -> float:
-    """Of a Krylov method without a preconditioner, which a tiny alpha costs more than the model's range shows."""
+    """Return the steps of a Krylov method without a preconditioner, which rise steeply at a tiny alpha."""
     below_range = max(1.0, 2e-3 * shape.mean_eigenvalue / alpha) ** 0.15
     return 2 * krylov_steps(shape, targets, alpha, tol) * below_range
 

@@ -77,7 +77,7 @@ def by_default(shape: ProblemFacts, request: Request) -> list[Attempt]:
 
 
 def by_sweeps(shape: ProblemFacts, request: Request) -> list[Attempt]:
-    """As `by_krylov`, for `CoordinateDescent`."""
+    """List the attempts for `CoordinateDescent`. A direct solve takes over only what it cannot confirm."""
     if request.alpha < smallest_iterative_alpha(shape, request.tol):
         return directly(shape, request)
     first = _sweeps(shape, request)
@@ -128,7 +128,7 @@ def deflation_sizes(n_rows: int, sweeps: float, room: float) -> tuple[tuple[int,
 
 
 def directly(shape: ProblemFacts, request: Request) -> list[Attempt]:
-    """From the cheapest factorisation to the most accurate. Those after the first are left out if they do not fit."""
+    """List the factorisations from the cheapest to the most accurate. Later ones that do not fit are left out."""
     first = costs.first_dtype(shape)
     attempts = [Attempt("gram, spot-checked", first)] if request.may_spot_check and shape.is_dual else []
     attempts.append(Attempt("gram", first))
@@ -172,7 +172,10 @@ def can_factorise(shape: ProblemFacts) -> bool:
 
 
 def smallest_iterative_alpha(shape: ProblemFacts, tol: float) -> float:
-    """Under this, float64's rounding times the gain 1 / (2√alpha) hides the residual, and only a floor can help."""
+    """Return the alpha under which only a factorisation can confirm an answer.
+
+    There, float64's rounding times the gain 1 / (2√alpha) hides the residual.
+    """
     return (shape.float64_rounding / (2 * max(tol, 1e-6))) ** 2 or math.ulp(0)
 
 
@@ -187,7 +190,7 @@ def sketch_size(shape: ProblemFacts, vectors: int, unaided_steps: float) -> int:
 
 
 def basis_capacity(shape: ProblemFacts, vectors: int) -> int:
-    """As many directions as can be kept while the work on them stays well under the work on X."""
+    """Return how many directions can be kept while the work on them stays well under the work on X."""
     step = costs.round_trip_seconds(shape, vectors) + shape.speeds.latency
     affordable = min(0.5 * step / costs.direction_seconds(shape, vectors), shape.free_bytes / (64 * shape.n_rows))
     return max(4 * vectors, min(32, shape.n_rows), int(min(affordable, _MOST_DIRECTIONS)))

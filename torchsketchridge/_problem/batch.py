@@ -211,7 +211,7 @@ class Batch:
         return is_plain and is_small and matrices.n <= _MOST_ROWS_TOGETHER
 
     def alone(self, index: int) -> Problem:
-        """It draws the same at each solve, so that backward passes repeat."""
+        """Return one problem of the batch. It draws the same at each solve, so that backward passes repeat."""
         if not self._seeds:
             stream = self._randomness.stream()
             self._seeds = torch.randint(

@@ -58,7 +58,7 @@ class NewRows:
 
 
 def in_parts(design: Design, rows: Storage) -> Iterator[tuple[slice, NewRows]]:
-    """So few rows at a time that their blocks, and their products with A, stay small."""
+    """Yield the new rows so few at a time that their blocks, and their products with A, stay small."""
     widest = max(design.n_rows, design.centred.gram_block_length(design.n_rows, design.n_columns))
     parts = slices(rows.n_rows, max(design.n_rows, 2 * _CHUNK_ELEMENTS // widest))
     for part in parts:

@@ -160,7 +160,7 @@ class Problem:
         return Problem(self.storage, self._given_weights, model, self.randomness)
 
     def with_factors(self, penalty_factors: Tensor, design: Design, factors: Factorisations) -> "Problem":
-        """With other penalty factors, whose design has been derived from this one's."""
+        """Return this problem with other penalty factors, given the design and factorisations that they make."""
         other = self.with_model(replace(self.model, penalty_factors=penalty_factors))
         vars(other).update(design=design, workspace=replace(self.workspace, design=design, factors=factors, _kept={}))
         return other

@@ -62,7 +62,7 @@ def _quadratic_form(new: NewRows, inverse: Factorisation, right: Tensor, squares
 
 
 def _squared_norms(new: NewRows, dual: Tensor | None = None) -> Tensor:
-    """Of each row's a, less Aᵀ·dual."""
+    """Return ‖a - Aᵀ·dual‖² for each new row a."""
     design = new.design
 
     def local() -> Tensor:

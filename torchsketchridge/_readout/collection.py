@@ -17,7 +17,7 @@ _WAITING_ROWS = 1024  # for each fold: products with fewer are slow
 
 @dataclass(frozen=True)
 class Policy:
-    """When to turn from rows to a summary, and what that holds."""
+    """The rule for when to turn from rows to a summary, and for what that summary holds."""
 
     folds: int
     sample_size: int
@@ -32,7 +32,7 @@ class Policy:
 
 @dataclass(frozen=True)
 class Collection:
-    """It is a value: each change gives another, so that an error or an interrupt loses nothing."""
+    """The batches so far. Each change gives a new value, so that an error or an interrupt loses nothing."""
 
     policy: Policy
     store: Store  # with a summary, the rows that are waiting to join it
@@ -48,7 +48,7 @@ class Collection:
         return replace(self, names=self.names + names)
 
     def expecting(self, count: int, outputs: int) -> "Collection":
-        """So that this many rows go in one block, unless they will be summarised."""
+        """Return a collection that will put this many rows in one block, unless they are to be summarised."""
         is_kept = not self.policy.prefers_summary(count, self.store.width, outputs, 4)
         return replace(self, store=replace(self.store, expected_rows=count * is_kept))
 
@@ -87,7 +87,7 @@ class Collection:
         return grown.summarised()._summing(rows)
 
     def summarised(self) -> "Collection":
-        """With no rows waiting."""
+        """Return a collection in which every waiting row has joined the summary."""
         store, policy = self.store, self.policy
         summary = self.summary or Summary.empty(store.width, policy.folds, policy.sample_size, store.device)
         if store.count:
@@ -96,7 +96,7 @@ class Collection:
         return replace(self, summary=summary, store=Store(store.width, store.device, waiting))
 
     def settled(self) -> "Collection":
-        """Either all rows, or all summary."""
+        """Return a collection that is either all rows or all summary."""
         return self if self.summary is None else self.summarised()
 
     def _summing(self, rows: Rows) -> "Collection":

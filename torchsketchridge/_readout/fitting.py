@@ -96,7 +96,7 @@ class Fitting:
         return fit_rows(replace(rows, groups=groups), settings, ranks, **options)
 
     def _in_blocks(self, rows: Rows, policy: Policy, device: torch.device) -> Fitted:
-        """So that the labels of many classes are never coded one-hot."""
+        """Fit through moments that are summed a block at a time, so that many classes are never coded one-hot."""
         data = Collection(replace(policy, keeps_rows=False), Store(self.width, device))
         with showing(self.progress), without_autocast(device):
             for part in track(slices(len(rows), 2048 * policy.folds), "summing", "block"):

@@ -72,7 +72,7 @@ class _MomentFit:
         return test.target_scatter.sum() - 2 * linear @ filters + (filters * (quadratic @ filters)).sum(0)
 
     def coef(self, alpha: Array) -> Tensor:
-        """By the spectrum, unchecked, at an alpha for each target."""
+        """Return the unchecked (p, k) coefficients from the spectrum, given an alpha for each target."""
         return self._in_own_units(matmul(self.equations.spectrum.vectors, self.rotated * self.filters(alpha)))
 
     def checked_coef(self, alpha: Array, tol: float) -> tuple[Tensor, Array]:
@@ -112,7 +112,7 @@ class _MomentFolds:
         return _MomentFit(moments if self.settings.fit_intercept else moments.about(*origin), scales)
 
     def trained(self) -> Iterator[tuple[int, _MomentFit]]:
-        """Each fold, with the fits to the others."""
+        """Yield each fold's number, with the fit to the other folds."""
         for number in track(self.numbers, "cross-validating", "fold"):
             others = (fold for other, fold in enumerate(self.summary.folds) if other != number)
             yield (
@@ -163,7 +163,7 @@ def fit_summary(summary: Summary, has_labels: bool, settings: Settings, dtype: t
 
 
 def _choose(folds: _MomentFolds, models: list[tuple[int, _MomentFit]]) -> tuple[Curve, str]:
-    """Each fold's model is put in `models`, if calibration will want it."""
+    """Return the curve of losses and its method's name. Each fold's fit goes in `models` if calibration wants it."""
     settings, whole = folds.settings, folds.whole
     scatter = whole.equations.scatter
     default = default_alphas(float(scatter.diagonal().sum()) / whole.moments.count)
@@ -264,7 +264,7 @@ def _temperature(folds: _MomentFolds, models: Iterable[tuple[int, _MomentFit]], 
 
 
 def _gaussian_scores(model: _MomentFit, coef: Tensor, test: Moments, number: int) -> tuple[Tensor, Tensor, Tensor]:
-    """With no rows, draw scores that have the fold's true class means, and its true covariance within the classes."""
+    """Draw scores, in place of rows, with the fold's true class means and covariance within the classes."""
     present = (test.target_mean > 0).nonzero()[:, 0]
     weights = test.weight * test.target_mean[present]
     offsets = matmul(test.cross[:, present].T, coef) / weights[:, None]

@@ -20,7 +20,7 @@ class FeaturesError(RuntimeError, ValueError):
 
 
 class FittedLinear(nn.Module):
-    """Its parameters start as zeros. So any others have come from somewhere, and it may run."""
+    """A linear layer that runs only once it has weights. They start as zeros, so any others were put there."""
 
     def __init__(
         self, in_features: int, out_features: int, bias: bool, device: torch.device, dtype: torch.dtype | None

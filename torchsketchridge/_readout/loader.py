@@ -84,7 +84,7 @@ def _has_length(value: Any) -> bool:
 
 
 def informative_groups(rows: Rows) -> Tensor | None:
-    """None where they would only cost time, or where there is one group, which cannot be held out."""
+    """Return the rows' groups, or None if they would only cost time or there is just one."""
     if rows.groups is None:
         return None
     count = len((rows.groups if rows.weights is None else rows.groups[rows.weights > 0]).unique())

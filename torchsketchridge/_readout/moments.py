@@ -30,7 +30,7 @@ class Moments:
 
     @staticmethod
     def of(rows: Rows, outputs: int, device: torch.device) -> "Moments":
-        """Of rows of positive weight. Labels are never coded one-hot."""
+        """Return the moments of rows of positive weight. Labels are never coded one-hot."""
         weight, heaviest = float(rows.all_weights.sum()), int(rows.all_weights.argmax())
         weights = rows.all_weights.to(device, non_blocking=True)
         roots = None if rows.weights is None else weights.sqrt()[:, None]
@@ -55,7 +55,7 @@ class Moments:
         return Moments(self.count, self.weight, *(change(getattr(self, name)) for name in TENSORS))
 
     def widened(self, outputs: int) -> "Moments":
-        """With more targets, which have been zero so far."""
+        """Return these moments with more targets, which have been zero so far."""
         extra = outputs - len(self.target_mean)
         if not extra:
             return self
@@ -85,7 +85,7 @@ class Moments:
         )
 
     def about(self, mean: Tensor, target_mean: Tensor) -> "Moments":
-        """With the sums taken about this point, which then stands as the mean."""
+        """Return the moments with their sums taken about this point, which then stands as the mean."""
         step, target_step = self.mean - mean, self.target_mean - target_mean
         scatter, cross = (
             self.scatter.addr(step, step, alpha=self.weight),

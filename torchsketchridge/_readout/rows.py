@@ -63,7 +63,7 @@ class Rows:
         return len(self.targets)
 
     def take(self, index: Tensor | slice) -> "Rows":
-        """By a slice, or an index on the host."""
+        """Return the rows at a slice, or at an index that is on the host."""
         there = index if isinstance(index, slice) else index.to(self.features.device, non_blocking=True)
         others = (None if part is None else part[index] for part in (self.weights, self.groups))
         return Rows(self.features[there], self.targets[index], *others)
@@ -163,7 +163,7 @@ def _check_values(targets: Tensor, outputs: int | None) -> Tensor:
 
 
 def _at_each_position(values: Tensor, lead: tuple[int, ...]) -> Tensor:
-    """From one value for each sequence, or for each position. Any other shape is left for its own check."""
+    """Return a value for each position, from one for each sequence. Any other shape is left for its own check."""
     if values.shape == lead[:1]:
         values = values.view(-1, *[1] * (len(lead) - 1)).expand(lead)
     return values.flatten() if values.shape == lead else values

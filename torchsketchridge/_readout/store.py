@@ -63,7 +63,7 @@ class Store:
         return replace(without_features(self.labels), features=self.segments[0])
 
     def make_room(self) -> None:
-        """For a second copy. The host commits memory only as it is written, but an accelerator does so at once."""
+        """Make room for a second copy. The host commits memory only as it is written, but an accelerator at once."""
         object.__setattr__(self, "spare", None)
         if self.device != CPU and sum(segment.nbytes for segment in self.segments) > _SEGMENT_BYTES:
             for index in range(len(self.segments)):

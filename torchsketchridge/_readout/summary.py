@@ -101,7 +101,7 @@ class Sample:
         return Sample(rows, torch.cat([other.priorities, self.priorities]))
 
     def weights(self, population: int) -> Tensor:
-        """With these, a sum over the sample estimates the weighted sum over all rows."""
+        """Return weights with which a sum over the sample estimates the weighted sum over all rows."""
         own = self.rows.all_weights
         return own if len(own) >= population else own.maximum(self.priorities.min())
 

@@ -28,7 +28,7 @@ Point = tuple[float, ...]
 def choose_bands(
     family: BlockGramCache, start: Selection, per_target: bool, is_continuous: bool
 ) -> tuple[Outcome, Array]:
-    """From the selection on the family's base, whose method and grid every point then uses.
+    """Search for each block's factor, by the method and on the grid of the selection at the starting point.
 
     Also returns the (blocks, k) multipliers of the base's factors.
     """
@@ -100,7 +100,7 @@ class _Search:
         return multipliers
 
     def _try(self, point: Point | None, choosers: Array) -> None:
-        """None stands for the factors as they were given."""
+        """Score one set of factors, and keep it where it is better. None stands for the factors as given."""
         start, multipliers = self._start, self._multipliers(point)
         targets = choosers if self._per_target else np.arange(start.task.y.shape[1])
         method, task, curve = start.method, start.task, start.curve
@@ -150,7 +150,9 @@ def _improve(best: Array, choosers: Array, found: Array, unit: Array) -> Array:
 
 
 def _neighbours(point: Point, step: float, is_coarse: bool) -> Iterator[Point]:
-    """Each block up, down or off. One that is off comes back well above that, since small steps would not show there.
+    """Yield the points that move one block up, down or off.
+
+    A block that is off comes back well above that level, since small steps would not show there.
 
     With `is_coarse`, the first steps switch off any block that falls two of them behind.
     """

@@ -40,7 +40,7 @@ class _Rotated:
         return (self.squares * (alpha / (self.values + alpha))).sum(0) + self.outside
 
     def slopes(self, alpha: Tensor, dimension: int) -> Tensor:
-        """Of -2·log L in log(alpha)."""
+        """Return the derivative of -2·log L with respect to log(alpha)."""
         shares = self.values / (self.values + alpha)
         forms = self.forms(alpha)
         slopes = dimension * (self.squares * (shares * (alpha / (self.values + alpha)))).sum(0) / forms - shares.sum(0)
@@ -48,7 +48,10 @@ class _Rotated:
 
 
 class Likelihood(HeldOutMethod):
-    """Its curve's `squared` is q / d times the geometric mean of 1 + λ / alpha: a variance that falls as L rises."""
+    """The restricted likelihood L, as a method of choosing alpha.
+
+    Its curve's `squared` is q / d times the geometric mean of 1 + λ / alpha: a variance that falls as L rises.
+    """
 
     name = "reml"
 
@@ -89,7 +92,7 @@ class Likelihood(HeldOutMethod):
             yield some, _Rotated(values, rotated.square_(), outside)
 
     def _evaluate(self, task: CVTargets, alphas: Array) -> tuple[Array, Array]:
-        """From alphas of shape (count, 1) or (count, k): σ² for weights of at most 1, and the log determinants."""
+        """Return σ² for weights of at most 1, and the log determinants, at alphas of shape (count, 1 or k)."""
         design, scaled = self._problem.design, self._problem.scaled_alpha(alphas)[0]
         penalties = to_device(scaled, design.device)
         out = penalties.new_empty(2, len(alphas), task.y.shape[1])
@@ -117,7 +120,7 @@ class Likelihood(HeldOutMethod):
         return self._evaluate(task, alpha[None])[0][0] * self._problem.max_weight
 
     def maximise(self, task: CVTargets, curve: Curve, per_target: bool) -> Array:
-        """Each target's alpha, by bisecting the slope between the neighbours of the best on a rising grid."""
+        """Return each target's best alpha, by bisecting the slope around the best point of a rising grid."""
         problem, k = self._problem, task.y.shape[1]
         best = pooled(curve.chosen, per_target).argmin(0)
         if problem.is_trivial:

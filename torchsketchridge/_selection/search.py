@@ -159,7 +159,7 @@ def _estimate_steps(task: CVTargets, grid: Array) -> int:
 
 
 def _leaving_out(problem: Problem, groups: Array | None, name: str) -> HeldOutMethod:
-    """Each group, or else each row."""
+    """Return the method that leaves out each group, or each row if there are no groups."""
     if groups is not None:
         return BySplits(problem, one_group_out(groups, active_places(problem)), "groups")
     design = problem.design

@@ -81,7 +81,7 @@ class Norms:
 
     @staticmethod
     def unmeasured(coef: Array, is_dual: bool = True) -> "Norms":
-        """For a starting point, which is never judged."""
+        """Return the norms of a starting point, which is never judged."""
         return Norms(np.full_like(coef, np.inf), coef, 0 * coef, 0 * coef, 0 * coef, is_dual)
 
     def distance(self, sensitivity: Sensitivity) -> Array:
@@ -124,7 +124,7 @@ class Norms:
 
 
 def relative_errors(distance: Array, norm: Array) -> tuple[Array, Array]:
-    """From a bound on ‖found - exact‖: that over ‖found‖, and over the least that ‖exact‖ can be.
+    """Return a bound on ‖found - exact‖ relative to ‖found‖, and relative to the least that ‖exact‖ can be.
 
     ‖exact‖ ≥ ‖found‖ - distance. Past a bound of 1/2 the second is over 1, and so never passes for converged.
     """
@@ -144,7 +144,7 @@ def _product(norm: Array, factor: Array) -> Array:
 def expected_norms(
     system: System, rounding: Rounding, dtype: torch.dtype, residual: Array, coef: Array, dual: Array, is_dual: bool
 ) -> Norms:
-    """With the rounding that a check in `dtype` makes, for a candidate of these norms.
+    """Return a candidate's norms, with the rounding that a check of it in `dtype` would make.
 
     Beside the products: r is a sum of three terms, each rounded. The prior is added, and the result is taken to the
     user's units by two multiplications, in `dtype`.

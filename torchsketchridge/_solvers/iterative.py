@@ -19,7 +19,7 @@ _AIM = 0.95  # of what rounding leaves of tol, since a recurrence's residual is 
 
 
 class Iterative(Corrector):
-    """Within a round the residual comes from a recurrence, which rounding can fool.
+    """The base of the iterative correctors. Within a round they trust a recurrence, which rounding can fool.
 
     The check that ends the round cannot be fooled, and the first one nearly always passes.
     """
@@ -86,7 +86,7 @@ class Group:
         method.is_out_of_steps = True
 
     def excess(self, residual_norm: Array, after: Array, has_stepped: bool) -> Array:
-        """Each residual over the one that would meet `tol`, given `norms_after` for the change so far."""
+        """Return each residual over the one that would meet `tol`, given `norms_after` for the change so far."""
         method, system = self._method, self._method.system
         method._norms[:, self.columns] = coef_norm, dual_norm = predicted_norms(self.last, after)
         sensitivity = method.sensitivity

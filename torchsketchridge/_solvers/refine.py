@@ -94,7 +94,7 @@ class Corrector(ABC):
 
     @cached_property
     def roundings(self) -> dict[torch.dtype, Rounding]:
-        """Of a check, in each precision that it may use."""
+        """The rounding of a check, in each precision that it may use."""
         return self.expected_roundings()
 
     def expected_roundings(self) -> dict[torch.dtype, Rounding]:
@@ -120,7 +120,7 @@ class Corrector(ABC):
 
 
 def refine(workspace: Workspace, system: System, attempts: list[Attempt], settings: Solver) -> Fit:
-    """Each attempt takes only the targets that those before it left unsolved."""
+    """Run the attempts in turn. Each takes only the targets that those before it left unsolved."""
     assert system.tol is not None
     fit, history = None, list[Array]()
     pending, has_stalled = np.arange(len(system.alpha)), True

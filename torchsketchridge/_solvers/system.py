@@ -32,7 +32,7 @@ class System:
 
     @staticmethod
     def of(targets: Tensor, alpha: Array | float, tol: float | None) -> "System":
-        """For exact targets of about unit norm."""
+        """Return the system for exact targets of about unit norm."""
         ones = np.ones(targets.shape[-1])
         return System(targets, alpha * ones, tol, ones, 2 * EPSILON * ones)
 

@@ -100,7 +100,7 @@ class Storage(ABC):
 
     @property
     def block_widths(self) -> tuple[int, ...] | None:
-        """Those of this process's `ColumnBlocks`, if X is one."""
+        """The widths of this process's blocks, if X is a `ColumnBlocks`."""
         return None
 
     def block(self, number: int) -> "Storage":
@@ -125,7 +125,7 @@ class Storage(ABC):
         return self
 
     def resident(self) -> "Storage":
-        """On its device, if it fits there, so that it is uploaded once and not at every pass."""
+        """Return X on its device if it fits there, so that it is uploaded once and not at every pass."""
         return self
 
     def in_float32(self) -> "Storage":
@@ -137,7 +137,10 @@ class Storage(ABC):
         return replace(self, counter=PassCounter())
 
     def measuring(self, weights: Tensor, centre: bool) -> "tuple[Storage, float] | None":
-        """Where a pass is dear: a view that finds `column_moments` during its first, and a guess at its ‖·‖_F²."""
+        """Return a view that finds `column_moments` during its first pass, and a guess at its ‖·‖_F².
+
+        Only a storage whose passes are dear offers one.
+        """
         return None
 
     # Products. Those with Z return float64, and those with Zᵀ the dtype of the vectors.

@@ -52,7 +52,7 @@ class ChunkedArray:
 
 
 def as_chunked(X: Any, name: str) -> ChunkedArray | np.ndarray | None:
-    """None unless X is such a matrix. A dataset that lies in one piece is mapped, which is faster."""
+    """Return X as a chunked array, or None if it is not one. A dataset in one piece is mapped, which is faster."""
     refuse_closed(X, name)
     library, shape = library_of(X), getattr(X, "shape", None) or ()
     if library not in _LIBRARIES or len(shape) != 2 or isinstance(X, np.ndarray) or hasattr(X, "tocoo") or 0 in shape:
@@ -134,7 +134,7 @@ def open_chunked(array: ChunkedArray, device: torch.device) -> "Chunked":
 
 
 def _by_tile(wanted: np.ndarray, size: int) -> Iterator[tuple[slice, Tensor, Tensor]]:
-    """For each tile that holds some of these indices: the range to read, their places in it, and in `wanted`."""
+    """Yield for each tile with some of these indices the range to read, and their places in it and in `wanted`."""
     order = np.argsort(wanted, kind="stable")
     for places in np.split(order, np.flatnonzero(np.diff(wanted[order] // size)) + 1) if len(order) else ():
         own = wanted[places]

@@ -17,7 +17,7 @@ _SMALLEST_PANEL = 1 << 12
 
 @dataclass(frozen=True, eq=False)
 class Compressed:
-    """Within a row, the entries are sorted and distinct. `starts` and `index` have the same dtype."""
+    """Compressed sparse rows, each with sorted, distinct entries. `starts` and `index` have the same dtype."""
 
     starts: Tensor
     index: Tensor
@@ -74,7 +74,7 @@ class Compressed:
         return counts
 
     def transposed(self) -> "Compressed":
-        """By a counting sort."""
+        """Return the transpose, which is made by a counting sort."""
         if self.transpose is not None:
             return self.transpose
         starts = torch.nn.functional.pad(self.column_counts().cumsum(0, dtype=self.starts.dtype), (1, 0))

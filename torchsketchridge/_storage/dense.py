@@ -72,7 +72,7 @@ class Dense(Storage):
         return replace(self, shift=means.to(self.dtype).double())
 
     def resident(self) -> "Dense":
-        """It takes at most half of what is free, so that the work has room."""
+        """Upload X if it takes at most half of the free memory, so that the work has room."""
         size = self.footprint(self.dtype).uploaded_bytes
         if not size or 2 * size > memory.free_bytes(self.device):
             return self
@@ -246,7 +246,10 @@ class Dense(Storage):
         return coef, round_trip_in_one_pass(blocks, vectors, scales, coef)
 
     def gram_times(self, vectors: Tensor, scales: Tensor | None) -> Tensor:
-        """It serves the steps, which only propose. So an accelerator may multiply half-precision X as it is."""
+        """Return Z·S²·Zᵀ @ vectors for the steps.
+
+        They only propose, so an accelerator may multiply half-precision X as it is.
+        """
         X = self.values
         is_half = (
             isinstance(X, Tensor) and X.dtype in (torch.float16, torch.bfloat16) and vectors.dtype == torch.float32
@@ -296,7 +299,7 @@ class Dense(Storage):
         return moments
 
     def _measure_again(self, index: Tensor, weights: Tensor, moments: ColumnMoments) -> None:
-        """For columns whose squares left float64's range, or that hold a value that is not finite."""
+        """Measure the columns whose squares left float64's range, and refuse those with a value that is not finite."""
         for part in slices(len(index), self.block_elements() // self.n_rows):
             block = self._read(ALL, index[part]).to(self.device).double()
             if not block.isfinite().all():

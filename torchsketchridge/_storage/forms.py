@@ -131,7 +131,7 @@ def for_pickling(X: Any) -> Any:
 
 
 def names_of(X: Any) -> tuple[Any, ...] | None:
-    """Those of this process's columns, from X as it was given."""
+    """Return the names of this process's columns, from X as it was given."""
     local = X.local if isinstance(X, ColumnShard) else X
     return feature_names(local) or entry_names(local)
 

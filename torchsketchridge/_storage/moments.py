@@ -42,7 +42,7 @@ class ColumnMoments:
 
     @staticmethod
     def from_sums(pilot: Tensor, sums: Tensor, weights: Tensor) -> "ColumnMoments":
-        """From the (2, columns) sums of `X - pilot` and of its square."""
+        """Return the moments from the (2, columns) sums of `X - pilot` and of its square."""
         first, second = sums
         offset = first / weights.sum()
         return ColumnMoments(pilot, offset, second.addcmul(first, offset, value=-1).clamp_min_(0).sqrt_())

@@ -159,5 +159,5 @@ class Shard(Storage):
         return self.local.column_blocks(dtype)
 
     def footprint(self, dtype: torch.dtype) -> Footprint:
-        """That of the rank with the most to do."""
+        """Return the footprint of the rank with the most to do."""
         return Footprint(*map(max, zip(*self.comm.all_gather(astuple(self.local.footprint(dtype))), strict=True)))

@@ -109,7 +109,7 @@ class SideBySide(Storage):
         return self._sum(lambda part, own: part.gram_times(vectors, own), scales)
 
     def row_kernel(self, scales: Tensor | None) -> tuple[DenseRows | SparseRows, Columns] | None:
-        """Only if one block alone is penalised, as beside covariates."""
+        """Return the kernel of the penalised block, if there is just one, as there is beside covariates."""
         placed = [(span, part) for span, part in self._placed if scales is None or scales[span].any()]
         if len(placed) != 1 or (found := placed[0][1].row_kernel(_cut(scales, placed[0][0]))) is None:
             return None
@@ -119,7 +119,7 @@ class SideBySide(Storage):
         self._widest.count_pass(count)
 
     def rounding(self, dtype: torch.dtype) -> Rounding:
-        """By Cauchy–Schwarz the worst block's holds for all. Float64 adds the blocks up."""
+        """Return the worst block's rounding, which holds for all by Cauchy–Schwarz. Float64 adds the blocks up."""
         each = [part.rounding(dtype) for part in self.parts]
         return Rounding(max(own.times for own in each) + len(each) * EPSILON, max(own.transposed for own in each))
 

@@ -73,7 +73,7 @@ def _from_scipy(X: Any) -> tuple[Compressed, bool]:
 
 
 def _widened(X: Any) -> Any:
-    """In a dtype that the sum of repeated entries cannot overflow. A repeated True stays True."""
+    """Return X in a dtype that the sum of repeated entries cannot overflow. A repeated True stays True."""
     if X.dtype.kind not in "iu":
         return X
     wide = X.copy()
@@ -120,7 +120,7 @@ class Sparse(Storage):
         return replace(self, by_rows=self.by_rows.select(index), n_rows=len(index), pass_share=self._share_of(index))
 
     def shifted(self, means: Tensor) -> "Sparse":
-        """Only columns with no implicit zeros are shifted, because that adds no entries.
+        """Return X less the means of those columns that have no implicit zeros, since that adds no entries.
 
         A column with a gap has a spread of at least its mean over √n, so it loses few digits.
         """
@@ -169,7 +169,7 @@ class Sparse(Storage):
         return SparseRows(matrix.starts, matrix.index, matrix.values if is_readable else matrix.values.to(self.dtype))
 
     def rounding(self, dtype: torch.dtype) -> Rounding:
-        """Each sum is one chain. No column is longer than X is tall."""
+        """Return the rounding of sums that are each one chain. No column is longer than X is tall."""
         return Rounding(chain_rounding(self.by_rows.longest_row, dtype), chain_rounding(self.n_rows, dtype))
 
     def _blocks(self, count: int, length: int) -> Iterator[slice]:

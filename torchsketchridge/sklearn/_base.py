@@ -114,7 +114,7 @@ class LinearModel(BaseEstimator):
         return _SOLVERS[self.solver]
 
     def _generator(self) -> torch.Generator:
-        """Without a `random_state` the seed is fixed, because scikit-learn's default fit is repeatable."""
+        """Return the fit's generator. Without a `random_state` its seed is fixed, so that fits repeat."""
         state = self.random_state
         seed = 0 if state is None else state if isinstance(state, numbers.Integral) else None
         return torch.Generator().manual_seed(int(check_random_state(state).randint(2**31) if seed is None else seed))

@@ -98,11 +98,11 @@ class _ChosenAlpha(LinearModel):
         return self
 
     def get_metadata_routing(self) -> MetadataRouter:
-        """Where `fit` sends metadata: to the scorer and the splitter."""
+        """Return the router that sends `fit`'s metadata to the scorer and the splitter."""
         return router(self)
 
     def _splits(self, X: Any, y: np.ndarray, metadata: Metadata) -> list[Any]:
-        """As row numbers, whatever NumPy would take as an index."""
+        """Return the splits as row numbers, from whatever NumPy would take as an index."""
         cv, rows = self.cv, np.arange(len(y))
         if isinstance(cv, numbers.Integral) and metadata.groups is not None:
             cv = (StratifiedGroupKFold if is_classifier(self) and y.ndim == 1 else GroupKFold)(cv)
@@ -214,7 +214,7 @@ class _ChosenAlpha(LinearModel):
         weights: np.ndarray | None,
         metadata: Metadata,
     ) -> None:
-        """As in scikit-learn, each split is scored on a real estimator, so that any scorer works."""
+        """Score each split on a real estimator, as scikit-learn does, so that any scorer works."""
         problem = inputs.single
         usable = [split for split in splits if weights is None or all(weights[rows].any() for rows in split)]
         task = CVTargets(problem, call.y)

@@ -167,7 +167,7 @@ class SpotChecked(Direct, key="gram, spot-checked"):
 
     @cached_property
     def roundings(self) -> dict[torch.dtype, Rounding]:
-        """It makes no product with A."""
+        """The rounding of a spot check, which makes no product with A."""
         return {dtype: replace(rounding, times=0.0) for dtype, rounding in self.expected_roundings().items()}
 
     def _probes(self) -> tuple[Tensor, Tensor]:

@@ -115,7 +115,7 @@ class Sampler:
         return draw(self.design, probabilities, size, self.generator)
 
     def probabilities(self, system: System) -> Tensor:
-        """For a scheme that uses the targets, those of `system`; they change with each residual."""
+        """Return each column's probability. For a scheme that uses the targets, they change with each residual."""
         if isinstance(self.scheme, str) and self.scheme in NEED_TARGETS:
             return self._normalise(self._target_scores(system))
         if self._fixed is None:

@@ -64,7 +64,7 @@ class Sweeping(Iterative, key="sweeps"):
 
     @cached_property
     def _stream(self) -> torch.Generator:
-        """Of the orders, which all ranks share."""
+        """The generator of row permutations, seeded alike on every rank."""
         source = self.workspace.randomness.stream()
         seed = int(torch.randint(1 << 62, (), generator=source, device=draw_device(source)))
         return torch.Generator().manual_seed(self.design.comm.all_gather(seed)[0])

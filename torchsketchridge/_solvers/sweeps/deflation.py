@@ -57,7 +57,7 @@ class Subspace:
 def leading_subspace(
     design: Design, order: Tensor, sizes: tuple[tuple[int, int], ...], alpha: float, dtype: torch.dtype
 ) -> Subspace:
-    """From the first rows in `order`: as many as the first of `plan.deflation_sizes` that is enough asks for."""
+    """Return the leading directions of the first rows in `order`, taking the first of `sizes` that is enough."""
     empty = design.weights.new_zeros(design.n_rows, 0)
     sample, combinations = order[:0], empty
     for size, most in sizes:

@@ -105,7 +105,7 @@ class _ByKernel(Sweeper):
 
 
 class _ByViews(Sweeper):
-    """In torch's own operations, for any storage and device. Its blocks are taller, to pay for the calls."""
+    """Sweeps in torch's own operations, for any storage and device. Its blocks are taller, to pay for the calls."""
 
     def __init__(self, design: Design, rows: Tensor, dtype: torch.dtype, height: int) -> None:
         super().__init__(design, rows, dtype)
