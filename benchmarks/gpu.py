@@ -85,7 +85,7 @@ def compare(rows: int, columns: int, device: torch.device) -> Iterator[str]:
 
 def run_tests(device: torch.device, is_quick: bool) -> str:
     selection = ["-m", "cuda"] if device.type == "cuda" else ["-k", "cpu"]
-    files = ["tests/test_batch.py"] if is_quick else ["tests", "--continue-on-collection-errors"]
+    files = ["tests/problem/test_batch.py"] if is_quick else ["tests", "--continue-on-collection-errors"]
     command = [sys.executable, "-m", "pytest", "-q", "--tb=line", *selection, *files]
     try:
         done = subprocess.run(command, capture_output=True, cwd=Path(__file__).parents[1], timeout=TEST_SECONDS)

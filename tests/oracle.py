@@ -121,3 +121,9 @@ def make_weights(n, seed=0):
 
 def seeded(seed=0):
     return torch.Generator().manual_seed(seed)
+
+
+def by_group(groups):
+    """Return the splits that leave out each group in turn."""
+    groups = np.asarray(groups)
+    return [(np.flatnonzero(groups != label), np.flatnonzero(groups == label)) for label in np.unique(groups)]

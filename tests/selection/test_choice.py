@@ -7,8 +7,7 @@ import pytest
 import torch
 from campaign import estimates
 from campaign.designs import ExactLoss
-from oracle import errors, make_problem, make_weights, numpy, one_out, refit_losses, refit_predictions, seeded
-from test_held_out import by_group
+from oracle import by_group, errors, make_problem, make_weights, numpy, one_out, refit_losses, refit_predictions, seeded
 
 from torchsketchridge import PCG, ridge, ridge_cv
 from torchsketchridge._held_out import stochastic_loo

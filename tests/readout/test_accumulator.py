@@ -14,7 +14,7 @@ from torch import nn
 
 from torchsketchridge import Accumulator, ConvergenceWarning, SketchedRidgeHead, ridge_cv
 
-SAVED = Path(__file__).parent / "saved"
+SAVED = Path(__file__).parents[1] / "saved"
 
 
 def reloaded(accumulator):

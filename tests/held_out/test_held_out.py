@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import scipy.sparse
 import torch
-from oracle import errors, make_problem, make_weights, numpy, one_out, refit_losses, refit_predictions, seeded
+from oracle import by_group, errors, make_problem, make_weights, numpy, one_out, refit_losses, refit_predictions, seeded
 from peak_memory import extra_bytes
 from sklearn.model_selection import GroupKFold, RepeatedKFold, ShuffleSplit, StratifiedKFold, TimeSeriesSplit
 
@@ -18,11 +18,6 @@ from torchsketchridge._plan import held_out as plan
 pytestmark = pytest.mark.filterwarnings("ignore:The chosen alpha")
 ALPHAS = [30.0, 0.01, 3000.0, 1.0]
 SHAPES = [(36, 120), (60, 12)]
-
-
-def by_group(groups):
-    groups = np.asarray(groups)
-    return [(np.flatnonzero(groups != label), np.flatnonzero(groups == label)) for label in np.unique(groups)]
 
 
 def mean_predictions(X, y, alpha, splits, weights=None, **options):

@@ -4,7 +4,17 @@ import numpy as np
 import pytest
 import torch
 import torch.nn.functional as F
-from oracle import errors, make_problem, numpy, one_out, penalised_solve, refit_losses, refit_predictions, solve
+from oracle import (
+    by_group,
+    errors,
+    make_problem,
+    numpy,
+    one_out,
+    penalised_solve,
+    refit_losses,
+    refit_predictions,
+    solve,
+)
 from peak_memory import extra_bytes
 from scipy import optimize
 from torch.utils.data import DataLoader, TensorDataset, WeightedRandomSampler
@@ -19,10 +29,6 @@ ALPHAS = [3.0, 300.0, 3e4]
 def classes(n, p, count=4, shift=0.25):
     labels, centres = torch.arange(n) % count, torch.randn(count, p, generator=torch.Generator().manual_seed(1))
     return (shift * centres[labels] + torch.randn(n, p)).double(), labels
-
-
-def by_group(groups):
-    return [(np.flatnonzero(groups != group), np.flatnonzero(groups == group)) for group in np.unique(groups)]
 
 
 @pytest.mark.parametrize("alpha", ["auto", 50.0, [50.0, 60, 50, 70]])
