@@ -74,7 +74,8 @@ def threads(options: argparse.Namespace) -> None:
         shape = costs.ProblemFacts(n_rows=n, n_columns=p, has_row_kernel=True, threads=count, **facts)
         height, team = plan.sweep_layout(shape, 10)
         times = costs.work_between_barriers(shape, 10, height, team), costs.barrier_seconds(10, height, team)
-        row(count, team, height, *(1e6 * seconds for seconds in times), plan.by_default(shape, request)[0].method)
+        first = plan.by_default(shape, request)[0]
+        row(count, team, height, *(1e6 * seconds for seconds in times), first.algorithm.value)
 
 
 def batch(options: argparse.Namespace) -> None:

@@ -58,7 +58,7 @@ def test_every_route_equals_refits(device, shape, kind, route, is_plain, monkeyp
     needs_wide = route in ("krylov on gram", "gram by cholesky")
     if (needs_wide and shape[0] > shape[1]) or (route == "factorisation" and kind in ("time series", "bootstrap")):
         pytest.skip("the plan never takes this route here")
-    monkeypatch.setattr(plan, "route_for_splits", lambda *_, **__: route.removesuffix(" by cholesky"))
+    monkeypatch.setattr(plan, "route_for_splits", lambda *_, **__: plan.Route(route.removesuffix(" by cholesky")))
     monkeypatch.setattr(plan, "prefers_cholesky", lambda *_: route.endswith("cholesky"))
     monkeypatch.setattr(base, "_KEPT_ELEMENTS", 1 << 21 if is_plain else 0)
     (X, y), splits = varied_problem(*shape), SPLITS[kind](shape[0])
@@ -207,7 +207,7 @@ def test_a_prediction_that_float64_cannot_settle_warns():
 
 
 def test_folds_share_each_pass(monkeypatch):
-    monkeypatch.setattr(plan, "route_for_splits", lambda *_, **__: "krylov")
+    monkeypatch.setattr(plan, "route_for_splits", lambda *_, **__: plan.Route.KRYLOV)
     X, y = make_problem(200, 600, 1, decay=0.2)
     few, many = (ridge_cv(X, y, [300.0, 3000.0], cv=count).solution.passes for count in (3, 10))
     assert many < 1.5 * few

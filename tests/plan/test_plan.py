@@ -29,7 +29,7 @@ HEADLINE, TEN = dense(8000, 57_344), Request(10, 1.0, 1e-3)
 
 
 def methods(attempts):
-    return [(attempt.method, attempt.dtype.itemsize) for attempt in attempts]
+    return [(attempt.algorithm.value, attempt.dtype.itemsize) for attempt in attempts]
 
 
 def test_a_large_problem_iterates_with_a_sketch_and_can_fall_back():
@@ -42,8 +42,8 @@ def test_rows_that_the_kernels_can_read_are_swept_first():
     shape = replace(HEADLINE, has_row_kernel=True)
     attempts = plan.by_default(shape, TEN)
     assert methods(attempts)[:2] == [("sweeps", 4), ("krylov", 4)] and attempts[0].block_height == 8
-    assert plan.by_default(shape, replace(TEN, alphas=10))[0].method == "krylov"
-    assert plan.by_default(shape, Request(1000, 1.0, 1e-3))[0].method == "gram"
+    assert plan.by_default(shape, replace(TEN, alphas=10))[0].algorithm.value == "krylov"
+    assert plan.by_default(shape, Request(1000, 1.0, 1e-3))[0].algorithm.value == "gram"
 
 
 def test_deflation_keeps_its_dense_directions_within_memory():
@@ -55,7 +55,7 @@ def test_deflation_keeps_its_dense_directions_within_memory():
 @pytest.mark.parametrize(("threads", "method"), [(8, "sweeps"), (32, "sweeps"), (128, "krylov")])
 def test_sweeps_give_way_where_barriers_would_cost_more_than_they_save(threads, method):
     first = plan.by_default(replace(HEADLINE, has_row_kernel=True, threads=threads), TEN)[0]
-    assert first.method == method
+    assert first.algorithm.value == method
     if method == "sweeps":
         layout = 10, first.block_height, first.threads
         assert costs.work_between_barriers(HEADLINE, *layout) > costs.barrier_seconds(*layout)
@@ -68,17 +68,17 @@ def test_sweeps_give_way_where_barriers_would_cost_more_than_they_save(threads, 
         (dense(100_000, 200), TEN),
         (HEADLINE, Request(1000, 1.0, 1e-3)),
         (HEADLINE, Request(10, 0.0, 1e-3)),
-        (dense(8000, 57_344, factorised=torch.float32, reduction="Spectrum"), TEN),
+        (dense(8000, 57_344, factorised=torch.float32, has_reduction=True), TEN),
         (dense(2000, 30_000, expected_solves=20), Request(1, 1.0, 1e-3)),
     ],
     ids=["few rows", "tall", "many targets", "no penalty", "factorised", "kept"],
 )
 def test_these_are_solved_directly(shape, request_):
-    assert plan.by_default(shape, request_)[0].method == "gram"
+    assert plan.by_default(shape, request_)[0].algorithm.value == "gram"
 
 
 def test_only_what_fits_is_tried():
-    assert {attempt.method for attempt in plan.by_default(dense(200_000, 10**6), TEN)} == {"krylov"}
+    assert {attempt.algorithm.value for attempt in plan.by_default(dense(200_000, 10**6), TEN)} == {"krylov"}
     assert methods(plan.directly(replace(HEADLINE, free_bytes=1e9), TEN)) == [("gram", 4)]
 
 

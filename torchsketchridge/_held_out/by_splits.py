@@ -9,6 +9,7 @@ import numpy as np
 from .._backend.host import Array, to_host
 from .._factorisations.hat import ByLeftVectors
 from .._plan import held_out as plan
+from .._plan.held_out import Route
 from .._problem.single import DEFAULT_TOL, Problem
 from .._solvers import PCG, Exact
 from .base import FEWEST_ROWS_TO_SCORE, CVTargets, HeldOutMethod, Residuals, shifted, typical_size
@@ -47,13 +48,13 @@ class BySplits(HeldOutMethod):
     def is_piecewise(self, task: CVTargets, alphas: Array) -> bool:
         if self._refitted or not self._is_partition or alphas[0] == 0:
             return True
-        return self._route(task, alphas) != "factorisation"
+        return self._route(task, alphas) != Route.FACTORISATION
 
-    def _route(self, task: CVTargets, alphas: Array) -> str:
+    def _route(self, task: CVTargets, alphas: Array) -> Route:
         problem, solver = self._problem, self._problem.model.solver
         sizes = np.array([len(split.test) for split in self._shared])
         if self._maker is not None or (self._are_complements and sizes.min() < 3 and not isinstance(solver, PCG)):
-            return "factorisation"
+            return Route.FACTORISATION
         targets = task.y.shape[1] if task.columns is None else -(-task.y.shape[1] // len(alphas))
         alpha = float(problem.scaled_alpha(alphas)[0][0])
         request = plan.SplitFacts(sizes, self._are_complements, len(alphas), targets, alpha, DEFAULT_TOL[problem.dtype])
@@ -71,17 +72,17 @@ class BySplits(HeldOutMethod):
         if not len(alphas) or not self._shared:
             return
         route = self._route(task, alphas)
-        if route == "factorisation":
+        if route == Route.FACTORISATION:
             for sets in _in_rounds(self._shared, problem.n_active):
                 method = ByFactorisation(problem, sets, self._share, maker=self._maker)
                 yield from shifted(method.residuals(task, alphas), zeros)
-        elif route == "gram":
+        elif route == Route.GRAM:
             yield from shifted(gram_residuals(task, self._shared, alphas, self._share), zeros)
-        elif route == "refits":
+        elif route == Route.REFITS:
             yield from shifted(refit_residuals(task, self._shared, alphas), zeros)
         else:
             yield from shifted(
-                krylov_residuals(task, self._shared, alphas, self._share, route == "krylov on gram"), zeros
+                krylov_residuals(task, self._shared, alphas, self._share, route == Route.KRYLOV_ON_GRAM), zeros
             )
 
 

@@ -29,7 +29,7 @@ class ProblemFacts:
     mean_eigenvalue: float  # of AAᵀ
     float64_rounding: float  # of a product with a unit vector
     factorised: torch.dtype | None = None  # the precision of the Gram matrix that is held
-    reduction: str | None = None  # "Spectrum" or "Tridiagonal", if one is held
+    has_reduction: bool = False  # whether a spectrum or a tridiagonal form is held, which serves every alpha
     sketch_size: int | None = None  # of the preconditioner that is held
     expected_solves: int = 1
     has_row_kernel: bool = False  # whether the compiled sweeps can read X
@@ -140,7 +140,7 @@ def direct_seconds(shape: ProblemFacts, targets: int, alphas: int) -> float:
     speeds, order, dtype = shape.speeds, shape.gram_order, first_dtype(shape)
     factorise = min(alphas * cholesky_seconds(speeds, order, dtype), eigh_seconds(speeds, order, dtype))
     gain, rounds = (speeds.tensor_core_gain, 2) if uses_tensor_cores(shape) else (1, 1)
-    set_up = gram_seconds(shape, dtype, gain) + (0 if shape.reduction else factorise)
+    set_up = gram_seconds(shape, dtype, gain) + (0 if shape.has_reduction else factorise)
     substitute = 4 * order**2 * targets / speeds.rate(dtype)
     return set_up / shape.expected_solves + rounds * (substitute + round_trip_seconds(shape, targets))
 

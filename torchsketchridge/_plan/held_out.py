@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
+from enum import Enum
 
 import torch
 
@@ -44,7 +45,7 @@ def probe_count(n_rows: int) -> int:
 
 def can_leave_out(shape: ProblemFacts) -> bool:
     """Return whether the factorisation that exact leave-one-out needs is held, or would fit."""
-    return shape.reduction is not None or shape.gram_fits(costs.first_dtype(shape), SPECTRUM_COPIES + 1)
+    return shape.has_reduction or shape.gram_fits(costs.first_dtype(shape), SPECTRUM_COPIES + 1)
 
 
 def estimate_steps(shape: ProblemFacts, alphas: int, targets: int, smallest_alpha: float) -> int:
@@ -59,7 +60,7 @@ def estimate_steps(shape: ProblemFacts, alphas: int, targets: int, smallest_alph
         return 1000
     # On tall X most of the spectrum is null, and the estimate cannot reach it at a small alpha.
     is_out_of_reach = shape.n_rows > 1.1 * shape.n_columns and smallest_alpha < 1e-2 * shape.mean_eigenvalue
-    if exact <= _ALWAYS_EXACT_SECONDS or shape.reduction or is_out_of_reach:
+    if exact <= _ALWAYS_EXACT_SECONDS or shape.has_reduction or is_out_of_reach:
         return 0
     steps = exact / costs.krylov_step_seconds(shape, targets + probe_count(shape.n_rows))
     return int(min(1000, steps)) if steps > TYPICAL_ESTIMATE_STEPS + 5 else 0
@@ -70,6 +71,16 @@ def estimate_capacity(shape: ProblemFacts, vectors: int) -> int:
     return max(
         plan.basis_capacity(shape, vectors), int(min(40 * vectors, 1024, shape.free_bytes / (64 * shape.n_rows)))
     )
+
+
+class Route(Enum):
+    """The ways to fit all the folds of some splits."""
+
+    FACTORISATION = "factorisation"  # downdate one factorisation of the whole Gram matrix
+    GRAM = "gram"  # factorise each fold's part of one Gram matrix
+    KRYLOV = "krylov"  # iterate, with passes over X that all folds share
+    KRYLOV_ON_GRAM = "krylov on gram"  # iterate, with the Gram matrix in place of X
+    REFITS = "refits"  # solve each fold as a problem of its own
 
 
 @dataclass(frozen=True)
@@ -98,28 +109,29 @@ def fold_batches(shape: ProblemFacts, splits: int, targets: int) -> tuple[int, i
     return together, max(4 * targets, int(min(directions / together, 40 * targets + 200)))
 
 
-def route_for_splits(shape: ProblemFacts, folds: SplitFacts, *, may_factorise: bool, may_iterate: bool) -> str:
+def route_for_splits(shape: ProblemFacts, folds: SplitFacts, *, may_factorise: bool, may_iterate: bool) -> Route:
+    """Return the route that should be fastest, among those that can serve these splits and fit in memory."""
     dtype, count = costs.first_dtype(shape), len(folds.sizes)
-    routes: dict[str, float] = {}
+    routes: dict[Route, float] = {}
     if may_factorise and (shape.gram_fits(dtype, SPECTRUM_COPIES + 1) or not may_iterate):
-        routes["gram"] = costs.gram_seconds(shape, dtype) + costs.per_split_seconds(
+        routes[Route.GRAM] = costs.gram_seconds(shape, dtype) + costs.per_split_seconds(
             shape, folds.sizes, folds.alphas, folds.targets, prefers_cholesky(shape, folds.alphas, folds.targets)
         )
         if folds.are_complements:
             blocks = costs.held_out_blocks_seconds(shape, folds.sizes, folds.alphas, folds.targets)
-            routes["factorisation"] = leave_one_out_seconds(shape, folds.alphas, folds.targets, dtype) + blocks
+            routes[Route.FACTORISATION] = leave_one_out_seconds(shape, folds.alphas, folds.targets, dtype) + blocks
     if may_iterate and folds.alpha >= plan.smallest_iterative_alpha(shape, folds.tol):
         steps = costs.unaided_steps(shape, folds.targets, folds.alpha, folds.tol)
         together, capacity = fold_batches(shape, count, folds.targets)
         bases = count * steps * costs.basis_step_seconds(shape, folds.targets, min(capacity, steps * folds.targets / 2))
         products = count / together * (steps + folds.alphas)
-        routes["krylov"] = bases + products * costs.round_trip_seconds(shape, together * folds.targets)
+        routes[Route.KRYLOV] = bases + products * costs.round_trip_seconds(shape, together * folds.targets)
         if may_factorise and shape.is_dual and shape.gram_fits(dtype, GRAM_COPIES):
             product = costs.gram_product_seconds(shape, together * folds.targets)
-            routes["krylov on gram"] = (
+            routes[Route.KRYLOV_ON_GRAM] = (
                 bases + costs.direct_seconds(replace(shape, expected_solves=1), 1, 1) + products * product
             )
-        if routes and min(routes.values()) < _ALWAYS_EXACT_SECONDS and "gram" in routes:
-            del routes["krylov"]
-            routes.pop("krylov on gram", None)
-    return min(routes, key=routes.__getitem__, default="refits")
+        if routes and min(routes.values()) < _ALWAYS_EXACT_SECONDS and Route.GRAM in routes:
+            del routes[Route.KRYLOV]
+            routes.pop(Route.KRYLOV_ON_GRAM, None)
+    return min(routes, key=routes.__getitem__, default=Route.REFITS)

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
+from enum import Enum
 
 import numpy as np
 import torch
@@ -33,9 +34,22 @@ class Request:
     may_spot_check: bool = False
 
 
+class Algorithm(Enum):
+    """The ways to propose an answer. `_solvers/attempts.py` has the corrector of each."""
+
+    SWEEPS = "sweeps"
+    KRYLOV = "krylov"
+    GRAM = "gram"
+    SPOT_CHECKED_GRAM = "gram, spot-checked"
+    QR = "qr"
+    TRUNCATED_SVD = "truncated"
+
+
 @dataclass(frozen=True)
 class Attempt:
-    method: str  # a key of `Corrector.by_name`
+    """One algorithm in one precision, with the sizes that it is to use."""
+
+    algorithm: Algorithm
     dtype: torch.dtype
     follows_a_stall: bool = False  # skip it if the attempt before ran out of steps
     on_tensor_cores: bool = False
@@ -95,7 +109,7 @@ def _sweeps(shape: ProblemFacts, request: Request) -> Attempt:
     group = math.ceil(request.targets / math.ceil(request.targets / group))
     capacity = 5 * group if shape.sweeps_sparse_rows else int(min(directions, 24 * group, 320))
     height, threads = sweep_layout(shape, group)
-    first = Attempt("sweeps", dtype, group_size=group, capacity=capacity, block_height=height, threads=threads)
+    first = Attempt(Algorithm.SWEEPS, dtype, group_size=group, capacity=capacity, block_height=height, threads=threads)
     sweeps = costs.sweeps(shape, request.targets, request.alpha, request.tol)
     return replace(first, deflation=deflation_sizes(shape.n_rows, sweeps, directions))
 
@@ -130,14 +144,14 @@ def deflation_sizes(n_rows: int, sweeps: float, room: float) -> tuple[tuple[int,
 def directly(shape: ProblemFacts, request: Request) -> list[Attempt]:
     """List the factorisations from the cheapest to the most accurate. Later ones that do not fit are left out."""
     first = costs.first_dtype(shape)
-    attempts = [Attempt("gram, spot-checked", first)] if request.may_spot_check and shape.is_dual else []
-    attempts.append(Attempt("gram", first))
+    attempts = [Attempt(Algorithm.SPOT_CHECKED_GRAM, first)] if request.may_spot_check and shape.is_dual else []
+    attempts.append(Attempt(Algorithm.GRAM, first))
     if costs.uses_tensor_cores(shape):  # refinement against X makes up the digits
-        attempts.insert(0, Attempt("gram", first, on_tensor_cores=True))
+        attempts.insert(0, Attempt(Algorithm.GRAM, first, on_tensor_cores=True))
     if first != torch.float64 and shape.gram_fits(torch.float64, GRAM_COPIES):
-        attempts.append(Attempt("gram", torch.float64))
+        attempts.append(Attempt(Algorithm.GRAM, torch.float64))
     if shape.gram_fits(torch.float64, QR_COPIES):
-        attempts += [Attempt("qr", torch.float64), Attempt("truncated", torch.float64)]
+        attempts += [Attempt(Algorithm.QR, torch.float64), Attempt(Algorithm.TRUNCATED_SVD, torch.float64)]
     return attempts
 
 
@@ -156,7 +170,7 @@ def _krylov(shape: ProblemFacts, request: Request, size: int | None) -> list[Att
         unaided_steps = 1.4 * costs.krylov_steps(shape, request.targets, request.alpha, request.tol)
         size = sketch_size(shape, group, unaided_steps)
     first = Attempt(
-        "krylov", step_dtype(shape), group_size=group, capacity=basis_capacity(shape, group), sketch_size=size
+        Algorithm.KRYLOV, step_dtype(shape), group_size=group, capacity=basis_capacity(shape, group), sketch_size=size
     )
     return [first] + [replace(first, dtype=torch.float64, follows_a_stall=True)] * (first.dtype != torch.float64)
 

@@ -16,7 +16,7 @@ from .._backend.products import precise_dot, slices
 from .._design import Design, Targets, build_design
 from .._design.design import is_dual
 from .._factorisations import Factorisations
-from .._solvers import Automatic, Exact, Fit, Sketch, Solver, System, Workspace
+from .._solvers import Exact, Fit, Sketch, Solver, System, Workspace, solve_system
 from .._solvers.refine import zero_fit
 from .._solvers.sketch.sampling import Randomness
 from .._solvers.system import Errors
@@ -215,7 +215,7 @@ class Problem:
     def solve(self, system: System) -> Fit:
         solver = self.model.solver
         if not self.is_trivial:
-            return (solver or Automatic())._solve(self.workspace, system)
+            return solve_system(self.workspace, system, solver)
         # What the covariates leave of X is rounding, which only a minute alpha would go on to fit.
         rounding = self.design.explained_share * self.design.guess.centred * (self.design.covariates is not None)
         is_in_doubt = ((system.alpha > 0) & (system.alpha * (system.tol or 1) < rounding)).any()

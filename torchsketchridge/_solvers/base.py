@@ -1,6 +1,5 @@
 """What the solvers share: the record of a solver's settings, and the workspace in which it runs."""
 
-from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any, TypeVar
@@ -15,13 +14,12 @@ from .._design import Design
 from .._factorisations import Factorisations
 from .._plan.costs import ProblemFacts
 from .sketch.sampling import Randomness
-from .system import Fit, System
 
 Value = TypeVar("Value")
 _FRUGAL_BYTES_PER_ROW = 1e4  # enough for a basis of 150 directions, or a sketch of 600 columns
 
 
-class Solver(ABC):
+class Solver:
     """The base of the solvers, which are frozen records of settings and hold no data.
 
     It is public for annotations and `isinstance`, and is not for subclassing.
@@ -35,9 +33,6 @@ class Solver(ABC):
 
     def __hash__(self) -> int:
         return hash(self._key())
-
-    @abstractmethod
-    def _solve(self, workspace: "Workspace", system: System) -> Fit: ...
 
 
 @dataclass(frozen=True)
@@ -79,7 +74,7 @@ class Workspace:
             mean_eigenvalue=design.guess.centred / design.n_rows,
             float64_rounding=design.rounding(torch.float64, design.guess).times,
             factorised=self.factors.dtype,
-            reduction=type(self.factors.reduction).__name__ if self.factors.reduction else None,
+            has_reduction=self.factors.reduction is not None,
             sketch_size=sketch and sketch.size,
             expected_solves=self.expected_solves,
             has_row_kernel=kernel is not None,

@@ -5,9 +5,8 @@ judges.
 """
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
-from typing import ClassVar
 
 import numpy as np
 import torch
@@ -35,18 +34,15 @@ class Proposal:
 
 
 class Corrector(ABC):
-    """One attempt at one system. A subclass is found by the `key` that the plan knows it by."""
+    """One attempt at one system."""
 
-    by_name: ClassVar[dict[str, type["Corrector"]]] = {}
     is_dual = True
     most_rounds = _MOST_ROUNDS
 
-    def __init_subclass__(cls, key: str = "") -> None:  # Python 3.10's ABCMeta refuses a keyword called `name`
-        if key:
-            Corrector.by_name[key] = cls
-
-    def __init__(self, workspace: Workspace, system: System, attempt: Attempt, settings: Solver, steps: int) -> None:
-        """`settings` is the solver that was asked for, and `steps` counts those that earlier attempts took."""
+    def __init__(
+        self, workspace: Workspace, system: System, attempt: Attempt, settings: Solver | None, steps: int
+    ) -> None:
+        """`settings` is any solver that was asked for, and `steps` counts those that earlier attempts took."""
         assert system.tol is not None
         self.workspace, self.design, self.system, self.tol = workspace, workspace.design, system, system.tol
         self.attempt, self.settings, self.earlier_steps = attempt, settings, steps
@@ -119,37 +115,7 @@ class Corrector(ABC):
         return dtype, expected.shares(self.sensitivity, self.system.needs_dual)[1]
 
 
-def refine(workspace: Workspace, system: System, attempts: list[Attempt], settings: Solver) -> Fit:
-    """Run the attempts in turn. Each takes only the targets that those before it left unsolved."""
-    assert system.tol is not None
-    fit, history = None, list[Array]()
-    pending, has_stalled = np.arange(len(system.alpha)), True
-    for attempt in attempts:
-        if attempt.follows_a_stall and not has_stalled:
-            continue
-        part = system
-        if fit is not None and (fit.errors.bound[pending] < 1).all():
-            part = replace(system, guess=fit.dual)
-        part = part if len(pending) == len(system.alpha) else part.select(pending)
-        method = Corrector.by_name[attempt.method](workspace, part, attempt, settings, len(history))
-        found, has_stalled = _rounds(method), not method.is_out_of_steps
-        for errors in method.history:
-            history.append(np.full_like(system.alpha, np.inf) if fit is None else fit.errors.estimate.copy())
-            history[-1][pending] = errors
-        del method  # and with it any factorisation that the next attempt replaces
-        if found is not None:
-            fit = found if fit is None else fit.improved_by(found, pending, system.tol)
-            pending = fit.unmet(system.tol)
-            if not len(pending):
-                break
-    if fit is None:
-        fit = zero_fit(workspace, system, settings, np.inf)
-        fit.advice = "No method that fits in memory could solve at this alpha: raise it."
-    fit.history = [*history[:-1], fit.errors.estimate]
-    return fit
-
-
-def _rounds(method: Corrector) -> Fit | None:
+def refine(method: Corrector) -> Fit | None:
     """Correct and check, for as long as that halves the error of some target that misses `tol`."""
     system, best = method.system, None
     last = method.start()

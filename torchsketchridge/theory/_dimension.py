@@ -9,7 +9,7 @@ from .._api.inputs import NO_TARGETS, Inputs, Options
 from .._backend.memory import refusing_exhaustion
 from .._backend.warnings import warn
 from .._plan import solves as plan
-from .._solvers import PCG, System, Workspace
+from .._solvers import PCG, System, Workspace, solve_system
 from .._solvers.sketch.sampling import random_signs
 
 _PROBES = 32
@@ -78,7 +78,7 @@ def effective_dimension(
 def _estimate(workspace: Workspace, alpha: float) -> float:
     """Hutchinson's: zᵀ(z - alpha·M⁻¹z) = zᵀAAᵀM⁻¹z has the mean d / n."""
     probes = random_signs(workspace.design, _PROBES, workspace.randomness.stream())
-    fit = PCG()._solve(workspace, System.of(probes, alpha, _PROBE_TOL))
+    fit = solve_system(workspace, System.of(probes, alpha, _PROBE_TOL), PCG())
     if len(fit.unmet(_PROBE_TOL)):
         warn(f"The estimate of the effective dimension did not converge. {fit.advice}")
     return math.fsum((probes * (probes - alpha * fit.dual)).sum(0).tolist()) * len(probes) / _PROBES

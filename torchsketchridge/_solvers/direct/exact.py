@@ -1,6 +1,5 @@
 """The direct solver. It starts in the cheapest precision, and climbs only for the targets that need it."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -8,16 +7,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..._backend import peak
 from ..._backend.factor import fixed_probes
 from ..._backend.host import to_device
-from ..._backend.peak import GRAM_COPIES, QR_COPIES
 from ..._backend.products import column_norms, matmul
 from ..._factorisations import Factorisation
-from ..._plan import solves as plan
-from ..._plan.costs import ProblemFacts
 from ..._storage.base import Rounding
-from ..base import Solver, Workspace
+from ..base import Solver
 from ..certificate import (
     Check,
     Norms,
@@ -28,12 +23,10 @@ from ..certificate import (
     penalty_pull,
     predicted_norms,
 )
-from ..refine import Corrector, Proposal, refine
-from ..system import Fit, System
+from ..refine import Corrector, Proposal
 
 # The sum of 64 squared Gaussians is under a ninth of its mean with probability 1e-19.
 _SPOT_PROBES, _SPOT_MARGIN = 64, 3
-_USELESS = 0.1  # a relative error
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,48 +38,8 @@ class Exact(Solver):
     takes about `n·p·s + s³/3` operations and memory for three `s × s` matrices.
     """
 
-    def _solve(self, workspace: Workspace, system: System) -> Fit:
-        return run_attempts(workspace, system, self, plan.directly)
 
-
-def _request(system: System) -> plan.Request:
-    """Return what the plan needs to know of a system."""
-    assert system.tol is not None
-    alpha, targets = system.alpha, len(system.alpha)
-    is_plain = system.prior is None and not system.needs_dual
-    may_spot_check = is_plain and (targets > plan.MANY_TARGETS or not system.needs_coef)
-    return plan.Request(targets, float(alpha.min()), system.tol, len(set(alpha.tolist())), may_spot_check)
-
-
-def run_attempts(
-    workspace: Workspace,
-    system: System,
-    settings: Solver,
-    choose: Callable[[ProblemFacts, plan.Request], list[plan.Attempt]],
-) -> Fit:
-    """Plan, refuse a first attempt that cannot fit with a cure that works, and refine."""
-    shape, request, design = workspace.shape(), _request(system), workspace.design
-    attempts = choose(shape, request)
-    if attempts[0].method.startswith("gram") and not plan.can_factorise(shape):
-        smallest = plan.smallest_iterative_alpha(shape, request.tol)
-        cure = "Use solver=PCG(), which needs no Gram matrix."
-        if request.alpha < smallest:
-            cure = (
-                f"Only a factorisation can confirm an answer at so small an alpha. Raise alpha to "
-                f"{2 * smallest * workspace.alpha_unit:.1e} or more, and use the default solver or PCG()."
-            )
-        peak.gram(shape.gram_order, attempts[0].dtype, cure=cure).require(design.device, design.comm)
-    fit = refine(workspace, system, attempts, settings)
-    last = attempts[-1]
-    if last.method == "gram" and not last.follows_a_stall and not (fit.errors.estimate < _USELESS).all():
-        # The plan left out the next method for want of memory, and this answer is no substitute for it.
-        copies = QR_COPIES if last.dtype == torch.float64 else GRAM_COPIES
-        cure = "The methods that fit cannot solve at so small an alpha: raise it, or use fewer rows or columns."
-        peak.gram(shape.gram_order, torch.float64, copies, cure).require(design.device, design.comm)
-    return fit
-
-
-class Direct(Corrector, key="gram"):
+class Direct(Corrector):
     """Corrects with a factorisation of the Gram matrix."""
 
     advice = (
@@ -156,7 +109,7 @@ class Direct(Corrector, key="gram"):
         return self.factorisation.solve(right, self.system.alpha)
 
 
-class SpotChecked(Direct, key="gram, spot-checked"):
+class SpotChecked(Direct):
     """Measures the residuals through random projections, whose cost does not grow with the number of targets.
 
     The probes are multiplied by X itself, so the check does not lean on the Gram matrix. The targets that it leaves in

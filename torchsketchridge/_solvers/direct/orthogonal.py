@@ -58,7 +58,7 @@ class _WithExtendedTimes:
         return replace(self._design.rounding(dtype), times=self._design.extended_rounding())
 
 
-class Extended(_OnQR, key="qr"):
+class Extended(_OnQR):
     _leading: tuple[Tensor, System, Array] | None = None
 
     def propose(self, last: Check) -> Proposal | None:
@@ -136,7 +136,7 @@ class Extended(_OnQR, key="qr"):
         return replace(norms, residual=np.fmin(equivalent, norms.residual))
 
 
-class Truncated(_OnQR, key="truncated"):
+class Truncated(_OnQR):
     """Solves on the numerical range of A. At alpha = 0 no residual can judge that, so perturbation theory does."""
 
     most_rounds = 1

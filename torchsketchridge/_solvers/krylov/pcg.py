@@ -7,13 +7,10 @@ import numpy as np
 from torch import Tensor
 
 from ..._checks.values import check_count
-from ..._plan import solves as plan
-from ..base import Solver, Workspace
+from ..base import Solver
 from ..certificate import norms_after
-from ..direct.exact import run_attempts
 from ..iterative import Group, Iterative
 from ..sketch.schemes import SamplingScheme, check_scheme
-from ..system import Fit, System
 from .basis import GalerkinIteration, KrylovBasis
 from .preconditioner import Preconditioner, preconditioner_for
 
@@ -44,11 +41,8 @@ class PCG(Solver):
             check_count(self.max_steps, "max_steps")
         object.__setattr__(self, "scheme", check_scheme(self.scheme))
 
-    def _solve(self, workspace: Workspace, system: System) -> Fit:
-        return run_attempts(workspace, system, self, partial(plan.by_krylov, size=self.size))
 
-
-class Krylov(Iterative, key="krylov"):
+class Krylov(Iterative):
     name_in_advice = "PCG"
     _basis: KrylovBasis | None = None
 

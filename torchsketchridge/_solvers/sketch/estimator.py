@@ -62,13 +62,15 @@ class Sketch(Solver):
         check_flag(self.debias, "debias")
         object.__setattr__(self, "scheme", check_scheme(self.scheme))
 
-    def _solve(self, workspace: Workspace, system: System) -> Fit:
-        has_pilot = isinstance(self.scheme, str) and self.scheme == "near_optimal"
-        settings = replace(self, pilot_size=self.pilot_size or self.size) if has_pilot else self
-        fit = _estimate(workspace, system, settings)
-        if fit.diverged and self.safeguard is None and self.steps > 1:
-            return _estimate(workspace, system, replace(settings, safeguard=True))
-        return fit
+
+def solve_by_sketch(workspace: Workspace, system: System, sketch: Sketch) -> Fit:
+    """Return the paper's estimate, taken again with the safeguard if several plain steps diverge."""
+    has_pilot = isinstance(sketch.scheme, str) and sketch.scheme == "near_optimal"
+    settings = replace(sketch, pilot_size=sketch.pilot_size or sketch.size) if has_pilot else sketch
+    fit = _estimate(workspace, system, settings)
+    if fit.diverged and sketch.safeguard is None and sketch.steps > 1:
+        return _estimate(workspace, system, replace(settings, safeguard=True))
+    return fit
 
 
 def debiasing_factor(eigenvalues: Tensor, alpha: Tensor, size: int) -> Tensor:

@@ -152,7 +152,10 @@ class Sampler:
             coef = self.pilot_coef(system)
         else:
             tol = 1e-4 if design.precision == torch.float32 else 1e-7
-            solved = Exact()._solve(self.workspace, replace(system, tol=tol, needs_coef=True)).coef
+            # PCG samples by these schemes, and this one solves exactly first, so the import must wait until here.
+            from ..attempts import solve_to_tol  # noqa: PLC0415
+
+            solved = solve_to_tol(self.workspace, replace(system, tol=tol, needs_coef=True), Exact()).coef
             assert solved is not None
             coef = solved
         terms = (coef * (sizes / sizes.max()).nan_to_num(0)).square_()

@@ -15,12 +15,10 @@ from ..._backend.native_sweeps import Terms
 from ..._backend.products import column_norms, matmul, slices
 from ..._checks.values import check_count
 from ..._plan import solves as plan
-from ..base import Solver, Workspace
+from ..base import Solver
 from ..certificate import norms_after
-from ..direct.exact import run_attempts
 from ..iterative import Group, Iterative
 from ..sketch.sampling import draw_device
-from ..system import Fit, System
 from .deflation import Subspace, leading_subspace, projector_terms
 from .sweep import Sweeper, make_sweeper
 
@@ -49,13 +47,8 @@ class CoordinateDescent(Solver):
         if self.max_steps is not None:
             check_count(self.max_steps, "max_steps")
 
-    def _solve(self, workspace: Workspace, system: System) -> Fit:
-        if not workspace.design.comm.all(workspace.design.source.local_part.reads_rows):
-            raise ValueError("solver=CoordinateDescent() reads rows, and LazyColumns has only columns: use PCG().")
-        return run_attempts(workspace, system, self, plan.by_sweeps)
 
-
-class Sweeping(Iterative, key="sweeps"):
+class Sweeping(Iterative):
     name_in_advice = "CoordinateDescent"
 
     @property
