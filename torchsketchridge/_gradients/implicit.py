@@ -27,8 +27,7 @@ from .._backend.host import Array, move
 from .._backend.memory import refusing_exhaustion
 from .._backend.warnings import warn
 from .._checks.values import blank_inactive_rows
-from .._problem.batch import Batch
-from .._problem.penalties import ByTarget
+from .._problem.sets import ProblemSet
 from .._problem.single import AdjointRHS, Answer, Problem
 
 Outputs = tuple[Tensor, Tensor, Tensor]  # coef, intercept, dual
@@ -46,7 +45,7 @@ _FLOAT32_TOL = 1e-5  # under which results are kept in float64
 class Implicit:
     """The system above, for one problem or a batch."""
 
-    problem: Problem | Batch | ByTarget
+    problem: Problem | ProblemSet
     alpha: Array
     tol: float
     check_unchanged: Callable[[], None]

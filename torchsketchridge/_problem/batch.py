@@ -29,6 +29,7 @@ from .._solvers.system import Errors
 from .._storage import compute_dtype, open_storage
 from .._storage.base import Rounding
 from .._storage.blocks import Scratch
+from .sets import Place, ProblemSet
 from .single import AdjointRHS, Answer, Problem, ProblemSettings
 
 _MOST_ROWS_TOGETHER = 512
@@ -140,8 +141,8 @@ class _Designs:
         return Rounding(*(chain_rounding(length, dtype, epsilon) * norms for length in lengths))
 
 
-class Batch:
-    """Has `Problem`'s `fit`, with one leading dimension on every tensor."""
+class Batch(ProblemSet):
+    """The problems of a batch, with one leading dimension on every tensor. Small ones are first tried together."""
 
     def __init__(
         self,
@@ -154,24 +155,20 @@ class Batch:
         self._matrices, self._is_weighted, self._randomness = matrices, weights is not None, randomness
         self.model, self.dtype, self.device = model, model.dtype, device
         shape = matrices.count, matrices.n
-        self.weights = torch.ones(shape, dtype=torch.float64, device=device) if weights is None else weights.detach()
+        self._weights = torch.ones(shape, dtype=torch.float64, device=device) if weights is None else weights.detach()
         self._kept: dict[tuple[int, int, torch.dtype], tuple[_Designs, Tensor, Tensor]] = {}  # for the backward pass
         self._seeds: list[int] = []
 
-    def fit(
-        self,
-        y: Tensor,
-        alpha: Array,
-        tol: float | None,
-        dtype: torch.dtype | None = None,
-        *,
-        loads: AdjointRHS | None = None,
-        needs_dual: bool = False,
+    @property
+    def weights(self) -> Tensor:
+        return self._weights
+
+    def _start(
+        self, y: Tensor, alpha: Array, tol: float | None, dtype: torch.dtype, loads: AdjointRHS | None, needs_dual: bool
     ) -> Answer:
-        matrices, dtype, k = self._matrices, dtype or self.dtype, y.shape[2]
+        matrices, k = self._matrices, y.shape[2]
         count, n, p = matrices.count, matrices.n, matrices.p
         peak.batch_solution(count, n, p, k, dtype).require(self.device)
-        y = y.detach()
         coef = torch.empty(count, k, p, dtype=dtype, device=self.device).mT
         tensors = coef, self.weights.new_empty(count, k), self.weights.new_empty(count, n, k)
         answer = Answer(*tensors, Errors.uniform(np.inf, alpha.shape), np.empty(0), Exact(), 0, np.ones(alpha.shape))
@@ -183,22 +180,18 @@ class Batch:
                 groups = slices(count, budget // max(p * k, 4 * n * max(n * factors, k)))
                 groups = [some for some in groups if not (answer.errors.worst[some] <= tol).all()]
                 for some in groups:
-                    self._propose(answer, some, precision, y[some], alpha[some], _part(loads, some), needs_dual)
+                    self._propose(answer, some, precision, y[some], alpha[some], loads and loads.at(some), needs_dual)
                 answer.passes += bool(groups) * (4 if loads is None else 6)
 
-        histories = list(answer.errors.estimate[:, None].copy())
-        for index in track(np.flatnonzero(~(answer.errors.worst <= (tol or 0)).all(1)).tolist(), "solving", "problem"):
-            try:
-                options = {"loads": _part(loads, index), "needs_dual": needs_dual}
-                one = self.alone(index).fit(y[index], alpha[index], tol, dtype, **options)  # type: ignore[arg-type]
-            except ValueError as error:
-                raise type(error)(f"In problem {index} of the batch: {error}") from None
-            _insert(answer, index, one, tol)
-            histories[index] = one.history
-        answer.history = np.repeat(answer.errors.estimate[:, None], max(map(len, histories)), 1)
-        for padded, history in zip(answer.history, histories, strict=True):
-            padded[: len(history)] = history
         return answer
+
+    def _unsolved(self, answer: Answer, tol: float | None) -> Iterator[tuple[Place, Problem]]:
+        missed = np.flatnonzero(~(answer.errors.worst <= (tol or 0)).all(1))
+        for index in track(missed.tolist(), "solving", "problem"):
+            yield (index,), self.alone(index)
+
+    def _placed(self, error: ValueError, place: Place) -> ValueError:
+        return type(error)(f"In problem {place[0]} of the batch: {error}")
 
     def fitted(self, coef: Tensor, intercept: Tensor) -> Tensor:
         parts = zip(range(self._matrices.count), coef.double(), intercept, strict=True)
@@ -331,13 +324,3 @@ class Batch:
             mean = mean if designs.shift is None else mean + designs.shift.mT
             prior.addcmul_(mean, loads.intercept[:, None].to(designs.dtype))
         return prior if loads.coef is None else prior.sub_(move(loads.coef, self.device, designs.dtype))
-
-
-def _part(loads: AdjointRHS | None, some: slice | int) -> AdjointRHS | None:
-    return loads and AdjointRHS(*(None if load is None else load[some] for load in (loads.coef, loads.intercept)))
-
-
-def _insert(answer: Answer, index: int, one: Answer, tol: float | None) -> None:
-    for name in ("coef", "intercept", "dual", "conditioning"):
-        getattr(answer, name)[index] = getattr(one, name)
-    answer.include(index, one, tol)

@@ -24,6 +24,7 @@ from .._solvers.sketch.sampling import Randomness
 from .._solvers.system import Errors
 from .._storage import Storage
 from .._storage.base import scaled
+from .sets import Place, ProblemSet
 from .single import AdjointRHS, Answer, Problem, ProblemSettings
 
 _WIDEST_RATIO = 1e20  # between the factors of problems that share their measurements
@@ -143,8 +144,8 @@ class BlockGramCache:
         return not self.base.model.avoids_gram and design.comm.all(fits(needed, design.device))
 
 
-class ByTarget:
-    """Has `Problem`'s `fit`, with its own factors for each target. Targets that have the same are solved together."""
+class ByTarget(ProblemSet):
+    """One X, with its own penalty factors for each target. Targets that have the same are solved together."""
 
     def __init__(
         self,
@@ -188,35 +189,17 @@ class ByTarget:
         by_column = for_each_column(to_device(factors, self.device), self.storage.block_widths)
         return self._plain.with_model(replace(self.model, penalty_factors=by_column, expected_solves=expected_solves))
 
-    def fit(
-        self,
-        y: Tensor,
-        alpha: Array,
-        tol: float | None,
-        dtype: torch.dtype | None = None,
-        *,
-        loads: AdjointRHS | None = None,
-        needs_dual: bool = False,
+    def _start(
+        self, y: Tensor, alpha: Array, tol: float | None, dtype: torch.dtype, loads: AdjointRHS | None, needs_dual: bool
     ) -> Answer:
-        k, dtype = len(alpha), dtype or self.dtype
+        k = len(alpha)
         self._plain.require_room(self._plain.solution_need(k))
         coef = torch.empty(self.storage.n_local_columns, k, dtype=dtype, device=self.device)
         tensors = coef, self.weights.new_empty(k), self.weights.new_empty(len(y), k)
-        answer = Answer(*tensors, Errors.uniform(np.inf, k), np.empty(0), Exact(), 0, np.ones(k))
-        histories = []
-        for index, problem in self.groups():
-            places = to_device(index, self.device)
-            own = loads and AdjointRHS(*(load if load is None else load[..., places] for load in vars(loads).values()))
-            one = problem.fit(y[:, places], alpha[index], tol, dtype, loads=own, needs_dual=needs_dual)
-            for name in ("coef", "intercept", "dual"):
-                getattr(answer, name).index_copy_(-1, places, getattr(one, name))
-            answer.conditioning[index] = one.conditioning
-            answer.include(index, one, tol)
-            histories.append((index, one.history))
-        answer.history = np.repeat(answer.errors.estimate[None], max(len(steps) for _, steps in histories), 0)
-        for index, steps in histories:
-            answer.history[: len(steps), index] = steps
-        return answer
+        return Answer(*tensors, Errors.uniform(np.inf, k), np.empty(0), Exact(), 0, np.ones(k))
+
+    def _unsolved(self, answer: Answer, tol: float | None) -> Iterator[tuple[Place, Problem]]:
+        return (((..., targets), problem) for targets, problem in self.groups())
 
     def fitted(self, coef: Tensor, intercept: Tensor) -> Tensor:
         return self._plain.fitted(coef, intercept)

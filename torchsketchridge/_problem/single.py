@@ -4,6 +4,7 @@ import copy
 import math
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 import torch
@@ -51,6 +52,10 @@ class AdjointRHS:
     coef: Tensor | None
     intercept: Tensor | None
 
+    def at(self, index: Any) -> "AdjointRHS":
+        """Return the right-hand sides of some problems of a batch, or of some targets."""
+        return AdjointRHS(*(None if part is None else part[index] for part in (self.coef, self.intercept)))
+
 
 @dataclass
 class Answer:
@@ -68,9 +73,10 @@ class Answer:
     diverged: bool = False
     draws: list[tuple[Solver, list[tuple[Tensor, Tensor]]]] = field(default_factory=list)  # each problem's Sketch's
 
-    def include(self, place: int | Array, part: "Answer", tol: float | None) -> None:
+    def include(self, place: Any, part: "Answer", tol: float | None) -> None:
         """Take in the report of a solve that gave this part of the answer."""
         self.errors.assign(place, part.errors)
+        self.conditioning[place] = part.conditioning
         if part.diverged or not (self.diverged or (part.errors.worst <= (tol or 0)).all()):
             self.advice = part.advice
         self.solver, self.passes = part.solver, max(self.passes, part.passes)
