@@ -10,6 +10,7 @@ from torch import nn
 from torch.utils.data import DataLoader, TensorDataset
 
 from torchsketchridge import PCG, SketchedRidgeHead, ridge_cv
+from torchsketchridge._problem import single
 
 
 @pytest.fixture
@@ -74,12 +75,11 @@ def test_copies_compile_and_export(data):
     assert torch.allclose(copy.deepcopy(head).to(torch.float64)(X.double()).float(), head(X), atol=1e-5)
 
 
-class Interrupting(PCG):
-    def _solve(self, *_):
-        raise KeyboardInterrupt
+def interrupt(*_):
+    raise KeyboardInterrupt
 
 
-def test_a_failed_or_interrupted_fit_changes_nothing(data):
+def test_a_failed_or_interrupted_fit_changes_nothing(data, monkeypatch):
     X, labels = data
     head = SketchedRidgeHead(120, 4, 1.0, dtype=torch.float16).fit(X, labels)
     before = copy.deepcopy(head.state_dict())
@@ -95,7 +95,8 @@ def test_a_failed_or_interrupted_fit_changes_nothing(data):
     ]:
         with pytest.raises(ValueError, match=message):
             head.fit(features, targets)
-    head.solver = Interrupting()
+    head.solver = PCG()  # which a tiny problem's shortcut does not serve
+    monkeypatch.setattr(single, "solve_system", interrupt)
     with pytest.raises(KeyboardInterrupt):
         head.fit(2 * X, labels)
     assert all(torch.equal(value, before[name]) for name, value in head.state_dict().items())
