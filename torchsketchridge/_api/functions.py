@@ -1,4 +1,4 @@
-"""`ridge` and `ridge_cv`, which each make a problem and solve it once."""
+"""`ridge` and `ridge_cv`, which each solve once and keep nothing."""
 
 from collections.abc import Callable
 from typing import Any
@@ -122,8 +122,9 @@ def ridge_cv(
         cv: `"loo"` for exact leave-one-out; `"gcv"`; `"reml"`, which maximises the restricted likelihood, between the
             candidates too if `alphas` is None; a number of random folds; a splitter, such as scikit-learn's;
             an iterable of `(train, test)` indices or boolean masks; or `"auto"`. That is `"loo"` where it is cheap,
-            and an iterative estimate of it elsewhere. It is not fooled by repeated rows, or by rows from which
-            covariates have been regressed out. It falls back to five folds if nothing else fits in memory.
+            and an iterative estimate of it elsewhere. It holds a sampler's copies out together, and allows for
+            covariates that were regressed out of a wide or nearly square X. It falls back to five folds if nothing
+            else fits in memory.
         groups: a label for each row, of any kind, shared by rows that are not independent. With `"auto"` or `"loo"`
             one group is left out at a time. Random folds keep groups whole, and a splitter receives them.
         loss: `"mse"`; `"error_rate"`, for one-hot or two-valued `y`; `"correlation"`, which is `1 - r`; or a function

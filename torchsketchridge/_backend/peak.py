@@ -1,7 +1,7 @@
 """How much memory each stage of a call holds at its peak, beyond its inputs.
 
 These are functions of sizes alone, so a call can be refused before it reads a value. The constants were measured, and
-`tests/backend/test_peak.py` holds each estimate near what the stage really takes.
+`tests/backend/test_peak.py` holds those of the main calls near what they really take.
 """
 
 import torch

@@ -60,7 +60,7 @@ class Selection:
     method: HeldOutMethod
     task: CVTargets
     curve: Curve
-    has_leakage: bool = False  # which has been said
+    has_leakage: bool = False  # a warning has said so, and one about the grid's edge would mislead
 
 
 def check_cv(cv: Any) -> None:
