@@ -1,4 +1,4 @@
-"""Measure the constants of the plan, and print them as they stand in `_backend/speeds.py` and `_solvers/costs.py`."""
+"""Measure the constants of the plan, and print them as they stand in `_backend/speeds.py` and `_plan/costs.py`."""
 
 import argparse
 import itertools
@@ -8,7 +8,8 @@ from dataclasses import replace
 import numpy as np
 import torch
 
-from torchsketchridge import PCG, RidgeProblem, ridge
+from torchsketchridge import PCG, CoordinateDescent, ridge
+from torchsketchridge._api.problem import SingleUseProblem
 from torchsketchridge._backend import factor, products
 from torchsketchridge._backend.speeds import Speeds, speeds
 from torchsketchridge._plan import costs
@@ -55,7 +56,8 @@ def fitted_steps(options: argparse.Namespace, solver: object) -> costs.StepModel
     for features, (n, p) in itertools.product(options.features, [(800, 12_000), (2000, 5000), (4000, 20_000)]):
         whole, y = workloads.load(options, features, n)
         X = torch.from_numpy(whole[:, :: whole.shape[1] // p][:, :p].copy()).to(options.device)
-        shape = RidgeProblem(X)._inputs.problem.workspace.shape()
+        with SingleUseProblem("calibrate", X).opened() as problem:
+            shape = problem.workspace.shape()
         for k, ratio, tol in itertools.product((1, 7), (10, 1, 0.1, 0.01), (1e-2, 1e-4)):
             alpha = ratio * shape.mean_eigenvalue
             terms.append(costs.StepModel.terms(shape, k, alpha, tol))
@@ -74,6 +76,7 @@ def main() -> None:
     found = measured_speeds(torch.device(options.device))
     print(f"Speeds({', '.join(f'{name}={value:.3g}' for name, value in vars(found).items())})")
     print(f"krylov_steps = {fitted_steps(options, PCG())}")
+    print(f"sweeps = {fitted_steps(options, CoordinateDescent())}")
 
 
 if __name__ == "__main__":

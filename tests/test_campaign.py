@@ -7,7 +7,7 @@ import pytest
 from campaign import choices, combinations, trial
 
 from torchsketchridge import ridge
-from torchsketchridge._problem import single as _problem
+from torchsketchridge._design.units import Units
 
 pytestmark = pytest.mark.skipif(np.finfo(np.longdouble).nmant < 63, reason="the judge needs a wider long double")
 
@@ -59,8 +59,8 @@ def test_options_in_combination_are_right(first):
 
 
 def test_the_judge_of_combinations_sees_a_wrong_alpha(monkeypatch):
-    scaled_alpha = _problem.Problem.scaled_alpha
-    monkeypatch.setattr(_problem.Problem, "scaled_alpha", lambda self, alpha: scaled_alpha(self, 1.1 * alpha))
+    uncapped_alpha = Units.uncapped_alpha
+    monkeypatch.setattr(Units, "uncapped_alpha", lambda self, alpha: uncapped_alpha(self, 1.1 * alpha))
     assert [combinations.trial(seed)[0] for seed in range(20)].count("wrong") > 16
 
 

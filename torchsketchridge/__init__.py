@@ -3,10 +3,9 @@
 import sys
 
 from . import _migrations, theory
-from ._api.cv import CVResult
 from ._api.functions import ridge, ridge_cv
 from ._api.problem import RidgeProblem
-from ._api.results import Solution
+from ._api.results import CVResult, Solution
 from ._backend.warnings import ConvergenceWarning
 from ._readout import Accumulator, SketchedRidgeHead
 from ._readout.settings import Report as _Report

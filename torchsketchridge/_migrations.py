@@ -129,7 +129,7 @@ def _arguments_of_format_2(inputs: Any) -> State:
         "penalty_factor": None if factors is None else factors.values.detach(),
         "generator": generator,
     }
-    labels = {"names": inputs.names, "_row_index": inputs._row_index}
+    labels = {"columns": inputs.names, "rows": inputs._row_index}
     return {"X": inputs.X, "options": vars(inputs.options) | checked, "labels": labels}
 
 

@@ -3,6 +3,7 @@
 import contextlib
 import copy
 import gc
+import linecache
 import os
 import subprocess
 import sys
@@ -45,7 +46,10 @@ def interrupt(call, line):
         # Code that restores a setting is left alone, or the test would change the process.
         if not frame.f_code.co_filename.startswith(PACKAGE) or frame.f_code.co_flags & 0x20:
             return None
-        count += event == "line"
+        # A `with` line is traced again before its block is closed, where no real interrupt can fall.
+        if event != "line" or linecache.getline(frame.f_code.co_filename, frame.f_lineno).lstrip().startswith("with "):
+            return trace
+        count += 1
         if count == line:
             raise KeyboardInterrupt
         return trace

@@ -236,7 +236,7 @@ def test_the_default_iterates_when_a_gram_matrix_runs_out_of_memory(crowded):
     crowded(X.nbytes * 2.5)
     solution = problem.solve(y, 1e4)
     with pytest.raises(torch.OutOfMemoryError):
-        ridge(problem._inputs.X, y, 1e4, solver=Exact())
+        ridge(problem._execution.arguments.X, y, 1e4, solver=Exact())
     crowded(np.inf)
     assert isinstance(solution.solver, PCG) and problem.solve(y, 1e4).solver == Exact()
     assert_solves(solution, X, y, 1e4)

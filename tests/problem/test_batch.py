@@ -57,7 +57,7 @@ def test_a_batch_of_any_dtype_and_strides(dtype):
 
 
 def test_small_problems_are_solved_together_and_count_their_passes(monkeypatch):
-    monkeypatch.setattr(Problem, "fit", None)
+    monkeypatch.setattr(Problem, "solve_targets", None)
     X, y = torch.randn(8, 25, 16_000).relu_().requires_grad_(), torch.randn(8, 25, 5)
     solution = ridge(X, y, torch.tensor(50.0, requires_grad=True))
     solution.predict(X.detach() + 1).square().sum().backward()
@@ -67,8 +67,8 @@ def test_small_problems_are_solved_together_and_count_their_passes(monkeypatch):
 @pytest.mark.skipif(not native.VECTOR_BYTES, reason="the kernels are not built")
 def test_the_backward_pass_of_few_shot_tasks_stays_in_float32(monkeypatch):
     X, y, queries = torch.randn(2, 25, 16_000, requires_grad=True), torch.randn(2, 25, 3), torch.randn(2, 15, 16_000)
-    propose, precisions = Batch._propose, []
-    monkeypatch.setattr(Batch, "_propose", lambda *given: precisions.append(given[3]) or propose(*given))
+    grams, precisions = Batch._grams, []
+    monkeypatch.setattr(Batch, "_grams", lambda *given: precisions.append(given[2]) or grams(*given))
     ridge(X, y, 50.0, fit_intercept=False).predict(queries).square().sum().backward()
     exact = X.detach().double().requires_grad_()
     coef = exact.mT @ torch.linalg.solve(exact @ exact.mT + 50 * torch.eye(25), y.double())

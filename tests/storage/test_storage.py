@@ -9,7 +9,7 @@ import torch
 from oracle import assert_solves, centre, errors, make_weights, numpy, one_out, refit_losses, seeded, solve
 
 from torchsketchridge import PCG, Exact, LazyColumns, Sketch, ridge, ridge_cv, sampling_probabilities, sketch_covariance
-from torchsketchridge._api.inputs import Inputs, Options
+from torchsketchridge._api.problem import SingleUseProblem
 from torchsketchridge._backend import speeds
 from torchsketchridge._factorisations import gram
 
@@ -189,6 +189,7 @@ def test_lazy_columns_of_extreme_scale(solver, scale, alpha):
 def test_row_squares(store):
     X, _ = counts(40, 300)
     weights = make_weights(40)
-    design = Inputs("test", store(X), Options(sample_weight=weights)).problem.design
+    with SingleUseProblem("test", store(X), sample_weight=weights).opened() as problem:
+        design = problem.design
     expected = (centre(X, X[:, 0], weights / weights.max())[0] ** 2).sum(1)[numpy(weights) > 0]
     assert errors(design.row_squares()[:, 0], expected) < 1e-3

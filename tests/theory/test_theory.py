@@ -141,7 +141,7 @@ def test_bad_input_is_named(problem):
         (lambda: sketch_covariance(X, y, size=0), "size must be"),
         (lambda: sketch_covariance(X, y, 0, size=9), "alpha must be positive"),
         (lambda: covariance.margin(X, level=95), "level must be"),
-        (lambda: covariance.margin(X[:, 1:]), "X_new has shape"),
+        (lambda: covariance.margin(X[:, 1:]), "X_new has 2999 features"),
         (lambda: covariance.margin(X / 0), "X_new contains"),
         (lambda: covariance.size_for(0), "error must be"),
         (lambda: theory.size_bound(X, torch.stack([y, y], 1), error=0.1), "2 targets"),

@@ -7,11 +7,10 @@ import torch
 from torch import Tensor
 
 from .._solvers import Solver
-from .cv import Choice, CVResult, LossName, choose_and_fit
+from .choice import LossName
 from .entry_point import entry_point
-from .inputs import Inputs, Options
-from .results import Solution
-from .solve import check_and_solve
+from .problem import SingleUseProblem
+from .results import CVResult, Solution
 
 
 @entry_point
@@ -71,7 +70,9 @@ def ridge(
         >>> solution.coef.shape, solution.converged
         (torch.Size([5000]), True)
     """
-    options = Options(
+    problem = SingleUseProblem(
+        "ridge",
+        X,
         solver=solver,
         tol=tol,
         fit_intercept=fit_intercept,
@@ -83,7 +84,7 @@ def ridge(
         generator=generator,
         progress=progress,
     )
-    return check_and_solve(Inputs("ridge", X, options), y, alpha)
+    return problem.solve(y, alpha)
 
 
 @entry_point
@@ -153,7 +154,9 @@ def ridge_cv(
         >>> result.cv, result.solution.predict(X).shape
         ('loo', torch.Size([100]))
     """
-    options = Options(
+    problem = SingleUseProblem(
+        "ridge_cv",
+        X,
         solver=solver,
         tol=tol,
         fit_intercept=fit_intercept,
@@ -165,8 +168,9 @@ def ridge_cv(
         generator=generator,
         progress=progress,
     )
-    choice = Choice(
-        alphas=alphas,
+    return problem.cv(
+        y,
+        alphas,
         cv=cv,
         groups=groups,
         loss=loss,
@@ -174,4 +178,3 @@ def ridge_cv(
         alpha_per_block=alpha_per_block,
         refit=refit,
     )
-    return choose_and_fit(Inputs("ridge_cv", X, options), y, choice)

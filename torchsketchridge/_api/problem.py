@@ -1,28 +1,28 @@
-"""`RidgeProblem`, which keeps what it has computed for later solves."""
+"""`RidgeProblem`, the one way in: every function, head and estimator reaches X through it."""
 
-import functools
-import math
-from collections.abc import Callable
+import contextlib
+from collections.abc import Callable, Iterator
+from dataclasses import replace
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from .. import _migrations
-from .._backend.host import Array, to_device, to_host
-from .._checks.values import as_tensor, check_alpha
 from .._gradients.lazy import refusing_lazy_gradients
-from .._problem import new_rows
-from .._problem.penalties import ByTarget
+from .._problem.sets import ProblemSet
 from .._problem.single import Problem
-from .._problem.variance import predictive_variance
 from .._solvers import Solver
-from .cv import Choice, CVResult, LossName, choose_and_fit, held_out
+from .._storage.forms import for_pickling
+from .._storage.labels import Labels
+from .arguments import Arguments, Call, Options, check_arguments
+from .choice import Choice, LossName
+from .cv import check_edge, choose_and_fit, hold_out
 from .entry_point import entry_point
-from .inputs import Inputs, Options
-from .predict import open_new_rows
-from .results import Solution
-from .solve import check_and_solve, report
+from .execution import Execution
+from .new_rows import RowsToPredict, check_variance_alphas, predict_at, variances_at
+from .results import CVResult, Solution
+from .solve import check_differentiable, solve
 from .watch import Watch
 
 _EXPECTED_SOLVES = 20  # of a problem that is kept, over which the default spreads the cost of a factorisation
@@ -80,43 +80,54 @@ class RidgeProblem:
             generator=generator,
             progress=progress,
         )
-        self._watched = _watched(Inputs("RidgeProblem", X, options, _EXPECTED_SOLVES))
-        if isinstance(self._inputs.problem, Problem):
-            self._inputs.run(lambda inputs: inputs.single.design)  # so that bad values are refused now
+        execution = self._open(check_arguments("RidgeProblem", X, options))
+        if execution.arguments.is_one_problem:
+            execution.run(1, _measure)  # so that bad values are refused now
 
-    @functools.cached_property
-    def _watched(self) -> tuple[Inputs, Watch]:
-        """Open a problem that has been unpickled. That waits for its first use, since ranks do it together."""
-        return _watched(Inputs.reopened("RidgeProblem", self._arguments, _EXPECTED_SOLVES))
+    def _open(self, arguments: Arguments) -> Execution:
+        """Start to watch X, and any weights or factors that are being learned."""
+        execution = Execution(arguments, _EXPECTED_SOLVES)
+        others = arguments.options.sample_weight, arguments.options.penalty_factor
+        learned = [other for other in others if getattr(other, "requires_grad", False)]
+        with execution.working(), arguments.comm.failing_together():
+            self._watch = Watch([*arguments.blocks, *learned], _STALE)
+        self._held: Execution | dict[str, Any] = execution
+        return execution
 
     @property
-    def _inputs(self) -> Inputs:
-        return self._watched[0]
+    def _execution(self) -> Execution:
+        """A problem that has been unpickled is opened only at its first use, since ranks must do that together."""
+        if isinstance(self._held, Execution):
+            return self._held
+        return self._open(_reopened("RidgeProblem", self._held))
+
+    def _begin(self, method: str) -> Execution:
+        """Check that X is as it was, and that every rank is calling this method."""
+        execution = self._execution
+        with execution.working(), execution.arguments.comm.failing_together():
+            self._watch()
+        execution.arguments.require_same(**{"The method that is called": method})
+        return execution
 
     def __getstate__(self) -> dict[str, Any]:
-        if "_watched" not in vars(self):
-            return self._arguments
-        inputs, watch = self._watched
-        watch()
-        return inputs.arguments()
+        if not isinstance(self._held, Execution):
+            return self._held
+        self._watch()
+        return _saved(self._held)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        self._arguments = _migrations.problem_state(state)
+        self._held = _migrations.problem_state(state)
 
     def __repr__(self) -> str:
-        X = self._inputs.X
-        return f"RidgeProblem(shape={tuple(getattr(X, 'local', X).shape)}, dtype={self._inputs.dtype})"
-
-    def _unchanged_inputs(self, method: str) -> Inputs:
-        with self._inputs.working():
-            self._inputs.comm.raise_on_all_ranks(self._watched[1])
-        self._inputs.require_same(**{"The method that is called": method})
-        return self._inputs
+        arguments = self._execution.arguments
+        shape = tuple(getattr(arguments.X, "local", arguments.X).shape)
+        return f"RidgeProblem(shape={shape}, dtype={arguments.format.dtype})"
 
     @entry_point
     def solve(self, y: Any, alpha: Any = 1.0) -> Solution:
-        """The solution for these targets, as from `ridge`."""
-        return check_and_solve(self._unchanged_inputs("solve"), y, alpha)
+        """Return the solution for these targets, as `ridge` does."""
+        execution = self._begin("solve")
+        return _solve(execution, execution.check_call(y, alpha), alpha)
 
     @entry_point
     def cv(
@@ -141,7 +152,7 @@ class RidgeProblem:
             alpha_per_block=alpha_per_block,
             refit=refit,
         )
-        return choose_and_fit(self._unchanged_inputs("cv"), y, choice)
+        return _choose(self._begin("cv"), y, choice)
 
     @entry_point
     def held_out(self, y: Any, alpha: Any = 1.0, *, cv: Any = "loo", groups: Any = None) -> Tensor:
@@ -150,69 +161,120 @@ class RidgeProblem:
         `cv` and `groups` are those of `ridge_cv`, though the default here is the exact `"loo"`. The result is as its
         `predictions` are, so only `"loo"` and splits are sure to equal plain refits.
         """
-        return held_out(self._unchanged_inputs("held_out"), y, alpha, cv, groups)
+        execution = self._begin("held_out")
+        call = execution.check_call(y, alpha)
+        if isinstance(cv, str) and cv == "reml":
+            raise ValueError("cv='reml' holds no rows out: use cv='loo', at the alpha that REML chose.")
+        if isinstance(cv, str) and not call.penalties.all():
+            raise ValueError("alpha must be positive for leave-one-out and GCV: raise it, or use folds.")
+        execution.arguments.require_one_matrix()
+        choice = Choice(cv=cv, groups=groups).checked(execution.arguments)
+        return execution.run(call.n_targets, hold_out, call, choice)
 
     @entry_point
     def predict(self, X_new: Any, y: Any, alpha: Any = 1.0) -> Tensor:
-        """`solve(y, alpha).predict(X_new)`, without ever holding the coefficients of many targets.
+        """Return `solve(y, alpha).predict(X_new)`, without ever holding the coefficients of many targets.
 
         The answer is checked as that of `solve` is, and a miss warns. If a gradient is needed, X is a batch, or each
         target has its own factors, the coefficients are formed after all.
         """
-        inputs = self._unchanged_inputs("predict")
-        call = inputs.call(y, alpha)
-        needs_grad = inputs.needs_grad(call) or (torch.is_grad_enabled() and getattr(X_new, "requires_grad", False))
-        if not isinstance(inputs.problem, Problem) or not inputs.comm.all(not needs_grad):
-            return check_and_solve(inputs, y, alpha).predict(X_new)
-        inputs.check_names(X_new)
-        rows, shape = open_new_rows(X_new, inputs.problem.storage)
-        if rows is None:
-            return inputs.restore(call.y.new_empty(*shape, call.y.shape[1]), call.has_one_target)
-        arguments = rows, call.y, call.penalties, inputs.tol
-        found = inputs.run(lambda inputs: new_rows.predict(inputs.single, *arguments), call.y.shape[1])
-        report(found.estimate, inputs.tol, found.advice, found.diverged)
-        values = inputs.restore(found.values.view(*shape, -1), call.has_one_target)
-        return refusing_lazy_gradients([values], inputs.X, X_new)[0]
+        execution = self._begin("predict")
+        arguments, call = execution.arguments, execution.check_call(y, alpha)
+        needs_grad = arguments.needs_grad(call) or (torch.is_grad_enabled() and getattr(X_new, "requires_grad", False))
+        if not (arguments.is_one_problem and arguments.comm.all(not needs_grad)):
+            return _solve(execution, call, alpha).predict(X_new)
+        values = execution.run(call.n_targets, predict_at, call, RowsToPredict.checked(arguments, X_new))
+        return refusing_lazy_gradients([values], arguments.X, X_new)[0]
 
     @entry_point
     def predictive_variance(self, X_new: Any, alpha: Any = 1.0) -> Tensor:
-        """The posterior variance of the fitted value at each new row, in units of the noise variance.
+        """Return the posterior variance of the fitted value at each new row, in units of the noise variance.
 
         Multiply it by `CVResult.noise_variance`; for a new observation of weight 1, add 1 first. The result has one
         number for each row, or `k` if `alpha` or `penalty_factor` has an entry for each target. It is infinite for
         a row whose covariates the fitted rows do not determine. It needs a float64 Gram matrix, and has no gradient.
         """
-        inputs = self._unchanged_inputs("predictive_variance")
-        alphas, is_one = inputs.comm.raise_on_all_ranks(lambda: _alphas_for_variance(inputs, alpha))
-        inputs.require_same(alpha=alphas)
-        inputs.check_names(X_new)
-        rows, shape = open_new_rows(
-            X_new, (inputs.problem if isinstance(inputs.problem, ByTarget) else inputs.single).storage
-        )
-
-        def variances(inputs: Inputs) -> Tensor:
-            out = torch.empty(math.prod(shape), len(alphas), dtype=torch.float64, device=inputs.device)
-            for targets, own in inputs.by_factors(len(alphas)) if rows is not None else ():
-                assert rows is not None
-                out.index_copy_(1, to_device(targets, inputs.device), predictive_variance(own, rows, alphas[targets]))
-            return out
-
+        execution = self._begin("predictive_variance")
+        alphas = check_variance_alphas(execution.arguments, alpha)
+        rows = RowsToPredict.checked(execution.arguments, X_new)
         with torch.no_grad():
-            return inputs.restore(inputs.run(variances).view(*shape, len(alphas)), is_one)
+            return execution.run(1, variances_at, alphas, rows)
 
 
-def _watched(inputs: Inputs) -> tuple[Inputs, Watch]:
-    others = inputs.options.sample_weight, inputs.options.penalty_factor
-    learned = [other for other in others if getattr(other, "requires_grad", False)]
-    with inputs.working():
-        return inputs, inputs.comm.raise_on_all_ranks(lambda: Watch([*inputs.blocks, *learned], _STALE))
+class SingleUseProblem(RidgeProblem):
+    """The `RidgeProblem` that one of the package's own functions, heads or estimators makes for one call.
+
+    X cannot change within that call, so it is neither watched nor read early, and the plan expects one solve. Beside
+    the public methods, it has the few more that those clients need.
+    """
+
+    def __init__(self, caller: str, X: Any, labels: Labels | None = None, **options: Any) -> None:
+        """`caller` is the public name to use in messages, and `options` are those of `ridge`."""
+        self._held = Execution(check_arguments(caller, X, Options(**options), labels), expected_solves=1)
+
+    def _begin(self, method: str) -> Execution:
+        return self._execution
+
+    @property
+    def arguments(self) -> Arguments:
+        return self._execution.arguments
+
+    def choose(self, y: Any, choice: Choice) -> CVResult:
+        """Do as `cv` does, for a choice that may ask for other predictions than those at the best alpha."""
+        return _choose(self._execution, y, choice)
+
+    def check_edge(self, y: Any, alpha: float, alphas: Any, splits: list[Any]) -> None:
+        """Warn if `alpha`, which something else chose from `alphas`, is beaten on these splits past the grid's edge."""
+        call = self._execution.check_call(y, alpha)
+        self._execution.run(call.n_targets, check_edge, call, Choice(alphas=alphas, cv=splits).checked(self.arguments))
+
+    @contextlib.contextmanager
+    def opened(self) -> Iterator[Problem]:
+        """Yield the one inner problem, under the conditions of numerical work, for a tool that studies its design."""
+        self.arguments.require_one_problem()
+        with self._execution.working():
+            yield self._execution.problems.only
+
+    def saved(self) -> dict[str, Any]:
+        """Return what `SingleUseProblem.reopened` needs."""
+        return _saved(self._execution)
+
+    @staticmethod
+    def reopened(caller: str, saved: dict[str, Any]) -> "SingleUseProblem":
+        return SingleUseProblem(caller, saved["X"], Labels(**saved["labels"]), **saved["options"])
 
 
-def _alphas_for_variance(inputs: Inputs, alpha: Any) -> tuple[Array, bool]:
-    """One for each column of the result, and whether it is to have no such dimension."""
-    shape = tuple(as_tensor(alpha, "alpha").shape[-1:])
-    shape = (inputs.problem.n_targets,) if isinstance(inputs.problem, ByTarget) else shape
-    alphas = to_host(check_alpha(alpha, shape or (1,))).copy()
-    if not alphas.all():
-        raise ValueError("alpha must be positive for predictive_variance: at zero the prior has no finite variance.")
-    return alphas, not shape
+def _measure(arguments: Arguments, problems: ProblemSet) -> None:
+    _ = problems.only.design
+
+
+def _solve(execution: Execution, call: Call, given_alpha: Any) -> Solution:
+    check_differentiable(execution.arguments, call)
+    return execution.run(call.n_targets, solve, call, given_alpha, execution.working)
+
+
+def _choose(execution: Execution, y: Any, choice: Choice) -> CVResult:
+    arguments, call = execution.arguments, execution.check_call(y, 1.0)
+    arguments.require_one_problem()
+    choice = choice.checked(arguments)
+    if choice.refit:
+        check_differentiable(arguments, call)
+    return execution.run(call.n_targets, choose_and_fit, call, choice, execution.working)
+
+
+def _saved(execution: Execution) -> dict[str, Any]:
+    """Return a problem's arguments, with nothing that was computed from them and no inner class."""
+    arguments = execution.arguments
+    weights, factors = arguments.weights, arguments.factors
+    options = replace(
+        arguments.options,
+        sample_weight=None if weights is None else weights.detach().reshape(*arguments.format.batch_shape, -1),
+        penalty_factor=None if factors is None else factors.values.detach(),
+        generator=execution.randomness.restarted(),
+    )
+    labels = {"columns": arguments.labels.columns, "dims": arguments.labels.dims, "rows": arguments.labels.rows}
+    return {"X": for_pickling(arguments.X), "options": options.by_name(), "labels": labels}
+
+
+def _reopened(caller: str, saved: dict[str, Any]) -> Arguments:
+    return check_arguments(caller, saved["X"], Options(**saved["options"]), Labels(**saved["labels"]))

@@ -1,14 +1,19 @@
-"""What a solve returns."""
+"""What the public functions return, and the form in which the caller gets it."""
 
+import math
 from dataclasses import dataclass, field
 from typing import Any
 
+import torch
 from torch import Tensor
 
+from .._backend.host import Array, move
 from .._backend.memory import refusing_exhaustion
+from .._backend.warnings import warn
+from .._checks.values import as_tensor
+from .._problem.base import Answer
 from .._solvers import Solver
-from .._storage import ColumnShard
-from .._storage.forms import check_same_blocks, check_same_labels
+from .._storage.labels import Labels, check_new_rows
 from .predict import predict
 
 
@@ -54,12 +59,108 @@ class Solution:
 
     @refusing_exhaustion
     def predict(self, X: Any) -> Tensor:
-        """`X @ coef + intercept`, for any kind of X that `ridge` takes. Gradients flow through it.
+        """Return `X @ coef + intercept`, for any kind of X that `ridge` takes. Gradients flow through it.
 
         If both this X and the fitted one name their columns, other names or another order raise a `ValueError`.
         """
-        if self._is_sharded and not isinstance(X, ColumnShard):
-            raise ValueError("coef holds only this rank's rows, so X alone gives a partial sum: pass ColumnShard(X).")
-        check_same_blocks(X, self._block_widths, "X")
-        check_same_labels(X, self._feature_names, self._dims, "X")
+        check_new_rows(X, "X", Labels(self._feature_names, self._dims), self._block_widths, self._is_sharded)
         return predict(X, self.coef, self.intercept, batch_dims=self.error_estimate.ndim - 1)
+
+
+@dataclass(frozen=True, eq=False)
+class CVResult:
+    """The result of `ridge_cv`.
+
+    Attributes:
+        alpha: the choice: a float, or `(k,)` with `alpha_per_target`.
+        alphas: the candidates, in float64: yours in the order given, or the default grid with any extension of it.
+        losses: `(len(alphas),)` in float64, a weighted mean over rows and targets; `(len(alphas), k)` with
+            `alpha_per_target`. A loss that float64 cannot settle is infinite. With `cv="reml"` it is the negative log
+            likelihood. With `alpha_per_block` it is at the chosen factors.
+        resolved: `(len(alphas),)`, all true except with the iterative estimate. That does not finish solving for the
+            small alphas that it can rule out; their losses are rough, and they are not chosen.
+        cv: the method that ran: `"loo"`, `"iterative"`, `"groups"`, `"folds"`, `"gcv"`, `"reml"`, or
+            `"restricted"` for leave-one-out within the span of rows that depend on each other.
+        solution: the fit on all rows at `alpha`. None with `refit=False`.
+        predictions: shaped like `y`: each row's prediction, at `alpha`, by the fit that left it out. NaN for a row
+            that is never held out, and the mean for one that is held out several times. From `"iterative"` and
+            `"gcv"` they are approximate. From `"restricted"` they are those of fits with the lost covariates restored.
+            From `"reml"` they are leave-one-out's.
+        penalty_factor: in float64. With `alpha_per_block` it is the choice: `(blocks,)`, or `(blocks, k)` with
+            `alpha_per_target`. Otherwise it is the one that was given, or None.
+        noise_variance: with `cv="reml"`, the variance of the noise in a row of weight 1, for each target.
+    """
+
+    alpha: float | Tensor
+    alphas: Tensor = field(repr=False)
+    losses: Tensor = field(repr=False)
+    resolved: Tensor = field(repr=False)
+    cv: str
+    solution: Solution | None
+    predictions: Tensor | None = field(default=None, repr=False)
+    penalty_factor: Tensor | None = field(default=None, repr=False)
+    noise_variance: Tensor | None = field(default=None, repr=False)
+
+
+@dataclass(frozen=True)
+class ResultFormat:
+    """The caller's batch shape, dtype and device, and what a `Solution` must know of X to check new rows."""
+
+    batch_shape: tuple[int, ...]
+    dtype: torch.dtype
+    device: torch.device
+    labels: Labels
+    block_widths: tuple[int, ...] | None
+    is_sharded: bool
+
+    def restore(self, values: Tensor | Array, has_one_target: bool = False) -> Tensor:
+        """Return a result in the caller's form, without its last dimension if `y` had none."""
+        tensor = values if isinstance(values, Tensor) else torch.from_numpy(values)
+        if self.batch_shape:
+            tensor = tensor.unflatten(0, self.batch_shape)
+        return move(tensor[..., 0] if has_one_target else tensor, self.device, self.dtype)
+
+    def solution(self, answer: Answer, alpha: Any, tol: float | None, has_one_target: bool) -> Solution:
+        """Return an answer as a `Solution`, and warn if it missed `tol`. `alpha` is as the caller gave it."""
+        epsilon = torch.finfo(self.dtype).eps
+        cast = epsilon / 2 * (answer.coef.dtype != self.dtype)  # the error of rounding coef here
+        estimate = answer.errors.estimate + cast
+        return Solution(
+            coef=self.restore(answer.coef, has_one_target),
+            intercept=self.restore(answer.intercept, has_one_target),
+            dual=self.restore(answer.dual, has_one_target),
+            alpha=self._reported(alpha),
+            solver=answer.solver,
+            converged=report(estimate, tol, answer.advice, answer.diverged),
+            steps=answer.history.shape[-2],
+            error_estimate=self.restore(estimate),
+            error_bound=self.restore((answer.errors.bound + cast) * (1 + epsilon)),  # so that it is not rounded down
+            history=self.restore(answer.history + cast),
+            passes=math.ceil(round(answer.passes, 6)),
+            _is_sharded=self.is_sharded,
+            _feature_names=self.labels.columns,
+            _dims=self.labels.dims,
+            _block_widths=self.block_widths,
+        )
+
+    def _reported(self, alpha: Any) -> float | Tensor:
+        if type(alpha) is float:
+            return alpha
+        values = as_tensor(alpha, "alpha").detach()
+        return move(values, self.device, self.dtype).clone() if values.ndim else float(values)
+
+
+def report(estimate: Array, tol: float | None, advice: str, diverged: bool = False) -> bool | None:
+    """Warn of a miss, and say whether the fit converged."""
+    if diverged:
+        warn(f"Sketch diverged: its answer is not near the ridge solution. {advice}")
+        return False
+    if tol is None:
+        return None
+    missed = ~(estimate <= tol)
+    if missed.any():
+        warn(
+            f"ridge missed tol={tol:g} for {missed.sum()} of {missed.size} targets, with an estimated "
+            f"relative error of up to {estimate.max():.2g}. {advice}"
+        )
+    return not missed.any()

@@ -1,16 +1,14 @@
 """The few collectives that the package needs, written to suit both gloo and NCCL."""
 
 import contextlib
-from collections.abc import Callable
-from typing import Any, TypeVar
+from collections.abc import Iterator
+from typing import Any
 
 import torch
 import torch.distributed as dist
 from torch import Tensor
 
 from .host import CPU, Array, to_host
-
-Result = TypeVar("Result")
 
 
 class Comm:
@@ -37,9 +35,9 @@ class Comm:
         """Every rank's tensor, joined along a dimension in which their sizes may differ."""
         return local
 
-    def raise_on_all_ranks(self, work: Callable[[], Result]) -> Result:
-        """Do local work. If it raises on any rank, raise on all, so that none is left waiting."""
-        return work()
+    def failing_together(self) -> contextlib.AbstractContextManager[None]:
+        """Return a context for local work. If that raises on any rank, all raise, so that none is left waiting."""
+        return contextlib.nullcontext()
 
     def to_host(self, value: Tensor) -> Array:
         """The first rank's value, to branch on. Ranks may round differently, and must all take one branch."""
@@ -120,14 +118,15 @@ class GroupComm(Comm):
         dist.all_to_all_single(*buffers, [size * item for size in received], [size * item for size in sent], self.group)
         return incoming.to(outgoing.device)
 
-    def raise_on_all_ranks(self, work: Callable[[], Result]) -> Result:
+    @contextlib.contextmanager
+    def failing_together(self) -> Iterator[None]:
         failure: Exception | None = None
         try:
-            result = work()
+            yield
         except Exception as error:
             failure = error
         if not self.all_reduce(torch.full((1,), failure is not None, dtype=torch.int32, device=CPU)).item():
-            return result
+            return
         reports = self.all_gather(failure and (isinstance(failure, ValueError), f"{type(failure).__name__}: {failure}"))
         if failure is not None:
             raise failure

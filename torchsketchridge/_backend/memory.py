@@ -62,15 +62,12 @@ class Need:
 
     def require(self, device: torch.device, comm: Comm = ALONE, held: float = 0) -> None:
         """Raise on every rank unless it fits. Work that grows by steps passes what it has `held` so far."""
-
-        def check() -> None:
+        with comm.failing_together():
             if not fits(self.size, device, held):
                 raise InsufficientMemoryError(
                     f"Not enough memory: {self.purpose} needs {_gibibytes(self.size)}, and {device} has "
                     f"{_gibibytes(free_bytes(device))} free. {self.cure}"
                 )
-
-        comm.raise_on_all_ranks(check)
 
 
 def is_exhaustion(error: BaseException) -> bool:

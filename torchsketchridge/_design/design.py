@@ -14,15 +14,18 @@ import torch
 from torch import Tensor
 
 from .._backend.collectives import Comm
-from .._backend.extended import extended_transposed_times
-from .._backend.host import to_host
-from .._backend.precision import EPSILON, chain_rounding
+from .._backend.host import Array, to_host
+from .._backend.precision import EPSILON
 from .._backend.products import matmul, slices, squared_column_norms
 from .._storage import Storage
-from .._storage.base import Columns, Rounding, scaled
+from .._storage.base import Columns, Footprint, Rounding, scaled
 from .._storage.moments import ColumnMoments
+from .placement import Placement
 from .projector import Covariates, Projector
+from .rounding import constant_columns
+from .rows import ScaledRows
 from .targets import Targets, normalise_targets
+from .units import Units
 
 _CANCELLED = 1e-8  # the share of a square under which a difference has lost half its digits
 
@@ -51,7 +54,9 @@ def measure_energies(
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Design:
+class Design(Placement):
+    """The (n, p) operator A, with the statistics of its columns. It never changes once it is built."""
+
     source: Storage  # X's rows of positive weight
     storage: Storage  # Z, for products
     centred: Storage  # Z for blocks, where a shift is free more often
@@ -61,8 +66,9 @@ class Design:
     has_intercept: bool
     projector: Projector
     covariates: Covariates | None = None
-    scales: Tensor | None = None  # (p, 1): `range_scale` over the root of each penalty factor, or zero
-    range_scale: float = 1.0  # a power of two that keeps the squares of an extreme X in range
+    covariate_loadings: Tensor  # (r, p): QᵀDX for the covariates' part of Q, in X's units
+    scales: Tensor | None = None  # (p, 1): the units' scale of X over the root of each penalty factor, or zero
+    units: Units
     balance: float = 1.0  # the part of huge or tiny scales that is applied on the other side of a product
     scale_error: float = 0.0  # the relative error of scales that were measured
     precision: torch.dtype  # the least that is safe for products
@@ -97,11 +103,24 @@ class Design:
     @property
     def is_dual(self) -> bool:
         """Whether the Gram matrix to factorise is AAᵀ rather than AᵀA."""
-        return is_dual(self.source)
+        return is_dual(self.source, self.n_rows)
 
     @property
     def gram_order(self) -> int:
-        return self.n_rows if self.is_dual else self.n_columns
+        return gram_order(self.source, self.n_rows)
+
+    @property
+    def reads_rows(self) -> bool:
+        """Whether X can be read by rows, which lazy columns cannot."""
+        return self.everywhere(self.source.local_part.reads_rows)
+
+    @property
+    def block_width(self) -> int:
+        """The number of columns to make dense at once."""
+        return self.centred.gram_block_length(self.n_rows, self.n_columns)
+
+    def footprint(self) -> Footprint:
+        return self.storage.footprint(self.precision)
 
     # Statistics
 
@@ -124,14 +143,6 @@ class Design:
         return self.moments.mean if self.has_intercept else torch.zeros_like(self.moments.norms)
 
     @cached_property
-    def covariate_loadings(self) -> Tensor:
-        """QᵀDX for the covariates' part of Q: (r, p), in X's units."""
-        basis = self.projector.basis[:, self.has_intercept :]
-        if not basis.shape[1]:
-            return basis.new_zeros(0, self.n_local_columns)
-        return self.storage.transposed_times(self._weighted(basis)).T
-
-    @cached_property
     def column_squares(self) -> Tensor:
         """The squared norms of A's columns."""
         norms = self.moments.norms
@@ -140,7 +151,18 @@ class Design:
         if self.covariates is None:
             return squares
         left = squares - scaled(self.covariate_loadings.T, self.scales).square().sum(1)
-        return self.comm.raise_on_all_ranks(lambda: self._measured_again(left.clamp_min_(0), squares))
+        with self.local_work():
+            return self._measured_again(left.clamp_min_(0), squares)
+
+    @cached_property
+    def varying_squares(self) -> Array:
+        """The squared norms of all the columns of A that hold more than rounding, on the host."""
+        squares = self.column_squares
+        if self.has_intercept:
+            deviations = self.moments.norms / math.sqrt(self.total_weight)
+            squares = squares.masked_fill(constant_columns(self.source, deviations, self.moments.mean), 0)
+        found = self.to_host(self.all_columns(squares, 0))
+        return found[found > 0]
 
     @property
     def explained_share(self) -> float:
@@ -161,7 +183,7 @@ class Design:
         """The least and the greatest of `column_squares` that are not zero, over all ranks."""
         squares = to_host(self.column_squares)
         own = squares[squares > 0].min(initial=math.inf), squares.max(initial=0)
-        least, greatest = zip(*self.comm.all_gather(own), strict=True)
+        least, greatest = zip(*self.gathered(own), strict=True)
         return min(least), max(greatest)
 
     @cached_property
@@ -169,7 +191,7 @@ class Design:
         """‖A‖_F²."""
         if self.covariates is None:
             return self.energies.centred
-        return float(self.comm.to_host(self.comm.all_reduce(self.column_squares.sum(0, keepdim=True)))[0])
+        return float(self.to_host(self.sum_over_columns(self.column_squares.sum(0, keepdim=True)))[0])
 
     @property
     def ceiling(self) -> float:
@@ -178,14 +200,10 @@ class Design:
 
     def rounding(self, dtype: torch.dtype, energies: SquaredNorms | None = None) -> Rounding:
         """The errors of the products of A and Aᵀ with a unit vector."""
-        return self._absolute(self.storage.rounding(dtype), energies or self.energies)
+        return self.absolute_rounding(self.storage.rounding(dtype), energies or self.energies)
 
-    def extended_rounding(self) -> float:
-        """Return the rounding error of `extended_times`, from forming its blocks and adding their products."""
-        blocks = self.n_columns / self.centred.gram_block_length(self.n_rows, self.n_columns) + self.comm.size
-        return self._absolute(Rounding(EPSILON + chain_rounding(blocks, torch.float64), 0.0), self.energies).times
-
-    def _absolute(self, relative: Rounding, energies: SquaredNorms) -> Rounding:
+    def absolute_rounding(self, relative: Rounding, energies: SquaredNorms) -> Rounding:
+        """Convert the relative errors of products with Z to the errors of products of A with a unit vector."""
         norm = math.sqrt(energies.stored)
         # Rounded inputs, an inexact span and inexact scales each move A itself.
         moved = EPSILON * math.sqrt(energies.inexact) + (self.projector.error + self.scale_error) * norm
@@ -193,7 +211,7 @@ class Design:
 
     def row_squares(self) -> Tensor:
         """The diagonal of AAᵀ, as (n, 1), to a few digits."""
-        squares = self._weighted(self._weighted(self.storage.row_squares(self.precision, self.scales)[:, None]))
+        squares = self.weighted(self.weighted(self.rows.squares(self.precision)[:, None]))
         if self.projector.rank:
             basis = self.projector.basis
             image = self.span_image(self.precision)
@@ -228,62 +246,25 @@ class Design:
         coef = scaled(self._loadings(self.storage).T, self._inner_scales)
         return self._outgoing(self.storage.times(coef.to(dtype)))
 
-    def extended_transposed_times(self, vectors: Tensor) -> tuple[Tensor, Tensor]:
-        """Aᵀ @ vectors with an error far under ε‖A‖‖vectors‖, and a bound on each column's error.
-
-        It is made from X as stored, since even a rounded shift would part rows that are exactly dependent.
-        """
-        weighted = self._weighted(self.projector(vectors))
-        coef = weighted.new_zeros(self.n_local_columns, vectors.shape[1])
-        errors = coef.new_zeros(self.n_local_columns, 1)
-
-        def multiply() -> None:
-            for columns, block in self.source.column_blocks(torch.float64):
-                coef[columns], errors[columns, 0], _ = extended_transposed_times(block, weighted)
-
-        self.comm.raise_on_all_ranks(multiply)
-        # Rounding leaves the vectors a trace of the unpenalised span, which is measured the same way and taken off.
-        covariates, ones = self.covariates, torch.ones_like(weighted[:, :1])
-        columns = ones if covariates is None else torch.cat([ones, covariates.values], 1)
-        sums, sum_errors, sizes = extended_transposed_times(columns, weighted)
-        errors += self.mean.abs()[:, None] * sum_errors[0]
-        rounded = coef.abs()
-        coef -= self.mean[:, None] * sums[:1]
-        if covariates is not None:
-            through = self.covariate_loadings.T @ covariates.to_basis.T
-            coef -= through @ (sums[1:] - covariates.mean[:, None] * sums[:1])
-            errors += through.abs() @ (sum_errors[1:] + covariates.mean.abs() * sum_errors[0])[:, None]
-        bound = self.coef_norms(scaled(errors, self.scales)) * sizes
-        bound += (8 * EPSILON + self.projector.error) * self.coef_norms(scaled(rounded + coef.abs(), self.scales))
-        bound += EPSILON * math.sqrt(self.energies.inexact) * vectors.norm(dim=0)
-        return scaled(coef, self.scales), bound
-
-    def extended_times(self, coef: Tensor) -> Tensor:
-        """A @ coef, with no rounding in the sums within a block of columns."""
-
-        def local() -> Tensor:
-            fitted = coef.new_zeros(self.n_rows, coef.shape[1])
-            for columns, block in self.column_blocks(torch.float64):
-                fitted += extended_transposed_times(block.T, coef[columns])[0]
-            return fitted
-
-        return self.projector(self.comm.all_reduce(self.comm.raise_on_all_ranks(local)))
-
     def coef_norms(self, coef: Tensor) -> Tensor:
-        return self.comm.all_reduce(squared_column_norms(coef)).sqrt()
+        return self.sum_over_columns(squared_column_norms(coef)).sqrt()
 
     @cached_property
     def _inner_scales(self) -> Tensor | None:
         return self.scales if self.scales is None or self.balance == 1 else self.scales / self.balance
 
-    def _weighted(self, vectors: Tensor) -> Tensor:
+    def weighted(self, vectors: Tensor) -> Tensor:
         return vectors if self.roots is None else vectors * self.roots
 
     def _outgoing(self, vectors: Tensor) -> Tensor:
         """What lies between the projector and the storage, in either direction."""
-        return self._weighted(vectors if self.balance == 1 else vectors * self.balance)
+        return self.weighted(vectors if self.balance == 1 else vectors * self.balance)
 
     # Blocks
+
+    @cached_property
+    def rows(self) -> ScaledRows:
+        return ScaledRows(self.storage, self.scales)
 
     def gram(self, dtype: torch.dtype, block: int | None = None) -> Tensor:
         """AAᵀ or AᵀA, whichever is smaller. With `block`, the part of AAᵀ from that one of X's `ColumnBlocks`."""
@@ -307,8 +288,10 @@ class Design:
         return gram if self.roots is None else gram * (self.roots[rows] * self.roots[rows].T).to(dtype)
 
     def columns(self, index: Columns, dtype: torch.dtype) -> Tensor:
-        """The columns of A at this process's `index`, which is sorted."""
-        return self.comm.raise_on_all_ranks(lambda: self.local_columns(index, dtype))
+        """Return the (n, count) columns of A that the processes ask for, each by a sorted index of its own."""
+        with self.local_work():
+            own = self.local_columns(index, dtype)
+        return self.all_columns(own, 1)
 
     def local_columns(self, index: Columns, dtype: torch.dtype) -> Tensor:
         """The same, where the ranks make different numbers of calls."""
@@ -356,5 +339,11 @@ class Design:
         return block
 
 
-def is_dual(source: Storage, n_rows: int | None = None) -> bool:
-    return (n_rows or source.n_rows) <= source.n_columns or not source.reads_rows
+def is_dual(source: Storage, n_rows: int) -> bool:
+    """Return whether the Gram matrix of these many of X's rows is AAᵀ: the smaller one, or the only one to be had."""
+    return n_rows <= source.n_columns or not source.reads_rows
+
+
+def gram_order(source: Storage, n_rows: int) -> int:
+    """Return the order of that Gram matrix."""
+    return n_rows if is_dual(source, n_rows) else source.n_columns

@@ -47,14 +47,11 @@ def are_constant(values: Tensor, deviations: Tensor, means: Tensor) -> Tensor:
 
 def constant_columns(source: Storage, deviations: Tensor, means: Tensor) -> Tensor:
     """Return which of this process's columns are constant up to rounding. Only those in doubt are read."""
-
-    def local() -> Tensor:
+    with source.comm.failing_together():
         is_constant = is_rounding(deviations, means, _SINGLE)
         doubtful = (is_constant & (deviations > 0)).nonzero()[:, 0]
         for part in slices(len(doubtful), source.block_elements() // source.n_rows):
             index = doubtful[part]
             values = source.local_part.columns(index, torch.float64)
             is_constant[index] = are_constant(values, deviations[index], means[index])
-        return is_constant
-
-    return source.comm.raise_on_all_ranks(local)
+    return is_constant

@@ -31,6 +31,10 @@ class Targets:
         values, anchor, along = (part.index_select(-1, places) for part in (self.values, self.anchor, self.along))
         return Targets(values, self.norms[..., index], anchor, along, self.noise[..., index])
 
+    def intercept(self, total_weight: float | Tensor, mean_fit: Tensor) -> Tensor:
+        """Return the (..., k) intercepts, mean(y) - mean(X)·coef, given the second term."""
+        return self.anchor[..., 0, :] + self.along[..., 0, :] / total_weight**0.5 - mean_fit
+
 
 def normalise_targets(
     y: Tensor, roots: Tensor | None, projector: Projector, has_intercept: bool, comm: Comm, unit: Tensor | None = None

@@ -4,6 +4,7 @@ from .base import Factorisation, by_alpha
 from .cache import Factorisations
 from .gram import Cholesky, Gram, Tridiagonal
 from .qr import QRFactorisation
+from .singular import SingularVectors, singular_vectors
 from .spectrum import Spectrum
 
 __all__ = [
@@ -12,7 +13,9 @@ __all__ = [
     "Factorisations",
     "Gram",
     "QRFactorisation",
+    "SingularVectors",
     "Spectrum",
     "Tridiagonal",
     "by_alpha",
+    "singular_vectors",
 ]

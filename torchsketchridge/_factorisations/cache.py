@@ -1,5 +1,6 @@
 """The one owner of a design's factorisations."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
@@ -15,8 +16,9 @@ from .._backend.peak import GRAM_COPIES, QR_COPIES, SPECTRUM_COPIES
 from .._backend.precision import on_tensor_cores
 from .._design import Design
 from .base import Factorisation
-from .gram import Cholesky, Gram, Tridiagonal, lifted_gram, sample_rules_out
+from .gram import Cholesky, Gram, Tridiagonal, float32_is_ruled_out, lifted_gram
 from .qr import QRFactorisation, factorise_by_qr
+from .singular import SingularVectors, singular_vectors
 from .spectrum import Spectrum, decompose
 
 MOST_CHOLESKY_FACTORS = 3  # for more penalties than this, one eigendecomposition serves them all
@@ -77,7 +79,7 @@ class Factorisations:
         return self._gram.noise if self._gram else self._qr.cutoff**2 if self._qr else 0.0
 
     def _require(self, dtype: torch.dtype, copies: float) -> None:
-        peak.gram(self.design.gram_order, dtype, copies).require(self.design.device, self.design.comm)
+        self.design.require(peak.gram(self.design.gram_order, dtype, copies))
 
     def gram(self, dtype: torch.dtype, may_be_rough: bool = False) -> Gram:
         """Return the Gram matrix in this precision or better. A rough one comes from tensor cores."""
@@ -107,7 +109,7 @@ class Factorisations:
             assert self._gram is not None
             self._held.lower, self._held.reduced = {}, None
             self._require(self._gram.dtype, SPECTRUM_COPIES)  # a device that needs more hands the work to the host
-            self._held.reduced = decompose(self._gram, self.design.comm)
+            self._held.reduced = decompose(self._gram, self.design)
         assert isinstance(self.reduction, Spectrum)
         return self.reduction
 
@@ -144,7 +146,7 @@ class Factorisations:
                 return found
         if alpha not in self._held.smallest:
             smallest = self.for_solves(np.array([alpha])).smallest_eigenvalue(alpha)
-            self._held.smallest[alpha] = float(self.design.comm.to_host(smallest))
+            self._held.smallest[alpha] = float(self.design.to_host(smallest))
         return self._held.smallest[alpha]
 
     def floor(self, alpha: float) -> float:
@@ -154,39 +156,43 @@ class Factorisations:
         assert self._gram is not None
         return max(0.0, self._smallest_eigenvalue(alpha) - self._gram.error)
 
-    def resolves(self, alpha: float, accuracy: float, wants_spectrum: bool = True) -> bool:
-        """Whether rounding moves no eigenvalue of G + alpha·I by more than the fraction `accuracy`.
+    def resolves(self, alpha: float, accuracy: float) -> bool:
+        """Return whether rounding moves no eigenvalue of G + alpha·I by more than the fraction `accuracy`.
 
         QR is the last resort, so it always passes.
         """
         gram = self._gram
         if gram is None or not gram.is_finite:
             return self.has_qr
-        if gram.noise <= accuracy * alpha:
-            return True
-        if wants_spectrum and len(gram.matrix) < SMALLEST_FOR_TRIDIAGONAL:
-            self.spectrum()  # it is wanted next anyway, and saves a search for the smallest eigenvalue
-        return gram.noise <= accuracy * (alpha + self._smallest_eigenvalue(alpha))
+        return gram.noise <= accuracy * alpha or gram.noise <= accuracy * (alpha + self._smallest_eigenvalue(alpha))
 
-    def cheapest_sufficient_dtype(self, alpha: float, accuracy: float, first: torch.dtype) -> torch.dtype:
-        """`first`, unless it is plain already that a Gram matrix in it would not resolve alpha."""
-        if first == torch.float32 and (accuracy < 1e-5 or sample_rules_out(self.design, first, alpha, accuracy)):
-            return torch.float64
-        return first
+    def accurate_gram(self, alpha: float, accuracy: float, first: torch.dtype, reduces: bool = False) -> Gram | None:
+        """Return the cheapest Gram matrix from `first` up that `resolves` alpha, or None if not even float64's does.
 
-    def resolve(self, alpha: float, accuracy: float, first: torch.dtype) -> None:
-        """Climb, from a Gram matrix in `first`, to the cheapest level that `resolves`."""
+        `reduces` says that its spectrum or its tridiagonal form will be wanted next.
+        """
+        if self.has_qr:
+            return None
         if self.dtype is None or self._held.is_rough:
-            first = self.cheapest_sufficient_dtype(alpha, accuracy, first)
-            self._require(first, SPECTRUM_COPIES)  # a reduction follows, and should not be refused after the wait
-            self.gram(first)
-        while not self.resolves(alpha, accuracy):
-            if self.dtype == torch.float32:
-                self.gram(torch.float64)
-            else:
-                self.qr()
+            if first == torch.float32 and float32_is_ruled_out(self.design, alpha, accuracy):
+                first = torch.float64
+            if reduces:  # so that the reduction is not refused after the wait for the matrix
+                self._require(first, SPECTRUM_COPIES)
+        for dtype in (first, torch.float64):
+            gram = self.gram(dtype)
+            if reduces and accuracy * alpha < gram.noise < math.inf and len(gram.matrix) < SMALLEST_FOR_TRIDIAGONAL:
+                self.spectrum()  # which saves a search for the smallest eigenvalue
+            if self.resolves(alpha, accuracy):
+                return gram
+            del gram  # so that it is freed before the next is formed
+        return None
 
-    def accurate_spectrum(self, alpha: float) -> Spectrum:
-        """Float64 eigenpairs that are good to about six digits at the penalty `alpha`."""
-        self.resolve(alpha, 1e-6, torch.float64)
-        return self.spectrum()
+    def accurate_to(self, alpha: float, accuracy: float, first: torch.dtype) -> None:
+        """Hold the cheapest level that `resolves` alpha, from a Gram matrix in `first` up to QR."""
+        if self.accurate_gram(alpha, accuracy, first, reduces=True) is None:
+            self.qr()
+
+    def accurate_svd(self, alpha: float) -> SingularVectors:
+        """Return a float64 decomposition of A that is good to about six digits at the penalty `alpha`."""
+        self.accurate_to(alpha, 1e-6, torch.float64)
+        return singular_vectors(self.design, self.spectrum())

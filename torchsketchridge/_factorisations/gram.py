@@ -18,7 +18,8 @@ from .base import Factorisation, solve_by_alpha
 
 _LIFT = 1.5  # times the Frobenius norm, which bounds every eigenvalue
 _GRAM_BLOCK = 512  # terms that a matrix product adds in one chain, before it adds up such blocks
-SAMPLED_ROWS = 256
+_BEST_FLOAT32_ACCURACY = 1e-5  # a hundred epsilons, which only a perfectly conditioned matrix would meet
+SAMPLED_ROWS = 256  # enough to show a small eigenvalue, at 1/64 of the cost of the whole or less
 
 
 @dataclass(frozen=True)
@@ -48,7 +49,7 @@ def lifted_gram(matrix: Tensor, design: Design) -> Gram:
     """Lift the known null directions of a Gram matrix from `design.gram`, in place, and bound its rounding."""
     dtype, energies = matrix.dtype, design.energies
     sizes = [column_norms(matrix).norm(), matrix.diagonal().max().double()]
-    frobenius, largest_diagonal = design.comm.to_host(torch.stack(sizes)).tolist()
+    frobenius, largest_diagonal = design.to_host(torch.stack(sizes)).tolist()
     lift, lifted = _LIFT * frobenius or 1.0, 0
     if design.is_dual and design.projector.rank and math.isfinite(lift):
         basis, lifted = design.projector.basis.to(dtype), design.projector.rank
@@ -58,7 +59,7 @@ def lifted_gram(matrix: Tensor, design: Design) -> Gram:
         matrix.diagonal().add_(is_null.double() * lift)
         lifted = int(is_null.sum())
 
-    epsilon = max(design.comm.all_gather(operand_epsilon(dtype, design.device)))
+    epsilon = max(design.gathered(operand_epsilon(dtype, design.device)))
     # What the projection took off was there when the products were rounded.
     unprojected = energies.stored if design.storage is design.centred else energies.centred
     noise = epsilon * (_LIFT * frobenius + max(0.0, unprojected - design.energy))
@@ -89,11 +90,14 @@ def eigenvalue_perturbation(design: Design) -> float:
     return 2 * (relative * energies.stored + EPSILON * math.sqrt(energies.inexact * energies.stored))
 
 
-def sample_rules_out(design: Design, dtype: torch.dtype, alpha: float, accuracy: float) -> bool:
-    """Whether a few rows already show that a Gram matrix in `dtype` would not resolve alpha, which saves forming it.
+def float32_is_ruled_out(design: Design, alpha: float, accuracy: float) -> bool:
+    """Return whether it is plain, before forming it, that a float32 Gram matrix would not resolve alpha.
 
-    More rows only lower the smallest eigenvalue, not counting the zeros that projection makes.
+    A few rows can show that, since more only lower the smallest eigenvalue, not counting the zeros of the projection.
     """
+    dtype = torch.float32
+    if accuracy < _BEST_FLOAT32_ACCURACY:
+        return True
     stride = design.n_rows // SAMPLED_ROWS
     if stride < 8 or not design.is_dual or not design.source.has_cheap_rows:
         return False

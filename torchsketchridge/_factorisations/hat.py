@@ -77,7 +77,7 @@ class ByLeftVectors(ResidualMaker):
     def on(self, design: Design) -> "ByLeftVectors":
         """Return the residual maker of a design with other column scales, within the same span of rows."""
         basis = self.spectrum.vectors.double()
-        values, rotation = map(design.comm.broadcast, eigh(matmul(basis.T, design.gram_times(basis, torch.float64))))
+        values, rotation = map(design.agreed, eigh(matmul(basis.T, design.gram_times(basis, torch.float64))))
         return ByLeftVectors(Spectrum(values.clamp_min(0), matmul(basis, rotation)))
 
     def rotate(self, targets: Tensor) -> Tensor:

@@ -37,8 +37,9 @@ class QRFactorisation:
 def factorise_by_qr(design: Design) -> QRFactorisation:
     if design.is_dual:
         blocks = (block.T for _, block in design.column_blocks(torch.float64))
-        local = design.comm.raise_on_all_ranks(lambda: _triangle(blocks, design.n_rows, design.device))
-        triangle, known_null = design.comm.concatenate(local, 0), design.projector.basis.T
+        with design.local_work():
+            local = _triangle(blocks, design.n_rows, design.device)
+        triangle, known_null = design.all_columns(local, 0), design.projector.basis.T
     else:
         triangle = _triangle((block for _, block in design.row_blocks(torch.float64)), design.n_columns, design.device)
         known_null = triangle[:0]
@@ -46,9 +47,9 @@ def factorise_by_qr(design: Design) -> QRFactorisation:
             known_null = torch.eye(len(triangle), dtype=triangle.dtype, device=design.device)[design.scales[:, 0] == 0]
     lift = 1.5 * float(triangle.norm()) or 1.0  # as for a Gram matrix
     _, singular, rows = svd(torch.cat([triangle, lift * known_null]))
-    singular, rows = (design.comm.broadcast(part)[len(known_null) :].flip(0) for part in (singular, rows))
+    singular, rows = (design.agreed(part)[len(known_null) :].flip(0) for part in (singular, rows))
 
-    largest, length = float(design.comm.to_host(singular).max(initial=0)), max(design.n_rows, design.n_columns)
+    largest, length = float(design.to_host(singular).max(initial=0)), max(design.n_rows, design.n_columns)
     vectors, cutoffs = rows.T, torch.full_like(singular, largest * length * EPSILON)
     least, greatest = design.extreme_squares
     if len(singular) and least < _FAINT * greatest:
@@ -60,7 +61,7 @@ def factorise_by_qr(design: Design) -> QRFactorisation:
     error = rounding.times + rounding.transposed + 4 * EPSILON * len(triangle) ** 0.5 * lift
     whole = Spectrum(singular.square(), vectors)
     truncated = Spectrum(whole.values.masked_fill(singular <= cutoffs, 0), vectors)
-    values, cutoffs_found = design.comm.to_host(torch.stack([singular, cutoffs]))
+    values, cutoffs_found = design.to_host(torch.stack([singular, cutoffs]))
     cutoff = float(cutoffs_found.min()) if len(values) else 0.0
     return QRFactorisation(whole, truncated, values, values <= cutoffs_found, cutoff, error)
 
@@ -71,10 +72,11 @@ def _graded(design: Design, triangle: Tensor, vectors: Tensor) -> tuple[Tensor, 
         # In the basis that has just been found, the large columns of A fill only the first few directions.
         basis = vectors.flip(1)
         blocks = (block.T @ basis for _, block in design.column_blocks(torch.float64))
-        local = design.comm.raise_on_all_ranks(lambda: _triangle(blocks, basis.shape[1], design.device))
-        singular, rotation = graded_svd(_triangle([design.comm.concatenate(local, 0)], len(local), design.device))
+        with design.local_work():
+            local = _triangle(blocks, basis.shape[1], design.device)
+        singular, rotation = graded_svd(_triangle([design.all_columns(local, 0)], len(local), design.device))
         vectors = basis @ rotation
-        squares = design.comm.concatenate(design.column_squares, 0)
+        squares = design.all_columns(design.column_squares, 0)
         beyond = squares.sort().values.cumsum(0).flip(0).sqrt()  # all but the largest 0, 1, 2, … columns
         sizes = beyond[torch.arange(len(singular), device=design.device).clamp_max(len(beyond) - 1)]
         sizes = sizes.masked_fill(sizes == 0, math.inf)
@@ -86,7 +88,7 @@ def _graded(design: Design, triangle: Tensor, vectors: Tensor) -> tuple[Tensor, 
         offsets = (stored - design.moments.norms) / design.n_rows  # a mean costs its own rounding, and no sum's
         sizes = (scaled((design.moments.norms + offsets)[:, None], design.scales) * vectors.abs()).sum(0)
     parts = singular.flip(0), vectors.flip(1), sizes.flip(0)
-    singular, vectors, sizes = map(design.comm.broadcast, parts)
+    singular, vectors, sizes = map(design.agreed, parts)
     return singular, vectors, sizes
 
 

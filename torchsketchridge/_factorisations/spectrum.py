@@ -5,10 +5,10 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .._backend.collectives import Comm
 from .._backend.factor import eigh
 from .._backend.host import Array, to_device
 from .._backend.products import matmul
+from .._design import Design
 from .base import Factorisation
 from .gram import Gram
 
@@ -35,7 +35,7 @@ class Spectrum(Factorisation):
         return self.values[:1].sum()
 
 
-def decompose(gram: Gram, comm: Comm) -> Spectrum:
-    values, vectors = map(comm.broadcast, eigh(gram.matrix))
+def decompose(gram: Gram, design: Design) -> Spectrum:
+    values, vectors = map(design.agreed, eigh(gram.matrix))
     kept = len(values) - gram.lifted
     return Spectrum(values[:kept].clamp_min(0), vectors[:, :kept])

@@ -27,8 +27,8 @@ from .._backend.host import Array, move
 from .._backend.memory import refusing_exhaustion
 from .._backend.warnings import warn
 from .._checks.values import blank_inactive_rows
+from .._problem.base import AdjointRHS, Answer
 from .._problem.sets import ProblemSet
-from .._problem.single import AdjointRHS, Answer, Problem
 
 Outputs = tuple[Tensor, Tensor, Tensor]  # coef, intercept, dual
 
@@ -45,7 +45,7 @@ _FLOAT32_TOL = 1e-5  # under which results are kept in float64
 class Implicit:
     """The system above, for one problem or a batch."""
 
-    problem: Problem | ProblemSet
+    problems: ProblemSet
     alpha: Array
     tol: float
     check_unchanged: Callable[[], None]
@@ -56,15 +56,15 @@ class Implicit:
     def is_met(self, answer: Answer) -> bool:
         return bool((answer.errors.worst <= self.tol * min(1, _BOUND_SLACK * self.tightening)).all())
 
-    def fit(self, y: Tensor, loads: AdjointRHS | None, needs_dual: bool) -> Answer:
+    def solve_targets(self, y: Tensor, loads: AdjointRHS | None, needs_dual: bool) -> Answer:
         tol = self.tol * self.tightening
         dtype = torch.float64 if tol < _FLOAT32_TOL else None
-        return self.problem.fit(y, self.alpha, tol, dtype, loads=loads, needs_dual=needs_dual)
+        return self.problems.solve_targets(y, self.alpha, tol, dtype, loads=loads, needs_dual=needs_dual)
 
     def solve(self, f: Tensor | None, h: Tensor | None, y: Tensor | None) -> Outputs:
         """A target whose right side is not finite, as a loss scaler makes on purpose, gets NaN throughout."""
-        weights = self.problem.weights
-        h = h if self.problem.model.fit_intercept else None
+        weights = self.problems.weights
+        h = h if self.problems.model.fit_intercept else None
         y = weights.new_zeros(*weights.shape, self.alpha.shape[-1]) if y is None else blank_inactive_rows(y, weights)
         is_finite = y.sum(-2).isfinite()
         for part in (f, None if h is None else h.unsqueeze(-2)):
@@ -76,24 +76,24 @@ class Implicit:
             )
             coef, intercept, dual = self.solve(f, h, y)
             return coef.where(keep, torch.nan), intercept.where(is_finite, torch.nan), dual.where(keep, torch.nan)
-        answer = self.fit(y, AdjointRHS(f, h), needs_dual=True)
+        answer = self.solve_targets(y, AdjointRHS(f, h), needs_dual=True)
         if not self.is_met(answer):
             warn(f"ridge's backward pass missed tol={self.tol:g}, so gradients are inexact. {answer.advice}")
         return answer.coef, answer.intercept, answer.dual
 
     def residual(self, y: Tensor | None, coef: Tensor, intercept: Tensor) -> Tensor:
-        return (0 if y is None else y.detach()) - self.problem.fitted(coef.detach(), intercept.detach())
+        return (0 if y is None else y.detach()) - self.problems.fitted(coef.detach(), intercept.detach())
 
 
-def fit_for_gradients(
+def solve_for_gradients(
     system: Implicit, y: Tensor, needs_dual: bool, reaches_penalties: bool
 ) -> tuple[Implicit, Answer]:
     """The forward solve, and the system with the accuracy that its gradients need."""
-    answer, tol = system.fit(y, None, needs_dual), system.tol
+    answer, tol = system.solve_targets(y, None, needs_dual), system.tol
     if reaches_penalties and (answer.errors.estimate <= tol).all():
         system = replace(system, tightening=min(1, _HARMLESS_CONDITIONING / answer.conditioning.max()))
         if not (answer.errors.worst <= tol * system.tightening).all():
-            answer = system.fit(y, None, needs_dual)
+            answer = system.solve_targets(y, None, needs_dual)
     if (answer.errors.estimate <= tol).all() and not system.is_met(answer):
         warn(f"ridge met tol={tol:g}, but its gradients need more digits than that, and are inexact. {answer.advice}")
     return system, answer
@@ -133,7 +133,7 @@ class _Solve(torch.autograd.Function):
             block_gradients: list[Tensor | None] = [None] * len(blocks)
             for number, (block, columns) in enumerate(zip(blocks, system.columns, strict=True)):
                 if needs[8 + number]:
-                    left = -torch.cat([adjoint_dual, dual], -1).to(system.problem.dtype)
+                    left = -torch.cat([adjoint_dual, dual], -1).to(system.problems.model.dtype)
                     right = torch.cat([coef.mT[..., columns], adjoint_coef.mT[..., columns]], -2).to(left.dtype)
                     block_gradients[number] = move(left @ right, block.device, block.dtype).reshape(block.shape)
             if needs[0]:
@@ -158,7 +158,7 @@ def attach_implicit(
     factors: Tensor | None,
 ) -> Outputs:
     """The answer's tensors, joined to the graph. `factors` are the penalty factors, of shape (..., p, 1 or k)."""
-    weights = system.problem.weights if weights is None else weights
+    weights = system.problems.weights if weights is None else weights
     alpha = alpha.to(weights.device).unsqueeze(-2)
     phi, ratio = factors, None
     if alpha.requires_grad and answer.dual.shape[-2] > answer.coef.shape[-2]:

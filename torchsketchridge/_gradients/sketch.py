@@ -6,15 +6,16 @@ from torch import Tensor
 from .._backend import peak
 from .._backend.host import move
 from .._checks.values import blank_inactive_rows
-from .._problem.batch import Batch
-from .._problem.single import Answer, Problem
+from .._problem.base import Answer
+from .._problem.sets import ProblemSet
+from .._problem.single import Problem
 from .._solvers import Sketch, Solver
 from .._solvers.sketch.estimator import replay
 from .implicit import Outputs
 
 
 def attach_sketch(
-    problem: Problem | Batch,
+    problems: ProblemSet,
     answer: Answer,
     blocks: list[Tensor],
     y: Tensor,
@@ -22,30 +23,40 @@ def attach_sketch(
     weights: Tensor | None,
     factors: Tensor | None,
 ) -> Outputs:
-    peak.sketch_gradient(sum(block.numel() for block in blocks)).require(problem.device)
-    weights = problem.weights if weights is None else weights
-    y, alpha, *blocks = (move(tensor, problem.device, torch.float64) for tensor in (y, alpha, *blocks))
+    """Return the answer's tensors, with the gradients of a replay of its draws that autograd can follow."""
+    peak.sketch_gradient(sum(block.numel() for block in blocks)).require(problems.device)
+    weights = problems.weights if weights is None else weights
+    y, alpha, *blocks = (move(tensor, problems.device, torch.float64) for tensor in (y, alpha, *blocks))
     X = blocks[0] if len(blocks) == 1 else torch.cat(blocks, -1)
-    X, y = (blank_inactive_rows(tensor, weights) for tensor in (X.reshape(*weights.shape, -1), y))
-    batch = [tensor if isinstance(problem, Batch) else tensor[None] for tensor in (X, y, alpha, weights)]
-    problems = map(problem.alone, range(len(X))) if isinstance(problem, Batch) else [problem]
+    X = blank_inactive_rows(X.reshape(*weights.shape, -1), weights)
+    y = blank_inactive_rows(y, weights)
     replayed = [
-        _replay(tensors, factors, own, draws, solver)
-        for *tensors, own, (solver, draws) in zip(*batch, problems, answer.draws, strict=True)
+        _replay(problem, X[place], y[place], alpha[place], weights[place], factors, solver, draws)
+        for (place, problem), (solver, draws) in zip(problems.members(), answer.draws, strict=True)
     ]
-    values = (answer.coef, answer.intercept, answer.dual)
-    graphs = (
-        torch.stack(parts).view_as(value) for parts, value in zip(zip(*replayed, strict=True), values, strict=True)
-    )
-    coef, intercept, dual = (value + (graph - graph.detach()) for value, graph in zip(values, graphs, strict=True))
-    return coef, intercept, dual
+    coefs, intercepts, duals = zip(*replayed, strict=True)
+    return _with_graph(answer.coef, coefs), _with_graph(answer.intercept, intercepts), _with_graph(answer.dual, duals)
+
+
+def _with_graph(value: Tensor, replayed: tuple[Tensor, ...]) -> Tensor:
+    """Return a tensor with the very bits of `value`, and the gradients of each problem's replay."""
+    graph = torch.stack(replayed).view_as(value)
+    return value + (graph - graph.detach())
 
 
 def _replay(
-    tensors: list[Tensor], factors: Tensor | None, problem: Problem, draws: list[tuple[Tensor, Tensor]], solver: Solver
+    problem: Problem,
+    X: Tensor,
+    y: Tensor,
+    alpha: Tensor,
+    weights: Tensor,
+    factors: Tensor | None,
+    solver: Solver,
+    draws: list[tuple[Tensor, Tensor]],
 ) -> Outputs:
+    """Compute one problem's estimate again, from X as a dense matrix."""
     assert isinstance(solver, Sketch)
-    (X, y, alpha, weights), model = tensors, problem.model
+    model = problem.model
     shares = weights / weights.sum()
     root = (torch.where(weights > 0, weights, 1).sqrt() * (weights > 0))[:, None]
     x_mean, y_mean = (shares @ values * model.fit_intercept for values in (X, y))

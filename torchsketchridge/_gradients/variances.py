@@ -9,8 +9,8 @@ from torch.autograd.function import once_differentiable
 from .._backend.host import move
 from .._backend.products import slices
 from .._checks.values import blank_inactive_rows
-from .._problem.batch import Matrices
 from .._storage import Storage, open_storage
+from .._storage.matrices import Matrices
 
 
 def column_variances(X: Any, weights: Tensor, columns: list[slice], blocks: list[Tensor]) -> Tensor:
@@ -30,9 +30,9 @@ class _Variances(torch.autograd.Function):
 
     @staticmethod
     def forward(ctx: Any, storage: Storage, columns: list[slice], weights: Tensor, *blocks: Tensor) -> Tensor:
-        shares, live = weights.detach() / weights.detach().sum(), weights.detach().nonzero()[:, 0]
-        moments = (storage if len(live) == len(shares) else storage.select_rows(live)).column_moments(
-            shares[live], True
+        shares, active = weights.detach() / weights.detach().sum(), weights.detach().nonzero()[:, 0]
+        moments = (storage if len(active) == len(shares) else storage.select_rows(active)).column_moments(
+            shares[active], True
         )
         ctx.storage, ctx.columns, ctx.mean, ctx.variances = storage, columns, moments.mean, moments.norms.square()
         ctx.save_for_backward(weights, *blocks)

@@ -16,23 +16,41 @@ from .._design import Targets
 from .._problem.single import Problem
 from .losses import Loss
 
-_CHUNK_ELEMENTS = 1 << 21
+_CHUNK_ELEMENTS = 1 << 21  # of the residuals that are made at once
 _KEPT_ELEMENTS = 1 << 21  # of residuals, up to which a curve keeps them for the predictions
+TIE = 1e-12  # relative: losses this close differ only by the order of their sums
 FEWEST_ROWS_TO_SCORE = 3  # a correlation on fewer says nothing
 
 
-@dataclass(frozen=True)
 class CVTargets:
-    """Targets for a problem, with the loss to judge them by. None means squared error."""
+    """Some (n, k) targets for a problem, with the loss to judge them by. A loss of None means squared error.
 
-    problem: Problem
-    y: Tensor  # (rows, k)
-    loss: Loss | None = None
-    columns: list[slice] | None = None  # if given, the only targets that are wanted at each alpha
+    With `columns`, only that slice of the targets is wanted at each alpha. `targets` and `correlations` may be given
+    where another task has computed them.
+    """
 
-    @cached_property
+    def __init__(
+        self,
+        problem: Problem,
+        y: Tensor,
+        loss: Loss | None = None,
+        columns: list[slice] | None = None,
+        targets: Targets | None = None,
+        correlations: Tensor | None = None,
+    ) -> None:
+        self.problem = problem
+        self.y = y
+        self.loss = loss
+        self.columns = columns
+        self._targets = targets
+        self._correlations = correlations
+
+    @property
     def targets(self) -> Targets:
-        return self.problem.targets(self.y)
+        """The targets in the design's units."""
+        if self._targets is None:
+            self._targets = self.problem.targets(self.y)
+        return self._targets
 
     @cached_property
     def active_y(self) -> Tensor:
@@ -47,26 +65,29 @@ class CVTargets:
         """The (k,) variances of what the unpenalised terms leave of the targets."""
         return self.targets.norms**2 / self.problem.design.total_weight
 
-    @cached_property
+    @property
     def correlations(self) -> Tensor:
-        """Aᵀ times the targets."""
-        return self.problem.design.transposed_times(self.targets.values, torch.float64)
+        """The (p, k) product of Aᵀ with the targets."""
+        if self._correlations is None:
+            self._correlations = self.problem.design.transposed_times(self.targets.values, torch.float64)
+        return self._correlations
 
     def select(self, index: Array, columns: list[slice] | None = None) -> "CVTargets":
         """Return some of the targets, to be judged by squared error. They inherit what has been computed."""
-        is_everything, places = np.array_equal(index, np.arange(self.y.shape[1])), to_device(index, self.y.device)
-        task = CVTargets(self.problem, self.y if is_everything else self.y[:, places], None, columns)
-        vars(task)["targets"] = self.targets if is_everything else self.targets.select(index)
-        if "correlations" in vars(self):
-            vars(task)["correlations"] = self.correlations.index_select(1, places)
-        return task
+        if np.array_equal(index, np.arange(self.y.shape[1])):
+            return CVTargets(self.problem, self.y, None, columns, self.targets, self._correlations)
+        places = to_device(index, self.y.device)
+        correlations = None if self._correlations is None else self._correlations.index_select(1, places)
+        return CVTargets(self.problem, self.y[:, places], None, columns, self.targets.select(index), correlations)
+
+    def with_columns(self, columns: list[slice] | None) -> "CVTargets":
+        """Return the same targets, of which these slices are wanted at each alpha."""
+        return CVTargets(self.problem, self.y, self.loss, columns, self._targets, self._correlations)
 
     def on(self, problem: Problem, index: Array) -> "CVTargets":
-        """Some of the targets, with the same loss, on a problem that differs only in its column scales."""
+        """Return some of the targets, with the same loss, for a problem that differs only in its column scales."""
         part = self.select(index)
-        task = CVTargets(problem, part.y, self.loss)
-        vars(task)["targets"] = part.targets
-        return task
+        return CVTargets(problem, part.y, self.loss, targets=part.targets)
 
     def cells(
         self, alphas: int, rows: int, each: int = 0, most_alphas: int = 1 << 30
@@ -81,16 +102,14 @@ class CVTargets:
         elements = _CHUNK_ELEMENTS * (8 if saves_launches else 1)
         width = k if is_whole else min(k, max(64, elements // rows))
         if self.columns is None:
-            return [
-                (some, slices(k, width)) for some in slices(alphas, min(most_alphas, elements // (rows * width + each)))
-            ]
-        return [
-            (
-                slice(index, index + 1),
-                [slice(own.start + part.start, own.start + part.stop) for part in slices(own.stop - own.start, width)],
-            )
-            for index, own in enumerate(self.columns)
-        ]
+            height = min(most_alphas, elements // (rows * width + each))
+            return [(some, slices(k, width)) for some in slices(alphas, height)]
+        batches = []
+        for index, own in enumerate(self.columns):
+            parts = slices(own.stop - own.start, width)
+            blocks = [slice(own.start + part.start, own.start + part.stop) for part in parts]
+            batches.append((slice(index, index + 1), blocks))
+        return batches
 
 
 @dataclass(frozen=True)
@@ -125,17 +144,22 @@ class Curve:
     def joined(self, other: "Curve") -> "Curve":
         """Return the two curves as one, in order of rising alpha."""
         order = np.argsort(np.r_[self.alphas, other.alphas])
-        names = "alphas", "squared", "chosen", "resolved"
-        alphas, squared, chosen, resolved = (
-            np.concatenate([getattr(self, n), getattr(other, n)])[order] for n in names
+        return Curve(
+            alphas=np.r_[self.alphas, other.alphas][order],
+            squared=np.r_[self.squared, other.squared][order],
+            chosen=np.r_[self.chosen, other.chosen][order],
+            resolved=np.r_[self.resolved, other.resolved][order],
         )
-        return Curve(alphas, squared, chosen, resolved)
 
 
 class HeldOutMethod(ABC):
     """A way to find held-out residuals."""
 
-    name: str
+    name: str  # as `CVResult.cv` reports it
+
+    def initial_dual(self, task: CVTargets, alpha: float) -> Tensor | None:
+        """Return a rough dual of the fit on all rows, in the design's units, if this method has one at little cost."""
+        return None
 
     def scores_each_split(self, task: CVTargets) -> bool:
         """Whether a loss that is no mean over rows can be taken split by split. If not, the rows are pooled."""
@@ -217,7 +241,7 @@ class Totals:
             chosen_weight += share
 
     def losses(self) -> tuple[Array, Array]:
-        squared, total_weight, chosen, chosen_weight = self._design.comm.to_host(self._sums)
+        squared, total_weight, chosen, chosen_weight = self._design.to_host(self._sums)
         squared = _finite_or_inf(squared / total_weight * self._task.targets.norms**2)
         return squared, squared if self._task.loss is None else _finite_or_inf(chosen / chosen_weight)
 
@@ -243,7 +267,7 @@ def best_indices(curve: Curve, loss: Loss | None, per_target: bool) -> Array:
             "No candidate in alphas has a finite held-out loss. Try larger alphas, less extreme weights, or a "
             "smaller scale for y."
         )
-    is_tied = chosen <= lowest + 1e-12 * np.abs(lowest)
+    is_tied = chosen <= lowest + TIE * np.abs(lowest)
     tie_break = 0 if loss is not None and loss.first_wins_ties else np.minimum(squared, 1e308)
     return np.broadcast_to(np.where(is_tied, tie_break, np.inf).argmin(0), curve.squared.shape[1])
 

@@ -1,6 +1,5 @@
 """Leaving out rows or sets of rows, and GCV, all from one factorisation. `_factorisations/hat.py` has the identity."""
 
-import copy
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
@@ -12,7 +11,6 @@ from .._backend.factor import cholesky_solve
 from .._backend.host import Array, to_device
 from .._backend.progress import track
 from .._factorisations.hat import ByLeftVectors, ResidualMaker, residual_maker
-from .._plan import costs
 from .._plan import held_out as plan
 from .._problem.single import Problem
 from .base import CVTargets, HeldOutMethod, Residuals
@@ -84,24 +82,24 @@ class ByFactorisation(HeldOutMethod):
         self._rows, self._edges = to_device(np.concatenate(sets), problem.device), np.cumsum([0, *map(len, sets)])
 
     def on(self, problem: Problem) -> "ByFactorisation":
-        other = copy.copy(self)
-        other._problem, other._given_maker = problem, self._given_maker and self._given_maker.on(problem.design)
-        return other
+        maker = self._given_maker and self._given_maker.on(problem.design)
+        return ByFactorisation(problem, self._sets, self._smallest_share, pooled=self._pooled, maker=maker)
 
     def residuals(self, task: CVTargets, alphas: Array) -> Iterator[Residuals]:
         design, values, factors = self._problem.design, task.targets.values, self._problem.workspace.factors
-        scaled, indices = self._problem.scaled_alpha(alphas)[0], [bucket.index for bucket in self._buckets]
+        scaled, indices = self._problem.units.design_alpha(alphas), [bucket.index for bucket in self._buckets]
         block_elements = sum(index.numel() * index.shape[1] for index in indices)
         # Rounding is divided by the denominators, so small ones call for more accuracy.
-        smallest = self._smallest_share or float(design.comm.to_host(design.projector.diagonal.min()))
+        smallest = self._smallest_share or float(design.to_host(design.projector.diagonal.min()))
         while True:
             maker = self._given_maker or self._maker(float(scaled[0]), smallest, len(alphas), task.y.shape[1])
             cells = task.cells(len(alphas), design.n_rows, 2 * block_elements, maker.most_alphas)
             at = maker.at(scaled[cells[0][0]], indices)
             lowers, pivot = self._factorise(at.blocks, maker.subtracts)
-            if not maker.subtracts or factors.resolves(
-                float(scaled[0]), EIGENVALUE_ACCURACY * (smallest := float(pivot))
-            ):
+            if not maker.subtracts:
+                break
+            smallest = float(pivot)
+            if factors.resolves(float(scaled[0]), EIGENVALUE_ACCURACY * smallest):
                 break
             del maker, at
         rotated = maker.rotate(values)
@@ -114,16 +112,13 @@ class ByFactorisation(HeldOutMethod):
             for columns in blocks:
                 numerators = at.apply(rotated[:, columns], values[:, columns])
                 parts = [solve(numerators) for solve in solvers]
-                yield Residuals(
-                    some, columns, parts[0] if len(parts) == 1 else torch.cat(parts), self._rows, self._edges
-                )
+                joined = parts[0] if len(parts) == 1 else torch.cat(parts)
+                yield Residuals(some, columns, joined, self._rows, self._edges)
 
     def _maker(self, alpha: float, smallest_denominator: float, alphas: int, targets: int) -> ResidualMaker:
         workspace = self._problem.workspace
         factors = workspace.factors
-        factors.resolve(
-            alpha, EIGENVALUE_ACCURACY * smallest_denominator, factors.dtype or costs.first_dtype(workspace.shape())
-        )
+        factors.accurate_to(alpha, EIGENVALUE_ACCURACY * smallest_denominator, workspace.first_dtype())
         reduction = factors.reduction
         if reduction is None:
             is_faster = plan.prefers_tridiagonal(workspace.shape(), alphas, targets)

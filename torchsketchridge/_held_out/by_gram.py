@@ -12,9 +12,7 @@ from .._backend.host import Array, to_device
 from .._backend.products import matmul
 from .._backend.progress import track
 from .._factorisations import Gram
-from .._plan import costs
 from .._plan import held_out as plan
-from .._problem.single import Problem
 from .base import CVTargets, Residuals
 from .by_factorisation import EIGENVALUE_ACCURACY
 from .by_refits import refit_residuals
@@ -24,33 +22,18 @@ from .splits import Split
 _MOST_KEPT_ELEMENTS = 1 << 21
 
 
-def resolving_gram(problem: Problem, alpha: float, accuracy: float) -> Gram | None:
-    """Return the cheapest Gram matrix that resolves alpha, or None if even float64's does not.
-
-    It serves every fold, since a fold's block has no smaller eigenvalue than the whole.
-    """
-    factors = problem.workspace.factors
-    dtype = factors.dtype or factors.cheapest_sufficient_dtype(
-        alpha, accuracy, costs.first_dtype(problem.workspace.shape())
-    )
-    for precision in () if factors.has_qr else (dtype, torch.float64):
-        factors.gram(precision)
-        if factors.resolves(alpha, accuracy, wants_spectrum=False):
-            return factors.gram(precision)
-    return None
-
-
 def gram_residuals(task: CVTargets, splits: list[Split], alphas: Array, smallest_share: float) -> Iterator[Residuals]:
-    problem, design = task.problem, task.problem.design
-    scaled = problem.scaled_alpha(alphas)[0]
+    problem, design, workspace = task.problem, task.problem.design, task.problem.workspace
+    scaled = problem.units.design_alpha(alphas)
     for split in track(splits, "cross-validating", "split"):
         fold = Fold.of(design, split)
         accuracy = EIGENVALUE_ACCURACY * smallest_share / float(fold.roots.max()) ** 2
-        gram = resolving_gram(problem, float(scaled[0]), accuracy)
+        # One Gram matrix serves every fold, since a fold's block has no smaller eigenvalue than the whole.
+        gram = workspace.factors.accurate_gram(float(scaled[0]), accuracy, workspace.first_dtype())
         predict = gram and (_from_block if design.is_dual else _from_difference)(task, fold, gram, scaled)
         if gram and not predict and gram.dtype == torch.float32:
             del gram
-            predict = _from_difference(task, fold, problem.workspace.factors.gram(torch.float64), scaled)
+            predict = _from_difference(task, fold, workspace.factors.gram(torch.float64), scaled)
         if not predict:
             yield from refit_residuals(task, [split], alphas)
             continue

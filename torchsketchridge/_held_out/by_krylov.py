@@ -14,18 +14,17 @@ from .._backend.host import Array
 from .._backend.products import column_norms, matmul, slices
 from .._backend.progress import track
 from .._plan import held_out as plan
-from .._problem.single import DEFAULT_TOL
+from .._problem.base import DEFAULT_TOL
 from .._solvers.certificate import Sensitivity, relative_errors
-from .._solvers.iterative import DEFAULT_MAX_STEPS
 from .._solvers.krylov.basis import GalerkinIteration, KrylovBasis
+from .._solvers.refine import MOST_ROUNDS, has_gained
 from .base import CVTargets, Residuals
 from .by_factorisation import EIGENVALUE_ACCURACY
-from .by_gram import resolving_gram
 from .by_refits import refit_residuals, warn_of_miss
 from .fold import Fold
 from .splits import Split
 
-_MOST_ROUNDS = 3
+_AIM = 0.8  # of tol, since a recurrence's residual is not quite the true one
 Product = Callable[[Tensor, bool], Tensor]  # AAᵀ @ vectors, and whether to take care over it
 
 
@@ -37,6 +36,7 @@ class _Solve:
         self.targets, self.right = targets, fold.restrict(targets)
         self.dual, self.fitted = torch.zeros_like(self.right), torch.zeros_like(self.right)
         self.residual = self.right
+        self.last_errors = np.full(targets.shape[1], np.inf)  # from the last careful check
 
     def begin(self) -> None:
         self.iteration = GalerkinIteration(self.basis, self.residual, self.alpha)
@@ -49,24 +49,25 @@ class _Solve:
         iteration = self.iteration
         if not iteration.evaluate(lambda change, image: ((self.dual + change) * (self.fitted + image)).sum(0)[None]):
             return None
-        excess = self.errors(iteration.residual_norm, iteration.measured[0]) / (0.8 * tol)
+        excess = self.errors(iteration.residual_norm, iteration.measured[0]) / (_AIM * tol)
         return None if iteration.is_finished(excess) else iteration.directions(excess, lambda residuals: residuals)
 
     def check(self, image: Tensor) -> Array:
         """Return the errors of the fold's coefficients, and find its held-out residuals, given AAᵀ times its dual."""
         self.held_out, self.fitted = self.fold.unexplained(self.targets - image), self.fold.restrict(image)
         self.residual = self.right - self.fitted - float(self.alpha[0]) * self.dual
-        return self.errors(
-            *self.basis.comm.to_host(torch.stack([column_norms(self.residual), (self.dual * self.fitted).sum(0)]))
-        )
+        norms = torch.stack([column_norms(self.residual), (self.dual * self.fitted).sum(0)])
+        return self.errors(*self.basis.to_host(norms))
 
 
 def krylov_residuals(
     task: CVTargets, splits: list[Split], alphas: Array, share: float, uses_gram: bool
 ) -> Iterator[Residuals]:
     problem, design, k = task.problem, task.problem.design, task.y.shape[1]
-    scaled, tol, floor = problem.scaled_alpha(alphas)[0], DEFAULT_TOL[problem.dtype], 0.0
-    gram = resolving_gram(problem, float(scaled[0]), EIGENVALUE_ACCURACY * share) if uses_gram else None
+    scaled, tol, floor = problem.units.design_alpha(alphas), DEFAULT_TOL[problem.dtype], 0.0
+    workspace, gram = problem.workspace, None
+    if uses_gram:
+        gram = workspace.factors.accurate_gram(float(scaled[0]), EIGENVALUE_ACCURACY * share, workspace.first_dtype())
     if gram is not None and gram.noise > EIGENVALUE_ACCURACY * scaled[0]:  # the floor has then been found already
         floor = problem.workspace.factors.floor(float(scaled[0]))
 
@@ -76,11 +77,11 @@ def krylov_residuals(
         return design.gram_times(vectors, torch.float64 if with_care else design.precision)
 
     together, capacity = plan.fold_batches(problem.workspace.shape(), len(splits), k)
-    most_steps = getattr(problem.model.solver, "max_steps", None) or DEFAULT_MAX_STEPS
+    most_steps = problem.model.solver.step_limit
     has_missed = False
     for batch in slices(len(splits), together):
         folds = [Fold.of(design, split) for split in splits[batch]]
-        bases = [KrylovBasis(fold.projector, capacity, design.comm) for fold in folds]
+        bases = [KrylovBasis(fold.projector, capacity, design.to_host) for fold in folds]
         for index in track(range(len(alphas))[::-1], "cross-validating", "alpha"):
             some, columns = slice(index, index + 1), task.columns[index] if task.columns else slice(0, k)
             sensitivity = Sensitivity.of(scaled[some], floor, design.ceiling)
@@ -90,7 +91,7 @@ def krylov_residuals(
             has_missed |= is_out_of_steps and bool(unmet)
             for solve, split in zip(solves, splits[batch], strict=True):
                 if solve in unmet and not is_out_of_steps:  # rounding stalled it, which a solve of its own can mend
-                    parts = refit_residuals(replace(task, columns=[columns]), [split], alphas[some])
+                    parts = refit_residuals(task.with_columns([columns]), [split], alphas[some])
                     yield from (replace(part, alphas=some) for part in parts)
                 else:
                     yield Residuals(some, columns, solve.held_out[:, None], solve.fold.test)
@@ -106,8 +107,8 @@ def _refine(solves: list[_Solve], product: Product, tol: float, most_steps: int)
         embedded = torch.cat([solve.fold.embed(part) for solve, part in zip(some, vectors, strict=True)], 1)
         return product(embedded, with_care).split([part.shape[1] for part in vectors], 1)
 
-    is_out_of_steps = False
-    for round_ in range(_MOST_ROUNDS):
+    is_out_of_steps, stalled = False, []
+    for round_ in range(MOST_ROUNDS):
         for solve in solves:
             solve.begin()
         stepping = solves
@@ -119,8 +120,19 @@ def _refine(solves: list[_Solve], product: Product, tol: float, most_steps: int)
                 solve.iteration.extend(new, solve.fold.restrict(image))
         for solve in solves:
             solve.dual = solve.dual + solve.iteration.dual
-        images = multiply(solves, [solve.dual for solve in solves], round_ > 0)
-        solves = [solve for solve, image in zip(solves, images, strict=True) if not (solve.check(image) <= tol).all()]
+        with_care = round_ > 0
+        images = multiply(solves, [solve.dual for solve in solves], with_care)
+        gaining = []
+        for solve, image in zip(solves, images, strict=True):
+            errors = solve.check(image)
+            is_unmet = ~(errors <= tol)
+            if (is_unmet & (has_gained(errors, solve.last_errors) | (not with_care))).any():
+                gaining.append(solve)
+            elif is_unmet.any():
+                stalled.append(solve)
+            if with_care:
+                solve.last_errors = errors
+        solves = gaining
         if not solves or is_out_of_steps:
             break
-    return solves, is_out_of_steps
+    return solves + stalled, is_out_of_steps

@@ -8,8 +8,8 @@ import torch
 from .._backend.host import Array, to_device
 from .._backend.progress import track
 from .._backend.warnings import warn
-from .._problem.single import DEFAULT_TOL, Problem
-from .._solvers import Sketch
+from .._problem.base import DEFAULT_TOL
+from .._problem.single import Problem
 from .base import CVTargets, Residuals
 from .fold import unfitted_covariates
 from .splits import Split
@@ -20,8 +20,7 @@ def training_problem(whole: Problem, split: Split) -> Problem:
     rows, counts = split.training_rows(whole.n_active)
     weights = whole.design.weights.new_zeros(whole.n_active)
     weights[to_device(rows, whole.device)] = to_device(counts * 1.0, whole.device)
-    model = whole.fixed_model(None if isinstance(whole.model.solver, Sketch) else whole.model.solver)
-    return Problem(whole.storage, whole.weights * whole.scatter_active(weights), model, whole.randomness)
+    return whole.with_weights(whole.weights * whole.scatter_active(weights), whole.converging_solver)
 
 
 def refit_residuals(
@@ -37,7 +36,7 @@ def refit_residuals(
             count = len(alphas[some])
             for columns in blocks:
                 y = task.y[:, columns]
-                answer = fold.fit(y.repeat(1, count), np.repeat(alphas[some], y.shape[1]), tol, torch.float64)
+                answer = fold.solve_targets(y.repeat(1, count), np.repeat(alphas[some], y.shape[1]), tol, torch.float64)
                 advice = advice if (answer.errors.estimate <= tol).all() else answer.advice
                 predictions = fold.predict_rows(held_out, answer.coef, answer.intercept).unflatten(1, (count, -1))
                 errors = task.active_y[rows, None, columns] - predictions

@@ -1,8 +1,6 @@
 """Cross-validation on splits: each goes by the cheapest route that can serve it."""
 
-import copy
 from collections.abc import Iterator
-from dataclasses import replace
 
 import numpy as np
 
@@ -10,8 +8,8 @@ from .._backend.host import Array, to_host
 from .._factorisations.hat import ByLeftVectors
 from .._plan import held_out as plan
 from .._plan.held_out import Route
-from .._problem.single import DEFAULT_TOL, Problem
-from .._solvers import PCG, Exact
+from .._problem.base import DEFAULT_TOL
+from .._problem.single import Problem
 from .base import FEWEST_ROWS_TO_SCORE, CVTargets, HeldOutMethod, Residuals, shifted, typical_size
 from .by_factorisation import ByFactorisation
 from .by_gram import gram_residuals
@@ -23,10 +21,18 @@ from .splits import Split
 
 
 class BySplits(HeldOutMethod):
-    def __init__(self, problem: Problem, splits: list[Split], name: str, maker: ByLeftVectors | None = None) -> None:
+    def __init__(
+        self,
+        problem: Problem,
+        splits: list[Split],
+        name: str,
+        maker: ByLeftVectors | None = None,
+        shares: Array | None = None,
+    ) -> None:
+        """`maker` replaces the problem's own factorisation, and `shares` are the tested splits' `kept_shares`."""
         self._problem, self.splits, self.name, self._maker = problem, splits, name, maker
         tested = [split for split in splits if len(split.test)]
-        shares = kept_shares(problem.design, tested)
+        self._shares = shares = kept_shares(problem.design, tested) if shares is None else shares
         # Training rows that leave an unpenalised term undetermined need the least-norm choice that a refit makes.
         self._refitted = [split for split, share in zip(tested, shares, strict=True) if share < SMALLEST_SHARE]
         self._shared = [split for split, share in zip(tested, shares, strict=True) if share >= SMALLEST_SHARE]
@@ -36,9 +42,8 @@ class BySplits(HeldOutMethod):
         self._is_partition = self._are_complements and sum(len(split.test) for split in tested) <= problem.n_active
 
     def on(self, problem: Problem) -> "BySplits":
-        other = copy.copy(self)
-        other._problem, other._maker = problem, self._maker and self._maker.on(problem.design)
-        return other
+        maker = self._maker and self._maker.on(problem.design)
+        return BySplits(problem, self.splits, self.name, maker, self._shares)
 
     def scores_each_split(self, task: CVTargets) -> bool:
         if task.loss is None or task.loss.is_additive or typical_size(self._tested) < FEWEST_ROWS_TO_SCORE:
@@ -53,37 +58,34 @@ class BySplits(HeldOutMethod):
     def _route(self, task: CVTargets, alphas: Array) -> Route:
         problem, solver = self._problem, self._problem.model.solver
         sizes = np.array([len(split.test) for split in self._shared])
-        if self._maker is not None or (self._are_complements and sizes.min() < 3 and not isinstance(solver, PCG)):
+        if self._maker is not None or (self._are_complements and sizes.min() < 3 and solver.may_factorise):
             return Route.FACTORISATION
         targets = task.y.shape[1] if task.columns is None else -(-task.y.shape[1] // len(alphas))
-        alpha = float(problem.scaled_alpha(alphas)[0][0])
+        alpha = float(problem.units.design_alpha(alphas)[0])
         request = plan.SplitFacts(sizes, self._are_complements, len(alphas), targets, alpha, DEFAULT_TOL[problem.dtype])
-        may = {"may_factorise": not isinstance(solver, PCG), "may_iterate": not isinstance(solver, Exact)}
-        return plan.route_for_splits(problem.workspace.shape(), request, **may)
+        return plan.route_for_splits(
+            problem.workspace.shape(), request, may_factorise=solver.may_factorise, may_iterate=solver.may_iterate
+        )
 
     def residuals(self, task: CVTargets, alphas: Array) -> Iterator[Residuals]:
-        problem, zeros = self._problem, int(alphas[0] == 0)
         yield from refit_residuals(task, self._refitted, alphas, may_lack_covariates=True)
+        zeros = int(alphas[0] == 0)
         if zeros:  # the least-norm solution goes by each fold's own numerical rank
-            yield from refit_residuals(
-                replace(task, columns=task.columns and task.columns[:1]), self._shared, alphas[:1]
-            )
-            task, alphas = replace(task, columns=task.columns and task.columns[1:]), alphas[1:]
-        if not len(alphas) or not self._shared:
-            return
-        route = self._route(task, alphas)
+            yield from refit_residuals(task.with_columns(task.columns and task.columns[:1]), self._shared, alphas[:1])
+            task, alphas = task.with_columns(task.columns and task.columns[1:]), alphas[1:]
+        if len(alphas) and self._shared:
+            yield from shifted(self._by_route(self._route(task, alphas), task, alphas), zeros)
+
+    def _by_route(self, route: Route, task: CVTargets, alphas: Array) -> Iterator[Residuals]:
         if route == Route.FACTORISATION:
-            for sets in _in_rounds(self._shared, problem.n_active):
-                method = ByFactorisation(problem, sets, self._share, maker=self._maker)
-                yield from shifted(method.residuals(task, alphas), zeros)
+            for sets in _in_rounds(self._shared, self._problem.n_active):
+                yield from ByFactorisation(self._problem, sets, self._share, maker=self._maker).residuals(task, alphas)
         elif route == Route.GRAM:
-            yield from shifted(gram_residuals(task, self._shared, alphas, self._share), zeros)
+            yield from gram_residuals(task, self._shared, alphas, self._share)
         elif route == Route.REFITS:
-            yield from shifted(refit_residuals(task, self._shared, alphas), zeros)
+            yield from refit_residuals(task, self._shared, alphas)
         else:
-            yield from shifted(
-                krylov_residuals(task, self._shared, alphas, self._share, route == Route.KRYLOV_ON_GRAM), zeros
-            )
+            yield from krylov_residuals(task, self._shared, alphas, self._share, route == Route.KRYLOV_ON_GRAM)
 
 
 def _in_rounds(splits: list[Split], n_rows: int) -> Iterator[list[Array]]:

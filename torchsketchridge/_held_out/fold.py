@@ -56,7 +56,7 @@ class Fold:
 
 def kept_shares(design: Design, splits: list[Split]) -> np.ndarray:
     """Return for each split the least share of any unpenalised direction that its training rows hold."""
-    basis = design.comm.to_host(design.projector.basis)
+    basis = design.to_host(design.projector.basis)
 
     def share(split: Split) -> float:
         rows = basis[split.test if split.train is None else split.train]
@@ -73,8 +73,8 @@ def unfitted_covariates(design: Design, split: Split) -> Tensor | None:
     """Return an orthonormal basis, on the weighted test rows, of the covariates that vanish on the training rows."""
     if design.covariates is None:
         return None
-    roots = design.comm.to_host(design.weights.sqrt())[:, None]
-    span = np.linalg.qr(design.comm.to_host(design.projector.basis) / roots)[0]
+    roots = design.to_host(design.weights.sqrt())[:, None]
+    span = np.linalg.qr(design.to_host(design.projector.basis) / roots)[0]
     trained = np.linalg.qr(span[split.training_rows(design.n_rows)[0]], mode="r")
     _, singular, directions = np.linalg.svd(trained)
     level = _VANISHING + 10 * design.projector.error

@@ -17,19 +17,19 @@ class DeduplicatedRows(HeldOutMethod):
         first = to_device(np.unique(labels, return_index=True)[1][labels], whole.device)
         own = whole.select_active(whole.weights)
         totals = torch.zeros_like(own).index_add_(0, first, own)
-        self._problem = Problem(
-            whole.storage, whole.scatter_active(totals), whole.fixed_model(whole.model.solver), whole.randomness
-        )
+        self._problem = whole.with_weights(whole.scatter_active(totals), whole.model.solver)
         self._method = make(self._problem)
         self.name = self._method.name
         self._place = ((totals > 0).cumsum(0) - 1)[first]
         self._roots = (whole.design.weights / self._problem.design.weights[self._place]).sqrt()
 
     def curve(self, task: CVTargets, alphas: Array) -> Curve:
-        return replace(self._method.curve(replace(task, problem=self._problem), alphas), parts=None)
+        return replace(
+            self._method.curve(CVTargets(self._problem, task.y, task.loss, task.columns), alphas), parts=None
+        )
 
     def residuals(self, task: CVTargets, alphas: Array) -> Iterator[Residuals]:
-        merged = replace(task, problem=self._problem)
+        merged = CVTargets(self._problem, task.y, task.loss, task.columns)
         units = torch.where(task.norms > 0, merged.norms / task.norms, 0)
         for part in self._method.residuals(merged, alphas):
             yield replace(part, values=part.values[self._place] * self._roots[:, None, None] * units[part.targets])

@@ -12,7 +12,8 @@ from .._backend.host import Array, to_device
 from .._backend.products import slices
 from .._backend.warnings import warn
 from .._problem import new_rows
-from .._problem.single import DEFAULT_TOL, Problem
+from .._problem.base import DEFAULT_TOL
+from .._problem.single import Problem
 from .._storage import Storage
 from .base import Curve, CVTargets, HeldOutMethod, Residuals
 from .by_refits import training_problem
@@ -38,7 +39,7 @@ def held_out_predictions(method: HeldOutMethod, task: CVTargets, alpha: Array, c
         sums[:, part.targets].index_add_(0, part.rows, values)
         if part.targets.start == 0 and part.alphas.start <= first < part.alphas.stop:  # once for each split
             counts.index_add_(0, part.rows, counts.new_ones(len(part.rows), 1))
-    if not np.isfinite(design.comm.to_host(sums.sum())):
+    if not np.isfinite(design.to_host(sums.sum())):
         warn(
             "Some held-out predictions are NaN, because float64 cannot settle them at this alpha: a held-out row lies "
             "far outside all the others. Look for outliers or missing-value codes in X, or raise alpha.",

@@ -109,7 +109,9 @@ def random_folds(count: int, codes: Array | None, problem: Problem) -> list[Spli
         raise ValueError(f"cv={count} folds is impossible with {available} {unit}: use between 2 and that many.")
     stream = problem.randomness.stream()
     order = (
-        problem.comm.broadcast(torch.randperm(len(sizes), generator=stream, device=draw_device(stream))).cpu().numpy()
+        problem.storage.comm.broadcast(torch.randperm(len(sizes), generator=stream, device=draw_device(stream)))
+        .cpu()
+        .numpy()
     )
     if codes is None:
         folds = [Split(np.flatnonzero(order % count == number)) for number in range(count)]

@@ -79,26 +79,24 @@ class StochasticLOO(HeldOutMethod):
         # A few very long rows rule the loss, and their residuals are ratios of two numbers too small to estimate.
         # So is the residual of a row that holds most of the weight, although centring makes that row short.
         is_even = (squares / squares.mean()).square().mean() <= _MOST_UNEVEN_NORMS
-        if not design.comm.to_host(is_even & (design.projector.diagonal.min() > 0.5)):
+        if not design.to_host(is_even & (design.projector.diagonal.min() > 0.5)):
             raise NoEstimateError
         solver, shape = self._problem.model.solver, workspace.shape()
         settings = solver if isinstance(solver, PCG) else PCG()
         # `Leverage` eigendecomposes the sketch, which about doubles its set-up cost. The plan does not know that, so
         # we halve the step count that it balances against.
-        size = (
-            solver_plan.sketch_size(shape, vectors, plan.TYPICAL_ESTIMATE_STEPS / 2)
-            if settings.size is None
-            else settings.size
-        )
+        size = settings.size
+        if size is None:
+            size = solver_plan.sketch_size(shape, vectors, plan.TYPICAL_ESTIMATE_STEPS / 2)
         system = System.of(right, design.energy / design.n_rows / 3, None)
         self._preconditioner = preconditioner_for(workspace, settings.scheme, size, system)
         self._leverage = Leverage(design, self._preconditioner, squares)
-        self._basis = KrylovBasis(design.projector, plan.estimate_capacity(shape, vectors), design.comm)
+        self._basis = KrylovBasis(design.projector, plan.estimate_capacity(shape, vectors), design.to_host)
         self._is_started = True
 
     def curve(self, task: CVTargets, alphas: Array) -> Curve:
         distinct, place = np.unique(alphas, return_inverse=True)
-        scaled, right = self._problem.scaled_alpha(distinct)[0], torch.cat([task.targets.values, self._probes], 1)
+        scaled, right = self._problem.units.design_alpha(distinct), torch.cat([task.targets.values, self._probes], 1)
         if not self._is_started:
             self._start(right)
         self._reach_spectrum(right, float(scaled[0]))
@@ -114,13 +112,16 @@ class StochasticLOO(HeldOutMethod):
         return Curve(alphas, survey.squared[place], survey.chosen[place], resolved[place])
 
     def residuals(self, task: CVTargets, alphas: Array) -> Iterator[Residuals]:
-        for some, columns, duals in self.duals(task, alphas):
-            scaled = self._problem.scaled_alpha(alphas[some])[0]
+        for some, columns, duals in self._duals(task, alphas):
+            scaled = self._problem.units.design_alpha(alphas[some])
             yield Residuals(some, columns, self._held_out(duals[:, None], scaled)[0])
 
-    def duals(self, task: CVTargets, alphas: Array) -> Iterator[tuple[slice, slice, Tensor]]:
+    def initial_dual(self, task: CVTargets, alpha: float) -> Tensor:
+        return next(self._duals(task, np.array([alpha])))[2][:, : task.y.shape[1]]
+
+    def _duals(self, task: CVTargets, alphas: Array) -> Iterator[tuple[slice, slice, Tensor]]:
         """Yield for each alpha the targets that are wanted there, and their duals followed by the probes'."""
-        for index, alpha in enumerate(self._problem.scaled_alpha(alphas)[0].tolist()):
+        for index, alpha in enumerate(self._problem.units.design_alpha(alphas).tolist()):
             columns = task.columns[index] if task.columns else slice(0, task.y.shape[1])
             right = torch.cat([task.targets.values[:, columns], self._probes], 1)
             yield slice(index, index + 1), columns, self._solve(right, alpha, _OTHER_RESIDUAL, None)[0]
@@ -178,9 +179,7 @@ class StochasticLOO(HeldOutMethod):
         iteration, unreached = self._iteration(right, alpha), [np.ones(1)]
         while (excess := self._evaluate(iteration, right) / _OTHER_RESIDUAL).max() > 1:
             if self._basis.size:
-                found = self._design.comm.to_host(
-                    self._basis.least_residuals(self._probes, alpha).mean(0, keepdim=True)
-                )
+                found = self._design.to_host(self._basis.least_residuals(self._probes, alpha).mean(0, keepdim=True))
                 unreached.append(np.fmin(found, unreached[-1]))
             if unreached[-1] <= _MOST_UNREACHED:
                 return
@@ -211,7 +210,7 @@ class StochasticLOO(HeldOutMethod):
             totals.add(Residuals(some, slice(None), held_out))
             sums = [residual_norms, duals.square().sum(0), (duals * right[:, None]).sum(0)]
             reports.append(torch.stack([*sums, *(part[:, None].expand_as(sums[0]) for part in errors)]))
-        report = self._design.comm.to_host(torch.cat(reports, 1))
+        report = self._design.to_host(torch.cat(reports, 1))
         squared, chosen = totals.losses()
         return _SpectrumSurvey(squared, chosen.copy(), self._relative_residuals(*report[:3]).max(1), *report[3:, :, 0])
 

@@ -9,7 +9,7 @@ from .._backend.host import Array
 from .._backend.memory import ALWAYS_FITS
 from .._backend.speeds import NOMINAL_CORES, Speeds
 from .._backend.tridiagonal import block_size
-from .._storage.base import Footprint
+from .._design import Footprint
 
 _GENERATION_FLOPS = 500  # a guess at the work behind a lazy value, as for a random feature of a few hundred inputs
 _FLOAT64_IS_FREE = 2e-4  # seconds of Gram matrix under which float32 saves less than a second attempt would cost
@@ -175,10 +175,9 @@ def sketch_seconds(shape: ProblemFacts, size: int, vectors: int, steps: float) -
 # Sweeps
 
 
-def sweeps(shape: ProblemFacts, targets: int, alpha: float, tol: float) -> float:
-    """They grow neither with n nor with the largest eigenvalues, but faster than PCG's steps as alpha falls."""
-    _, _, _, digits, smallest = StepModel.terms(shape, targets, alpha, tol)
-    return max(2.0, 3.3 * digits**0.95 * targets**-0.03 * min(smallest, 30) ** -0.36)
+# Fitted on the same features. Sweeps grow neither with n nor with the largest eigenvalues, but faster than PCG's steps
+# as alpha falls.
+sweeps = StepModel(3.3, (0, 0, -0.03, 0.95, -0.36))
 
 
 def work_between_barriers(shape: ProblemFacts, targets: int, height: int, threads: int) -> float:
@@ -257,3 +256,13 @@ def basis_step_seconds(shape: ProblemFacts, vectors: int, size: float) -> float:
 def gram_product_seconds(shape: ProblemFacts, vectors: int) -> float:
     dtype, speeds = first_dtype(shape), shape.speeds
     return shape.n_rows**2 * (dtype.itemsize / speeds.bandwidth + 2 * vectors / speeds.rate(dtype))
+
+
+# New rows
+
+
+def prefers_cross_gram(shape: ProblemFacts, new_rows: int, new_footprint: Footprint, targets: int) -> bool:
+    """Return whether the products of new rows with fitted ones cost less than all the targets' coefficients."""
+    footprint = shape.footprint + new_footprint
+    values = footprint.kernel_values + footprint.blas_values + footprint.sparse_values / shape.speeds.sparse_share
+    return shape.is_dual and new_rows * shape.n_rows * shape.n_columns < targets * values

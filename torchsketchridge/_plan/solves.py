@@ -9,6 +9,7 @@ import torch
 
 from .._backend.host import Array
 from .._backend.peak import GRAM_COPIES, QR_COPIES
+from .._backend.ranges import SAFE_SQUARED_NORM, is_within
 from . import costs
 from .costs import ProblemFacts
 
@@ -17,7 +18,7 @@ _MOST_TARGETS_TOGETHER = 256  # that share a Krylov basis
 _MOST_DIRECTIONS = 640
 _SMALLEST_USEFUL_SKETCH = 64
 _TREND_STEPS = 4
-_BLOCK_HEIGHTS = 8, 16, 32, 64
+BLOCK_HEIGHTS = 8, 16, 32, 64
 _SWEEPS_PER_DOUBLING = 1.08  # of the blocks' height
 _MOST_SAMPLED_ROWS = 384
 MIN_MEAN_SQUARED_COSINE = 0.003  # the rows' mean squared cosine in M, under which deflation saves less than it costs
@@ -35,7 +36,7 @@ class Request:
 
 
 class Algorithm(Enum):
-    """The ways to propose an answer. `_solvers/attempts.py` has the corrector of each."""
+    """The ways to propose an answer. `_solvers/__init__.py` has the corrector of each."""
 
     SWEEPS = "sweeps"
     KRYLOV = "krylov"
@@ -115,7 +116,7 @@ def _sweeps(shape: ProblemFacts, request: Request) -> Attempt:
 
 
 def _height_penalty(height: int) -> float:
-    return _SWEEPS_PER_DOUBLING ** math.log2(max(1, height / _BLOCK_HEIGHTS[0]))
+    return _SWEEPS_PER_DOUBLING ** math.log2(max(1, height / BLOCK_HEIGHTS[0]))
 
 
 def sweep_layout(shape: ProblemFacts, targets: int) -> tuple[int, int]:
@@ -125,7 +126,7 @@ def sweep_layout(shape: ProblemFacts, targets: int) -> tuple[int, int]:
     if shape.sweeps_sparse_rows:
         return 1, shape.threads
     teams = {max(1, shape.threads >> halvings) for halvings in range(9)}
-    layouts = [(height, threads) for height in _BLOCK_HEIGHTS for threads in sorted(teams)]
+    layouts = [(height, threads) for height in BLOCK_HEIGHTS for threads in sorted(teams)]
     return min(layouts, key=lambda layout: costs.sweep_seconds(shape, targets, *layout) * _height_penalty(layout[0]))
 
 
@@ -178,7 +179,8 @@ def _krylov(shape: ProblemFacts, request: Request, size: int | None) -> list[Att
 def step_dtype(shape: ProblemFacts) -> torch.dtype:
     """Float32 even for sparse float64 data, whose products then take half the time."""
     is_sparse = shape.footprint.sparse_values > 0
-    return torch.float32 if is_sparse and 1e-12 < shape.mean_eigenvalue * shape.n_rows < 1e18 else shape.precision
+    is_in_range = is_within(shape.mean_eigenvalue * shape.n_rows, SAFE_SQUARED_NORM[torch.float32])
+    return torch.float32 if is_sparse and is_in_range else shape.precision
 
 
 def can_factorise(shape: ProblemFacts) -> bool:

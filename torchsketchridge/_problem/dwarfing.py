@@ -19,9 +19,10 @@ from .._backend.factor import svd
 from .._backend.host import Array
 from .._solvers.certificate import relative_errors
 from .._solvers.system import Errors
+from .base import Answer
 
 if TYPE_CHECKING:
-    from .single import Answer, Problem
+    from .single import Problem
 
 HIDDEN_ALPHA = 1e-16  # of the energy; a smaller alpha is lost in the rounding of a float64 Gram matrix
 _LARGE = 1e-8  # the share of the energy from which a column is set free
@@ -44,40 +45,39 @@ class Dwarfing:
 
     @staticmethod
     def of(problem: "Problem") -> "Dwarfing | None":
-        design, comm = problem.design, problem.comm
+        design = problem.design
         if design.extreme_squares[0] > _LARGE * design.energy:
             return None
-        squares = comm.to_host(comm.concatenate(design.column_squares, 0))
+        squares = design.to_host(design.all_columns(design.column_squares, 0))
         covariates = 0 if design.covariates is None else design.covariates.values.shape[1]  # collinear ones count too
         found = large_columns(squares, design.n_rows - design.has_intercept - covariates)
         if found is None:
             return None
         is_large = design.column_squares > squares[~found].max()
-        model = problem.fixed_model(problem.model.solver)
+        model = problem.fixed_model()
         factors = torch.ones_like(design.mean) if model.penalty_factors is None else model.penalty_factors
         freed = problem.with_model(replace(model, penalty_factors=factors.masked_fill(is_large, 0)))
-        singular = comm.to_host(svd(comm.concatenate(design.columns(is_large.nonzero()[:, 0], torch.float64), 1))[1])
-        unit = problem.workspace.alpha_unit
+        singular = design.to_host(svd(design.columns(is_large.nonzero()[:, 0], torch.float64))[1])
         return Dwarfing(
-            freed,
-            is_large[:, None],
-            factors.sqrt().nan_to_num(0, 0)[:, None],
-            float(singular[-1]) * unit**0.5,
-            float(squares[~found].sum()) * unit,
-            freed.design.projector.rank == design.projector.rank + len(singular),
+            freed=freed,
+            is_large=is_large[:, None],
+            roots=factors.sqrt().nan_to_num(0, 0)[:, None],
+            least_singular=design.units.user_norm(float(singular[-1])),
+            other_energy=design.units.user_alpha(float(squares[~found].sum())),
+            are_independent=freed.design.projector.rank == design.projector.rank + len(singular),
         )
 
     def coupling(self, alpha: Array) -> Array:
         """Return √(E + alpha) / σ, which says how much the large columns' penalty matters."""
         return np.sqrt(self.other_energy + alpha) / self.least_singular
 
-    def with_true_errors(self, answer: "Answer", alpha: Array) -> "Answer":
+    def with_true_errors(self, answer: Answer, alpha: Array) -> Answer:
         """Return an answer to the freed problem, with its errors as an answer to the whole one."""
         design, coupling, coef = self.freed.design, self.coupling(alpha), answer.coef * self.roots
         norms = [design.coef_norms(coef * self.is_large), design.coef_norms(coef * ~self.is_large)]
-        large, others = design.comm.to_host(torch.stack(norms))
+        large, others = design.to_host(torch.stack(norms))
         limits = torch.finfo(answer.coef.dtype)
-        underflow = limits.tiny * float(design.comm.to_host(design.coef_norms(self.roots * self.is_large))[0])
+        underflow = limits.tiny * float(design.to_host(design.coef_norms(self.roots * self.is_large))[0])
         # The large columns' coefficients follow from the others', with their errors, and are rounded in turn.
         distance = answer.errors.bound * others * (1 + coupling) + max(underflow * limits.eps, math.ulp(0))
         rounding = limits.eps + 4 * design.projector.error

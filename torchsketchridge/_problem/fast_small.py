@@ -10,50 +10,56 @@ from torch import Tensor
 
 from .._backend.host import Array
 from .._backend.precision import chain_rounding
+from .._backend.ranges import SAFE_FACTOR, SAFE_NORM, is_within
 from .._solvers import Exact, System
-from .._solvers.certificate import Sensitivity, expected_norms
+from .._solvers.certificate import DualNorms, Sensitivity
 from .._solvers.system import Errors
 from .._storage.base import Rounding
 from .._storage.dense import Dense
-from .single import Answer, Problem
+from .base import Answer
+from .single import Problem
 
-_MOST_ELEMENTS, _MOST_ROWS = 1 << 19, 128
+# Up to these sizes the shortcut is 2 to 5 times as fast as the general route. Past them its float64 copy costs more.
+_MOST_ELEMENTS = 1 << 19
+_MOST_ROWS = 128
 _PLAIN = (torch.float32, torch.float64)
-_SAFE = 1e-12, 1e12  # of norms and of alpha, far from any overflow or underflow in float32
 
 
 def _is_eligible(problem: Problem, y: Tensor, alpha: Array) -> bool:
     storage, model = problem.storage, problem.model
-    is_plain = model.penalty_factors is None and not model.standardize and not problem.is_weighted
-    if not (is_plain and isinstance(storage, Dense) and model.expected_solves == 1 and "design" not in vars(problem)):
+    is_single_use = model.expected_solves == 1 and not problem.has_design
+    if not (model.allows_shortcut and is_single_use and isinstance(storage, Dense)) or problem.is_weighted:
         return False
     X, n, p = storage.values, storage.n_rows, storage.n_columns
     is_host = all(type(tensor) is Tensor and tensor.is_cpu and tensor.dtype in _PLAIN for tensor in (X, y))
     is_small = 1 < n <= min(p, _MOST_ROWS) and max(n, len(alpha)) * p <= _MOST_ELEMENTS
-    is_direct = model.solver is None or isinstance(model.solver, Exact)
-    return is_host and is_small and is_direct and problem.device.type == "cpu" and bool((alpha == alpha[0]).all())
+    return is_host and is_small and problem.device.type == "cpu" and bool((alpha == alpha[0]).all())
+
+
+def _column_norms(values: Array) -> Array:
+    return np.sqrt(np.einsum("ij,ij->j", values, values))
 
 
 def _centred(tensor: Tensor, has_intercept: bool) -> tuple[Array, Array, Array]:
     """The values, their mean, and the norms of the columns that were rounded on the way."""
     values = tensor.numpy(force=True).astype(np.float64)
     if not has_intercept:
-        return values, np.zeros(values.shape[1]), np.sqrt(np.einsum("ij,ij->j", values, values))
+        return values, np.zeros(values.shape[1]), _column_norms(values)
     pilot = values[0].copy()
     values -= pilot
-    norms, offset = np.sqrt(np.einsum("ij,ij->j", values, values)), values.mean(0)
+    norms, offset = _column_norms(values), values.mean(0)
     values -= offset
     return values, pilot + offset, norms
 
 
-def fit_small(problem: Problem, y: Tensor, alpha: Array, tol: float | None) -> Answer | None:
+def solve_small(problem: Problem, y: Tensor, alpha: Array, tol: float | None) -> Answer | None:
     if tol is None or not _is_eligible(problem, y, alpha):
         return None
     assert isinstance(problem.storage, Dense)
     A, x_mean, column_norms = _centred(problem.storage.values, problem.model.fit_intercept)
     targets, y_mean, target_norms = _centred(y, problem.model.fit_intercept)
     (n, p), norm = A.shape, float(np.linalg.norm(column_norms))
-    if not (_SAFE[0] < norm < _SAFE[1] and _SAFE[0] < alpha[0] < _SAFE[1] and np.isfinite(target_norms.sum())):
+    if not (is_within(norm, SAFE_NORM) and is_within(alpha[0], SAFE_NORM) and np.isfinite(target_norms.sum())):
         return None
     matrix = A @ A.T
     matrix.flat[:: n + 1] += alpha[0]
@@ -69,14 +75,23 @@ def fit_small(problem: Problem, y: Tensor, alpha: Array, tol: float | None) -> A
     over_rows = chain_rounding(n, torch.float64)
     rounding = Rounding((chain_rounding(p, torch.float64) + over_rows) * norm, 2 * over_rows * norm)
     system = System(y, alpha, tol, target_norms, 2 * over_rows * target_norms)
-    sizes = [np.sqrt(np.einsum("ij,ij->j", part, part)) for part in (residual, coef, dual)]
-    norms = expected_norms(system, rounding, torch.float64, sizes[0], sizes[1], sizes[2], is_dual=True)
-    found, cast = norms.errors(Sensitivity.of(alpha, 0.0, 2 * norm**2), False), torch.finfo(problem.dtype).eps / 2
+    coef_norm = _column_norms(coef)
+    norms = DualNorms.expected(system, rounding, torch.float64, _column_norms(residual), coef_norm, _column_norms(dual))
+    found = norms.errors(Sensitivity.of(alpha, 0.0, 2 * norm**2), needs_dual=False)
+    cast = torch.finfo(problem.dtype).eps / 2
     errors = Errors(found.bound * (1 + 2 * cast) + cast * 1.001, found.estimate + cast, found.dual)
     rounded = torch.from_numpy(coef).to(problem.dtype)
     intercept = y_mean - x_mean @ rounded.numpy()
-    is_usual = (_SAFE[0] < sizes[1]) & (sizes[1] < _SAFE[1]) & (np.abs(intercept) < _SAFE[1] ** 2)
+    is_usual = is_within(coef_norm, SAFE_NORM) & (np.abs(intercept) < SAFE_FACTOR[1])
     if not (is_usual & (errors.estimate <= tol)).all():
         return None
-    outputs = rounded, torch.from_numpy(intercept), torch.from_numpy(dual)
-    return Answer(*outputs, errors, errors.estimate[None], Exact(), 1, np.ones_like(alpha))
+    return Answer(
+        coef=rounded,
+        intercept=torch.from_numpy(intercept),
+        dual=torch.from_numpy(dual),
+        errors=errors,
+        history=errors.estimate[None],
+        solver=Exact(),
+        passes=problem.storage.passes + 1,
+        conditioning=np.ones_like(alpha),
+    )

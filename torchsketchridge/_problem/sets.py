@@ -1,4 +1,7 @@
-"""Several problems that are solved as one: the matrices of a batch, or groups of targets with their own factors."""
+"""What a call solves: one problem, or several that are solved as one.
+
+The several may be the matrices of a batch, or groups of targets with their own penalty factors.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
@@ -9,43 +12,45 @@ import torch
 from torch import Tensor
 
 from .._backend.host import Array, to_device
-from .single import AdjointRHS, Answer, Problem, ProblemSettings
+from .base import AdjointRHS, Answer, ProblemSettings
+from .fast_small import solve_small
+from .single import Problem
 
 # An index that picks a member's part of y, of alpha and of each result: `(i,)` in a batch, or `(..., targets)`.
 Place = tuple[Any, ...]
 
 
 class ProblemSet(ABC):
-    """Has `Problem`'s `fit` and `fitted`. It solves each of its members, and gathers their answers in one."""
+    """Some problems with one answer. A batch puts one leading dimension on every tensor."""
 
-    model: ProblemSettings
-    dtype: torch.dtype
-    device: torch.device
+    def __init__(self, model: ProblemSettings, device: torch.device) -> None:
+        self.model, self.device = model, device
 
     @property
     @abstractmethod
     def weights(self) -> Tensor:
         """The (..., n) weights of the rows."""
 
-    @abstractmethod
-    def fitted(self, coef: Tensor, intercept: Tensor) -> Tensor:
-        """Return the float64 predictions at every row."""
+    @property
+    def passes(self) -> float:
+        """The reads of X so far, from which an answer's `passes` counts on."""
+        return 0.0
+
+    @property
+    def only(self) -> Problem:
+        """The one problem, for a caller that has refused the other kinds."""
+        raise NotImplementedError
 
     @abstractmethod
-    def _start(
-        self, y: Tensor, alpha: Array, tol: float | None, dtype: torch.dtype, loads: AdjointRHS | None, needs_dual: bool
-    ) -> Answer:
-        """Make room for the whole answer, and fill in what a shortcut can. The rest has an infinite error."""
+    def members(self) -> Iterator[tuple[Place, Problem]]:
+        """Yield each problem, with its place."""
 
     @abstractmethod
-    def _unsolved(self, answer: Answer, tol: float | None) -> Iterator[tuple[Place, Problem]]:
-        """Yield each member that is still to be solved, with its place."""
+    def require_room(self, targets: int) -> None:
+        """Refuse a solve for this many targets unless it fits in memory."""
 
-    def _placed(self, error: ValueError, place: Place) -> ValueError:
-        """Return a member's error, with which member it was if the user needs to know."""
-        return error
-
-    def fit(
+    @abstractmethod
+    def solve_targets(
         self,
         y: Tensor,
         alpha: Array,
@@ -56,19 +61,102 @@ class ProblemSet(ABC):
         needs_dual: bool = False,
     ) -> Answer:
         """Solve for a `y` of shape (..., n, k) and an `alpha` of shape (..., k), with `coef` rounded to `dtype`."""
-        y, dtype = y.detach(), dtype or self.dtype
+
+    @abstractmethod
+    def fitted(self, coef: Tensor, intercept: Tensor) -> Tensor:
+        """Return the float64 predictions at every row, also those of zero weight."""
+
+    def on_device(self, place: Place) -> Place:
+        """Return a place as an index for tensors."""
+        return tuple(to_device(part, self.device) if isinstance(part, np.ndarray) else part for part in place)
+
+
+class Single(ProblemSet):
+    """One problem. `initial_dual`, in its design's units, is where an iterative solve for y may start."""
+
+    def __init__(self, problem: Problem, initial_dual: Tensor | None = None) -> None:
+        super().__init__(problem.model, problem.device)
+        self._problem, self._initial_dual = problem, initial_dual
+
+    @property
+    def weights(self) -> Tensor:
+        return self._problem.weights
+
+    @property
+    def passes(self) -> float:
+        return self._problem.storage.passes
+
+    @property
+    def only(self) -> Problem:
+        return self._problem
+
+    def members(self) -> Iterator[tuple[Place, Problem]]:
+        yield (...,), self._problem
+
+    def require_room(self, targets: int) -> None:
+        self._problem.require_room(self._problem.solution_need(targets))
+
+    def solve_targets(
+        self,
+        y: Tensor,
+        alpha: Array,
+        tol: float | None,
+        dtype: torch.dtype | None = None,
+        *,
+        loads: AdjointRHS | None = None,
+        needs_dual: bool = False,
+    ) -> Answer:
+        problem = self._problem
+        if loads is not None or needs_dual or dtype is not None:
+            return problem.solve_targets(y, alpha, tol, dtype, loads=loads, needs_dual=needs_dual)
+        answer = solve_small(problem, y, alpha, tol)
+        return answer or problem.solve_targets(y, alpha, tol, initial_dual=self._initial_dual)
+
+    def fitted(self, coef: Tensor, intercept: Tensor) -> Tensor:
+        return self._problem.predict_rows(self._problem.storage, coef.double(), intercept.double())
+
+
+class Several(ProblemSet):
+    """Solves each of its members, and gathers their answers in one."""
+
+    @abstractmethod
+    def _start(
+        self, y: Tensor, alpha: Array, tol: float | None, dtype: torch.dtype, loads: AdjointRHS | None, needs_dual: bool
+    ) -> Answer:
+        """Make room for the whole answer, and fill in what a shortcut can. The rest has an infinite error."""
+
+    def _unsolved(self, answer: Answer, tol: float | None) -> Iterator[tuple[Place, Problem]]:
+        """Yield each member that is still to be solved, with its place."""
+        return self.members()
+
+    def _placed(self, error: ValueError, place: Place) -> ValueError:
+        """Return a member's error, with which member it was if the user needs to know."""
+        return error
+
+    def solve_targets(
+        self,
+        y: Tensor,
+        alpha: Array,
+        tol: float | None,
+        dtype: torch.dtype | None = None,
+        *,
+        loads: AdjointRHS | None = None,
+        needs_dual: bool = False,
+    ) -> Answer:
+        y, dtype = y.detach(), dtype or self.model.dtype
+        self.require_room(y.shape[-1])
         answer = self._start(y, alpha, tol, dtype, loads, needs_dual)
         histories = []
         for place, problem in self._unsolved(answer, tol):
-            on_device = tuple(to_device(part, self.device) if isinstance(part, np.ndarray) else part for part in place)
-            own_loads = loads and loads.at(on_device)
+            index = self.on_device(place)
+            own_loads = loads and loads.at(index)
             try:
-                own = problem.fit(y[on_device], alpha[place], tol, dtype, loads=own_loads, needs_dual=needs_dual)
+                own = problem.solve_targets(y[index], alpha[place], tol, dtype, loads=own_loads, needs_dual=needs_dual)
             except ValueError as error:
                 raise self._placed(error, place) from None
-            answer.coef[on_device] = own.coef
-            answer.intercept[on_device] = own.intercept
-            answer.dual[on_device] = own.dual
+            answer.coef[index] = own.coef
+            answer.intercept[index] = own.intercept
+            answer.dual[index] = own.dual
             answer.include(place, own, tol)
             histories.append((place, own.history))
         answer.history = _padded(histories, answer.errors.estimate)

@@ -10,13 +10,13 @@ from torch import Tensor
 
 from .._backend.host import Array
 from .._backend.precision import EPSILON
-from .._backend.products import matmul, squared_column_norms
+from .._backend.products import squared_column_norms
+from .._design.new_rows import NewRows, in_parts
 from .._factorisations import Factorisation
 from .._storage import Storage
-from .new_rows import NewRows, in_parts
 from .single import Problem
 
-_ACCURACY = 1e-6
+_ACCURACY = 1e-6  # relative, which is float64's default tol
 
 
 def predictive_variance(problem: Problem, rows: Storage, alphas: Array) -> Tensor:
@@ -24,18 +24,14 @@ def predictive_variance(problem: Problem, rows: Storage, alphas: Array) -> Tenso
     dwarfing = problem.dwarfing(alphas)
     if dwarfing is not None and (dwarfing.coupling(alphas) ** 2 < _ACCURACY).all():
         return predictive_variance(dwarfing.freed, rows, alphas)
-    design, factors, scale = problem.design, problem.workspace.factors, problem.design.range_scale
+    design, factors = problem.design, problem.workspace.factors
     distinct, place = np.unique(alphas, return_inverse=True)
-    scaled = distinct * scale / problem.max_weight * scale
-    try:
-        rows.column_moments(design.weights.new_ones(rows.n_rows), per_column_accuracy=False)
-    except ValueError as error:
-        raise ValueError(f"X_new must be finite: {str(error).split(': replace')[0]}.") from None
+    scaled = design.units.uncapped_alpha(distinct)
     if not problem.is_trivial:
-        factors.resolve(float(scaled[0]), _ACCURACY, torch.float64)
+        factors.accurate_to(float(scaled[0]), _ACCURACY, torch.float64)
     out = design.weights.new_empty(rows.n_rows, len(distinct))
     for part, new in in_parts(design, rows):
-        squares, constants = _squared_norms(new), _in_constant_columns(problem, new)
+        squares, constants = new.squared_norms(), _in_constant_columns(problem, new)
         right = None
         if not problem.is_trivial:
             right = new.cross_gram(torch.float64).T if design.is_dual else new.columns(slice(None), torch.float64).T
@@ -43,7 +39,7 @@ def predictive_variance(problem: Problem, rows: Storage, alphas: Array) -> Tenso
             penalised = squares / alpha
             if right is not None:
                 penalised = _quadratic_form(new, factors.for_solves(scaled), right, squares, alpha)
-            out[part, index] = (new.coordinates.square().sum(1) + penalised) / problem.max_weight
+            out[part, index] = design.units.over_weight(new.coordinates.square().sum(1) + penalised)
             out[part, index] += constants / distinct[index]
         out[part].masked_fill_(new.are_undetermined[:, None], torch.inf)
     return out[:, torch.from_numpy(place).to(out.device)]
@@ -55,28 +51,10 @@ def _quadratic_form(new: NewRows, inverse: Factorisation, right: Tensor, squares
     if not design.is_dual:
         return (right * solved).sum(0)
     forms = (squares - (right * solved).sum(0)) / alpha
-    if design.comm.to_host((100 * EPSILON * squares < _ACCURACY * alpha * forms).all()):
+    if design.to_host((100 * EPSILON * squares < _ACCURACY * alpha * forms).all()):
         return forms
     # That difference has cancelled. The form is also the least ‖a - Aᵀd‖² / alpha + ‖d‖², which subtracts no squares.
-    return _squared_norms(new, solved) / alpha + squared_column_norms(solved)
-
-
-def _squared_norms(new: NewRows, dual: Tensor | None = None) -> Tensor:
-    """Return ‖a - Aᵀ·dual‖² for each new row a."""
-    design = new.design
-
-    def local() -> Tensor:
-        squares = design.weights.new_zeros(new.rows.n_rows)
-        width = design.centred.gram_block_length(design.n_rows, design.n_columns)
-        for start in range(0, design.n_local_columns, width):
-            columns = slice(start, min(start + width, design.n_local_columns))
-            block = new.columns(columns, torch.float64)
-            if dual is not None:
-                block -= matmul(dual.T, design.local_columns(columns, torch.float64))
-            squares += block.square_().sum(1)
-        return squares
-
-    return design.comm.all_reduce(design.comm.raise_on_all_ranks(local))
+    return new.squared_norms(solved) / alpha + squared_column_norms(solved)
 
 
 def _in_constant_columns(problem: Problem, new: NewRows) -> Tensor | float:

@@ -16,7 +16,8 @@ from .store import Store, without_features
 
 def joined_summaries(data: Collection, ranks: GroupComm) -> Collection:
     """The same on every rank."""
-    own = ranks.raise_on_all_ranks(data.summarised)
+    with ranks.failing_together():
+        own = data.summarised()
     assert own.summary is not None
     outgoing = replace(own, summary=own.summary.to(CPU), store=Store(own.store.width, CPU))
     total = replace(own, summary=None, samples=0)
@@ -37,7 +38,8 @@ def rows_to_columns(store: Store, ranks: GroupComm) -> Rows:
     widths = [store.width * (rank + 1) // ranks.size - store.width * rank // ranks.size for rank in range(ranks.size)]
     mine = widths[ranks.rank]
     store.make_room()
-    columns = ranks.raise_on_all_ranks(lambda: torch.empty(sum(counts), mine, dtype=dtype, device=store.device))
+    with ranks.failing_together():
+        columns = torch.empty(sum(counts), mine, dtype=dtype, device=store.device)
     filled = [sum(counts[:rank]) for rank in range(ranks.size)]
     segments, nothing = store.drain(), columns.new_empty(0, store.width)
     while any(sizes := ranks.all_gather(len(segment := next(segments, nothing)))):

@@ -18,7 +18,6 @@ from .._backend.progress import showing, track
 from .._checks.values import as_tensor, blank_inactive_rows, check_finite, check_weights
 from .._held_out.splits import is_count
 from .._selection.calibration import check_classes
-from .._solvers import Sketch
 from .._storage import ColumnShard, compute_dtype, is_dense, normalise, result_device, work_device
 from .backbone import Backbone
 from .collection import Collection, Policy
@@ -60,19 +59,20 @@ class Fitting:
         stand_in = features
         if isinstance(features, ColumnShard):
             ranks = GroupComm(features.group)
-            shapes = ranks.all_gather(ranks.raise_on_all_ranks(lambda: normalise(features.local, "features").shape))
+            with ranks.failing_together():
+                own_shape = normalise(features.local, "features").shape
+            shapes = ranks.all_gather(own_shape)
             stand_in = np.broadcast_to(0, (*shapes[0][:-1], sum(shape[-1] for shape in shapes)))
 
-        def checked() -> Rows:
+        with ranks.failing_together():
             options: dict[str, Any] = {"outputs": settings.out_features, "ignore_index": settings.ignore_index}
             rows, keep = read_rows(stand_in, targets, weights, groups, in_features=self.width, **options)
             if keep is not None and not keep.any():
                 raise ValueError(f"targets holds only ignore_index, {settings.ignore_index}: give some real labels.")
             rows = rows if keep is None else replace(rows, weights=rows.all_weights * keep)
             rows = replace(rows, weights=settings.weights_for(rows))
-            return rows if stand_in is features else replace(rows, features=features)
-
-        rows = ranks.raise_on_all_ranks(checked)
+        if stand_in is not features:
+            rows = replace(rows, features=features)
         # A splitter gets the user's own labels.
         is_own = groups is not None and len(stand_in.shape) == 2 and hasattr(settings.cv, "split")
         return self._to_rows(rows, ranks, groups if is_own and not isinstance(settings.cv, str) else None)
@@ -107,16 +107,13 @@ class Fitting:
         return self._to_summary(data)
 
     def to_loader(self, loader: Any, backbone: Any, unpack: Unpack | None, device: torch.device, group: Any) -> Fitted:
-        ranks, settings = ALONE if group is None else GroupComm(group, device), self.settings
-
-        def load() -> Collection:
+        ranks = ALONE if group is None else GroupComm(group, device)
+        rank = None if group is None else ranks.rank
+        settings = self.settings
+        with ranks.failing_together(), showing(self.progress):
             # Balancing needs every class's total before any row is summed.
             empty = Collection(self._policy(not settings.is_balanced), Store(self.width, device))
-            rank = None if group is None else ranks.rank
-            with showing(self.progress):
-                return collect(loader, Backbone(backbone, self.device), unpack, settings, empty, rank)
-
-        data = ranks.raise_on_all_ranks(load)
+            data = collect(loader, Backbone(backbone, self.device), unpack, settings, empty, rank)
         if not sum(ranks.all_gather(data.samples)):
             raise ValueError(
                 "loader gave no batches, or none with a label to fit. If it is a generator that has been used, make a "
@@ -163,7 +160,7 @@ class Fitting:
 
     def _check_for_moments(self, folds: int) -> None:
         settings = self.settings
-        if isinstance(settings.solver, Sketch):
+        if settings.solver is not None and settings.solver.is_estimator:
             raise ValueError("solver is a Sketch, which needs rows, but the accumulator holds moments: use None.")
         if settings.class_weight is not None:
             raise ValueError("class_weight cannot change moments once they are summed: give update a sample_weight.")

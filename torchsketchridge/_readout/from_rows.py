@@ -6,9 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._api.cv import Choice, choose_and_fit, held_out
-from .._api.inputs import Inputs, Options
-from .._api.solve import check_and_solve
+from .._api.problem import SingleUseProblem
 from .._backend.collectives import Comm
 from .._selection.calibration import fit_temperature
 from .rows import Rows, encode
@@ -16,31 +14,37 @@ from .settings import Fitted, Report, Settings
 
 
 def fit_rows(rows: Rows, settings: Settings, ranks: Comm, **options: Any) -> Fitted:
-    """`rows.groups` may be the user's own labels. `options` are those of `ridge`."""
-    y = ranks.raise_on_all_ranks(lambda: encode(rows.targets, settings.out_features))
+    """Fit through a `RidgeProblem`. `rows.groups` may be the user's own labels, and `options` are those of `ridge`."""
+    with ranks.failing_together():
+        y = encode(rows.targets, settings.out_features)
     fixed = settings.fixed_alpha
     ranks.require_same(**{"Whether alpha is 'auto'": fixed is None}, calibrate=settings.calibrate)
-    options |= {name: getattr(settings, name) for name in ("solver", "tol", "fit_intercept", "standardize")}
-    inputs = Inputs("SketchedRidgeHead.fit", rows.features, Options(sample_weight=rows.weights, **options))
-    choice = Choice(alphas=settings.alphas, cv=settings.cv, groups=rows.groups, loss=settings.loss)
-    if fixed is not None and settings.calibrate:
-        choice = replace(choice, alphas=fixed[:1], loss="mse", cv=_holding_out(settings.cv, fixed, rows))
-
+    problem = SingleUseProblem(
+        "SketchedRidgeHead.fit",
+        rows.features,
+        solver=settings.solver,
+        tol=settings.tol,
+        fit_intercept=settings.fit_intercept,
+        sample_weight=rows.weights,
+        standardize=settings.standardize,
+        **options,
+    )
     result, predictions = None, None
-    if fixed is None or (settings.calibrate and (fixed == fixed[0]).all()):
-        result = choose_and_fit(inputs, y, choice)
+    if fixed is None:
+        result = problem.cv(y, settings.alphas, cv=settings.cv, groups=rows.groups, loss=settings.loss)
         solution, predictions = result.solution, result.predictions
     else:
         if settings.calibrate:
-            predictions = held_out(inputs, y, fixed, choice.cv, choice.groups)
-        solution = check_and_solve(inputs, y, settings.alpha)
+            predictions = problem.held_out(y, fixed, cv=_holding_out(settings.cv, fixed, rows), groups=rows.groups)
+        solution = problem.solve(y, settings.alpha)
     assert solution is not None
     report = Report(solution.converged, solution.error_bound.cpu())
-    if fixed is None and result is not None:
+    if result is not None:
         report = replace(report, alphas=result.alphas.cpu(), losses=result.losses.cpu(), cv=result.cv)
     if settings.calibrate and predictions is not None:
-        on_device = (part.to(inputs.device) for part in (predictions, rows.targets, rows.all_weights))
-        report = replace(report, temperature=ranks.all_gather(fit_temperature(*on_device))[0])  # type: ignore[arg-type]
+        device = problem.arguments.device
+        temperature = fit_temperature(predictions.to(device), rows.targets.to(device), rows.all_weights.to(device))
+        report = replace(report, temperature=ranks.all_gather(temperature)[0])
     return Fitted(ranks.concatenate(solution.coef, 0), solution.intercept, solution.alpha, report)
 
 

@@ -9,15 +9,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._api.cv import check_alphas
 from .._backend.host import CPU, move, to_host
 from .._backend.warnings import warn
 from .._checks.names import entry_names
 from .._checks.values import as_tensor, check_alpha, check_finite, check_flag, check_tol
 from .._held_out.losses import check_loss
+from .._held_out.spec import check_alphas, check_cv
 from .._held_out.splits import is_count
-from .._selection.search import check_cv
-from .._solvers import Exact, Solver, check_solver
+from .._solvers import Solver, check_solver
 from .rows import Rows, are_labels
 
 
@@ -118,7 +117,7 @@ class Settings:
     def may_summarise(self) -> bool:
         """Whether moments can do all that is asked."""
         takes_folds = (isinstance(self.cv, str) and self.cv in ("auto", "gcv")) or (is_count(self.cv) and self.cv <= 20)
-        return takes_folds and self.solver in (None, Exact())
+        return takes_folds and (self.solver is None or not self.solver.may_iterate)
 
     def class_weights(self) -> Tensor | None:
         given, classes = self.class_weight, self.out_features

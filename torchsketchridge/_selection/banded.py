@@ -12,37 +12,38 @@ import numpy as np
 
 from .._backend.host import Array, to_device
 from .._backend.progress import track
-from .._held_out.base import Curve, CVTargets, HeldOutMethod, pooled
+from .._held_out.base import TIE, Curve, CVTargets, HeldOutMethod, pooled
 from .._plan import held_out as plan
-from .._problem.penalties import BlockGramCache
+from .._problem.banded import BandedProblems
 from .outcome import Outcome, choose_on, predictions_and_variance
 from .reml import Likelihood
 from .search import Selection
 
 _OFF = 8.0  # decades: the block then has no effect on the fit
-_FIRST_STEP = 0.75
+_FIRST_STEP = 0.75  # decades
+_FINEST_STEP, _FINEST_LIKELIHOOD_STEP = 0.09, 0.01  # a variance component is wanted for itself, so it gets more digits
 _LEAST_GAIN = 1e-5  # of the loss, for a move to count; less is rounding, or a plateau
 Point = tuple[float, ...]
 
 
 def choose_bands(
-    family: BlockGramCache, start: Selection, per_target: bool, is_continuous: bool
+    banded: BandedProblems, start: Selection, per_target: bool, is_continuous: bool
 ) -> tuple[Outcome, Array]:
     """Search for each block's factor, by the method and on the grid of the selection at the starting point.
 
     Also returns the (blocks, k) multipliers of the base's factors.
     """
-    search = _Search(family, start, per_target, is_continuous and isinstance(start.method, Likelihood))
+    search = _Search(banded, start, per_target, is_continuous and isinstance(start.method, Likelihood))
     search.run()
     return search.outcome, search.multipliers
 
 
 class _Search:
-    def __init__(self, family: BlockGramCache, start: Selection, per_target: bool, is_continuous: bool) -> None:
-        self._family, self._start, self._per_target, self._is_continuous = family, start, per_target, is_continuous
+    def __init__(self, banded: BandedProblems, start: Selection, per_target: bool, is_continuous: bool) -> None:
+        self._banded, self._start, self._per_target, self._is_continuous = banded, start, per_target, is_continuous
         task, alphas = start.task, start.curve.alphas
-        k, energies = task.y.shape[1], family.energies
-        self._free = np.flatnonzero(energies)
+        k, traces = task.y.shape[1], banded.traces
+        self._free = np.flatnonzero(traces)
         self._choosers = k if per_target else 1
         self._best = np.full((2, self._choosers), np.inf)  # the chosen loss, and the squared error that breaks ties
         self._points: list[Point] = [(0.0,) * len(self._free)] * self._choosers
@@ -52,16 +53,16 @@ class _Search:
         variances = np.empty(k) if isinstance(start.method, Likelihood) else None
         predictions = task.problem.weights.new_empty(task.y.shape)
         self.outcome = Outcome(curve, np.empty(k), np.empty(k), np.empty(k), predictions, variances)
-        self.multipliers = np.ones((len(energies), k))
+        self.multipliers = np.ones((len(traces), k))
 
     def run(self) -> None:
         count, everyone, loss = len(self._free), np.arange(self._choosers), self._start.task.loss
         self._try(None, everyone)
         if count < 2:
             return
-        shape, targets = self._family.base.workspace.shape(), self._start.task.y.shape[1]
+        shape, targets = self._banded.base.workspace.shape(), self._start.task.y.shape[1]
         budget = plan.band_points(shape, count, self._choosers, len(self._start.curve.alphas), targets)
-        points = self._proposals(budget, finest=0.01 if self._is_continuous else 0.09)
+        points = self._proposals(budget, _FINEST_LIKELIHOOD_STEP if self._is_continuous else _FINEST_STEP)
         for _, (point, choosers) in zip(track(range(budget), "choosing bands", "point"), points, strict=False):
             choosers = everyone.tolist() if loss is not None and loss.needs_all_targets else choosers
             self._tried[point].update(choosers)
@@ -86,17 +87,17 @@ class _Search:
             if best is None or len(wanted[best]) <= is_crowded * self._choosers / 12:
                 step /= 2
                 continue
-            # Those who are two moves away join in, so that the point need not be factorised again when they arrive.
+            # Also score the choosers whose best point is two steps away, to reuse this point's factorisation.
             near = {further for point in _neighbours(best, step, True) for further in _neighbours(point, step, True)}
             joining = set().union(*(at[point] for point in near)) if is_crowded else set()
             yield best, list(wanted[best] | (joining - self._tried[best]))
 
     def _multipliers(self, point: Point | None) -> Array:
         """They keep the base's m, so that one grid of alphas suits every point."""
-        multipliers, energies = np.ones(len(self._family.energies)), self._family.energies[self._free]
+        multipliers, traces = np.ones(len(self._banded.traces)), self._banded.traces[self._free]
         if point is not None:
             shares = 10.0 ** -np.array(point)
-            multipliers[self._free] = energies / (energies.sum() * shares / shares.sum())
+            multipliers[self._free] = traces / (traces.sum() * shares / shares.sum())
         return multipliers
 
     def _try(self, point: Point | None, choosers: Array) -> None:
@@ -105,7 +106,7 @@ class _Search:
         targets = choosers if self._per_target else np.arange(start.task.y.shape[1])
         method, task, curve = start.method, start.task, start.curve
         if point is not None:
-            problem = self._family.member(multipliers)
+            problem = self._banded.member(multipliers)
             method, task = method.on(problem), task.on(problem, targets)
             curve = method.curve(task, curve.alphas)
             if not np.isfinite(pooled(curve.chosen, self._per_target).min(0)).all():
@@ -129,9 +130,9 @@ class _Search:
     def _record(self, method: HeldOutMethod, task: CVTargets, here: Outcome, own: Array, winners: Array) -> None:
         """While the point's factorisation is at hand. `own` are the winners' places in the task."""
         outcome, whole = self.outcome, here.curve if len(own) == len(here.alpha) else None
-        for name in ("squared", "chosen"):
-            getattr(outcome, name)[winners] = getattr(here, name)[own]
-            getattr(outcome.curve, name)[:, winners] = getattr(here.curve, name)[:, own]
+        outcome.squared[winners], outcome.chosen[winners] = here.squared[own], here.chosen[own]
+        outcome.curve.squared[:, winners] = here.curve.squared[:, own]
+        outcome.curve.chosen[:, winners] = here.curve.chosen[:, own]
         outcome.alpha[winners] = here.alpha[own]
         predictions, variance = predictions_and_variance(method, task.select(own), here.alpha[own], whole)
         assert outcome.predictions is not None
@@ -143,7 +144,7 @@ class _Search:
 def _improve(best: Array, choosers: Array, found: Array, unit: Array) -> Array:
     """Take the losses that are clearly lower, and say which they are."""
     gain = best[0, choosers] - found[0]
-    is_tied = np.abs(gain) <= 1e-12 * unit
+    is_tied = np.abs(gain) <= TIE * unit
     is_better = (gain > _LEAST_GAIN * unit) | (is_tied & (found[1] < (1 - _LEAST_GAIN) * best[1, choosers]))
     best[:, choosers[is_better]] = found[:, is_better]
     return is_better

@@ -65,7 +65,7 @@ def equal_rows(design: Design) -> Array:
         found = _labels_of_values(design, _some_columns(design))
         if found.max() + 1 == design.n_rows:
             return found
-    return _labels(design.comm.to_host(design.storage.times(_probes(design, 2))))
+    return _labels(design.to_host(design.storage.times(_probes(design, 2))))
 
 
 def _some_columns(design: Design) -> Tensor:
@@ -73,12 +73,12 @@ def _some_columns(design: Design) -> Tensor:
     source = design.source
     places = np.linspace(0, source.n_local_columns - 1, _SCREENED_COLUMNS).astype(int)
     index = to_device(np.unique(places), design.device)
-    return design.comm.concatenate(source.columns(index[: source.n_local_columns], torch.float64), 1)
+    return design.all_columns(source.columns(index[: source.n_local_columns], torch.float64), 1)
 
 
 def _is_continuous(design: Design, distinct: Array) -> bool:
     """Whether some column has another value in most of the distinct rows."""
-    values = np.sort(design.comm.to_host(_some_columns(design))[distinct], 0)
+    values = np.sort(design.to_host(_some_columns(design))[distinct], 0)
     return bool((np.diff(values, axis=0) > 0).mean(0).max() > 0.5) if len(values) > 1 else False
 
 
@@ -98,7 +98,7 @@ def _probes(design: Design, count: int) -> Tensor:
 def _labels_of_values(design: Design, values: Tensor) -> Array:
     values = values - values[:1]
     values /= values.abs().amax(0).clamp_min(1e-300)
-    return _labels(design.comm.to_host(values @ fixed_probes(values.shape[1], 2, design.device)))
+    return _labels(design.to_host(values @ fixed_probes(values.shape[1], 2, design.device)))
 
 
 def _labels(keys: Array) -> Array:
@@ -114,7 +114,7 @@ def _is_crowded(design: Design, distinct: Array, is_repeated: Array) -> bool:
     probes = _probes(design, 1)
     band = torch.arange(len(probes), device=design.device) % _BANDS
     keys = design.storage.times(probes * (band[:, None] == torch.arange(_BANDS, device=design.device)))
-    codes = np.stack([_labels(column[:, None]) for column in design.comm.to_host(keys)[distinct].T], 1)
+    codes = np.stack([_labels(column[:, None]) for column in design.to_host(keys)[distinct].T], 1)
     if codes.max() + 1 > 0.9 * len(codes):  # one band alone tells the rows apart, as a continuous column does
         return False
     repeated = codes[is_repeated]

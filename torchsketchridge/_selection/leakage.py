@@ -14,12 +14,14 @@ from .._backend.factor import fixed_probes
 from .._backend.host import Array, to_device
 from .._backend.products import squared_column_norms
 from .._design import Design
-from .._factorisations import Spectrum, Tridiagonal
+from .._factorisations import Spectrum, Tridiagonal, singular_vectors
 from .._factorisations.hat import ByLeftVectors
 from .._held_out.base import CVTargets
 from .copies import equal_rows
 
-_NULL_LEVEL = 30  # times the Gram matrix's noise
+_NULL_LEVEL = 30  # times the Gram matrix's typical noise, which no true zero eigenvalue is rounded past
+_FEW_DIRECTIONS = 1 / 8  # of the rows: regressing out covariates removes no more than this
+_ONE_DIRECTION = 0.3  # a probe's estimate of the nullity from which there may be a null direction
 _REJECTING_DEVIANCE = 15  # a likelihood ratio test at the level of 1e-4, which leaves room for a wrong model
 _GAP = 1e3  # by which a shared null direction stands apart from the rest
 
@@ -31,12 +33,17 @@ def has_null_space(task: CVTargets) -> bool:
     if not is_nearly_square or factors.reduction is None or task.problem.is_trivial:
         return False
     level = _NULL_LEVEL * factors.noise
-    return _is_just_tall(design) or not float(design.comm.to_host(factors.reduction.smallest_eigenvalue(level))) > level
+    return _is_just_tall(design) or not float(design.to_host(factors.reduction.smallest_eigenvalue(level))) > level
+
+
+def shows_every_repeat(design: Design) -> bool:
+    """Return whether repeated rows would show as a null space, as they do in AAᵀ and not in AᵀA."""
+    return design.is_dual
 
 
 def _is_just_tall(design: Design) -> bool:
     """Whether X leaves so few directions among its rows that regressing out covariates could have made most."""
-    return not design.is_dual and 8 * (design.centred_dim - design.n_columns) <= design.centred_dim
+    return not design.is_dual and design.centred_dim - design.n_columns <= _FEW_DIRECTIONS * design.centred_dim
 
 
 def without_shared_null_space(task: CVTargets) -> ByLeftVectors | None:
@@ -52,7 +59,7 @@ def without_shared_null_space(task: CVTargets) -> ByLeftVectors | None:
         if not _may_share(factors.reduction, level, targets[:, :64], probes, design):
             return None
     spectrum = factors.spectrum()
-    values = design.comm.to_host(spectrum.values)
+    values = design.to_host(spectrum.values)
     # Rounded data leaves its null directions a little above zero, so look for a gap rather than for zeros.
     is_gap = values[1:] > _GAP * np.maximum(values[:-1], level / _NULL_LEVEL)
     is_gap &= values[:-1] <= max(level, (100 * torch.finfo(design.source.dtype).eps) ** 2 * design.energies.stored)
@@ -63,15 +70,14 @@ def without_shared_null_space(task: CVTargets) -> ByLeftVectors | None:
     nullity = free - (len(values) - first)
     if not 0 < nullity <= free / 2:  # with a lower rank than that, y is truly predictable
         return None
-    kept, vectors = spectrum.values[first:], spectrum.vectors[:, first:]
-    if not design.is_dual:
-        vectors = design.times(vectors * kept.rsqrt().to(vectors.dtype))
+    kept = spectrum.values[first:]
+    vectors = singular_vectors(design, Spectrum(kept, spectrum.vectors[:, first:])).left()
     rotated = Spectrum(kept, vectors).rotate(targets)
     outside = squared_column_norms(targets - (vectors @ rotated)) / nullity
     weakest = rotated[: max(1, len(rotated) // 4)].double().square().mean(0)
-    is_shared = design.comm.to_host(_gap_in_y(free, nullity) * outside < weakest) > 0
+    is_shared = design.to_host(_gap_in_y(free, nullity) * outside < weakest) > 0
     if not first and is_shared.any():  # X's shape alone made this null space, so y may simply have little noise
-        along, beyond = design.comm.to_host(rotated.double()), design.comm.to_host(outside)
+        along, beyond = design.to_host(rotated.double()), design.to_host(outside)
         is_shared[is_shared] = _shows_more_noise(values, along[:, is_shared] ** 2, beyond[is_shared])
     if not is_shared.any():
         return None
@@ -86,7 +92,7 @@ def _gap_in_y(n_rows: int, nullity: float) -> float:
     As alpha falls, a held-out residual tends to y's part in the null space times n / nullity, so that gap is enough to
     fool it. A large null space is more often X's own, and needs stronger evidence.
     """
-    return min(_GAP, n_rows / nullity) if 8 * nullity <= n_rows else _GAP
+    return min(_GAP, n_rows / nullity) if nullity <= _FEW_DIRECTIONS * n_rows else _GAP
 
 
 def _shows_more_noise(values: Array, squares: Array, outside: Array) -> Array:
@@ -103,7 +109,7 @@ def _shows_more_noise(values: Array, squares: Array, outside: Array) -> Array:
 
 def _contrasts_of_repeats(design: Design) -> Tensor:
     """An orthonormal basis of the null directions that repeats make: each copy against the copies before it."""
-    labels, weights = equal_rows(design), design.comm.to_host(design.weights)
+    labels, weights = equal_rows(design), design.to_host(design.weights)
     copies = np.delete(np.arange(len(labels)), np.unique(labels, return_index=True)[1])
     is_earlier = (labels[:, None] == labels[copies]) & (np.arange(len(labels))[:, None] < copies)
     contrasts = is_earlier * np.sqrt(weights)[:, None]
@@ -120,9 +126,11 @@ def _may_share(reduction: Tridiagonal, level: float, targets: Tensor, probes: Te
     vectors, inverse, k = torch.cat([targets, probes], 1), reduction.inverse(level), targets.shape[1]
     for _ in range(3):
         vectors = level * inverse(vectors)
-    squares = design.comm.to_host(squared_column_norms(vectors))
+    squares = design.to_host(squared_column_norms(vectors))
     nullity = squares[k:].mean()
-    return bool(nullity > 0.3 and (squares[:k] * design.n_rows * _gap_in_y(design.n_rows, nullity) < nullity).any())
+    return bool(
+        nullity > _ONE_DIRECTION and (squares[:k] * design.n_rows * _gap_in_y(design.n_rows, nullity) < nullity).any()
+    )
 
 
 def holds_whole_sets(maker: ByLeftVectors, sets: list[Array]) -> bool:

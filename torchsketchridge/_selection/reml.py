@@ -17,13 +17,14 @@ import torch
 from torch import Tensor
 
 from .._backend.host import Array, to_device
-from .._backend.products import matmul, slices, squared_column_norms
+from .._backend.products import slices, squared_column_norms
+from .._factorisations import singular_vectors
 from .._held_out.base import Curve, CVTargets, HeldOutMethod, Residuals, pooled
-from .._plan import costs
 from .._problem.single import Problem
 
 _ACCURACY = 1e-3  # of each eigenvalue plus alpha, as a worst case
-_BISECTIONS = 30
+_BISECTIONS = 30  # which find alpha to nine digits
+_BLOCK_ELEMENTS = 1 << 21
 _PAST_THE_TOP = 1e6  # with no signal at all, the likelihood rises for ever
 
 
@@ -74,32 +75,24 @@ class Likelihood(HeldOutMethod):
             targets = task.targets.values
             yield slice(None), _Rotated(targets[:0, :1], targets[:0], squared_column_norms(targets))
             return
-        # On tall X the rest of y is a difference, which needs float64's digits.
-        first = costs.first_dtype(workspace.shape()) if design.is_dual else torch.float64
-        if not design.is_dual and workspace.factors.dtype == torch.float32:
-            workspace.factors.gram(first)
-        workspace.factors.resolve(alpha, _ACCURACY, first)
-        spectrum = workspace.factors.spectrum()
-        values = spectrum.values[:, None]
-        for some in slices(task.y.shape[1], (1 << 21) // design.n_rows):
-            targets = task.targets.values[:, some]
-            if design.is_dual:
-                rotated, outside = spectrum.rotate(targets).double(), torch.zeros_like(targets[0])
-            else:
-                roots = torch.where(values > 10 * workspace.factors.noise, values.rsqrt(), 0)
-                rotated = spectrum.rotate(task.correlations[:, some]) * roots
-                outside = squared_column_norms(targets - design.times(matmul(spectrum.vectors, rotated * roots)))
-            yield some, _Rotated(values, rotated.square_(), outside)
+        factors = workspace.factors
+        if design.gram_order < design.n_rows and factors.dtype != torch.float64:
+            factors.gram(torch.float64)  # the rest of y is then a difference, which needs float64's digits
+        factors.accurate_to(alpha, _ACCURACY, workspace.first_dtype())
+        svd = singular_vectors(design, factors.spectrum())
+        for some in slices(task.y.shape[1], _BLOCK_ELEMENTS // design.n_rows):
+            rotated, outside = svd.split(task.targets.values[:, some], factors.noise)
+            yield some, _Rotated(svd.values[:, None], rotated.square_(), outside)
 
     def _evaluate(self, task: CVTargets, alphas: Array) -> tuple[Array, Array]:
         """Return σ² for weights of at most 1, and the log determinants, at alphas of shape (count, 1 or k)."""
-        design, scaled = self._problem.design, self._problem.scaled_alpha(alphas)[0]
+        design, scaled = self._problem.design, self._problem.units.design_alpha(alphas)
         penalties = to_device(scaled, design.device)
         out = penalties.new_empty(2, len(alphas), task.y.shape[1])
         for some, rotated in self._rotate(task, float(scaled.min())):
             for index, alpha in enumerate(penalties if penalties.shape[1] == 1 else penalties[:, some]):
                 out[0, index, some], out[1, index, some] = rotated.forms(alpha), (rotated.values / alpha).log1p().sum(0)
-        forms, determinants = design.comm.to_host(out)
+        forms, determinants = design.to_host(out)
         return forms * task.targets.norms**2 / design.centred_dim, determinants
 
     def losses(self, task: CVTargets, alphas: Array) -> tuple[Array, Array]:
@@ -108,7 +101,7 @@ class Likelihood(HeldOutMethod):
         dimension, basis = design.centred_dim, design.projector.basis
         # The contrasts are orthonormal for y itself, so the weights have a Jacobian.
         spread = torch.linalg.qr(basis / design.weights.sqrt()[:, None]).R.diagonal().square()
-        jacobian = float(design.comm.to_host(design.weights.log().sum() + spread.log().sum()))
+        jacobian = float(design.to_host(design.weights.log().sum() + spread.log().sum()))
         negative = (dimension * (1 + np.log(2 * math.pi * variances)) + determinants - jacobian) / 2
         squared = variances * np.exp(determinants / dimension) * dimension / design.total_weight
         return squared, np.where(task.targets.norms > 0, negative, 0)
@@ -117,7 +110,7 @@ class Likelihood(HeldOutMethod):
         return Curve(alphas, *self.losses(task, alphas[:, None]), np.ones(len(alphas), dtype=bool))
 
     def noise_variance(self, task: CVTargets, alpha: Array) -> Array:
-        return self._evaluate(task, alpha[None])[0][0] * self._problem.max_weight
+        return self._problem.units.times_weight(self._evaluate(task, alpha[None])[0][0])
 
     def maximise(self, task: CVTargets, curve: Curve, per_target: bool) -> Array:
         """Return each target's best alpha, by bisecting the slope around the best point of a rising grid."""
@@ -126,7 +119,7 @@ class Likelihood(HeldOutMethod):
         if problem.is_trivial:
             return np.broadcast_to(curve.alphas[best], k).copy()
         edges = np.r_[curve.alphas[0], curve.alphas, curve.alphas[-1] * _PAST_THE_TOP]
-        bounds = problem.scaled_alpha(np.stack([edges[best], edges[best + 2]]))[0]
+        bounds = problem.units.design_alpha(np.stack([edges[best], edges[best + 2]]))
         low, high = to_device(np.log(bounds), problem.device)
         parts = list(self._rotate(task, float(bounds.min())))
         for _ in range(_BISECTIONS):
@@ -135,5 +128,5 @@ class Likelihood(HeldOutMethod):
             slopes = torch.cat([rotated.slopes(alpha[some], problem.design.centred_dim) for some, rotated in parts])
             is_past = (slopes if per_target else slopes.sum(0, keepdim=True)) > 0
             low, high = torch.where(is_past, low, middle), torch.where(is_past, middle, high)
-        found = problem.comm.to_host(((low + high) / 2).exp()) * problem.workspace.alpha_unit
+        found = problem.units.user_alpha(problem.design.to_host(((low + high) / 2).exp()))
         return np.broadcast_to(found, k).copy()

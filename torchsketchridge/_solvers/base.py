@@ -1,8 +1,7 @@
 """What the solvers share: the record of a solver's settings, and the workspace in which it runs."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, field
-from typing import Any, TypeVar
+from collections.abc import Callable, Hashable
+from typing import Any, ClassVar, TypeVar
 
 import torch
 from torch import Tensor
@@ -12,10 +11,13 @@ from .._backend.native_sweeps import SparseRows
 from .._backend.speeds import speeds
 from .._design import Design
 from .._factorisations import Factorisations
+from .._plan import costs
+from .._plan import solves as plan
 from .._plan.costs import ProblemFacts
 from .sketch.sampling import Randomness
 
 Value = TypeVar("Value")
+DEFAULT_MAX_STEPS = 5000  # far more than any solve that converges takes, so it only ends a hopeless one
 _FRUGAL_BYTES_PER_ROW = 1e4  # enough for a basis of 150 directions, or a sketch of 600 columns
 
 
@@ -24,6 +26,20 @@ class Solver:
 
     It is public for annotations and `isinstance`, and is not for subclassing.
     """
+
+    # The rest of the package asks these, and never which class a solver has.
+    is_estimator: ClassVar[bool] = False  # whether its answer is a random estimate, and not the ridge solution
+    may_factorise: ClassVar[bool] = True  # whether held-out fits may form a Gram matrix
+    may_iterate: ClassVar[bool] = True  # whether any work may go without one
+
+    @property
+    def step_limit(self) -> int:
+        """The most steps that an iterative method may take."""
+        return getattr(self, "max_steps", None) or DEFAULT_MAX_STEPS
+
+    def list_attempts(self, design: Design, facts: ProblemFacts, request: plan.Request) -> list[plan.Attempt]:
+        """Return the attempts to make, in order. Raise if this solver cannot read this design."""
+        raise NotImplementedError
 
     def _key(self) -> tuple[object, ...]:
         return type(self), *(tuple(v.tolist()) if isinstance(v, Tensor) else v for v in vars(self).values())
@@ -35,50 +51,65 @@ class Solver:
         return hash(self._key())
 
 
-@dataclass(frozen=True)
+class Automatic(Solver):
+    """What `solver=None` stands for: the attempts that the plan expects to be fastest."""
+
+    def list_attempts(self, design: Design, facts: ProblemFacts, request: plan.Request) -> list[plan.Attempt]:
+        return plan.by_default(facts, request)
+
+
+AUTOMATIC = Automatic()
+
+
 class Workspace:
     """A design, with all that has been computed from it. Nothing here depends on a target."""
 
-    design: Design
-    factors: Factorisations
-    randomness: Randomness
-    alpha_unit: float = 1.0  # takes the design's alphas to the user's, for messages
-    expected_solves: int = 1  # over which the plan spreads the cost of a factorisation
-    avoids_gram: bool = False
-    _kept: dict[str, Any] = field(default_factory=dict)
+    def __init__(
+        self, factors: Factorisations, randomness: Randomness, expected_solves: int, avoids_gram: bool
+    ) -> None:
+        self.design = factors.design
+        self.factors = factors
+        self.randomness = randomness
+        self.expected_solves = expected_solves  # over which the plan spreads the cost of a factorisation
+        self.avoids_gram = avoids_gram
+        self.sketch_size: int | None = None  # of the preconditioner, once one is kept
+        self._kept: dict[Hashable, Any] = {}
 
-    def keep(self, name: str, make: Callable[[], Value]) -> Value:
-        if name not in self._kept:
-            self._kept[name] = make()
-        return self._kept[name]
+    def keep(self, kind: type[Value], make: Callable[[], Value], *variant: Hashable) -> Value:
+        """Return the one value of this type and variant, which is made when it is first asked for."""
+        key = kind, *variant
+        if key not in self._kept:
+            self._kept[key] = make()
+        return self._kept[key]
 
-    def kept(self, name: str) -> Any:
-        return self._kept.get(name)
+    def first_dtype(self) -> torch.dtype:
+        """Return the precision of the Gram matrix that is held, or else of the first one that is worth forming."""
+        return self.factors.dtype or costs.first_dtype(self.shape())
 
     def shape(self) -> ProblemFacts:
-        """The facts for the plan, which are the same on every rank."""
-        design, sketch = self.design, self.kept("preconditioner")
+        """Return all that the plan knows of this problem. It is the same on every rank."""
+        design = self.design
         largest_need = 64 * max(design.gram_order**2, 256 * design.n_rows)
         free = free_bytes(design.device) if largest_need > ALWAYS_FITS else torch.inf
         if self.avoids_gram:
             free = min(free, _FRUGAL_BYTES_PER_ROW * design.n_rows)
-        kernel, _ = design.storage.row_kernel(design.scales) or (None, None)
+        kernel, _ = design.rows.kernel() or (None, None)
         return ProblemFacts(
             n_rows=design.n_rows,
             n_columns=design.n_columns,
             is_dual=design.is_dual,
             precision=design.precision,
-            footprint=design.storage.footprint(design.precision),
+            footprint=design.footprint(),
             speeds=speeds(design.device),
-            free_bytes=min(design.comm.all_gather(free)),
+            free_bytes=min(design.gathered(free)),
             mean_eigenvalue=design.guess.centred / design.n_rows,
             float64_rounding=design.rounding(torch.float64, design.guess).times,
             factorised=self.factors.dtype,
             has_reduction=self.factors.reduction is not None,
-            sketch_size=sketch and sketch.size,
+            sketch_size=self.sketch_size,
             expected_solves=self.expected_solves,
             has_row_kernel=kernel is not None,
             sweeps_sparse_rows=isinstance(kernel, SparseRows),
-            threads=min(design.comm.all_gather(torch.get_num_threads())),
+            threads=min(design.gathered(torch.get_num_threads())),
             avoids_gram=self.avoids_gram,
         )

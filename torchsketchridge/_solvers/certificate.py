@@ -9,6 +9,7 @@ For any coef, with g = Aᵀ(targets - A·coef) + alpha·(prior - coef), it is -H
 σ / (σ² + alpha), and none of alpha·H⁻¹ exceeds 1. Rounding in the check itself enters as part of r, δ or g.
 """
 
+from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -16,26 +17,22 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._backend.collectives import Comm
 from .._backend.host import Array, to_device
 from .._backend.precision import EPSILON
 from .._backend.products import column_norms
-from .._storage.base import Rounding
+from .._backend.ranges import SAFE_NORM
+from .._design import Rounding
 from .system import Errors, System
 
 # The share of tol that the check's own rounding may take. Any share gives a true bound: this one only weighs further
 # steps against a check in float64.
 _ROUNDING_SHARE = 1 / 3
-# Under this norm, the terms of a float32 product may underflow: a column scale can take off 12 more digits, and a
-# term that matters may be 1e-10 of the norm.
-_FLOAT32_UNDERFLOW = 1e-15
 
 
 class Operator(Protocol):
     """What a check needs of a design, or of a batch of them."""
 
-    @property
-    def comm(self) -> Comm: ...
+    def to_host(self, value: Tensor) -> Array: ...
     def times(self, coef: Tensor) -> Tensor: ...
     def transposed_times(self, vectors: Tensor, dtype: torch.dtype) -> Tensor: ...
     def round_trip(self, vectors: Tensor, dtype: torch.dtype) -> tuple[Tensor, Tensor]: ...
@@ -69,58 +66,102 @@ class Sensitivity:
 
 
 @dataclass(frozen=True)
-class Norms:
-    """All that the bound needs to know of a candidate."""
+class Norms(ABC):
+    """All that the bound needs to know of a candidate, with a number for each target."""
 
     residual: Array  # of r, or of g
     coef: Array
     dual: Array  # of c, or of targets - A·coef for a primal candidate
     fitted_noise: Array  # the rounding in r, or in targets - A·coef
     coef_noise: Array  # the rounding in the product with Aᵀ: δ, or part of g
-    is_dual: bool = True
+
+    @classmethod
+    def unmeasured(cls, coef: Array) -> "Norms":
+        """Return the norms of a starting point, which is never judged."""
+        return cls(np.full_like(coef, np.inf), coef, 0 * coef, 0 * coef, 0 * coef)
+
+    @classmethod
+    def expected(
+        cls, system: System, rounding: Rounding, dtype: torch.dtype, residual: Array, coef: Array, dual: Array
+    ) -> "Norms":
+        """Return a candidate's norms, with the rounding that a check of it in `dtype` would make.
+
+        Beside the products, the prior is added and the result is taken to the user's units, both in `dtype`.
+        """
+        fitted_noise = rounding.times * coef + system.noise
+        if dtype == torch.float32:
+            may_underflow = (dual > 0) & (np.minimum(coef, dual) < SAFE_NORM[0])
+            fitted_noise = np.where(may_underflow, np.inf, fitted_noise)
+        in_fitted, in_coef = cls._rounding_of_sums(system.alpha, 2 * torch.finfo(dtype).eps * coef, dual)
+        return cls(residual, coef, dual, fitted_noise + in_fitted, rounding.transposed * dual + in_coef)
 
     @staticmethod
-    def unmeasured(coef: Array, is_dual: bool = True) -> "Norms":
-        """Return the norms of a starting point, which is never judged."""
-        return Norms(np.full_like(coef, np.inf), coef, 0 * coef, 0 * coef, 0 * coef, is_dual)
+    @abstractmethod
+    def _rounding_of_sums(alpha: Array, coef_rounding: Array, dual: Array) -> tuple[Array | float, Array]:
+        """Return what the terms beside the products add to `fitted_noise` and to `coef_noise`."""
+
+    @abstractmethod
+    def distances(self, sensitivity: Sensitivity) -> tuple[Array, Array]:
+        """Return a bound on ‖coef - exact‖, in two parts: from the residual, and from rounding."""
+
+    @abstractmethod
+    def dual_distances(self, sensitivity: Sensitivity) -> tuple[Array, Array]:
+        """Return the same two parts of a bound on the dual's error."""
 
     def distance(self, sensitivity: Sensitivity) -> Array:
+        """Return a bound on ‖coef - exact‖."""
         return np.add(*self.distances(sensitivity))
 
-    def distances(self, sensitivity: Sensitivity) -> tuple[Array, Array]:
-        """A bound on ‖coef - exact‖, in two parts: from the residual, and from rounding."""
-        through_fitted = _product(self.fitted_noise, sensitivity.gain)
-        if self.is_dual:
-            return _product(self.residual, sensitivity.gain), through_fitted + self.coef_noise
-        inverse = sensitivity.inverse
-        return _product(self.residual, inverse), through_fitted + _product(self.coef_noise, inverse)
-
-    def dual_distances(self, sensitivity: Sensitivity) -> tuple[Array, Array]:
-        """The same for the dual. A primal candidate's is (targets - A·coef) / alpha, and ‖AH⁻¹‖² ≤ ‖H⁻¹‖."""
-        if self.is_dual:
-            noise = _product(self.fitted_noise, sensitivity.inverse) + _product(self.coef_noise, sensitivity.gain)
-            return _product(self.residual, sensitivity.inverse), noise
-        root = np.sqrt(sensitivity.inverse)
-        return _product(self.residual, root), self.fitted_noise + _product(self.coef_noise, root)
-
     def errors(self, sensitivity: Sensitivity, needs_dual: bool) -> Errors:
+        """Return the relative errors. The dual's is zero unless it is needed."""
         bound, estimate = relative_errors(self.distance(sensitivity), self.coef)
-        dual = (
-            relative_errors(np.add(*self.dual_distances(sensitivity)), self.dual)[1]
-            if needs_dual
-            else np.zeros_like(bound)
-        )
-        return Errors(bound, estimate, dual)
+        if not needs_dual:
+            return Errors(bound, estimate, np.zeros_like(bound))
+        return Errors(bound, estimate, relative_errors(np.add(*self.dual_distances(sensitivity)), self.dual)[1])
 
     def shares(self, sensitivity: Sensitivity, needs_dual: bool) -> tuple[Array, Array]:
-        """The relative errors that the residual and the rounding each account for."""
-        parts = [_ratio(part, self.coef) for part in self.distances(sensitivity)]
-        if needs_dual:
-            parts = [
-                np.maximum(old, _ratio(new, self.dual))
-                for old, new in zip(parts, self.dual_distances(sensitivity), strict=True)
-            ]
-        return parts[0], parts[1]
+        """Return the relative errors that the residual and the rounding each account for."""
+        from_residual, from_rounding = (_ratio(part, self.coef) for part in self.distances(sensitivity))
+        if not needs_dual:
+            return from_residual, from_rounding
+        dual_residual, dual_rounding = (_ratio(part, self.dual) for part in self.dual_distances(sensitivity))
+        return np.maximum(from_residual, dual_residual), np.maximum(from_rounding, dual_rounding)
+
+
+class DualNorms(Norms):
+    """The norms of a candidate c, whose residual is r."""
+
+    @staticmethod
+    def _rounding_of_sums(alpha: Array, coef_rounding: Array, dual: Array) -> tuple[Array | float, Array]:
+        return 2 * EPSILON * alpha * dual, coef_rounding
+
+    def distances(self, sensitivity: Sensitivity) -> tuple[Array, Array]:
+        # ‖AᵀM⁻¹r‖ + ‖δ‖
+        from_rounding = _product(self.fitted_noise, sensitivity.gain) + self.coef_noise
+        return _product(self.residual, sensitivity.gain), from_rounding
+
+    def dual_distances(self, sensitivity: Sensitivity) -> tuple[Array, Array]:
+        # ‖M⁻¹r‖ + ‖M⁻¹Aδ‖
+        from_rounding = _product(self.fitted_noise, sensitivity.inverse) + _product(self.coef_noise, sensitivity.gain)
+        return _product(self.residual, sensitivity.inverse), from_rounding
+
+
+class PrimalNorms(Norms):
+    """The norms of a candidate coef, whose residual is g."""
+
+    @staticmethod
+    def _rounding_of_sums(alpha: Array, coef_rounding: Array, dual: Array) -> tuple[Array | float, Array]:
+        return 0.0, alpha * coef_rounding
+
+    def distances(self, sensitivity: Sensitivity) -> tuple[Array, Array]:
+        # ‖H⁻¹g‖, in which the rounding of the fitted values enters through H⁻¹Aᵀ
+        from_rounding = _product(self.fitted_noise, sensitivity.gain) + _product(self.coef_noise, sensitivity.inverse)
+        return _product(self.residual, sensitivity.inverse), from_rounding
+
+    def dual_distances(self, sensitivity: Sensitivity) -> tuple[Array, Array]:
+        # The dual is (targets - A·coef) / alpha, and ‖AH⁻¹‖² ≤ ‖H⁻¹‖.
+        root = np.sqrt(sensitivity.inverse)
+        return _product(self.residual, root), self.fitted_noise + _product(self.coef_noise, root)
 
 
 def relative_errors(distance: Array, norm: Array) -> tuple[Array, Array]:
@@ -139,26 +180,6 @@ def _ratio(distance: Array, norm: Array) -> Array:
 
 def _product(norm: Array, factor: Array) -> Array:
     return np.where(norm == 0, 0, norm * factor)
-
-
-def expected_norms(
-    system: System, rounding: Rounding, dtype: torch.dtype, residual: Array, coef: Array, dual: Array, is_dual: bool
-) -> Norms:
-    """Return a candidate's norms, with the rounding that a check of it in `dtype` would make.
-
-    Beside the products: r is a sum of three terms, each rounded. The prior is added, and the result is taken to the
-    user's units by two multiplications, in `dtype`.
-    """
-    fitted_noise = rounding.times * coef + system.noise
-    epsilon = torch.finfo(dtype).eps
-    if dtype == torch.float32:
-        fitted_noise = np.where((dual > 0) & (np.minimum(coef, dual) < _FLOAT32_UNDERFLOW), np.inf, fitted_noise)
-    if is_dual:
-        fitted_noise = fitted_noise + 2 * EPSILON * system.alpha * dual
-        return Norms(residual, coef, dual, fitted_noise, rounding.transposed * dual + 2 * epsilon * coef)
-    return Norms(
-        residual, coef, dual, fitted_noise, rounding.transposed * dual + 2 * epsilon * system.alpha * coef, False
-    )
 
 
 def rounding_is_affordable(expected: Norms, sensitivity: Sensitivity, system: System) -> bool:
@@ -186,16 +207,14 @@ def check_dual(design: Operator, system: System, dual: Tensor, dtype: torch.dtyp
         fitted = design.times(coef)
     alpha = to_device(system.alpha, dual.device).unsqueeze(-2)
     residual = (system.targets - fitted).addcmul_(dual, alpha, value=-1)
-    return Check(dual, coef, fitted, residual, measure(design, system, dtype, residual, coef, dual, is_dual=True))
+    return Check(dual, coef, fitted, residual, measure(DualNorms, design, system, dtype, residual, coef, dual))
 
 
 def check_primal(design: Operator, system: System, coef: Tensor, dtype: torch.dtype) -> Check:
     fitted = design.times(coef.to(dtype))
     unexplained = system.targets - fitted
     residual = design.transposed_times(unexplained, dtype) + penalty_pull(system, coef)
-    return Check(
-        coef, coef, fitted, residual, measure(design, system, dtype, residual, coef, unexplained, is_dual=False)
-    )
+    return Check(coef, coef, fitted, residual, measure(PrimalNorms, design, system, dtype, residual, coef, unexplained))
 
 
 def penalty_pull(system: System, coef: Tensor) -> Tensor:
@@ -204,20 +223,26 @@ def penalty_pull(system: System, coef: Tensor) -> Tensor:
 
 
 def measure(
-    design: Operator, system: System, dtype: torch.dtype, residual: Tensor, coef: Tensor, dual: Tensor, is_dual: bool
+    form: type[Norms],
+    design: Operator,
+    system: System,
+    dtype: torch.dtype,
+    residual: Tensor,
+    coef: Tensor,
+    dual: Tensor,
 ) -> Norms:
     norms = [column_norms(residual), design.coef_norms(coef), column_norms(dual)]
-    residual_norm, coef_norm, dual_norm = design.comm.to_host(torch.stack(norms))
-    return expected_norms(system, design.rounding(dtype), dtype, residual_norm, coef_norm, dual_norm, is_dual)
+    residual_norm, coef_norm, dual_norm = design.to_host(torch.stack(norms))
+    return form.expected(system, design.rounding(dtype), dtype, residual_norm, coef_norm, dual_norm)
 
 
 def check_of_zero(design: Operator, system: System, dtype: torch.dtype) -> Check:
     """The dual candidate zero, from which corrections start. It is not judged, and is free without a prior."""
     zeros = torch.zeros_like(system.targets)
     if system.prior is None:
-        return Check(zeros, None, zeros, system.targets, Norms.unmeasured(np.zeros_like(system.alpha)))
+        return Check(zeros, None, zeros, system.targets, DualNorms.unmeasured(np.zeros_like(system.alpha)))
     fitted = design.times(system.prior.to(dtype))
-    norms = Norms.unmeasured(design.comm.to_host(design.coef_norms(system.prior)))
+    norms = DualNorms.unmeasured(design.to_host(design.coef_norms(system.prior)))
     return Check(zeros, system.prior, fitted, system.targets - fitted, norms)
 
 

@@ -11,10 +11,12 @@ from .._backend.host import Array
 from .._backend.products import slices
 from .._backend.progress import track
 from .._plan import solves as plan
-from .certificate import Check, Norms, predicted_norms, relative_errors
+from .certificate import Check, DualNorms, predicted_norms, relative_errors
 from .refine import Corrector, Proposal
 
-DEFAULT_MAX_STEPS = 5000
+# These decide only when a round ends, and so the speed. The check that follows decides whether the answer stands.
+_FAR = 3  # times tol: an error this large is too far off for the check's rounding to matter yet
+_AIM_FROM_AFAR = 0.7  # of tol, which leaves the check its usual share
 _AIM = 0.95  # of what rounding leaves of tol, since a recurrence's residual is not quite the true one
 
 
@@ -25,6 +27,7 @@ class Iterative(Corrector):
     """
 
     name_in_advice: str
+    predicted: Array  # (2, k): ‖coef‖ and ‖dual‖ of the candidate that this round is making
 
     @property
     def advice(self) -> str:
@@ -38,8 +41,7 @@ class Iterative(Corrector):
 
     @property
     def steps_left(self) -> int:
-        most = getattr(self.settings, "max_steps", None) or DEFAULT_MAX_STEPS
-        return most - self.earlier_steps - len(self.history)
+        return self.settings.step_limit - self.earlier_steps - len(self.history)
 
     @abstractmethod
     def correct(self, group: "Group") -> Tensor:
@@ -50,7 +52,7 @@ class Iterative(Corrector):
 
     def propose(self, last: Check) -> Proposal | None:
         k = len(self.system.alpha)
-        self._norms = np.stack([last.norms.coef, last.norms.dual])
+        self.predicted = np.stack([last.norms.coef, last.norms.dual])
         groups = [Group(self, last, columns) for columns in self.group_targets(k)]
         changes = [self.correct(group) for group in groups]
         steps = max(len(group.history) for group in groups)
@@ -59,7 +61,7 @@ class Iterative(Corrector):
             return None
         padded = [group.history + [group.error] * (max(1, steps) - len(group.history)) for group in groups]
         self.history += [np.concatenate(errors) for errors in zip(*padded, strict=True)]
-        return Proposal(last.unknown + torch.cat(changes, 1), *self._norms)
+        return Proposal(last.unknown + torch.cat(changes, 1), *self.predicted)
 
 
 class Group:
@@ -68,9 +70,9 @@ class Group:
     def __init__(self, method: Iterative, last: Check, columns: slice) -> None:
         self._method, self.columns = method, columns
         self.alpha = method.system.alpha[columns]
-        guess = None if method.history else method.system.guess
-        self.guess = None if guess is None else guess[:, columns]
-        norms = Norms.unmeasured(last.norms.coef[columns])
+        guess = None if method.history else method.system.initial_dual
+        self.initial_dual = None if guess is None else guess[:, columns]
+        norms = DualNorms.unmeasured(last.norms.coef[columns])
         coef = None if last.coef is None else last.coef[:, columns]
         self.last = Check(last.unknown[:, columns], coef, last.fitted[:, columns], last.residual[:, columns], norms)
         self.history: list[Array] = []
@@ -88,14 +90,14 @@ class Group:
     def excess(self, residual_norm: Array, after: Array, has_stepped: bool) -> Array:
         """Return each residual over the one that would meet `tol`, given `norms_after` for the change so far."""
         method, system = self._method, self._method.system
-        method._norms[:, self.columns] = coef_norm, dual_norm = predicted_norms(self.last, after)
+        method.predicted[:, self.columns] = coef_norm, dual_norm = predicted_norms(self.last, after)
         sensitivity = method.sensitivity
         self.error = error = relative_errors(residual_norm * sensitivity.gain[self.columns], coef_norm)[1]
         if system.needs_dual:
             error = np.maximum(error, relative_errors(residual_norm * sensitivity.inverse[self.columns], dual_norm)[1])
         if has_stepped:
             self.history.append(self.error)
-        if (error > 3 * method.tol).any():  # too far off for the rounding to matter yet
-            return error / (0.7 * method.tol)
-        rounding = method.choose_check_dtype(*np.where(method._norms > 0, method._norms, 1))[1][self.columns]
+        if (error > _FAR * method.tol).any():
+            return error / (_AIM_FROM_AFAR * method.tol)
+        rounding = method.choose_check_dtype(*np.where(method.predicted > 0, method.predicted, 1))[1][self.columns]
         return error / (_AIM * np.maximum(method.tol - rounding, method.tol / 10))

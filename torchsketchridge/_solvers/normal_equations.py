@@ -17,7 +17,7 @@ from .._backend.precision import EPSILON
 from .._backend.products import column_norms, matmul
 from .._factorisations import Spectrum, by_alpha
 from .._factorisations.cache import MOST_CHOLESKY_FACTORS
-from .certificate import Norms, Sensitivity, relative_errors
+from .certificate import PrimalNorms, Sensitivity, relative_errors
 
 _ROUNDING = 4 * EPSILON  # of the sums, relative to their Frobenius norm: two operands, a shift and a weight
 _FAINT = 1e-12  # a column's square over the largest, under which the plain spectrum leaves it few digits
@@ -96,5 +96,5 @@ class NormalEquations:
 def _distance(matrix: Tensor, right: Tensor, solution: Tensor, alpha: Array, noise: float, smallest: float) -> Array:
     residual = right - matmul(matrix, solution) - to_device(alpha, right.device) * solution
     residual_norm, norm = to_host(torch.stack([column_norms(residual), column_norms(solution)]))
-    norms = Norms(residual_norm, norm, 0 * norm, 0 * norm, noise * norm, is_dual=False)
+    norms = PrimalNorms(residual_norm, norm, 0 * norm, 0 * norm, noise * norm)
     return norms.distance(Sensitivity.of(alpha, max(0.0, smallest - noise), np.inf))

@@ -15,13 +15,13 @@ from torch import Tensor
 from .._backend import peak
 from .._backend.host import Array
 from .._backend.memory import ALWAYS_FITS
+from .._design import Rounding
 from .._plan.solves import Attempt
-from .._storage.base import Rounding
 from .base import Solver, Workspace
-from .certificate import Check, Sensitivity, check_dual, check_of_zero, expected_norms, rounding_is_affordable
+from .certificate import Check, DualNorms, Norms, Sensitivity, check_dual, check_of_zero, rounding_is_affordable
 from .system import Errors, Fit, System
 
-_MOST_ROUNDS = 12
+MOST_ROUNDS = 12  # a round that is worth making gains several digits, so this only ends one that crawls
 
 
 @dataclass(frozen=True)
@@ -36,13 +36,10 @@ class Proposal:
 class Corrector(ABC):
     """One attempt at one system."""
 
-    is_dual = True
-    most_rounds = _MOST_ROUNDS
+    most_rounds = MOST_ROUNDS
 
-    def __init__(
-        self, workspace: Workspace, system: System, attempt: Attempt, settings: Solver | None, steps: int
-    ) -> None:
-        """`settings` is any solver that was asked for, and `steps` counts those that earlier attempts took."""
+    def __init__(self, workspace: Workspace, system: System, attempt: Attempt, settings: Solver, steps: int) -> None:
+        """Take the solver that was asked for as `settings`, and the steps that earlier attempts took."""
         assert system.tol is not None
         self.workspace, self.design, self.system, self.tol = workspace, workspace.design, system, system.tol
         self.attempt, self.settings, self.earlier_steps = attempt, settings, steps
@@ -62,6 +59,11 @@ class Corrector(ABC):
     @abstractmethod
     def propose(self, last: Check) -> Proposal | None:
         """A better candidate, or None if there is none. It adds at least one entry to `history`."""
+
+    @property
+    def form(self) -> type[Norms]:
+        """The kind of norms that its candidates have, which says whether its unknown is the dual or coef."""
+        return DualNorms
 
     def start(self) -> Check:
         return check_of_zero(self.design, self.system, self.attempt.dtype)
@@ -102,17 +104,22 @@ class Corrector(ABC):
         design, targets = self.design, len(self.system.alpha)
         # The whole size is the same on every rank, so all of them ask or none does.
         if self.system.needs_coef and peak.coefficients(design.n_columns, targets, dtype).size > ALWAYS_FITS:
-            peak.coefficients(design.n_local_columns, targets, dtype).require(design.device, design.comm)
+            design.require(peak.coefficients(design.n_local_columns, targets, dtype))
 
     def choose_check_dtype(self, coef_norm: Array, dual_norm: Array) -> tuple[torch.dtype, Array]:
         """The precision for a check of a candidate with these norms, and the error that its rounding will add."""
         for dtype, rounding in self.roundings.items():
-            expected = expected_norms(self.system, rounding, dtype, 0 * coef_norm, coef_norm, dual_norm, self.is_dual)
+            expected = self.form.expected(self.system, rounding, dtype, 0 * coef_norm, coef_norm, dual_norm)
             if rounding_is_affordable(expected, self.sensitivity, self.system):
                 break
             if dtype == torch.float32 and rounding_is_affordable(expected, self.sharp_sensitivity, self.system):
                 break
         return dtype, expected.shares(self.sensitivity, self.system.needs_dual)[1]
+
+
+def has_gained(errors: Array, earlier: Array | float) -> Array:
+    """Return which errors have at least halved in a round. That is the one rule for whether to make another."""
+    return errors < earlier / 2
 
 
 def refine(method: Corrector) -> Fit | None:
@@ -131,23 +138,14 @@ def refine(method: Corrector) -> Fit | None:
         method.history[-1] = errors.estimate.copy()
         found = Fit(last.coef, method.dual(last), last.norms.coef.copy(), errors, method.solver)
         found.floor = float(sensitivity.floor)
-        has_gained = np.isfinite(errors.worst) if best is None else errors.worst < best.errors.worst / 2
+        is_gaining = has_gained(errors.worst, np.inf if best is None else best.errors.worst)
         best = found if best is None else best.improved_by(found, np.arange(len(system.alpha)), method.tol)
         is_unmet = ~(best.errors.worst <= method.tol)
         if not is_unmet.any() or method.is_out_of_steps:
             break
         from_residual, from_rounding = last.norms.shares(sensitivity, system.needs_dual)
-        if not (is_unmet & has_gained & ((from_rounding < method.tol) | (from_residual > from_rounding))).any():
+        if not (is_unmet & is_gaining & ((from_rounding < method.tol) | (from_residual > from_rounding))).any():
             break
     if best is not None:
         best.advice = method.advice
     return best
-
-
-def zero_fit(workspace: Workspace, system: System, solver: Solver, error: float) -> Fit:
-    """The answer if A were zero."""
-    design, alpha = workspace.design, torch.from_numpy(np.array(system.alpha)).to(system.targets.device)
-    coef = system.targets.new_zeros(design.n_local_columns, len(alpha)) if system.prior is None else system.prior
-    norms = design.comm.to_host(design.coef_norms(coef))
-    dual = torch.where(alpha > 0, system.targets / alpha, 0)
-    return Fit(coef, dual, norms, Errors.uniform(error, len(alpha)), solver)

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from .._backend.host import Array, to_device
 from .._backend.precision import EPSILON
+from .._backend.ranges import SAFE_NORM, is_within
 
 _NARROWING = 8 * 2.0**-23  # covers rounding coef to float32, and taking it to the user's units there
 
@@ -26,7 +27,7 @@ class System:
     sizes: Array  # (k,), the targets' relative norms in the user's units
     noise: Array  # (k,), a bound on the rounding error in `targets`, and in a sum with them
     prior: Tensor | None = None  # (p, k)
-    guess: Tensor | None = None  # (n, k), a dual that an iterative method may start from
+    initial_dual: Tensor | None = None  # (n, k), a dual that an iterative method may start from
     needs_dual: bool = False  # whether `tol` covers the dual too
     needs_coef: bool = True  # if not, `Fit.coef` may be None
 
@@ -38,7 +39,7 @@ class System:
 
     def select(self, index: Array) -> "System":
         there = to_device(index, self.targets.device)
-        tensors = {name: getattr(self, name) for name in ("targets", "prior", "guess")}
+        tensors = {name: getattr(self, name) for name in ("targets", "prior", "initial_dual")}
         parts = {name: tensor[:, there] for name, tensor in tensors.items() if tensor is not None}
         return replace(self, alpha=self.alpha[index], sizes=self.sizes[index], noise=self.noise[index], **parts)
 
@@ -110,5 +111,5 @@ class Fit:
     def _can_spare_digits(self, index: Array, tol: float) -> bool:
         """Whether these targets would still meet `tol` with their coefficients in float32."""
         norms = self.coef_norm[index]
-        is_in_range = (norms > 1e-15) & (norms < 1e15)
+        is_in_range = is_within(norms, SAFE_NORM)
         return bool((is_in_range & (self.errors.worst[index] + _NARROWING <= min(tol, 0.1))).all())

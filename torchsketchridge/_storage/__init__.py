@@ -51,7 +51,8 @@ def open_storage(X: Any, device: Any = None, name: str = "X") -> Storage:
     """The storage of one matrix. Nothing is read yet."""
     if isinstance(X, ColumnShard):
         comm = GroupComm(X.group, result_device(X, device if isinstance(device, torch.device) else None))
-        local = comm.raise_on_all_ranks(lambda: _open_local(X.local, device, name))
+        with comm.failing_together():
+            local = _open_local(X.local, device, name)
         storage: Storage = open_shard(local, GroupComm(X.group, local.device))
     else:
         storage = _open_local(X, device, name)

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from .._checks import limits
 from .._checks.containers import refuse_categories, unwrap
-from .._checks.names import Names, check_aligned, check_same_dims, check_same_names, dims_of, entry_names, feature_names
+from .._checks.names import check_aligned, feature_names
 from .._checks.values import as_array, check_tensor
 from .chunked import ChunkedArray, as_chunked
 from .lazy import LazyColumns
@@ -128,23 +128,3 @@ def for_pickling(X: Any) -> Any:
         vars(X).update({"local": for_pickling(X.local)} if is_shard else {"blocks": tuple(map(for_pickling, X.blocks))})
     is_part = isinstance(X, Tensor) and is_dense(X) and X.untyped_storage().nbytes() > X.nbytes
     return X.clone() if is_part else X
-
-
-def names_of(X: Any) -> tuple[Any, ...] | None:
-    """Return the names of this process's columns, from X as it was given."""
-    local = X.local if isinstance(X, ColumnShard) else X
-    return feature_names(local) or entry_names(local)
-
-
-def check_same_labels(X: Any, names: Names, dims: Names, name: str) -> None:
-    """Refuse new rows whose columns or dimensions are labelled otherwise than those of the fit."""
-    check_same_dims(dims_of(X), dims, name)
-    check_same_names(names_of(X), names, name)
-
-
-def check_same_blocks(X: Any, fitted: tuple[int, ...] | None, name: str) -> None:
-    X = X.local if isinstance(X, ColumnShard) else X
-    if isinstance(X, ColumnBlocks) and fitted is not None and X.widths != fitted:
-        raise ValueError(
-            f"{name} has blocks of widths {X.widths}, but the fit was on {fitted}: pass the same blocks, in order."
-        )

@@ -1,13 +1,13 @@
 """An X whose columns are spread over processes. Vectors of length n are the same on all of them."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import KW_ONLY, astuple, dataclass, replace
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from .._backend.collectives import Comm, Result
+from .._backend.collectives import Comm
 from .base import Columns, Footprint, Rounding, Storage
 from .moments import ColumnMoments
 
@@ -119,41 +119,50 @@ class Shard(Storage):
         local = self.local.block(number)
         return replace(self, local=local, n_local_columns=local.n_columns, shift=local.shift)
 
-    def _sum(self, work: Callable[[], Tensor]) -> Tensor:
-        return self.comm.all_reduce(self.comm.raise_on_all_ranks(work))
-
-    def _on_same_vectors(self, product: Callable[..., Result], vectors: Tensor, *others: Any) -> Result:
-        """Ranks may round differently, and the error bound holds only if all multiply the same vectors."""
-        same = self.comm.broadcast(vectors)
-        return self.comm.raise_on_all_ranks(lambda: product(same, *others))
-
     def times(self, coef: Tensor) -> Tensor:
-        return self._sum(lambda: self.local.times(coef))
+        with self.comm.failing_together():
+            fitted = self.local.times(coef)
+        return self.comm.all_reduce(fitted)
+
+    # Ranks may round differently, and the error bound holds only if all multiply the same vectors. So they broadcast.
 
     def transposed_times(self, vectors: Tensor) -> Tensor:
-        return self._on_same_vectors(self.local.transposed_times, vectors)
+        vectors = self.comm.broadcast(vectors)
+        with self.comm.failing_together():
+            return self.local.transposed_times(vectors)
 
     def round_trip(self, vectors: Tensor, scales: Tensor | None) -> tuple[Tensor, Tensor]:
-        coef, fitted = self._on_same_vectors(self.local.round_trip, vectors, scales)
+        vectors = self.comm.broadcast(vectors)
+        with self.comm.failing_together():
+            coef, fitted = self.local.round_trip(vectors, scales)
         return coef, self.comm.all_reduce(fitted)
 
     def gram_times(self, vectors: Tensor, scales: Tensor | None) -> Tensor:
-        return self.comm.all_reduce(self._on_same_vectors(self.local.gram_times, vectors, scales))
+        vectors = self.comm.broadcast(vectors)
+        with self.comm.failing_together():
+            fitted = self.local.gram_times(vectors, scales)
+        return self.comm.all_reduce(fitted)
 
     def rounding(self, dtype: torch.dtype) -> Rounding:
         return Rounding(*map(max, zip(*self.comm.all_gather(astuple(self.local.rounding(dtype))), strict=True)))
 
     def row_gram(self, dtype: torch.dtype, scales: Tensor | None) -> Tensor:
-        return self._sum(lambda: self.local.row_gram(dtype, scales))
+        with self.comm.failing_together():
+            gram = self.local.row_gram(dtype, scales)
+        return self.comm.all_reduce(gram)
 
     def row_squares(self, dtype: torch.dtype, scales: Tensor | None) -> Tensor:
-        return self._sum(lambda: self.local.row_squares(dtype, scales))
+        with self.comm.failing_together():
+            squares = self.local.row_squares(dtype, scales)
+        return self.comm.all_reduce(squares)
 
     def column_moments(self, weights: Tensor, per_column_accuracy: bool) -> ColumnMoments:
-        return self.comm.raise_on_all_ranks(lambda: self.local.column_moments(weights, per_column_accuracy))
+        with self.comm.failing_together():
+            return self.local.column_moments(weights, per_column_accuracy)
 
     def columns(self, index: Columns, dtype: torch.dtype) -> Tensor:
-        return self.comm.raise_on_all_ranks(lambda: self.local.columns(index, dtype))
+        with self.comm.failing_together():
+            return self.local.columns(index, dtype)
 
     def column_blocks(self, dtype: torch.dtype) -> Iterator[tuple[Columns, Tensor]]:
         return self.local.column_blocks(dtype)

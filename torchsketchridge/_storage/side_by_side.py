@@ -137,8 +137,12 @@ class SideBySide(Storage):
                 moments.assign(span, part.column_moments(weights, per_column_accuracy))
             except ValueError as error:
                 placed = type(error)(f"In block {number}: {error}")
-                if isinstance(error, NotFiniteError) and error.column is not None:
-                    vars(placed)["column"] = span.start + error.column
+                if (
+                    isinstance(error, NotFiniteError)
+                    and isinstance(placed, NotFiniteError)
+                    and error.column is not None
+                ):
+                    placed.column = span.start + error.column
                 raise placed from None
         return moments
 

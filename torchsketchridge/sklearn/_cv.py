@@ -2,7 +2,7 @@
 
 import numbers
 from collections.abc import Iterable
-from dataclasses import replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -16,20 +16,15 @@ from sklearn.utils.metadata_routing import MetadataRouter
 from sklearn.utils.metaestimators import available_if
 from sklearn.utils.validation import check_is_fitted
 
-from .._api.cv import Choice, check_alpha_count, refit_best, select
-from .._api.inputs import Call, Inputs, Options
-from .._api.solve import solve
+from .._api.choice import Choice, Predict
+from .._api.problem import SingleUseProblem
 from .._backend.memory import refusing_exhaustion
 from .._checks.names import check_aligned, dims_of, row_index
 from .._checks.values import check_flag
-from .._held_out.base import CVTargets
-from .._held_out.by_splits import BySplits
 from .._held_out.losses import is_constant_within
-from .._held_out.predictions import held_out_predictions
-from .._held_out.splits import CV_FORMS, ask_for_splits, given_splits, groups_for_splitter, within_limit
-from .._selection.grid import default_alphas, follow_loss, look_past_edge
-from .._selection.search import Selection
-from .._solvers import Sketch
+from .._held_out.spec import check_alpha_count
+from .._held_out.splits import CV_FORMS, ask_for_splits, groups_for_splitter, within_limit
+from .._selection.grid import default_alphas
 from .._storage.chunked import ChunkedArray
 from ._base import Classifier, LinearModel, Regressor, fitting
 from ._fixed import Ridge, RidgeClassifier
@@ -39,6 +34,23 @@ from ._scoring import PassThroughClassifier, PassThroughRegressor, ScorerLoss, n
 
 # From then on, GridSearchCV hands the weights to its scorer too.
 _SPLITS_ARE_SCORED_WITH_WEIGHTS = tuple(map(int, sklearn.__version__.split(".")[:2])) >= (1, 7)
+
+
+@dataclass(frozen=True)
+class _Data:
+    """What one call of `fit` was given, checked."""
+
+    problem: SingleUseProblem
+    X: Any
+    y: np.ndarray  # as it was given
+    targets: np.ndarray  # y as numbers: ±1 for classes
+    weights: np.ndarray | None
+    metadata: Metadata
+
+    @property
+    def columns(self) -> np.ndarray:
+        """The targets as (n, k)."""
+        return self.targets.reshape(len(self.targets), -1)
 
 
 class _ChosenAlpha(LinearModel):
@@ -74,7 +86,9 @@ class _ChosenAlpha(LinearModel):
                 self.__dict__.pop(name, None)
             check_aligned(row_index(X), dims_of(X), only_warn=True, groups=metadata.groups)
             X, y, targets, weights = self._prepare(X, y, sample_weight)
-            options = Options(
+            problem = SingleUseProblem(
+                type(self).__name__,
+                X,
                 solver=self._solver(),
                 tol=self.tol,
                 fit_intercept=self.fit_intercept,
@@ -83,18 +97,13 @@ class _ChosenAlpha(LinearModel):
                 generator=self._generator(),
                 progress=False,
             )
-            inputs = Inputs(type(self).__name__, X, options)
-            call = inputs.call(targets, 1.0)
+            data = _Data(problem, X, y, targets, weights, metadata)
             splits = self._splits(X, y, metadata) if is_split else None
-            per_target = per_target and call.y.shape[1] > 1
-
-            def choose(inputs: Inputs) -> None:
-                if splits is None or self._may_share_work(splits, targets, weights, metadata, per_target):
-                    self._choose(inputs, call, alphas, splits, weights, per_target, metadata)
-                else:
-                    self._search_with_estimators(inputs, call, alphas, splits, y, weights, metadata)
-
-            inputs.run(choose, call.y.shape[1])
+            per_target = per_target and data.columns.shape[1] > 1
+            if splits is None or self._may_share_work(splits, targets, weights, metadata, per_target):
+                self._choose(data, alphas, splits, per_target)
+            else:
+                self._search_with_estimators(data, alphas, splits)
         return self
 
     def get_metadata_routing(self) -> MetadataRouter:
@@ -131,7 +140,11 @@ class _ChosenAlpha(LinearModel):
         self, splits: list[Any], targets: np.ndarray, weights: np.ndarray | None, metadata: Metadata, per_target: bool
     ) -> bool:
         """Whether held-out scores from the whole X give what an estimator on each split would."""
-        is_plain = needs_only_scores(self.scoring) and not metadata.for_scorer and not isinstance(self.solver, Sketch)
+        is_plain = (
+            needs_only_scores(self.scoring)
+            and not metadata.for_scorer
+            and not getattr(self.solver, "is_estimator", False)
+        )
         if per_target and not is_plain:
             raise ValueError("alpha_per_target with splits needs a scoring by name or from make_scorer, and no Sketch.")
         if is_plain and needs_spread(check_scoring(self, self.scoring), self):
@@ -145,114 +158,105 @@ class _ChosenAlpha(LinearModel):
         # An estimator that has not seen a class has no score for it.
         return not is_classifier(self) or all((np.ptp(targets[train], axis=0) > 0).all() for train, _ in splits)
 
-    def _choose(
-        self,
-        inputs: Inputs,
-        call: Call,
-        alphas: Any,
-        splits: Any,
-        weights: np.ndarray | None,
-        per_target: bool,
-        metadata: Metadata,
-    ) -> None:
-        loss: Any = "mse"
-        if self.scoring is not None or splits is not None:
-            is_weighted = splits is None or _SPLITS_ARE_SCORED_WITH_WEIGHTS
-            is_weighted = is_weighted if metadata.weighs_scorer is None else metadata.weighs_scorer
-            if metadata.for_scorer:
-                raise ValueError(
-                    f"The scorer can get {list(metadata.for_scorer)} only with splits: give cv a splitter."
-                )
-            classifies = isinstance(self, Classifier)
-            estimator = (
-                PassThroughClassifier(self.classes_, self._is_multilabel, self.probability)
-                if isinstance(self, Classifier)
-                else PassThroughRegressor()
-            )
-            loss = ScorerLoss(
-                check_scoring(estimator, self.scoring),
-                estimator,
-                is_flat=call.has_one_target or (classifies and call.y.shape[1] == 1),
-                per_target=per_target,
-                mean_weight=float(weights[weights > 0].mean()) if weights is not None and is_weighted else None,
-            )
-        groups = metadata.groups if splits is None else None
-        choice = Choice(
-            alphas=alphas, cv=splits or self.cv or "loo", groups=groups, loss=loss, alpha_per_target=per_target
+    def _loss(self, data: _Data, has_splits: bool, per_target: bool) -> Any:
+        """Return the loss that scikit-learn would judge by: squared error, or the negative of a scorer."""
+        metadata, weights = data.metadata, data.weights
+        if self.scoring is None and not has_splits:
+            return "mse"
+        if metadata.for_scorer:
+            raise ValueError(f"The scorer can get {list(metadata.for_scorer)} only with splits: give cv a splitter.")
+        is_weighted = metadata.weighs_scorer
+        if is_weighted is None:
+            is_weighted = not has_splits or _SPLITS_ARE_SCORED_WITH_WEIGHTS
+        estimator: Any = PassThroughRegressor()
+        if isinstance(self, Classifier):
+            estimator = PassThroughClassifier(self.classes_, self._is_multilabel, self.probability)
+        return ScorerLoss(
+            check_scoring(estimator, self.scoring),
+            estimator,
+            is_flat=data.targets.ndim == 1 or (isinstance(self, Classifier) and data.targets.shape[1] == 1),
+            per_target=per_target,
+            mean_weight=float(weights[weights > 0].mean()) if weights is not None and is_weighted else None,
         )
-        selection = select(inputs, call, choice)
-        result = refit_best(inputs, call, choice, selection, predicts=self.probability)
+
+    def _choose(self, data: _Data, alphas: np.ndarray | None, splits: list[Any] | None, per_target: bool) -> None:
+        """Choose from held-out predictions that share one factorisation, and fit."""
+        loss = self._loss(data, splits is not None, per_target)
+        predict = Predict.AT_BEST if self.probability else Predict.AT_NONE
+        choice = Choice(
+            alphas=alphas,
+            cv=splits or self.cv or "loo",
+            groups=data.metadata.groups if splits is None else None,
+            loss=loss,
+            alpha_per_target=per_target,
+            predict=Predict.AT_EVERY if self.store_cv_results else predict,
+        )
+        result = data.problem.choose(data.targets, choice)
         assert result.solution is not None
         self._adopt(result.solution)
-        if result.predictions is not None:
-            self._calibrate(result.predictions, call, inputs)
         self.alpha_ = result.alpha.cpu().numpy() if isinstance(result.alpha, torch.Tensor) else result.alpha
         # scikit-learn's default score sums weighted squares, and divides by the number of rows.
-        unit = weights.mean() if loss == "mse" and weights is not None and result.cv != "reml" else 1.0
+        unit = data.weights.mean() if loss == "mse" and data.weights is not None and result.cv != "reml" else 1.0
         self.best_score_ = -unit * result.losses[result.resolved].amin(0).cpu().numpy()
+        if (predictions := result.predictions) is None:
+            return
         if self.store_cv_results:
-            results = self._cv_results(selection, weights)
-            self.cv_results_ = (results[:, 0] if call.has_one_target else results).astype(self.coef_.dtype)
+            self.cv_results_ = self._cv_results(data, predictions.cpu().numpy()).astype(self.coef_.dtype)
+        if self.probability:
+            best = result.alphas.tolist().index(self.alpha_)
+            self._calibrate(data, predictions[..., best] if self.store_cv_results else predictions)
 
-    def _cv_results(self, selection: Selection, weights: np.ndarray | None) -> np.ndarray:
-        """(rows, targets, alphas): weighted squared errors, or predictions if there is a scorer."""
-        method, task, curve = selection.method, selection.task, selection.curve
-        each = [held_out_predictions(method, task, np.full(task.y.shape[1], alpha), curve) for alpha in curve.alphas]
-        predictions = torch.stack(each, 2).cpu().numpy()
+    def _cv_results(self, data: _Data, predictions: np.ndarray) -> np.ndarray:
+        """Return weighted squared errors, or the predictions if there is a scorer. Both have y's shape, then alphas."""
         if self.scoring is not None:
             return predictions
-        squares = (task.y.cpu().numpy()[:, :, None] - predictions) ** 2
-        return squares if weights is None else np.where(weights[:, None, None] > 0, squares, 0) * weights[:, None, None]
+        squares = (data.targets[..., None] - predictions) ** 2
+        if data.weights is None:
+            return squares
+        weights = data.weights.reshape(-1, *[1] * data.targets.ndim)
+        return np.where(weights > 0, squares, 0) * weights
 
-    def _search_with_estimators(
-        self,
-        inputs: Inputs,
-        call: Call,
-        alphas: Any,
-        splits: list[Any],
-        y: np.ndarray,
-        weights: np.ndarray | None,
-        metadata: Metadata,
-    ) -> None:
-        """Score each split on a real estimator, as scikit-learn does, so that any scorer works."""
-        problem = inputs.single
+    def _search_with_estimators(self, data: _Data, alphas: np.ndarray | None, splits: list[Any]) -> None:
+        """Score each split on a real estimator, as scikit-learn does, so that any scorer works. Then fit."""
+        problem, weights, metadata = data.problem, data.weights, data.metadata
+        if isinstance(data.X, ChunkedArray):
+            raise ValueError("These splits need a copy of X for each, and X is on disk: load it, or use ridge_cv.")
         usable = [split for split in splits if weights is None or all(weights[rows].any() for rows in split)]
-        task = CVTargets(problem, call.y)
-
-        def by_splits() -> BySplits:
-            return BySplits(problem, given_splits(usable, inputs.X, call.y, None, problem), "folds")
-
-        grid = default_alphas(problem.mean_square) if alphas is None else alphas
-        if alphas is None and usable:  # the squared error shows how far the grid must reach
-            method = by_splits()
-            grid = follow_loss(method, task, method.curve(task, grid), per_target=False).alphas
+        grid = self._default_grid(data, usable) if alphas is None else alphas
         shared = {name: getattr(self, name) for name in ("fit_intercept", "tol", "solver", "random_state", "device")}
         estimator: Any = (RidgeClassifier if is_classifier(self) else Ridge)(**shared)
         candidates = {"alpha": grid.tolist()}
         if self.probability and self.scoring is not None:  # the scorer may ask for probabilities
             estimator = RidgeClassifierCV(probability=True, **shared)
             candidates = {"alphas": np.maximum(grid, np.finfo(float).tiny).tolist()}
-        if isinstance(inputs.X, ChunkedArray):
-            raise ValueError("These splits need a copy of X for each, and X is on disk: load it, or use ridge_cv.")
         # The splits have had their metadata. Routing is left on only if the scorer is still to get some.
         is_routed = self.scoring is not None and (metadata.weighs_scorer is not None or bool(metadata.for_scorer))
         with sklearn.config_context(enable_metadata_routing=is_routed):
             estimator = estimator.set_fit_request(sample_weight=True) if is_routed else estimator
             search = GridSearchCV(estimator, candidates, cv=splits, scoring=self.scoring, refit=False)
-            search.fit(inputs.X, y, **metadata.for_scorer, **({} if weights is None else {"sample_weight": weights}))
+            search.fit(data.X, data.y, **metadata.for_scorer, **({} if weights is None else {"sample_weight": weights}))
         self.alpha_, self.best_score_ = float(grid[search.best_index_]), search.best_score_
-        call = replace(call, alpha=torch.full_like(call.alpha, float(grid[search.best_index_])))
-        if (alphas is not None and usable) or self.probability:
-            method = by_splits()
-            if alphas is not None:
-                look_past_edge(method, task, grid, call.penalties)
-            if self.probability:
-                self._calibrate(held_out_predictions(method, task, call.penalties), call, inputs)
-        self._adopt(solve(inputs, call, self.alpha_))
+        if alphas is not None and usable:
+            problem.check_edge(data.targets, self.alpha_, alphas, usable)
+        if self.probability:
+            self._calibrate(data, problem.held_out(data.targets, self.alpha_, cv=usable))
+        self._adopt(problem.solve(data.targets, self.alpha_))
 
-    def _calibrate(self, scores: torch.Tensor, call: Call, inputs: Inputs) -> None:
-        scores, is_multilabel = scores.to(call.y.device).view(call.y.shape), getattr(self, "_is_multilabel", False)
-        self.temperature_ = temperature_of(scores, call.y, inputs.single.weights, is_multilabel)
+    @staticmethod
+    def _default_grid(data: _Data, splits: list[Any]) -> np.ndarray:
+        """Return the default grid, extended as far as the squared error on these splits calls for."""
+        if not splits:
+            with data.problem.opened() as problem:
+                return default_alphas(problem.mean_square)
+        choice = Choice(cv=splits, refit=False, predict=Predict.AT_NONE)
+        return data.problem.choose(data.targets, choice).alphas.cpu().numpy()
+
+    def _calibrate(self, data: _Data, scores: torch.Tensor) -> None:
+        """Fit `temperature_` to held-out scores."""
+        signs = torch.tensor(data.columns, device="cpu")
+        weights = torch.tensor(np.ones(len(signs)) if data.weights is None else data.weights, device="cpu")
+        is_multilabel = getattr(self, "_is_multilabel", False)
+        self.temperature_ = temperature_of(scores.cpu().reshape(signs.shape), signs, weights, is_multilabel)
 
 
 class RidgeCV(Regressor, _ChosenAlpha):

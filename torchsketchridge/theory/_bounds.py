@@ -7,11 +7,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._api.inputs import NO_TARGETS, Inputs, Options
+from .._api.arguments import NO_TARGETS
+from .._api.problem import SingleUseProblem
 from .._backend.memory import refusing_exhaustion
 from .._checks.values import as_tensor, check_count, check_finite, check_fraction
-from .._solvers.sketch.schemes import Sampler, quadratic_forms
-from ._exact import ExactProblem
+from .._solvers.sketch.schemes import Sampler
+from ._exact import ExactSolution
 
 
 @dataclass(frozen=True)
@@ -75,7 +76,9 @@ def size_bound(
     check_count(steps, "steps")
     if pilot_size is not None:
         check_count(pilot_size, "pilot_size")
-    options = Options(
+    given = SingleUseProblem(
+        "size_bound",
+        X,
         fit_intercept=fit_intercept,
         sample_weight=sample_weight,
         penalty_factor=penalty_factor,
@@ -83,14 +86,14 @@ def size_bound(
         device=device,
         generator=generator,
     )
-    exact = ExactProblem(Inputs("size_bound", X, options), y, alpha)
+    exact = ExactSolution(given, y, alpha)
     design, system = exact.design, exact.system
     if len(system.alpha) != 1:
         raise ValueError(f"y has {len(system.alpha)} targets, but the theorems cover one: pass one column.")
-    with exact.inputs.working():
-        spectrum = exact.problem.workspace.factors.accurate_spectrum(0.0)
-    values = spectrum.values[:, None]
-    leverage = quadratic_forms(design, spectrum, torch.where(values > 0, 1 / values, 0))[:, 0]
+    with exact.given.opened():
+        svd = exact.problem.workspace.factors.accurate_svd(0.0)
+    values = svd.values[:, None]
+    leverage = svd.quadratic_forms(torch.where(values > 0, 1 / values, 0))[:, 0]
     if pilot_size is None:
         coef = exact.coef
     else:
@@ -98,10 +101,10 @@ def size_bound(
 
     def ratios(numerators: Tensor, unit: float) -> tuple[float, float]:
         found = (numerators / leverage.sqrt())[design.column_squares > 0]
-        low, high = design.comm.concatenate(found, 0).aminmax()
+        low, high = design.all_columns(found, 0).aminmax()
         return float(low) * unit, float(high) * unit
 
-    unit = exact.column_unit
+    unit = design.units.user_norm(1.0)
     columns, coefs = ratios(design.column_squares.sqrt(), unit), ratios(coef[:, 0].abs(), 1 / unit)
     rank, delta = int((values > 0).sum()), failure_probability / steps
     spread = columns[1] * coefs[1] / (columns[0] * coefs[0]) if coefs[0] > 0 else math.inf
@@ -142,15 +145,20 @@ def risk_bound(
     check_fraction(error, "error", "0.1")
     if not 0 <= noise_variance < math.inf:
         raise ValueError(f"noise_variance must be finite and not negative, got {noise_variance!r}.")
-    options = Options(
-        fit_intercept=fit_intercept, penalty_factor=penalty_factor, standardize=standardize, device=device
+    given = SingleUseProblem(
+        "risk_bound",
+        X,
+        fit_intercept=fit_intercept,
+        penalty_factor=penalty_factor,
+        standardize=standardize,
+        device=device,
     )
-    exact = ExactProblem(Inputs("risk_bound", X, options), NO_TARGETS, alpha)
+    exact = ExactSolution(given, NO_TARGETS, alpha)
     design, truth = exact.design, as_tensor(true_coef, "true_coef")
     if truth.shape != (design.n_local_columns,):
         raise ValueError(f"true_coef has shape {tuple(truth.shape)}, but X's columns need ({design.n_local_columns},).")
     check_finite(truth, "true_coef")
-    values = exact.spectrum.values * exact.column_unit * exact.column_unit
+    values = design.units.user_alpha(exact.svd.values)
     mu_squared = (values / (values + float(exact.call.penalties[0])).square()).sum()
     truth, scales = truth.to(design.device)[:, None], exact.problem.factor_scales
     signal = design.coef_norms(truth if scales is None else torch.where(scales > 0, truth / scales, 0)).square()

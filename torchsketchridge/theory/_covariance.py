@@ -17,17 +17,17 @@ import torch
 from torch import Tensor
 
 from .. import _migrations
-from .._api.inputs import Inputs, Options
+from .._api.new_rows import RowsToPredict
+from .._api.problem import SingleUseProblem
 from .._backend import peak
 from .._backend.memory import refusing_exhaustion
 from .._backend.products import matmul
 from .._backend.warnings import warn
-from .._checks.values import as_tensor, check_count, check_finite, check_flag, check_fraction
-from .._problem.new_rows import in_parts
-from .._solvers.sketch.schemes import SamplingScheme, rotated_columns
-from .._storage import ColumnBlocks, ColumnShard, open_storage
-from .._storage.forms import check_same_blocks
-from ._exact import ExactProblem
+from .._checks.values import check_count, check_flag, check_fraction
+from .._design.new_rows import in_parts
+from .._solvers.sketch.schemes import SamplingScheme
+from .._storage import ColumnShard
+from ._exact import ExactSolution
 
 _LARGEST_DISTORTION = 0.03  # past this, simulated variances ran over a tenth above the predicted ones
 _HOPELESS_SIZE = 2**50
@@ -44,33 +44,30 @@ class SketchCovariance:
         effective_dimension: tr(XXᵀM⁻¹), at the smallest alpha.
     """
 
-    def __init__(self, exact: ExactProblem, probabilities: Tensor, size: int, corrected: bool) -> None:
+    def __init__(self, exact: ExactSolution, probabilities: Tensor, size: int, corrected: bool) -> None:
         self._exact, self._probabilities, self.size, self._corrected = exact, probabilities, size, corrected
-        design, spectrum, coef = exact.design, exact.spectrum, exact.coef
-        rank, k = len(spectrum.values), coef.shape[1]
-        peak.covariances(rank, k).require(design.device, design.comm)
-        ratios, filters = exact.importance_ratios(probabilities), 1 / (spectrum.values[:, None] + exact.alpha)
+        design, svd, coef = exact.design, exact.svd, exact.coef
+        rank, k = len(svd.values), coef.shape[1]
+        design.require(peak.covariances(rank, k))
+        ratios, filters = exact.importance_ratios(probabilities), 1 / (svd.values[:, None] + exact.alpha)
         second, mean = coef.new_zeros(k, rank, rank), coef.new_zeros(rank, k)
         self._leverage = torch.zeros_like(probabilities)
-
-        def add_columns() -> None:
-            for columns, rotated in rotated_columns(design, spectrum):
+        with design.local_work():
+            for columns, rotated in svd.rotated_columns():
                 mean.add_(matmul(rotated.T, coef[columns]))
                 self._leverage[columns] = rotated.square() @ filters.amax(1)
                 for target in range(k):
                     second[target] += matmul(rotated.T, rotated * ratios[columns, target, None])
-
-        design.comm.raise_on_all_ranks(add_columns)
-        second, mean = design.comm.all_reduce(second), design.comm.all_reduce(mean).T
+        second, mean = design.sum_over_columns(second), design.sum_over_columns(mean).T
         if corrected:
             second -= mean[:, :, None] * mean[:, None, :]
         self._core = second.mul_(filters.T[:, :, None]).mul_(filters.T[:, None, :] / size)
-        self.effective_dimension = float(spectrum.values @ filters.amax(1))
+        self.effective_dimension = float(svd.values @ filters.amax(1))
 
     def __getstate__(self) -> dict[str, Any]:
         """A pickle holds the inputs alone, and so names no inner class."""
         made_from = {"probabilities": self._probabilities, "size": self.size, "corrected": self._corrected}
-        return self._exact.arguments() | made_from
+        return self._exact.saved() | made_from
 
     @refusing_exhaustion
     @torch.no_grad()
@@ -82,12 +79,9 @@ class SketchCovariance:
     def dual(self) -> Tensor:
         """The covariance of `Solution.dual`: `(n, n)`, or `(k, n, n)`. The paper's V is alpha² times this."""
         exact, design = self._exact, self._exact.design
-        peak.dual_covariances(exact.inputs.n_rows, len(self._core)).require(design.device)
-        left, values = exact.spectrum.vectors, exact.spectrum.values
-        if not design.is_dual:
-            left = design.times(left * torch.where(values > 0, values.rsqrt(), 0))
-        left = exact.problem.scatter_active(left if design.roots is None else left * design.roots)
-        covariance = left @ self._core @ left.T * (exact.coef_units * design.range_scale).square()[:, None, None]
+        peak.dual_covariances(exact.given.arguments.n_rows, len(self._core)).require(design.device)
+        left = exact.problem.scatter_active(design.weighted(exact.svd.left()))
+        covariance = left @ self._core @ left.T * exact.dual_factor.square()[:, None, None]
         return self._result(covariance.movedim(0, -1)).movedim(-1, 0)  # a covariance is its own transpose
 
     @refusing_exhaustion
@@ -100,12 +94,12 @@ class SketchCovariance:
         design, scales = self._exact.design, self._exact.problem.factor_scales
         variance, loadings = torch.zeros_like(self._exact.coef), design.covariate_loadings
         moved = loadings.new_zeros(len(loadings), self._core.shape[1])  # the covariates' fit, as the rest scatters
-        for columns, rotated in rotated_columns(design, self._exact.spectrum):
+        for columns, rotated in self._exact.svd.rotated_columns():
             rotated = rotated if scales is None else rotated * scales[columns]
             variance[columns] = self._variance_along(rotated)
             moved += loadings[:, columns] @ rotated
         if (covariates := design.covariates) is not None:
-            directions = covariates.to_basis @ design.comm.all_reduce(moved)
+            directions = covariates.to_basis @ design.sum_over_columns(moved)
             variance[covariates.index] = self._variance_along(directions[covariates.own])
         return variance
 
@@ -128,43 +122,42 @@ class SketchCovariance:
         check_fraction(error, "error", "0.05")
         exact = self._exact
         if exact.problem.factor_scales is None:  # the variances then add up to a trace, which needs no pass over X
-            spread, coef = self._core.diagonal(dim1=1, dim2=2) @ exact.spectrum.values, exact.coef
+            spread, coef = self._core.diagonal(dim1=1, dim2=2) @ exact.svd.values, exact.coef
         else:
-            with torch.no_grad(), exact.inputs.working():
-                spread = exact.design.comm.all_reduce(self._coef_variance().sum(0))
-                coef = exact.problem.fit(exact.call.y, exact.call.penalties, 1e-6).coef
+            with torch.no_grad(), exact.given.opened():
+                spread = exact.design.sum_over_columns(self._coef_variance().sum(0))
+                coef = exact.problem.solve_targets(exact.call.y, exact.call.penalties, 1e-6).coef
         relative = (spread / exact.design.coef_norms(coef).square()).nan_to_num(0).max()
         size = max(1, math.ceil(self.size * float(relative) / error**2))
         self._warn_if_small(size, f"The size for error={error:g}, {size},")
         return size
 
     def _prediction_variance(self, X_new: Any) -> Tensor:
-        design, spectrum = self._exact.design, self._exact.spectrum
-        self._exact.inputs.check_names(X_new)
-        design.comm.raise_on_all_ranks(lambda: check_same_blocks(X_new, design.source.block_widths, "X_new"))
-        X_new = design.comm.raise_on_all_ranks(lambda: _check_new_rows(X_new, design.n_local_columns))
-        X_new = ColumnShard(X_new, group=self._exact.inputs.X.group) if design.comm.size > 1 else X_new
-        parts = []
-        for _, new in in_parts(design, open_storage(X_new, design.device, "X_new")):
-            if design.is_dual:
-                directions = new.cross_gram(torch.float64) @ spectrum.vectors
-            else:
-                directions = new.columns(slice(None), torch.float64) @ spectrum.vectors * spectrum.values.sqrt()
-            parts.append(self._variance_along(directions / design.range_scale))
-        return torch.cat(parts)
+        exact, arguments = self._exact, self._exact.given.arguments
+        if arguments.format.is_sharded and not isinstance(X_new, ColumnShard):
+            X_new = ColumnShard(X_new, group=arguments.X.group)
+        rows = RowsToPredict.checked(arguments, X_new)
+        rows.require_finite()
+        variance = exact.coef.new_empty(math.prod(rows.shape), len(self._core))
+        if rows.storage is not None:
+            for part, new in in_parts(exact.design, rows.storage):
+                variance[part] = self._variance_along(exact.design.units.user_entries(exact.svd.rotated_rows(new)))
+        return variance.view(*rows.shape, len(self._core))
 
     def _variance_along(self, directions: Tensor) -> Tensor:
         forms = [(matmul(directions, core) * directions).sum(1) for core in self._core]
-        return torch.stack(forms, 1).clamp_min(0) * self._exact.coef_units.square()
+        return torch.stack(forms, 1).clamp_min(0) * self._exact.coef_factor.square()
 
     def _result(self, values: Tensor) -> Tensor:
-        return self._exact.inputs.restore(values, self._exact.call.has_one_target)
+        return self._exact.given.arguments.format.restore(values, self._exact.call.has_one_target)
 
     def _is_large_enough(self, size: int) -> bool:
         """The formula is first order in the sketch's distortion of M. For good probabilities that is d / size."""
         terms = (self._leverage.square() / (float(size) * self._probabilities)).nan_to_num(0).minimum(self._leverage)
-        comm = self._exact.design.comm
-        distortion = comm.to_host(comm.all_reduce(terms.sum(0, keepdim=True)))[0] / max(1, self.effective_dimension)
+        design = self._exact.design
+        distortion = design.to_host(design.sum_over_columns(terms.sum(0, keepdim=True)))[0] / max(
+            1, self.effective_dimension
+        )
         return bool(distortion <= _LARGEST_DISTORTION)
 
     def _warn_if_small(self, size: int, subject: str) -> None:
@@ -181,28 +174,15 @@ class SketchCovariance:
         )
 
 
-def _check_new_rows(X_new: Any, width: int) -> Any:
-    if isinstance(X_new, ColumnBlocks) and X_new.shape[1] == width:
-        return ColumnBlocks(*map(_check_new_rows, X_new.blocks, X_new.widths))
-    is_scipy = hasattr(X_new, "tocsr")
-    if not isinstance(X_new, ColumnBlocks):
-        X_new = X_new.tocsr() if is_scipy else as_tensor(X_new, "X_new")
-    if len(X_new.shape) != 2 or X_new.shape[1] != width or not X_new.shape[0]:
-        raise ValueError(f"X_new has shape {tuple(X_new.shape)}, but X's columns need (m, {width}).")
-    check_finite(as_tensor(X_new.data, "X_new") if is_scipy else X_new, "X_new")
-    return X_new
-
-
 def _made_from(state: dict[str, Any]) -> SketchCovariance:
     """Compute a covariance again from the arguments that its pickle holds."""
-    return SketchCovariance(ExactProblem.reopened(state), state["probabilities"], state["size"], state["corrected"])
+    return SketchCovariance(ExactSolution.reopened(state), state["probabilities"], state["size"], state["corrected"])
 
 
 def _total_variance(state: dict[str, Any]) -> float:
     """Return the trace of that covariance over all targets, in the user's units."""
     covariance = _made_from(state)
-    units = covariance._exact.coef_units * covariance._exact.design.range_scale
-    return float(covariance._core.diagonal(dim1=1, dim2=2).sum(1) @ units.square())
+    return float(covariance._core.diagonal(dim1=1, dim2=2).sum(1) @ covariance._exact.dual_factor.square())
 
 
 @refusing_exhaustion
@@ -246,7 +226,9 @@ def sketch_covariance(
     """
     check_count(size, "size")
     check_flag(corrected, "corrected")
-    options = Options(
+    given = SingleUseProblem(
+        "sketch_covariance",
+        X,
         fit_intercept=fit_intercept,
         sample_weight=sample_weight,
         penalty_factor=penalty_factor,
@@ -255,8 +237,8 @@ def sketch_covariance(
         device=device,
         progress=progress,
     )
-    exact = ExactProblem(Inputs("sketch_covariance", X, options), y, alpha)
-    with exact.inputs.working():
+    exact = ExactSolution(given, y, alpha)
+    with exact.given.opened():
         covariance = SketchCovariance(exact, exact.probabilities(scheme), int(size), corrected)
     covariance._warn_if_small(int(size), f"size={size}")
     return covariance
@@ -281,15 +263,17 @@ def variance_criterion(
     With one alpha, `"optimal"` minimises it. It is not the variance of the coefficients, which `"min_variance"`
     minimises. The arguments are those of `sketch_covariance`.
     """
-    options = Options(
+    given = SingleUseProblem(
+        "variance_criterion",
+        X,
         fit_intercept=fit_intercept,
         sample_weight=sample_weight,
         penalty_factor=penalty_factor,
         standardize=standardize,
         device=device,
     )
-    exact = ExactProblem(Inputs("variance_criterion", X, options), y, alpha)
+    exact = ExactSolution(given, y, alpha)
     design = exact.design
-    sums = design.comm.all_reduce(design.column_squares @ exact.importance_ratios(exact.probabilities(scheme)))
-    units = exact.call.alpha.to(design.device) * exact.coef_units * exact.column_unit / design.n_columns
+    sums = design.sum_over_columns(design.column_squares @ exact.importance_ratios(exact.probabilities(scheme)))
+    units = design.units.user_norm(exact.call.alpha.to(design.device) * exact.coef_factor) / design.n_columns
     return float((sums * units.square()).sum())

@@ -5,7 +5,8 @@ from typing import Any, Literal
 
 import torch
 
-from .._api.inputs import NO_TARGETS, Inputs, Options
+from .._api.arguments import NO_TARGETS
+from .._api.problem import SingleUseProblem
 from .._backend.memory import refusing_exhaustion
 from .._backend.warnings import warn
 from .._plan import solves as plan
@@ -50,7 +51,9 @@ def effective_dimension(
     """
     if method not in ("auto", "exact", "estimate"):
         raise ValueError(f"method must be 'auto', 'exact' or 'estimate', got {method!r}.")
-    options = Options(
+    given = SingleUseProblem(
+        "effective_dimension",
+        X,
         fit_intercept=fit_intercept,
         sample_weight=sample_weight,
         penalty_factor=penalty_factor,
@@ -60,18 +63,16 @@ def effective_dimension(
         generator=generator,
         progress=progress,
     )
-    inputs = Inputs("effective_dimension", X, options)
-    penalties = inputs.call(NO_TARGETS, alpha).penalties
+    penalties = given.arguments.check_call(NO_TARGETS, alpha).penalties
     if method == "estimate" and penalties[0] == 0:
         raise ValueError("alpha must be positive for method='estimate'. For the rank, use method='exact'.")
-    with inputs.working():
-        problem = inputs.single
-        workspace, penalty = problem.workspace, float(problem.scaled_alpha(penalties)[0][0])
+    with given.opened() as problem:
+        workspace, penalty = problem.workspace, float(problem.units.design_alpha(penalties)[0])
         if problem.is_trivial:
             return 0.0
         if method == "estimate" or (method == "auto" and penalty and plan.estimates_trace(workspace.shape(), _PROBES)):
             return _estimate(workspace, penalty)
-        values = workspace.factors.accurate_spectrum(penalty).values
+        values = workspace.factors.accurate_svd(penalty).values
         return float(torch.where(values > 0, values / (values + penalty), 0).sum())
 
 

@@ -5,7 +5,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._api.inputs import NO_TARGETS, Inputs, Options
+from .._api.arguments import NO_TARGETS
+from .._api.problem import SingleUseProblem
 from .._backend.memory import refusing_exhaustion
 from .._checks.values import check_count
 from .._solvers.sketch.schemes import NEED_TARGETS, Sampler, SamplingScheme, check_scheme
@@ -64,7 +65,9 @@ def sampling_probabilities(
         `(p,)` probabilities that sum to one, in the dtype that `ridge` would return. If every score is zero
         they are uniform. For a `ColumnShard` they are this rank's part.
     """
-    options = Options(
+    given = SingleUseProblem(
+        "sampling_probabilities",
+        X,
         fit_intercept=fit_intercept,
         sample_weight=sample_weight,
         penalty_factor=penalty_factor,
@@ -74,19 +77,14 @@ def sampling_probabilities(
         generator=generator,
         progress=progress,
     )
-    inputs = Inputs("sampling_probabilities", X, options)
-    call = inputs.call(NO_TARGETS if y is None else y, alpha)
-
-    def checked_scheme() -> SamplingScheme:
+    call = given.arguments.check_call(NO_TARGETS if y is None else y, alpha)
+    with given.arguments.comm.failing_together():
         if pilot_size is not None:
             check_count(pilot_size, "pilot_size")
         if y is None and isinstance(scheme, str) and scheme in NEED_TARGETS:
             raise ValueError(f"y is None, but scheme={scheme!r} needs the targets: pass y, or use 'column_norm'.")
-        return check_scheme(scheme)
-
-    scheme = inputs.comm.raise_on_all_ranks(checked_scheme)
-    inputs.require_same(scheme=scheme if isinstance(scheme, str) else "given", pilot_size=pilot_size)
-    with inputs.working():
-        problem = inputs.single
+        scheme = check_scheme(scheme)
+    given.arguments.require_same(scheme=scheme if isinstance(scheme, str) else "given", pilot_size=pilot_size)
+    with given.opened() as problem:
         system = problem.system(problem.targets(call.y), call.penalties, None)
-        return inputs.restore(Sampler(problem.workspace, scheme, pilot_size).probabilities(system))
+        return given.arguments.format.restore(Sampler(problem.workspace, scheme, pilot_size).probabilities(system))

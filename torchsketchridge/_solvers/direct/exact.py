@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 import torch
@@ -10,15 +11,18 @@ from torch import Tensor
 from ..._backend.factor import fixed_probes
 from ..._backend.host import to_device
 from ..._backend.products import column_norms, matmul
+from ..._design import Design, Rounding
 from ..._factorisations import Factorisation
-from ..._storage.base import Rounding
+from ..._plan import solves as plan
+from ..._plan.costs import ProblemFacts
 from ..base import Solver
 from ..certificate import (
     Check,
+    DualNorms,
     Norms,
+    PrimalNorms,
     Sensitivity,
     check_primal,
-    expected_norms,
     norms_after,
     penalty_pull,
     predicted_norms,
@@ -38,6 +42,11 @@ class Exact(Solver):
     takes about `n·p·s + s³/3` operations and memory for three `s × s` matrices.
     """
 
+    may_iterate: ClassVar[bool] = False
+
+    def list_attempts(self, design: Design, facts: ProblemFacts, request: plan.Request) -> list[plan.Attempt]:
+        return plan.directly(facts, request)
+
 
 class Direct(Corrector):
     """Corrects with a factorisation of the Gram matrix."""
@@ -49,8 +58,12 @@ class Direct(Corrector):
     solver = Exact()
 
     @property
-    def is_dual(self) -> bool:  # type: ignore[override]
+    def is_dual(self) -> bool:
         return self.design.is_dual
+
+    @property
+    def form(self) -> type[Norms]:
+        return DualNorms if self.is_dual else PrimalNorms
 
     @cached_property
     def factorisation(self) -> Factorisation | None:
@@ -69,7 +82,7 @@ class Direct(Corrector):
         system, nothing = self.system, np.zeros_like(self.system.alpha)
         zeros = system.targets.new_zeros(self.design.n_columns, len(nothing))
         residual = self.design.transposed_times(system.targets, self.attempt.dtype) + penalty_pull(system, zeros)
-        return Check(zeros, zeros, torch.zeros_like(system.targets), residual, Norms.unmeasured(nothing, is_dual=False))
+        return Check(zeros, zeros, torch.zeros_like(system.targets), residual, PrimalNorms.unmeasured(nothing))
 
     def propose(self, last: Check) -> Proposal | None:
         system = self.system
@@ -81,9 +94,9 @@ class Direct(Corrector):
         unknown = last.unknown + change
         if self.is_dual:
             image = torch.addcmul(last.residual, change, to_device(system.alpha, change.device), value=-1)
-            coef_norm, dual_norm = predicted_norms(last, self.design.comm.to_host(norms_after(last, change, image)))
+            coef_norm, dual_norm = predicted_norms(last, self.design.to_host(norms_after(last, change, image)))
         else:
-            coef_norm = self.design.comm.to_host(column_norms(unknown))
+            coef_norm = self.design.to_host(column_norms(unknown))
             # The first check shows how much of the targets is left, which is what the dual's error is relative to.
             dual_norm = last.norms.dual if self.history else np.full_like(coef_norm, 1e-9 if system.needs_dual else 1)
         if not np.isfinite(coef_norm + dual_norm).any():
@@ -109,6 +122,13 @@ class Direct(Corrector):
         return self.factorisation.solve(right, self.system.alpha)
 
 
+class _SpotProbes(NamedTuple):
+    """Random (n, 64) vectors, and AAᵀ times them."""
+
+    probes: Tensor
+    images: Tensor
+
+
 class SpotChecked(Direct):
     """Measures the residuals through random projections, whose cost does not grow with the number of targets.
 
@@ -123,24 +143,24 @@ class SpotChecked(Direct):
         """The rounding of a spot check, which makes no product with A."""
         return {dtype: replace(rounding, times=0.0) for dtype, rounding in self.expected_roundings().items()}
 
-    def _probes(self) -> tuple[Tensor, Tensor]:
+    def _probes(self) -> _SpotProbes:
         probes = fixed_probes(self.design.n_rows, _SPOT_PROBES, self.design.device) / _SPOT_PROBES**0.5
-        return probes, self.design.gram_times(probes, torch.float64)
+        return _SpotProbes(probes, self.design.gram_times(probes, torch.float64))
 
     def check(self, unknown: Tensor, dtype: torch.dtype) -> Check:
         design, system = self.design, self.system
-        probes, images = self.workspace.keep("probes", self._probes)
+        probes, images = self.workspace.keep(_SpotProbes, self._probes)
         fitted = torch.addcmul(system.targets, unknown, to_device(system.alpha, unknown.device), value=-1)
         seen = matmul(probes.T, fitted).sub_(matmul(images.T, unknown))
         coef = design.transposed_times(unknown, dtype) if system.needs_coef else None
         size = (unknown * fitted).sum(0) if coef is None else design.coef_norms(coef)
         rows = [column_norms(seen), size, column_norms(unknown)]
-        seen_norm, coef_norm, dual_norm = design.comm.to_host(torch.stack(rows))
+        seen_norm, coef_norm, dual_norm = design.to_host(torch.stack(rows))
         # Each probe's image errs as a round trip does, and its product with the dual as a sum of n terms.
         exact, norm = design.rounding(torch.float64), design.energies.stored**0.5
         residual_norm = _SPOT_MARGIN * (seen_norm + 2 * (exact.times + exact.transposed) * norm * dual_norm)
         if coef is None:  # ‖Aᵀc‖² = cᵀ(targets - alpha·c - r)
             coef_norm = np.sqrt(np.maximum(coef_norm - dual_norm * residual_norm, 0))
         rounding = replace(design.rounding(dtype), times=0.0)
-        norms = expected_norms(system, rounding, dtype, residual_norm, coef_norm, dual_norm, is_dual=True)
+        norms = DualNorms.expected(system, rounding, dtype, residual_norm, coef_norm, dual_norm)
         return Check(unknown, coef, fitted, fitted[:0], norms)

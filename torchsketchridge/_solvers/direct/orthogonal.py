@@ -16,16 +16,29 @@ from torch import Tensor
 from ..._backend.host import Array, to_device
 from ..._backend.precision import EPSILON
 from ..._backend.products import column_norms, matmul
-from ..._design import Design
+from ..._design.extended import ExtendedDesign
 from ..._factorisations import Factorisation, QRFactorisation
-from ..._storage.base import Rounding, scaled
-from ..certificate import Check, Norms, Sensitivity, check_dual, check_primal, measure, penalty_pull, relative_errors
+from ..certificate import (
+    Check,
+    Norms,
+    PrimalNorms,
+    Sensitivity,
+    check_dual,
+    check_primal,
+    measure,
+    penalty_pull,
+    relative_errors,
+)
 from ..refine import Proposal
 from ..system import Errors, System
 from .exact import Direct
 
 
 class _OnQR(Direct):
+    @cached_property
+    def extended(self) -> ExtendedDesign:
+        return ExtendedDesign(self.design)
+
     @cached_property
     def qr(self) -> QRFactorisation:
         return self.workspace.factors.qr()
@@ -41,21 +54,6 @@ class _OnQR(Direct):
     @cached_property
     def sharp_sensitivity(self) -> Sensitivity:
         return self.sensitivity
-
-
-class _WithExtendedTimes:
-    """The design, as the certificate's operator."""
-
-    def __init__(self, design: Design) -> None:
-        self._design, self.comm, self.times = design, design.comm, design.extended_times
-        self.transposed_times, self.coef_norms = design.transposed_times, design.coef_norms
-
-    def round_trip(self, vectors: Tensor, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
-        coef = self.transposed_times(vectors, dtype)
-        return coef, self.times(coef)
-
-    def rounding(self, dtype: torch.dtype) -> Rounding:
-        return replace(self._design.rounding(dtype), times=self._design.extended_rounding())
 
 
 class Extended(_OnQR):
@@ -83,26 +81,26 @@ class Extended(_OnQR):
         """The first candidate is multiplied once, in extended precision. The unknown is then what is added to it."""
         design, system = self.design, self.system
         if self._leading is None:
-            coef, error = design.extended_transposed_times(dual)
+            coef, error = self.extended.exact_transposed_times(dual)
             targets = torch.addcmul(system.targets, dual, to_device(system.alpha, dual.device), value=-1)
             prior = coef if system.prior is None else coef + system.prior
-            noise = design.comm.to_host(error + EPSILON * design.coef_norms(prior))
+            noise = design.to_host(error + EPSILON * design.coef_norms(prior))
             self._leading, dual = (dual, replace(system, targets=targets, prior=prior), noise), torch.zeros_like(dual)
         leading, rest, noise = self._leading
-        check = check_dual(_WithExtendedTimes(design), rest, dual, torch.float64)
-        whole = design.comm.to_host(column_norms(leading + dual))
+        check = check_dual(self.extended, rest, dual, torch.float64)
+        whole = design.to_host(column_norms(leading + dual))
         fitted_noise = check.norms.fitted_noise + 2 * EPSILON * system.alpha * whole
         norms = replace(check.norms, dual=whole, fitted_noise=fitted_noise, coef_noise=check.norms.coef_noise + noise)
         return replace(check, norms=self._sharpened(norms, check.residual))
 
     def _check_primal(self, coef: Tensor) -> Check:
         design, system = self.design, self.system
-        fitted = design.extended_times(coef)
+        fitted = self.extended.times(coef)
         unexplained = system.targets - fitted
-        product, noise = design.extended_transposed_times(unexplained)
+        product, noise = self.extended.exact_transposed_times(unexplained)
         residual = product + penalty_pull(system, coef)
-        norms = measure(_WithExtendedTimes(design), system, torch.float64, residual, coef, unexplained, is_dual=False)
-        norms = replace(norms, coef_noise=design.comm.to_host(noise) + 2 * EPSILON * system.alpha * norms.coef)
+        norms = measure(PrimalNorms, self.extended, system, torch.float64, residual, coef, unexplained)
+        norms = replace(norms, coef_noise=design.to_host(noise) + 2 * EPSILON * system.alpha * norms.coef)
         return Check(coef, coef, fitted, residual, self._sharpened(norms, residual))
 
     def _sharpened(self, norms: Norms, residual: Tensor) -> Norms:
@@ -118,9 +116,7 @@ class Extended(_OnQR):
         spectrum, error, sensitivity = self.qr.whole, self.qr.error, self.sensitivity
         values = spectrum.values[:, None]
         change = spectrum.rotate(residual) / (values + to_device(self.system.alpha, values.device))
-        size, image = self.design.comm.to_host(
-            torch.stack([column_norms(change), column_norms(change * values.sqrt())])
-        )
+        size, image = self.design.to_host(torch.stack([column_norms(change), column_norms(change * values.sqrt())]))
         solved = (size + error * (sensitivity.gain * size + sensitivity.inverse * image)) / sensitivity.inverse
         multiplied = image + error * (2 * size + sensitivity.gain * image)
         multiplied /= sensitivity.gain if self.is_dual else np.sqrt(sensitivity.inverse)
@@ -158,11 +154,9 @@ class Truncated(_OnQR):
             for _ in range(3):  # two corrections make the seminormal equations as accurate as QR
                 unknown = unknown + self.pseudo_inverse(check_primal(design, system, unknown, torch.float64).residual)
         # Targets that are exactly orthogonal to A have coefficients of exactly zero, which no relative bound can show.
-        moments = design.moments
-        sizes = torch.hypot(moments.norms, design.total_weight**0.5 * moments.beyond(design.storage.shift))
-        limits = EPSILON**1.5 * scaled(sizes[:, None], design.scales)  # each column's own, since scales vary
-        excess = (design.extended_transposed_times(system.targets)[0].abs() - limits).clamp_min_(0).sign_()
-        self._is_orthogonal = (design.comm.to_host(design.coef_norms(excess)) == 0) & (system.noise < 1e3 * EPSILON)
+        products = self.extended.exact_transposed_times(system.targets)[0]
+        excess = (products.abs() - self.extended.resolution()).clamp_min_(0).sign_()
+        self._is_orthogonal = (design.to_host(design.coef_norms(excess)) == 0) & (system.noise < 1e3 * EPSILON)
         self._is_orthogonal &= system.prior is None
         self.history.append(np.full_like(system.alpha, np.inf))
         ones = np.ones_like(system.alpha)
@@ -195,7 +189,7 @@ class Truncated(_OnQR):
         if len(dropped) == len(qr.singular) or (len(dropped) and self._has_faint_parts()):
             return np.full_like(norms.coef, np.inf)
         gap = np.maximum(qr.singular[~qr.is_dropped][0] - dropped.max(initial=0), 0)
-        unexplained = _unexplained_norm(norms)
+        unexplained = norms.residual if self.is_dual else norms.dual  # ‖targets - A·coef‖, at alpha = 0
         return qr.error * (2 * norms.coef / gap + unexplained / gap**2) + norms.fitted_noise / gap
 
     def _has_faint_parts(self) -> bool:
@@ -208,9 +202,4 @@ class Truncated(_OnQR):
         squares = design.column_squares
         has_faint_column = bool(((squares > 0) & (squares < level)).any())
         has_faint_row = float(design.weights.min()) * design.energy / design.total_weight < level
-        return not design.comm.all(not (has_faint_column or has_faint_row))
-
-
-def _unexplained_norm(norms: Norms) -> Array:
-    """‖targets - A·coef‖, at alpha = 0."""
-    return norms.residual if norms.is_dual else norms.dual
+        return not design.everywhere(not (has_faint_column or has_faint_row))

@@ -18,18 +18,22 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..._backend.collectives import Comm
 from ..._backend.factor import cholesky_or_nan, cholesky_solve, eigh, shifted_solves
 from ..._backend.host import Array, to_device
 from ..._backend.products import matmul, squared_column_norms
 from ..._design import Projector
+from ..combinations import ToHost, independent_combinations
+
+_NEGLIGIBLE = 0.1  # the squared length, in units of what meets tol, under which a combination gets no direction
+_LARGEST_EXCESS = 1e4  # so that the squares of targets that are far off do not drown the others in rounding
 
 
 class KrylovBasis:
     """An orthonormal V in the projector's range, with GV and VᵀGV for a symmetric G."""
 
-    def __init__(self, projector: Projector, capacity: int, comm: Comm) -> None:
-        n, self.projector, self.comm = len(projector.basis), projector, comm
+    def __init__(self, projector: Projector, capacity: int, to_host: ToHost) -> None:
+        self.projector, self.to_host = projector, to_host
+        n = len(projector.basis)
         self.dimension = n - projector.rank
         self.capacity = min(capacity, self.dimension)
         self._basis = projector.basis.new_empty(self.capacity, n)
@@ -146,7 +150,7 @@ class GalerkinIteration:
             squared_column_norms(basis.coordinates(residual))[None],
             measure(dual, image),
         ]
-        report = basis.comm.to_host(torch.cat(rows))
+        report = basis.to_host(torch.cat(rows))
         if not np.isfinite(report).all():
             return False
         self.dual, self._residual = dual, residual
@@ -163,7 +167,9 @@ class GalerkinIteration:
     def directions(self, excess: Array, precondition: Callable[[Tensor], Tensor]) -> Tensor:
         """The next directions, to be passed to `extend` with G times them."""
         basis = self.basis
-        combinations = _useful_combinations(self._products, excess, basis.comm)
+        # Scaled by `excess`, a short combination is either dependent or small enough already, and one rule drops both.
+        lengths = np.fmin(excess, _LARGEST_EXCESS)
+        combinations = independent_combinations(self._products, lengths, _NEGLIGIBLE, basis.to_host)[1][:, ::-1]
         if basis.free_slots < combinations.shape[1] and basis.capacity < basis.dimension:
             change = self._solution.clone()
             change[: len(self._previous)] -= self._previous
@@ -175,18 +181,3 @@ class GalerkinIteration:
         start = self.basis.size
         self.basis.append(directions, image)
         self._coordinates = torch.cat([self._coordinates, self.basis.coordinates(self._right, start)])
-
-
-def _useful_combinations(products: Array, excess: Array, comm: Comm) -> Array:
-    """Combinations of residuals that are worth a product with X, from their inner products.
-
-    Weighted by `excess`, combinations with a small norm are either dependent, like centred one-hot targets, or already
-    small enough, and one rule drops both.
-    """
-    norms = np.sqrt(products.diagonal())
-    weights = np.where(norms > 0, np.fmin(excess, 1e4) / norms, 0)
-    # Torch's routine, since NumPy's would wake a second pool of threads. Ranks must agree on how many are kept.
-    pairs = torch.linalg.eigh(torch.from_numpy(products * weights * weights[:, None]))
-    report = comm.to_host(torch.cat([pairs.eigenvalues[None], pairs.eigenvectors]))
-    values, vectors = report[0], report[1:]
-    return (weights[:, None] * vectors[:, values >= min(values[-1], 0.1)])[:, ::-1]

@@ -2,11 +2,15 @@
 
 from dataclasses import KW_ONLY, dataclass, replace
 from functools import cached_property, partial
+from typing import ClassVar
 
 import numpy as np
 from torch import Tensor
 
 from ..._checks.values import check_count
+from ..._design import Design
+from ..._plan import solves as plan
+from ..._plan.costs import ProblemFacts
 from ..base import Solver
 from ..certificate import norms_after
 from ..iterative import Group, Iterative
@@ -34,12 +38,17 @@ class PCG(Solver):
     scheme: SamplingScheme = "column_norm"
     max_steps: int | None = None
 
+    may_factorise: ClassVar[bool] = False
+
     def __post_init__(self) -> None:
         if self.size is not None:
             check_count(self.size, "size", minimum=0)
         if self.max_steps is not None:
             check_count(self.max_steps, "max_steps")
         object.__setattr__(self, "scheme", check_scheme(self.scheme))
+
+    def list_attempts(self, design: Design, facts: ProblemFacts, request: plan.Request) -> list[plan.Attempt]:
+        return plan.by_krylov(facts, request, self.size)
 
 
 class Krylov(Iterative):
@@ -56,12 +65,12 @@ class Krylov(Iterative):
 
     def correct(self, group: Group) -> Tensor:
         design, dtype = self.design, self.attempt.dtype
-        basis = self._basis or KrylovBasis(design.projector, self.attempt.capacity, design.comm)
+        basis = self._basis or KrylovBasis(design.projector, self.attempt.capacity, design.to_host)
         if len(group.alpha) == len(self.system.alpha):  # a lone group keeps its basis for the next round
             self._basis = basis
         iteration = GalerkinIteration(basis, group.last.residual, group.alpha)
         precondition = partial(self._preconditioner, alpha=float(np.exp(np.log(group.alpha).mean())))
-        guess, steps, has_stepped = group.guess, group.steps(), False
+        guess, steps, has_stepped = group.initial_dual, group.steps(), False
         while iteration.evaluate(partial(norms_after, group.last)):
             excess = group.excess(iteration.residual_norm, iteration.measured, has_stepped)
             if iteration.is_finished(excess) or next(steps, None) is None:

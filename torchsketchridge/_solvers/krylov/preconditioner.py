@@ -12,6 +12,8 @@ from ..base import Workspace
 from ..sketch.schemes import Sampler, SamplingScheme
 from ..system import System
 
+_SHIFT_OVER_PIVOTS = 1.5  # the number of steps is flat around this, and the answer does not depend on it
+
 
 @dataclass(frozen=True)
 class Preconditioner:
@@ -33,9 +35,11 @@ def preconditioner_for(workspace: Workspace, scheme: SamplingScheme, size: int, 
         inverse = SketchInverse(sampler.draw(size, system).columns(design, design.precision))
         noise = 4 * operand_epsilon(design.precision, design.device) * inverse.gram.diagonal().sum()
         shift = _sampling_noise(inverse.columns, inverse.gram, noise).maximum(4 * noise)
-        return Preconditioner(size, inverse, float(design.comm.to_host(shift)))
+        return Preconditioner(size, inverse, float(design.to_host(shift)))
 
-    return workspace.keep("preconditioner", draw)
+    preconditioner = workspace.keep(Preconditioner, draw)
+    workspace.sketch_size = preconditioner.size
+    return preconditioner
 
 
 def _sampling_noise(columns: Tensor, gram: Tensor, rounding: Tensor) -> Tensor:
@@ -50,5 +54,5 @@ def _sampling_noise(columns: Tensor, gram: Tensor, rounding: Tensor) -> Tensor:
     order = order[: max(1, min(size, rows) // 2)]
     half = gram[order[:, None], order] if size < rows else columns[:, order].T @ columns[:, order]
     lower, exists = shifted_cholesky(half, rounding)
-    level = 1.5 * lower.diagonal()[-(len(order) // 8 + 1) :].square().mean()
+    level = _SHIFT_OVER_PIVOTS * lower.diagonal()[-(len(order) // 8 + 1) :].square().mean()
     return torch.where(exists, level, 0)

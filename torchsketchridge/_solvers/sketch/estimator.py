@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import KW_ONLY, dataclass, replace
+from typing import ClassVar
 
 import numpy as np
 import torch
@@ -15,7 +16,7 @@ from ..._checks.values import check_count, check_flag
 from ..._design import Design
 from ..._factorisations.woodbury import SketchInverse
 from ..base import Solver, Workspace
-from ..certificate import Check, Sensitivity, check_dual, expected_norms, rounding_is_affordable
+from ..certificate import Check, DualNorms, Sensitivity, check_dual, rounding_is_affordable
 from ..system import Fit, System
 from .schemes import Sampler, SamplingScheme, check_scheme, sketch_dtype
 
@@ -50,6 +51,8 @@ class Sketch(Solver):
     pilot_size: int | None = None
     safeguard: bool | None = None
     debias: bool = False
+
+    is_estimator: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         check_count(self.size, "size")
@@ -130,7 +133,7 @@ def _first_check_dtype(design: Design, system: System) -> torch.dtype:
     """Float64 at once if the product with A alone rounds too much, since a second check is a second pass."""
     dtype, ones = design.precision, np.ones_like(system.alpha)
     rounding = design.rounding(dtype, design.guess)
-    least = expected_norms(replace(system, noise=0 * ones), rounding, dtype, 0 * ones, ones, 0 * ones, is_dual=True)
+    least = DualNorms.expected(replace(system, noise=0 * ones), rounding, dtype, 0 * ones, ones, 0 * ones)
     sensitivity = Sensitivity.of(system.alpha, 0.0, 2 * design.guess.stored)
     return dtype if rounding_is_affordable(least, sensitivity, replace(system, needs_dual=False)) else torch.float64
 
@@ -139,11 +142,11 @@ def _solve_sketch(design: Design, columns: Tensor, right: Tensor, alpha: Array, 
     inverse = SketchInverse(columns)
     if settings.debias:
         eigenvalues = torch.linalg.eigvalsh(inverse.gram.double()).cpu()
-        factor = design.comm.to_host(debiasing_factor(eigenvalues, to_device(alpha, eigenvalues.device), settings.size))
+        factor = design.to_host(debiasing_factor(eigenvalues, to_device(alpha, eigenvalues.device), settings.size))
         step = inverse.solve(right, alpha * factor) * to_device(factor, right.device)
     else:
         step = inverse.solve(right, alpha)
-    if not math.isfinite(design.comm.to_host(column_norms(step).sum())):
+    if not math.isfinite(design.to_host(column_norms(step).sum())):
         raise ValueError(
             "alpha is too small beside the scale of X for Sketch: it is lost in the rounding of the sketched "
             "Gram matrix. Raise alpha, or use the default solver."
@@ -153,7 +156,7 @@ def _solve_sketch(design: Design, columns: Tensor, right: Tensor, alpha: Array, 
 
 def _dual_objective(design: Design, system: System, check: Check) -> Array:
     """½cᵀMc - cᵀY, which is zero at the start, and which each step of a sound iteration lowers."""
-    return design.comm.to_host(-(check.unknown * (system.targets + check.residual)).sum(0) / 2)
+    return design.to_host(-(check.unknown * (system.targets + check.residual)).sum(0) / 2)
 
 
 def _advice(settings: Sketch, diverged: bool) -> str:

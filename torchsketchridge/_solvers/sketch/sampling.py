@@ -59,7 +59,7 @@ def draw_indices(probabilities: Tensor, size: int, generator: torch.Generator | 
 def random_signs(design: Design, count: int, generator: torch.Generator | None) -> Tensor:
     """Projected probes for Hutchinson's estimate of a trace, each of norm about 1."""
     bits = torch.randint(2, (design.n_rows, count), generator=generator, device=draw_device(generator))
-    signs = design.comm.broadcast(2 * bits.to(design.device).double() - 1)
+    signs = design.agreed(2 * bits.to(design.device).double() - 1)
     return design.projector(signs) / design.n_rows**0.5
 
 
@@ -71,12 +71,12 @@ class Draw:
     multipliers: Tensor
 
     def columns(self, design: Design, dtype: torch.dtype) -> Tensor:
-        return design.comm.concatenate(design.columns(self.index, dtype).mul_(self.multipliers.to(dtype)), 1)
+        return design.columns(self.index, dtype).mul_(design.all_columns(self.multipliers, 0).to(dtype))
 
 
 def draw(design: Design, probabilities: Tensor, size: int, generator: torch.Generator | None) -> Draw:
     comm = design.comm
-    peak.sketch(design.n_rows, design.n_columns, size, design.precision).require(design.device, comm)
+    design.require(peak.sketch(design.n_rows, design.n_columns, size, design.precision))
     own = size
     if comm.size > 1:  # first draw the rank that each column comes from
         owners = draw_indices(comm.concatenate(probabilities.sum().reshape(1), 0), size, generator)

@@ -1,6 +1,5 @@
 """The probabilities with which columns are drawn."""
 
-from collections.abc import Iterator
 from dataclasses import replace
 from functools import cached_property
 from typing import Any, Literal, get_args
@@ -11,14 +10,13 @@ from torch import Tensor
 
 from ..._backend.host import CPU, Array, move, to_device
 from ..._backend.precision import operand_epsilon
-from ..._backend.products import column_norms, matmul
+from ..._backend.products import column_norms
 from ..._checks.values import as_tensor
 from ..._design import Design
-from ..._factorisations import Spectrum
+from ..._factorisations import SingularVectors
 from ..._factorisations.woodbury import SketchInverse
-from ..._storage.base import Columns
 from ..base import Workspace
-from ..direct.exact import Exact
+from ..direct import solve_directly
 from ..system import System
 from .sampling import Draw, draw
 
@@ -28,6 +26,7 @@ SchemeName = Literal[
 SamplingScheme = SchemeName | Tensor
 NEED_TARGETS = ("optimal", "near_optimal", "screening", "min_variance")
 DEFAULT_PILOT_SIZE = 1000
+_SCORE_TOL = {torch.float32: 1e-4, torch.float64: 1e-7}  # of the exact coefficients: a tenth of the default tol
 
 
 def check_scheme(scheme: Any) -> SamplingScheme:
@@ -45,33 +44,12 @@ def check_scheme(scheme: Any) -> SamplingScheme:
     return values
 
 
-def rotated_columns(design: Design, spectrum: Spectrum) -> Iterator[tuple[Columns, Tensor]]:
-    """AᵀU in blocks of rows, where U holds A's left singular vectors. Zero columns of A may be left out."""
-    if not design.is_dual:
-        yield slice(None), spectrum.vectors * spectrum.values.sqrt()
-        return
-    for columns, block in design.column_blocks(torch.float64):
-        yield columns, matmul(block.T, spectrum.vectors)
-
-
-def quadratic_forms(design: Design, spectrum: Spectrum, weights: Tensor) -> Tensor:
-    """Σⱼ weights[j] · (uⱼᵀaᵢ)² for each column aᵢ of A."""
-
-    def local() -> Tensor:
-        forms = weights.new_zeros(design.n_local_columns, weights.shape[1])
-        for columns, rotated in rotated_columns(design, spectrum):
-            forms[columns] = matmul(rotated.square_(), weights)
-        return forms
-
-    return design.comm.raise_on_all_ranks(local)
-
-
-def coefficient_leverage(design: Design, spectrum: Spectrum, alpha: Array) -> Tensor:
-    """‖AᵀM⁻¹aᵢ‖² for each column and target: how much of a column's sampling noise reaches the coefficients."""
+def coefficient_leverage(svd: SingularVectors, alpha: Array) -> Tensor:
+    """Return ‖AᵀM⁻¹aᵢ‖² for each column and target: how much of a column's sampling noise reaches coef."""
     distinct, position = np.unique(alpha, return_inverse=True)
-    values = spectrum.values[:, None]
-    weights = torch.where(values > 0, values / (values + to_device(distinct, design.device)).square(), 0)
-    return quadratic_forms(design, spectrum, weights)[:, to_device(position, design.device)]
+    values = svd.values[:, None]
+    weights = torch.where(values > 0, values / (values + to_device(distinct, values.device)).square(), 0)
+    return svd.quadratic_forms(weights)[:, to_device(position, values.device)]
 
 
 def sketch_dtype(design: Design, alpha: float) -> torch.dtype:
@@ -79,7 +57,7 @@ def sketch_dtype(design: Design, alpha: float) -> torch.dtype:
     if design.measured is None:
         return torch.float64
     noise = 4 * operand_epsilon(design.precision, design.device) * design.energies.centred
-    return design.precision if design.comm.all(noise < 0.01 * alpha) else torch.float64
+    return design.precision if design.everywhere(noise < 0.01 * alpha) else torch.float64
 
 
 class Sampler:
@@ -93,9 +71,10 @@ class Sampler:
         self._fixed: Tensor | None = None
         self._leverage: Tensor | None = None
         if isinstance(scheme, Tensor):
-            if design.comm.all(not scheme.any()):
+            if design.everywhere(not scheme.any()):
                 raise ValueError("scheme's probabilities are all zero: give some column a positive one.")
-            design.comm.raise_on_all_ranks(lambda: self._check_given(scheme.to(design.device)))
+            with design.local_work():
+                self._check_given(scheme)
 
     @cached_property
     def generator(self) -> torch.Generator | None:
@@ -131,10 +110,10 @@ class Sampler:
         if self.scheme == "column_norm" or design.energy == 0:
             return design.column_squares
         alpha = np.unique(alpha) if self.scheme == "ridge_leverage" else np.zeros(1)
-        spectrum = self.workspace.factors.accurate_spectrum(float(alpha.min()))
-        values = spectrum.values[:, None]
+        svd = self.workspace.factors.accurate_svd(float(alpha.min()))
+        values = svd.values[:, None]
         weights = torch.where(values > 0, 1 / (values + to_device(alpha, design.device)), 0).mean(1, keepdim=True)
-        return quadratic_forms(design, spectrum, weights)[:, 0]
+        return svd.quadratic_forms(weights)[:, 0]
 
     def _target_scores(self, system: System) -> Tensor:
         design = self.design
@@ -146,16 +125,13 @@ class Sampler:
             system, targets=system.targets / torch.where(norms > 0, norms, 1), prior=None, needs_dual=False
         )
         if self.scheme == "min_variance" and self._leverage is None:
-            spectrum = self.workspace.factors.accurate_spectrum(float(system.alpha.min()))
-            self._leverage = coefficient_leverage(design, spectrum, system.alpha)
+            svd = self.workspace.factors.accurate_svd(float(system.alpha.min()))
+            self._leverage = coefficient_leverage(svd, system.alpha)
         if self.scheme == "near_optimal":
             coef = self.pilot_coef(system)
         else:
-            tol = 1e-4 if design.precision == torch.float32 else 1e-7
-            # PCG samples by these schemes, and this one solves exactly first, so the import must wait until here.
-            from ..attempts import solve_to_tol  # noqa: PLC0415
-
-            solved = solve_to_tol(self.workspace, replace(system, tol=tol, needs_coef=True), Exact()).coef
+            exact = replace(system, tol=_SCORE_TOL[design.precision], needs_coef=True)
+            solved = solve_directly(self.workspace, exact).coef
             assert solved is not None
             coef = solved
         terms = (coef * (sizes / sizes.max()).nan_to_num(0)).square_()
@@ -177,5 +153,5 @@ class Sampler:
 
     def _normalise(self, scores: Tensor) -> Tensor:
         """Scores that are all zero, as for a constant target, prefer no column."""
-        total = self.design.comm.all_reduce(scores.sum(0, keepdim=True))
+        total = self.design.sum_over_columns(scores.sum(0, keepdim=True))
         return torch.where((total > 0) & total.isfinite(), scores / total, 1 / self.design.n_columns)

@@ -1,6 +1,5 @@
 """Block coordinate descent on the dual, with a Galerkin step after each sweep."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, partial
 from itertools import pairwise
@@ -10,19 +9,26 @@ import torch
 from torch import Tensor
 
 from ..._backend.factor import eigh
-from ..._backend.host import Array
+from ..._backend.host import Array, to_device
 from ..._backend.native_sweeps import Terms
 from ..._backend.products import column_norms, matmul, slices
 from ..._checks.values import check_count
+from ..._design import Design
 from ..._plan import solves as plan
+from ..._plan.costs import ProblemFacts
 from ..base import Solver
 from ..certificate import norms_after
+from ..combinations import independent_combinations
 from ..iterative import Group, Iterative
 from ..sketch.sampling import draw_device
-from .deflation import Subspace, leading_subspace, projector_terms
+from .deflation import ProjectorTerms, Subspace, leading_subspace, projector_terms
 from .sweep import Sweeper, make_sweeper
 
 _DEPENDENT = 1e-5  # an eigenvalue of the normalised Galerkin matrix that float32 cannot tell from zero
+_ROUNDING = 1e-13  # the same for the targets' correlations, in float64
+# The rest decide only when a round ends, and so the speed. The check that follows decides whether the answer stands.
+_GOOD_START = 1e-2  # of the first residual
+_PROGRESS = 0.9  # of the best earlier residual
 # Measured on dense and sparse features. A slow sweep's estimate is rougher, and one more of them costs less than a
 # check that fails.
 _LAG, _MARGIN = 0.65, 0.35
@@ -47,6 +53,11 @@ class CoordinateDescent(Solver):
         if self.max_steps is not None:
             check_count(self.max_steps, "max_steps")
 
+    def list_attempts(self, design: Design, facts: ProblemFacts, request: plan.Request) -> list[plan.Attempt]:
+        if not design.reads_rows:
+            raise ValueError("solver=CoordinateDescent() reads rows, and LazyColumns has only columns: use PCG().")
+        return plan.by_sweeps(facts, request)
+
 
 class Sweeping(Iterative):
     name_in_advice = "CoordinateDescent"
@@ -60,7 +71,7 @@ class Sweeping(Iterative):
         """The generator of row permutations, seeded alike on every rank."""
         source = self.workspace.randomness.stream()
         seed = int(torch.randint(1 << 62, (), generator=source, device=draw_device(source)))
-        return torch.Generator().manual_seed(self.design.comm.all_gather(seed)[0])
+        return torch.Generator().manual_seed(self.design.gathered(seed)[0])
 
     def _shuffled(self, count: int) -> Tensor:
         return torch.randperm(count, generator=self._stream, device="cpu")
@@ -69,13 +80,13 @@ class Sweeping(Iterative):
     def _sweeper(self) -> Sweeper:
         attempt, rows = self.attempt, self._shuffled(self.design.n_rows).to(self.design.device)
         make = partial(make_sweeper, self.design, rows, attempt.dtype, attempt.block_height, attempt.threads)
-        return self.workspace.keep(f"sweeper {attempt.dtype} {attempt.block_height}", make)
+        return self.workspace.keep(Sweeper, make, attempt.dtype, attempt.block_height)  # type: ignore[type-abstract]
 
     def _operator(self, alpha: float) -> "_Operator":
         sweeper, workspace, rows = self._sweeper, self.workspace, self._sweeper.rows
-        left, right = (part[rows] for part in workspace.keep("projector terms", partial(projector_terms, self.design)))
+        left, right = (part[rows] for part in workspace.keep(ProjectorTerms, partial(projector_terms, self.design)))
         blocks = sweeper.grams + sweeper.in_blocks(left) @ sweeper.in_blocks(right).mT
-        vectors, coef, factor = workspace.keep("subspace", partial(self._subspace, blocks, alpha)).factors(alpha)
+        vectors, coef, factor = workspace.keep(Subspace, partial(self._subspace, blocks, alpha)).factors(alpha)
         vectors, factor = vectors[rows], factor[rows]
         rounding = 8 * torch.finfo(sweeper.dtype).eps * sweeper.grams.diagonal(dim1=1, dim2=2)
         blocks -= sweeper.in_blocks(factor) @ sweeper.in_blocks(factor).mT
@@ -89,7 +100,7 @@ class Sweeping(Iterative):
         roots = (blocks.diagonal(dim1=1, dim2=2).clamp_min(0) + alpha).rsqrt()
         cosines = (blocks * roots[:, :, None] * roots[:, None]).triu(1)
         pairs = max(1, self.design.n_rows * (blocks.shape[1] - 1) / 2)
-        likeness = float(self.design.comm.to_host(cosines.square().sum())) / pairs
+        likeness = float(self.design.to_host(cosines.square().sum())) / pairs
         sizes = self.attempt.deflation if likeness >= plan.MIN_MEAN_SQUARED_COSINE else ()
         return leading_subspace(self.design, self._sweeper.rows, sizes, alpha, self._sweeper.dtype)
 
@@ -102,15 +113,15 @@ class Sweeping(Iterative):
     def correct(self, group: Group) -> Tensor:
         design, rows, residual = self.design, self._sweeper.rows, group.last.residual
         operator, start = self._operator(float(group.alpha[0])), torch.zeros_like(residual)
-        if group.guess is not None:
-            start = design.projector(group.guess)
+        if group.initial_dual is not None:
+            start = design.projector(group.initial_dual)
             residual = residual - design.gram_times(start, self._sweeper.dtype) - operator.alpha * start
-        right, mixing = _independent(residual[rows], design.comm.broadcast)
+        right, mixing = _orthonormalised(residual[rows], design)
         if not right.shape[1]:
             return start
         exact_part = operator.vectors.T @ right
         span = _Span(self._sweeper, operator, right - operator.factor @ exact_part, self.attempt.capacity)
-        change, norms = start, [design.comm.to_host(column_norms(residual))]
+        change, norms = start, [design.to_host(column_norms(residual))]
         for _ in group.steps():
             seen = span.sweep(self._shuffled(len(operator.terms.inverses)))
             dual = torch.addmm(span.dual, operator.vectors, exact_part) @ mixing
@@ -118,7 +129,7 @@ class Sweeping(Iterative):
             # AAᵀ @ proposed, from the equation that it nearly solves.
             image = torch.add(group.last.residual, proposed, alpha=-operator.alpha)
             measured = [column_norms(seen @ mixing)[None], norms_after(group.last, proposed, image)]
-            report = design.comm.to_host(torch.cat(measured))
+            report = design.to_host(torch.cat(measured))
             if not np.isfinite(report).all():
                 break
             change, norms = proposed, [*norms, report[0]]
@@ -147,22 +158,27 @@ def _remaining(norms: list[Array]) -> Array:
 
 
 def _has_stalled(norms: list[Array]) -> bool:
-    """No gain in the later sweeps. After a good start that is rounding's floor, which a new round lowers cheaply."""
-    has_started = (norms[-1] <= 1e-2 * norms[0]).all()
-    recent = max(2, len(norms) // (8 if has_started else 2))
+    """Return whether the later sweeps have gained nothing.
+
+    After a good start that is rounding's limit, which a new round lowers cheaply, so it is called sooner.
+    """
+    has_started = (norms[-1] <= _GOOD_START * norms[0]).all()
     if len(norms) < (6 if has_started else 16):
         return False
-    return not (np.min(norms[-recent:], 0) < 0.9 * np.min(norms[1:-recent], 0)).any()
+    recent = max(2, len(norms) // (8 if has_started else 2))
+    return not (np.min(norms[-recent:], 0) < _PROGRESS * np.min(norms[1:-recent], 0)).any()
 
 
-def _independent(right: Tensor, agreed: Callable[[Tensor], Tensor]) -> tuple[Tensor, Tensor]:
-    """An orthonormal basis, and the mixing that gives `right` back. Centred one-hot targets need one fewer."""
-    norms = column_norms(right)
-    units = right * torch.where(norms > 0, 1 / norms, 0)
-    values, vectors = map(agreed, eigh(units.T @ units))
-    kept = values > 1e-13 * len(values)
-    values, vectors = values[kept], vectors[:, kept]
-    return units @ (vectors * values.rsqrt()), (vectors * values.sqrt()).T * norms
+def _orthonormalised(right: Tensor, design: Design) -> tuple[Tensor, Tensor]:
+    """Return an (n, r) orthonormal basis of the columns of `right`, and the (r, k) mixing that gives them back."""
+    products = design.to_host(right.T @ right)
+    if not np.isfinite(products).all():
+        return right[:, :0], right[:0]
+    squares, combinations = independent_combinations(products, 1.0, _ROUNDING * len(products), design.to_host)
+    to_basis = combinations / np.sqrt(squares)
+    # With N for the columns' norms and (λ, V) for the eigenpairs, to_basis is N⁻¹Vλ^(-1/2) and mixing is λ^(1/2)VᵀN.
+    mixing = (combinations * np.sqrt(squares)).T * products.diagonal()
+    return right @ to_device(to_basis, right.device), to_device(mixing, right.device)
 
 
 class _Span:
@@ -203,8 +219,8 @@ class _Span:
         return seen
 
     def _measure(self, new: slice, image: Tensor) -> None:
-        terms, comm, change = self._terms, self._sweeper.design.comm, self._changes[new].T
-        block = comm.all_reduce(matmul(self._images[: self._size], image.T).double())
+        terms, change = self._terms, self._changes[new].T
+        block = self._sweeper.design.sum_over_columns(matmul(self._images[: self._size], image.T).double())
         block += matmul(
             self._changes[: self._size], torch.addmm(change, terms.left, terms.right.T @ change, beta=self._alpha)
         )
@@ -218,7 +234,7 @@ class _Span:
         # As a correction to the last answer, so that dropping a dependent direction never loses ground.
         previous = torch.nn.functional.pad(self._solution, (0, 0, 0, self._size - len(self._solution)))
         residual = matmul(changes, self._right) - matrix @ previous
-        step = self._sweeper.design.comm.broadcast(vectors @ (inverses * (vectors.T @ residual)))
+        step = self._sweeper.design.agreed(vectors @ (inverses * (vectors.T @ residual)))
         self._solution = previous + step
         self.dual = self.dual + matmul(changes.T, step)
         self._u += matmul(self._images[: self._size].T, step.to(self._u.dtype)).T

@@ -6,6 +6,7 @@ subspace-constrained coordinate descent. V comes from a sample of the rows, so t
 """
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -17,23 +18,26 @@ from ..._backend.products import matmul
 from ..._backend.threads import without_numpy
 from ..._design import Design
 from ..._plan.solves import MIN_MEAN_SQUARED_COSINE
-from ..._storage.base import scaled
 
 _STANDING_OUT = 2  # an eigenvalue of the sample over their median
 
 
-def projector_terms(design: Design) -> tuple[Tensor, Tensor]:
-    """(left, right), for which BBᵀ + left @ right.T is AAᵀ, with Q lifted so that it is no slow direction.
+class ProjectorTerms(NamedTuple):
+    """Two (n, rank) matrices for which BBᵀ + left @ right.T is AAᵀ, with Q shifted so that it is no slow direction."""
 
-    They are empty where X is centred as it is read.
-    """
+    left: Tensor
+    right: Tensor
+
+
+def projector_terms(design: Design) -> ProjectorTerms:
+    """Return the projector's terms, which are empty where X is centred as it is read."""
     basis = design.projector.basis
     is_centred = design.energies.stored <= (1 + 1e-9) * design.energies.centred
     if not design.projector.rank or (is_centred and design.covariates is None):
-        return basis[:, :0], basis[:, :0]
+        return ProjectorTerms(basis[:, :0], basis[:, :0])
     half = design.span_image(torch.float64)
     half -= basis @ (basis.T @ half) / 2 + basis * (design.energy / design.n_rows / 2)
-    return -torch.cat([basis, half], 1), torch.cat([half, basis], 1)
+    return ProjectorTerms(-torch.cat([basis, half], 1), torch.cat([half, basis], 1))
 
 
 @dataclass(frozen=True)
@@ -68,7 +72,7 @@ def leading_subspace(
     if not combinations.shape[1]:
         return Subspace(empty, empty.new_zeros(design.n_local_columns, 0, dtype=dtype), empty)
     weighted = design.weights[sample].sqrt()[:, None] * combinations
-    coef = scaled(design.storage.select_rows(sample).uncounted().transposed_times(weighted.to(dtype)), design.scales)
+    coef = design.rows.select(sample).transposed_times(weighted.to(dtype))
     whole = empty.new_zeros(design.n_rows, combinations.shape[1]).index_copy_(0, sample, combinations)
     return Subspace(whole, coef, design.times(coef))
 
@@ -79,11 +83,11 @@ def _leading_combinations(design: Design, sample: Tensor, most: int, dtype: torc
     # Combinations that are free of the unpenalised span give rows of A, with no further projection.
     free = torch.linalg.qr(basis, mode="complete").Q[:, basis.shape[1] :]
     with without_numpy():
-        gram = design.storage.select_rows(sample).uncounted().row_gram(dtype, design.scales).double() * roots * roots.T
+        gram = design.rows.select(sample).gram(dtype).double() * roots * roots.T
     # If it overflowed float32, a later attempt is in float64.
-    if not (design.comm.all(bool(gram.isfinite().all())) and free.shape[1]):
+    if not (design.everywhere(bool(gram.isfinite().all())) and free.shape[1]):
         return free[:, :0], np.full(1, np.nan)
-    values, vectors = map(design.comm.broadcast, eigh(free.T @ gram @ free))
-    found = design.comm.to_host(values)
+    values, vectors = map(design.agreed, eigh(free.T @ gram @ free))
+    found = design.to_host(values)
     first = len(found) - min(most, len(found) - 1, int((found > _STANDING_OUT * found[len(found) // 2]).sum()))
     return matmul(free, vectors[:, first:]), found[:first]

@@ -19,7 +19,7 @@ from torch import Tensor
 
 from ..._backend.native_sweeps import DenseRows, SparseRows, Terms
 from ..._design import Design
-from ..._storage.base import scaled
+from ..._plan.solves import BLOCK_HEIGHTS
 
 
 class Sweeper(ABC):
@@ -57,7 +57,7 @@ class Sweeper(ABC):
 
 def make_sweeper(design: Design, rows: Tensor, dtype: torch.dtype, height: int, threads: int) -> Sweeper:
     """`rows` is a random order."""
-    found = design.storage.row_kernel(design.scales) if height <= 64 else None
+    found = design.rows.kernel() if height <= BLOCK_HEIGHTS[-1] else None
     if found is None:
         return _ByViews(design, rows, dtype, height)
     kernel, columns = found
@@ -89,13 +89,13 @@ class _ByKernel(Sweeper):
 
     def _unweighted_grams(self) -> Tensor:
         if isinstance(self._kernel, SparseRows):
-            return self.design.storage.row_squares(self.dtype, self.design.scales)[:, None, None]
-        self.design.storage.count_pass()
+            return self.design.rows.squares(self.dtype)[:, None, None]
+        self.design.rows.count_pass()
         return self._kernel.block_grams(self.height, self._squared_scales, self.dtype)
 
     def sweep(self, terms: Terms, order: Tensor, right: Tensor, state: Tensor, u: Tensor) -> Tensor:
         """The kernels keep S·u, so that they scale only the update."""
-        self.design.storage.count_pass()
+        self.design.rows.count_pass()
         if self._scales is not None:
             u *= self._scales
         outputs = self._kernel.sweep(terms, order, right, state, u, self._squared_scales, self._threads)
@@ -110,22 +110,22 @@ class _ByViews(Sweeper):
     def __init__(self, design: Design, rows: Tensor, dtype: torch.dtype, height: int) -> None:
         super().__init__(design, rows, dtype)
         self.height = height
-        self._views = [design.storage.select_rows(index).uncounted() for index in rows.split(height)]
+        self._views = [design.rows.select(index) for index in rows.split(height)]
 
     def _unweighted_grams(self) -> Tensor:
-        self.design.storage.count_pass()
-        grams = (view.row_gram(self.dtype, self.design.scales).double() for view in self._views)
+        self.design.rows.count_pass()
+        grams = (view.gram(self.dtype).double() for view in self._views)
         return torch.stack([F.pad(gram, (0, self.height - len(gram)) * 2) for gram in grams])
 
     def sweep(self, terms: Terms, order: Tensor, right: Tensor, state: Tensor, u: Tensor) -> Tensor:
-        self.design.storage.count_pass()
-        outputs, scales, state = right.new_empty(2, *right.shape), self.design.scales, state.clone()
+        self.design.rows.count_pass()
+        outputs, state = right.new_empty(2, *right.shape), state.clone()
         for block in order.tolist():
             view = self._views[block]
-            rows = slice(block * self.height, block * self.height + view.n_rows)
-            residual = right[rows] - terms.roots[rows] * view.times(scaled(u.T, scales)) - terms.left[rows] @ state
-            change = terms.inverses[block, : view.n_rows, : view.n_rows] @ residual
+            rows = slice(block * self.height, block * self.height + len(view))
+            residual = right[rows] - terms.roots[rows] * view.times(u.T) - terms.left[rows] @ state
+            change = terms.inverses[block, : len(view), : len(view)] @ residual
             state.addmm_(terms.right[rows].T, change)
-            u += scaled(view.transposed_times((terms.roots[rows] * change).to(u.dtype)), scales).T
+            u += view.transposed_times((terms.roots[rows] * change).to(u.dtype)).T
             outputs[0, rows], outputs[1, rows] = change, residual
         return outputs

@@ -1,0 +1,92 @@
+"""The singular value decomposition A = UΣVᵀ, from the spectrum of whichever Gram matrix is held.
+
+The eigenvectors of AAᵀ are U, and those of AᵀA are V. The other side follows from a product with A, so callers need not
+know which they have.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+
+import torch
+from torch import Tensor
+
+from .._backend.products import matmul, squared_column_norms
+from .._design import Columns, Design
+from .._design.new_rows import NewRows
+from .spectrum import Spectrum
+
+
+class SingularVectors(ABC):
+    """Products with U, for the r singular values whose squares are `values`, in rising order."""
+
+    def __init__(self, design: Design, spectrum: Spectrum) -> None:
+        self.design, self.spectrum, self.values = design, spectrum, spectrum.values
+
+    @abstractmethod
+    def left(self) -> Tensor:
+        """Return the (n, r) matrix U."""
+
+    @abstractmethod
+    def rotated_columns(self) -> Iterator[tuple[Columns, Tensor]]:
+        """Yield AᵀU in blocks of rows, each with its columns of A. Zero columns may be left out."""
+
+    @abstractmethod
+    def rotated_rows(self, rows: NewRows) -> Tensor:
+        """Return the (m, r) products of new rows with AᵀU."""
+
+    @abstractmethod
+    def split(self, targets: Tensor, noise: float) -> tuple[Tensor, Tensor]:
+        """Return Uᵀ @ targets, and the squared norm of each target outside U.
+
+        An eigenvalue within a few times `noise` of zero may count as outside.
+        """
+
+    def quadratic_forms(self, weights: Tensor) -> Tensor:
+        """Return Σⱼ weights[j] · (uⱼᵀaᵢ)² for each column aᵢ of A, and each column of the (r, k) weights."""
+        forms = weights.new_zeros(self.design.n_local_columns, weights.shape[1])
+        with self.design.local_work():
+            for columns, rotated in self.rotated_columns():
+                forms[columns] = matmul(rotated.square_(), weights)
+        return forms
+
+
+def singular_vectors(design: Design, spectrum: Spectrum) -> SingularVectors:
+    """Return the decomposition that a spectrum of this design's Gram matrix gives."""
+    return (_FromRowGram if design.is_dual else _FromColumnGram)(design, spectrum)
+
+
+class _FromRowGram(SingularVectors):
+    """The eigenvectors are U."""
+
+    def left(self) -> Tensor:
+        return self.spectrum.vectors
+
+    def rotated_columns(self) -> Iterator[tuple[Columns, Tensor]]:
+        for columns, block in self.design.column_blocks(torch.float64):
+            yield columns, matmul(block.T, self.spectrum.vectors)
+
+    def rotated_rows(self, rows: NewRows) -> Tensor:
+        return rows.cross_gram(torch.float64) @ self.spectrum.vectors
+
+    def split(self, targets: Tensor, noise: float) -> tuple[Tensor, Tensor]:
+        return self.spectrum.rotate(targets).double(), torch.zeros_like(targets[0])
+
+
+class _FromColumnGram(SingularVectors):
+    """The eigenvectors are V, so U = AVΣ⁻¹ and AᵀU = VΣ."""
+
+    def left(self) -> Tensor:
+        vectors = self.spectrum.vectors
+        return self.design.times(vectors * torch.where(self.values > 0, self.values.rsqrt(), 0).to(vectors.dtype))
+
+    def rotated_columns(self) -> Iterator[tuple[Columns, Tensor]]:
+        yield slice(None), self.spectrum.vectors * self.values.sqrt()
+
+    def rotated_rows(self, rows: NewRows) -> Tensor:
+        return rows.columns(slice(None), torch.float64) @ self.spectrum.vectors * self.values.sqrt()
+
+    def split(self, targets: Tensor, noise: float) -> tuple[Tensor, Tensor]:
+        inverses = torch.where(self.values > 10 * noise, self.values.rsqrt(), 0)[:, None]
+        rotated = self.spectrum.rotate(self.design.transposed_times(targets, torch.float64)) * inverses
+        fitted = self.design.times(matmul(self.spectrum.vectors, rotated * inverses))
+        return rotated, squared_column_norms(targets - fitted)

@@ -1,0 +1,61 @@
+"""The system of a backward pass, as a ridge problem with a prior. `_gradients/implicit.py` states that system.
+
+Its right-hand side h, and the covariates' rows of f, constrain the dual. A part of the dual in the unpenalised span
+meets those constraints, and what is then left of f pulls on the coefficients as a prior does.
+"""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._backend.host import Array, to_device
+from .._design import Design, Targets
+from .._solvers import System
+from .base import AdjointRHS, ProblemSettings
+from .conversion import Conversion
+
+
+def adjoint_prior(loads: AdjointRHS, mean: Tensor, targets: int) -> Tensor:
+    """Return mean·h - f, of shape (..., p, targets), given the (..., p, 1) means of X in the dtype that is wanted."""
+    prior = mean.new_zeros(*mean.shape[:-2], targets, mean.shape[-2]).mT
+    if loads.intercept is not None:
+        prior.addcmul_(mean, loads.intercept.unsqueeze(-2).to(mean.dtype))
+    return prior if loads.coef is None else prior.sub_(loads.coef.to(mean.dtype))
+
+
+def adjoint_system(
+    design: Design, model: ProblemSettings, system: System, targets: Targets, alpha: Array, loads: AdjointRHS
+) -> tuple[System, Conversion]:
+    """Add the right-hand sides f and h to the system for these targets, and say how to convert its answer."""
+    units, k = design.units, len(alpha)
+    prior = adjoint_prior(loads, design.mean[:, None], k)
+    h = prior.new_zeros(1, k) if loads.intercept is None else loads.intercept.double()[None]
+    unpenalised_dual = (h / math.sqrt(design.total_weight))[: int(design.has_intercept)]
+    if (covariates := design.covariates) is not None:
+        on_covariates = -covariates.to_basis.T @ prior[covariates.index]
+        prior += design.covariate_loadings.T @ on_covariates
+        unpenalised_dual = torch.cat([unpenalised_dual, on_covariates])
+    constant_coef = None
+    if design.scales is not None:
+        factors = 1.0 if model.penalty_factors is None else model.penalty_factors[:, None]
+        is_left_out = (design.scales == 0) & (factors > 0) & (not model.standardize)
+        constant_coef = torch.where(is_left_out, prior / factors, 0)  # no row says anything, so they keep their prior
+        prior = units.design_coef(prior * units.user_entries(design.scales))
+
+    # Normalise again, so that neither the targets nor A times the prior has a norm much over 1.
+    largest = design.to_host(prior.abs().amax(0))
+    norms = np.maximum(targets.norms, largest * (math.sqrt(design.guess.centred) or 1))
+    divisors = np.where(norms > 0, norms, 1)
+    share = targets.norms / divisors
+    system = replace(
+        system,
+        targets=targets.values * to_device(share, design.device),
+        noise=system.noise * share,
+        alpha=units.uncapped_alpha(alpha),
+        prior=prior / to_device(divisors, design.device),
+    )
+    along = targets.along - unpenalised_dual * to_device(units.over_weight(alpha), design.device)
+    return system, Conversion(replace(targets, along=along), units.user_coef(norms), unpenalised_dual, constant_coef)

@@ -1,0 +1,167 @@
+"""From a fit in the design's units to an answer in the user's, with its intercept and the errors of the way there."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._backend.host import Array, to_device
+from .._backend.products import precise_dot, slices
+from .._backend.ranges import SAFE_FACTOR, is_within
+from .._design import Design, Targets
+from .._solvers import AUTOMATIC, Exact, Fit, System
+from .._solvers.system import Errors
+from .base import Answer, ProblemSettings
+
+_RESCALED_AT_ONCE = 1 << 21  # coefficients, so that their float64 copy stays small
+_UNEVEN_SQUARES = 1e-4  # between columns, from which standardising would change the conditioning much
+
+
+@dataclass(frozen=True)
+class Conversion:
+    """What was taken out of the right-hand sides to make a `System`, and must be put back in its answer."""
+
+    targets: Targets
+    coef_factor: Array  # (k,)
+    # Only the system of a backward pass has these.
+    unpenalised_dual: Tensor | None = None  # (rank, k): the dual's coordinates in Q
+    constant_coef: Tensor | None = None  # (p, k): for the constant columns that the design leaves out
+
+
+def factor_scales(design: Design, model: ProblemSettings) -> Tensor | None:
+    """Return one over the root of each penalty factor, as (p, 1), or None if all are 1."""
+    if design.scales is None or (model.penalty_factors is None and not model.standardize):
+        return None
+    return design.units.user_entries(design.scales)
+
+
+def to_answer(
+    design: Design,
+    model: ProblemSettings,
+    system: System,
+    fit: Fit,
+    conversion: Conversion,
+    tol: float | None,
+    dtype: torch.dtype,
+) -> Answer:
+    """Return the fit in the user's units, with `coef` rounded to `dtype`. The dual covers only the design's rows."""
+    assert fit.coef is not None
+    scales = factor_scales(design, model)
+    coef = _rescale(fit.coef, conversion.coef_factor, scales, dtype)
+    if conversion.constant_coef is not None:
+        coef += conversion.constant_coef
+    intercept = _fit_unpenalised(design, coef, conversion.targets)
+    coef_norm = fit.coef_norm * conversion.coef_factor
+    if not fit.diverged and system.prior is None:  # a loss scaler expects a gradient to overflow
+        _refuse_overflow(design, coef, intercept, coef_norm if scales is None else np.inf)
+
+    dual_factor = to_device(design.units.dual_factor(conversion.coef_factor), design.device)
+    dual = design.projector(design.agreed(fit.dual)) * dual_factor
+    if conversion.unpenalised_dual is not None:
+        dual += design.projector.basis @ conversion.unpenalised_dual
+
+    lost = _rounding_of_result(design, system, fit, coef_norm, scales, dtype)
+    bound = np.where(system.alpha > 0, fit.errors.bound + lost, np.inf)
+    mean_eigenvalue = design.guess.centred / min(design.n_rows, design.n_columns)
+    solver = Exact() if fit.solver == AUTOMATIC else fit.solver  # it stays unnamed only where nothing had to run
+    return Answer(
+        coef=coef,
+        intercept=intercept,
+        dual=design.weighted(dual),
+        errors=Errors(bound, fit.errors.estimate + lost, fit.errors.dual),
+        history=np.stack(fit.history) + lost if fit.history else np.zeros((0, len(lost))),
+        solver=solver,
+        passes=0,
+        conditioning=(mean_eigenvalue + system.alpha) / (fit.floor + system.alpha),
+        advice=_advice(design, model, fit, conversion.targets, lost, tol, dtype),
+        diverged=fit.diverged,
+        draws=[(solver, fit.draws)],
+    )
+
+
+def _rescale(coef: Tensor, factor: Array, scales: Tensor | None, dtype: torch.dtype) -> Tensor:
+    """Take the coefficients to the user's units and dtype, in place if they have its form already."""
+    is_moderate = ((factor == 0) | is_within(factor, SAFE_FACTOR)).all()
+    work = coef.dtype if dtype == torch.float32 and scales is None and is_moderate else torch.float64
+    multipliers = to_device(factor, coef.device).to(work)
+    out = coef if coef.dtype == dtype and coef.is_contiguous() else coef.new_empty(coef.shape, dtype=dtype)
+    for rows in slices(len(coef), _RESCALED_AT_ONCE // len(factor)):
+        block = coef[rows].to(work)
+        out[rows] = (block if scales is None else block.mul_(scales[rows])).mul_(multipliers)
+    return out
+
+
+def _fit_unpenalised(design: Design, coef: Tensor, targets: Targets) -> Tensor:
+    """Fill in the covariates' coefficients, and return the intercept: the best ones for `coef` as it is rounded."""
+    if (covariates := design.covariates) is not None:
+        explained = design.sum_over_columns(precise_dot(design.covariate_loadings, coef))
+        rest = targets.along[design.has_intercept :] - explained
+        coef[covariates.index] = (covariates.to_basis @ rest)[covariates.own].to(coef.dtype)
+    if not design.has_intercept:
+        return targets.anchor[0]
+    return targets.intercept(design.total_weight, design.sum_over_columns(precise_dot(design.mean, coef)))
+
+
+def _rounding_of_result(
+    design: Design, system: System, fit: Fit, coef_norm: Array, scales: Tensor | None, dtype: torch.dtype
+) -> Array:
+    """Return the relative error that rounding `coef` to `dtype` adds, which is large near underflow."""
+    limits = torch.finfo(dtype)
+    spread = math.sqrt(design.n_columns)  # the norm, as `tol` measures it, of an error of 1 in every coefficient
+    if scales is not None:
+        roots = torch.where(scales > 0, 1 / scales, 0)
+        spread *= max(design.gathered(float(roots.max()) if len(roots) else 0.0))
+    underflow = spread * limits.tiny / coef_norm * limits.eps
+    is_capped = design.units.is_capped(system.alpha)
+    capping = design.energies.centred / system.alpha * is_capped if is_capped.any() else 0
+    lost = limits.eps / 2 + underflow + capping
+    # The result's own norm may be that much less than the fit's, and errors are relative to it.
+    shrinkage = lost + np.where(underflow > limits.eps, fit.errors.bound, 0)
+    lost = np.where(lost < 0.5, lost * (1 + 2 * shrinkage), np.inf)
+    return np.where(fit.coef_norm > 0, lost, 0)
+
+
+def _refuse_overflow(design: Design, coef: Tensor, intercept: Tensor, largest: Array | float) -> None:
+    """Refuse a result that its dtype cannot hold. `largest` bounds the coefficients, and often saves reading them."""
+    limit = torch.finfo(coef.dtype).max
+    if np.all(largest < limit) and (np.abs(design.to_host(intercept)) < limit).all():
+        return
+    with design.local_work():
+        extremes = coef.aminmax() if coef.numel() else ()  # a mask of the whole would double the memory
+        if not all(part.isfinite().all() for part in (*extremes, intercept.to(coef.dtype))):
+            raise ValueError(
+                f"The coefficients or intercept overflow {coef.dtype}: scale y down, scale X up, or use float64."
+            )
+
+
+def _advice(
+    design: Design,
+    model: ProblemSettings,
+    fit: Fit,
+    targets: Targets,
+    lost: Array,
+    tol: float | None,
+    dtype: torch.dtype,
+) -> str:
+    """Return the cause and the cure of a miss: the solver's own, unless the data or the result's dtype is to blame."""
+    if tol is None or (fit.errors.worst + lost <= tol).all():
+        return fit.advice
+    if (lost > tol / 2).any():
+        return f"{dtype} cannot hold the coefficients that exactly. Use float64, rescale y, or raise tol."
+    if design.energies.inexact:
+        return "X holds values that float64 rounds, such as integers past 2⁵³. Subtract an offset from those columns."
+    if (targets.noise > tol / 10).any():
+        return (
+            "What the unpenalised terms leave of y is lost in its rounding, or y holds integers past 2⁵³. "
+            "Subtract an offset from y, or raise tol."
+        )
+    return fit.advice + advice_on_scales(design, model)
+
+
+def advice_on_scales(design: Design, model: ProblemSettings) -> str:
+    """Return the cure for columns of very different scales, if that fits this problem."""
+    least, greatest = design.extreme_squares
+    is_cure = least < _UNEVEN_SQUARES * greatest and not model.standardize
+    return " The columns differ widely in scale: try standardize=True." if is_cure else ""

@@ -1,0 +1,127 @@
+"""What the rules of the grid see of a method: its losses at any alphas, and the scales at which alpha matters."""
+
+import math
+from abc import ABC, abstractmethod
+
+import numpy as np
+
+from .._backend.factor import fixed_probes
+from .._backend.host import Array
+from .._factorisations import Spectrum
+from .._held_out.base import Curve, CVTargets, HeldOutMethod
+from .._held_out.stochastic_loo import NoEstimateError
+from .._problem.base import DEFAULT_TOL
+from .._problem.conversion import advice_on_scales
+from .._problem.dwarfing import large_columns
+
+_LOWEST_ALPHA = 1e-19  # of ‖A‖_F²: under it float64 cannot confirm a fit to six digits
+_CLEAR_OF_NOISE = 1e3  # an eigenvalue this far over the Gram matrix's rounding is X's own
+_BULK = 0.25  # of the spectrum: this much under the default grid is worth an eigendecomposition to locate
+_TRACE_PROBES = 4  # which give that share to a few percent
+
+
+class Criterion(ABC):
+    """A loss for each target as a function of alpha. Every scale is in the user's units."""
+
+    is_likelihood = False  # whether the loss is a negative log likelihood
+    n_rows: int
+    dimension: int  # of the space that the residuals lie in
+    mean_square: float  # m, the mean squared norm of the centred rows
+    is_trivial: bool  # whether alpha changes nothing, because no column varies
+
+    @abstractmethod
+    def curve(self, alphas: Array) -> Curve:
+        """Return the losses of all the targets."""
+
+    @abstractmethod
+    def squared_errors(self, targets: Array, alphas: Array) -> Array | None:
+        """Return the (alphas, targets) squared errors of some targets, or None if the method cannot reach them."""
+
+    @abstractmethod
+    def negligible_errors(self) -> Array:
+        """Return for each target the squared error under which no further gain would show in a solve to `tol`."""
+
+    @abstractmethod
+    def column_squares(self) -> Array:
+        """Return the squared norms of the centred columns that vary."""
+
+    @abstractmethod
+    def lowest_alpha(self) -> float:
+        """Return the least alpha whose loss float64 can settle."""
+
+    @abstractmethod
+    def finest_scale(self) -> float:
+        """Return an alpha at which X's weakest part begins to be fitted."""
+
+    def advice_on_scales(self) -> str:
+        """Return a cure for columns of very different scales, if there is one to give."""
+        return ""
+
+
+class HeldOutCriterion(Criterion):
+    """The losses that a held-out method finds from X itself."""
+
+    def __init__(self, method: HeldOutMethod, task: CVTargets) -> None:
+        self._method, self._task = method, task
+        self._problem = problem = task.problem
+        self.is_likelihood = method.name == "reml"
+        self.n_rows = problem.n_active
+        self.dimension = problem.design.centred_dim
+        self.mean_square = problem.mean_square
+        self.is_trivial = problem.is_trivial
+
+    def curve(self, alphas: Array) -> Curve:
+        return self._method.curve(self._task, alphas)
+
+    def squared_errors(self, targets: Array, alphas: Array) -> Array | None:
+        try:
+            return self._method.curve(self._task.select(targets), alphas).squared
+        except NoEstimateError:
+            return None
+
+    def negligible_errors(self) -> Array:
+        return (DEFAULT_TOL[self._problem.dtype] / 10) ** 2 * self._task.variances
+
+    def column_squares(self) -> Array:
+        return self._problem.units.user_alpha(self._problem.design.varying_squares)
+
+    def lowest_alpha(self) -> float:
+        """Columns that dwarf the rest are solved apart, so they do not count here."""
+        design = self._problem.design
+        squares, dimension = design.varying_squares, design.centred_dim
+        while (is_large := large_columns(squares, dimension)) is not None:
+            squares, dimension = squares[~is_large], dimension - int(is_large.sum())
+        return design.units.user_alpha(_LOWEST_ALPHA * (float(squares.sum()) or design.energy))
+
+    def finest_scale(self) -> float:
+        """A few large columns set m, and can hide all the rest.
+
+        The n largest may fill the space, so the scale is that of what lies beyond them, or of the smallest column.
+        """
+        design, factors = self._problem.design, self._problem.workspace.factors
+        squares = design.varying_squares
+        if not len(squares):
+            return math.inf
+        count = max(1, len(squares) - design.n_rows)
+        scale = float(np.partition(squares, count - 1)[:count].sum()) / min(design.n_rows, count)
+        # A large direction that no single column shows, such as a nuisance factor, leaves its mark on the spectrum.
+        if not isinstance(factors.reduction, Spectrum) and self._has_hidden_bulk(scale):
+            factors.spectrum()
+        if isinstance(factors.reduction, Spectrum):
+            values = design.to_host(factors.reduction.values)
+            scale = float(values[values > _CLEAR_OF_NOISE * factors.noise].min(initial=scale))
+        return design.units.user_alpha(scale)
+
+    def _has_hidden_bulk(self, scale: float) -> bool:
+        """Return whether much of the spectrum lies under the default grid, and far under the columns' `scale`."""
+        design, factors = self._problem.design, self._problem.workspace.factors
+        if factors.reduction is None or not factors.floor(scale / 1e3) < scale / 1e5:
+            return False
+        # alpha·tr(M⁻¹) / n is the share of the eigenvalues that lie under alpha, here the grid's smallest.
+        alpha = 1e-6 * design.energy / design.n_rows
+        probes = design.projector(fixed_probes(design.n_rows, _TRACE_PROBES, design.device))
+        solved = factors.reduction.solve(probes, np.full(_TRACE_PROBES, alpha))
+        return alpha * float(design.to_host((probes * solved).mean())) > _BULK
+
+    def advice_on_scales(self) -> str:
+        return advice_on_scales(self._problem.design, self._problem.model)
