@@ -57,10 +57,10 @@ def fitted_steps(options: argparse.Namespace, solver: object) -> costs.StepModel
         whole, y = workloads.load(options, features, n)
         X = torch.from_numpy(whole[:, :: whole.shape[1] // p][:, :p].copy()).to(options.device)
         with SingleUseProblem("calibrate", X).opened() as problem:
-            shape = problem.workspace.shape()
+            facts = problem.workspace.facts()
         for k, ratio, tol in itertools.product((1, 7), (10, 1, 0.1, 0.01), (1e-2, 1e-4)):
-            alpha = ratio * shape.mean_eigenvalue
-            terms.append(costs.StepModel.terms(shape, k, alpha, tol))
+            alpha = ratio * facts.mean_eigenvalue
+            terms.append(costs.StepModel.terms(facts, k, alpha, tol))
             steps.append(ridge(X, y[:, :k], alpha, solver=solver, tol=tol).steps)
     design = np.column_stack([np.ones(len(terms)), np.log(terms)])
     fit = np.linalg.lstsq(design, np.log(steps))[0]

@@ -36,7 +36,7 @@ def as_if_large(monkeypatch):
 def reduction(request, monkeypatch):
     """Make small, wide problems take each route to leave-one-out in turn."""
     is_tridiagonal = request.param == "tridiagonal"
-    monkeypatch.setattr(plan, "prefers_tridiagonal", lambda shape, *_: is_tridiagonal and shape.is_dual)
+    monkeypatch.setattr(plan, "prefers_tridiagonal", lambda facts, *_: is_tridiagonal and facts.is_dual)
     monkeypatch.setattr(tridiagonal, "BLOCK", 8)
     monkeypatch.setattr(cache, "SMALLEST_FOR_TRIDIAGONAL", 0 if is_tridiagonal else 1000)
 

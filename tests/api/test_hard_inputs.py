@@ -232,18 +232,18 @@ def test_what_a_row_of_zero_weight_holds_never_matters(garbage, store):
 
 def test_rows_of_zero_weight_do_not_reach_cv_the_head_or_a_gradient():
     (hidden, weights), targets = hide_rows(X, np.nan), hide_rows(y, np.nan)[0]
-    live = weights > 0
+    active = weights > 0
     for cv in ("loo", "gcv"):
-        found, expected = ridge_cv(hidden, targets, cv=cv, sample_weight=weights), ridge_cv(X[live], y[live], cv=cv)
+        found, expected = ridge_cv(hidden, targets, cv=cv, sample_weight=weights), ridge_cv(X[active], y[active], cv=cv)
         np.testing.assert_allclose(found.losses, expected.losses)
     accumulator = Accumulator(20)
     accumulator.update(hidden[:, :20], targets, sample_weight=weights)
     for data, options in [((hidden[:, :20], targets), {"sample_weight": weights}), ((accumulator,), {})]:
         head = SketchedRidgeHead(20, 2, 1.0).fit(*data, **options)
-        assert errors(head.weight.T, solve(X[live, :20], y[live])[0]).max() < 1e-6
+        assert errors(head.weight.T, solve(X[active, :20], y[active])[0]).max() < 1e-6
     leaves = [torch.tensor(values, requires_grad=True) for values in (hidden, targets, weights)]
     ridge(*leaves[:2], sample_weight=leaves[2]).coef.square().sum().backward()
-    assert all(leaf.grad[live].any() and not leaf.grad[~live].any() for leaf in leaves)
+    assert all(leaf.grad[active].any() and not leaf.grad[~active].any() for leaf in leaves)
 
 
 @pytest.mark.parametrize("kernels", [True, False])

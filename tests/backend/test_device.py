@@ -78,7 +78,7 @@ def test_speeds_follow_the_card():
     server = speeds.from_properties(SimpleNamespace(major=8, minor=0, multi_processor_count=108, **memory_bus))
     desktop = speeds.from_properties(SimpleNamespace(major=8, minor=9, multi_processor_count=128, clock_rate=2.5e6))
     assert server.rate(torch.float64) > 5 * desktop.rate(torch.float64) and desktop.flops > 2 * server.flops
-    assert 1e12 < server.bandwidth < 2.1e12 and server.tensor_core_gain > desktop.tensor_core_gain > 1
+    assert 1e12 < server.bandwidth < 2.1e12 and server.tensor_core_speed_up > desktop.tensor_core_speed_up > 1
 
 
 @pytest.fixture
@@ -149,7 +149,7 @@ def test_rows_of_zero_weight_never_matter_to_whole_products(device, dtype, unuse
 @pytest.mark.parametrize("mixed_dtypes", [(), (torch.float16,)])
 @pytest.mark.parametrize("solver", [PCG(0), Exact()], ids=str)
 def test_a_card_may_lack_a_mixed_product(dtype, mixed_dtypes, solver, as_if_large, monkeypatch):
-    monkeypatch.setattr(speeds, "_ACCELERATOR", replace(speeds._ACCELERATOR, tensor_core_gain=6))
+    monkeypatch.setattr(speeds, "_ACCELERATOR", replace(speeds._ACCELERATOR, tensor_core_speed_up=6))
     X, y = make_problem(40, 200, dtype=dtype)
     with pretend_device() as device:
         count_traffic(mixed_dtypes=mixed_dtypes)

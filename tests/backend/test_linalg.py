@@ -77,7 +77,7 @@ def test_the_tridiagonal_form_inverts_every_shift(size, kind, monkeypatch):
 @pytest.mark.parametrize("values", [np.ones(300), np.r_[1e-9, np.ones(299)], np.logspace(-6, 3, 300)])
 def test_the_floor_is_a_little_under_the_smallest_eigenvalue(values):
     diagonal = torch.tensor(values)[:, None]
-    floor = factor.smallest_eigenvalue_floor(lambda vectors: vectors / diagonal, 300, torch.device("cpu"))
+    floor = factor.smallest_eigenvalue_bound(lambda vectors: vectors / diagonal, 300, torch.device("cpu"))
     assert values.min() / 5 < floor <= values.min()
 
 

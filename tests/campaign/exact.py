@@ -20,10 +20,10 @@ def norms(matrix):
 
 def centred(problem, convert):
     """X and y: the rows of positive weight, centred and weighted, in the numbers that `convert` makes."""
-    live = problem.weights > 0
-    both, weights = convert(np.hstack([problem.X, problem.y])[live]), convert(problem.weights[live])
+    active = problem.weights > 0
+    both, weights = convert(np.hstack([problem.X, problem.y])[active]), convert(problem.weights[active])
     if problem.arguments["fit_intercept"]:
-        both = both - both[problem.weights[live].argmax()]
+        both = both - both[problem.weights[active].argmax()]
         both = both - weights @ both / weights.sum()
     both = both * np.sqrt(weights)[:, None]
     return both[:, : problem.X.shape[1]], both[:, problem.X.shape[1] :]

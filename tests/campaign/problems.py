@@ -160,14 +160,14 @@ def stored(dice, X, folder):
 
 def penalty_factors(dice, X, weights, fit_intercept):
     """Covariates are kept only if they are clearly independent, since their numerical rank is a matter of taste."""
-    p, live = X.shape[1], weights > 0
+    p, active = X.shape[1], weights > 0
     factors = dice.decades(-1, 1, p) ** dice.pick("decades of factors", 0, 1, 1, 6, 20)
     factors[dice.rng.random(p) < dice.pick("share left out", 0, 0, 0.3)] = np.inf
     count = dice.pick("covariates", 0, 1, 3)
     index = dice.rng.permutation(p)[:count]
-    columns = np.column_stack([X[live][:, index], np.ones((live.sum(), int(fit_intercept)))])
-    columns = columns / np.abs(columns).max(0).clip(1e-300) * np.sqrt(weights[live] / weights.max())[:, None]
-    if 0 < count < min(p, live.sum() - 1) and np.linalg.svd(columns, compute_uv=False)[-1] > 1e-2:
+    columns = np.column_stack([X[active][:, index], np.ones((active.sum(), int(fit_intercept)))])
+    columns = columns / np.abs(columns).max(0).clip(1e-300) * np.sqrt(weights[active] / weights.max())[:, None]
+    if 0 < count < min(p, active.sum() - 1) and np.linalg.svd(columns, compute_uv=False)[-1] > 1e-2:
         factors[index] = 0
     return factors
 

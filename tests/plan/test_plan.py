@@ -39,11 +39,11 @@ def test_a_large_problem_iterates_with_a_sketch_and_can_fall_back():
 
 
 def test_rows_that_the_kernels_can_read_are_swept_first():
-    shape = replace(HEADLINE, has_row_kernel=True)
-    attempts = plan.by_default(shape, TEN)
+    facts = replace(HEADLINE, has_row_kernel=True)
+    attempts = plan.by_default(facts, TEN)
     assert methods(attempts)[:2] == [("sweeps", 4), ("krylov", 4)] and attempts[0].block_height == 8
-    assert plan.by_default(shape, replace(TEN, alphas=10))[0].algorithm.value == "krylov"
-    assert plan.by_default(shape, Request(1000, 1.0, 1e-3))[0].algorithm.value == "gram"
+    assert plan.by_default(facts, replace(TEN, alphas=10))[0].algorithm.value == "krylov"
+    assert plan.by_default(facts, Request(1000, 1.0, 1e-3))[0].algorithm.value == "gram"
 
 
 def test_deflation_keeps_its_dense_directions_within_memory():
@@ -73,8 +73,8 @@ def test_sweeps_give_way_where_barriers_would_cost_more_than_they_save(threads, 
     ],
     ids=["few rows", "tall", "many targets", "no penalty", "factorised", "kept"],
 )
-def test_these_are_solved_directly(shape, request_):
-    assert plan.by_default(shape, request_)[0].algorithm.value == "gram"
+def test_these_are_solved_directly(facts, request_):
+    assert plan.by_default(facts, request_)[0].algorithm.value == "gram"
 
 
 def test_only_what_fits_is_tried():

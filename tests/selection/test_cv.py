@@ -108,8 +108,8 @@ def test_gcv_matches_its_formula(shape):
     (X, y), weights = make_problem(*shape), make_weights(shape[0])
     A, b = centre(X, y, weights)[:2]
     hats = [A @ A.T @ np.linalg.inv(A @ A.T + alpha * np.eye(len(A))) for alpha in (1.0, 100.0)]
-    live, total = int((weights > 0).sum()), float(weights.sum())
-    expected = [((b - hat @ b) ** 2).sum(0).mean() / total / (1 - (np.trace(hat) + 1) / live) ** 2 for hat in hats]
+    active, total = int((weights > 0).sum()), float(weights.sum())
+    expected = [((b - hat @ b) ** 2).sum(0).mean() / total / (1 - (np.trace(hat) + 1) / active) ** 2 for hat in hats]
     np.testing.assert_allclose(
         ridge_cv(X, y, [1.0, 100.0], cv="gcv", sample_weight=weights).losses, expected, rtol=1e-6
     )

@@ -14,10 +14,10 @@ SHAPES = [(50, 200), (120, 20)]
 
 def restricted(fixed, Z, y, alpha, weights):
     """The negative log density of orthonormal error contrasts at the best noise variance, and that variance."""
-    live = weights > 0
-    contrasts = linalg.null_space(fixed[live].T)
-    covariance = contrasts.T @ (np.diag(1 / weights[live]) + Z[live] @ Z[live].T / alpha) @ contrasts
-    z = contrasts.T @ y[live]
+    active = weights > 0
+    contrasts = linalg.null_space(fixed[active].T)
+    covariance = contrasts.T @ (np.diag(1 / weights[active]) + Z[active] @ Z[active].T / alpha) @ contrasts
+    z = contrasts.T @ y[active]
     variance = z @ np.linalg.solve(covariance, z) / len(z)
     return -stats.multivariate_normal(cov=variance * covariance).logpdf(z), variance
 

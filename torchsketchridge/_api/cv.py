@@ -50,7 +50,7 @@ def choose_and_fit(
     alphas = torch.from_numpy(outcome.alpha)
     alpha = alphas.to(device) if choice.alpha_per_target else float(outcome.alpha[0])
     if not choice.alpha_per_target and alpha not in curve.alphas:  # REML's lies between the candidates
-        curve = curve.joined(Curve(outcome.alpha[:1], outcome.squared[None], outcome.chosen[None], np.ones(1, bool)))
+        curve = curve.joined(Curve(outcome.alpha[:1], outcome.squared[None], outcome.losses[None], np.ones(1, bool)))
 
     predictions = noise_variance = solution = None
     if outcome.predictions is not None:
@@ -64,7 +64,7 @@ def choose_and_fit(
     return CVResult(
         alpha=alpha,
         alphas=to_device(curve.alphas, device),
-        losses=to_device(curve.chosen if choice.alpha_per_target else curve.chosen.mean(1), device),
+        losses=to_device(curve.losses if choice.alpha_per_target else curve.losses.mean(1), device),
         resolved=to_device(curve.resolved, device),
         cv=chosen.method_name,
         solution=solution,
@@ -112,7 +112,7 @@ def _choose_bands(arguments: Arguments, problem: Problem, call: Call, choice: Ch
     assert widths is not None
     given = arguments.factors or PenaltyFactors(problem.weights.new_ones(len(widths)), widths)
     if arguments.factors is None:
-        problem = problem.with_model(replace(problem.model, penalty_factors=given.by_column()))
+        problem = problem.with_settings(replace(problem.settings, penalty_factors=given.by_column()))
     banded = BandedProblems(problem)
     start = _select(arguments, banded.member(np.ones(len(widths))), call, choice)
     outcome, multipliers = choose_bands(banded, start, choice.alpha_per_target, is_continuous=choice.alphas is None)
@@ -121,7 +121,7 @@ def _choose_bands(arguments: Arguments, problem: Problem, call: Call, choice: Ch
     commonest = banded.member(distinct[counts.argmax()])
     if choice.alphas is not None and not start.has_leakage:
         own = np.flatnonzero(place.ravel() == counts.argmax())
-        criterion = HeldOutCriterion(start.method.on(commonest), start.task.on(commonest, own))
+        criterion = HeldOutCriterion(start.method.with_problem(commonest), start.task.with_problem(commonest, own))
         look_past_edge(criterion, outcome.curve.alphas, outcome.alpha[own], outcome.squared[own])
 
     by_target = to_device(multipliers, arguments.device)

@@ -65,7 +65,7 @@ class Execution:
         self.arguments = arguments
         self.working = Conditions(arguments)
         self.randomness = Randomness(options.generator)
-        self._model = ProblemSettings(
+        self._settings = ProblemSettings(
             fit_intercept=bool(options.fit_intercept),
             solver=arguments.solver,
             dtype=arguments.format.dtype,
@@ -83,14 +83,14 @@ class Execution:
     def problems(self) -> ProblemSet:
         """The problems, with all that has been computed from them. Use them only within `working`."""
         if self._problems is None:
-            self._problems = self._new_problems(self._model)
+            self._problems = self._new_problems(self._settings)
         return self._problems
 
-    def _new_problems(self, model: ProblemSettings) -> ProblemSet:
+    def _new_problems(self, settings: ProblemSettings) -> ProblemSet:
         arguments, factors = self.arguments, self.arguments.factors
         if isinstance(self._source, Matrices):
-            return Batch(self._source, arguments.weights, model, self.randomness, arguments.device)
-        problem = Problem(self._source, arguments.weights, model, self.randomness)
+            return Batch(self._source, arguments.weights, settings, self.randomness, arguments.device)
+        problem = Problem(self._source, arguments.weights, settings, self.randomness)
         return ByTarget(problem, factors.values) if factors and factors.is_per_target else Single(problem)
 
     def check_call(self, y: Any, alpha: Any) -> Call:
@@ -131,11 +131,11 @@ class Execution:
 
     def _problems_for(self, avoids_gram: bool) -> ProblemSet:
         """Return the problems that are kept, or new ones that form no Gram matrix and serve one call."""
-        return self._new_problems(replace(self._model, avoids_gram=True)) if avoids_gram else self.problems
+        return self._new_problems(replace(self._settings, avoids_gram=True)) if avoids_gram else self.problems
 
     @property
     def _may_avoid_gram(self) -> bool:
-        solver = self._model.solver
+        solver = self._settings.solver
         return solver.may_iterate and not solver.is_estimator
 
     @property
@@ -145,7 +145,7 @@ class Execution:
 
     def _release(self) -> bool:
         """Drop all that has been computed, and our copy of X on the device. Return whether there was such a copy."""
-        given, dtype = self.arguments.require_one_matrix(), self._model.dtype
+        given, dtype = self.arguments.require_one_matrix(), self._settings.dtype
         assert not isinstance(self._source, Matrices)
         had_copy = self._source.footprint(dtype).uploaded_bytes < given.footprint(dtype).uploaded_bytes
         self._source, self._problems = given, None

@@ -80,7 +80,7 @@ def _with_implicit_gradients(
     watch = Watch(watched, "X was changed between ridge and the backward pass, which needs it: pass X.copy().")
     system = Implicit(problems, call.penalties, arguments.tol, watch, working, columns)
 
-    standardize = problems.model.standardize
+    standardize = problems.settings.standardize
     reaches_x = any(block.requires_grad for block in blocks)
     reaches_penalties = any(tensor is not None and tensor.requires_grad for tensor in (call.alpha, weights, factors))
     reaches_penalties |= reaches_x and standardize

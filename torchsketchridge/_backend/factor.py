@@ -85,7 +85,7 @@ def fixed_probes(rows: int, count: int, device: torch.device) -> Tensor:
     return torch.randn(rows, count, generator=generator, device="cpu", dtype=torch.float32).to(device, torch.float64)
 
 
-def smallest_eigenvalue_floor(solve: Callable[[Tensor], Tensor], size: int, device: torch.device) -> Tensor:
+def smallest_eigenvalue_bound(solve: Callable[[Tensor], Tensor], size: int, device: torch.device) -> Tensor:
     """A lower bound on the spectrum of the positive definite matrix that `solve` inverts.
 
     A Gaussian vector has a component under 0.1 along the smallest eigenvector with probability 0.08, so

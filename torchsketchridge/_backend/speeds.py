@@ -25,7 +25,7 @@ class Speeds:
     cholesky_share: float = 0.4
     eigh_flops: float = 11  # times the cube of the order
     float64_share: float = 0.5
-    tensor_core_gain: float = 1  # of a product with float16 operands
+    tensor_core_speed_up: float = 1  # of a product with float16 operands
     upload_bandwidth: float = 10e9
     disk_bandwidth: float = 1e9
     is_accelerator: bool = False  # on which a launch costs more than a small product
@@ -71,5 +71,5 @@ def from_properties(card: Any) -> Speeds:
         flops=0.7 * peak,
         bandwidth=0.8 * bandwidth or _ACCELERATOR.bandwidth,
         float64_share=1 / 2 if is_data_centre else 1 / 64 if card.major >= 8 else 1 / 32,
-        tensor_core_gain=1 if card.major < 7 else 8 if is_data_centre else 2,
+        tensor_core_speed_up=1 if card.major < 7 else 8 if is_data_centre else 2,
     )

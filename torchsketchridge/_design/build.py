@@ -10,7 +10,7 @@ from torch import Tensor
 from .._backend.ranges import MOST_CANCELLATION, SAFE_SCALE, SAFE_SQUARED_NORM, is_within
 from .._storage import Storage
 from .._storage.moments import ColumnMoments
-from .design import Design, SquaredNorms, is_dual, measure_energies
+from .design import Design, SquaredNorms, is_dual, measure_squared_norms
 from .projector import Projector, intercept_basis, widen_by_covariates
 from .rounding import constant_columns
 from .units import Units
@@ -54,7 +54,7 @@ def build_design(
                 covariate_loadings=loadings,
                 units=Units(max_weight, 1.0, squared_norm),
                 precision=dtype,
-                guess=estimate,
+                estimated_norms=estimate,
                 measured=None,
             )
 
@@ -66,26 +66,26 @@ def build_design(
     scales = _column_scales(source, moments, total_weight, has_intercept, penalty_factors, standardize)
 
     range_scale = 1.0
-    energies = measure_energies(source, moments, total_weight, has_intercept, scales)
-    if not is_within(energies.centred, SAFE_SQUARED_NORM[torch.float64]):
+    squared_norms = measure_squared_norms(source, moments, total_weight, has_intercept, scales)
+    if not is_within(squared_norms.centred, SAFE_SQUARED_NORM[torch.float64]):
         range_scale = _range_scale(source, moments, total_weight, has_intercept, scales)
     if range_scale != 1:
         scales = torch.full_like(moments.norms[:, None], range_scale) if scales is None else scales * range_scale
-        energies = measure_energies(source, moments, total_weight, has_intercept, scales)
+        squared_norms = measure_squared_norms(source, moments, total_weight, has_intercept, scales)
 
     storage = centred = source
     if has_intercept:
-        is_needed = not energies.stored <= MOST_CANCELLATION**2 * energies.centred
+        is_needed = not squared_norms.stored <= MOST_CANCELLATION**2 * squared_norms.centred
         if is_needed or not source.comm.all(not source.shift_is_free(in_products=False)):
             centred = source.shifted(moments.mean)
         if is_needed or source.comm.all(source.shift_is_free(in_products=True)):
             storage = centred
-            energies = measure_energies(storage, moments, total_weight, has_intercept, scales)
+            squared_norms = measure_squared_norms(storage, moments, total_weight, has_intercept, scales)
     if projector.rank > has_intercept:
         basis = projector.basis[:, has_intercept:]
         loadings = storage.transposed_times(basis if roots is None else basis * roots).T
 
-    is_moderate, balance = (True, 1.0) if scales is None else _judge_scales(source, moments, scales)
+    is_moderate, scale_split = (True, 1.0) if scales is None else _judge_scales(source, moments, scales)
     return make(
         storage=storage,
         centred=centred,
@@ -93,11 +93,11 @@ def build_design(
         covariates=covariates,
         covariate_loadings=loadings,
         scales=scales,
-        units=Units(max_weight, range_scale, energies.centred),
-        balance=balance,
+        units=Units(max_weight, range_scale, squared_norms.centred),
+        scale_split=scale_split,
         scale_error=_largest(source, moments.norm_errors(weights)) if standardize else 0.0,
-        precision=dtype if is_moderate and is_in_range(energies, dtype) else torch.float64,
-        guess=energies,
+        precision=dtype if is_moderate and is_in_range(squared_norms, dtype) else torch.float64,
+        estimated_norms=squared_norms,
         measured=moments,
     )
 
@@ -106,16 +106,18 @@ def rescaled(design: Design, multipliers: Tensor) -> Design:
     """Return the design with its column scales times these (p, 1) moderate numbers. X is not read again."""
     assert design.scales is not None and design.measured is not None
     scales, moments = design.scales * multipliers, design.measured
-    energies = measure_energies(design.storage, moments, design.total_weight, design.has_intercept, scales)
-    is_moderate, balance = _judge_scales(design.source, moments, scales)
-    precision = design.precision if is_moderate and is_in_range(energies, design.precision) else torch.float64
-    units = replace(design.units, squared_norm=energies.centred)
-    return replace(design, scales=scales, units=units, guess=energies, balance=balance, precision=precision)
+    squared_norms = measure_squared_norms(design.storage, moments, design.total_weight, design.has_intercept, scales)
+    is_moderate, scale_split = _judge_scales(design.source, moments, scales)
+    precision = design.precision if is_moderate and is_in_range(squared_norms, design.precision) else torch.float64
+    units = replace(design.units, squared_norm=squared_norms.centred)
+    return replace(
+        design, scales=scales, units=units, estimated_norms=squared_norms, scale_split=scale_split, precision=precision
+    )
 
 
-def is_in_range(energies: SquaredNorms, dtype: torch.dtype) -> bool:
+def is_in_range(squared_norms: SquaredNorms, dtype: torch.dtype) -> bool:
     low, high = SAFE_SQUARED_NORM[dtype]
-    return low < energies.centred and energies.stored < high
+    return low < squared_norms.centred and squared_norms.stored < high
 
 
 def _column_scales(
@@ -137,7 +139,7 @@ def _column_scales(
         divisors = deviations if divisors is None else divisors * deviations
     scales = None if divisors is None else torch.where(divisors > 0, 1 / divisors, 0)[:, None]
     if not is_dual(source, source.n_rows):  # a constant column would leave AᵀA singular, with no bound on its spectrum
-        varies = (moments.norms > 0) | ((moments.pilot != 0) & (not has_intercept))
+        varies = (moments.norms > 0) | ((moments.reference_row != 0) & (not has_intercept))
         if not varies.all():
             return varies.double()[:, None] * (1 if scales is None else scales)
     return scales
@@ -159,7 +161,7 @@ def _range_scale(
 
 
 def _judge_scales(source: Storage, moments: ColumnMoments, scales: Tensor) -> tuple[bool, float]:
-    """Whether float32 can hold both sides of the scaling; and if not, the design's `balance`."""
+    """Whether float32 can hold both sides of the scaling; and if not, the design's `scale_split`."""
     largest = _largest(source, scales)
     inverse_smallest = _largest(source, torch.where(scales > 0, 1 / scales, 0))
     if max(largest, inverse_smallest, _largest(source, moments.norms + moments.mean.abs())) < SAFE_SCALE:

@@ -39,7 +39,7 @@ class SquaredNorms:
     inexact: float  # of the columns of D·X·S whose values float64 rounds
 
 
-def measure_energies(
+def measure_squared_norms(
     storage: Storage, moments: ColumnMoments, total_weight: float, has_intercept: bool, scales: Tensor | None
 ) -> SquaredNorms:
     parts = [moments.norms, moments.beyond(storage.shift)]
@@ -69,10 +69,10 @@ class Design(Placement):
     covariate_loadings: Tensor  # (r, p): QᵀDX for the covariates' part of Q, in X's units
     scales: Tensor | None = None  # (p, 1): the units' scale of X over the root of each penalty factor, or zero
     units: Units
-    balance: float = 1.0  # the part of huge or tiny scales that is applied on the other side of a product
+    scale_split: float = 1.0  # the part of huge or tiny scales that is applied on the other side of a product
     scale_error: float = 0.0  # the relative error of scales that were measured
     precision: torch.dtype  # the least that is safe for products
-    guess: SquaredNorms  # exact, unless X is measured during its first pass
+    estimated_norms: SquaredNorms  # exact, unless X is measured during its first pass
     measured: ColumnMoments | None
 
     @property
@@ -129,13 +129,15 @@ class Design(Placement):
         return self.measured or self.storage.column_moments(self.weights, per_column_accuracy=False)
 
     @cached_property
-    def energies(self) -> SquaredNorms:
+    def squared_norms(self) -> SquaredNorms:
         if self.measured is not None:
-            return self.guess
-        energies = measure_energies(self.storage, self.moments, self.total_weight, self.has_intercept, self.scales)
-        if not energies.stored < math.inf:
+            return self.estimated_norms
+        squared_norms = measure_squared_norms(
+            self.storage, self.moments, self.total_weight, self.has_intercept, self.scales
+        )
+        if not squared_norms.stored < math.inf:
             raise ValueError("X is so large that its squares overflow float64: divide it by a constant.")
-        return energies
+        return squared_norms
 
     @cached_property
     def mean(self) -> Tensor:
@@ -187,26 +189,26 @@ class Design(Placement):
         return min(least), max(greatest)
 
     @cached_property
-    def energy(self) -> float:
+    def trace(self) -> float:
         """‖A‖_F²."""
         if self.covariates is None:
-            return self.energies.centred
+            return self.squared_norms.centred
         return float(self.to_host(self.sum_over_columns(self.column_squares.sum(0, keepdim=True)))[0])
 
     @property
-    def ceiling(self) -> float:
+    def max_eigenvalue_bound(self) -> float:
         """An upper bound on the Gram matrix's spectrum, with room for the rounding in the energies."""
-        return 2 * (self.energies.stored + EPSILON**2 * self.energies.inexact)
+        return 2 * (self.squared_norms.stored + EPSILON**2 * self.squared_norms.inexact)
 
-    def rounding(self, dtype: torch.dtype, energies: SquaredNorms | None = None) -> Rounding:
+    def rounding(self, dtype: torch.dtype, squared_norms: SquaredNorms | None = None) -> Rounding:
         """The errors of the products of A and Aᵀ with a unit vector."""
-        return self.absolute_rounding(self.storage.rounding(dtype), energies or self.energies)
+        return self.absolute_rounding(self.storage.rounding(dtype), squared_norms or self.squared_norms)
 
-    def absolute_rounding(self, relative: Rounding, energies: SquaredNorms) -> Rounding:
+    def absolute_rounding(self, relative: Rounding, squared_norms: SquaredNorms) -> Rounding:
         """Convert the relative errors of products with Z to the errors of products of A with a unit vector."""
-        norm = math.sqrt(energies.stored)
+        norm = math.sqrt(squared_norms.stored)
         # Rounded inputs, an inexact span and inexact scales each move A itself.
-        moved = EPSILON * math.sqrt(energies.inexact) + (self.projector.error + self.scale_error) * norm
+        moved = EPSILON * math.sqrt(squared_norms.inexact) + (self.projector.error + self.scale_error) * norm
         return Rounding(relative.times * norm + moved, relative.transposed * norm + moved)
 
     def row_squares(self) -> Tensor:
@@ -251,14 +253,14 @@ class Design(Placement):
 
     @cached_property
     def _inner_scales(self) -> Tensor | None:
-        return self.scales if self.scales is None or self.balance == 1 else self.scales / self.balance
+        return self.scales if self.scales is None or self.scale_split == 1 else self.scales / self.scale_split
 
     def weighted(self, vectors: Tensor) -> Tensor:
         return vectors if self.roots is None else vectors * self.roots
 
     def _outgoing(self, vectors: Tensor) -> Tensor:
         """What lies between the projector and the storage, in either direction."""
-        return self.weighted(vectors if self.balance == 1 else vectors * self.balance)
+        return self.weighted(vectors if self.scale_split == 1 else vectors * self.scale_split)
 
     # Blocks
 

@@ -39,7 +39,7 @@ class ExtendedDesign:
         design = self._design
         blocks = design.n_columns / design.block_width + design.comm.size
         relative = Rounding(EPSILON + chain_rounding(blocks, torch.float64), 0.0)
-        return replace(design.rounding(dtype), times=design.absolute_rounding(relative, design.energies).times)
+        return replace(design.rounding(dtype), times=design.absolute_rounding(relative, design.squared_norms).times)
 
     def exact_transposed_times(self, vectors: Tensor) -> tuple[Tensor, Tensor]:
         """Return Aᵀ @ vectors with an error far under ε‖A‖‖vectors‖, and a bound on each column's error.
@@ -67,7 +67,7 @@ class ExtendedDesign:
             errors += through.abs() @ (sum_errors[1:] + covariates.mean.abs() * sum_errors[0])[:, None]
         bound = self.coef_norms(scaled(errors, design.scales)) * sizes
         bound += (8 * EPSILON + design.projector.error) * self.coef_norms(scaled(rounded + coef.abs(), design.scales))
-        bound += EPSILON * math.sqrt(design.energies.inexact) * vectors.norm(dim=0)
+        bound += EPSILON * math.sqrt(design.squared_norms.inexact) * vectors.norm(dim=0)
         return scaled(coef, design.scales), bound
 
     def resolution(self) -> Tensor:

@@ -92,7 +92,7 @@ def widen_by_covariates(
     values = comm.concatenate(source.columns(index, torch.float64), 1)
     moments = block_moments(values, weights)
     mean = moments.mean * projector.rank
-    centred = (values - moments.pilot).sub_(moments.offset) if projector.rank else values
+    centred = (values - moments.reference_row).sub_(moments.offset) if projector.rank else values
     centred = projector(centred if roots is None else centred * roots)
     norms = moments.norms if projector.rank else torch.hypot(moments.norms, weights.sum().sqrt() * moments.mean)
     epsilons, root_weight = epsilons_of(digits_used(values)), weights.sum().sqrt()

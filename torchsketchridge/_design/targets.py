@@ -22,18 +22,20 @@ class Targets:
 
     values: Tensor  # (..., n, k)
     norms: Array  # (..., k)
-    anchor: Tensor  # (..., 1, k): the heaviest row, or zero without an intercept
+    reference_row: Tensor  # (..., 1, k): the heaviest row, or zero without an intercept
     along: Tensor  # (..., rank, k)
     noise: Array  # (..., k): a bound on the rounding error in `values`
 
     def select(self, index: Array) -> "Targets":
         places = to_device(index, self.values.device)
-        values, anchor, along = (part.index_select(-1, places) for part in (self.values, self.anchor, self.along))
-        return Targets(values, self.norms[..., index], anchor, along, self.noise[..., index])
+        values, reference_row, along = (
+            part.index_select(-1, places) for part in (self.values, self.reference_row, self.along)
+        )
+        return Targets(values, self.norms[..., index], reference_row, along, self.noise[..., index])
 
     def intercept(self, total_weight: float | Tensor, mean_fit: Tensor) -> Tensor:
         """Return the (..., k) intercepts, mean(y) - mean(X)·coef, given the second term."""
-        return self.anchor[..., 0, :] + self.along[..., 0, :] / total_weight**0.5 - mean_fit
+        return self.reference_row[..., 0, :] + self.along[..., 0, :] / total_weight**0.5 - mean_fit
 
 
 def normalise_targets(
@@ -42,12 +44,12 @@ def normalise_targets(
     """Weight, project and normalise a y of shape (..., n, k), after dividing it by the powers of two in `unit`."""
     values = y.to(torch.float64, copy=True) if unit is None else y / unit
     if not has_intercept:
-        anchor = values.new_zeros(*values.shape[:-2], 1, values.shape[-1])
+        reference_row = values.new_zeros(*values.shape[:-2], 1, values.shape[-1])
     elif roots is None:
-        anchor = values[..., :1, :].clone()
+        reference_row = values[..., :1, :].clone()
     else:
-        anchor = values.take_along_dim(roots.argmax(-2, keepdim=True), -2)
-    values -= anchor  # which makes a constant target exactly zero
+        reference_row = values.take_along_dim(roots.argmax(-2, keepdim=True), -2)
+    values -= reference_row  # which makes a constant target exactly zero
     if roots is not None:
         values *= roots
     along = projector.coordinates(values)
@@ -55,8 +57,8 @@ def normalise_targets(
     if projector.rank > 1:  # covariates may explain nearly all of y, and leave mostly rounding along Q
         values = projector(values)
     lengths = column_norms(values)
-    report = comm.to_host(torch.cat([lengths.unsqueeze(-2), anchor, along], -2))
-    norms, anchors = report[..., 0, :], np.abs(report[..., 1, :])
+    report = comm.to_host(torch.cat([lengths.unsqueeze(-2), reference_row, along], -2))
+    norms, reference_sizes = report[..., 0, :], np.abs(report[..., 1, :])
     before = np.sqrt(norms**2 + np.square(report[..., 2:, :]).sum(-2))
     if unit is None and y.dtype == torch.float64 and not ((norms > _SAFE_NORMS[0]) & (before < _SAFE_NORMS[1])).all():
         unit = y.abs().amax(-2, keepdim=True).log2_().floor_().clamp_(-1000, 1000).exp2_()
@@ -64,9 +66,11 @@ def normalise_targets(
 
     # Half an epsilon for each of eight operations, here and in a residual; and values that float64 lacks.
     noise = (4 * EPSILON + projector.error) * before
-    noise = noise + EPSILON * np.sqrt(y.shape[-2]) * anchors * (anchors + before >= exact_below(y.dtype))
+    noise = noise + EPSILON * np.sqrt(y.shape[-2]) * reference_sizes * (
+        reference_sizes + before >= exact_below(y.dtype)
+    )
     divisors = np.where(norms > 0, norms, 1)
     values /= to_device(divisors, values.device).unsqueeze(-2)
     if unit is not None:
-        norms, anchor, along = norms * comm.to_host(unit)[..., 0, :], anchor * unit, along * unit
-    return Targets(values, norms, anchor, along, noise / divisors)
+        norms, reference_row, along = norms * comm.to_host(unit)[..., 0, :], reference_row * unit, along * unit
+    return Targets(values, norms, reference_row, along, noise / divisors)

@@ -16,7 +16,7 @@ from .._backend.peak import GRAM_COPIES, QR_COPIES, SPECTRUM_COPIES
 from .._backend.precision import on_tensor_cores
 from .._design import Design
 from .base import Factorisation
-from .gram import Cholesky, Gram, Tridiagonal, float32_is_ruled_out, lifted_gram
+from .gram import Cholesky, Gram, Tridiagonal, float32_is_ruled_out, shift_null_space
 from .qr import QRFactorisation, factorise_by_qr
 from .singular import SingularVectors, singular_vectors
 from .spectrum import Spectrum, decompose
@@ -31,7 +31,7 @@ class _Level:
 
     gram: Gram | None = None
     qr: QRFactorisation | None = None
-    is_rough: bool = False
+    used_tensor_cores: bool = False
     lower: dict[float, Tensor] = field(default_factory=dict)
     reduced: Spectrum | Tridiagonal | None = None
     smallest: dict[float, float] = field(default_factory=dict)
@@ -81,17 +81,19 @@ class Factorisations:
     def _require(self, dtype: torch.dtype, copies: float) -> None:
         self.design.require(peak.gram(self.design.gram_order, dtype, copies))
 
-    def gram(self, dtype: torch.dtype, may_be_rough: bool = False) -> Gram:
+    def gram(self, dtype: torch.dtype, may_use_tensor_cores: bool = False) -> Gram:
         """Return the Gram matrix in this precision or better. A rough one comes from tensor cores."""
         if (
             self._gram is None
             or self._gram.dtype.itemsize < dtype.itemsize
-            or (self._held.is_rough and not may_be_rough)
+            or (self._held.used_tensor_cores and not may_use_tensor_cores)
         ):
             self._held = _Level()
             self._require(dtype, GRAM_COPIES)
-            with on_tensor_cores(may_be_rough, self.design.device):
-                self._held = _Level(gram=lifted_gram(self._form(dtype), self.design), is_rough=may_be_rough)
+            with on_tensor_cores(may_use_tensor_cores, self.design.device):
+                self._held = _Level(
+                    gram=shift_null_space(self._form(dtype), self.design), used_tensor_cores=may_use_tensor_cores
+                )
         assert self._gram is not None
         return self._gram
 
@@ -149,7 +151,7 @@ class Factorisations:
             self._held.smallest[alpha] = float(self.design.to_host(smallest))
         return self._held.smallest[alpha]
 
-    def floor(self, alpha: float) -> float:
+    def min_eigenvalue_bound(self, alpha: float) -> float:
         """A lower bound on the spectrum of the exact Gram matrix, found with the factor at `alpha`."""
         if self._qr is not None:
             return max(0.0, float(self._qr.singular[:1].sum()) - self._qr.error) ** 2
@@ -173,7 +175,7 @@ class Factorisations:
         """
         if self.has_qr:
             return None
-        if self.dtype is None or self._held.is_rough:
+        if self.dtype is None or self._held.used_tensor_cores:
             if first == torch.float32 and float32_is_ruled_out(self.design, alpha, accuracy):
                 first = torch.float64
             if reduces:  # so that the reduction is not refused after the wait for the matrix

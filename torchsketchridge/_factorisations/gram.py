@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._backend.factor import cholesky_solve, eigh, smallest_eigenvalue_floor
+from .._backend.factor import cholesky_solve, eigh, smallest_eigenvalue_bound
 from .._backend.host import Array
 from .._backend.precision import EPSILON, operand_epsilon
 from .._backend.products import column_norms
@@ -16,7 +16,7 @@ from .._backend.tridiagonal import BlockTridiagonal
 from .._design import Design
 from .base import Factorisation, solve_by_alpha
 
-_LIFT = 1.5  # times the Frobenius norm, which bounds every eigenvalue
+NULL_SPACE_SHIFT = 1.5  # times the Frobenius norm, which bounds every eigenvalue
 _GRAM_BLOCK = 512  # terms that a matrix product adds in one chain, before it adds up such blocks
 _BEST_FLOAT32_ACCURACY = 1e-5  # a hundred epsilons, which only a perfectly conditioned matrix would meet
 SAMPLED_ROWS = 256  # enough to show a small eigenvalue, at 1/64 of the cost of the whole or less
@@ -31,8 +31,8 @@ class Gram:
     """
 
     matrix: Tensor
-    lift: float
-    lifted: int  # how many directions
+    null_space_shift: float
+    nullity: int  # how many directions
     noise: float  # how far rounding typically moves an eigenvalue
     error: float  # and a cautious bound on that
 
@@ -45,49 +45,49 @@ class Gram:
         return math.isfinite(self.noise)
 
 
-def lifted_gram(matrix: Tensor, design: Design) -> Gram:
+def shift_null_space(matrix: Tensor, design: Design) -> Gram:
     """Lift the known null directions of a Gram matrix from `design.gram`, in place, and bound its rounding."""
-    dtype, energies = matrix.dtype, design.energies
+    dtype, squared_norms = matrix.dtype, design.squared_norms
     sizes = [column_norms(matrix).norm(), matrix.diagonal().max().double()]
     frobenius, largest_diagonal = design.to_host(torch.stack(sizes)).tolist()
-    lift, lifted = _LIFT * frobenius or 1.0, 0
-    if design.is_dual and design.projector.rank and math.isfinite(lift):
-        basis, lifted = design.projector.basis.to(dtype), design.projector.rank
-        matrix.addmm_(basis * lift, basis.T)
+    null_space_shift, nullity = NULL_SPACE_SHIFT * frobenius or 1.0, 0
+    if design.is_dual and design.projector.rank and math.isfinite(null_space_shift):
+        basis, nullity = design.projector.basis.to(dtype), design.projector.rank
+        matrix.addmm_(basis * null_space_shift, basis.T)
     elif not design.is_dual and design.scales is not None:
         is_null = design.scales[:, 0] == 0
-        matrix.diagonal().add_(is_null.double() * lift)
-        lifted = int(is_null.sum())
+        matrix.diagonal().add_(is_null.double() * null_space_shift)
+        nullity = int(is_null.sum())
 
     epsilon = max(design.gathered(operand_epsilon(dtype, design.device)))
     # What the projection took off was there when the products were rounded.
-    unprojected = energies.stored if design.storage is design.centred else energies.centred
-    noise = epsilon * (_LIFT * frobenius + max(0.0, unprojected - design.energy))
+    unprojected = squared_norms.stored if design.storage is design.centred else squared_norms.centred
+    noise = epsilon * (NULL_SPACE_SHIFT * frobenius + max(0.0, unprojected - design.trace))
     length = design.n_columns if design.is_dual else design.n_rows
     return Gram(
         matrix,
-        lift,
-        lifted,
+        null_space_shift,
+        nullity,
         noise,
         gram_error(unprojected, largest_diagonal, length, dtype, epsilon) + eigenvalue_perturbation(design),
     )
 
 
-def gram_error(energy: Any, largest_diagonal: Any, length: int, dtype: torch.dtype, epsilon: float) -> Any:
+def gram_error(trace: Any, largest_diagonal: Any, length: int, dtype: torch.dtype, epsilon: float) -> Any:
     """A bound on the norm of the error in a Gram matrix with this trace, whose entries sum `length` terms.
 
     Rounding the operands, and factorising, each cost 2ε of the trace. Entry (i, j) also errs by up to
     (chain/8)·ε·√(GᵢᵢGⱼⱼ), with signs that differ between entries, and such a matrix has the norm of two rows of it.
     """
     chain = min(length, _GRAM_BLOCK) + length / _GRAM_BLOCK
-    return 4 * epsilon * energy + chain / 4 * torch.finfo(dtype).eps * abs(largest_diagonal * energy) ** 0.5
+    return 4 * epsilon * trace + chain / 4 * torch.finfo(dtype).eps * abs(largest_diagonal * trace) ** 0.5
 
 
 def eigenvalue_perturbation(design: Design) -> float:
     """How far the design's own inexactness can move an eigenvalue."""
-    energies = design.energies
+    squared_norms = design.squared_norms
     relative = design.projector.error + design.scale_error
-    return 2 * (relative * energies.stored + EPSILON * math.sqrt(energies.inexact * energies.stored))
+    return 2 * (relative * squared_norms.stored + EPSILON * math.sqrt(squared_norms.inexact * squared_norms.stored))
 
 
 def float32_is_ruled_out(design: Design, alpha: float, accuracy: float) -> bool:
@@ -121,7 +121,7 @@ class _ShiftedSolves(Factorisation):
         return solve_by_alpha(lambda columns, value: self.inverse(value)(columns), right, alpha)
 
     def smallest_eigenvalue(self, alpha: float) -> Tensor:
-        return smallest_eigenvalue_floor(self.inverse(alpha), self.order, self.device) - alpha
+        return smallest_eigenvalue_bound(self.inverse(alpha), self.order, self.device) - alpha
 
 
 class Cholesky(_ShiftedSolves):
@@ -138,7 +138,7 @@ class Tridiagonal(_ShiftedSolves):
 
     def __init__(self, gram: Gram) -> None:
         self.order, self.device = len(gram.matrix), gram.matrix.device
-        self.reduction, self.lift = BlockTridiagonal(gram.matrix), gram.lift
+        self.reduction, self.null_space_shift = BlockTridiagonal(gram.matrix), gram.null_space_shift
 
     def inverse(self, alpha: float) -> Callable[[Tensor], Tensor]:
         reduction, factor = self.reduction, self.reduction.shifted(alpha)

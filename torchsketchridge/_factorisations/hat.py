@@ -74,7 +74,7 @@ class ByLeftVectors(ResidualMaker):
     def __init__(self, spectrum: Spectrum) -> None:
         self.spectrum = spectrum
 
-    def on(self, design: Design) -> "ByLeftVectors":
+    def with_design(self, design: Design) -> "ByLeftVectors":
         """Return the residual maker of a design with other column scales, within the same span of rows."""
         basis = self.spectrum.vectors.double()
         values, rotation = map(design.agreed, eigh(matmul(basis.T, design.gram_times(basis, torch.float64))))
@@ -101,7 +101,11 @@ class ByLeftVectors(ResidualMaker):
 
 class _ByTridiagonal(ResidualMaker):
     def __init__(self, design: Design, tridiagonal: Tridiagonal) -> None:
-        self._design, self._reduction, self._lift = design, tridiagonal.reduction, tridiagonal.lift
+        self._design, self._reduction, self._null_space_shift = (
+            design,
+            tridiagonal.reduction,
+            tridiagonal.null_space_shift,
+        )
         # An alpha holds about six blocks of rows in float64. A CPU gains nothing from taking several.
         room = 0 if design.device.type == "cpu" else free_bytes(design.device) / 4
         self.most_alphas = int(max(1, min(64, room / (48 * self._reduction.block * design.n_rows))))
@@ -112,7 +116,9 @@ class _ByTridiagonal(ResidualMaker):
     def at(self, alphas: Array, sets: list[Tensor]) -> AtAlphas:
         reduction, shifts = self._reduction, to_device(alphas, self._design.device)[:, None, None]
         factor = reduction.shifted(shifts if len(alphas) > 1 else float(alphas[0]))
-        blocks = [-unpenalised_blocks(self._design, index) / (self._lift + shifts[..., None]) for index in sets]
+        blocks = [
+            -unpenalised_blocks(self._design, index) / (self._null_space_shift + shifts[..., None]) for index in sets
+        ]
         for root in reduction.inverse_root(factor):
             for total, index in zip(blocks, sets, strict=True):
                 if index.shape[1] == 1:

@@ -45,8 +45,8 @@ def factorise_by_qr(design: Design) -> QRFactorisation:
         known_null = triangle[:0]
         if design.scales is not None:
             known_null = torch.eye(len(triangle), dtype=triangle.dtype, device=design.device)[design.scales[:, 0] == 0]
-    lift = 1.5 * float(triangle.norm()) or 1.0  # as for a Gram matrix
-    _, singular, rows = svd(torch.cat([triangle, lift * known_null]))
+    null_space_shift = 1.5 * float(triangle.norm()) or 1.0  # as for a Gram matrix
+    _, singular, rows = svd(torch.cat([triangle, null_space_shift * known_null]))
     singular, rows = (design.agreed(part)[len(known_null) :].flip(0) for part in (singular, rows))
 
     largest, length = float(design.to_host(singular).max(initial=0)), max(design.n_rows, design.n_columns)
@@ -58,7 +58,7 @@ def factorise_by_qr(design: Design) -> QRFactorisation:
 
     rounding = design.rounding(torch.float64)
     # The blocks are rounded as a product's operands are. Each of the reflections then sums as a product does.
-    error = rounding.times + rounding.transposed + 4 * EPSILON * len(triangle) ** 0.5 * lift
+    error = rounding.times + rounding.transposed + 4 * EPSILON * len(triangle) ** 0.5 * null_space_shift
     whole = Spectrum(singular.square(), vectors)
     truncated = Spectrum(whole.values.masked_fill(singular <= cutoffs, 0), vectors)
     values, cutoffs_found = design.to_host(torch.stack([singular, cutoffs]))

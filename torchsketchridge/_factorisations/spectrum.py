@@ -37,5 +37,5 @@ class Spectrum(Factorisation):
 
 def decompose(gram: Gram, design: Design) -> Spectrum:
     values, vectors = map(design.agreed, eigh(gram.matrix))
-    kept = len(values) - gram.lifted
+    kept = len(values) - gram.nullity
     return Spectrum(values[:kept].clamp_min(0), vectors[:, :kept])

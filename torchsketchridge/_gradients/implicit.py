@@ -56,15 +56,15 @@ class Implicit:
     def is_met(self, answer: Answer) -> bool:
         return bool((answer.errors.worst <= self.tol * min(1, _BOUND_SLACK * self.tightening)).all())
 
-    def solve_targets(self, y: Tensor, loads: AdjointRHS | None, needs_dual: bool) -> Answer:
+    def solve_targets(self, y: Tensor, adjoint_rhs: AdjointRHS | None, needs_dual: bool) -> Answer:
         tol = self.tol * self.tightening
         dtype = torch.float64 if tol < _FLOAT32_TOL else None
-        return self.problems.solve_targets(y, self.alpha, tol, dtype, loads=loads, needs_dual=needs_dual)
+        return self.problems.solve_targets(y, self.alpha, tol, dtype, adjoint_rhs=adjoint_rhs, needs_dual=needs_dual)
 
     def solve(self, f: Tensor | None, h: Tensor | None, y: Tensor | None) -> Outputs:
         """A target whose right side is not finite, as a loss scaler makes on purpose, gets NaN throughout."""
         weights = self.problems.weights
-        h = h if self.problems.model.fit_intercept else None
+        h = h if self.problems.settings.fit_intercept else None
         y = weights.new_zeros(*weights.shape, self.alpha.shape[-1]) if y is None else blank_inactive_rows(y, weights)
         is_finite = y.sum(-2).isfinite()
         for part in (f, None if h is None else h.unsqueeze(-2)):
@@ -133,7 +133,7 @@ class _Solve(torch.autograd.Function):
             block_gradients: list[Tensor | None] = [None] * len(blocks)
             for number, (block, columns) in enumerate(zip(blocks, system.columns, strict=True)):
                 if needs[8 + number]:
-                    left = -torch.cat([adjoint_dual, dual], -1).to(system.problems.model.dtype)
+                    left = -torch.cat([adjoint_dual, dual], -1).to(system.problems.settings.dtype)
                     right = torch.cat([coef.mT[..., columns], adjoint_coef.mT[..., columns]], -2).to(left.dtype)
                     block_gradients[number] = move(left @ right, block.device, block.dtype).reshape(block.shape)
             if needs[0]:

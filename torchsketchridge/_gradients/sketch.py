@@ -56,12 +56,12 @@ def _replay(
 ) -> Outputs:
     """Compute one problem's estimate again, from X as a dense matrix."""
     assert isinstance(solver, Sketch)
-    model = problem.model
+    settings = problem.settings
     shares = weights / weights.sum()
     root = (torch.where(weights > 0, weights, 1).sqrt() * (weights > 0))[:, None]
-    x_mean, y_mean = (shares @ values * model.fit_intercept for values in (X, y))
+    x_mean, y_mean = (shares @ values * settings.fit_intercept for values in (X, y))
     columns, targets = root * (X - x_mean), root * (y - y_mean)
-    if factors is None and not model.standardize:
+    if factors is None and not settings.standardize:
         dual = replay(columns, targets, alpha, draws, solver)
         coef = columns.T @ dual
         return coef, y_mean - x_mean @ coef, root * dual
@@ -69,7 +69,7 @@ def _replay(
     factors = torch.ones_like(x_mean) if factors is None else factors[:, 0]
     unpenalised = (factors == 0).nonzero()[:, 0]
     factors = torch.where(factors.isinf(), 0, factors)
-    if model.standardize:
+    if settings.standardize:
         differences = X - X[weights.argmax()]  # which makes a constant column exactly zero
         factors = factors * (shares @ (differences - shares @ differences).square())
         assert problem.design.scales is not None

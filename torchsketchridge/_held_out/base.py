@@ -84,12 +84,12 @@ class CVTargets:
         """Return the same targets, of which these slices are wanted at each alpha."""
         return CVTargets(self.problem, self.y, self.loss, columns, self._targets, self._correlations)
 
-    def on(self, problem: Problem, index: Array) -> "CVTargets":
+    def with_problem(self, problem: Problem, index: Array) -> "CVTargets":
         """Return some of the targets, with the same loss, for a problem that differs only in its column scales."""
         part = self.select(index)
         return CVTargets(problem, part.y, self.loss, targets=part.targets)
 
-    def cells(
+    def batches(
         self, alphas: int, rows: int, each: int = 0, most_alphas: int = 1 << 30
     ) -> list[tuple[slice, list[slice]]]:
         """Batches of alphas, each with its blocks of targets, so that memory follows neither count.
@@ -98,7 +98,7 @@ class CVTargets:
         """
         k = self.y.shape[1]
         is_whole = self.loss is not None and self.loss.needs_all_targets
-        saves_launches = self.problem.device.type != "cpu" and not self.problem.model.avoids_gram
+        saves_launches = self.problem.device.type != "cpu" and not self.problem.settings.avoids_gram
         elements = _CHUNK_ELEMENTS * (8 if saves_launches else 1)
         width = k if is_whole else min(k, max(64, elements // rows))
         if self.columns is None:
@@ -137,7 +137,7 @@ class Curve:
 
     alphas: Array
     squared: Array
-    chosen: Array  # by the loss that was asked for
+    losses: Array  # by the loss that was asked for
     resolved: Array  # (alphas,): False where the losses are rough
     parts: list[Residuals] | None = None  # the residuals at the distinct alphas, if they are few
 
@@ -147,7 +147,7 @@ class Curve:
         return Curve(
             alphas=np.r_[self.alphas, other.alphas][order],
             squared=np.r_[self.squared, other.squared][order],
-            chosen=np.r_[self.chosen, other.chosen][order],
+            losses=np.r_[self.losses, other.losses][order],
             resolved=np.r_[self.resolved, other.resolved][order],
         )
 
@@ -173,7 +173,7 @@ class HeldOutMethod(ABC):
     def residuals(self, task: CVTargets, alphas: Array) -> Iterator[Residuals]:
         """Yield the held-out residuals at these rising alphas, in the batches that `task.cells` gives."""
 
-    def on(self, problem: Problem) -> "HeldOutMethod":
+    def with_problem(self, problem: Problem) -> "HeldOutMethod":
         """The same method, for a problem that differs only in its column scales."""
         raise NotImplementedError
 
@@ -193,8 +193,8 @@ class HeldOutMethod(ABC):
                 totals.add(part)
         for part in _joined_by_rows(kept or [], len(distinct), task.y.shape[1]) if must_wait else ():
             totals.add(part)
-        squared, chosen = totals.losses()
-        return Curve(alphas, squared[place], chosen[place], np.ones(len(alphas), dtype=bool), kept)
+        squared, losses = totals.losses()
+        return Curve(alphas, squared[place], losses[place], np.ones(len(alphas), dtype=bool), kept)
 
 
 def _joined_by_rows(parts: list[Residuals], alphas: int, targets: int) -> Iterator[Residuals]:
@@ -222,7 +222,7 @@ class Totals:
 
     def add(self, part: Residuals) -> None:
         task, design, values = self._task, self._design, part.for_loss()
-        squared, total_weight, chosen, chosen_weight = self._sums[:, part.alphas, part.targets]
+        squared, total_weight, losses, loss_weight = self._sums[:, part.alphas, part.targets]
         weights = design.weights if part.rows is None else design.weights[part.rows]
         squared += values.square().sum(0)
         total_weight += weights.sum()
@@ -237,13 +237,13 @@ class Totals:
                 continue
             weight = weights[rows].sum()
             share = 1 if task.loss.weighs_splits_equally and self._by_split else weight
-            chosen += task.loss(predictions[rows], y[rows], weights[rows] / weight) * share
-            chosen_weight += share
+            losses += task.loss(predictions[rows], y[rows], weights[rows] / weight) * share
+            loss_weight += share
 
     def losses(self) -> tuple[Array, Array]:
-        squared, total_weight, chosen, chosen_weight = self._design.to_host(self._sums)
+        squared, total_weight, losses, loss_weight = self._design.to_host(self._sums)
         squared = _finite_or_inf(squared / total_weight * self._task.targets.norms**2)
-        return squared, squared if self._task.loss is None else _finite_or_inf(chosen / chosen_weight)
+        return squared, squared if self._task.loss is None else _finite_or_inf(losses / loss_weight)
 
 
 def typical_size(sets: list[Array]) -> int:
@@ -259,15 +259,15 @@ def pooled(losses: Array, per_target: bool) -> Array:
 
 def best_indices(curve: Curve, loss: Loss | None, per_target: bool) -> Array:
     """Return for each target the index of its best alpha on the curve."""
-    squared, chosen = pooled(curve.squared, per_target), pooled(curve.chosen, per_target)
-    chosen = np.where(curve.resolved[:, None], chosen, np.inf)
-    lowest = chosen.min(0)
+    squared, losses = pooled(curve.squared, per_target), pooled(curve.losses, per_target)
+    losses = np.where(curve.resolved[:, None], losses, np.inf)
+    lowest = losses.min(0)
     if not (lowest < np.inf).all():
         raise ValueError(
             "No candidate in alphas has a finite held-out loss. Try larger alphas, less extreme weights, or a "
             "smaller scale for y."
         )
-    is_tied = chosen <= lowest + TIE * np.abs(lowest)
+    is_tied = losses <= lowest + TIE * np.abs(lowest)
     tie_break = 0 if loss is not None and loss.first_wins_ties else np.minimum(squared, 1e308)
     return np.broadcast_to(np.where(is_tied, tie_break, np.inf).argmin(0), curve.squared.shape[1])
 

@@ -81,29 +81,33 @@ class ByFactorisation(HeldOutMethod):
         self._buckets = _buckets(sets, problem.device)
         self._rows, self._edges = to_device(np.concatenate(sets), problem.device), np.cumsum([0, *map(len, sets)])
 
-    def on(self, problem: Problem) -> "ByFactorisation":
-        maker = self._given_maker and self._given_maker.on(problem.design)
+    def with_problem(self, problem: Problem) -> "ByFactorisation":
+        maker = self._given_maker and self._given_maker.with_design(problem.design)
         return ByFactorisation(problem, self._sets, self._smallest_share, pooled=self._pooled, maker=maker)
 
     def residuals(self, task: CVTargets, alphas: Array) -> Iterator[Residuals]:
-        design, values, factors = self._problem.design, task.targets.values, self._problem.workspace.factors
+        design, values, factorisations = (
+            self._problem.design,
+            task.targets.values,
+            self._problem.workspace.factorisations,
+        )
         scaled, indices = self._problem.units.design_alpha(alphas), [bucket.index for bucket in self._buckets]
         block_elements = sum(index.numel() * index.shape[1] for index in indices)
         # Rounding is divided by the denominators, so small ones call for more accuracy.
         smallest = self._smallest_share or float(design.to_host(design.projector.diagonal.min()))
         while True:
             maker = self._given_maker or self._maker(float(scaled[0]), smallest, len(alphas), task.y.shape[1])
-            cells = task.cells(len(alphas), design.n_rows, 2 * block_elements, maker.most_alphas)
-            at = maker.at(scaled[cells[0][0]], indices)
+            batches = task.batches(len(alphas), design.n_rows, 2 * block_elements, maker.most_alphas)
+            at = maker.at(scaled[batches[0][0]], indices)
             lowers, pivot = self._factorise(at.blocks, maker.subtracts)
             if not maker.subtracts:
                 break
             smallest = float(pivot)
-            if factors.resolves(float(scaled[0]), EIGENVALUE_ACCURACY * smallest):
+            if factorisations.resolves(float(scaled[0]), EIGENVALUE_ACCURACY * smallest):
                 break
             del maker, at
         rotated = maker.rotate(values)
-        for some, blocks in track(cells, "holding out", "block"):
+        for some, blocks in track(batches, "holding out", "block"):
             if some.start:
                 at = maker.at(scaled[some], indices)
                 lowers = self._factorise(at.blocks, maker.subtracts)[0]
@@ -117,12 +121,12 @@ class ByFactorisation(HeldOutMethod):
 
     def _maker(self, alpha: float, smallest_denominator: float, alphas: int, targets: int) -> ResidualMaker:
         workspace = self._problem.workspace
-        factors = workspace.factors
-        factors.accurate_to(alpha, EIGENVALUE_ACCURACY * smallest_denominator, workspace.first_dtype())
-        reduction = factors.reduction
+        factorisations = workspace.factorisations
+        factorisations.accurate_to(alpha, EIGENVALUE_ACCURACY * smallest_denominator, workspace.first_dtype())
+        reduction = factorisations.reduction
         if reduction is None:
-            is_faster = plan.prefers_tridiagonal(workspace.shape(), alphas, targets)
-            reduction = factors.tridiagonal() if is_faster else factors.spectrum()
+            is_faster = plan.prefers_tridiagonal(workspace.facts(), alphas, targets)
+            reduction = factorisations.tridiagonal() if is_faster else factorisations.spectrum()
         return residual_maker(workspace.design, reduction)
 
     def _factorise(self, blocks: list[Tensor], subtracts: bool) -> tuple[list[Tensor], Tensor]:

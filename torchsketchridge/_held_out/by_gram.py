@@ -29,15 +29,15 @@ def gram_residuals(task: CVTargets, splits: list[Split], alphas: Array, smallest
         fold = Fold.of(design, split)
         accuracy = EIGENVALUE_ACCURACY * smallest_share / float(fold.roots.max()) ** 2
         # One Gram matrix serves every fold, since a fold's block has no smaller eigenvalue than the whole.
-        gram = workspace.factors.accurate_gram(float(scaled[0]), accuracy, workspace.first_dtype())
+        gram = workspace.factorisations.accurate_gram(float(scaled[0]), accuracy, workspace.first_dtype())
         predict = gram and (_from_block if design.is_dual else _from_difference)(task, fold, gram, scaled)
         if gram and not predict and gram.dtype == torch.float32:
             del gram
-            predict = _from_difference(task, fold, workspace.factors.gram(torch.float64), scaled)
+            predict = _from_difference(task, fold, workspace.factorisations.gram(torch.float64), scaled)
         if not predict:
             yield from refit_residuals(task, [split], alphas)
             continue
-        for some, blocks in task.cells(len(alphas), max(len(fold.test), design.gram_order)):
+        for some, blocks in task.batches(len(alphas), max(len(fold.test), design.gram_order)):
             for columns, values in zip(blocks, predict(some, blocks), strict=True):
                 yield Residuals(some, columns, values, fold.test)
 
@@ -51,18 +51,20 @@ def _from_block(task: CVTargets, fold: Fold, gram: Gram, alphas: Array) -> Predi
     columns = gram.matrix[:, fold.train].mul_(roots.T)
     cross = fold.unexplained(columns)
     cross.addmm_(cross @ basis, basis.T, alpha=-1)
-    matrix = fold.projector.project_gram_(columns[fold.train].mul_(roots)).addmm_(basis * gram.lift, basis.T)
+    matrix = fold.projector.project_gram_(columns[fold.train].mul_(roots)).addmm_(
+        basis * gram.null_space_shift, basis.T
+    )
     right = fold.restrict(task.targets.values).to(gram.dtype)
     unexplained = fold.unexplained(task.targets.values).to(gram.dtype)
-    if not plan.prefers_cholesky(task.problem.workspace.shape(), len(alphas), right.shape[1]):
+    if not plan.prefers_cholesky(task.problem.workspace.facts(), len(alphas), right.shape[1]):
         values, vectors = eigh(matrix)
         at_test_rows = partial(matmul, matmul(cross, vectors))
         return _by_spectrum(values, matmul(vectors.T, right), alphas, at_test_rows, unexplained)
 
     def predict(some: slice, blocks: list[slice]) -> Iterator[Tensor]:
         wanted = slice(blocks[0].start, blocks[-1].stop)
-        factors = (cholesky_or_nan(matrix, alpha) for alpha in alphas[some].tolist())
-        fitted = torch.stack([matmul(cross, cholesky_solve(lower, right[:, wanted])) for lower in factors], 1)
+        lowers = (cholesky_or_nan(matrix, alpha) for alpha in alphas[some].tolist())
+        fitted = torch.stack([matmul(cross, cholesky_solve(lower, right[:, wanted])) for lower in lowers], 1)
         return iter((unexplained[:, None, wanted] - fitted).split([block.stop - block.start for block in blocks], 2))
 
     return predict

@@ -32,7 +32,12 @@ class _Solve:
     """One fold's system at one alpha, in rounds of iterative refinement."""
 
     def __init__(self, fold: Fold, basis: KrylovBasis, targets: Tensor, sensitivity: Sensitivity, alpha: float) -> None:
-        self.fold, self.basis, self.gain, self.alpha = fold, basis, sensitivity.gain, np.full(targets.shape[1], alpha)
+        self.fold, self.basis, self.residual_to_coef, self.alpha = (
+            fold,
+            basis,
+            sensitivity.residual_to_coef,
+            np.full(targets.shape[1], alpha),
+        )
         self.targets, self.right = targets, fold.restrict(targets)
         self.dual, self.fitted = torch.zeros_like(self.right), torch.zeros_like(self.right)
         self.residual = self.right
@@ -42,7 +47,7 @@ class _Solve:
         self.iteration = GalerkinIteration(self.basis, self.residual, self.alpha)
 
     def errors(self, residual_norm: Array, squared_coef_norm: Array) -> Array:
-        return relative_errors(residual_norm * self.gain, np.sqrt(np.maximum(squared_coef_norm, 0)))[1]
+        return relative_errors(residual_norm * self.residual_to_coef, np.sqrt(np.maximum(squared_coef_norm, 0)))[1]
 
     def directions(self, tol: float) -> Tensor | None:
         """Return the next search directions, or None once the recurrence says that `tol` is met or cannot be."""
@@ -64,27 +69,29 @@ def krylov_residuals(
     task: CVTargets, splits: list[Split], alphas: Array, share: float, uses_gram: bool
 ) -> Iterator[Residuals]:
     problem, design, k = task.problem, task.problem.design, task.y.shape[1]
-    scaled, tol, floor = problem.units.design_alpha(alphas), DEFAULT_TOL[problem.dtype], 0.0
+    scaled, tol, min_eigenvalue_bound = problem.units.design_alpha(alphas), DEFAULT_TOL[problem.dtype], 0.0
     workspace, gram = problem.workspace, None
     if uses_gram:
-        gram = workspace.factors.accurate_gram(float(scaled[0]), EIGENVALUE_ACCURACY * share, workspace.first_dtype())
+        gram = workspace.factorisations.accurate_gram(
+            float(scaled[0]), EIGENVALUE_ACCURACY * share, workspace.first_dtype()
+        )
     if gram is not None and gram.noise > EIGENVALUE_ACCURACY * scaled[0]:  # the floor has then been found already
-        floor = problem.workspace.factors.floor(float(scaled[0]))
+        min_eigenvalue_bound = problem.workspace.factorisations.min_eigenvalue_bound(float(scaled[0]))
 
     def product(vectors: Tensor, with_care: bool) -> Tensor:
         if gram is not None:
             return design.projector(matmul(gram.matrix, vectors.to(gram.dtype)).double())
         return design.gram_times(vectors, torch.float64 if with_care else design.precision)
 
-    together, capacity = plan.fold_batches(problem.workspace.shape(), len(splits), k)
-    most_steps = problem.model.solver.step_limit
+    together, capacity = plan.fold_batches(problem.workspace.facts(), len(splits), k)
+    most_steps = problem.settings.solver.step_limit
     has_missed = False
     for batch in slices(len(splits), together):
         folds = [Fold.of(design, split) for split in splits[batch]]
         bases = [KrylovBasis(fold.projector, capacity, design.to_host) for fold in folds]
         for index in track(range(len(alphas))[::-1], "cross-validating", "alpha"):
             some, columns = slice(index, index + 1), task.columns[index] if task.columns else slice(0, k)
-            sensitivity = Sensitivity.of(scaled[some], floor, design.ceiling)
+            sensitivity = Sensitivity.of(scaled[some], min_eigenvalue_bound, design.max_eigenvalue_bound)
             pairs = zip(folds, bases, strict=True)
             solves = [_Solve(*pair, task.targets.values[:, columns], sensitivity, scaled[index]) for pair in pairs]
             unmet, is_out_of_steps = _refine(solves, product, tol, most_steps)

@@ -32,7 +32,7 @@ def refit_residuals(
         held_out = design.source.select_rows(rows)
         unfitted = unfitted_covariates(design, split) if may_lack_covariates else None
         units = design.weights[rows].sqrt()[:, None] * torch.where(task.norms > 0, 1 / task.norms, 0)
-        for some, blocks in task.cells(len(alphas), max(design.n_columns, whole.storage.n_rows) // 8 + 1):
+        for some, blocks in task.batches(len(alphas), max(design.n_columns, whole.storage.n_rows) // 8 + 1):
             count = len(alphas[some])
             for columns in blocks:
                 y = task.y[:, columns]

@@ -41,8 +41,8 @@ class BySplits(HeldOutMethod):
         self._are_complements = all(split.train is None for split in self._shared)
         self._is_partition = self._are_complements and sum(len(split.test) for split in tested) <= problem.n_active
 
-    def on(self, problem: Problem) -> "BySplits":
-        maker = self._maker and self._maker.on(problem.design)
+    def with_problem(self, problem: Problem) -> "BySplits":
+        maker = self._maker and self._maker.with_design(problem.design)
         return BySplits(problem, self.splits, self.name, maker, self._shares)
 
     def scores_each_split(self, task: CVTargets) -> bool:
@@ -56,7 +56,7 @@ class BySplits(HeldOutMethod):
         return self._route(task, alphas) != Route.FACTORISATION
 
     def _route(self, task: CVTargets, alphas: Array) -> Route:
-        problem, solver = self._problem, self._problem.model.solver
+        problem, solver = self._problem, self._problem.settings.solver
         sizes = np.array([len(split.test) for split in self._shared])
         if self._maker is not None or (self._are_complements and sizes.min() < 3 and solver.may_factorise):
             return Route.FACTORISATION
@@ -64,7 +64,7 @@ class BySplits(HeldOutMethod):
         alpha = float(problem.units.design_alpha(alphas)[0])
         request = plan.SplitFacts(sizes, self._are_complements, len(alphas), targets, alpha, DEFAULT_TOL[problem.dtype])
         return plan.route_for_splits(
-            problem.workspace.shape(), request, may_factorise=solver.may_factorise, may_iterate=solver.may_iterate
+            problem.workspace.facts(), request, may_factorise=solver.may_factorise, may_iterate=solver.may_iterate
         )
 
     def residuals(self, task: CVTargets, alphas: Array) -> Iterator[Residuals]:

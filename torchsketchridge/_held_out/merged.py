@@ -17,7 +17,7 @@ class DeduplicatedRows(HeldOutMethod):
         first = to_device(np.unique(labels, return_index=True)[1][labels], whole.device)
         own = whole.select_active(whole.weights)
         totals = torch.zeros_like(own).index_add_(0, first, own)
-        self._problem = whole.with_weights(whole.scatter_active(totals), whole.model.solver)
+        self._problem = whole.with_weights(whole.scatter_active(totals), whole.settings.solver)
         self._method = make(self._problem)
         self.name = self._method.name
         self._place = ((totals > 0).cumsum(0) - 1)[first]

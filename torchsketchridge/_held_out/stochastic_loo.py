@@ -50,7 +50,7 @@ class _SpectrumSurvey:
     """What the basis says at each alpha."""
 
     squared: Array
-    chosen: Array
+    losses: Array
     residual: Array  # relative, as for `_CONTENDER_RESIDUAL`
     bias: Array  # of the model of the denominators
     misfit: Array
@@ -68,7 +68,7 @@ class StochasticLOO(HeldOutMethod):
 
     def __init__(self, problem: Problem, steps: int, per_target: bool) -> None:
         self._problem, self._design, self._per_target = problem, problem.design, per_target
-        self._steps, self._patience = track(range(steps), "choosing", "step"), steps
+        self._steps, self._break_even_steps = track(range(steps), "choosing", "step"), steps
         self._probes = random_signs(self._design, plan.probe_count(problem.n_active), problem.randomness.stream())
         self._probe_weights = (self._probes * (self._design.centred_dim / self._probes.square().sum(0)))[:, None]
         self._is_started = False
@@ -81,17 +81,17 @@ class StochasticLOO(HeldOutMethod):
         is_even = (squares / squares.mean()).square().mean() <= _MOST_UNEVEN_NORMS
         if not design.to_host(is_even & (design.projector.diagonal.min() > 0.5)):
             raise NoEstimateError
-        solver, shape = self._problem.model.solver, workspace.shape()
+        solver, facts = self._problem.settings.solver, workspace.facts()
         settings = solver if isinstance(solver, PCG) else PCG()
         # `Leverage` eigendecomposes the sketch, which about doubles its set-up cost. The plan does not know that, so
         # we halve the step count that it balances against.
         size = settings.size
         if size is None:
-            size = solver_plan.sketch_size(shape, vectors, plan.TYPICAL_ESTIMATE_STEPS / 2)
-        system = System.of(right, design.energy / design.n_rows / 3, None)
+            size = solver_plan.sketch_size(facts, vectors, plan.TYPICAL_ESTIMATE_STEPS / 2)
+        system = System.of(right, design.trace / design.n_rows / 3, None)
         self._preconditioner = preconditioner_for(workspace, settings.scheme, size, system)
         self._leverage = Leverage(design, self._preconditioner, squares)
-        self._basis = KrylovBasis(design.projector, plan.estimate_capacity(shape, vectors), design.to_host)
+        self._basis = KrylovBasis(design.projector, plan.estimate_capacity(facts, vectors), design.to_host)
         self._is_started = True
 
     def curve(self, task: CVTargets, alphas: Array) -> Curve:
@@ -109,7 +109,7 @@ class StochasticLOO(HeldOutMethod):
         if not self._is_trusted(survey, resolved):
             raise NoEstimateError
         resolved &= np.abs(survey.misfit) <= _MOST_MISFIT
-        return Curve(alphas, survey.squared[place], survey.chosen[place], resolved[place])
+        return Curve(alphas, survey.squared[place], survey.losses[place], resolved[place])
 
     def residuals(self, task: CVTargets, alphas: Array) -> Iterator[Residuals]:
         for some, columns, duals in self._duals(task, alphas):
@@ -183,7 +183,7 @@ class StochasticLOO(HeldOutMethod):
                 unreached.append(np.fmin(found, unreached[-1]))
             if unreached[-1] <= _MOST_UNREACHED:
                 return
-            if solver_plan.is_too_slow(unreached, _MOST_UNREACHED, self._patience * 0.6):
+            if solver_plan.is_too_slow(unreached, _MOST_UNREACHED, self._break_even_steps * 0.6):
                 raise NoEstimateError
             self._step(iteration, excess)
 
@@ -202,7 +202,9 @@ class StochasticLOO(HeldOutMethod):
 
     def _survey(self, task: CVTargets, right: Tensor, alphas: Array) -> _SpectrumSurvey:
         totals, reports = Totals(task, len(alphas)), []
-        for some, _ in task.cells(len(alphas), self._design.n_rows, self._design.n_rows * (self._probes.shape[1] + 16)):
+        for some, _ in task.batches(
+            len(alphas), self._design.n_rows, self._design.n_rows * (self._probes.shape[1] + 16)
+        ):
             duals, residual_norms = self._basis.solve_for_each(right, alphas[some])
             held_out, complement, measured = self._held_out(duals, alphas[some])
             importance = held_out.square().sum(2).clamp_min(1e-300)
@@ -211,22 +213,22 @@ class StochasticLOO(HeldOutMethod):
             sums = [residual_norms, duals.square().sum(0), (duals * right[:, None]).sum(0)]
             reports.append(torch.stack([*sums, *(part[:, None].expand_as(sums[0]) for part in errors)]))
         report = self._design.to_host(torch.cat(reports, 1))
-        squared, chosen = totals.losses()
-        return _SpectrumSurvey(squared, chosen.copy(), self._relative_residuals(*report[:3]).max(1), *report[3:, :, 0])
+        squared, losses = totals.losses()
+        return _SpectrumSurvey(squared, losses.copy(), self._relative_residuals(*report[:3]).max(1), *report[3:, :, 0])
 
     def _pooled(self, losses: Array) -> Array:
         return pooled(losses, self._per_target)
 
     def _wanted_residuals(self, survey: _SpectrumSurvey) -> Array:
         """Infinite for an alpha that is ruled out."""
-        squared, chosen = self._pooled(survey.squared), self._pooled(survey.chosen)
-        is_high = ((squared >= _CLEAR_RISE * squared.min(0)) & (chosen >= chosen.min(0)) & np.isfinite(squared)).all(1)
-        is_under_every_best = np.arange(len(squared)) < chosen.argmin(0).min()
+        squared, losses = self._pooled(survey.squared), self._pooled(survey.losses)
+        is_high = ((squared >= _CLEAR_RISE * squared.min(0)) & (losses >= losses.min(0)) & np.isfinite(squared)).all(1)
+        is_under_every_best = np.arange(len(squared)) < losses.argmin(0).min()
         return np.where(is_high, np.where(is_under_every_best, np.inf, _OTHER_RESIDUAL), _CONTENDER_RESIDUAL)
 
     def _is_trusted(self, survey: _SpectrumSurvey, resolved: Array) -> bool:
         """Whether the model judged the best alpha fairly, and every other lost by more than its errors explain."""
-        losses, squared = np.where(resolved[:, None], self._pooled(survey.chosen), np.inf), self._pooled(survey.squared)
+        losses, squared = np.where(resolved[:, None], self._pooled(survey.losses), np.inf), self._pooled(survey.squared)
         best = losses.argmin(0)
         corrected = squared * _correction(survey.bias, survey.misfit)[:, None]
         at_best = np.take_along_axis(corrected, best[None], 0)

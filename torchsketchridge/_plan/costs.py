@@ -49,10 +49,10 @@ class ProblemFacts:
         return not self.avoids_gram and self.fits((copies * dtype.itemsize - held) * self.gram_order**2)
 
 
-def smallest_eigenvalue(shape: ProblemFacts, alpha: float) -> float:
+def smallest_eigenvalue(facts: ProblemFacts, alpha: float) -> float:
     """A guess for AAᵀ + alpha·I, over the mean one of AAᵀ. It stops falling with alpha, and sooner for wider X."""
-    aspect = min(1, shape.n_rows / shape.n_columns)
-    return (alpha / shape.mean_eigenvalue if shape.mean_eigenvalue else 1) + (1 - math.sqrt(aspect)) ** 4 / 8
+    aspect = min(1, facts.n_rows / facts.n_columns)
+    return (alpha / facts.mean_eigenvalue if facts.mean_eigenvalue else 1) + (1 - math.sqrt(aspect)) ** 4 / 8
 
 
 @dataclass(frozen=True)
@@ -67,13 +67,13 @@ class StepModel:
     exponents: tuple[float, float, float, float, float]
 
     @staticmethod
-    def terms(shape: ProblemFacts, targets: int, alpha: float, tol: float) -> tuple[float, ...]:
-        aspect = min(1, shape.n_rows / shape.n_columns)
-        smallest = max(smallest_eigenvalue(shape, alpha), 2e-3)
-        return max(aspect, 0.02), shape.n_rows / 2000, targets, max(0.1, -math.log10(tol)), smallest
+    def terms(facts: ProblemFacts, targets: int, alpha: float, tol: float) -> tuple[float, ...]:
+        aspect = min(1, facts.n_rows / facts.n_columns)
+        smallest = max(smallest_eigenvalue(facts, alpha), 2e-3)
+        return max(aspect, 0.02), facts.n_rows / 2000, targets, max(0.1, -math.log10(tol)), smallest
 
-    def __call__(self, shape: ProblemFacts, targets: int, alpha: float, tol: float) -> float:
-        powers = zip(self.terms(shape, targets, alpha, tol), self.exponents, strict=True)
+    def __call__(self, facts: ProblemFacts, targets: int, alpha: float, tol: float) -> float:
+        powers = zip(self.terms(facts, targets, alpha, tol), self.exponents, strict=True)
         return max(2.0, self.factor * math.prod(term**exponent for term, exponent in powers))
 
 
@@ -84,47 +84,47 @@ krylov_steps = StepModel(8, (0.3, 0.2, -0.12, 0.85, -0.28))
 # Products with X
 
 
-def read_seconds(shape: ProblemFacts) -> float:
+def read_seconds(facts: ProblemFacts) -> float:
     """One pass, without its arithmetic."""
-    footprint, speeds = shape.footprint, shape.speeds
-    traffic = footprint.stored_bytes + 2 * footprint.converted_values * shape.precision.itemsize
-    seconds = traffic / speeds.bandwidth + footprint.generated_values * _GENERATION_FLOPS / speeds.rate(shape.precision)
+    footprint, speeds = facts.footprint, facts.speeds
+    traffic = footprint.stored_bytes + 2 * footprint.converted_values * facts.precision.itemsize
+    seconds = traffic / speeds.bandwidth + footprint.generated_values * _GENERATION_FLOPS / speeds.rate(facts.precision)
     return seconds + footprint.uploaded_bytes / speeds.upload_bandwidth + footprint.disk_bytes / speeds.disk_bandwidth
 
 
-def vector_seconds(shape: ProblemFacts) -> float:
+def vector_seconds(facts: ProblemFacts) -> float:
     """The arithmetic of a product with one vector."""
-    footprint, speeds = shape.footprint, shape.speeds
+    footprint, speeds = facts.footprint, facts.speeds
     dense = footprint.kernel_values / speeds.thin_share + footprint.blas_values / speeds.blas_thin_share
-    return 2 * (dense + footprint.sparse_values / speeds.sparse_share) / speeds.rate(shape.precision)
+    return 2 * (dense + footprint.sparse_values / speeds.sparse_share) / speeds.rate(facts.precision)
 
 
-def round_trip_seconds(shape: ProblemFacts, vectors: int) -> float:
-    return shape.footprint.reads_per_step * read_seconds(shape) + 2 * vectors * vector_seconds(shape)
+def round_trip_seconds(facts: ProblemFacts, vectors: int) -> float:
+    return facts.footprint.reads_per_step * read_seconds(facts) + 2 * vectors * vector_seconds(facts)
 
 
 # Direct methods
 
 
-def first_dtype(shape: ProblemFacts) -> torch.dtype:
+def first_dtype(facts: ProblemFacts) -> torch.dtype:
     """The precision of the first Gram matrix."""
-    flops = shape.n_rows * shape.n_columns * shape.gram_order
-    is_small = flops < 2 * _FLOAT64_IS_FREE * shape.speeds.rate(torch.float64)
-    return shape.factorised or (torch.float64 if is_small else shape.precision)
+    flops = facts.n_rows * facts.n_columns * facts.gram_order
+    is_small = flops < 2 * _FLOAT64_IS_FREE * facts.speeds.rate(torch.float64)
+    return facts.factorised or (torch.float64 if is_small else facts.precision)
 
 
-def uses_tensor_cores(shape: ProblemFacts) -> bool:
-    return shape.speeds.tensor_core_gain > 1 and first_dtype(shape) == torch.float32
+def uses_tensor_cores(facts: ProblemFacts) -> bool:
+    return facts.speeds.tensor_core_speed_up > 1 and first_dtype(facts) == torch.float32
 
 
-def gram_seconds(shape: ProblemFacts, dtype: torch.dtype, gain: float = 1) -> float:
-    if shape.factorised and shape.factorised.itemsize >= dtype.itemsize:
+def gram_seconds(facts: ProblemFacts, dtype: torch.dtype, speed_up: float = 1) -> float:
+    if facts.factorised and facts.factorised.itemsize >= dtype.itemsize:
         return 0.0
-    footprint, speeds = shape.footprint, shape.speeds
+    footprint, speeds = facts.footprint, facts.speeds
     flops = footprint.kernel_values + footprint.blas_values + 2 * footprint.sparse_values / speeds.sparse_share
     # Fresh memory, centring and copies. They weigh most at orders of about a thousand.
-    handling = 100 * shape.gram_order**2 * dtype.itemsize / speeds.bandwidth
-    return 3 * read_seconds(shape) + flops * shape.gram_order / speeds.rate(dtype) / gain + handling
+    handling = 100 * facts.gram_order**2 * dtype.itemsize / speeds.bandwidth
+    return 3 * read_seconds(facts) + flops * facts.gram_order / speeds.rate(dtype) / speed_up + handling
 
 
 def cholesky_seconds(speeds: Speeds, order: int, dtype: torch.dtype) -> float:
@@ -135,41 +135,41 @@ def eigh_seconds(speeds: Speeds, order: int, dtype: torch.dtype) -> float:
     return speeds.eigh_flops * order**3 / speeds.rate(torch.float64 if speeds.is_accelerator else dtype)
 
 
-def direct_seconds(shape: ProblemFacts, targets: int, alphas: int) -> float:
+def direct_seconds(facts: ProblemFacts, targets: int, alphas: int) -> float:
     """One solve, with its share of the factorisation."""
-    speeds, order, dtype = shape.speeds, shape.gram_order, first_dtype(shape)
+    speeds, order, dtype = facts.speeds, facts.gram_order, first_dtype(facts)
     factorise = min(alphas * cholesky_seconds(speeds, order, dtype), eigh_seconds(speeds, order, dtype))
-    gain, rounds = (speeds.tensor_core_gain, 2) if uses_tensor_cores(shape) else (1, 1)
-    set_up = gram_seconds(shape, dtype, gain) + (0 if shape.has_reduction else factorise)
+    speed_up, rounds = (speeds.tensor_core_speed_up, 2) if uses_tensor_cores(facts) else (1, 1)
+    set_up = gram_seconds(facts, dtype, speed_up) + (0 if facts.has_reduction else factorise)
     substitute = 4 * order**2 * targets / speeds.rate(dtype)
-    return set_up / shape.expected_solves + rounds * (substitute + round_trip_seconds(shape, targets))
+    return set_up / facts.expected_solves + rounds * (substitute + round_trip_seconds(facts, targets))
 
 
 # Krylov methods
 
 
-def krylov_step_seconds(shape: ProblemFacts, vectors: int) -> float:
-    return 1.15 * round_trip_seconds(shape, vectors) + basis_step_seconds(shape, vectors, 0)
+def krylov_step_seconds(facts: ProblemFacts, vectors: int) -> float:
+    return 1.15 * round_trip_seconds(facts, vectors) + basis_step_seconds(facts, vectors, 0)
 
 
-def direction_seconds(shape: ProblemFacts, vectors: int) -> float:
+def direction_seconds(facts: ProblemFacts, vectors: int) -> float:
     """What each direction of the basis adds to a step: eight products with it."""
-    speeds = shape.speeds
-    return 8 * shape.n_rows * (8 / speeds.bandwidth + 2 * vectors / speeds.rate(torch.float64))
+    speeds = facts.speeds
+    return 8 * facts.n_rows * (8 / speeds.bandwidth + 2 * vectors / speeds.rate(torch.float64))
 
 
-def sketch_seconds(shape: ProblemFacts, size: int, vectors: int, steps: float) -> float:
+def sketch_seconds(facts: ProblemFacts, size: int, vectors: int, steps: float) -> float:
     """A solve that would take `steps` without a preconditioner, with one of this size.
 
     A sketch of n/4 columns saves about a third of the steps, one of n/2 nearly half, and a tiny one none.
     """
-    speeds, dtype, order = shape.speeds, shape.precision, min(size, shape.n_rows)
-    elements = shape.n_rows * size
-    share_read = size / shape.n_columns if shape.footprint.generated_values else size > 0
-    gather = 1.5 * read_seconds(shape) * share_read + 8 * elements * dtype.itemsize / speeds.bandwidth
+    speeds, dtype, order = facts.speeds, facts.precision, min(size, facts.n_rows)
+    elements = facts.n_rows * size
+    share_read = size / facts.n_columns if facts.footprint.generated_values else size > 0
+    gather = 1.5 * read_seconds(facts) * share_read + 8 * elements * dtype.itemsize / speeds.bandwidth
     factorise = 1.2 * (elements * order / speeds.rate(dtype) + cholesky_seconds(speeds, order, dtype))
     apply = 2 * elements * (dtype.itemsize / speeds.bandwidth + 2 * vectors / speeds.rate(dtype))
-    return gather + factorise + steps / (1 + 1.8 * size / shape.n_rows) * (round_trip_seconds(shape, vectors) + apply)
+    return gather + factorise + steps / (1 + 1.8 * size / facts.n_rows) * (round_trip_seconds(facts, vectors) + apply)
 
 
 # Sweeps
@@ -180,9 +180,9 @@ def sketch_seconds(shape: ProblemFacts, size: int, vectors: int, steps: float) -
 sweeps = StepModel(3.3, (0, 0, -0.03, 0.95, -0.36))
 
 
-def work_between_barriers(shape: ProblemFacts, targets: int, height: int, threads: int) -> float:
+def work_between_barriers(facts: ProblemFacts, targets: int, height: int, threads: int) -> float:
     """One thread's seconds on one block of a dense sweep."""
-    return NOMINAL_CORES * _sweep_work(shape, targets) * height / shape.n_rows / threads
+    return NOMINAL_CORES * _sweep_work(facts, targets) * height / facts.n_rows / threads
 
 
 def barrier_seconds(targets: int, height: int, threads: int) -> float:
@@ -190,79 +190,79 @@ def barrier_seconds(targets: int, height: int, threads: int) -> float:
     return (threads > 1) * (5e-7 + threads * (4e-8 + height * targets / 8 * 1e-8))
 
 
-def _sweep_work(shape: ProblemFacts, targets: int) -> float:
-    return read_seconds(shape) + 2 * targets * vector_seconds(shape)
+def _sweep_work(facts: ProblemFacts, targets: int) -> float:
+    return read_seconds(facts) + 2 * targets * vector_seconds(facts)
 
 
-def sweep_seconds(shape: ProblemFacts, targets: int, height: int, threads: int) -> float:
+def sweep_seconds(facts: ProblemFacts, targets: int, height: int, threads: int) -> float:
     """Return the time of one sweep with its Galerkin step, as if every thread of the machine were used well."""
-    span = 2 * shape.speeds.latency + 30 * shape.n_columns * targets * shape.precision.itemsize / shape.speeds.bandwidth
-    if shape.sweeps_sparse_rows:  # a thread takes a few targets, so with fewer than that some are idle
-        busy = min(shape.threads, math.ceil(targets / 4))
-        return span + _sweep_work(shape, max(targets, 4)) / 3 * shape.threads / busy
+    span = 2 * facts.speeds.latency + 30 * facts.n_columns * targets * facts.precision.itemsize / facts.speeds.bandwidth
+    if facts.sweeps_sparse_rows:  # a thread takes a few targets, so with fewer than that some are idle
+        busy = min(facts.threads, math.ceil(targets / 4))
+        return span + _sweep_work(facts, max(targets, 4)) / 3 * facts.threads / busy
     traffic = 1 + targets / (14 * height)  # each block also reads and writes all of coef
-    each = traffic * work_between_barriers(shape, targets, height, threads) + barrier_seconds(targets, height, threads)
-    return span + each * shape.n_rows / height * shape.threads / NOMINAL_CORES
+    each = traffic * work_between_barriers(facts, targets, height, threads) + barrier_seconds(targets, height, threads)
+    return span + each * facts.n_rows / height * facts.threads / NOMINAL_CORES
 
 
 # Held-out residuals
 
 
-def tridiagonal_seconds(shape: ProblemFacts, alphas: int, targets: int, dtype: torch.dtype) -> float:
-    n, block = shape.n_rows, block_size(shape.speeds.is_accelerator)
+def tridiagonal_seconds(facts: ProblemFacts, alphas: int, targets: int, dtype: torch.dtype) -> float:
+    n, block = facts.n_rows, block_size(facts.speeds.is_accelerator)
     each = 7 * block * n**2 + (2 * n + 8 * block) * n * targets
-    launches = shape.speeds.is_accelerator * 3 * n / block * shape.speeds.latency
-    return (4 * n**3 + alphas * each) / shape.speeds.rate(dtype) + launches
+    launches = facts.speeds.is_accelerator * 3 * n / block * facts.speeds.latency
+    return (4 * n**3 + alphas * each) / facts.speeds.rate(dtype) + launches
 
 
-def spectrum_seconds(shape: ProblemFacts, alphas: int, targets: int, dtype: torch.dtype) -> float:
-    products = 2 * shape.n_rows * shape.gram_order * (alphas * targets + (0 if shape.is_dual else shape.n_columns))
-    return eigh_seconds(shape.speeds, shape.gram_order, dtype) + products / shape.speeds.rate(dtype)
+def spectrum_seconds(facts: ProblemFacts, alphas: int, targets: int, dtype: torch.dtype) -> float:
+    products = 2 * facts.n_rows * facts.gram_order * (alphas * targets + (0 if facts.is_dual else facts.n_columns))
+    return eigh_seconds(facts.speeds, facts.gram_order, dtype) + products / facts.speeds.rate(dtype)
 
 
-def held_out_blocks_seconds(shape: ProblemFacts, sizes: Array, alphas: int, targets: int) -> float:
+def held_out_blocks_seconds(facts: ProblemFacts, sizes: Array, alphas: int, targets: int) -> float:
     """What leaving out sets of these sizes adds to leave-one-out."""
-    sizes, speeds = sizes.astype(float), shape.speeds
-    form = (sizes**2).sum() * (shape.gram_order + 2 * targets) / speeds.rate(first_dtype(shape))
-    in_float64 = (sizes**3).sum() / 3 + (0 if shape.is_dual else 2 * (sizes**2).sum() * targets)
+    sizes, speeds = sizes.astype(float), facts.speeds
+    form = (sizes**2).sum() * (facts.gram_order + 2 * targets) / speeds.rate(first_dtype(facts))
+    in_float64 = (sizes**3).sum() / 3 + (0 if facts.is_dual else 2 * (sizes**2).sum() * targets)
     solve = in_float64 / (speeds.cholesky_share * speeds.rate(torch.float64))
     return alphas * (form + solve + 50 * (sizes**2).sum() / speeds.bandwidth)
 
 
-def per_split_seconds(shape: ProblemFacts, sizes: Array, alphas: int, targets: int, by_cholesky: bool) -> float:
+def per_split_seconds(facts: ProblemFacts, sizes: Array, alphas: int, targets: int, by_cholesky: bool) -> float:
     """A factorisation for each split, given the Gram matrix."""
-    speeds, dtype, tested = shape.speeds, first_dtype(shape), float(sizes.mean())
-    order = int(shape.n_rows - tested) if shape.is_dual else shape.n_columns
+    speeds, dtype, tested = facts.speeds, first_dtype(facts), float(sizes.mean())
+    order = int(facts.n_rows - tested) if facts.is_dual else facts.n_columns
     factorise = 2 * eigh_seconds(speeds, order, dtype)  # none is kept, so the predictions take it again
-    if by_cholesky and shape.is_dual:
+    if by_cholesky and facts.is_dual:
         factorise = alphas * (cholesky_seconds(speeds, order, dtype) + 4 * order**2 * targets / speeds.rate(dtype))
-    products = 2 * order * (order * (targets + tested) + alphas * targets * (tested + order * (not shape.is_dual)))
-    passes = 0 if shape.is_dual else round_trip_seconds(shape, targets)
+    products = 2 * order * (order * (targets + tested) + alphas * targets * (tested + order * (not facts.is_dual)))
+    passes = 0 if facts.is_dual else round_trip_seconds(facts, targets)
     return len(sizes) * (factorise + products / speeds.rate(dtype) + passes + 2 * speeds.latency)
 
 
-def unaided_steps(shape: ProblemFacts, targets: int, alpha: float, tol: float) -> float:
+def unaided_steps(facts: ProblemFacts, targets: int, alpha: float, tol: float) -> float:
     """Return the steps of a Krylov method without a preconditioner, which rise steeply at a tiny alpha."""
-    below_range = max(1.0, 2e-3 * shape.mean_eigenvalue / alpha) ** 0.15
-    return 2 * krylov_steps(shape, targets, alpha, tol) * below_range
+    below_range = max(1.0, 2e-3 * facts.mean_eigenvalue / alpha) ** 0.15
+    return 2 * krylov_steps(facts, targets, alpha, tol) * below_range
 
 
-def basis_step_seconds(shape: ProblemFacts, vectors: int, size: float) -> float:
+def basis_step_seconds(facts: ProblemFacts, vectors: int, size: float) -> float:
     """A step's work on a basis of this size."""
-    own = 100 * shape.n_rows * vectors**2 / shape.speeds.rate(torch.float64)
-    return own + size * direction_seconds(shape, vectors) + shape.speeds.latency
+    own = 100 * facts.n_rows * vectors**2 / facts.speeds.rate(torch.float64)
+    return own + size * direction_seconds(facts, vectors) + facts.speeds.latency
 
 
-def gram_product_seconds(shape: ProblemFacts, vectors: int) -> float:
-    dtype, speeds = first_dtype(shape), shape.speeds
-    return shape.n_rows**2 * (dtype.itemsize / speeds.bandwidth + 2 * vectors / speeds.rate(dtype))
+def gram_product_seconds(facts: ProblemFacts, vectors: int) -> float:
+    dtype, speeds = first_dtype(facts), facts.speeds
+    return facts.n_rows**2 * (dtype.itemsize / speeds.bandwidth + 2 * vectors / speeds.rate(dtype))
 
 
 # New rows
 
 
-def prefers_cross_gram(shape: ProblemFacts, new_rows: int, new_footprint: Footprint, targets: int) -> bool:
+def prefers_cross_gram(facts: ProblemFacts, new_rows: int, new_footprint: Footprint, targets: int) -> bool:
     """Return whether the products of new rows with fitted ones cost less than all the targets' coefficients."""
-    footprint = shape.footprint + new_footprint
-    values = footprint.kernel_values + footprint.blas_values + footprint.sparse_values / shape.speeds.sparse_share
-    return shape.is_dual and new_rows * shape.n_rows * shape.n_columns < targets * values
+    footprint = facts.footprint + new_footprint
+    values = footprint.kernel_values + footprint.blas_values + footprint.sparse_values / facts.speeds.sparse_share
+    return facts.is_dual and new_rows * facts.n_rows * facts.n_columns < targets * values

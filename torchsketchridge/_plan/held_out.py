@@ -20,21 +20,21 @@ _MOST_FOLD_VECTORS = 256  # in one product
 _FOLD_DIRECTIONS = 2560  # in the bases of all the folds that share it
 
 
-def prefers_tridiagonal(shape: ProblemFacts, alphas: int, targets: int) -> bool:
-    arguments = shape, alphas, targets, costs.first_dtype(shape)
-    is_large = shape.is_dual and shape.n_rows >= SMALLEST_FOR_TRIDIAGONAL
+def prefers_tridiagonal(facts: ProblemFacts, alphas: int, targets: int) -> bool:
+    arguments = facts, alphas, targets, costs.first_dtype(facts)
+    is_large = facts.is_dual and facts.n_rows >= SMALLEST_FOR_TRIDIAGONAL
     return is_large and costs.tridiagonal_seconds(*arguments) < costs.spectrum_seconds(*arguments)
 
 
-def leave_one_out_seconds(shape: ProblemFacts, alphas: int, targets: int, dtype: torch.dtype) -> float:
-    sweep = costs.tridiagonal_seconds if prefers_tridiagonal(shape, alphas, targets) else costs.spectrum_seconds
-    return costs.gram_seconds(shape, dtype) + sweep(shape, alphas, targets, dtype)
+def leave_one_out_seconds(facts: ProblemFacts, alphas: int, targets: int, dtype: torch.dtype) -> float:
+    sweep = costs.tridiagonal_seconds if prefers_tridiagonal(facts, alphas, targets) else costs.spectrum_seconds
+    return costs.gram_seconds(facts, dtype) + sweep(facts, alphas, targets, dtype)
 
 
-def band_points(shape: ProblemFacts, blocks: int, choosers: int, alphas: int, targets: int) -> int:
+def band_points(facts: ProblemFacts, blocks: int, choosers: int, alphas: int, targets: int) -> int:
     """How many sets of factors banded ridge may try. A lone chooser stops by itself, well within its allowance."""
-    dtype = costs.first_dtype(shape)
-    each = costs.spectrum_seconds(shape, alphas, targets // 4 + 1, dtype) + 10 * shape.speeds.latency
+    dtype = costs.first_dtype(facts)
+    each = costs.spectrum_seconds(facts, alphas, targets // 4 + 1, dtype) + 10 * facts.speeds.latency
     return int(max(5 * blocks + 1, 80 * blocks * (choosers <= 4), min(80 * blocks * choosers, _BAND_SECONDS / each)))
 
 
@@ -43,33 +43,33 @@ def probe_count(n_rows: int) -> int:
     return min(64, max(6, math.ceil(48_000 / n_rows)))
 
 
-def can_leave_out(shape: ProblemFacts) -> bool:
+def can_leave_out(facts: ProblemFacts) -> bool:
     """Return whether the factorisation that exact leave-one-out needs is held, or would fit."""
-    return shape.has_reduction or shape.gram_fits(costs.first_dtype(shape), SPECTRUM_COPIES + 1)
+    return facts.has_reduction or facts.gram_fits(costs.first_dtype(facts), SPECTRUM_COPIES + 1)
 
 
-def estimate_steps(shape: ProblemFacts, alphas: int, targets: int, smallest_alpha: float) -> int:
+def estimate_steps(facts: ProblemFacts, alphas: int, targets: int, smallest_alpha: float) -> int:
     """The steps that the iterative estimate may take before exact leave-one-out would be faster; 0 to go exact now."""
     # Float32 must know the smallest eigenvalue to 1%, and the largest is typically a tenth of their sum.
     needs_float64 = (
-        costs.smallest_eigenvalue(shape, smallest_alpha) < 10 * torch.finfo(torch.float32).eps * shape.n_rows
+        costs.smallest_eigenvalue(facts, smallest_alpha) < 10 * torch.finfo(torch.float32).eps * facts.n_rows
     )
-    dtype = torch.float64 if needs_float64 and shape.is_dual else costs.first_dtype(shape)
-    exact = leave_one_out_seconds(shape, alphas, targets, dtype)
-    if not (shape.gram_fits(torch.float64, GRAM_COPIES) and can_leave_out(shape)):
+    dtype = torch.float64 if needs_float64 and facts.is_dual else costs.first_dtype(facts)
+    exact = leave_one_out_seconds(facts, alphas, targets, dtype)
+    if not (facts.gram_fits(torch.float64, GRAM_COPIES) and can_leave_out(facts)):
         return 1000
     # On tall X most of the spectrum is null, and the estimate cannot reach it at a small alpha.
-    is_out_of_reach = shape.n_rows > 1.1 * shape.n_columns and smallest_alpha < 1e-2 * shape.mean_eigenvalue
-    if exact <= _ALWAYS_EXACT_SECONDS or shape.has_reduction or is_out_of_reach:
+    is_out_of_reach = facts.n_rows > 1.1 * facts.n_columns and smallest_alpha < 1e-2 * facts.mean_eigenvalue
+    if exact <= _ALWAYS_EXACT_SECONDS or facts.has_reduction or is_out_of_reach:
         return 0
-    steps = exact / costs.krylov_step_seconds(shape, targets + probe_count(shape.n_rows))
+    steps = exact / costs.krylov_step_seconds(facts, targets + probe_count(facts.n_rows))
     return int(min(1000, steps)) if steps > TYPICAL_ESTIMATE_STEPS + 5 else 0
 
 
-def estimate_capacity(shape: ProblemFacts, vectors: int) -> int:
+def estimate_capacity(facts: ProblemFacts, vectors: int) -> int:
     """A restart would cost the estimate its other alphas, so its basis is larger than a solve's."""
     return max(
-        plan.basis_capacity(shape, vectors), int(min(40 * vectors, 1024, shape.free_bytes / (64 * shape.n_rows)))
+        plan.basis_capacity(facts, vectors), int(min(40 * vectors, 1024, facts.free_bytes / (64 * facts.n_rows)))
     )
 
 
@@ -95,41 +95,41 @@ class SplitFacts:
     tol: float
 
 
-def prefers_cholesky(shape: ProblemFacts, alphas: int, targets: int) -> bool:
+def prefers_cholesky(facts: ProblemFacts, alphas: int, targets: int) -> bool:
     """Whether a factor at each alpha costs a fold less than its spectrum."""
-    order, dtype = shape.gram_order, costs.first_dtype(shape)
-    each = costs.cholesky_seconds(shape.speeds, order, dtype) + 4 * order**2 * targets / shape.speeds.rate(dtype)
-    return alphas * each < costs.eigh_seconds(shape.speeds, order, dtype)
+    order, dtype = facts.gram_order, costs.first_dtype(facts)
+    each = costs.cholesky_seconds(facts.speeds, order, dtype) + 4 * order**2 * targets / facts.speeds.rate(dtype)
+    return alphas * each < costs.eigh_seconds(facts.speeds, order, dtype)
 
 
-def fold_batches(shape: ProblemFacts, splits: int, targets: int) -> tuple[int, int]:
+def fold_batches(facts: ProblemFacts, splits: int, targets: int) -> tuple[int, int]:
     """How many folds share each product, and the capacity of each one's basis. Their memory has a fixed limit."""
-    directions = min(_FOLD_DIRECTIONS, shape.free_bytes / (48 * shape.n_rows))
+    directions = min(_FOLD_DIRECTIONS, facts.free_bytes / (48 * facts.n_rows))
     together = int(max(1, min(splits, _MOST_FOLD_VECTORS / targets, directions / (8 * targets))))
     return together, max(4 * targets, int(min(directions / together, 40 * targets + 200)))
 
 
-def route_for_splits(shape: ProblemFacts, folds: SplitFacts, *, may_factorise: bool, may_iterate: bool) -> Route:
+def route_for_splits(facts: ProblemFacts, folds: SplitFacts, *, may_factorise: bool, may_iterate: bool) -> Route:
     """Return the route that should be fastest, among those that can serve these splits and fit in memory."""
-    dtype, count = costs.first_dtype(shape), len(folds.sizes)
+    dtype, count = costs.first_dtype(facts), len(folds.sizes)
     routes: dict[Route, float] = {}
-    if may_factorise and (shape.gram_fits(dtype, SPECTRUM_COPIES + 1) or not may_iterate):
-        routes[Route.GRAM] = costs.gram_seconds(shape, dtype) + costs.per_split_seconds(
-            shape, folds.sizes, folds.alphas, folds.targets, prefers_cholesky(shape, folds.alphas, folds.targets)
+    if may_factorise and (facts.gram_fits(dtype, SPECTRUM_COPIES + 1) or not may_iterate):
+        routes[Route.GRAM] = costs.gram_seconds(facts, dtype) + costs.per_split_seconds(
+            facts, folds.sizes, folds.alphas, folds.targets, prefers_cholesky(facts, folds.alphas, folds.targets)
         )
         if folds.are_complements:
-            blocks = costs.held_out_blocks_seconds(shape, folds.sizes, folds.alphas, folds.targets)
-            routes[Route.FACTORISATION] = leave_one_out_seconds(shape, folds.alphas, folds.targets, dtype) + blocks
-    if may_iterate and folds.alpha >= plan.smallest_iterative_alpha(shape, folds.tol):
-        steps = costs.unaided_steps(shape, folds.targets, folds.alpha, folds.tol)
-        together, capacity = fold_batches(shape, count, folds.targets)
-        bases = count * steps * costs.basis_step_seconds(shape, folds.targets, min(capacity, steps * folds.targets / 2))
+            blocks = costs.held_out_blocks_seconds(facts, folds.sizes, folds.alphas, folds.targets)
+            routes[Route.FACTORISATION] = leave_one_out_seconds(facts, folds.alphas, folds.targets, dtype) + blocks
+    if may_iterate and folds.alpha >= plan.smallest_iterative_alpha(facts, folds.tol):
+        steps = costs.unaided_steps(facts, folds.targets, folds.alpha, folds.tol)
+        together, capacity = fold_batches(facts, count, folds.targets)
+        bases = count * steps * costs.basis_step_seconds(facts, folds.targets, min(capacity, steps * folds.targets / 2))
         products = count / together * (steps + folds.alphas)
-        routes[Route.KRYLOV] = bases + products * costs.round_trip_seconds(shape, together * folds.targets)
-        if may_factorise and shape.is_dual and shape.gram_fits(dtype, GRAM_COPIES):
-            product = costs.gram_product_seconds(shape, together * folds.targets)
+        routes[Route.KRYLOV] = bases + products * costs.round_trip_seconds(facts, together * folds.targets)
+        if may_factorise and facts.is_dual and facts.gram_fits(dtype, GRAM_COPIES):
+            product = costs.gram_product_seconds(facts, together * folds.targets)
             routes[Route.KRYLOV_ON_GRAM] = (
-                bases + costs.direct_seconds(replace(shape, expected_solves=1), 1, 1) + products * product
+                bases + costs.direct_seconds(replace(facts, expected_solves=1), 1, 1) + products * product
             )
         if routes and min(routes.values()) < _ALWAYS_EXACT_SECONDS and Route.GRAM in routes:
             del routes[Route.KRYLOV]

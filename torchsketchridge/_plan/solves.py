@@ -64,70 +64,70 @@ class Attempt:
     deflation: tuple[tuple[int, int], ...] = ()  # from `deflation_sizes`
 
 
-def by_default(shape: ProblemFacts, request: Request) -> list[Attempt]:
+def by_default(facts: ProblemFacts, request: Request) -> list[Attempt]:
     """A direct solve, sweeps or PCG, whichever should be fastest, with a change of course if that proves slow."""
-    direct = costs.direct_seconds(shape, request.targets, request.alphas)
-    is_instant = direct < 5 * shape.speeds.latency and can_factorise(shape)
-    if is_instant or request.alpha < smallest_iterative_alpha(shape, request.tol):
-        return directly(shape, request)
-    step = costs.krylov_step_seconds(shape, request.targets)
-    krylov = (costs.krylov_steps(shape, request.targets, request.alpha, request.tol) + 3) * step
-    fallback = costs.direct_seconds(replace(shape, expected_solves=1), request.targets, request.alphas)
-    if not can_factorise(shape):
-        direct, rest = math.inf, by_krylov(shape, request, None)
+    direct = costs.direct_seconds(facts, request.targets, request.alphas)
+    is_instant = direct < 5 * facts.speeds.latency and can_factorise(facts)
+    if is_instant or request.alpha < smallest_iterative_alpha(facts, request.tol):
+        return directly(facts, request)
+    step = costs.krylov_step_seconds(facts, request.targets)
+    krylov = (costs.krylov_steps(facts, request.targets, request.alpha, request.tol) + 3) * step
+    fallback = costs.direct_seconds(replace(facts, expected_solves=1), request.targets, request.alphas)
+    if not can_factorise(facts):
+        direct, rest = math.inf, by_krylov(facts, request, None)
     elif krylov >= direct:
-        rest = directly(shape, request)
+        rest = directly(facts, request)
     else:
-        rest = [replace(attempt, break_even_steps=fallback / step) for attempt in _krylov(shape, request, None)]
-        rest += directly(shape, request)
-    if not (shape.has_row_kernel and request.alphas == 1 and shape.is_dual):
+        rest = [replace(attempt, break_even_steps=fallback / step) for attempt in _krylov(facts, request, None)]
+        rest += directly(facts, request)
+    if not (facts.has_row_kernel and request.alphas == 1 and facts.is_dual):
         return rest
-    first = _sweeps(shape, request)
-    sweep = costs.sweep_seconds(shape, first.group_size, first.block_height, first.threads)
+    first = _sweeps(facts, request)
+    sweep = costs.sweep_seconds(facts, first.group_size, first.block_height, first.threads)
     sweep *= request.targets / first.group_size
-    count = costs.sweeps(shape, request.targets, request.alpha, request.tol) * _height_penalty(first.block_height)
+    count = costs.sweeps(facts, request.targets, request.alpha, request.tol) * _height_penalty(first.block_height)
     if (count + 1) * sweep + step >= min(direct, krylov):
         return rest
     return [replace(first, break_even_steps=min(fallback, 2 * krylov) / sweep), *rest]
 
 
-def by_sweeps(shape: ProblemFacts, request: Request) -> list[Attempt]:
+def by_sweeps(facts: ProblemFacts, request: Request) -> list[Attempt]:
     """List the attempts for `CoordinateDescent`. A direct solve takes over only what it cannot confirm."""
-    if request.alpha < smallest_iterative_alpha(shape, request.tol):
-        return directly(shape, request)
-    first = _sweeps(shape, request)
+    if request.alpha < smallest_iterative_alpha(facts, request.tol):
+        return directly(facts, request)
+    first = _sweeps(facts, request)
     later = [replace(first, dtype=torch.float64)] * (first.dtype != torch.float64)
-    later += directly(shape, request) if can_factorise(shape) else []
+    later += directly(facts, request) if can_factorise(facts) else []
     return [first, *(replace(attempt, follows_a_stall=True) for attempt in later)]
 
 
-def _sweeps(shape: ProblemFacts, request: Request) -> Attempt:
-    dtype = step_dtype(shape)
+def _sweeps(facts: ProblemFacts, request: Request) -> Attempt:
+    dtype = step_dtype(facts)
     # The span holds a vector of length p for each direction, within an eighth of X or a few tens of megabytes.
-    room = min(shape.free_bytes / 4, max(shape.footprint.stored_bytes / 8, 5e7))
-    directions = room / (shape.n_columns * dtype.itemsize + 8 * shape.n_rows)
+    room = min(facts.free_bytes / 4, max(facts.footprint.stored_bytes / 8, 5e7))
+    directions = room / (facts.n_columns * dtype.itemsize + 8 * facts.n_rows)
     group = max(1, int(min(request.targets, _MOST_TARGETS_TOGETHER / 2, directions / 4)))
     group = math.ceil(request.targets / math.ceil(request.targets / group))
-    capacity = 5 * group if shape.sweeps_sparse_rows else int(min(directions, 24 * group, 320))
-    height, threads = sweep_layout(shape, group)
+    capacity = 5 * group if facts.sweeps_sparse_rows else int(min(directions, 24 * group, 320))
+    height, threads = sweep_layout(facts, group)
     first = Attempt(Algorithm.SWEEPS, dtype, group_size=group, capacity=capacity, block_height=height, threads=threads)
-    sweeps = costs.sweeps(shape, request.targets, request.alpha, request.tol)
-    return replace(first, deflation=deflation_sizes(shape.n_rows, sweeps, directions))
+    sweeps = costs.sweeps(facts, request.targets, request.alpha, request.tol)
+    return replace(first, deflation=deflation_sizes(facts.n_rows, sweeps, directions))
 
 
 def _height_penalty(height: int) -> float:
     return _SWEEPS_PER_DOUBLING ** math.log2(max(1, height / BLOCK_HEIGHTS[0]))
 
 
-def sweep_layout(shape: ProblemFacts, targets: int) -> tuple[int, int]:
+def sweep_layout(facts: ProblemFacts, targets: int) -> tuple[int, int]:
     """The blocks' height, and the threads to use. Taller blocks meet less often, but need more sweeps."""
-    if not shape.has_row_kernel:
+    if not facts.has_row_kernel:
         return 128, 1
-    if shape.sweeps_sparse_rows:
-        return 1, shape.threads
-    teams = {max(1, shape.threads >> halvings) for halvings in range(9)}
+    if facts.sweeps_sparse_rows:
+        return 1, facts.threads
+    teams = {max(1, facts.threads >> halvings) for halvings in range(9)}
     layouts = [(height, threads) for height in BLOCK_HEIGHTS for threads in sorted(teams)]
-    return min(layouts, key=lambda layout: costs.sweep_seconds(shape, targets, *layout) * _height_penalty(layout[0]))
+    return min(layouts, key=lambda layout: costs.sweep_seconds(facts, targets, *layout) * _height_penalty(layout[0]))
 
 
 def deflation_sizes(n_rows: int, sweeps: float, room: float) -> tuple[tuple[int, int], ...]:
@@ -142,74 +142,74 @@ def deflation_sizes(n_rows: int, sweeps: float, room: float) -> tuple[tuple[int,
     return tuple((size, int(min(size // 4, room))) for size in sorted(sizes))
 
 
-def directly(shape: ProblemFacts, request: Request) -> list[Attempt]:
+def directly(facts: ProblemFacts, request: Request) -> list[Attempt]:
     """List the factorisations from the cheapest to the most accurate. Later ones that do not fit are left out."""
-    first = costs.first_dtype(shape)
-    attempts = [Attempt(Algorithm.SPOT_CHECKED_GRAM, first)] if request.may_spot_check and shape.is_dual else []
+    first = costs.first_dtype(facts)
+    attempts = [Attempt(Algorithm.SPOT_CHECKED_GRAM, first)] if request.may_spot_check and facts.is_dual else []
     attempts.append(Attempt(Algorithm.GRAM, first))
-    if costs.uses_tensor_cores(shape):  # refinement against X makes up the digits
+    if costs.uses_tensor_cores(facts):  # refinement against X makes up the digits
         attempts.insert(0, Attempt(Algorithm.GRAM, first, on_tensor_cores=True))
-    if first != torch.float64 and shape.gram_fits(torch.float64, GRAM_COPIES):
+    if first != torch.float64 and facts.gram_fits(torch.float64, GRAM_COPIES):
         attempts.append(Attempt(Algorithm.GRAM, torch.float64))
-    if shape.gram_fits(torch.float64, QR_COPIES):
+    if facts.gram_fits(torch.float64, QR_COPIES):
         attempts += [Attempt(Algorithm.QR, torch.float64), Attempt(Algorithm.TRUNCATED_SVD, torch.float64)]
     return attempts
 
 
-def by_krylov(shape: ProblemFacts, request: Request, size: int | None) -> list[Attempt]:
+def by_krylov(facts: ProblemFacts, request: Request, size: int | None) -> list[Attempt]:
     """PCG as the user asked for it. A direct solve takes over only what PCG cannot confirm."""
-    if request.alpha < smallest_iterative_alpha(shape, request.tol):
-        return directly(shape, request)
-    fallback = directly(shape, request) if can_factorise(shape) else []
-    return _krylov(shape, request, size) + [replace(attempt, follows_a_stall=True) for attempt in fallback]
+    if request.alpha < smallest_iterative_alpha(facts, request.tol):
+        return directly(facts, request)
+    fallback = directly(facts, request) if can_factorise(facts) else []
+    return _krylov(facts, request, size) + [replace(attempt, follows_a_stall=True) for attempt in fallback]
 
 
-def _krylov(shape: ProblemFacts, request: Request, size: int | None) -> list[Attempt]:
+def _krylov(facts: ProblemFacts, request: Request, size: int | None) -> list[Attempt]:
     # A group holds about twenty vectors of length n for each target, with its basis and that basis's image.
-    group = max(1, int(min(request.targets, _MOST_TARGETS_TOGETHER, shape.free_bytes / (320 * shape.n_rows))))
+    group = max(1, int(min(request.targets, _MOST_TARGETS_TOGETHER, facts.free_bytes / (320 * facts.n_rows))))
     if size is None:
-        unaided_steps = 1.4 * costs.krylov_steps(shape, request.targets, request.alpha, request.tol)
-        size = sketch_size(shape, group, unaided_steps)
+        unaided_steps = 1.4 * costs.krylov_steps(facts, request.targets, request.alpha, request.tol)
+        size = sketch_size(facts, group, unaided_steps)
     first = Attempt(
-        Algorithm.KRYLOV, step_dtype(shape), group_size=group, capacity=basis_capacity(shape, group), sketch_size=size
+        Algorithm.KRYLOV, step_dtype(facts), group_size=group, capacity=basis_capacity(facts, group), sketch_size=size
     )
     return [first] + [replace(first, dtype=torch.float64, follows_a_stall=True)] * (first.dtype != torch.float64)
 
 
-def step_dtype(shape: ProblemFacts) -> torch.dtype:
+def step_dtype(facts: ProblemFacts) -> torch.dtype:
     """Float32 even for sparse float64 data, whose products then take half the time."""
-    is_sparse = shape.footprint.sparse_values > 0
-    is_in_range = is_within(shape.mean_eigenvalue * shape.n_rows, SAFE_SQUARED_NORM[torch.float32])
-    return torch.float32 if is_sparse and is_in_range else shape.precision
+    is_sparse = facts.footprint.sparse_values > 0
+    is_in_range = is_within(facts.mean_eigenvalue * facts.n_rows, SAFE_SQUARED_NORM[torch.float32])
+    return torch.float32 if is_sparse and is_in_range else facts.precision
 
 
-def can_factorise(shape: ProblemFacts) -> bool:
-    return shape.gram_fits(costs.first_dtype(shape), GRAM_COPIES)
+def can_factorise(facts: ProblemFacts) -> bool:
+    return facts.gram_fits(costs.first_dtype(facts), GRAM_COPIES)
 
 
-def smallest_iterative_alpha(shape: ProblemFacts, tol: float) -> float:
+def smallest_iterative_alpha(facts: ProblemFacts, tol: float) -> float:
     """Return the alpha under which only a factorisation can confirm an answer.
 
     There, float64's rounding times the gain 1 / (2√alpha) hides the residual.
     """
-    return (shape.float64_rounding / (2 * max(tol, 1e-6))) ** 2 or math.ulp(0)
+    return (facts.float64_rounding / (2 * max(tol, 1e-6))) ** 2 or math.ulp(0)
 
 
-def sketch_size(shape: ProblemFacts, vectors: int, unaided_steps: float) -> int:
+def sketch_size(facts: ProblemFacts, vectors: int, unaided_steps: float) -> int:
     """The size that minimises the expected time, within a tenth of X's memory."""
-    if shape.sketch_size is not None:
-        return shape.sketch_size
-    sizes = [int(min(part * shape.n_rows, shape.n_columns / 10)) for part in (1 / 8, 3 / 16, 1 / 4, 3 / 8, 1 / 2, 1, 2)]
-    bytes_each = 4 * shape.n_rows * shape.precision.itemsize
-    sizes = [size for size in sizes if size >= _SMALLEST_USEFUL_SKETCH and shape.fits(size * bytes_each)]
-    return min([0, *sizes], key=lambda size: costs.sketch_seconds(shape, size, vectors, unaided_steps))
+    if facts.sketch_size is not None:
+        return facts.sketch_size
+    sizes = [int(min(part * facts.n_rows, facts.n_columns / 10)) for part in (1 / 8, 3 / 16, 1 / 4, 3 / 8, 1 / 2, 1, 2)]
+    bytes_each = 4 * facts.n_rows * facts.precision.itemsize
+    sizes = [size for size in sizes if size >= _SMALLEST_USEFUL_SKETCH and facts.fits(size * bytes_each)]
+    return min([0, *sizes], key=lambda size: costs.sketch_seconds(facts, size, vectors, unaided_steps))
 
 
-def basis_capacity(shape: ProblemFacts, vectors: int) -> int:
+def basis_capacity(facts: ProblemFacts, vectors: int) -> int:
     """Return how many directions can be kept while the work on them stays well under the work on X."""
-    step = costs.round_trip_seconds(shape, vectors) + shape.speeds.latency
-    affordable = min(0.5 * step / costs.direction_seconds(shape, vectors), shape.free_bytes / (64 * shape.n_rows))
-    return max(4 * vectors, min(32, shape.n_rows), int(min(affordable, _MOST_DIRECTIONS)))
+    step = costs.round_trip_seconds(facts, vectors) + facts.speeds.latency
+    affordable = min(0.5 * step / costs.direction_seconds(facts, vectors), facts.free_bytes / (64 * facts.n_rows))
+    return max(4 * vectors, min(32, facts.n_rows), int(min(affordable, _MOST_DIRECTIONS)))
 
 
 def is_too_slow(history: list[Array], tol: float, break_even_steps: float) -> bool:
@@ -225,8 +225,8 @@ def is_too_slow(history: list[Array], tol: float, break_even_steps: float) -> bo
     return _TREND_STEPS * math.log(latest / tol) / math.log(earlier / latest) > 1.3 * break_even_steps
 
 
-def estimates_trace(shape: ProblemFacts, probes: int) -> bool:
+def estimates_trace(facts: ProblemFacts, probes: int) -> bool:
     """Whether random probes beat an eigendecomposition that would take seconds."""
-    exact = costs.gram_seconds(shape, torch.float64) + costs.eigh_seconds(shape.speeds, shape.gram_order, torch.float64)
-    is_slow = exact > max(2, 20 * costs.krylov_step_seconds(shape, probes))
-    return is_slow or not shape.gram_fits(torch.float64, GRAM_COPIES)
+    exact = costs.gram_seconds(facts, torch.float64) + costs.eigh_seconds(facts.speeds, facts.gram_order, torch.float64)
+    is_slow = exact > max(2, 20 * costs.krylov_step_seconds(facts, probes))
+    return is_slow or not facts.gram_fits(torch.float64, GRAM_COPIES)

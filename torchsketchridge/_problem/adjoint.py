@@ -18,21 +18,21 @@ from .base import AdjointRHS, ProblemSettings
 from .conversion import Conversion
 
 
-def adjoint_prior(loads: AdjointRHS, mean: Tensor, targets: int) -> Tensor:
+def adjoint_prior(adjoint_rhs: AdjointRHS, mean: Tensor, targets: int) -> Tensor:
     """Return mean·h - f, of shape (..., p, targets), given the (..., p, 1) means of X in the dtype that is wanted."""
     prior = mean.new_zeros(*mean.shape[:-2], targets, mean.shape[-2]).mT
-    if loads.intercept is not None:
-        prior.addcmul_(mean, loads.intercept.unsqueeze(-2).to(mean.dtype))
-    return prior if loads.coef is None else prior.sub_(loads.coef.to(mean.dtype))
+    if adjoint_rhs.intercept is not None:
+        prior.addcmul_(mean, adjoint_rhs.intercept.unsqueeze(-2).to(mean.dtype))
+    return prior if adjoint_rhs.coef is None else prior.sub_(adjoint_rhs.coef.to(mean.dtype))
 
 
 def adjoint_system(
-    design: Design, model: ProblemSettings, system: System, targets: Targets, alpha: Array, loads: AdjointRHS
+    design: Design, settings: ProblemSettings, system: System, targets: Targets, alpha: Array, adjoint_rhs: AdjointRHS
 ) -> tuple[System, Conversion]:
     """Add the right-hand sides f and h to the system for these targets, and say how to convert its answer."""
     units, k = design.units, len(alpha)
-    prior = adjoint_prior(loads, design.mean[:, None], k)
-    h = prior.new_zeros(1, k) if loads.intercept is None else loads.intercept.double()[None]
+    prior = adjoint_prior(adjoint_rhs, design.mean[:, None], k)
+    h = prior.new_zeros(1, k) if adjoint_rhs.intercept is None else adjoint_rhs.intercept.double()[None]
     unpenalised_dual = (h / math.sqrt(design.total_weight))[: int(design.has_intercept)]
     if (covariates := design.covariates) is not None:
         on_covariates = -covariates.to_basis.T @ prior[covariates.index]
@@ -40,14 +40,14 @@ def adjoint_system(
         unpenalised_dual = torch.cat([unpenalised_dual, on_covariates])
     constant_coef = None
     if design.scales is not None:
-        factors = 1.0 if model.penalty_factors is None else model.penalty_factors[:, None]
-        is_left_out = (design.scales == 0) & (factors > 0) & (not model.standardize)
+        factors = 1.0 if settings.penalty_factors is None else settings.penalty_factors[:, None]
+        is_left_out = (design.scales == 0) & (factors > 0) & (not settings.standardize)
         constant_coef = torch.where(is_left_out, prior / factors, 0)  # no row says anything, so they keep their prior
         prior = units.design_coef(prior * units.user_entries(design.scales))
 
     # Normalise again, so that neither the targets nor A times the prior has a norm much over 1.
     largest = design.to_host(prior.abs().amax(0))
-    norms = np.maximum(targets.norms, largest * (math.sqrt(design.guess.centred) or 1))
+    norms = np.maximum(targets.norms, largest * (math.sqrt(design.estimated_norms.centred) or 1))
     divisors = np.where(norms > 0, norms, 1)
     share = targets.norms / divisors
     system = replace(

@@ -33,7 +33,7 @@ class BandedProblems:
 
     def __init__(self, base: Problem) -> None:
         widths = base.storage.block_widths
-        assert widths is not None and base.model.penalty_factors is not None
+        assert widths is not None and base.settings.penalty_factors is not None
         self.base, self.widths = base, widths
 
     @cached_property
@@ -43,7 +43,7 @@ class BandedProblems:
     @property
     def has_room(self) -> bool:
         """Whether the blocks' Gram matrices would fit in memory."""
-        return not self.base.model.avoids_gram and self._grams.has_room
+        return not self.base.settings.avoids_gram and self._grams.has_room
 
     @cached_property
     def traces(self) -> Array:
@@ -57,14 +57,16 @@ class BandedProblems:
     def member(self, multipliers: Array) -> Problem:
         """Return the problem with these (blocks,) multipliers, which must be positive and finite."""
         base = self.base
-        assert base.model.penalty_factors is not None
+        assert base.settings.penalty_factors is not None
         by_column = for_each_column(to_device(multipliers, base.device), self.widths)
         design = rescaled(base.design, by_column.rsqrt()[:, None])
-        factors = Factorisations(design, functools.partial(self._grams.gram, multipliers))
-        model = replace(base.model, penalty_factors=base.model.penalty_factors * by_column)
-        member = base.with_model(model, base.workspace_for(factors))
+        factorisations = Factorisations(design, functools.partial(self._grams.gram, multipliers))
+        settings = replace(base.settings, penalty_factors=base.settings.penalty_factors * by_column)
+        member = base.with_settings(settings, base.workspace_for(factorisations))
         if self._grams.dtype is not None and not member.is_trivial:
-            factors.gram(torch.promote_types(self._grams.dtype, design.precision))  # so that the plan counts on it
+            factorisations.gram(
+                torch.promote_types(self._grams.dtype, design.precision)
+            )  # so that the plan counts on it
         return member
 
 
@@ -73,7 +75,7 @@ class ByTarget(Several):
 
     def __init__(self, plain: Problem, factors: Tensor, banded: BandedProblems | None = None) -> None:
         """Take X and its settings from `plain`. The (blocks, k) `factors` multiply those of any `banded.base`."""
-        super().__init__(plain.model, plain.device)
+        super().__init__(plain.settings, plain.device)
         self._plain = plain
         self._distinct, self._place = np.unique(to_host(factors).T, axis=0, return_inverse=True)
         self._given = banded
@@ -99,7 +101,13 @@ class ByTarget(Several):
         return Single(self._plain).fitted(coef, intercept)
 
     def _start(
-        self, y: Tensor, alpha: Array, tol: float | None, dtype: torch.dtype, loads: AdjointRHS | None, needs_dual: bool
+        self,
+        y: Tensor,
+        alpha: Array,
+        tol: float | None,
+        dtype: torch.dtype,
+        adjoint_rhs: AdjointRHS | None,
+        needs_dual: bool,
     ) -> Answer:
         coef = torch.empty(self._plain.storage.n_local_columns, len(alpha), dtype=dtype, device=self.device)
         return Answer.unsolved(coef, len(y))
@@ -123,4 +131,6 @@ class ByTarget(Several):
         widths = self._plain.storage.block_widths
         assert widths is not None
         by_column = for_each_column(to_device(factors, self.device), widths)
-        return self._plain.with_model(replace(self.model, penalty_factors=by_column, expected_solves=expected_solves))
+        return self._plain.with_settings(
+            replace(self.settings, penalty_factors=by_column, expected_solves=expected_solves)
+        )

@@ -29,11 +29,11 @@ class Batch(Several):
         self,
         matrices: Matrices,
         weights: Tensor | None,
-        model: ProblemSettings,
+        settings: ProblemSettings,
         randomness: Randomness,
         device: torch.device,
     ) -> None:
-        super().__init__(model, device)
+        super().__init__(settings, device)
         self._matrices = matrices
         self._randomness = randomness
         self._is_weighted = weights is not None
@@ -51,7 +51,7 @@ class Batch(Several):
 
     def require_room(self, targets: int) -> None:
         matrices = self._matrices
-        peak.batch_solution(matrices.count, matrices.n, matrices.p, targets, self.model.dtype).require(self.device)
+        peak.batch_solution(matrices.count, matrices.n, matrices.p, targets, self.settings.dtype).require(self.device)
 
     def fitted(self, coef: Tensor, intercept: Tensor) -> Tensor:
         storages = (open_storage(self._matrices[index], self.device) for index in range(self._matrices.count))
@@ -59,7 +59,13 @@ class Batch(Several):
         return torch.stack(products) + intercept[:, None]
 
     def _start(
-        self, y: Tensor, alpha: Array, tol: float | None, dtype: torch.dtype, loads: AdjointRHS | None, needs_dual: bool
+        self,
+        y: Tensor,
+        alpha: Array,
+        tol: float | None,
+        dtype: torch.dtype,
+        adjoint_rhs: AdjointRHS | None,
+        needs_dual: bool,
     ) -> Answer:
         count, n, k = y.shape
         p = self._matrices.p
@@ -72,22 +78,22 @@ class Batch(Several):
         for precision in dict.fromkeys([torch.promote_types(dtype, self._matrices.dtype), torch.float64]):
             groups = [some for some in groups if not (answer.errors.worst[some] <= tol).all()]
             for some in groups:
-                own_loads = loads and loads.at(some)
-                solve_together(self._grams(some, precision), y[some], alpha[some], own_loads, needs_dual, answer)
-            answer.passes += bool(groups) * (4 if loads is None else 6)
+                own_rhs = adjoint_rhs and adjoint_rhs.at(some)
+                solve_together(self._grams(some, precision), y[some], alpha[some], own_rhs, needs_dual, answer)
+            answer.passes += bool(groups) * (4 if adjoint_rhs is None else 6)
         return answer
 
     def _solves_together(self, targets: int) -> bool:
-        matrices, model = self._matrices, self.model
+        matrices, settings = self._matrices, self.settings
         is_small = max(matrices.n, targets) * matrices.p <= 4 * speeds(self.device).block_elements
-        return model.allows_shortcut and is_small and matrices.n <= _MOST_ROWS_TOGETHER
+        return settings.allows_shortcut and is_small and matrices.n <= _MOST_ROWS_TOGETHER
 
     def _grams(self, some: slice, dtype: torch.dtype) -> Grams:
         """Return the Gram matrices of some problems. They are kept if they are small beside X."""
         key, matrices = (some.start, some.stop, dtype), self._matrices
         if key in self._kept:
             return self._kept[key]
-        grams = Grams.of(matrices, some, self.weights[some], self._is_weighted, self.model.fit_intercept, dtype)
+        grams = Grams.of(matrices, some, self.weights[some], self._is_weighted, self.settings.fit_intercept, dtype)
         if 16 * matrices.n <= matrices.p:
             self._kept[key] = grams
         return grams
@@ -109,4 +115,4 @@ class Batch(Several):
             ).tolist()
         randomness = Randomness(torch.Generator().manual_seed(self._seeds[index]))
         weights = self.weights[index] if self._is_weighted else None
-        return Problem(open_storage(self._matrices[index], self.device), weights, self.model, randomness)
+        return Problem(open_storage(self._matrices[index], self.device), weights, self.settings, randomness)

@@ -30,16 +30,16 @@ class Conversion:
     constant_coef: Tensor | None = None  # (p, k): for the constant columns that the design leaves out
 
 
-def factor_scales(design: Design, model: ProblemSettings) -> Tensor | None:
+def factor_scales(design: Design, settings: ProblemSettings) -> Tensor | None:
     """Return one over the root of each penalty factor, as (p, 1), or None if all are 1."""
-    if design.scales is None or (model.penalty_factors is None and not model.standardize):
+    if design.scales is None or (settings.penalty_factors is None and not settings.standardize):
         return None
     return design.units.user_entries(design.scales)
 
 
 def to_answer(
     design: Design,
-    model: ProblemSettings,
+    settings: ProblemSettings,
     system: System,
     fit: Fit,
     conversion: Conversion,
@@ -48,7 +48,7 @@ def to_answer(
 ) -> Answer:
     """Return the fit in the user's units, with `coef` rounded to `dtype`. The dual covers only the design's rows."""
     assert fit.coef is not None
-    scales = factor_scales(design, model)
+    scales = factor_scales(design, settings)
     coef = _rescale(fit.coef, conversion.coef_factor, scales, dtype)
     if conversion.constant_coef is not None:
         coef += conversion.constant_coef
@@ -64,7 +64,7 @@ def to_answer(
 
     lost = _rounding_of_result(design, system, fit, coef_norm, scales, dtype)
     bound = np.where(system.alpha > 0, fit.errors.bound + lost, np.inf)
-    mean_eigenvalue = design.guess.centred / min(design.n_rows, design.n_columns)
+    mean_eigenvalue = design.estimated_norms.centred / min(design.n_rows, design.n_columns)
     solver = Exact() if fit.solver == AUTOMATIC else fit.solver  # it stays unnamed only where nothing had to run
     return Answer(
         coef=coef,
@@ -74,8 +74,8 @@ def to_answer(
         history=np.stack(fit.history) + lost if fit.history else np.zeros((0, len(lost))),
         solver=solver,
         passes=0,
-        conditioning=(mean_eigenvalue + system.alpha) / (fit.floor + system.alpha),
-        advice=_advice(design, model, fit, conversion.targets, lost, tol, dtype),
+        conditioning=(mean_eigenvalue + system.alpha) / (fit.min_eigenvalue_bound + system.alpha),
+        advice=_advice(design, settings, fit, conversion.targets, lost, tol, dtype),
         diverged=fit.diverged,
         draws=[(solver, fit.draws)],
     )
@@ -100,7 +100,7 @@ def _fit_unpenalised(design: Design, coef: Tensor, targets: Targets) -> Tensor:
         rest = targets.along[design.has_intercept :] - explained
         coef[covariates.index] = (covariates.to_basis @ rest)[covariates.own].to(coef.dtype)
     if not design.has_intercept:
-        return targets.anchor[0]
+        return targets.reference_row[0]
     return targets.intercept(design.total_weight, design.sum_over_columns(precise_dot(design.mean, coef)))
 
 
@@ -115,7 +115,7 @@ def _rounding_of_result(
         spread *= max(design.gathered(float(roots.max()) if len(roots) else 0.0))
     underflow = spread * limits.tiny / coef_norm * limits.eps
     is_capped = design.units.is_capped(system.alpha)
-    capping = design.energies.centred / system.alpha * is_capped if is_capped.any() else 0
+    capping = design.squared_norms.centred / system.alpha * is_capped if is_capped.any() else 0
     lost = limits.eps / 2 + underflow + capping
     # The result's own norm may be that much less than the fit's, and errors are relative to it.
     shrinkage = lost + np.where(underflow > limits.eps, fit.errors.bound, 0)
@@ -138,7 +138,7 @@ def _refuse_overflow(design: Design, coef: Tensor, intercept: Tensor, largest: A
 
 def _advice(
     design: Design,
-    model: ProblemSettings,
+    settings: ProblemSettings,
     fit: Fit,
     targets: Targets,
     lost: Array,
@@ -150,18 +150,18 @@ def _advice(
         return fit.advice
     if (lost > tol / 2).any():
         return f"{dtype} cannot hold the coefficients that exactly. Use float64, rescale y, or raise tol."
-    if design.energies.inexact:
+    if design.squared_norms.inexact:
         return "X holds values that float64 rounds, such as integers past 2⁵³. Subtract an offset from those columns."
     if (targets.noise > tol / 10).any():
         return (
             "What the unpenalised terms leave of y is lost in its rounding, or y holds integers past 2⁵³. "
             "Subtract an offset from y, or raise tol."
         )
-    return fit.advice + advice_on_scales(design, model)
+    return fit.advice + advice_on_scales(design, settings)
 
 
-def advice_on_scales(design: Design, model: ProblemSettings) -> str:
+def advice_on_scales(design: Design, settings: ProblemSettings) -> str:
     """Return the cure for columns of very different scales, if that fits this problem."""
     least, greatest = design.extreme_squares
-    is_cure = least < _UNEVEN_SQUARES * greatest and not model.standardize
+    is_cure = least < _UNEVEN_SQUARES * greatest and not settings.standardize
     return " The columns differ widely in scale: try standardize=True." if is_cure else ""

@@ -40,13 +40,13 @@ class Dwarfing:
     is_large: Tensor  # (p, 1)
     roots: Tensor  # (p, 1), of the penalty factors; zero for a column that has no penalised coefficient
     least_singular: float  # of the large columns, in the units of alpha's root
-    other_energy: float
+    other_trace: float
     are_independent: bool
 
     @staticmethod
     def of(problem: "Problem") -> "Dwarfing | None":
         design = problem.design
-        if design.extreme_squares[0] > _LARGE * design.energy:
+        if design.extreme_squares[0] > _LARGE * design.trace:
             return None
         squares = design.to_host(design.all_columns(design.column_squares, 0))
         covariates = 0 if design.covariates is None else design.covariates.values.shape[1]  # collinear ones count too
@@ -54,22 +54,22 @@ class Dwarfing:
         if found is None:
             return None
         is_large = design.column_squares > squares[~found].max()
-        model = problem.fixed_model()
-        factors = torch.ones_like(design.mean) if model.penalty_factors is None else model.penalty_factors
-        freed = problem.with_model(replace(model, penalty_factors=factors.masked_fill(is_large, 0)))
+        settings = problem.fixed_settings()
+        factors = torch.ones_like(design.mean) if settings.penalty_factors is None else settings.penalty_factors
+        freed = problem.with_settings(replace(settings, penalty_factors=factors.masked_fill(is_large, 0)))
         singular = design.to_host(svd(design.columns(is_large.nonzero()[:, 0], torch.float64))[1])
         return Dwarfing(
             freed=freed,
             is_large=is_large[:, None],
             roots=factors.sqrt().nan_to_num(0, 0)[:, None],
             least_singular=design.units.user_norm(float(singular[-1])),
-            other_energy=design.units.user_alpha(float(squares[~found].sum())),
+            other_trace=design.units.user_alpha(float(squares[~found].sum())),
             are_independent=freed.design.projector.rank == design.projector.rank + len(singular),
         )
 
     def coupling(self, alpha: Array) -> Array:
         """Return √(E + alpha) / σ, which says how much the large columns' penalty matters."""
-        return np.sqrt(self.other_energy + alpha) / self.least_singular
+        return np.sqrt(self.other_trace + alpha) / self.least_singular
 
     def with_true_errors(self, answer: Answer, alpha: Array) -> Answer:
         """Return an answer to the freed problem, with its errors as an answer to the whole one."""

@@ -43,7 +43,7 @@ class Designs:
     projector: Projector
     dtype: torch.dtype
     shift: Tensor | None = None  # (problems, 1, p)
-    energy: Array | float = 0.0  # (problems, 1): ‖DZ‖_F²
+    squared_norm: Array | float = 0.0  # (problems, 1): ‖DZ‖_F²
     sums_in_float64: bool = False  # in products with Z, which the kernels can do without converting it
 
     to_host = staticmethod(to_host)
@@ -92,7 +92,7 @@ class Designs:
         limit = self.matrices.limit
         lightest = to_host(self.weights.masked_fill(self.weights == 0, 1e300).amin(1))
         shift = 0 if self.shift is None or limit == math.inf else to_host(self.shift.abs().amax(2))
-        return (4 * np.asarray(self.energy) < limit**2 * lightest[:, None]) & (2 * shift < limit)
+        return (4 * np.asarray(self.squared_norm) < limit**2 * lightest[:, None]) & (2 * shift < limit)
 
     def stored_times(self, coef: Tensor) -> Tensor:
         out = self.weights.new_zeros(len(coef), coef.shape[2], self.matrices.n)
@@ -123,7 +123,7 @@ class Designs:
         epsilon, (n, p) = operand_epsilon(dtype, self.weights.device), (self.matrices.n, self.matrices.p)
         chain = native.CHAIN + p / 2048 if self.has_kernel else min(p, _SUM_LENGTH) + p / _SUM_LENGTH
         lengths = 1 if self.sums_in_float64 else chain, n  # all of float64's sum errs less than one float32 addition
-        norms: Any = np.sqrt(self.energy)  # one for each problem, where a single design has a float
+        norms: Any = np.sqrt(self.squared_norm)  # one for each problem, where a single design has a float
         return Rounding(*(chain_rounding(length, dtype, epsilon) * norms for length in lengths))
 
 
@@ -148,7 +148,7 @@ class Grams:
             centred = projector.project_gram_(gram).diagonal(dim1=1, dim2=2).sum(1)
             stored, centred = to_host(torch.stack([diagonal.sum(1), centred]))
             if designs.shift is not None or not has_intercept or (stored <= MOST_CANCELLATION * centred).all():
-                return Grams(replace(designs, energy=stored[:, None]), gram, diagonal)
+                return Grams(replace(designs, squared_norm=stored[:, None]), gram, diagonal)
             designs = replace(designs, shift=designs.mean().mT)
 
     def inverses(self, alphas: Array) -> tuple[Tensor, Tensor]:
@@ -174,11 +174,11 @@ class Grams:
         designs = self.designs
         epsilon = operand_epsilon(designs.dtype, self.projected.device)
         largest = to_host(self.diagonal.amax(1))[:, None]
-        return gram_error(designs.energy, largest, designs.matrices.p, designs.dtype, epsilon)
+        return gram_error(designs.squared_norm, largest, designs.matrices.p, designs.dtype, epsilon)
 
 
 def solve_together(
-    grams: Grams, y: Tensor, alpha: Array, loads: AdjointRHS | None, needs_dual: bool, answer: Answer
+    grams: Grams, y: Tensor, alpha: Array, adjoint_rhs: AdjointRHS | None, needs_dual: bool, answer: Answer
 ) -> None:
     """Solve some problems of a batch, and write them to their part of `answer`. One that needs care gets no bound."""
     designs, some, device = grams.designs, grams.designs.problems, y.device
@@ -187,10 +187,10 @@ def solve_together(
     targets = normalise_targets(y, designs.roots, projector, bool(projector.rank), ALONE)
     right = targets.values * to_device(targets.norms, device)[:, None]
     system = System(right, alpha, None, targets.norms, targets.noise * np.where(targets.norms > 0, targets.norms, 1))
-    if loads is not None:
+    if adjoint_rhs is not None:
         # A prior lies mostly outside the span of a few rows, so its product with them cancels.
         designs = replace(designs, sums_in_float64=designs.has_kernel and designs.dtype == torch.float32)
-        prior = adjoint_prior(loads, designs.mean(), alpha.shape[1])
+        prior = adjoint_prior(adjoint_rhs, designs.mean(), alpha.shape[1])
         system = replace(system, prior=prior)
         right = right - designs.times(prior)
 
@@ -210,19 +210,21 @@ def solve_together(
         mean_fit = shares.mT @ designs.stored_times(coef.to(designs.dtype))
         mean_fit += 0 if designs.shift is None else designs.shift.double() @ coef.double()
         answer.intercept[some] = targets.intercept(total, mean_fit[:, 0])
-        if loads is not None and loads.intercept is not None:
-            answer.dual[some] += shares * loads.intercept[:, None]
-            answer.intercept[some] -= to_device(alpha, device) * loads.intercept / total
+        if adjoint_rhs is not None and adjoint_rhs.intercept is not None:
+            answer.dual[some] += shares * adjoint_rhs.intercept[:, None]
+            answer.intercept[some] -= to_device(alpha, device) * adjoint_rhs.intercept / total
 
-    smallest, energy = to_host(smallest_on_device), np.asarray(designs.energy)
-    floor = np.fmax(smallest - alphas - grams.error(), 0)
-    errors = check.norms.errors(Sensitivity.of(alpha, floor, 2 * energy), needs_dual)
+    smallest, squared_norm = to_host(smallest_on_device), np.asarray(designs.squared_norm)
+    min_eigenvalue_bound = np.fmax(smallest - alphas - grams.error(), 0)
+    errors = check.norms.errors(Sensitivity.of(alpha, min_eigenvalue_bound, 2 * squared_norm), needs_dual)
     # Scales near overflow or underflow, rounded values and alpha = 0 need the care that a problem gets alone.
-    is_zero = (targets.norms == 0) & (loads is None)
+    is_zero = (targets.norms == 0) & (adjoint_rhs is None)
     is_usual = (smallest > 0) & (alpha > 0) & designs.holds_exact_values()
-    is_usual &= is_within(energy, SAFE_SQUARED_NORM[torch.float32])
+    is_usual &= is_within(squared_norm, SAFE_SQUARED_NORM[torch.float32])
     is_usual &= is_within(check.norms.coef, SAFE_NORM) | is_zero
     is_usual &= np.abs(to_host(answer.intercept[some])) < SAFE_FACTOR[1]
     lost = np.where(is_usual, torch.finfo(answer.coef.dtype).eps / 2, np.inf)
     answer.errors.assign(some, Errors(errors.bound + lost, errors.estimate + lost, errors.dual))
-    answer.conditioning[some] = (energy / min(designs.matrices.n, designs.matrices.p) + alpha) / (floor + alpha)
+    answer.conditioning[some] = (squared_norm / min(designs.matrices.n, designs.matrices.p) + alpha) / (
+        min_eigenvalue_bound + alpha
+    )

@@ -26,9 +26,9 @@ _PLAIN = (torch.float32, torch.float64)
 
 
 def _is_eligible(problem: Problem, y: Tensor, alpha: Array) -> bool:
-    storage, model = problem.storage, problem.model
-    is_single_use = model.expected_solves == 1 and not problem.has_design
-    if not (model.allows_shortcut and is_single_use and isinstance(storage, Dense)) or problem.is_weighted:
+    storage, settings = problem.storage, problem.settings
+    is_single_use = settings.expected_solves == 1 and not problem.has_design
+    if not (settings.allows_shortcut and is_single_use and isinstance(storage, Dense)) or problem.is_weighted:
         return False
     X, n, p = storage.values, storage.n_rows, storage.n_columns
     is_host = all(type(tensor) is Tensor and tensor.is_cpu and tensor.dtype in _PLAIN for tensor in (X, y))
@@ -45,19 +45,19 @@ def _centred(tensor: Tensor, has_intercept: bool) -> tuple[Array, Array, Array]:
     values = tensor.numpy(force=True).astype(np.float64)
     if not has_intercept:
         return values, np.zeros(values.shape[1]), _column_norms(values)
-    pilot = values[0].copy()
-    values -= pilot
+    reference_row = values[0].copy()
+    values -= reference_row
     norms, offset = _column_norms(values), values.mean(0)
     values -= offset
-    return values, pilot + offset, norms
+    return values, reference_row + offset, norms
 
 
 def solve_small(problem: Problem, y: Tensor, alpha: Array, tol: float | None) -> Answer | None:
     if tol is None or not _is_eligible(problem, y, alpha):
         return None
     assert isinstance(problem.storage, Dense)
-    A, x_mean, column_norms = _centred(problem.storage.values, problem.model.fit_intercept)
-    targets, y_mean, target_norms = _centred(y, problem.model.fit_intercept)
+    A, x_mean, column_norms = _centred(problem.storage.values, problem.settings.fit_intercept)
+    targets, y_mean, target_norms = _centred(y, problem.settings.fit_intercept)
     (n, p), norm = A.shape, float(np.linalg.norm(column_norms))
     if not (is_within(norm, SAFE_NORM) and is_within(alpha[0], SAFE_NORM) and np.isfinite(target_norms.sum())):
         return None
@@ -67,7 +67,7 @@ def solve_small(problem: Problem, y: Tensor, alpha: Array, tol: float | None) ->
     if failed:
         return None
     dual = torch.cholesky_solve(torch.from_numpy(targets), lower).numpy()
-    dual -= dual.mean(0) * problem.model.fit_intercept
+    dual -= dual.mean(0) * problem.settings.fit_intercept
     coef = A.T @ dual
     residual = targets - A @ coef - alpha * dual
 

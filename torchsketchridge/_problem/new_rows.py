@@ -52,7 +52,7 @@ def predict(problem: Problem, rows: Storage, y: Tensor, alpha: Array, tol: float
                 out.values[part, some] = values
                 out.record(some, found.errors, found.advice, tol)
         return out
-    for some in [slice(0, k)] if problem.model.solver.is_estimator else chunks:  # one draw serves all targets
+    for some in [slice(0, k)] if problem.settings.solver.is_estimator else chunks:  # one draw serves all targets
         answer = problem.solve_targets(y[:, some], alpha[some], tol)
         out.values[:, some], out.diverged = problem.predict_rows(rows, answer.coef, answer.intercept), answer.diverged
         out.record(some, answer.errors, answer.advice, tol)
@@ -76,12 +76,12 @@ def _through_dual(
         return problem.predict_rows(new.rows, answer.coef, answer.intercept), answer
     factor = to_device(problem.units.design_coef(problem.units.coef_factor(alpha)) * targets.norms, problem.device)
     penalised = matmul(cross_gram(dtype), design.projector(fit.dual).to(dtype))
-    return torch.addmm(targets.anchor, new.coordinates, targets.along).addcmul_(penalised, factor), fit
+    return torch.addmm(targets.reference_row, new.coordinates, targets.along).addcmul_(penalised, factor), fit
 
 
 def _prefers_dual(problem: Problem, rows: Storage, targets: int) -> bool:
     """Whether the products of new rows with old ones cost less than the coefficients, made a few at a time."""
-    if problem.is_trivial or problem.model.solver.is_estimator:
+    if problem.is_trivial or problem.settings.solver.is_estimator:
         return False
     footprint = rows.footprint(problem.design.precision)
-    return costs.prefers_cross_gram(problem.workspace.shape(), rows.n_rows, footprint, targets)
+    return costs.prefers_cross_gram(problem.workspace.facts(), rows.n_rows, footprint, targets)

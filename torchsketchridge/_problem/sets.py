@@ -23,8 +23,8 @@ Place = tuple[Any, ...]
 class ProblemSet(ABC):
     """Some problems with one answer. A batch puts one leading dimension on every tensor."""
 
-    def __init__(self, model: ProblemSettings, device: torch.device) -> None:
-        self.model, self.device = model, device
+    def __init__(self, settings: ProblemSettings, device: torch.device) -> None:
+        self.settings, self.device = settings, device
 
     @property
     @abstractmethod
@@ -57,7 +57,7 @@ class ProblemSet(ABC):
         tol: float | None,
         dtype: torch.dtype | None = None,
         *,
-        loads: AdjointRHS | None = None,
+        adjoint_rhs: AdjointRHS | None = None,
         needs_dual: bool = False,
     ) -> Answer:
         """Solve for a `y` of shape (..., n, k) and an `alpha` of shape (..., k), with `coef` rounded to `dtype`."""
@@ -75,7 +75,7 @@ class Single(ProblemSet):
     """One problem. `initial_dual`, in its design's units, is where an iterative solve for y may start."""
 
     def __init__(self, problem: Problem, initial_dual: Tensor | None = None) -> None:
-        super().__init__(problem.model, problem.device)
+        super().__init__(problem.settings, problem.device)
         self._problem, self._initial_dual = problem, initial_dual
 
     @property
@@ -103,12 +103,12 @@ class Single(ProblemSet):
         tol: float | None,
         dtype: torch.dtype | None = None,
         *,
-        loads: AdjointRHS | None = None,
+        adjoint_rhs: AdjointRHS | None = None,
         needs_dual: bool = False,
     ) -> Answer:
         problem = self._problem
-        if loads is not None or needs_dual or dtype is not None:
-            return problem.solve_targets(y, alpha, tol, dtype, loads=loads, needs_dual=needs_dual)
+        if adjoint_rhs is not None or needs_dual or dtype is not None:
+            return problem.solve_targets(y, alpha, tol, dtype, adjoint_rhs=adjoint_rhs, needs_dual=needs_dual)
         answer = solve_small(problem, y, alpha, tol)
         return answer or problem.solve_targets(y, alpha, tol, initial_dual=self._initial_dual)
 
@@ -121,7 +121,13 @@ class Several(ProblemSet):
 
     @abstractmethod
     def _start(
-        self, y: Tensor, alpha: Array, tol: float | None, dtype: torch.dtype, loads: AdjointRHS | None, needs_dual: bool
+        self,
+        y: Tensor,
+        alpha: Array,
+        tol: float | None,
+        dtype: torch.dtype,
+        adjoint_rhs: AdjointRHS | None,
+        needs_dual: bool,
     ) -> Answer:
         """Make room for the whole answer, and fill in what a shortcut can. The rest has an infinite error."""
 
@@ -140,18 +146,20 @@ class Several(ProblemSet):
         tol: float | None,
         dtype: torch.dtype | None = None,
         *,
-        loads: AdjointRHS | None = None,
+        adjoint_rhs: AdjointRHS | None = None,
         needs_dual: bool = False,
     ) -> Answer:
-        y, dtype = y.detach(), dtype or self.model.dtype
+        y, dtype = y.detach(), dtype or self.settings.dtype
         self.require_room(y.shape[-1])
-        answer = self._start(y, alpha, tol, dtype, loads, needs_dual)
+        answer = self._start(y, alpha, tol, dtype, adjoint_rhs, needs_dual)
         histories = []
         for place, problem in self._unsolved(answer, tol):
             index = self.on_device(place)
-            own_loads = loads and loads.at(index)
+            own_rhs = adjoint_rhs and adjoint_rhs.at(index)
             try:
-                own = problem.solve_targets(y[index], alpha[place], tol, dtype, loads=own_loads, needs_dual=needs_dual)
+                own = problem.solve_targets(
+                    y[index], alpha[place], tol, dtype, adjoint_rhs=own_rhs, needs_dual=needs_dual
+                )
             except ValueError as error:
                 raise self._placed(error, place) from None
             answer.coef[index] = own.coef

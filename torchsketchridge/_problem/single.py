@@ -35,14 +35,14 @@ class Problem:
         self,
         storage: Storage,
         weights: Tensor | None,
-        model: ProblemSettings,
+        settings: ProblemSettings,
         randomness: Randomness,
         workspace: Workspace | None = None,
     ) -> None:
-        self.storage = storage.in_float32() if model.dtype == torch.float32 else storage
-        self.model = model
+        self.storage = storage.in_float32() if settings.dtype == torch.float32 else storage
+        self.settings = settings
         self.randomness = randomness
-        self.dtype, self.device = model.dtype, storage.device
+        self.dtype, self.device = settings.dtype, storage.device
         self.is_weighted = weights is not None
         self._given_weights = None if weights is None else weights.detach()
         self._workspace = workspace
@@ -78,11 +78,11 @@ class Problem:
 
     @cached_property
     def _design_need(self) -> Need:
-        factors = self.model.penalty_factors
+        factors = self.settings.penalty_factors
         covariates = 0 if factors is None else len(factors) - int(factors.count_nonzero())
         # More covariates than rows are refused for a better reason than their size.
         need = peak.design(self.n_active, self.storage.n_local_columns, covariates * (covariates < self.n_active))
-        if self.model.solver.may_iterate:
+        if self.settings.solver.may_iterate:
             return need
         return need + peak.gram(gram_order(self.storage, self.n_active), self.dtype)
 
@@ -100,16 +100,18 @@ class Problem:
             self._workspace = self.workspace_for(Factorisations(self._build_design()))
         return self._workspace
 
-    def workspace_for(self, factors: Factorisations) -> Workspace:
+    def workspace_for(self, factorisations: Factorisations) -> Workspace:
         """Return a new workspace around these factorisations, with this problem's settings."""
-        return Workspace(factors, self.randomness, self.model.expected_solves, self.model.avoids_gram)
+        return Workspace(factorisations, self.randomness, self.settings.expected_solves, self.settings.avoids_gram)
 
     def _build_design(self) -> Design:
-        model = self.model
+        settings = self.settings
         self._design_need.require(self.device, self.storage.comm)
         weights = None if self._given_weights is None else self.select_active(self._given_weights)
         source = self.storage if self.active is None else self.storage.select_rows(self.active)
-        return build_design(source, weights, model.fit_intercept, self.dtype, model.penalty_factors, model.standardize)
+        return build_design(
+            source, weights, settings.fit_intercept, self.dtype, settings.penalty_factors, settings.standardize
+        )
 
     @property
     def design(self) -> Design:
@@ -122,49 +124,49 @@ class Problem:
     @property
     def mean_square(self) -> float:
         """The mean squared norm m of A's rows in the user's units, which is the natural unit of alpha."""
-        return self.units.user_alpha(self.design.energy / self.design.n_rows)
+        return self.units.user_alpha(self.design.trace / self.design.n_rows)
 
     @property
     def is_trivial(self) -> bool:
         """Whether A is zero, and with it the penalised coefficients."""
         design = self.design
-        is_explained = design.covariates is not None and design.energy == 0
-        return design.centred_dim == 0 or design.guess.centred == 0 or is_explained
+        is_explained = design.covariates is not None and design.trace == 0
+        return design.centred_dim == 0 or design.estimated_norms.centred == 0 or is_explained
 
     @cached_property
     def factor_scales(self) -> Tensor | None:
         """One over the root of each penalty factor, as (p, 1), or None if all are 1."""
-        return factor_scales(self.design, self.model)
+        return factor_scales(self.design, self.settings)
 
     # Related problems
 
-    def with_model(self, model: ProblemSettings, workspace: Workspace | None = None) -> "Problem":
+    def with_settings(self, settings: ProblemSettings, workspace: Workspace | None = None) -> "Problem":
         """Return the problem with the same X and weights, and other settings."""
-        return Problem(self.storage, self._given_weights, model, self.randomness, workspace)
+        return Problem(self.storage, self._given_weights, settings, self.randomness, workspace)
 
     def with_weights(self, weights: Tensor, solver: Solver) -> "Problem":
         """Return the problem with other weights, in which `standardize` still means this one's variances."""
-        return Problem(self.storage, weights, replace(self.fixed_model(), solver=solver), self.randomness)
+        return Problem(self.storage, weights, replace(self.fixed_settings(), solver=solver), self.randomness)
 
-    def fixed_model(self) -> ProblemSettings:
+    def fixed_settings(self) -> ProblemSettings:
         """Return settings for one solve that state this problem's variances as penalty factors."""
-        factors = self.model.penalty_factors
-        if self.model.standardize:
+        factors = self.settings.penalty_factors
+        if self.settings.standardize:
             assert self.factor_scales is not None
             scaled = self.factor_scales[:, 0] ** -2
             factors = scaled if factors is None else torch.where(factors > 0, scaled, 0)
-        return replace(self.model, penalty_factors=factors, standardize=False, expected_solves=1)
+        return replace(self.settings, penalty_factors=factors, standardize=False, expected_solves=1)
 
     @property
     def converging_solver(self) -> Solver:
         """This problem's solver, or the default in place of one that only estimates."""
-        return AUTOMATIC if self.model.solver.is_estimator else self.model.solver
+        return AUTOMATIC if self.settings.solver.is_estimator else self.settings.solver
 
     def exactly_solved(self) -> "Problem":
         """Return this problem with its `converging_solver`. The two share their caches."""
-        if not self.model.solver.is_estimator:
+        if not self.settings.solver.is_estimator:
             return self
-        return self.with_model(replace(self.model, solver=AUTOMATIC), self.workspace)
+        return self.with_settings(replace(self.settings, solver=AUTOMATIC), self.workspace)
 
     # Solving in the design's units
 
@@ -179,11 +181,13 @@ class Problem:
 
     def solve(self, system: System) -> Fit:
         if not self.is_trivial:
-            return solve_system(self.workspace, system, self.model.solver)
+            return solve_system(self.workspace, system, self.settings.solver)
         # What the covariates leave of X is rounding, which only a minute alpha would go on to fit.
-        rounding = self.design.explained_share * self.design.guess.centred * (self.design.covariates is not None)
+        rounding = (
+            self.design.explained_share * self.design.estimated_norms.centred * (self.design.covariates is not None)
+        )
         is_in_doubt = ((system.alpha > 0) & (system.alpha * (system.tol or 1) < rounding)).any()
-        fit = zero_fit(self.workspace, system, self.model.solver, np.inf if is_in_doubt else 0.0)
+        fit = zero_fit(self.workspace, system, self.settings.solver, np.inf if is_in_doubt else 0.0)
         fit.advice = "The covariates explain every other column up to rounding, which this alpha would fit: raise it."
         return fit
 
@@ -196,7 +200,7 @@ class Problem:
         tol: float | None,
         dtype: torch.dtype | None = None,
         *,
-        loads: AdjointRHS | None = None,
+        adjoint_rhs: AdjointRHS | None = None,
         needs_dual: bool = False,
         initial_dual: Tensor | None = None,
     ) -> Answer:
@@ -206,15 +210,17 @@ class Problem:
         is plain that they hide alpha. `initial_dual` is in the design's units.
         """
         dtype = dtype or self.dtype
-        as_given = partial(self._solve_as_given, y, alpha, tol, dtype, loads, needs_dual, initial_dual)
-        if tol is None or not alpha.all() or self.model.solver.is_estimator:
+        as_given = partial(self._solve_as_given, y, alpha, tol, dtype, adjoint_rhs, needs_dual, initial_dual)
+        if tol is None or not alpha.all() or self.settings.solver.is_estimator:
             return as_given()
         answer = None if self.dwarfing(alpha) else as_given()
         if answer is not None and ((answer.errors.estimate <= tol).all() or self._dwarfing is None):
             return answer
 
         assert self._dwarfing is not None
-        freed = self._dwarfing.freed.solve_targets(y, alpha, tol / 4, dtype, loads=loads, needs_dual=needs_dual)
+        freed = self._dwarfing.freed.solve_targets(
+            y, alpha, tol / 4, dtype, adjoint_rhs=adjoint_rhs, needs_dual=needs_dual
+        )
         freed = self._dwarfing.with_true_errors(freed, alpha)
         if (freed.errors.estimate <= tol).all():
             return freed
@@ -225,7 +231,7 @@ class Problem:
 
     def dwarfing(self, alpha: Array) -> Dwarfing | None:
         """Return the columns that dwarf the rest, if there are such and they hide this alpha."""
-        is_hidden = self.units.design_alpha(alpha).min() < HIDDEN_ALPHA * self.design.guess.centred
+        is_hidden = self.units.design_alpha(alpha).min() < HIDDEN_ALPHA * self.design.estimated_norms.centred
         return self._dwarfing if is_hidden else None
 
     @cached_property
@@ -238,7 +244,7 @@ class Problem:
         alpha: Array,
         tol: float | None,
         dtype: torch.dtype,
-        loads: AdjointRHS | None,
+        adjoint_rhs: AdjointRHS | None,
         needs_dual: bool,
         initial_dual: Tensor | None,
     ) -> Answer:
@@ -246,11 +252,11 @@ class Problem:
         rounding = torch.finfo(dtype).eps / 2  # of the result, which tol must cover too
         system = self.system(targets, alpha, tol and max(tol - rounding, rounding))
         system = replace(system, needs_dual=needs_dual, initial_dual=initial_dual)
-        if loads is None:
+        if adjoint_rhs is None:
             conversion = Conversion(targets, self.units.coef_factor(alpha) * targets.norms)
         else:
-            system, conversion = adjoint_system(self.design, self.model, system, targets, alpha, loads)
-        answer = to_answer(self.design, self.model, system, self.solve(system), conversion, tol, dtype)
+            system, conversion = adjoint_system(self.design, self.settings, system, targets, alpha, adjoint_rhs)
+        answer = to_answer(self.design, self.settings, system, self.solve(system), conversion, tol, dtype)
         answer.dual = self.scatter_active(answer.dual)
         answer.passes = self.storage.passes
         return answer

@@ -24,11 +24,11 @@ def predictive_variance(problem: Problem, rows: Storage, alphas: Array) -> Tenso
     dwarfing = problem.dwarfing(alphas)
     if dwarfing is not None and (dwarfing.coupling(alphas) ** 2 < _ACCURACY).all():
         return predictive_variance(dwarfing.freed, rows, alphas)
-    design, factors = problem.design, problem.workspace.factors
+    design, factorisations = problem.design, problem.workspace.factorisations
     distinct, place = np.unique(alphas, return_inverse=True)
     scaled = design.units.uncapped_alpha(distinct)
     if not problem.is_trivial:
-        factors.accurate_to(float(scaled[0]), _ACCURACY, torch.float64)
+        factorisations.accurate_to(float(scaled[0]), _ACCURACY, torch.float64)
     out = design.weights.new_empty(rows.n_rows, len(distinct))
     for part, new in in_parts(design, rows):
         squares, constants = new.squared_norms(), _in_constant_columns(problem, new)
@@ -38,7 +38,7 @@ def predictive_variance(problem: Problem, rows: Storage, alphas: Array) -> Tenso
         for index, alpha in enumerate(scaled.tolist()):
             penalised = squares / alpha
             if right is not None:
-                penalised = _quadratic_form(new, factors.for_solves(scaled), right, squares, alpha)
+                penalised = _quadratic_form(new, factorisations.for_solves(scaled), right, squares, alpha)
             out[part, index] = design.units.over_weight(new.coordinates.square().sum(1) + penalised)
             out[part, index] += constants / distinct[index]
         out[part].masked_fill_(new.are_undetermined[:, None], torch.inf)
@@ -59,10 +59,10 @@ def _quadratic_form(new: NewRows, inverse: Factorisation, right: Tensor, squares
 
 def _in_constant_columns(problem: Problem, new: NewRows) -> Tensor | float:
     """The design of a tall X leaves these out. The data says nothing of them, so they keep their prior."""
-    design, model = problem.design, problem.model
-    if design.is_dual or design.scales is None or model.standardize:
+    design, settings = problem.design, problem.settings
+    if design.is_dual or design.scales is None or settings.standardize:
         return 0.0
-    factors = torch.ones_like(design.mean) if model.penalty_factors is None else model.penalty_factors
+    factors = torch.ones_like(design.mean) if settings.penalty_factors is None else settings.penalty_factors
     index = ((design.scales[:, 0] == 0) & (factors > 0)).nonzero()[:, 0]
     if not len(index):
         return 0.0

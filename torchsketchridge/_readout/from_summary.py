@@ -44,7 +44,7 @@ def fit_summary(summary: Summary, has_labels: bool, settings: Settings, dtype: t
         )
     report = Report(bool((errors <= tol).all()), torch.from_numpy(errors), cv=name)
     if curve is not None:
-        report = replace(report, alphas=torch.from_numpy(curve.alphas), losses=torch.from_numpy(curve.chosen[:, 0]))
+        report = replace(report, alphas=torch.from_numpy(curve.alphas), losses=torch.from_numpy(curve.losses[:, 0]))
     if settings.calibrate:
         temperature = _temperature(folds, alpha) if len(folds.whole.kept) else 1.0
         report = replace(report, temperature=temperature)

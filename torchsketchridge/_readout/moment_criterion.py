@@ -45,8 +45,8 @@ class MomentCriterion(Criterion):
 
     def curve(self, alphas: Array) -> Curve:
         squared = self.squared_errors(np.zeros(1, dtype=int), alphas)
-        chosen = squared if self._folds.settings.loss == "mse" else _on_sample(self._folds, alphas)
-        return Curve(alphas, squared, chosen, np.ones(len(alphas), dtype=bool))
+        losses = squared if self._folds.settings.loss == "mse" else _on_sample(self._folds, alphas)
+        return Curve(alphas, squared, losses, np.ones(len(alphas), dtype=bool))
 
     def squared_errors(self, targets: Array, alphas: Array) -> Array:
         return self._squared[np.searchsorted(self._alphas, alphas * (1 - TIE))]  # a step may round another way

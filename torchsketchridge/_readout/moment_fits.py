@@ -94,8 +94,8 @@ class MomentFolds:
         scales = torch.where(varies, variances.rsqrt() if settings.standardize else 1.0, 0).double()
         self.whole = self._fit_to(total, scales)
         held = [number for number, fold in enumerate(summary.folds) if fold.count]
-        is_fair = len(held) > 1 and summary.unassigned.count <= _MOST_UNASSIGNED * total.count
-        self.numbers = held if is_fair and len(self.whole.kept) else []  # of the folds to hold out
+        are_representative = len(held) > 1 and summary.unassigned.count <= _MOST_UNASSIGNED * total.count
+        self.numbers = held if are_representative and len(self.whole.kept) else []  # of the folds to hold out
         self._kept: dict[int, MomentFit] = {}
 
     def _fit_to(self, moments: Moments, scales: Tensor) -> MomentFit:

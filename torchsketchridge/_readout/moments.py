@@ -38,9 +38,9 @@ class Moments:
         def centred(values: Tensor) -> tuple[Tensor, Tensor]:
             # Sums about one of the rows give a constant column its exact mean, and exact zeros.
             values = values.to(device, non_blocking=device.type != "cpu").to(torch.float64, copy=True)
-            pilot = values[heaviest].clone()
-            offset = weights @ values.sub_(pilot) / weight
-            return pilot + offset, values.sub_(offset) if roots is None else values.sub_(offset).mul_(roots)
+            reference_row = values[heaviest].clone()
+            offset = weights @ values.sub_(reference_row) / weight
+            return reference_row + offset, values.sub_(offset) if roots is None else values.sub_(offset).mul_(roots)
 
         mean, X = centred(rows.features)
         if not are_labels(rows.targets):

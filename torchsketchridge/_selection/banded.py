@@ -60,8 +60,8 @@ class _Search:
         self._try(None, everyone)
         if count < 2:
             return
-        shape, targets = self._banded.base.workspace.shape(), self._start.task.y.shape[1]
-        budget = plan.band_points(shape, count, self._choosers, len(self._start.curve.alphas), targets)
+        facts, targets = self._banded.base.workspace.facts(), self._start.task.y.shape[1]
+        budget = plan.band_points(facts, count, self._choosers, len(self._start.curve.alphas), targets)
         points = self._proposals(budget, _FINEST_LIKELIHOOD_STEP if self._is_continuous else _FINEST_STEP)
         for _, (point, choosers) in zip(track(range(budget), "choosing bands", "point"), points, strict=False):
             choosers = everyone.tolist() if loss is not None and loss.needs_all_targets else choosers
@@ -107,12 +107,12 @@ class _Search:
         method, task, curve = start.method, start.task, start.curve
         if point is not None:
             problem = self._banded.member(multipliers)
-            method, task = method.on(problem), task.on(problem, targets)
+            method, task = method.with_problem(problem), task.with_problem(problem, targets)
             curve = method.curve(task, curve.alphas)
-            if not np.isfinite(pooled(curve.chosen, self._per_target).min(0)).all():
+            if not np.isfinite(pooled(curve.losses, self._per_target).min(0)).all():
                 return
         here = choose_on(method, task, curve, self._per_target, self._is_continuous)
-        found = pooled(np.stack([here.chosen, here.squared]), self._per_target)
+        found = pooled(np.stack([here.losses, here.squared]), self._per_target)
         if isinstance(method, Likelihood):  # its origin is arbitrary, so gains are judged against its dimension
             unit = np.full(len(choosers), task.problem.design.centred_dim / 1000)
         else:
@@ -130,9 +130,9 @@ class _Search:
     def _record(self, method: HeldOutMethod, task: CVTargets, here: Outcome, own: Array, winners: Array) -> None:
         """While the point's factorisation is at hand. `own` are the winners' places in the task."""
         outcome, whole = self.outcome, here.curve if len(own) == len(here.alpha) else None
-        outcome.squared[winners], outcome.chosen[winners] = here.squared[own], here.chosen[own]
+        outcome.squared[winners], outcome.losses[winners] = here.squared[own], here.losses[own]
         outcome.curve.squared[:, winners] = here.curve.squared[:, own]
-        outcome.curve.chosen[:, winners] = here.curve.chosen[:, own]
+        outcome.curve.losses[:, winners] = here.curve.losses[:, own]
         outcome.alpha[winners] = here.alpha[own]
         predictions, variance = predictions_and_variance(method, task.select(own), here.alpha[own], whole)
         assert outcome.predictions is not None

@@ -27,17 +27,17 @@ def fit_temperature(
     `targets` are labels or probabilities. They are smoothed by one part in `count`, the number of real rows, as Platt
     did, so that scores which never err still get a finite answer.
     """
-    live = (scores.isfinite().all(1) & (weights > 0)).nonzero()[:, 0]
-    if not len(live):
+    active = (scores.isfinite().all(1) & (weights > 0)).nonzero()[:, 0]
+    if not len(active):
         raise ValueError("calibrate found no held-out prediction to fit to: give more rows, or other splits.")
-    scores, targets, shares = scores[live].double(), targets[live], weights[live] / weights[live].sum()
+    scores, targets, shares = scores[active].double(), targets[active], weights[active] / weights[active].sum()
     scores -= scores.mean(1, keepdim=True)
     spread = math.sqrt(float(shares @ scores.square().mean(1)))
     if not spread > 0:
         return 1.0
     scores /= spread
     right = scores.gather(1, targets[:, None])[:, 0] if targets.ndim == 1 else (scores * targets).sum(1)
-    wanted = float(shares @ right) * (1 - 1 / ((count or len(live)) + 1))
+    wanted = float(shares @ right) * (1 - 1 / ((count or len(active)) + 1))
     if wanted <= 0:  # a large positive T still keeps the order of the scores
         if warns:
             warn(

@@ -91,37 +91,37 @@ class HeldOutCriterion(Criterion):
         squares, dimension = design.varying_squares, design.centred_dim
         while (is_large := large_columns(squares, dimension)) is not None:
             squares, dimension = squares[~is_large], dimension - int(is_large.sum())
-        return design.units.user_alpha(_LOWEST_ALPHA * (float(squares.sum()) or design.energy))
+        return design.units.user_alpha(_LOWEST_ALPHA * (float(squares.sum()) or design.trace))
 
     def finest_scale(self) -> float:
         """A few large columns set m, and can hide all the rest.
 
         The n largest may fill the space, so the scale is that of what lies beyond them, or of the smallest column.
         """
-        design, factors = self._problem.design, self._problem.workspace.factors
+        design, factorisations = self._problem.design, self._problem.workspace.factorisations
         squares = design.varying_squares
         if not len(squares):
             return math.inf
         count = max(1, len(squares) - design.n_rows)
         scale = float(np.partition(squares, count - 1)[:count].sum()) / min(design.n_rows, count)
         # A large direction that no single column shows, such as a nuisance factor, leaves its mark on the spectrum.
-        if not isinstance(factors.reduction, Spectrum) and self._has_hidden_bulk(scale):
-            factors.spectrum()
-        if isinstance(factors.reduction, Spectrum):
-            values = design.to_host(factors.reduction.values)
-            scale = float(values[values > _CLEAR_OF_NOISE * factors.noise].min(initial=scale))
+        if not isinstance(factorisations.reduction, Spectrum) and self._has_hidden_bulk(scale):
+            factorisations.spectrum()
+        if isinstance(factorisations.reduction, Spectrum):
+            values = design.to_host(factorisations.reduction.values)
+            scale = float(values[values > _CLEAR_OF_NOISE * factorisations.noise].min(initial=scale))
         return design.units.user_alpha(scale)
 
     def _has_hidden_bulk(self, scale: float) -> bool:
         """Return whether much of the spectrum lies under the default grid, and far under the columns' `scale`."""
-        design, factors = self._problem.design, self._problem.workspace.factors
-        if factors.reduction is None or not factors.floor(scale / 1e3) < scale / 1e5:
+        design, factorisations = self._problem.design, self._problem.workspace.factorisations
+        if factorisations.reduction is None or not factorisations.min_eigenvalue_bound(scale / 1e3) < scale / 1e5:
             return False
         # alpha·tr(M⁻¹) / n is the share of the eigenvalues that lie under alpha, here the grid's smallest.
-        alpha = 1e-6 * design.energy / design.n_rows
+        alpha = 1e-6 * design.trace / design.n_rows
         probes = design.projector(fixed_probes(design.n_rows, _TRACE_PROBES, design.device))
-        solved = factors.reduction.solve(probes, np.full(_TRACE_PROBES, alpha))
+        solved = factorisations.reduction.solve(probes, np.full(_TRACE_PROBES, alpha))
         return alpha * float(design.to_host((probes * solved).mean())) > _BULK
 
     def advice_on_scales(self) -> str:
-        return advice_on_scales(self._problem.design, self._problem.model)
+        return advice_on_scales(self._problem.design, self._problem.settings)

@@ -67,19 +67,19 @@ def follow_loss(criterion: Criterion, curve: Curve, per_target: bool) -> Curve:
     _warn_if_cut_short(criterion, extended, finest, per_target)
     if criterion.is_likelihood:  # its maximum is sought between the points, so every one may count
         return extended
-    before = pooled(curve.chosen, per_target).min(0)
-    after = pooled(extended.chosen, per_target).min(0)
+    before = pooled(curve.losses, per_target).min(0)
+    after = pooled(extended.losses, per_target).min(0)
     return extended if (after < before - _SLOPE * np.abs(before)).any() else curve
 
 
 def _falls(criterion: Criterion, curve: Curve, edge: int, per_target: bool) -> bool:
     """Return whether some best loss is at this edge and still falling, and is not yet too small to matter."""
-    chosen, squared = pooled(curve.chosen, per_target), pooled(curve.squared, per_target)
+    losses, squared = pooled(curve.losses, per_target), pooled(curve.squared, per_target)
     inner = edge + (1 if edge >= 0 else -1)
-    fall = np.maximum(chosen[inner] - chosen[edge], 0)
-    is_best = chosen[edge] - 3 * fall <= chosen.min(0)  # or would be after three more such steps
+    fall = np.maximum(losses[inner] - losses[edge], 0)
+    is_best = losses[edge] - 3 * fall <= losses.min(0)  # or would be after three more such steps
     if criterion.is_likelihood:  # which has no natural origin, so only its differences count
-        is_falling = chosen[edge] < chosen[inner] - _LIKELIHOOD_SLOPE
+        is_falling = losses[edge] < losses[inner] - _LIKELIHOOD_SLOPE
     else:
         is_falling = squared[edge] < (1 - _SLOPE) * squared[inner]
     is_noticeable = squared[edge] > pooled(criterion.negligible_errors()[None], per_target)[0]

@@ -28,12 +28,14 @@ _GAP = 1e3  # by which a shared null direction stands apart from the rest
 
 def has_null_space(task: CVTargets) -> bool:
     """Whether X has a lower rank than its shape gives, by the factorisation that is held, or is only just tall."""
-    design, factors = task.problem.design, task.problem.workspace.factors
+    design, factorisations = task.problem.design, task.problem.workspace.factorisations
     is_nearly_square = design.is_dual or design.n_rows <= 2 * design.n_columns
-    if not is_nearly_square or factors.reduction is None or task.problem.is_trivial:
+    if not is_nearly_square or factorisations.reduction is None or task.problem.is_trivial:
         return False
-    level = _NULL_LEVEL * factors.noise
-    return _is_just_tall(design) or not float(design.to_host(factors.reduction.smallest_eigenvalue(level))) > level
+    level = _NULL_LEVEL * factorisations.noise
+    return (
+        _is_just_tall(design) or not float(design.to_host(factorisations.reduction.smallest_eigenvalue(level))) > level
+    )
 
 
 def shows_every_repeat(design: Design) -> bool:
@@ -51,18 +53,18 @@ def without_shared_null_space(task: CVTargets) -> ByLeftVectors | None:
 
     None if there are none but those of rows that repeat, which no covariate made.
     """
-    design, factors = task.problem.design, task.problem.workspace.factors
-    level, contrasts = _NULL_LEVEL * factors.noise, _contrasts_of_repeats(design)
+    design, factorisations = task.problem.design, task.problem.workspace.factorisations
+    level, contrasts = _NULL_LEVEL * factorisations.noise, _contrasts_of_repeats(design)
     targets = _without(contrasts, task.targets.values)
-    if isinstance(factors.reduction, Tridiagonal):
+    if isinstance(factorisations.reduction, Tridiagonal):
         probes = _without(contrasts, design.projector(fixed_probes(design.n_rows, 32, design.device)))
-        if not _may_share(factors.reduction, level, targets[:, :64], probes, design):
+        if not _may_share(factorisations.reduction, level, targets[:, :64], probes, design):
             return None
-    spectrum = factors.spectrum()
+    spectrum = factorisations.spectrum()
     values = design.to_host(spectrum.values)
     # Rounded data leaves its null directions a little above zero, so look for a gap rather than for zeros.
     is_gap = values[1:] > _GAP * np.maximum(values[:-1], level / _NULL_LEVEL)
-    is_gap &= values[:-1] <= max(level, (100 * torch.finfo(design.source.dtype).eps) ** 2 * design.energies.stored)
+    is_gap &= values[:-1] <= max(level, (100 * torch.finfo(design.source.dtype).eps) ** 2 * design.squared_norms.stored)
     if not (is_gap.any() or (_is_just_tall(design) and values[0] > level)):
         return None
     first = int(np.flatnonzero(is_gap)[-1]) + 1 if is_gap.any() else 0

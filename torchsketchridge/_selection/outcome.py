@@ -16,7 +16,7 @@ class Outcome:
     curve: Curve
     alpha: Array  # (k,)
     squared: Array  # (k,): the curve's two losses at that alpha, which may lie between its own
-    chosen: Array
+    losses: Array
     predictions: Tensor | None = None
     noise_variance: Array | None = None
 
@@ -26,10 +26,10 @@ def choose_on(method: HeldOutMethod, task: CVTargets, curve: Curve, per_target: 
     best = best_indices(curve, task.loss, per_target)
     if is_continuous and isinstance(method, Likelihood):
         alpha = method.maximise(task, curve, per_target)
-        squared, chosen = method.losses(task, alpha[None])
-        return Outcome(curve, alpha, squared[0], chosen[0])
-    squared, chosen = (np.take_along_axis(losses, best[None], 0) for losses in (curve.squared, curve.chosen))
-    return Outcome(curve, curve.alphas[best], squared[0], chosen[0])
+        squared, losses = method.losses(task, alpha[None])
+        return Outcome(curve, alpha, squared[0], losses[0])
+    squared, losses = (np.take_along_axis(losses, best[None], 0) for losses in (curve.squared, curve.losses))
+    return Outcome(curve, curve.alphas[best], squared[0], losses[0])
 
 
 def predictions_and_variance(

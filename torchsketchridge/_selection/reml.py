@@ -62,8 +62,8 @@ class Likelihood(HeldOutMethod):
         if problem.design.centred_dim < 2:
             raise ValueError("cv='reml' needs two rows more than there are unpenalised terms: give alpha instead.")
 
-    def on(self, problem: Problem) -> "Likelihood":
-        return Likelihood(problem, self._leaving_out.on(problem))
+    def with_problem(self, problem: Problem) -> "Likelihood":
+        return Likelihood(problem, self._leaving_out.with_problem(problem))
 
     def residuals(self, task: CVTargets, alphas: Array) -> Iterator[Residuals]:
         return self._leaving_out.residuals(task, alphas)
@@ -75,13 +75,13 @@ class Likelihood(HeldOutMethod):
             targets = task.targets.values
             yield slice(None), _Rotated(targets[:0, :1], targets[:0], squared_column_norms(targets))
             return
-        factors = workspace.factors
-        if design.gram_order < design.n_rows and factors.dtype != torch.float64:
-            factors.gram(torch.float64)  # the rest of y is then a difference, which needs float64's digits
-        factors.accurate_to(alpha, _ACCURACY, workspace.first_dtype())
-        svd = singular_vectors(design, factors.spectrum())
+        factorisations = workspace.factorisations
+        if design.gram_order < design.n_rows and factorisations.dtype != torch.float64:
+            factorisations.gram(torch.float64)  # the rest of y is then a difference, which needs float64's digits
+        factorisations.accurate_to(alpha, _ACCURACY, workspace.first_dtype())
+        svd = singular_vectors(design, factorisations.spectrum())
         for some in slices(task.y.shape[1], _BLOCK_ELEMENTS // design.n_rows):
-            rotated, outside = svd.split(task.targets.values[:, some], factors.noise)
+            rotated, outside = svd.split(task.targets.values[:, some], factorisations.noise)
             yield some, _Rotated(svd.values[:, None], rotated.square_(), outside)
 
     def _evaluate(self, task: CVTargets, alphas: Array) -> tuple[Array, Array]:
@@ -115,7 +115,7 @@ class Likelihood(HeldOutMethod):
     def maximise(self, task: CVTargets, curve: Curve, per_target: bool) -> Array:
         """Return each target's best alpha, by bisecting the slope around the best point of a rising grid."""
         problem, k = self._problem, task.y.shape[1]
-        best = pooled(curve.chosen, per_target).argmin(0)
+        best = pooled(curve.losses, per_target).argmin(0)
         if problem.is_trivial:
             return np.broadcast_to(curve.alphas[best], k).copy()
         edges = np.r_[curve.alphas[0], curve.alphas, curve.alphas[-1] * _PAST_THE_TOP]

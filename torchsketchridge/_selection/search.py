@@ -29,7 +29,7 @@ from .grid import default_alphas, follow_loss
 from .reml import Likelihood
 
 _FALLBACK_FOLDS = 5  # scikit-learn's default
-_FAIR_SHARE = 0.97  # a loss under this share of the leak-free one has leaked: two fair methods differ by less
+_LEAK_FREE_SHARE = 0.97  # a loss under this share of the leak-free one has leaked: two fair methods differ by less
 _NOISELESS_ALPHA = 1e-4  # of m: with repeated rows, a likelihood that peaks under this has been drawn to zero noise
 # An estimated loss may have leaked if its last step down loses a tenth, or if it explains all but this of the variance.
 _PLUNGE = 0.9
@@ -83,7 +83,7 @@ def search(
             if not _may_leak(task, curve, per_target):
                 return select(estimate, curve)
         groups = None if copies is None else _at_all_rows(copies, problem)
-    if steps and not plan.can_leave_out(problem.workspace.shape()):
+    if steps and not plan.can_leave_out(problem.workspace.facts()):
         available = problem.n_active if groups is None else len(np.unique(groups[active_places(problem) >= 0]))
         return select(BySplits(problem, random_folds(min(_FALLBACK_FOLDS, available), groups, problem), "folds"))
 
@@ -121,10 +121,10 @@ def _warn_of_noiseless_directions(selection: Selection, per_target: bool) -> Sel
 
 def _estimate_steps(task: CVTargets, grid: Array) -> int:
     problem = task.problem
-    if not problem.model.solver.may_iterate or problem.is_trivial:
+    if not problem.settings.solver.may_iterate or problem.is_trivial:
         return 0
     smallest = float(problem.units.design_alpha(grid).min())
-    return plan.estimate_steps(problem.workspace.shape(), len(grid), task.y.shape[1], smallest)
+    return plan.estimate_steps(problem.workspace.facts(), len(grid), task.y.shape[1], smallest)
 
 
 def _leaving_out(problem: Problem, groups: Array | None, name: str) -> HeldOutMethod:
@@ -163,7 +163,9 @@ def _shows_leakage(selection: Selection, leak_free: HeldOutMethod, per_target: b
     distinct, place = np.unique(best_indices(curve, task.loss, per_target), return_inverse=True)
     both = curve.squared[distinct], leak_free.curve(task.select(np.arange(len(place))), curve.alphas[distinct]).squared
     claimed, true = (losses[place, np.arange(len(place))] for losses in both)
-    return bool((claimed < _FAIR_SHARE * true).any() if per_target else claimed.sum() < _FAIR_SHARE * true.sum())
+    return bool(
+        (claimed < _LEAK_FREE_SHARE * true).any() if per_target else claimed.sum() < _LEAK_FREE_SHARE * true.sum()
+    )
 
 
 def _at_all_rows(labels: Array, problem: Problem) -> Array:

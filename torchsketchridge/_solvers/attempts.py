@@ -22,7 +22,7 @@ _USELESS = 0.1  # the relative error from which an answer is no substitute for a
 
 def solve_to_tol(workspace: Workspace, system: System, solver: Solver, correctors: Correctors) -> Fit:
     """Solve with any solver that is held to `tol`, given a corrector for each algorithm that it may list."""
-    facts, request = workspace.shape(), _request(system)
+    facts, request = workspace.facts(), _request(system)
     attempts = solver.list_attempts(workspace.design, facts, request)
     _require_room_for_first(attempts[0], workspace, facts, request)
     fit = _run_in_turn(workspace, system, attempts, solver, correctors)
@@ -88,12 +88,12 @@ def _run_in_turn(
         if fit is not None and (fit.errors.bound[pending] < 1).all():
             part = replace(system, initial_dual=fit.dual)
         part = part if len(pending) == len(system.alpha) else part.select(pending)
-        method = correctors[attempt.algorithm](workspace, part, attempt, solver, len(history))
-        found, has_stalled = refine(method), not method.is_out_of_steps
-        for errors in method.history:
+        corrector = correctors[attempt.algorithm](workspace, part, attempt, solver, len(history))
+        found, has_stalled = refine(corrector), not corrector.is_out_of_steps
+        for errors in corrector.history:
             history.append(np.full_like(system.alpha, np.inf) if fit is None else fit.errors.estimate.copy())
             history[-1][pending] = errors
-        del method  # and with it any factorisation that the next attempt replaces
+        del corrector  # and with it any factorisation that the next attempt replaces
         if found is not None:
             fit = found if fit is None else fit.improved_by(found, pending, system.tol)
             pending = fit.unmet(system.tol)

@@ -18,7 +18,7 @@ from .sketch.sampling import Randomness
 
 Value = TypeVar("Value")
 DEFAULT_MAX_STEPS = 5000  # far more than any solve that converges takes, so it only ends a hopeless one
-_FRUGAL_BYTES_PER_ROW = 1e4  # enough for a basis of 150 directions, or a sketch of 600 columns
+_BYTES_PER_ROW_WITHOUT_GRAM = 1e4  # enough for a basis of 150 directions, or a sketch of 600 columns
 
 
 class Solver:
@@ -65,10 +65,10 @@ class Workspace:
     """A design, with all that has been computed from it. Nothing here depends on a target."""
 
     def __init__(
-        self, factors: Factorisations, randomness: Randomness, expected_solves: int, avoids_gram: bool
+        self, factorisations: Factorisations, randomness: Randomness, expected_solves: int, avoids_gram: bool
     ) -> None:
-        self.design = factors.design
-        self.factors = factors
+        self.design = factorisations.design
+        self.factorisations = factorisations
         self.randomness = randomness
         self.expected_solves = expected_solves  # over which the plan spreads the cost of a factorisation
         self.avoids_gram = avoids_gram
@@ -84,15 +84,15 @@ class Workspace:
 
     def first_dtype(self) -> torch.dtype:
         """Return the precision of the Gram matrix that is held, or else of the first one that is worth forming."""
-        return self.factors.dtype or costs.first_dtype(self.shape())
+        return self.factorisations.dtype or costs.first_dtype(self.facts())
 
-    def shape(self) -> ProblemFacts:
+    def facts(self) -> ProblemFacts:
         """Return all that the plan knows of this problem. It is the same on every rank."""
         design = self.design
         largest_need = 64 * max(design.gram_order**2, 256 * design.n_rows)
         free = free_bytes(design.device) if largest_need > ALWAYS_FITS else torch.inf
         if self.avoids_gram:
-            free = min(free, _FRUGAL_BYTES_PER_ROW * design.n_rows)
+            free = min(free, _BYTES_PER_ROW_WITHOUT_GRAM * design.n_rows)
         kernel, _ = design.rows.kernel() or (None, None)
         return ProblemFacts(
             n_rows=design.n_rows,
@@ -102,10 +102,10 @@ class Workspace:
             footprint=design.footprint(),
             speeds=speeds(design.device),
             free_bytes=min(design.gathered(free)),
-            mean_eigenvalue=design.guess.centred / design.n_rows,
-            float64_rounding=design.rounding(torch.float64, design.guess).times,
-            factorised=self.factors.dtype,
-            has_reduction=self.factors.reduction is not None,
+            mean_eigenvalue=design.estimated_norms.centred / design.n_rows,
+            float64_rounding=design.rounding(torch.float64, design.estimated_norms).times,
+            factorised=self.factorisations.dtype,
+            has_reduction=self.factorisations.reduction is not None,
             sketch_size=self.sketch_size,
             expected_solves=self.expected_solves,
             has_row_kernel=kernel is not None,

@@ -44,15 +44,19 @@ class Operator(Protocol):
 class Sensitivity:
     """How far a residual of norm 1 can move the answer."""
 
-    gain: Array  # ‖AᵀM⁻¹‖
+    residual_to_coef: Array  # ‖AᵀM⁻¹‖
     inverse: Array  # the norm of the inverse of the system that is solved
-    floor: float | Array = 0.0
+    min_eigenvalue_bound: float | Array = 0.0
 
     @staticmethod
-    def of(alpha: Array, floor: float | Array, ceiling: float | Array) -> "Sensitivity":
+    def of(alpha: Array, min_eigenvalue_bound: float | Array, max_eigenvalue_bound: float | Array) -> "Sensitivity":
         """Given only bounds on the Gram matrix's spectrum. σ / (σ² + alpha) peaks at σ² = alpha."""
-        worst = np.maximum(np.minimum(alpha, ceiling), floor)
-        return Sensitivity(np.where(worst > 0, np.sqrt(worst) / (worst + alpha), np.inf), 1 / (alpha + floor), floor)
+        worst = np.maximum(np.minimum(alpha, max_eigenvalue_bound), min_eigenvalue_bound)
+        return Sensitivity(
+            np.where(worst > 0, np.sqrt(worst) / (worst + alpha), np.inf),
+            1 / (alpha + min_eigenvalue_bound),
+            min_eigenvalue_bound,
+        )
 
     @staticmethod
     def of_spectrum(alpha: Array, singular: Array, error: float) -> "Sensitivity":
@@ -60,9 +64,9 @@ class Sensitivity:
         place = np.searchsorted(singular, np.sqrt(alpha))
         near = singular[np.clip([place - 1, place], 0, len(singular) - 1)]
         worst = np.clip(np.sqrt(alpha), np.maximum(near - error, 0), near + error)
-        floor = max(0.0, singular[0] - error) ** 2
-        gain = np.where(worst > 0, worst / (worst**2 + alpha), np.inf).max(0)
-        return Sensitivity(gain, 1 / (alpha + floor), floor)
+        min_eigenvalue_bound = max(0.0, singular[0] - error) ** 2
+        residual_to_coef = np.where(worst > 0, worst / (worst**2 + alpha), np.inf).max(0)
+        return Sensitivity(residual_to_coef, 1 / (alpha + min_eigenvalue_bound), min_eigenvalue_bound)
 
 
 @dataclass(frozen=True)
@@ -137,12 +141,14 @@ class DualNorms(Norms):
 
     def distances(self, sensitivity: Sensitivity) -> tuple[Array, Array]:
         # ‖AᵀM⁻¹r‖ + ‖δ‖
-        from_rounding = _product(self.fitted_noise, sensitivity.gain) + self.coef_noise
-        return _product(self.residual, sensitivity.gain), from_rounding
+        from_rounding = _product(self.fitted_noise, sensitivity.residual_to_coef) + self.coef_noise
+        return _product(self.residual, sensitivity.residual_to_coef), from_rounding
 
     def dual_distances(self, sensitivity: Sensitivity) -> tuple[Array, Array]:
         # ‖M⁻¹r‖ + ‖M⁻¹Aδ‖
-        from_rounding = _product(self.fitted_noise, sensitivity.inverse) + _product(self.coef_noise, sensitivity.gain)
+        from_rounding = _product(self.fitted_noise, sensitivity.inverse) + _product(
+            self.coef_noise, sensitivity.residual_to_coef
+        )
         return _product(self.residual, sensitivity.inverse), from_rounding
 
 
@@ -155,7 +161,9 @@ class PrimalNorms(Norms):
 
     def distances(self, sensitivity: Sensitivity) -> tuple[Array, Array]:
         # ‖H⁻¹g‖, in which the rounding of the fitted values enters through H⁻¹Aᵀ
-        from_rounding = _product(self.fitted_noise, sensitivity.gain) + _product(self.coef_noise, sensitivity.inverse)
+        from_rounding = _product(self.fitted_noise, sensitivity.residual_to_coef) + _product(
+            self.coef_noise, sensitivity.inverse
+        )
         return _product(self.residual, sensitivity.inverse), from_rounding
 
     def dual_distances(self, sensitivity: Sensitivity) -> tuple[Array, Array]:

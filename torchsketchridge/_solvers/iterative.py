@@ -67,11 +67,11 @@ class Iterative(Corrector):
 class Group:
     """Some of the targets, within one round."""
 
-    def __init__(self, method: Iterative, last: Check, columns: slice) -> None:
-        self._method, self.columns = method, columns
-        self.alpha = method.system.alpha[columns]
-        guess = None if method.history else method.system.initial_dual
-        self.initial_dual = None if guess is None else guess[:, columns]
+    def __init__(self, corrector: Iterative, last: Check, columns: slice) -> None:
+        self._corrector, self.columns = corrector, columns
+        self.alpha = corrector.system.alpha[columns]
+        initial_dual = None if corrector.history else corrector.system.initial_dual
+        self.initial_dual = None if initial_dual is None else initial_dual[:, columns]
         norms = DualNorms.unmeasured(last.norms.coef[columns])
         coef = None if last.coef is None else last.coef[:, columns]
         self.last = Check(last.unknown[:, columns], coef, last.fitted[:, columns], last.residual[:, columns], norms)
@@ -80,24 +80,26 @@ class Group:
 
     def steps(self) -> Iterator[int]:
         """One item for each step that may be taken."""
-        method = self._method
-        for step in track(range(method.steps_left), "solving", "step"):
-            if plan.is_too_slow(self.history, method.tol, method.attempt.break_even_steps):
+        corrector = self._corrector
+        for step in track(range(corrector.steps_left), "solving", "step"):
+            if plan.is_too_slow(self.history, corrector.tol, corrector.attempt.break_even_steps):
                 break
             yield step
-        method.is_out_of_steps = True
+        corrector.is_out_of_steps = True
 
     def excess(self, residual_norm: Array, after: Array, has_stepped: bool) -> Array:
         """Return each residual over the one that would meet `tol`, given `norms_after` for the change so far."""
-        method, system = self._method, self._method.system
-        method.predicted[:, self.columns] = coef_norm, dual_norm = predicted_norms(self.last, after)
-        sensitivity = method.sensitivity
-        self.error = error = relative_errors(residual_norm * sensitivity.gain[self.columns], coef_norm)[1]
+        corrector, system = self._corrector, self._corrector.system
+        corrector.predicted[:, self.columns] = coef_norm, dual_norm = predicted_norms(self.last, after)
+        sensitivity = corrector.sensitivity
+        self.error = error = relative_errors(residual_norm * sensitivity.residual_to_coef[self.columns], coef_norm)[1]
         if system.needs_dual:
             error = np.maximum(error, relative_errors(residual_norm * sensitivity.inverse[self.columns], dual_norm)[1])
         if has_stepped:
             self.history.append(self.error)
-        if (error > _FAR * method.tol).any():
-            return error / (_AIM_FROM_AFAR * method.tol)
-        rounding = method.choose_check_dtype(*np.where(method.predicted > 0, method.predicted, 1))[1][self.columns]
-        return error / (_AIM * np.maximum(method.tol - rounding, method.tol / 10))
+        if (error > _FAR * corrector.tol).any():
+            return error / (_AIM_FROM_AFAR * corrector.tol)
+        rounding = corrector.choose_check_dtype(*np.where(corrector.predicted > 0, corrector.predicted, 1))[1][
+            self.columns
+        ]
+        return error / (_AIM * np.maximum(corrector.tol - rounding, corrector.tol / 10))

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._backend.factor import cholesky_or_nan, cholesky_solve, eigh, smallest_eigenvalue_floor
+from .._backend.factor import cholesky_or_nan, cholesky_solve, eigh, smallest_eigenvalue_bound
 from .._backend.graded import graded_svd
 from .._backend.host import Array, to_device, to_host
 from .._backend.precision import EPSILON
@@ -86,9 +86,13 @@ class NormalEquations:
         matrix = (self.scatter / scales).div_(scales.T).fill_diagonal_(1)
         lower = cholesky_or_nan(matrix, 0.0)
         scaled = cholesky_solve(lower, cross / scales)
-        floor = smallest_eigenvalue_floor(lambda right: cholesky_solve(lower, right), len(matrix), matrix.device)
+        min_eigenvalue_bound = smallest_eigenvalue_bound(
+            lambda right: cholesky_solve(lower, right), len(matrix), matrix.device
+        )
         noise = _ROUNDING * float(column_norms(matrix).norm())
-        distance = _distance(matrix, cross / scales, scaled, np.zeros(cross.shape[1]), noise, float(floor))
+        distance = _distance(
+            matrix, cross / scales, scaled, np.zeros(cross.shape[1]), noise, float(min_eigenvalue_bound)
+        )
         coef = scaled / scales
         return coef, relative_errors(distance / float(scales.min()), to_host(column_norms(coef)))[1]
 

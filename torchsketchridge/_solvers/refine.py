@@ -77,7 +77,7 @@ class Corrector(ABC):
     @cached_property
     def sensitivity(self) -> Sensitivity:
         """What is known at no cost."""
-        return Sensitivity.of(self.system.alpha, 0.0, self.design.ceiling)
+        return Sensitivity.of(self.system.alpha, 0.0, self.design.max_eigenvalue_bound)
 
     @property
     def sharp_sensitivity(self) -> Sensitivity:
@@ -97,7 +97,7 @@ class Corrector(ABC):
 
     def expected_roundings(self) -> dict[torch.dtype, Rounding]:
         dtypes = {self.attempt.dtype, torch.float64} if self.design.precision == torch.float32 else {torch.float64}
-        return {dtype: self.design.rounding(dtype, self.design.guess) for dtype in sorted(dtypes, key=str)}
+        return {dtype: self.design.rounding(dtype, self.design.estimated_norms) for dtype in sorted(dtypes, key=str)}
 
     def require_room_for_check(self, dtype: torch.dtype) -> None:
         """Refuse a check whose coefficients would not fit, as those of a later round or in float64 may not."""
@@ -122,30 +122,30 @@ def has_gained(errors: Array, earlier: Array | float) -> Array:
     return errors < earlier / 2
 
 
-def refine(method: Corrector) -> Fit | None:
+def refine(corrector: Corrector) -> Fit | None:
     """Correct and check, for as long as that halves the error of some target that misses `tol`."""
-    system, best = method.system, None
-    last = method.start()
-    for _ in range(method.most_rounds):
-        proposal = method.propose(last)
+    system, best = corrector.system, None
+    last = corrector.start()
+    for _ in range(corrector.most_rounds):
+        proposal = corrector.propose(last)
         if proposal is None:
             break
         del last
-        dtype = method.choose_check_dtype(proposal.coef_norm, proposal.dual_norm)[0]
-        method.require_room_for_check(dtype)
-        last = method.check(proposal.unknown, dtype)
-        errors, sensitivity = method.errors(last)
-        method.history[-1] = errors.estimate.copy()
-        found = Fit(last.coef, method.dual(last), last.norms.coef.copy(), errors, method.solver)
-        found.floor = float(sensitivity.floor)
+        dtype = corrector.choose_check_dtype(proposal.coef_norm, proposal.dual_norm)[0]
+        corrector.require_room_for_check(dtype)
+        last = corrector.check(proposal.unknown, dtype)
+        errors, sensitivity = corrector.errors(last)
+        corrector.history[-1] = errors.estimate.copy()
+        found = Fit(last.coef, corrector.dual(last), last.norms.coef.copy(), errors, corrector.solver)
+        found.min_eigenvalue_bound = float(sensitivity.min_eigenvalue_bound)
         is_gaining = has_gained(errors.worst, np.inf if best is None else best.errors.worst)
-        best = found if best is None else best.improved_by(found, np.arange(len(system.alpha)), method.tol)
-        is_unmet = ~(best.errors.worst <= method.tol)
-        if not is_unmet.any() or method.is_out_of_steps:
+        best = found if best is None else best.improved_by(found, np.arange(len(system.alpha)), corrector.tol)
+        is_unmet = ~(best.errors.worst <= corrector.tol)
+        if not is_unmet.any() or corrector.is_out_of_steps:
             break
         from_residual, from_rounding = last.norms.shares(sensitivity, system.needs_dual)
-        if not (is_unmet & is_gaining & ((from_rounding < method.tol) | (from_residual > from_rounding))).any():
+        if not (is_unmet & is_gaining & ((from_rounding < corrector.tol) | (from_residual > from_rounding))).any():
             break
     if best is not None:
-        best.advice = method.advice
+        best.advice = corrector.advice
     return best

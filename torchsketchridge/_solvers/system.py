@@ -75,7 +75,7 @@ class Fit:
     errors: Errors
     solver: Any  # the `Solver` that gave it, with its sizes filled in
     history: list[Array] = field(default_factory=list)
-    floor: float = 0.0  # the lower bound on the Gram matrix's spectrum that the errors rest on
+    min_eigenvalue_bound: float = 0.0  # the lower bound on the Gram matrix's spectrum that the errors rest on
     advice: str = ""  # the cause of a miss, and its cure
     diverged: bool = False
     draws: list[tuple[Tensor, Tensor]] = field(default_factory=list)  # a Sketch's columns and their multipliers

@@ -281,16 +281,16 @@ class Dense(Storage):
     # Measuring
 
     def column_moments(self, weights: Tensor, per_column_accuracy: bool) -> ColumnMoments:
-        pilot = self._read(weights.argmax()[None], ALL)[0].to(self.device).double()
+        reference_row = self._read(weights.argmax()[None], ALL)[0].to(self.device).double()
         if self._kernel is not None and not self.is_column_major:
             self.count_pass()
-            sums = replace(self._kernel, column_shift=pilot).moments(weights)
+            sums = replace(self._kernel, column_shift=reference_row).moments(weights)
         else:
-            sums = pilot.new_zeros(2, self.n_columns)
+            sums = reference_row.new_zeros(2, self.n_columns)
             for rows, columns in self._tiles():
                 block = upload(self._read(rows, columns), self.device)
-                sums[:, columns] += weighted_sums(block, weights[rows], pilot[columns])
-        moments = ColumnMoments.from_sums(pilot, sums, weights)
+                sums[:, columns] += weighted_sums(block, weights[rows], reference_row[columns])
+        moments = ColumnMoments.from_sums(reference_row, sums, weights)
         total = float(sums[1].sum())
         may_underflow = self.item_bytes == 8 and (per_column_accuracy or total < 1e50 * SMALLEST_SAFE_SQUARE)
         if may_underflow or not total < math.inf:

@@ -136,7 +136,7 @@ class _Maker:
 
 
 @dataclass
-class _Survey:
+class _FirstPass:
     """Moments that a first pass fills in."""
 
     weights: Tensor
@@ -147,7 +147,7 @@ class _Survey:
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Lazy(Storage):
     maker: _Maker
-    survey: _Survey | None = None  # with one, `shift` too is filled in by the first pass
+    first_pass: _FirstPass | None = None  # with one, `shift` too is filled in by the first pass
 
     @property
     def reads_rows(self) -> bool:
@@ -160,7 +160,7 @@ class Lazy(Storage):
         old = self.maker
         maker = _Maker(old.source, self.device, index if old.rows is None else old.rows[index])
         maker.refuses_nan = old.refuses_nan
-        return replace(self, maker=maker, n_rows=len(index), survey=None)
+        return replace(self, maker=maker, n_rows=len(index), first_pass=None)
 
     def tolerating_nan(self) -> "Lazy":
         maker = _Maker(self.maker.source, self.device, self.maker.rows)
@@ -168,20 +168,22 @@ class Lazy(Storage):
         return replace(self, maker=maker)
 
     def shifted(self, means: Tensor) -> "Lazy":
-        return replace(self, shift=means.to(self.dtype).double(), survey=None)
+        return replace(self, shift=means.to(self.dtype).double(), first_pass=None)
 
     def measuring(self, weights: Tensor, centre: bool) -> "tuple[Lazy, float] | None":
         sample = self.maker.peek(max(1, min(self.n_columns, self.block_elements() // self.n_rows)))
         moments = block_moments(sample, weights)
-        energy = moments.norms.square().sum() + (0 if centre else weights.sum() * moments.mean.square().sum())
-        survey = _Survey(weights, ColumnMoments.zeros(self.n_columns, self.device))
-        view = replace(self, survey=survey, shift=torch.zeros_like(survey.moments.norms) if centre else None)
-        return view, float(energy) * self.n_columns / sample.shape[1]
+        squared_norm = moments.norms.square().sum() + (0 if centre else weights.sum() * moments.mean.square().sum())
+        first_pass = _FirstPass(weights, ColumnMoments.zeros(self.n_columns, self.device))
+        view = replace(
+            self, first_pass=first_pass, shift=torch.zeros_like(first_pass.moments.norms) if centre else None
+        )
+        return view, float(squared_norm) * self.n_columns / sample.shape[1]
 
     def _convert(self, block: Tensor, columns: Columns, out: Tensor) -> Tensor:
-        if self.survey is not None and not self.survey.is_complete:
-            moments = block_moments(block, self.survey.weights)
-            self.survey.moments.assign(columns, moments)
+        if self.first_pass is not None and not self.first_pass.is_complete:
+            moments = block_moments(block, self.first_pass.weights)
+            self.first_pass.moments.assign(columns, moments)
             if self.shift is not None:
                 self.shift[columns] = moments.mean.to(self.dtype).double()
         if self.shift is None:
@@ -194,8 +196,8 @@ class Lazy(Storage):
         scratch = Scratch(dtype, self.device)
         for columns, block in self.maker.one_pass(width):
             yield columns, self._convert(block, columns, scratch.like(block))
-        if self.survey is not None:
-            self.survey.is_complete = True
+        if self.first_pass is not None:
+            self.first_pass.is_complete = True
 
     def _product_blocks(self, vectors: Tensor) -> Iterator[tuple[slice, Tensor]]:
         wanted = self.n_rows * min(max(256, vectors.shape[1]), self.n_columns // 8)
@@ -232,14 +234,14 @@ class Lazy(Storage):
         return round_trip_in_one_pass(self._product_blocks(vectors), vectors, scales, None)
 
     def column_moments(self, weights: Tensor, per_column_accuracy: bool) -> ColumnMoments:
-        survey = self.survey
-        if survey is None or survey.weights is not weights:
-            survey = _Survey(weights, ColumnMoments.zeros(self.n_columns, self.device))
-            return replace(self, survey=survey, shift=None).column_moments(weights, per_column_accuracy)
-        if not survey.is_complete:
+        first_pass = self.first_pass
+        if first_pass is None or first_pass.weights is not weights:
+            first_pass = _FirstPass(weights, ColumnMoments.zeros(self.n_columns, self.device))
+            return replace(self, first_pass=first_pass, shift=None).column_moments(weights, per_column_accuracy)
+        if not first_pass.is_complete:
             for _ in self.column_blocks(self.dtype):
                 pass
-        return survey.moments
+        return first_pass.moments
 
     def footprint(self, dtype: torch.dtype) -> Footprint:
         values = self.n_rows * self.n_columns

@@ -15,17 +15,17 @@ SMALLEST_SAFE_SQUARE = 1e-250  # under this, the terms of a sum of squares may h
 class ColumnMoments:
     """Float64 statistics of each column. A mean is kept in two parts, since it can dwarf the spread."""
 
-    pilot: Tensor  # the heaviest row, about which the sums are taken; a constant column then gives exact zeros
+    reference_row: Tensor  # the heaviest row, about which the sums are taken; a constant column then gives exact zeros
     offset: Tensor  # the mean less the pilot
     norms: Tensor  # √Σ w (x - mean)²
 
     @property
     def mean(self) -> Tensor:
-        return self.pilot + self.offset
+        return self.reference_row + self.offset
 
     def beyond(self, shift: Tensor | None) -> Tensor:
         """The mean less `shift`."""
-        return self.mean if shift is None else (self.pilot - shift).add_(self.offset)
+        return self.mean if shift is None else (self.reference_row - shift).add_(self.offset)
 
     def norm_errors(self, weights: Tensor) -> Tensor:
         """A bound on the relative error of each norm, which grows as the pilot lies further from the mean."""
@@ -34,25 +34,31 @@ class ColumnMoments:
 
     def assign(self, columns: slice | Tensor, other: "ColumnMoments") -> None:
         """Fill in some columns, while these moments are still being made."""
-        self.pilot[columns], self.offset[columns], self.norms[columns] = other.pilot, other.offset, other.norms
+        self.reference_row[columns], self.offset[columns], self.norms[columns] = (
+            other.reference_row,
+            other.offset,
+            other.norms,
+        )
 
     @staticmethod
     def zeros(columns: int, device: torch.device) -> "ColumnMoments":
         return ColumnMoments(*torch.zeros(3, columns, dtype=torch.float64, device=device))
 
     @staticmethod
-    def from_sums(pilot: Tensor, sums: Tensor, weights: Tensor) -> "ColumnMoments":
+    def from_sums(reference_row: Tensor, sums: Tensor, weights: Tensor) -> "ColumnMoments":
         """Return the moments from the (2, columns) sums of `X - pilot` and of its square."""
         first, second = sums
         offset = first / weights.sum()
-        return ColumnMoments(pilot, offset, second.addcmul(first, offset, value=-1).clamp_min_(0).sqrt_())
+        return ColumnMoments(reference_row, offset, second.addcmul(first, offset, value=-1).clamp_min_(0).sqrt_())
 
 
-def weighted_sums(block: Tensor, weights: Tensor, pilot: Tensor) -> Tensor:
+def weighted_sums(block: Tensor, weights: Tensor, reference_row: Tensor) -> Tensor:
     """The weighted column sums of `block - pilot` and of its square, as (2, columns) in float64."""
     if native.accepts(block):
-        return native.Matrix(block, column_shift=pilot).moments(weights)
-    centred = block - pilot if block.dtype in (torch.float32, torch.float64) else block.double().sub_(pilot)
+        return native.Matrix(block, column_shift=reference_row).moments(weights)
+    centred = (
+        block - reference_row if block.dtype in (torch.float32, torch.float64) else block.double().sub_(reference_row)
+    )
     return torch.stack([weights @ centred, weights @ centred.square_()])
 
 
@@ -62,6 +68,6 @@ def block_moments(block: Tensor, weights: Tensor) -> ColumnMoments:
     if block.dtype == torch.float64:  # a power of two scales exactly, and keeps the squares in range
         unit = block.abs().amax(0).log2_().floor_().clamp_(-1000, 1000).exp2_()
         block = block / unit
-    pilot = block.index_select(0, weights.argmax()[None])[0].double()
-    moments = ColumnMoments.from_sums(pilot, weighted_sums(block, weights, pilot), weights)
-    return moments if unit is None else ColumnMoments(pilot * unit, moments.offset * unit, moments.norms * unit)
+    reference_row = block.index_select(0, weights.argmax()[None])[0].double()
+    moments = ColumnMoments.from_sums(reference_row, weighted_sums(block, weights, reference_row), weights)
+    return moments if unit is None else ColumnMoments(reference_row * unit, moments.offset * unit, moments.norms * unit)

@@ -244,17 +244,17 @@ class Sparse(Storage):
         self.count_pass()
         matrix, units = self.by_rows, self._column_units()
         heaviest = weights.argmax()[None]
-        pilot = matrix.select(heaviest).dense_transposed(torch.float64)[:, 0]
-        pilot = pilot if units is None else pilot / units
+        reference_row = matrix.select(heaviest).dense_transposed(torch.float64)[:, 0]
+        reference_row = reference_row if units is None else reference_row / units
         # Weights are summed in two parts. The first adds up exactly, so that a light gap is not lost beside them.
         grid = 2.0 ** (52 - math.ceil(math.log2(self.n_rows + 1)))
         coarse = (weights * grid).round_().div_(grid)
         parts = coarse, weights - coarse
-        sums = pilot.new_zeros(4, matrix.width)
+        sums = reference_row.new_zeros(4, matrix.width)
         for rows, entries in matrix.panels():
             index, owners = matrix.index[entries], matrix.owners(rows, entries)
             values = matrix.values[entries].double()
-            values = (values if units is None else values / units[index]) - pilot[index]
+            values = (values if units is None else values / units[index]) - reference_row[index]
             weighted = weights[owners] * values
             for total, terms in zip(
                 sums, (weighted, weighted * values, *(part[owners] for part in parts)), strict=True
@@ -262,10 +262,10 @@ class Sparse(Storage):
                 total.index_add_(0, index, terms)
         gaps = ((parts[0].sum() - sums[2]) + (parts[1].sum() - sums[3])).clamp_min_(0)
         gaps *= matrix.column_counts() < self.n_rows
-        sums[0] -= gaps * pilot
-        sums[1] += gaps * pilot.square()
-        moments = ColumnMoments.from_sums(pilot, sums[:2], weights)
-        fields = moments.pilot, moments.offset, moments.norms
+        sums[0] -= gaps * reference_row
+        sums[1] += gaps * reference_row.square()
+        moments = ColumnMoments.from_sums(reference_row, sums[:2], weights)
+        fields = moments.reference_row, moments.offset, moments.norms
         return ColumnMoments(*(self._unpack(field if units is None else field * units) for field in fields))
 
     def footprint(self, dtype: torch.dtype) -> Footprint:

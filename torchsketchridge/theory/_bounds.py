@@ -91,7 +91,7 @@ def size_bound(
     if len(system.alpha) != 1:
         raise ValueError(f"y has {len(system.alpha)} targets, but the theorems cover one: pass one column.")
     with exact.given.opened():
-        svd = exact.problem.workspace.factors.accurate_svd(0.0)
+        svd = exact.problem.workspace.factorisations.accurate_svd(0.0)
     values = svd.values[:, None]
     leverage = svd.quadratic_forms(torch.where(values > 0, 1 / values, 0))[:, 0]
     if pilot_size is None:

@@ -70,9 +70,9 @@ def effective_dimension(
         workspace, penalty = problem.workspace, float(problem.units.design_alpha(penalties)[0])
         if problem.is_trivial:
             return 0.0
-        if method == "estimate" or (method == "auto" and penalty and plan.estimates_trace(workspace.shape(), _PROBES)):
+        if method == "estimate" or (method == "auto" and penalty and plan.estimates_trace(workspace.facts(), _PROBES)):
             return _estimate(workspace, penalty)
-        values = workspace.factors.accurate_svd(penalty).values
+        values = workspace.factorisations.accurate_svd(penalty).values
         return float(torch.where(values > 0, values / (values + penalty), 0).sum())
 
 

@@ -27,9 +27,9 @@ class ExactSolution:
         if not call.penalties.all():
             raise ValueError(f"alpha must be positive for {caller}: the theory of the sketch does not cover zero.")
         with given.opened() as problem:
-            self.problem = problem.with_model(replace(problem.model, solver=Exact(), dtype=torch.float64))
+            self.problem = problem.with_settings(replace(problem.settings, solver=Exact(), dtype=torch.float64))
             self.design = design = self.problem.design
-            if design.energy == 0:
+            if design.trace == 0:
                 raise ValueError(f"X has no column that varies, so there is nothing for {caller} to describe.")
             targets = self.problem.targets(call.y)
             self.system = self.problem.system(targets, call.penalties, _TOL)
@@ -51,7 +51,7 @@ class ExactSolution:
     def svd(self) -> SingularVectors:
         """The decomposition of A, which is accurate at the smallest alpha."""
         with self.given.opened():
-            return self.problem.workspace.factors.accurate_svd(float(self.system.alpha.min()))
+            return self.problem.workspace.factorisations.accurate_svd(float(self.system.alpha.min()))
 
     @cached_property
     def coef(self) -> Tensor:

@@ -67,14 +67,16 @@ class Direct(Corrector):
 
     @cached_property
     def factorisation(self) -> Factorisation | None:
-        factors = self.workspace.factors
-        is_usable = factors.has_qr or factors.gram(self.attempt.dtype, self.attempt.on_tensor_cores).is_finite
-        return factors.for_solves(self.system.alpha) if is_usable else None
+        factorisations = self.workspace.factorisations
+        is_usable = (
+            factorisations.has_qr or factorisations.gram(self.attempt.dtype, self.attempt.on_tensor_cores).is_finite
+        )
+        return factorisations.for_solves(self.system.alpha) if is_usable else None
 
     @cached_property
     def sharp_sensitivity(self) -> Sensitivity:
-        floor = self.workspace.factors.floor(float(self.system.alpha.min()))
-        return Sensitivity.of(self.system.alpha, floor, self.design.ceiling)
+        min_eigenvalue_bound = self.workspace.factorisations.min_eigenvalue_bound(float(self.system.alpha.min()))
+        return Sensitivity.of(self.system.alpha, min_eigenvalue_bound, self.design.max_eigenvalue_bound)
 
     def start(self) -> Check:
         if self.is_dual or self.factorisation is None:
@@ -86,7 +88,7 @@ class Direct(Corrector):
 
     def propose(self, last: Check) -> Proposal | None:
         system = self.system
-        if self.factorisation is None or not (system.alpha.any() or self.sharp_sensitivity.floor):
+        if self.factorisation is None or not (system.alpha.any() or self.sharp_sensitivity.min_eigenvalue_bound):
             return None
         change = self.factorisation.solve(last.residual, system.alpha)
         if not self.is_dual and self.design.scales is not None:
@@ -157,7 +159,7 @@ class SpotChecked(Direct):
         rows = [column_norms(seen), size, column_norms(unknown)]
         seen_norm, coef_norm, dual_norm = design.to_host(torch.stack(rows))
         # Each probe's image errs as a round trip does, and its product with the dual as a sum of n terms.
-        exact, norm = design.rounding(torch.float64), design.energies.stored**0.5
+        exact, norm = design.rounding(torch.float64), design.squared_norms.stored**0.5
         residual_norm = _SPOT_MARGIN * (seen_norm + 2 * (exact.times + exact.transposed) * norm * dual_norm)
         if coef is None:  # ‖Aᵀc‖² = cᵀ(targets - alpha·c - r)
             coef_norm = np.sqrt(np.maximum(coef_norm - dual_norm * residual_norm, 0))

@@ -41,7 +41,7 @@ class _OnQR(Direct):
 
     @cached_property
     def qr(self) -> QRFactorisation:
-        return self.workspace.factors.qr()
+        return self.workspace.factorisations.qr()
 
     @cached_property
     def factorisation(self) -> Factorisation | None:
@@ -117,9 +117,11 @@ class Extended(_OnQR):
         values = spectrum.values[:, None]
         change = spectrum.rotate(residual) / (values + to_device(self.system.alpha, values.device))
         size, image = self.design.to_host(torch.stack([column_norms(change), column_norms(change * values.sqrt())]))
-        solved = (size + error * (sensitivity.gain * size + sensitivity.inverse * image)) / sensitivity.inverse
-        multiplied = image + error * (2 * size + sensitivity.gain * image)
-        multiplied /= sensitivity.gain if self.is_dual else np.sqrt(sensitivity.inverse)
+        solved = (
+            size + error * (sensitivity.residual_to_coef * size + sensitivity.inverse * image)
+        ) / sensitivity.inverse
+        multiplied = image + error * (2 * size + sensitivity.residual_to_coef * image)
+        multiplied /= sensitivity.residual_to_coef if self.is_dual else np.sqrt(sensitivity.inverse)
         for_coef, for_dual = (multiplied, solved) if self.is_dual else (solved, multiplied)
         equivalent = np.maximum(for_coef, for_dual) if self.system.needs_dual else for_coef
         equivalent += len(residual) * EPSILON * norms.residual  # the rounding of the rotation
@@ -127,7 +129,7 @@ class Extended(_OnQR):
             # A tiny error along a huge column is within tol, and still ruins the fitted values. So they are held to
             # tol too, as far as rounding lets them, which the plain bound does by itself.
             in_fitted = np.maximum((norms.residual if self.is_dual else image) - 4 * norms.fitted_noise, 0)
-            through = sensitivity.gain if self.is_dual else sensitivity.inverse
+            through = sensitivity.residual_to_coef if self.is_dual else sensitivity.inverse
             equivalent = np.maximum(equivalent, in_fitted * norms.coef / through)
         return replace(norms, residual=np.fmin(equivalent, norms.residual))
 
@@ -201,5 +203,5 @@ class Truncated(_OnQR):
         level = (self.qr.singular[-1] * max(design.n_rows, design.n_columns) * EPSILON / self.tol) ** 2
         squares = design.column_squares
         has_faint_column = bool(((squares > 0) & (squares < level)).any())
-        has_faint_row = float(design.weights.min()) * design.energy / design.total_weight < level
+        has_faint_row = float(design.weights.min()) * design.trace / design.total_weight < level
         return not design.everywhere(not (has_faint_column or has_faint_row))

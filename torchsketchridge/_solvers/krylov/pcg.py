@@ -70,12 +70,16 @@ class Krylov(Iterative):
             self._basis = basis
         iteration = GalerkinIteration(basis, group.last.residual, group.alpha)
         precondition = partial(self._preconditioner, alpha=float(np.exp(np.log(group.alpha).mean())))
-        guess, steps, has_stepped = group.initial_dual, group.steps(), False
+        initial_dual, steps, has_stepped = group.initial_dual, group.steps(), False
         while iteration.evaluate(partial(norms_after, group.last)):
             excess = group.excess(iteration.residual_norm, iteration.measured, has_stepped)
             if iteration.is_finished(excess) or next(steps, None) is None:
                 break
-            directions = iteration.directions(excess, precondition) if guess is None else basis.orthonormalise(guess)
+            directions = (
+                iteration.directions(excess, precondition)
+                if initial_dual is None
+                else basis.orthonormalise(initial_dual)
+            )
             iteration.extend(directions, design.gram_times(directions, dtype))
-            guess, has_stepped = None, True
+            initial_dual, has_stepped = None, True
         return iteration.dual

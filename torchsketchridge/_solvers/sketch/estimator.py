@@ -111,14 +111,14 @@ def _estimate(workspace: Workspace, system: System, settings: Sketch) -> Fit:
             step *= ((step * residual).sum(0) / curvature).nan_to_num(0, 0, 0)
         dual = dual + step
         check = check_dual(design, system, dual, dtype)
-        sensitivity = Sensitivity.of(system.alpha, 0.0, design.ceiling)  # known only after a pass
+        sensitivity = Sensitivity.of(system.alpha, 0.0, design.max_eigenvalue_bound)  # known only after a pass
         if dtype == torch.float32 and not rounding_is_affordable(check.norms, sensitivity, system):
             dtype = torch.float64
             check = check_dual(design, system, dual, dtype)
         residual, errors = check.residual, check.norms.errors(sensitivity, needs_dual=False)
         distances.append(check.norms.distance(sensitivity))
         # No exact coefficients are larger than the gain, so a wild estimate shows as one.
-        np.fmax(errors.estimate, distances[-1] / sensitivity.gain, out=errors.estimate)
+        np.fmax(errors.estimate, distances[-1] / sensitivity.residual_to_coef, out=errors.estimate)
         history.append(errors.estimate)
         objectives.append(_dual_objective(design, system, check))
         is_met = system.tol is not None and (errors.estimate <= system.tol).all()
@@ -132,9 +132,9 @@ def _estimate(workspace: Workspace, system: System, settings: Sketch) -> Fit:
 def _first_check_dtype(design: Design, system: System) -> torch.dtype:
     """Float64 at once if the product with A alone rounds too much, since a second check is a second pass."""
     dtype, ones = design.precision, np.ones_like(system.alpha)
-    rounding = design.rounding(dtype, design.guess)
+    rounding = design.rounding(dtype, design.estimated_norms)
     least = DualNorms.expected(replace(system, noise=0 * ones), rounding, dtype, 0 * ones, ones, 0 * ones)
-    sensitivity = Sensitivity.of(system.alpha, 0.0, 2 * design.guess.stored)
+    sensitivity = Sensitivity.of(system.alpha, 0.0, 2 * design.estimated_norms.stored)
     return dtype if rounding_is_affordable(least, sensitivity, replace(system, needs_dual=False)) else torch.float64
 
 

@@ -56,7 +56,7 @@ def sketch_dtype(design: Design, alpha: float) -> torch.dtype:
     """Float32 only where alpha stands well clear of the rounding in a sketch's Gram matrix."""
     if design.measured is None:
         return torch.float64
-    noise = 4 * operand_epsilon(design.precision, design.device) * design.energies.centred
+    noise = 4 * operand_epsilon(design.precision, design.device) * design.squared_norms.centred
     return design.precision if design.everywhere(noise < 0.01 * alpha) else torch.float64
 
 
@@ -107,17 +107,17 @@ class Sampler:
             return self.scheme.to(design.device)
         if self.scheme == "uniform":
             return torch.ones(design.n_local_columns, dtype=torch.float64, device=design.device)
-        if self.scheme == "column_norm" or design.energy == 0:
+        if self.scheme == "column_norm" or design.trace == 0:
             return design.column_squares
         alpha = np.unique(alpha) if self.scheme == "ridge_leverage" else np.zeros(1)
-        svd = self.workspace.factors.accurate_svd(float(alpha.min()))
+        svd = self.workspace.factorisations.accurate_svd(float(alpha.min()))
         values = svd.values[:, None]
         weights = torch.where(values > 0, 1 / (values + to_device(alpha, design.device)), 0).mean(1, keepdim=True)
         return svd.quadratic_forms(weights)[:, 0]
 
     def _target_scores(self, system: System) -> Tensor:
         design = self.design
-        if design.energy == 0:
+        if design.trace == 0:
             return design.column_squares
         norms = column_norms(system.targets)
         sizes = to_device(system.sizes, design.device) * norms
@@ -125,7 +125,7 @@ class Sampler:
             system, targets=system.targets / torch.where(norms > 0, norms, 1), prior=None, needs_dual=False
         )
         if self.scheme == "min_variance" and self._leverage is None:
-            svd = self.workspace.factors.accurate_svd(float(system.alpha.min()))
+            svd = self.workspace.factorisations.accurate_svd(float(system.alpha.min()))
             self._leverage = coefficient_leverage(svd, system.alpha)
         if self.scheme == "near_optimal":
             coef = self.pilot_coef(system)

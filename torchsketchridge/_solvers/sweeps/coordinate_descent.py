@@ -86,7 +86,7 @@ class Sweeping(Iterative):
         sweeper, workspace, rows = self._sweeper, self.workspace, self._sweeper.rows
         left, right = (part[rows] for part in workspace.keep(ProjectorTerms, partial(projector_terms, self.design)))
         blocks = sweeper.grams + sweeper.in_blocks(left) @ sweeper.in_blocks(right).mT
-        vectors, coef, factor = workspace.keep(Subspace, partial(self._subspace, blocks, alpha)).factors(alpha)
+        vectors, coef, factor = workspace.keep(Subspace, partial(self._subspace, blocks, alpha)).at_alpha(alpha)
         vectors, factor = vectors[rows], factor[rows]
         rounding = 8 * torch.finfo(sweeper.dtype).eps * sweeper.grams.diagonal(dim1=1, dim2=2)
         blocks -= sweeper.in_blocks(factor) @ sweeper.in_blocks(factor).mT

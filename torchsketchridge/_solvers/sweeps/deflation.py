@@ -32,11 +32,11 @@ class ProjectorTerms(NamedTuple):
 def projector_terms(design: Design) -> ProjectorTerms:
     """Return the projector's terms, which are empty where X is centred as it is read."""
     basis = design.projector.basis
-    is_centred = design.energies.stored <= (1 + 1e-9) * design.energies.centred
+    is_centred = design.squared_norms.stored <= (1 + 1e-9) * design.squared_norms.centred
     if not design.projector.rank or (is_centred and design.covariates is None):
         return ProjectorTerms(basis[:, :0], basis[:, :0])
     half = design.span_image(torch.float64)
-    half -= basis @ (basis.T @ half) / 2 + basis * (design.energy / design.n_rows / 2)
+    half -= basis @ (basis.T @ half) / 2 + basis * (design.trace / design.n_rows / 2)
     return ProjectorTerms(-torch.cat([basis, half], 1), torch.cat([half, basis], 1))
 
 
@@ -48,7 +48,7 @@ class Subspace:
     coef: Tensor
     image: Tensor
 
-    def factors(self, alpha: float) -> tuple[Tensor, Tensor, Tensor]:
+    def at_alpha(self, alpha: float) -> tuple[Tensor, Tensor, Tensor]:
         """V, rescaled so that VᵀMV = I; AᵀV; and F = MV."""
         if not self.vectors.shape[1]:
             return self.vectors, self.coef, self.image
