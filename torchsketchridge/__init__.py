@@ -1,4 +1,4 @@
-"""Fast, checked ridge regression for wide data."""
+"""torchsketchridge solves ridge regression on wide data quickly, and checks every answer."""
 
 import sys
 

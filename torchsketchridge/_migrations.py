@@ -1,4 +1,4 @@
-"""Everything that opens what earlier releases saved.
+"""Everything that opens what earlier releases saved is here.
 
 A pickle names each class by its module, so the names that a release wrote must stay importable after the classes have
 moved or gone. The functions here then turn an old state into today's. They import nothing from the package, and read an
@@ -89,7 +89,7 @@ _MOMENTS_OF_FORMAT_1 = "mean", "target_mean", "scatter", "cross", "target_scatte
 
 
 class _Record:
-    """Stands in for an inner class that has moved or gone. It only holds the attributes that were saved."""
+    """This stands in for an inner class that has moved or gone. It only holds the attributes that were saved."""
 
     def __init__(self, *_: Any) -> None:
         """Accept the arguments of an object that was saved as a call."""

@@ -1,1 +1,1 @@
-"""The public functions and `RidgeProblem`: checked arguments go in, and results come out."""
+"""The public functions and `RidgeProblem` check their arguments here, and format their results."""

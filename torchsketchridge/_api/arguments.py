@@ -1,4 +1,4 @@
-"""The arguments of the public functions, checked once and brought to one form. Nothing here reads X's values."""
+"""The arguments of the public functions are checked once, and brought to one form. Nothing here reads X's values."""
 
 import math
 import zlib
@@ -37,7 +37,7 @@ NO_TARGETS = object()  # in place of y, for a tool that needs only X and alpha
 
 @dataclass(frozen=True, kw_only=True)
 class Options:
-    """The keyword arguments of `ridge`."""
+    """`Options` are the keyword arguments of `ridge`."""
 
     solver: Solver | None = None
     tol: float | None = None
@@ -67,7 +67,10 @@ class Options:
 
 @dataclass(frozen=True)
 class Call:
-    """The y and alpha of one call, still joined to the autograd graph. A batch has one leading dimension."""
+    """A `Call` is the y and alpha of one call, still joined to the autograd graph.
+
+    A batch has one leading dimension.
+    """
 
     y: Tensor  # (..., n, k)
     alpha: Tensor  # (..., k), on the host
@@ -75,7 +78,7 @@ class Call:
 
     @property
     def penalties(self) -> Array:
-        """A copy of `alpha` that is off the graph."""
+        """Return a copy of `alpha` that is off the graph."""
         return to_host(self.alpha).copy()
 
     @property
@@ -85,7 +88,7 @@ class Call:
 
 @dataclass(frozen=True, kw_only=True)
 class Arguments:
-    """X and its options. X, the weights and the factors are still joined to the autograd graph."""
+    """`Arguments` are X and its checked options. X, the weights and the factors are still on the autograd graph."""
 
     caller: str  # the public function, for messages
     X: Any  # as `normalise` gives it
@@ -108,23 +111,24 @@ class Arguments:
 
     @property
     def tol(self) -> float | None:
-        """The error to solve to. An estimator has none unless one is given."""
+        """Return the error to solve to. An estimator has none unless one is given."""
         if self.options.tol is not None or self.solver.is_estimator:
             return self.options.tol
         return DEFAULT_TOL[self.format.dtype]
 
     @property
     def factored_targets(self) -> int | None:
-        """The number of targets, if each has penalty factors of its own."""
+        """Return the number of targets, if each has penalty factors of its own."""
         return self.factors.values.shape[1] if self.factors and self.factors.is_per_target else None
 
     @property
     def is_one_problem(self) -> bool:
+        """Return whether X is no batch, and all targets share their penalty factors."""
         return not self.format.batch_shape and self.factored_targets is None
 
     @property
     def blocks(self) -> list[Any]:
-        """The plain matrices that make up this process's part of X."""
+        """Return the plain matrices that make up this process's part of X."""
         return [block for _, block in local_blocks(self.X)]
 
     def require_one_matrix(self) -> Storage:
@@ -244,6 +248,7 @@ def _batch_shape(X: Any) -> tuple[int, ...]:
 
 
 def _flattened(batch_shape: tuple[int, ...]) -> tuple[int, ...]:
+    """Return the one leading dimension that a batch has inside the package, or none."""
     return (math.prod(batch_shape),) if batch_shape else ()
 
 
@@ -258,6 +263,7 @@ def _refuse_transforms(*values: Any) -> None:
 
 
 def _fingerprint(value: Any) -> Any:
+    """Return a small value that is equal on two ranks if this argument is."""
     if isinstance(value, Solver):  # a scheme of probabilities holds each rank's own part
         return type(value).__name__, {name: v for name, v in vars(value).items() if not isinstance(v, Tensor)}
     if isinstance(value, list | tuple):

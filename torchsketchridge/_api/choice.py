@@ -1,4 +1,4 @@
-"""The arguments that say how alpha is to be chosen, and their checks."""
+"""The arguments that say how to choose alpha are checked here."""
 
 from collections.abc import Iterator
 from dataclasses import astuple, dataclass, replace
@@ -18,7 +18,7 @@ LossName = Literal["mse", "error_rate", "correlation"]
 
 
 class Predict(Enum):
-    """The alphas at which `CVResult.predictions` is wanted. Only the estimators ask for other than the best."""
+    """This says at which alphas `CVResult.predictions` is wanted. Only the estimators ask for other than the best."""
 
     AT_NONE = auto()
     AT_BEST = auto()
@@ -27,7 +27,7 @@ class Predict(Enum):
 
 @dataclass(frozen=True, kw_only=True)
 class Choice:
-    """The arguments of `ridge_cv` that `ridge` lacks."""
+    """A `Choice` holds the arguments of `ridge_cv` that `ridge` lacks."""
 
     alphas: Any = None
     cv: Any = "auto"
@@ -62,6 +62,7 @@ class Choice:
         return replace(self, alphas=alphas, cv=cv)
 
     def _check_bands(self, arguments: Arguments) -> None:
+        """Refuse `alpha_per_block` unless X has blocks, and its factors suit them."""
         widths, factors = arguments.format.block_widths, arguments.factors
         if widths is None:
             raise ValueError("alpha_per_block needs to know the blocks: pass X as ColumnBlocks(first, second, ...).")

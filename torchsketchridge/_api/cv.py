@@ -1,4 +1,4 @@
-"""From `ridge_cv`'s checked arguments to its result: find the curve of losses, take the best alpha, and refit."""
+"""`ridge_cv` finds the curve of losses, takes the best alpha, and refits."""
 
 from dataclasses import dataclass, replace
 
@@ -32,7 +32,7 @@ _USUAL_ALPHAS = 25  # the default grid, with some extension of it
 
 @dataclass(frozen=True)
 class _Chosen:
-    """The end of a search, with what is needed to refit at its choice."""
+    """This is the end of a search, with what is needed to refit at its choice."""
 
     outcome: Outcome
     method_name: str

@@ -1,4 +1,4 @@
-"""The wrapper that every public solve runs in."""
+"""Every public solve runs in one wrapper."""
 
 import functools
 import sys

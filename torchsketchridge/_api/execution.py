@@ -1,4 +1,4 @@
-"""The owner of a problem's caches. It sets the conditions of the work, and starts it again if memory runs out."""
+"""An `Execution` owns a problem's caches, sets the conditions of the work, and starts again if memory runs out."""
 
 import contextlib
 from collections.abc import Callable, Iterator
@@ -31,7 +31,7 @@ Result = TypeVar("Result")
 
 
 class Conditions:
-    """The settings under which all numerical work on one X runs, in the forward pass and in the backward."""
+    """All numerical work on one X runs under these conditions, in the forward pass and in the backward."""
 
     def __init__(self, arguments: Arguments) -> None:
         source = arguments.source
@@ -58,7 +58,7 @@ class Conditions:
 
 
 class Execution:
-    """Holds the `ProblemSet` that some arguments define, and runs work on it."""
+    """An `Execution` holds the `ProblemSet` that some arguments define, and runs work on it."""
 
     def __init__(self, arguments: Arguments, expected_solves: int) -> None:
         options, factors = arguments.options, arguments.factors
@@ -81,12 +81,13 @@ class Execution:
 
     @property
     def problems(self) -> ProblemSet:
-        """The problems, with all that has been computed from them. Use them only within `working`."""
+        """Return the problems, with all that has been computed from them. Use them only within `working`."""
         if self._problems is None:
             self._problems = self._new_problems(self._settings)
         return self._problems
 
     def _new_problems(self, settings: ProblemSettings) -> ProblemSet:
+        """Return the kind of `ProblemSet` that the arguments call for."""
         arguments, factors = self.arguments, self.arguments.factors
         if isinstance(self._source, Matrices):
             return Batch(self._source, arguments.weights, settings, self.randomness, arguments.device)
@@ -140,7 +141,7 @@ class Execution:
 
     @property
     def _may_start_again(self) -> bool:
-        """A batch has no leaner method, and a rank cannot start again alone."""
+        """Return whether a retry can help. A batch has no leaner method, and a rank cannot start again alone."""
         return not self.arguments.format.batch_shape and self.arguments.comm.size == 1
 
     def _release(self) -> bool:

@@ -1,4 +1,4 @@
-"""`ridge` and `ridge_cv`, which each solve once and keep nothing."""
+"""`ridge` and `ridge_cv` each solve once, and keep nothing."""
 
 from collections.abc import Callable
 from typing import Any

@@ -1,4 +1,4 @@
-"""Predictions and their variances at rows that were not fitted."""
+"""`RidgeProblem` predicts here at rows that were not fitted, and finds the variances there."""
 
 import math
 from dataclasses import dataclass
@@ -21,7 +21,7 @@ from .results import report
 
 @dataclass(frozen=True)
 class RowsToPredict:
-    """`X_new`, checked."""
+    """This is `X_new`, checked against the fitted X."""
 
     storage: Storage | None  # None if it has no rows
     shape: tuple[int, ...]  # without the columns

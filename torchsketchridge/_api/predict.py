@@ -1,4 +1,4 @@
-"""X @ coef + intercept, for every kind of X."""
+"""A solution predicts X @ coef + intercept for every kind of X."""
 
 import functools
 from typing import Any
@@ -14,6 +14,7 @@ from .._storage import ColumnBlocks, ColumnShard, Storage, is_dense, local_block
 
 
 def predict(X: Any, coef: Tensor, intercept: Tensor, batch_dims: int) -> Tensor:
+    """Return X @ coef + intercept, in a way that autograd follows. `coef` has `batch_dims` leading dimensions."""
     X = normalise(X)
     one_target = coef.ndim == batch_dims + 1
     matrix, offset = (coef[..., None], intercept[..., None]) if one_target else (coef, intercept)
@@ -43,7 +44,7 @@ def predict(X: Any, coef: Tensor, intercept: Tensor, batch_dims: int) -> Tensor:
 
 
 def _is_ready(X: Any, coef: Tensor) -> bool:
-    """Whether to multiply X whole: it needs no conversion, or autograd would keep a converted copy anyway."""
+    """Return whether to multiply X whole: it needs no conversion, or autograd would keep a converted copy anyway."""
     return isinstance(X, Tensor) and (X.requires_grad or (X.dtype, X.device) == (coef.dtype, coef.device))
 
 
@@ -53,7 +54,7 @@ def check_width(width: int, fitted: int, name: str = "X") -> None:
 
 
 class _Product(torch.autograd.Function):
-    """X @ vectors or Xᵀ @ vectors, a block at a time."""
+    """This is X @ vectors or Xᵀ @ vectors, a block at a time. Each is the other's backward pass."""
 
     @staticmethod
     def forward(ctx: Any, vectors: Tensor, storage: Storage, transposed: bool) -> Tensor:

@@ -1,4 +1,4 @@
-"""`RidgeProblem`, the one way in: every function, head and estimator reaches X through it."""
+"""`RidgeProblem` is the one way in: every function, head and estimator reaches X through it."""
 
 import contextlib
 from collections.abc import Callable, Iterator
@@ -33,7 +33,7 @@ _STALE = (
 
 
 class RidgeProblem:
-    """One X with its weights and penalties, and whatever has been computed from them.
+    """A `RidgeProblem` holds one X with its weights and penalties, and whatever has been computed from them.
 
     A second `y` or `alpha` reuses the Gram matrix, its factorisation or the preconditioner. Since more solves are
     expected, the default solver factorises at larger sizes than `ridge` does. No call changes another's answer by more
@@ -96,7 +96,7 @@ class RidgeProblem:
 
     @property
     def _execution(self) -> Execution:
-        """A problem that has been unpickled is opened only at its first use, since ranks must do that together."""
+        """Return the execution. An unpickled problem is opened at its first use, since ranks must do that together."""
         if isinstance(self._held, Execution):
             return self._held
         return self._open(_reopened("RidgeProblem", self._held))
@@ -202,14 +202,14 @@ class RidgeProblem:
 
 
 class SingleUseProblem(RidgeProblem):
-    """The `RidgeProblem` that one of the package's own functions, heads or estimators makes for one call.
+    """The package's own functions, heads and estimators make this kind of `RidgeProblem`, for one call.
 
     X cannot change within that call, so it is neither watched nor read early, and the plan expects one solve. Beside
     the public methods, it has the few more that those clients need.
     """
 
     def __init__(self, caller: str, X: Any, labels: Labels | None = None, **options: Any) -> None:
-        """`caller` is the public name to use in messages, and `options` are those of `ridge`."""
+        """Take the public name to use in messages as `caller`, and the `options` of `ridge`."""
         self._held = Execution(check_arguments(caller, X, Options(**options), labels), expected_solves=1)
 
     def _begin(self, method: str) -> Execution:
@@ -245,15 +245,18 @@ class SingleUseProblem(RidgeProblem):
 
 
 def _measure(arguments: Arguments, problems: ProblemSet) -> None:
+    """Build the design, which reads X."""
     _ = problems.only.design
 
 
 def _solve(execution: Execution, call: Call, given_alpha: Any) -> Solution:
+    """Solve a checked call. `given_alpha` is reported in the form that the user gave it."""
     check_differentiable(execution.arguments, call)
     return execution.run(call.n_targets, solve, call, given_alpha, execution.working)
 
 
 def _choose(execution: Execution, y: Any, choice: Choice) -> CVResult:
+    """Check y and the choice, and then choose alpha and fit."""
     arguments, call = execution.arguments, execution.check_call(y, 1.0)
     arguments.require_one_problem()
     choice = choice.checked(arguments)

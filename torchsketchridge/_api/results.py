@@ -1,4 +1,4 @@
-"""What the public functions return, and the form in which the caller gets it."""
+"""The public functions return these results, in the caller's own shape, dtype and device."""
 
 import math
 from dataclasses import dataclass, field
@@ -19,7 +19,7 @@ from .predict import predict
 
 @dataclass(frozen=True, eq=False)
 class Solution:
-    """The result of `ridge`, for `n` samples, `p` features and `k` targets.
+    """A `Solution` is the result of `ridge`, for `n` samples, `p` features and `k` targets.
 
     A batch of problems puts its own dimensions in front of every shape below.
 
@@ -69,7 +69,7 @@ class Solution:
 
 @dataclass(frozen=True, eq=False)
 class CVResult:
-    """The result of `ridge_cv`.
+    """A `CVResult` is the result of `ridge_cv`.
 
     Attributes:
         alpha: the choice: a float, or `(k,)` with `alpha_per_target`.
@@ -104,7 +104,7 @@ class CVResult:
 
 @dataclass(frozen=True)
 class ResultFormat:
-    """The caller's batch shape, dtype and device, and what a `Solution` must know of X to check new rows."""
+    """This holds the caller's batch shape, dtype and device, and what a `Solution` needs to check new rows."""
 
     batch_shape: tuple[int, ...]
     dtype: torch.dtype
@@ -144,6 +144,7 @@ class ResultFormat:
         )
 
     def _reported(self, alpha: Any) -> float | Tensor:
+        """Return alpha as a float if it is one number, and otherwise as a copy in the result's dtype."""
         if type(alpha) is float:
             return alpha
         values = as_tensor(alpha, "alpha").detach()

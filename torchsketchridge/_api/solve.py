@@ -1,4 +1,4 @@
-"""One solve, from checked arguments to a `Solution`, joined to the autograd graph if it must be."""
+"""One solve goes from checked arguments to a `Solution`, which is joined to the autograd graph if it must be."""
 
 from dataclasses import replace
 from typing import Any

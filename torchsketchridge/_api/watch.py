@@ -1,4 +1,4 @@
-"""Noticing that an input has been written to, while something that was computed from it is still in use.
+"""A watch notices that an input has been written to while something that was computed from it is still in use.
 
 Torch's count of the writes to a tensor misses those made through NumPy or `.data`, so the values themselves are read.
 """
@@ -24,7 +24,7 @@ class ChangedInputError(RuntimeError, ValueError):
 
 
 class Watch:
-    """Raises, when called, if any of the values has changed. Each call is one pass over them."""
+    """A `Watch` raises, when it is called, if any of its values has changed. Each call is one pass over them."""
 
     def __init__(self, values: list[Any], message: str) -> None:
         self._values, self._message = values, message
@@ -40,6 +40,7 @@ class Watch:
 
 
 def _is_same(found: Any, mark: Any) -> bool:
+    """Return whether two readings agree: exactly for a checksum, and to within rounding for a product."""
     if not isinstance(mark, np.ndarray):
         return found == mark
     typical = np.abs(mark[np.isfinite(mark)]).mean() if np.isfinite(mark).any() else 0
@@ -60,7 +61,7 @@ def _readers(value: Any) -> list[Callable[[], Any]]:
 
 
 class _Fingerprint:
-    """A random combination of each row's values. Columns count alike, so that a huge one cannot hide the others."""
+    """This is a random combination of each row's values. Columns count alike, so that a huge one hides no other."""
 
     def __init__(self, matrix: Any) -> None:
         self._storage = storage = open_storage(matrix)
@@ -76,6 +77,7 @@ class _Fingerprint:
 
 
 def _sparse_checksum(matrix: Any) -> Any:
+    """Return a value that changes when a sparse matrix does."""
     if isinstance(matrix, Tensor):
         values = matrix._values() if matrix.layout == torch.sparse_coo else matrix.values()
         return 0 if matrix.is_inference() else matrix._version, _checksum(values)

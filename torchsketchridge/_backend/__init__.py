@@ -1,1 +1,1 @@
-"""Products, factorisations, memory and collectives, tuned by device. Nothing here knows about ridge regression."""
+"""The backend tunes products, factorisations, memory and collectives to the device. It knows nothing of ridge."""

@@ -1,4 +1,4 @@
-"""The few collectives that the package needs, written to suit both gloo and NCCL."""
+"""The package needs only a few collectives, which are written here to suit both gloo and NCCL."""
 
 import contextlib
 from collections.abc import Iterator
@@ -12,7 +12,7 @@ from .host import CPU, Array, to_host
 
 
 class Comm:
-    """The processes that share a problem. This base is one process, which has nothing to send.
+    """A `Comm` joins the processes that share a problem. This base is one process, which has nothing to send.
 
     Every method is a collective: all ranks must call it, in the same order.
     """
@@ -20,19 +20,19 @@ class Comm:
     rank, size = 0, 1
 
     def all_reduce(self, local: Tensor) -> Tensor:
-        """The sum over ranks. It may overwrite `local`."""
+        """Return the sum over ranks. It may overwrite `local`."""
         return local
 
     def broadcast(self, value: Tensor) -> Tensor:
-        """The first rank's value."""
+        """Return the first rank's value."""
         return value
 
     def all_gather(self, local: Any) -> list[Any]:
-        """Every rank's small Python value."""
+        """Return every rank's small Python value."""
         return [local]
 
     def concatenate(self, local: Tensor, dim: int) -> Tensor:
-        """Every rank's tensor, joined along a dimension in which their sizes may differ."""
+        """Return every rank's tensor, joined along a dimension in which their sizes may differ."""
         return local
 
     def failing_together(self) -> contextlib.AbstractContextManager[None]:
@@ -40,13 +40,15 @@ class Comm:
         return contextlib.nullcontext()
 
     def to_host(self, value: Tensor) -> Array:
-        """The first rank's value, to branch on. Ranks may round differently, and must all take one branch."""
+        """Return the first rank's value, to branch on. Ranks may round differently, and must all take one branch."""
         return to_host(self.broadcast(value))
 
     def all(self, condition: bool) -> bool:
+        """Return whether the condition holds on every rank."""
         return all(self.all_gather(bool(condition)))
 
     def require_same(self, **values: Any) -> None:
+        """Refuse any of these values, by its name, that differs between ranks."""
         reports = self.all_gather(values)
         for rank, report in enumerate(reports):
             if report.keys() != reports[0].keys():
@@ -63,7 +65,7 @@ ALONE = Comm()
 
 
 class GroupComm(Comm):
-    """A `torch.distributed` group, for data on `device`."""
+    """A `GroupComm` is a `torch.distributed` group, for data on `device`."""
 
     def __init__(self, group: Any, device: torch.device = CPU) -> None:
         if not (dist.is_available() and dist.is_initialized()):
@@ -81,7 +83,7 @@ class GroupComm(Comm):
         self._served = [pair.split(":")[0] for pair in dist.get_backend_config(self.group).split(",")]
 
     def _staging(self, device: torch.device) -> torch.device:
-        """The tensor's own device if the backend serves it, and otherwise the host or the data's accelerator."""
+        """Return the tensor's own device if the backend serves it, and otherwise the host or the data's accelerator."""
         for candidate in (device, CPU, self._device):
             if candidate.type in self._served:
                 return candidate

@@ -1,4 +1,4 @@
-"""A product with far more digits than float64 gives, from float64 products alone.
+"""Float64 products alone can give a product with far more digits than float64 has.
 
 Each operand is cut into slices so short that the product of two of them has no rounding error, in whatever order the
 BLAS sums. The method is from Ozaki, Ogita, Oishi and Rump, "Error-free transformations of matrix multiplication".
@@ -13,7 +13,7 @@ from .precision import EPSILON, chain_rounding
 
 
 def extended_transposed_times(matrix: Tensor, vectors: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """`matrix.T @ vectors`, and two factors of its error.
+    """Return `matrix.T @ vectors`, and two factors of its error.
 
     Beside the rounding of the result, entry (j, t) errs by at most the first factor at j times the second at t.
     """

@@ -1,4 +1,4 @@
-"""Factorisations of symmetric matrices."""
+"""These routines factorise symmetric matrices, and avoid the copies and waits of torch's own."""
 
 import contextlib
 from collections.abc import Callable
@@ -16,7 +16,7 @@ _FACTORS_AT_ONCE = 16
 
 
 def shifted_cholesky(matrix: Tensor, shift: float | Tensor) -> tuple[Tensor, Tensor]:
-    """The lower factor of `matrix + shift·I`, and whether it exists.
+    """Return the lower factor of `matrix + shift·I`, and whether it exists.
 
     It reads only the upper triangle, writes only to its own copy, and does not wait for the device.
     """
@@ -35,7 +35,7 @@ def cholesky_or_nan(matrix: Tensor, shift: float | Tensor) -> Tensor:
 
 
 def cholesky_solve(lower: Tensor, right: Tensor) -> Tensor:
-    """`torch.cholesky_solve` without its copy of the factor; the result has `right`'s dtype."""
+    """Solve as `torch.cholesky_solve` does, without its copy of the factor. The result has `right`'s dtype."""
     half = torch.linalg.solve_triangular(lower, right.to(lower.dtype), upper=False)
     return torch.linalg.solve_triangular(lower.mT, half, upper=True).to(right.dtype)
 
@@ -55,7 +55,7 @@ def shifted_solves(matrix: Tensor, shifts: Array, right: Tensor) -> Tensor:
 
 
 def eigh(matrix: Tensor) -> tuple[Tensor, Tensor]:
-    """Eigenvalues (ascending, in float64) and eigenvectors (in `matrix`'s dtype). The host is the fallback."""
+    """Return the rising float64 eigenvalues, and the eigenvectors in `matrix`'s dtype. The host is the fallback."""
     if matrix.dtype == torch.float64 and on_host(matrix) and numpy_is_worthwhile(4 * len(matrix) ** 3):
         found = np.linalg.eigh(matrix.numpy())
         return torch.from_numpy(found[0]), torch.from_numpy(found[1])
@@ -71,7 +71,7 @@ def eigh(matrix: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def svd(matrix: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """The thin SVD. CUDA's default driver is not accurate on the ill-conditioned matrices that come here."""
+    """Return the thin SVD. CUDA's default driver is not accurate on the ill-conditioned matrices that come here."""
     if not matrix.is_cpu:
         with contextlib.suppress(RuntimeError):
             return torch.linalg.svd(matrix, full_matrices=False, driver="gesvd" if matrix.is_cuda else None)
@@ -80,13 +80,13 @@ def svd(matrix: Tensor) -> tuple[Tensor, Tensor, Tensor]:
 
 
 def fixed_probes(rows: int, count: int, device: torch.device) -> Tensor:
-    """Gaussian test vectors for error checks: the same at every call, so no caller's generator moves."""
+    """Return (rows, count) Gaussian vectors. They are the same at every call, so no caller's generator moves."""
     generator = torch.Generator().manual_seed(0x5EED)
     return torch.randn(rows, count, generator=generator, device="cpu", dtype=torch.float32).to(device, torch.float64)
 
 
 def smallest_eigenvalue_bound(solve: Callable[[Tensor], Tensor], size: int, device: torch.device) -> Tensor:
-    """A lower bound on the spectrum of the positive definite matrix that `solve` inverts.
+    """Return a lower bound on the spectrum of the positive definite matrix that `solve` inverts.
 
     A Gaussian vector has a component under 0.1 along the smallest eigenvector with probability 0.08, so
     eight of them all fail with probability 2e-9. Taking the root of a power makes the slack small.

@@ -1,4 +1,4 @@
-"""The SVD of a matrix whose columns differ in scale by more than float64's digits.
+"""This SVD serves a matrix whose columns differ in scale by more than float64's digits.
 
 An ordinary SVD knows every singular value only to ε times the largest. But scaling columns loses nothing, so the small
 ones are still determined, and a few rounds of Gram–Schmidt recover them, as one-sided Jacobi would.

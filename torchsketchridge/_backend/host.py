@@ -1,7 +1,7 @@
-"""Between the device and the host.
+"""Values cross between the device and the host here.
 
-Numbers that the code branches on (penalties, norms, bounds and losses) are float64 NumPy arrays. So the type of a
-value says where it lives, and every wait for the device is a call to `to_host`.
+Numbers that the code branches on (penalties, norms, bounds and losses) are float64 NumPy arrays, so the type of a value
+says where it lives. A loop over steps waits for the device only by calling `to_host`.
 """
 
 import numpy as np
@@ -13,16 +13,17 @@ CPU = torch.device("cpu")
 
 
 def to_host(tensor: Tensor) -> Array:
+    """Return the values as a float64 array, which may share their memory. This waits for the device."""
     return move(tensor.detach(), CPU, torch.float64).numpy(force=True)
 
 
 def to_device(values: Array, device: torch.device) -> Tensor:
-    """A copy on the device, which does not wait for it."""
+    """Return a copy on the device, which does not wait for it."""
     return torch.from_numpy(np.array(values)).to(device, non_blocking=True)
 
 
 def move(tensor: Tensor, device: torch.device, dtype: torch.dtype) -> Tensor:
-    """`tensor.to(device, dtype)`, crossing in the narrower dtype: MPS cannot cast to or from float64."""
+    """Return `tensor.to(device, dtype)`, crossing in the narrower dtype, since MPS cannot cast to or from float64."""
     if tensor.device == device:
         return tensor.to(dtype)
     if dtype.itemsize < tensor.dtype.itemsize:
@@ -31,7 +32,9 @@ def move(tensor: Tensor, device: torch.device, dtype: torch.dtype) -> Tensor:
 
 
 def upload(block: Tensor, device: torch.device) -> Tensor:
-    """A block of X on the device. For CUDA it goes through pinned memory, so the next is packed while this one moves.
+    """Return a block of X on the device.
+
+    For CUDA it goes through pinned memory, so the next is packed while this one moves.
 
     Torch's allocator reuses a pinned buffer once its copy has finished.
     """

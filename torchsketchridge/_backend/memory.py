@@ -1,4 +1,4 @@
-"""How much memory is free, and the refusal of work that needs more. `peak.py` says how much work needs."""
+"""Work that needs more memory than is free is refused here. `peak.py` says how much each kind of work needs."""
 
 import contextlib
 import functools
@@ -50,7 +50,7 @@ def fits(size: float, device: torch.device, held: float = 0) -> bool:
 
 @dataclass(frozen=True, order=True)
 class Need:
-    """The bytes that some work needs, with the words for refusing it."""
+    """A `Need` holds the bytes that some work takes, and the words with which to refuse it."""
 
     size: float
     purpose: str
@@ -111,7 +111,7 @@ def _gibibytes(size: float) -> str:
 
 
 def _control_group_free() -> Iterator[float]:
-    """What each limited group above this process has left. SLURM and systemd set the limit on a parent."""
+    """Yield what each limited group above this process has left. SLURM and systemd set the limit on a parent."""
     yield math.inf
     try:
         memberships = [line.split(":", 2) for line in (_ROOT / "proc/self/cgroup").read_text().splitlines()]
@@ -130,7 +130,7 @@ def _control_group_free() -> Iterator[float]:
 
 
 def _resource_limit_free() -> Iterator[float]:
-    """What `ulimit -v` and `ulimit -d` leave."""
+    """Yield what `ulimit -v` and `ulimit -d` leave."""
     if sys.platform != "linux":  # no other system holds a process to them
         return
     process = psutil.Process()
@@ -141,5 +141,6 @@ def _resource_limit_free() -> Iterator[float]:
 
 
 def _read_field(path: Path, name: str) -> int:
+    """Return one number from a file whose lines each hold a name and a number."""
     rows = (line.split() for line in path.read_text().splitlines())
     return int({row[0]: row[1] for row in rows if len(row) > 1}[name])

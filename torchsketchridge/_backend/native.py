@@ -1,4 +1,4 @@
-"""The optional compiled kernels. Callers ask `accepts` first, and otherwise use torch."""
+"""The compiled kernels are optional. Callers ask `accepts` first, and otherwise use torch."""
 
 import importlib
 import os
@@ -27,6 +27,7 @@ STORED_TYPES = {
 
 
 def _load() -> Any:
+    """Return the compiled module, or None if it was not built or has been switched off."""
     if os.environ.get("TORCHSKETCHRIDGE_KERNELS") == "0":
         return None
     try:
@@ -40,12 +41,12 @@ VECTOR_BYTES: int = _simd.vector_bytes() if _simd else 0
 
 
 def is_plain(tensor: Tensor) -> bool:
-    """Whether the tensor's values are what its host memory holds. Autograd can hand over lazy ones."""
+    """Return whether the tensor's values are what its host memory holds. Autograd can hand over lazy ones."""
     return type(tensor) is Tensor and tensor.is_cpu and not (tensor.is_neg() or tensor._is_zerotensor())
 
 
 def accepts(matrix: Tensor) -> bool:
-    """Whether the kernels can read this matrix in place, and it is large enough to repay the call."""
+    """Return whether the kernels can read this matrix in place, and it is large enough to repay the call."""
     return (
         VECTOR_BYTES > 0
         and matrix.numel() >= _MIN_ELEMENTS
@@ -57,7 +58,7 @@ def accepts(matrix: Tensor) -> bool:
 
 
 def packed(tensor: Tensor, dtype: torch.dtype) -> Tensor:
-    """The values in plain, contiguous memory, which may be the tensor's own."""
+    """Return the values in plain, contiguous memory, which may be the tensor's own."""
     if tensor.dtype == dtype and tensor.is_contiguous() and is_plain(tensor):
         return tensor
     return torch.empty(tensor.shape, dtype=dtype, device="cpu").copy_(tensor)
@@ -72,7 +73,7 @@ def launch(name: str, fields: list[Tensor | int | None], dtype: torch.dtype, thr
 
 @dataclass(frozen=True)
 class Matrix:
-    """`values[row_index] - shift`, as the kernels read it. It has at most one of the shifts."""
+    """A `Matrix` is `values[row_index] - shift`, as the kernels read it. It has at most one of the two shifts."""
 
     values: Tensor
     row_index: Tensor | None = None
@@ -84,6 +85,7 @@ class Matrix:
         return (self.values if self.row_index is None else self.row_index).shape[0], self.values.shape[1]
 
     def fields(self, dtype: torch.dtype) -> list[Tensor | int | None]:
+        """Return the fields that every kernel's job begins with, in the order of `simd/jobs.h`."""
         assert accepts(self.values) and (self.values.dtype, dtype) != (torch.float64, torch.float32)
         index = None if self.row_index is None else packed(self.row_index, torch.int64)
         vectors = (self.column_shift, self.row_shift)
@@ -91,7 +93,7 @@ class Matrix:
         return [self.values, *layout, index, *(None if vector is None else packed(vector, dtype) for vector in vectors)]
 
     def times(self, thin: Tensor) -> Tensor:
-        """`matrix @ thin`, computed in `thin`'s dtype and returned in float64."""
+        """Return `matrix @ thin`, computed in `thin`'s dtype and returned in float64."""
         assert thin.shape[0] == self.shape[1]
         if thin.shape[1] > _MOST_VECTORS:
             return torch.cat([self.times(part) for part in _in_passes(thin)], 1)
@@ -101,7 +103,7 @@ class Matrix:
         return out
 
     def transposed_times(self, thin: Tensor) -> Tensor:
-        """`matrix.T @ thin`, in `thin`'s dtype."""
+        """Return `matrix.T @ thin`, in `thin`'s dtype."""
         k, start = thin.shape[1], 0
         # A few vectors usually go on to `times`, which wants each in one piece. Many go to the caller, by rows.
         out = thin.new_empty(k, self.shape[1]) if k <= _MOST_VECTORS else thin.new_empty(self.shape[1], k).T
@@ -111,10 +113,11 @@ class Matrix:
         return out.T
 
     def moments(self, weights: Tensor) -> Tensor:
-        """The weighted column sums of the matrix and of its square, as (2, columns) in float64."""
+        """Return the weighted column sums of the matrix and of its square, as (2, columns) in float64."""
         return self._sum_over_rows(_MOMENTS, weights, weights.new_empty(2, self.shape[1]))
 
     def _sum_over_rows(self, operation: int, thin: Tensor, out: Tensor) -> Tensor:
+        """Fill the (k, columns) `out`. On a narrow matrix each thread sums its own rows, and float64 joins them."""
         assert thin.shape[0] == self.shape[0]
         threads = torch.get_num_threads()
         splits_rows = threads > 1 and self.shape[1] < min(1024 * threads, self.shape[0])
@@ -125,5 +128,6 @@ class Matrix:
 
 
 def _in_passes(thin: Tensor) -> tuple[Tensor, ...]:
+    """Split the vectors into even groups that each take one pass."""
     count = thin.shape[1]
     return thin.tensor_split(-(-count // _MOST_VECTORS), 1) if count > _MOST_VECTORS else (thin,)

@@ -1,4 +1,4 @@
-"""The compiled sweeps, for dense and sparse rows. `_solvers/sweeps/sweep.py` says what a sweep does."""
+"""These classes call the compiled sweeps. `_solvers/sweeps/sweep.py` says what a sweep does."""
 
 from dataclasses import dataclass, field, replace
 
@@ -12,7 +12,7 @@ _TILE_ROWS = 8
 
 @dataclass(frozen=True)
 class Terms:
-    """The dual operator beside X, for rows in the order of the blocks. All are float64."""
+    """`Terms` hold all of the dual operator but X, in float64, for rows in the order of the blocks."""
 
     roots: Tensor  # (n, 1)
     inverses: Tensor  # (blocks, height, height), of the operator's diagonal blocks
@@ -21,16 +21,19 @@ class Terms:
 
 
 def _job(terms: Terms, order: Tensor, right: Tensor, state: Tensor, outputs: Tensor) -> list[Tensor | int | None]:
-    """The fields that both jobs end with."""
+    """Return the fields that both jobs end with."""
     inputs = [packed(part, torch.float64) for part in (terms.roots, terms.left, terms.right, right, state)]
     return [right.shape[1], terms.left.shape[1], packed(order, torch.int64), terms.inverses, *inputs, *outputs]
 
 
 @dataclass(frozen=True)
 class DenseRows:
+    """`DenseRows` are swept in blocks, with all threads sharing each block's columns."""
+
     matrix: Matrix
 
     def in_order(self, rows: Tensor) -> "DenseRows":
+        """Return these rows in another order, without moving them."""
         index = self.matrix.row_index
         return DenseRows(replace(self.matrix, row_index=rows if index is None else index[rows]))
 
@@ -40,6 +43,7 @@ class DenseRows:
         return [*self.matrix.fields(dtype), height, -(-self.matrix.shape[0] // height), scales]
 
     def block_grams(self, height: int, squared_scales: Tensor | None, dtype: torch.dtype) -> Tensor:
+        """Return the (blocks, height, height) inner products within each block of scaled rows, in float64."""
         out = torch.zeros(-(-self.matrix.shape[0] // height), height, height, dtype=torch.float64, device="cpu")
         fields = [*self._fields(height, squared_scales, dtype), None, 0, 0, None, out, *[None] * 7]
         launch("sweep", fields, dtype, torch.get_num_threads())
@@ -55,7 +59,7 @@ class DenseRows:
         scales: Tensor | None,
         threads: int,
     ) -> Tensor:
-        """Updates the (k, p) `coef`, and returns the change to the dual and the residuals that were seen."""
+        """Update the (k, p) `coef`. Return the change to the dual and the residuals that were seen, as (2, n, k)."""
         assert coef.is_contiguous() and coef.shape == (right.shape[1], self.matrix.shape[1])
         outputs = right.new_empty(2, *right.shape)
         fields = [*self._fields(terms.inverses.shape[1], scales, coef.dtype), coef]
@@ -65,7 +69,7 @@ class DenseRows:
 
 @dataclass(frozen=True)
 class SparseRows:
-    """Compressed rows, with int32 indices and float32 or float64 values."""
+    """`SparseRows` are compressed, with int32 indices and float32 or float64 values."""
 
     starts: Tensor
     index: Tensor
@@ -82,6 +86,7 @@ class SparseRows:
         scales: Tensor | None,
         threads: int,
     ) -> Tensor:
+        """Sweep as `DenseRows` do, but a row at a time. Each thread takes `width` of the targets."""
         k, columns = coef.shape
         width = 1 if k == 1 else 4 if k <= 4 * threads else 8 if k <= 8 * threads or coef.itemsize == 8 else 16
         shape = -(-k // width), columns, width

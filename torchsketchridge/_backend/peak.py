@@ -1,4 +1,4 @@
-"""How much memory each stage of a call holds at its peak, beyond its inputs.
+"""These functions estimate the memory that each stage of a call holds at its peak, beyond its inputs.
 
 These are functions of sizes alone, so a call can be refused before it reads a value. The constants were measured, and
 `tests/backend/test_peak.py` holds those of the main calls near what they really take.
@@ -42,6 +42,7 @@ def solution(rows: int, columns: int, targets: int, dtype: torch.dtype) -> Need:
 
 
 def batch_solution(count: int, rows: int, columns: int, targets: int, dtype: torch.dtype) -> Need:
+    """Estimate the results of a batch, and the temporaries of one of its problems."""
     results = count * (1.25 * columns * dtype.itemsize + 8 * rows + 128)
     return Need(
         targets * (results + 16 * columns + 48 * rows),
@@ -51,6 +52,7 @@ def batch_solution(count: int, rows: int, columns: int, targets: int, dtype: tor
 
 
 def gram(order: int, dtype: torch.dtype, copies: float = GRAM_COPIES, cure: str = _NO_GRAM) -> Need:
+    """Estimate a stage that holds `copies` matrices of the Gram matrix's size."""
     return Need(copies * order**2 * dtype.itemsize, f"factorising a {order:,} × {order:,} Gram matrix in {dtype}", cure)
 
 
@@ -75,6 +77,7 @@ def search(rows: int, targets: int, alphas: int, refit: Need | None = None) -> N
 
 
 def block_grams(order: int, blocks: int, dtype: torch.dtype) -> Need:
+    """Estimate a Gram matrix for each block, and the spectrum of their weighted sum."""
     return Need(
         (blocks * dtype.itemsize + 8 * SPECTRUM_COPIES) * order**2,
         f"a Gram matrix of order {order:,} for each of {blocks} blocks",
@@ -86,6 +89,7 @@ def block_grams(order: int, blocks: int, dtype: torch.dtype) -> Need:
 
 
 def sketch(rows: int, columns: int, size: int, dtype: torch.dtype) -> Need:
+    """Estimate the distinct columns of a sketch, and the factorisation of their Gram matrix."""
     distinct = min(size, columns)
     factorised = 1.25 * rows * distinct + GRAM_COPIES * min(rows, distinct) ** 2
     return Need(factorised * dtype.itemsize + 24 * size, f"a sketch of size {size:,}", "Use a smaller size.")
@@ -127,5 +131,6 @@ def moments(width: int, outputs: int, folds: int) -> Need:
 
 
 def fit_to_moments(width: int, outputs: int, holds_out: bool) -> Need:
+    """Estimate the sum of the folds' moments and its factorisation, and those of one fold if any is held out."""
     size = 8 * width * ((8 if holds_out else 5) * width + 8 * outputs)
     return Need(size, f"a fit to the moments of {width:,} features", "Use fewer features or outputs, or a fixed alpha.")

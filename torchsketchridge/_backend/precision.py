@@ -1,4 +1,4 @@
-"""How much rounding to expect of a product.
+"""These functions say how much rounding to expect of a product.
 
 An addition errs by at most ε/2 of its partial sum, so a chain of L additions errs by at most L·ε/2 of Σ|terms|.
 Rounding the two operands, and subtracting a shift, adds 2ε. By Cauchy–Schwarz, a product Zv then errs by at most
@@ -23,7 +23,7 @@ _PROBE_VALUE = 1 + 2.0**-9 + 2.0**-12 + 2.0**-22  # bfloat16 drops the second te
 
 
 def chain_rounding(chain: float, dtype: torch.dtype, operand_epsilon: float = 0.0) -> float:
-    """The relative error of a product whose longest chain of additions has this length.
+    """Return the relative error of a product whose longest chain of additions has this length.
 
     Of a BLAS nothing is known, so its chain is the whole length of the sum.
     """
@@ -32,7 +32,7 @@ def chain_rounding(chain: float, dtype: torch.dtype, operand_epsilon: float = 0.
 
 
 def operand_epsilon(dtype: torch.dtype, device: torch.device) -> float:
-    """The epsilon to which torch's products round their operands.
+    """Return the epsilon to which torch's products round their operands.
 
     It is measured, because a library can be told to round to bfloat16 behind torch's back, and a CPU can ignore
     torch's flags. cuBLAS picks TF32 shape by shape, so on CUDA the flag counts too.
@@ -45,7 +45,7 @@ def operand_epsilon(dtype: torch.dtype, device: torch.device) -> float:
 
 
 def convolution_is_exact() -> bool:
-    """Whether a float32 convolution on the CPU runs on oneDNN at full precision."""
+    """Return whether a float32 convolution on the CPU runs on oneDNN at full precision."""
     if not (torch.backends.mkldnn.is_available() and torch.backends.mkldnn.enabled):
         return False
     values, picker = _probe(torch.device("cpu"))
@@ -54,12 +54,13 @@ def convolution_is_exact() -> bool:
 
 
 def _probe(device: torch.device) -> tuple[Tensor, Tensor]:
-    """Factors whose product is `_PROBE_VALUE` throughout, and is large enough for a library's fast path."""
+    """Return factors whose product is `_PROBE_VALUE` throughout, and is large enough for a library's fast path."""
     values = torch.full((192, 128), _PROBE_VALUE, dtype=torch.float32, device=device)
     return values, torch.eye(128, 32, dtype=torch.float32, device=device)
 
 
 def _epsilon_shown_by(product: Tensor) -> float:
+    """Return the epsilon of the operands' format, from the digits that the probe's product has lost."""
     lost = abs(float(product.reshape(-1)[0]) - _PROBE_VALUE)
     if lost == 0:
         return torch.finfo(torch.float32).eps
@@ -67,7 +68,7 @@ def _epsilon_shown_by(product: Tensor) -> float:
 
 
 def has_mixed_product(dtype: torch.dtype, device: torch.device) -> bool:
-    """Whether half-precision operands can give a float32 product.
+    """Return whether half-precision operands can give a float32 product.
 
     CUDA refuses bfloat16 on older cards, and float16 if it has been told to add in float16.
     """
@@ -85,7 +86,7 @@ def has_mixed_product(dtype: torch.dtype, device: torch.device) -> bool:
 
 @contextlib.contextmanager
 def on_tensor_cores(is_wanted: bool, device: torch.device) -> Iterator[None]:
-    """Lets this thread's float32 Gram matrices round their operands to float16.
+    """Let this thread's float32 Gram matrices round their operands to float16.
 
     TF32 has the same digits, but its one switch would change the products of every thread in the process.
     """
@@ -97,11 +98,13 @@ def on_tensor_cores(is_wanted: bool, device: torch.device) -> Iterator[None]:
 
 
 def rounds_to_half() -> bool:
+    """Return whether this thread is within `on_tensor_cores`, on a device that has them."""
     return _rounds_to_half.get()
 
 
 @contextlib.contextmanager
 def without_autocast(device: torch.device) -> Iterator[None]:
+    """Turn off any autocast on the host and on this device, since it would lower every product's precision."""
     with contextlib.ExitStack() as stack:
         for kind in {"cpu", device.type}:
             if torch.amp.is_autocast_available(kind) and torch.is_autocast_enabled(kind):

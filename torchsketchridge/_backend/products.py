@@ -1,4 +1,4 @@
-"""Matrix products, each sent to the fastest routine that the device has for its shape."""
+"""Each matrix product goes to the fastest routine that the device has for its shape."""
 
 from collections.abc import Callable, Iterator
 
@@ -17,7 +17,7 @@ _THIN = 48  # vectors, past which a general matrix product is as fast
 
 
 def matmul(left: Tensor, right: Tensor) -> Tensor:
-    """`left @ right` for two matrices, in `right`'s dtype. Not differentiable."""
+    """Return `left @ right` for two matrices, in `right`'s dtype. It is not differentiable."""
     vectors = right.shape[1]
     if 0 < vectors <= _THIN and left.dtype == right.dtype:
         if native.accepts(left):
@@ -40,7 +40,7 @@ def matmul(left: Tensor, right: Tensor) -> Tensor:
 
 
 def half_matmul(left: Tensor, right: Tensor) -> Tensor:
-    """A half-precision `left` as it is, times float32 vectors, to about 16 bits, on an accelerator.
+    """Multiply a half-precision `left`, as it is, by float32 vectors on an accelerator, to about 16 bits.
 
     Each vector goes as the sum of two half-precision ones, scaled into float16's range.
     """
@@ -52,7 +52,7 @@ def half_matmul(left: Tensor, right: Tensor) -> Tensor:
 
 
 def has_blas_layout(matrix: Tensor) -> bool:
-    """Whether a BLAS can read `matrix` without a copy of it."""
+    """Return whether a BLAS can read `matrix` without a copy of it."""
     (rows, columns), (down, across) = matrix.shape, matrix.stride()
     return (across == 1 and down >= columns) or (down == 1 and across >= rows)
 
@@ -68,7 +68,7 @@ def add_lower_gram(out: Tensor, block: Tensor) -> None:
 
 
 def _row_products(block: Tensor) -> Callable[[slice, slice], Tensor]:
-    """A function from two ranges of the block's rows to their inner products."""
+    """Return a function from two ranges of the block's rows to their inner products."""
     if not (rounds_to_half() and block.dtype == torch.float32 and block.numel()):
         return lambda left, right: _general_product(block[left], block[right].T)
     # Each row is scaled into float16's range alone, since weights may later make a small row count.
@@ -92,7 +92,7 @@ def mirror_lower(out: Tensor) -> Tensor:
 
 
 def gram(block: Tensor) -> Tensor:
-    """`block @ block.T`."""
+    """Return `block @ block.T`."""
     if len(block) <= _GRAM_TILE:
         return _row_products(block)(slice(None), slice(None))
     out = block.new_zeros(len(block), len(block))
@@ -101,7 +101,7 @@ def gram(block: Tensor) -> Tensor:
 
 
 def squared_column_norms(matrix: Tensor) -> Tensor:
-    """The sum of squares of each column, in float64. A small matrix may have leading dimensions."""
+    """Return the sum of squares of each column, in float64. A small matrix may have leading dimensions."""
     if matrix.numel() <= _block_elements(matrix) or matrix.ndim > 2:
         return matrix.double().square().sum(-2)
     total = matrix.new_zeros(matrix.shape[1], dtype=torch.float64)
@@ -111,7 +111,7 @@ def squared_column_norms(matrix: Tensor) -> Tensor:
 
 
 def precise_dot(vector: Tensor, matrix: Tensor) -> Tensor:
-    """`vector @ matrix` in float64, for one vector or a few as rows."""
+    """Return `vector @ matrix` in float64, for one vector or for a few as rows."""
     if matrix.numel() <= _block_elements(matrix):
         return vector @ matrix.double()
     total = vector.new_zeros(*vector.shape[:-1], matrix.shape[1])
@@ -121,12 +121,12 @@ def precise_dot(vector: Tensor, matrix: Tensor) -> Tensor:
 
 
 def _block_elements(matrix: Tensor) -> int:
-    """Few enough for a CPU's cache, or enough to repay a GPU's launch."""
+    """Return a block size that is small enough for a CPU's cache, or large enough to repay a GPU's launch."""
     return 1 << 18 if matrix.is_cpu else 1 << 24
 
 
 def _float64_blocks(matrix: Tensor) -> Iterator[tuple[slice, Tensor]]:
-    """Copies of blocks of rows, all in one buffer: fresh ones can fragment the heap until it holds them all."""
+    """Yield copies of blocks of rows, all in one buffer, since fresh ones can fragment the heap."""
     height = max(1, _block_elements(matrix) // matrix.shape[1])
     buffer = torch.empty_like(matrix[:height], dtype=torch.float64)
     for start in range(0, len(matrix), height):
@@ -139,17 +139,18 @@ def column_norms(matrix: Tensor) -> Tensor:
 
 
 def slices(size: int, step: int) -> list[slice]:
-    """`range(size)` in nearly equal pieces of at most `step`."""
+    """Cut `range(size)` into nearly equal pieces of at most `step`."""
     count = -(-size // max(1, step))
     return [slice(size * piece // count, size * (piece + 1) // count) for piece in range(count)]
 
 
 def on_host(tensor: Tensor) -> bool:
-    """Whether this is an ordinary tensor in host memory, which NumPy can share."""
+    """Return whether this is an ordinary tensor in host memory, which NumPy can share."""
     return type(tensor) is Tensor and tensor.is_cpu
 
 
 def _general_product(left: Tensor, right: Tensor) -> Tensor:
+    """Multiply by torch, or by NumPy where its BLAS would be faster."""
     is_plain = on_host(left) and 1 in left.stride() and 1 in right.stride()
     if is_plain and numpy_is_worthwhile(2 * left.numel() * right.shape[1], left.data_ptr() == right.data_ptr()):
         with np.errstate(all="ignore"):  # callers detect overflow from the values

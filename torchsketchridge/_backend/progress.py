@@ -1,4 +1,4 @@
-"""Progress bars that stay out of the way."""
+"""Progress bars appear only where someone is waiting."""
 
 import contextlib
 import contextvars
@@ -16,6 +16,8 @@ Item = TypeVar("Item")
 
 @dataclass(frozen=True)
 class _Display:
+    """A `_Display` says when the bars of one call may begin."""
+
     show_from: float  # on the monotonic clock
     delay: float  # before each bar appears, so that short inner loops do not flicker
 
@@ -63,4 +65,5 @@ def track(items: Iterable[Item], description: str, unit: str) -> Generator[Item,
 
 
 def _someone_is_watching() -> bool:
+    """Return whether this is a notebook or a terminal, and not a log."""
     return "ipykernel" in sys.modules or (hasattr(sys.stderr, "isatty") and sys.stderr.isatty())

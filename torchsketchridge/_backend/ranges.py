@@ -1,4 +1,4 @@
-"""The sizes within which floating point is safe, all derived here.
+"""Floating point is safe only within certain sizes, which are all derived here.
 
 Float32 holds 1e-38 to 1e38, with seven digits. A solve squares its values once, in a Gram matrix or a norm, and a term
 that is 1e-10 of a sum can still matter. Every limit below keeps such terms and squares in range. None of them changes

@@ -1,4 +1,4 @@
-"""Nominal speeds by device. Only their ratios matter to the plan, so nothing is timed at run time.
+"""Each device has nominal speeds. Only their ratios matter to the plan, so nothing is timed at run time.
 
 `python -m benchmarks.calibrate` measures them.
 """
@@ -14,6 +14,8 @@ NOMINAL_CORES = 2  # that the CPU's speeds are those of
 
 @dataclass(frozen=True)
 class Speeds:
+    """`Speeds` are all that the plan knows of a device."""
+
     flops: float  # of a large float32 matrix product, per second
     bandwidth: float  # bytes read per second
     latency: float  # seconds of fixed cost in one solver step
@@ -31,6 +33,7 @@ class Speeds:
     is_accelerator: bool = False  # on which a launch costs more than a small product
 
     def rate(self, dtype: torch.dtype) -> float:
+        """Return the operations per second of a large matrix product in this dtype."""
         return self.flops * (self.float64_share if dtype == torch.float64 else 1)
 
 
@@ -60,7 +63,7 @@ def _of_cuda(device: torch.device) -> Speeds:
 
 
 def from_properties(card: Any) -> Speeds:
-    """Older versions of torch do not give the clocks, which are in kilohertz."""
+    """Derive a CUDA card's speeds from its clocks, which are in kilohertz. Older versions of torch lack them."""
     capability = card.major, card.minor
     lanes = 64 if capability in ((6, 0), (8, 0)) or card.major == 7 else 128
     peak = 2e3 * lanes * card.multi_processor_count * getattr(card, "clock_rate", 1.5e6)

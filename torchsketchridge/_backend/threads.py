@@ -1,4 +1,4 @@
-"""Threads: keeping two pools out of each other's way, and surviving a fork.
+"""This module keeps two pools of threads out of each other's way, and lets them survive a fork.
 
 NumPy's BLAS has syrk, which halves the work of a Gram matrix, so the CPU path uses it. But its idle threads spin for a
 while, and each parallel torch operation in that time can stall for milliseconds. So wherever the two would alternate
@@ -20,7 +20,7 @@ from threadpoolctl import ThreadpoolController
 
 
 class Pools:
-    """The thread pools of torch and of NumPy's BLAS, as threadpoolctl controls them."""
+    """`Pools` controls the threads of torch and of NumPy's BLAS, through threadpoolctl."""
 
     def __init__(self, libraries: list[Any]) -> None:
         # OpenMP's own limit affects only the calling thread. `torch.set_num_threads` would affect the process.
@@ -31,6 +31,7 @@ class Pools:
             self.openmp = []  # one pool serves both, as with conda's MKL, so lowering it would only idle the cores
 
     def _blas_follows_openmp(self) -> bool:
+        """Return whether a limit on OpenMP limits the BLAS too."""
         assert self.blas is not None
         counts = set()
         for threads in (1, 2):
@@ -40,6 +41,7 @@ class Pools:
 
     @contextlib.contextmanager
     def openmp_on(self, threads: int) -> Iterator[None]:
+        """Limit this thread's OpenMP regions to that many threads for a while."""
         earlier = [library.get_num_threads() for library in self.openmp]
         try:
             for library in self.openmp:
@@ -62,7 +64,7 @@ if sys.platform != "win32":
 
 
 class Lock:
-    """A re-entrant lock that a forked child finds free, although another thread of its parent may have held it."""
+    """Calling a `Lock` gives a re-entrant lock, which a forked child finds free even if its parent held it."""
 
     def __init__(self) -> None:
         self._by_process: dict[int, threading.RLock] = {}
@@ -73,6 +75,7 @@ class Lock:
 
 @contextlib.contextmanager
 def torch_on_one_thread(condition: bool) -> Iterator[None]:
+    """Run torch on the calling thread if `condition` holds, and leave the cores to NumPy's BLAS."""
     threads = torch.get_num_threads()
     if not condition or not _pools.openmp or threads == 1:
         yield
@@ -96,7 +99,7 @@ def without_numpy() -> Iterator[None]:
 
 
 def numpy_is_allowed() -> bool:
-    """Whether NumPy's BLAS would use the cores that torch may, and no more. Each ignores the other's limit."""
+    """Return whether NumPy's BLAS would use the cores that torch may, and no more. Each ignores the other's limit."""
     if _is_numpy_barred.get():
         return False
     threads = _threads_outside.get() or torch.get_num_threads()

@@ -1,4 +1,4 @@
-"""One reduction of a symmetric matrix that makes every shift of it cheap to invert.
+"""One reduction of a symmetric matrix makes every shift of it cheap to invert.
 
 Householder reflections in blocks give M = QBQᵀ, with B block tridiagonal. That takes 8n³/3 operations, nearly all in
 matrix products. An eigendecomposition goes on from there to a diagonal B, in steps that memory holds back.
@@ -19,12 +19,12 @@ _STRIP = 512  # rows that are updated at once on a CPU
 
 
 def block_size(is_accelerator: bool) -> int:
-    """Twice the size halves the launches."""
+    """Return the order of the blocks. An accelerator's are twice as large, which halves the launches."""
     return 2 * BLOCK if is_accelerator else BLOCK
 
 
 class BlockTridiagonal:
-    """M = QBQᵀ, from a symmetric M that is left as it is."""
+    """This is the reduction M = QBQᵀ of a symmetric M, which is left as it is."""
 
     def __init__(self, matrix: Tensor) -> None:
         self.block = size = block_size(not matrix.is_cpu)
@@ -45,7 +45,7 @@ class BlockTridiagonal:
                     strip -= matmul(matmul(strip, vectors), scaled.T)
 
     def shifted(self, shift: float | Tensor) -> "BidiagonalFactor":
-        """The factor of B + shift·I, which is NaN if rounding has made that indefinite.
+        """Return the factor of B + shift·I, which is NaN if rounding has made that indefinite.
 
         Shifts of shape (count, 1, 1) give all that follows from it a leading dimension, and share each launch.
         """
@@ -53,23 +53,25 @@ class BlockTridiagonal:
             return BidiagonalFactor(self._diagonal, self._below, shift)
 
     def rotate(self, right: Tensor) -> Tensor:
-        """Qᵀ @ right."""
+        """Return Qᵀ @ right."""
         return matmul(self._rotation, right.to(self._rotation.dtype))
 
     def rotate_back(self, right: Tensor) -> Tensor:
+        """Return Q @ right."""
         return matmul(self._rotation.T, right)
 
     def inverse_root(self, factor: "BidiagonalFactor") -> Iterator[Tensor]:
-        """The blocks of rows of R = L⁻¹Qᵀ, for which (M + shift·I)⁻¹ = RᵀR."""
+        """Yield the blocks of rows of R = L⁻¹Qᵀ, for which (M + shift·I)⁻¹ = RᵀR."""
         with self._alternating():
             yield from factor.forward(self._rotation)
 
     def _alternating(self) -> AbstractContextManager[None]:
+        """Return the context for work in which torch's routines and NumPy's products take turns."""
         return torch_on_one_thread(self._rotation.is_cpu and numpy_is_allowed())
 
 
 class BidiagonalFactor:
-    """The block bidiagonal Cholesky factor L of B + shift·I, with its diagonal blocks inverted."""
+    """This is the block bidiagonal Cholesky factor L of B + shift·I, with its diagonal blocks inverted."""
 
     def __init__(self, diagonal: list[Tensor], below: list[Tensor], shift: float | Tensor) -> None:
         self._inverses: list[Tensor] = []
@@ -89,14 +91,14 @@ class BidiagonalFactor:
         self._inverses[0].masked_fill_(torch.stack(failures).any(0)[..., None, None], torch.nan)
 
     def forward(self, right: Tensor) -> Iterator[Tensor]:
-        """The blocks of rows of L⁻¹ @ right."""
+        """Yield the blocks of rows of L⁻¹ @ right."""
         first, *others = right.split(self._inverses[0].shape[-1])
         yield (solved := _times(self._inverses[0], first))
         for inverse, coupling, block in zip(self._inverses[1:], self._couplings, others, strict=True):
             yield (solved := _times(inverse, block - _times(coupling, solved)))
 
     def solve(self, right: Tensor) -> Tensor:
-        """(B + shift·I)⁻¹ @ right."""
+        """Return (B + shift·I)⁻¹ @ right."""
         blocks = list(self.forward(right))
         for index in reversed(range(len(blocks))):
             blocks[index] = _times(self._inverses[index].mT, blocks[index])

@@ -1,4 +1,4 @@
-"""How a miss is reported."""
+"""Every warning is raised through this module, so that it points at the user's own line."""
 
 import contextlib
 import contextvars

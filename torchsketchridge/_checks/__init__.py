@@ -1,1 +1,1 @@
-"""The checks on arguments: their values, containers, names and sizes."""
+"""These modules check the arguments' values, containers, names and sizes."""

@@ -1,4 +1,4 @@
-"""Data as people hold it: frames, columns of vectors, lists of rows and other libraries' sparse matrices.
+"""People hold data in frames, columns of vectors, lists of rows and sparse matrices, which are all unwrapped here.
 
 Each is known by the module of its type, so no optional package is imported unless the object comes from it.
 """
@@ -22,6 +22,7 @@ _LIBRARIES = {"pandas", "polars", "pyarrow", "xarray", "h5py", "zarr", "dask", "
 
 
 def is_known(value: Any) -> bool:
+    """Return whether the value is a container from one of the libraries that `unwrap` reads."""
     return library_of(value) in _LIBRARIES | {"datasets"}
 
 
@@ -54,7 +55,7 @@ def refuse_categories(X: Any, name: str) -> None:
 
 
 def unwrap(value: Any, name: str) -> Any:
-    """An array, a tensor or a SciPy matrix for the containers above. Anything else is returned as it is."""
+    """Return an array, a tensor or a SciPy matrix for the containers above. Anything else is returned as it is."""
     if type(value) in (np.ndarray, Tensor) and value.dtype != object:
         return value
     library = library_of(value)
@@ -96,6 +97,7 @@ def _column(series: Any) -> Any:
 
 
 def _from_rows(rows: Any, name: str) -> Any:
+    """Stack rows that are tensors or sparse vectors, and check that any others form a rectangle."""
     first = rows[0]
     if not (hasattr(first, "shape") or isinstance(first, list | tuple)) or isinstance(first, np.generic):
         return rows
@@ -137,6 +139,7 @@ def masked_error(name: str) -> ValueError:
 
 
 def _from_frame(frame: Any, names: list[Any], name: str) -> Any:
+    """Return a frame's values as one array, or as a sparse matrix if half of its columns are sparse."""
     library = library_of(frame)
     if library == "pandas":
         kinds = set(frame.dtypes)
@@ -169,11 +172,13 @@ def _pandas_parts(frame: Any, names: list[Any]) -> Iterator[tuple[Any, Any]]:
 
 
 def _vectors_or_column(series: Any, name: str) -> Any:
+    """Return a column's values, which form a matrix if each cell holds a vector."""
     column = _column(series)
     return _from_rows(column, name) if column.dtype == object and len(column) else column
 
 
 def _numbers(series: Any, label: Any, name: str) -> np.ndarray:
+    """Return a column as numbers, or refuse it by its label."""
     column = _column(series)
     if column.dtype == object:  # numbers may be held as text, or as decimals
         try:
@@ -193,6 +198,7 @@ def _is_sparse(dtype: Any) -> bool:
 
 
 def _sparse_from_columns(series: Any, names: list[Any], rows: int, name: str) -> Any:
+    """Build a SciPy matrix from a frame's sparse and dense columns."""
     from scipy.sparse import csc_array
 
     index, values = [], []

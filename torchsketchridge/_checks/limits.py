@@ -1,10 +1,12 @@
-"""The largest requests that are accepted. Each limit lies far above real use, so one past it is a mistake."""
+"""Requests past these limits are refused. Each lies far above real use, so a request past it is a mistake."""
 
 from dataclasses import dataclass
 
 
 @dataclass(frozen=True)
 class Limit:
+    """A `Limit` is the most of something that is accepted, with the words for refusing more."""
+
     most: int
     what: str
     cure: str

@@ -1,4 +1,4 @@
-"""The names of a container's rows and columns. Values are matched by position, so names that disagree are a fault."""
+"""Values are matched by position, so names of rows or columns that disagree are refused here."""
 
 import re
 from numbers import Integral
@@ -13,6 +13,7 @@ Names = tuple[Any, ...] | None  # None within it stands for a column that has no
 
 
 def _labels(value: Any, axis: int) -> Any:
+    """Return a container's labels along one axis, or None if it has none."""
     library = library_of(value)
     if library == "anndata" and hasattr(value, "obs_names"):
         return (value.obs_names, value.var_names)[axis]
@@ -24,6 +25,7 @@ def _labels(value: Any, axis: int) -> Any:
 
 
 def feature_names(X: Any) -> Names:
+    """Return the names of X's columns, or None. Labelled rows in a list must agree on them."""
     if hasattr(X, "_feature_names"):
         return X._feature_names
     if isinstance(X, list | tuple) and len(X) and (first := entry_names(X[0])) is not None:
@@ -53,6 +55,7 @@ def check_same_order(vector: Any, columns: Names, name: str) -> None:
 
 
 def row_index(X: Any) -> Any:
+    """Return the pandas index of X's rows, or None."""
     return X._row_index if hasattr(X, "_row_index") else _labels(X, 0)
 
 
@@ -95,7 +98,7 @@ def check_same_names(found: Names, fitted: Names, name: str, *, may_rename: bool
 
 
 def _is_unnamed(names: tuple[Any, ...], others: tuple[Any, ...]) -> bool:
-    """Whether these are only the numbers that a frame gets by default, which say nothing against real names."""
+    """Return whether these are only the numbers that a frame gets by default, which say nothing against real names."""
     return names == tuple(range(len(names))) and not any(isinstance(other, Integral) for other in others)
 
 
@@ -123,16 +126,20 @@ def check_aligned(index: Any, dims: Names, *, only_warn: bool = False, **others:
 
 
 def _are_equal(index: Any, other: Any) -> bool:
-    """Whether two indexes hold the same labels, perhaps in other dtypes or time zones."""
+    """Return whether two indexes hold the same labels, perhaps in other dtypes or time zones."""
     return index.equals(other) or index.to_flat_index().astype(object).equals(other.to_flat_index().astype(object))
 
 
 def _is_unlabelled(index: Any, other: Any) -> bool:
-    """Whether an index only counts the rows, and the other is no reordering of it. Position is then all there is."""
+    """Return whether an index only counts the rows, and the other is no reordering of it.
+
+    Position is then all there is.
+    """
     return all(label == row for row, label in enumerate(index)) and set(other) != set(range(len(index)))
 
 
 def _check_sample_dim(of_x: Names, dims: Names, name: str) -> None:
+    """Refuse an xarray whose dimension of samples is not where X has it."""
     if not (of_x and dims and len(of_x) > 1):
         return
     place = min(len(of_x) - 2, len(dims) - 1)

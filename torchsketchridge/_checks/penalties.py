@@ -1,4 +1,4 @@
-"""`penalty_factor`, checked."""
+"""`penalty_factor` is checked here."""
 
 import math
 from dataclasses import dataclass
@@ -14,7 +14,7 @@ from .values import as_tensor
 
 @dataclass(frozen=True)
 class PenaltyFactors:
-    """The factors in the form that they were given, still joined to the autograd graph."""
+    """`PenaltyFactors` keep the form in which they were given, and are still joined to the autograd graph."""
 
     values: Tensor  # in float64: (columns,), (blocks,) or (blocks, k)
     widths: tuple[int, ...] | None  # of the blocks, if there is one row for each
@@ -24,16 +24,19 @@ class PenaltyFactors:
         return self.values.ndim == 2
 
     def by_column(self) -> Tensor:
+        """Return the factors as (columns,), or as (columns, k) if each target has its own."""
         return self.values if self.widths is None else for_each_column(self.values, self.widths)
 
 
 def for_each_column(by_block: Tensor, widths: tuple[int, ...]) -> Tensor:
+    """Repeat each block's row of values once for each of its columns."""
     return torch.cat([row.expand(width, *row.shape) for row, width in zip(by_block, widths, strict=True)])
 
 
 def check_penalty_factor(
     penalty_factor: Any, columns: int, widths: tuple[int, ...] | None, device: torch.device
 ) -> PenaltyFactors | None:
+    """Return float64 factors on the device, given one for each column or, with `widths`, for each block."""
     if penalty_factor is None:
         return None
     values = as_tensor(penalty_factor, "penalty_factor")

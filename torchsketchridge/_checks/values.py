@@ -1,4 +1,4 @@
-"""Checks on arguments. Each error names the argument, the cause and the cure."""
+"""These functions check plain arguments. Each error names the argument, the cause and the cure."""
 
 import math
 import numbers
@@ -16,7 +16,7 @@ from .containers import library_of, masked_error, unwrap
 
 
 def as_array(value: Any, name: str) -> np.ndarray:
-    """A NumPy array of real numbers, sharing memory with `value` where it can."""
+    """Return a NumPy array of real numbers, sharing memory with `value` where it can."""
     if value is None:
         raise ValueError(f"{name} is None: pass an array or tensor of numbers.")
     if np.ma.is_masked(value):
@@ -41,7 +41,7 @@ def as_array(value: Any, name: str) -> np.ndarray:
 
 
 def as_tensor(value: Any, name: str) -> Tensor:
-    """A dense real tensor, for arguments that are small beside X."""
+    """Return a dense real tensor, for arguments that are small beside X."""
     value = unwrap(value, name)
     if library_of(value) == "anndata" and hasattr(value, "to_memory"):
         value = value.to_memory()
@@ -53,6 +53,7 @@ def as_tensor(value: Any, name: str) -> Tensor:
 
 
 def check_tensor(tensor: Tensor, name: str) -> None:
+    """Refuse a tensor that is complex or holds no values."""
     if tensor.is_complex():
         raise _complex(name)
     if tensor.is_meta and type(tensor) is Tensor:
@@ -60,24 +61,25 @@ def check_tensor(tensor: Tensor, name: str) -> None:
 
 
 def plain_dtype(array: np.ndarray) -> np.dtype:
-    """The nearest dtype to the array's that torch can hold."""
+    """Return the nearest dtype to the array's that torch can hold."""
     return np.dtype(np.float64) if array.dtype.itemsize > 8 else array.dtype.newbyteorder("=")
 
 
 def exact_below(dtype: Any) -> float:
-    """The magnitude from which float64 may round values of this torch or NumPy dtype."""
+    """Return the magnitude from which float64 may round values of this torch or NumPy dtype."""
     if dtype.itemsize < 8 or dtype in (torch.float64,) or (isinstance(dtype, np.dtype) and dtype.char == "d"):
         return math.inf
     return 2.0**53 if dtype.itemsize == 8 else 0.0
 
 
 def can_share(array: np.ndarray) -> bool:
+    """Return whether torch can use the array's own memory."""
     strides_fit = all(stride >= 0 and stride % array.itemsize == 0 for stride in array.strides)
     return array.dtype == plain_dtype(array) and array.flags.aligned and strides_fit
 
 
 class _Unlocked:
-    """Shows a read-only array as writeable. Torch warns otherwise, and nothing here writes to its inputs."""
+    """This shows a read-only array as writeable. Torch warns otherwise, and nothing here writes to its inputs."""
 
     def __init__(self, array: np.ndarray) -> None:
         self.array = array
@@ -85,6 +87,7 @@ class _Unlocked:
 
 
 def share(array: np.ndarray) -> Tensor:
+    """Return a tensor on the memory of an array that passes `can_share`."""
     return torch.from_numpy(array if array.flags.writeable else np.asarray(_Unlocked(array)))
 
 
@@ -95,6 +98,7 @@ class NotFiniteError(ValueError):
 
 
 def not_finite(name: str, values: Tensor, where: str = "") -> NotFiniteError:
+    """Return the error for these values, which names NaN or infinity as the cause."""
     kind = "NaN" if values.isnan().any() else "infinity (inf)"
     return NotFiniteError(
         f"{name} contains {kind}{where}: replace those values, or leave their rows out with sample_weight=0."
@@ -110,6 +114,7 @@ def blank_inactive_rows(values: Tensor, weights: Tensor | None) -> Tensor:
 
 
 def check_finite(values: Tensor, name: str, weights: Tensor | None = None) -> None:
+    """Refuse NaN or infinity, except in rows of zero weight."""
     # A sum is the cheapest screen, but it can overflow on finite values.
     values = values.detach()
     if not values.is_floating_point() or math.isfinite((values if values.itemsize > 1 else values.half()).sum()):
@@ -123,7 +128,7 @@ def check_finite(values: Tensor, name: str, weights: Tensor | None = None) -> No
 def check_targets(
     y: Any, rows: tuple[int, ...], device: torch.device, name: str = "y", weights: Tensor | None = None
 ) -> Tensor:
-    """`y` on the device, with shape `rows` or `(*rows, k)`, where `rows` is X's shape without its columns."""
+    """Return `y` on the device, with shape `rows` or `(*rows, k)`. `rows` is X's shape without its columns."""
     targets = as_tensor(y, name)
     if targets.ndim not in (len(rows), len(rows) + 1) or targets.shape[: len(rows)] != rows:
         batch = f" X is read as a batch {rows[:-1]} of problems; if it holds feature maps, pass X.flatten(1)."
@@ -142,7 +147,7 @@ def check_targets(
 def check_weights(
     sample_weight: Any, rows: tuple[int, ...], device: torch.device, *, allow_all_zero: bool = False
 ) -> Tensor | None:
-    """Float64 weights of shape `rows`."""
+    """Return float64 weights of shape `rows`, or None if none were given."""
     if sample_weight is None:
         return None
     weights = as_tensor(sample_weight, "sample_weight")
@@ -162,7 +167,7 @@ def check_weights(
 
 
 def check_alpha(alpha: Any, shape: tuple[int, ...], name: str = "alpha") -> Tensor:
-    """Float64 penalties of the given shape, on the host, where the solvers branch on them."""
+    """Return float64 penalties of the given shape, on the host, where the solvers branch on them."""
     if isinstance(alpha, str | bool):
         raise ValueError(f"{name} must be a number, got {alpha!r}. To have it chosen, use ridge_cv.")
     if type(alpha) is float and 0 <= alpha < math.inf:
@@ -228,6 +233,7 @@ def check_nesting(value: Any, name: str, depth: int = 0) -> None:
 
 
 def check_device(device: Any) -> torch.device:
+    """Return the device with its index filled in, or refuse one that is not available."""
     try:
         return torch.empty(0, device=device).device
     except (AssertionError, RuntimeError, TypeError, ImportError) as error:

@@ -1,4 +1,4 @@
-"""The matrix that the solvers see: X with its weights, its unpenalised span and its column scales applied."""
+"""The design is the matrix that solvers see: X with its weights, unpenalised span and column scales applied."""
 
 from .._storage.base import Columns, Footprint, Rounding
 from .build import build_design

@@ -1,4 +1,4 @@
-"""Measuring X, to settle the design's shift, scales and precision."""
+"""Building a design measures X, and so settles its shift, scales and precision."""
 
 import math
 from dataclasses import replace
@@ -116,6 +116,7 @@ def rescaled(design: Design, multipliers: Tensor) -> Design:
 
 
 def is_in_range(squared_norms: SquaredNorms, dtype: torch.dtype) -> bool:
+    """Return whether products with a design of these norms can neither overflow nor underflow this dtype."""
     low, high = SAFE_SQUARED_NORM[dtype]
     return low < squared_norms.centred and squared_norms.stored < high
 
@@ -153,6 +154,7 @@ def _largest(source: Storage, values: Tensor) -> float:
 def _range_scale(
     source: Storage, moments: ColumnMoments, total_weight: float, has_intercept: bool, scales: Tensor | None
 ) -> float:
+    """Return the power of two that brings the largest norm of a column near 1."""
     norms = moments.norms if has_intercept else torch.hypot(moments.norms, math.sqrt(total_weight) * moments.mean)
     largest = _largest(source, norms if scales is None else torch.where(scales[:, 0] > 0, norms * scales[:, 0], 0))
     if not largest < math.inf:
@@ -161,7 +163,7 @@ def _range_scale(
 
 
 def _judge_scales(source: Storage, moments: ColumnMoments, scales: Tensor) -> tuple[bool, float]:
-    """Whether float32 can hold both sides of the scaling; and if not, the design's `scale_split`."""
+    """Return whether float32 can hold both sides of the scaling, and the design's `scale_split`."""
     largest = _largest(source, scales)
     inverse_smallest = _largest(source, torch.where(scales > 0, 1 / scales, 0))
     if max(largest, inverse_smallest, _largest(source, moments.norms + moments.mean.abs())) < SAFE_SCALE:

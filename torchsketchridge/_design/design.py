@@ -1,4 +1,4 @@
-"""A = P·D·Z·S, as an operator.
+"""The design is the operator A = P·D·Z·S.
 
 Z is X's rows of positive weight, less a shift. D holds the roots of the weights, and S the column scales. P removes
 the unpenalised span, and so centres exactly whatever the shift was. Vectors of length n are float64; the `dtype`
@@ -32,7 +32,7 @@ _CANCELLED = 1e-8  # the share of a square under which a difference has lost hal
 
 @dataclass(frozen=True)
 class SquaredNorms:
-    """Squared Frobenius norms, in the design's units."""
+    """These are squared Frobenius norms, in the design's units."""
 
     centred: float  # of D·(X - mean)·S, which is A before any covariates are projected out
     stored: float  # of D·Z·S, which sets the rounding error of a product
@@ -42,6 +42,7 @@ class SquaredNorms:
 def measure_squared_norms(
     storage: Storage, moments: ColumnMoments, total_weight: float, has_intercept: bool, scales: Tensor | None
 ) -> SquaredNorms:
+    """Return the squared norms that these column moments give for this view of X."""
     parts = [moments.norms, moments.beyond(storage.shift)]
     if storage.exact_below < math.inf:
         mean = moments.mean.abs()
@@ -55,7 +56,7 @@ def measure_squared_norms(
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Design(Placement):
-    """The (n, p) operator A, with the statistics of its columns. It never changes once it is built."""
+    """A `Design` is the (n, p) operator A, with the statistics of its columns. It never changes once it is built."""
 
     source: Storage  # X's rows of positive weight
     storage: Storage  # Z, for products
@@ -97,12 +98,12 @@ class Design(Placement):
 
     @property
     def centred_dim(self) -> int:
-        """The dimension of the space that projected vectors of length n lie in."""
+        """Return the dimension of the space that projected vectors of length n lie in."""
         return self.n_rows - self.projector.rank
 
     @property
     def is_dual(self) -> bool:
-        """Whether the Gram matrix to factorise is AAᵀ rather than AᵀA."""
+        """Return whether the Gram matrix to factorise is AAᵀ rather than AᵀA."""
         return is_dual(self.source, self.n_rows)
 
     @property
@@ -111,25 +112,28 @@ class Design(Placement):
 
     @property
     def reads_rows(self) -> bool:
-        """Whether X can be read by rows, which lazy columns cannot."""
+        """Return whether X can be read by rows, which lazy columns cannot."""
         return self.everywhere(self.source.local_part.reads_rows)
 
     @property
     def block_width(self) -> int:
-        """The number of columns to make dense at once."""
+        """Return the number of columns to make dense at once."""
         return self.centred.gram_block_length(self.n_rows, self.n_columns)
 
     def footprint(self) -> Footprint:
+        """Return what a product with A involves, for the plan."""
         return self.storage.footprint(self.precision)
 
     # Statistics
 
     @cached_property
     def moments(self) -> ColumnMoments:
+        """Return the moments of X's columns. For a lazy X this may complete its first pass."""
         return self.measured or self.storage.column_moments(self.weights, per_column_accuracy=False)
 
     @cached_property
     def squared_norms(self) -> SquaredNorms:
+        """Return the exact values, of which `estimated_norms` may be only a guess."""
         if self.measured is not None:
             return self.estimated_norms
         squared_norms = measure_squared_norms(
@@ -141,12 +145,12 @@ class Design(Placement):
 
     @cached_property
     def mean(self) -> Tensor:
-        """(p,), in X's units. Zero without an intercept."""
+        """Return the (p,) weighted means in X's units, or zeros without an intercept."""
         return self.moments.mean if self.has_intercept else torch.zeros_like(self.moments.norms)
 
     @cached_property
     def column_squares(self) -> Tensor:
-        """The squared norms of A's columns."""
+        """Return the squared norms of A's columns."""
         norms = self.moments.norms
         norms = norms if self.has_intercept else torch.hypot(norms, math.sqrt(self.total_weight) * self.moments.mean)
         squares = scaled(norms[:, None], self.scales).square()[:, 0]
@@ -158,7 +162,7 @@ class Design(Placement):
 
     @cached_property
     def varying_squares(self) -> Array:
-        """The squared norms of all the columns of A that hold more than rounding, on the host."""
+        """Return the squared norms of all the columns of A that hold more than rounding, on the host."""
         squares = self.column_squares
         if self.has_intercept:
             deviations = self.moments.norms / math.sqrt(self.total_weight)
@@ -168,7 +172,7 @@ class Design(Placement):
 
     @property
     def explained_share(self) -> float:
-        """The share of a column's square under which what the covariates leave of it is taken for rounding."""
+        """Return the share of a column's square under which what the covariates leave of it is taken for rounding."""
         return (self.projector.error + 8 * EPSILON * math.sqrt(self.n_rows)) ** 2
 
     def _measured_again(self, left: Tensor, before: Tensor) -> Tensor:
@@ -182,7 +186,7 @@ class Design(Placement):
 
     @cached_property
     def extreme_squares(self) -> tuple[float, float]:
-        """The least and the greatest of `column_squares` that are not zero, over all ranks."""
+        """Return the least and the greatest of `column_squares` that are not zero, over all ranks."""
         squares = to_host(self.column_squares)
         own = squares[squares > 0].min(initial=math.inf), squares.max(initial=0)
         least, greatest = zip(*self.gathered(own), strict=True)
@@ -190,18 +194,18 @@ class Design(Placement):
 
     @cached_property
     def trace(self) -> float:
-        """‖A‖_F²."""
+        """Return tr(AAᵀ), which is ‖A‖_F²."""
         if self.covariates is None:
             return self.squared_norms.centred
         return float(self.to_host(self.sum_over_columns(self.column_squares.sum(0, keepdim=True)))[0])
 
     @property
     def max_eigenvalue_bound(self) -> float:
-        """An upper bound on the Gram matrix's spectrum, with room for the rounding in the energies."""
+        """Return an upper bound on the Gram matrix's spectrum, with room for the rounding in its trace."""
         return 2 * (self.squared_norms.stored + EPSILON**2 * self.squared_norms.inexact)
 
     def rounding(self, dtype: torch.dtype, squared_norms: SquaredNorms | None = None) -> Rounding:
-        """The errors of the products of A and Aᵀ with a unit vector."""
+        """Return the errors of the products of A and Aᵀ with a unit vector."""
         return self.absolute_rounding(self.storage.rounding(dtype), squared_norms or self.squared_norms)
 
     def absolute_rounding(self, relative: Rounding, squared_norms: SquaredNorms) -> Rounding:
@@ -212,7 +216,7 @@ class Design(Placement):
         return Rounding(relative.times * norm + moved, relative.transposed * norm + moved)
 
     def row_squares(self) -> Tensor:
-        """The diagonal of AAᵀ, as (n, 1), to a few digits."""
+        """Return the diagonal of AAᵀ, as (n, 1), to a few digits."""
         squares = self.weighted(self.weighted(self.rows.squares(self.precision)[:, None]))
         if self.projector.rank:
             basis = self.projector.basis
@@ -227,49 +231,55 @@ class Design(Placement):
     # Products
 
     def times(self, coef: Tensor) -> Tensor:
-        """A @ coef, computed in `coef`'s dtype."""
+        """Return A @ coef, computed in `coef`'s dtype."""
         return self.projector(self._outgoing(self.storage.times(scaled(coef, self._inner_scales))))
 
     def transposed_times(self, vectors: Tensor, dtype: torch.dtype) -> Tensor:
+        """Return Aᵀ @ vectors in `dtype`, for this process's columns."""
         coef = self.storage.transposed_times(self._outgoing(self.projector(vectors)).to(dtype))
         return coef if self._inner_scales is None else coef.mul_(self._inner_scales.to(dtype))
 
     def round_trip(self, vectors: Tensor, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
-        """Aᵀ @ vectors, and A times that."""
+        """Return Aᵀ @ vectors, and A times that."""
         coef, fitted = self.storage.round_trip(self._outgoing(self.projector(vectors)).to(dtype), self._inner_scales)
         return coef, self.projector(self._outgoing(fitted))
 
     def gram_times(self, vectors: Tensor, dtype: torch.dtype) -> Tensor:
+        """Return AAᵀ @ vectors, for a step that only proposes. It may round more than `round_trip`."""
         fitted = self.storage.gram_times(self._outgoing(self.projector(vectors)).to(dtype), self._inner_scales)
         return self.projector(self._outgoing(fitted))
 
     def span_image(self, dtype: torch.dtype) -> Tensor:
-        """(DZS)(DZS)ᵀQ, in one pass, since the loadings are known."""
+        """Return (DZS)(DZS)ᵀQ. It takes one pass, since the loadings are known."""
         coef = scaled(self._loadings(self.storage).T, self._inner_scales)
         return self._outgoing(self.storage.times(coef.to(dtype)))
 
     def coef_norms(self, coef: Tensor) -> Tensor:
+        """Return the norm of each column of the (p, k) `coef`, over all processes."""
         return self.sum_over_columns(squared_column_norms(coef)).sqrt()
 
     @cached_property
     def _inner_scales(self) -> Tensor | None:
+        """Return the part of S that is applied to vectors of length p."""
         return self.scales if self.scales is None or self.scale_split == 1 else self.scales / self.scale_split
 
     def weighted(self, vectors: Tensor) -> Tensor:
+        """Return D @ vectors."""
         return vectors if self.roots is None else vectors * self.roots
 
     def _outgoing(self, vectors: Tensor) -> Tensor:
-        """What lies between the projector and the storage, in either direction."""
+        """Apply what lies between the projector and the storage, which is the same in either direction."""
         return self.weighted(vectors if self.scale_split == 1 else vectors * self.scale_split)
 
     # Blocks
 
     @cached_property
     def rows(self) -> ScaledRows:
+        """Return the rows of ZS, for methods that take a few at a time."""
         return ScaledRows(self.storage, self.scales)
 
     def gram(self, dtype: torch.dtype, block: int | None = None) -> Tensor:
-        """AAᵀ or AᵀA, whichever is smaller. With `block`, the part of AAᵀ from that one of X's `ColumnBlocks`."""
+        """Return AAᵀ or AᵀA, whichever is smaller. With `block`, return the part of AAᵀ from one of `ColumnBlocks`."""
         if not self.is_dual:
             gram = self.centred.column_gram(dtype, self.roots, self.scales)
             loadings = self._block_loadings.to(dtype)
@@ -284,7 +294,7 @@ class Design(Placement):
         return self.projector.project_gram_(gram)
 
     def sample_gram(self, rows: Tensor, dtype: torch.dtype) -> Tensor:
-        """These rows and columns of AAᵀ, before any covariates are projected out."""
+        """Return these rows and columns of AAᵀ, before any covariates are projected out."""
         sample = self.centred.select_rows(rows).uncounted()
         gram = sample.row_gram(dtype, self.scales)
         return gram if self.roots is None else gram * (self.roots[rows] * self.roots[rows].T).to(dtype)
@@ -296,17 +306,17 @@ class Design(Placement):
         return self.all_columns(own, 1)
 
     def local_columns(self, index: Columns, dtype: torch.dtype) -> Tensor:
-        """The same, where the ranks make different numbers of calls."""
+        """Return this process's columns of A at a sorted index. No other process need call it."""
         block = self.centred.local_part.columns(index, dtype)
         return self._finish_columns(block if self.scales is None else block.mul_(self.scales[index].T.to(dtype)))
 
     def column_blocks(self, dtype: torch.dtype) -> Iterator[tuple[Columns, Tensor]]:
-        """This process's columns of A. Zero columns may be left out, and a block lasts until the next."""
+        """Yield this process's columns of A. Zero columns may be left out, and a block lasts until the next."""
         for columns, block in self.centred.scaled_column_blocks(dtype, self.scales):
             yield columns, self._finish_columns(block)
 
     def row_blocks(self, dtype: torch.dtype, index: Tensor | None = None) -> Iterator[tuple[slice, Tensor]]:
-        """The rows of A, or those at `index`."""
+        """Yield the rows of A, or those at `index`."""
         storage = self.centred if index is None else self.centred.select_rows(index)
         loadings = self._block_loadings.to(dtype)
         for part, block in storage.row_blocks(dtype):
@@ -322,10 +332,11 @@ class Design(Placement):
 
     @cached_property
     def _block_loadings(self) -> Tensor:
+        """Return QᵀDZS for the view of X that blocks are read from."""
         return self._loadings(self.centred)
 
     def _loadings(self, storage: Storage) -> Tensor:
-        """QᵀDZS for that view's Z: (rank, p)."""
+        """Return the (rank, p) matrix QᵀDZS for this view's Z."""
         loadings = self.covariate_loadings
         if self.has_intercept:
             offset = self.moments.beyond(storage.shift)
@@ -333,6 +344,7 @@ class Design(Placement):
         return scaled(loadings.T, self.scales).T
 
     def _finish_columns(self, block: Tensor) -> Tensor:
+        """Turn columns of ZS into columns of A, in place."""
         if self.roots is not None:
             block.mul_(self.roots.to(block.dtype))
         if self.projector.rank:

@@ -1,4 +1,4 @@
-"""A design whose products keep far more digits than float64 gives, for the last resort of `Exact`."""
+"""The last resort of `Exact` uses a design whose products keep far more digits than float64 gives."""
 
 import math
 from dataclasses import replace
@@ -13,7 +13,7 @@ from .design import Design
 
 
 class ExtendedDesign:
-    """A design as the certificate's operator, with `times` in extended precision."""
+    """This wraps a design as the certificate's operator, with `times` in extended precision."""
 
     def __init__(self, design: Design) -> None:
         self._design = design

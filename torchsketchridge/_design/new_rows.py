@@ -1,4 +1,4 @@
-"""Rows that were not fitted, in the design's terms."""
+"""Rows that were not fitted are put in the design's terms here."""
 
 import math
 from collections.abc import Iterator
@@ -14,7 +14,7 @@ _PART_ELEMENTS = 1 << 23  # of each temporary
 
 
 class NewRows:
-    """New rows, treated as the design treats its own: less what the unpenalised terms explain, and scaled."""
+    """`NewRows` are treated as the design's own are: less what the unpenalised terms explain, and scaled."""
 
     def __init__(self, design: Design, rows: Storage) -> None:
         self.design, self.rows = design, rows
@@ -29,6 +29,7 @@ class NewRows:
             self.are_undetermined = covariates.are_undetermined(values)
 
     def columns(self, index: slice | Tensor, dtype: torch.dtype) -> Tensor:
+        """Return these rows at some of this process's columns."""
         design = self.design
         block = self._shifted.local_part.columns(index, dtype).sub_(self._offset[index].to(dtype))
         if design.covariates is not None:
@@ -36,7 +37,7 @@ class NewRows:
         return block if design.scales is None else block.mul_(design.scales[index].T.to(dtype))
 
     def cross_gram(self, dtype: torch.dtype) -> Tensor:
-        """These rows times Aᵀ."""
+        """Return these rows times Aᵀ."""
         design = self.design
         with design.local_work():
             cross = torch.zeros(self.rows.n_rows, design.n_rows, dtype=dtype, device=design.device)

@@ -1,4 +1,4 @@
-"""Where a design's columns lie: on one device, or spread over the ranks of a `ColumnShard`.
+"""A design's columns lie on one device, or are spread over the ranks of a `ColumnShard`.
 
 Code above the design is written as if for one process, and keeps to one rule. A tensor with an entry for each column
 holds only this process's columns, so it goes through these methods before it is summed, joined or branched on. With one
@@ -17,7 +17,7 @@ from .._backend.memory import Need
 
 
 class Placement:
-    """The operations that depend on where the columns lie. Every process must call them, in the same order."""
+    """These operations depend on where the columns lie. Every process must call them, in the same order."""
 
     @property
     def comm(self) -> Comm:

@@ -1,4 +1,4 @@
-"""The span that is not penalised: the intercept and any covariates. Fitting it freely equals projecting it out."""
+"""The intercept and any covariates span what is not penalised. Fitting that freely equals projecting it out."""
 
 from dataclasses import dataclass
 
@@ -19,7 +19,7 @@ _SLACK = 1e-6  # relative; it covers new rows that were rounded to float32
 
 @dataclass(frozen=True)
 class Projector:
-    """I - QQᵀ, for an orthonormal Q of shape (..., n, rank). With an intercept, its first column is ∝ √weights."""
+    """This is I - QQᵀ, for an orthonormal Q of shape (..., n, rank). An intercept is its first column, ∝ √weights."""
 
     basis: Tensor
     error: float = 0.0  # the angle between Q's span and the exact one, beyond plain rounding
@@ -30,10 +30,11 @@ class Projector:
 
     @property
     def diagonal(self) -> Tensor:
-        """(n, 1). It is near zero for a row that the unpenalised terms fit alone, as one with nearly all the weight."""
+        """Return the (n, 1) diagonal. It is near zero for a row that the unpenalised terms fit alone."""
         return 1 - self.basis.square().sum(-1, keepdim=True)
 
     def coordinates(self, vectors: Tensor) -> Tensor:
+        """Return Qᵀ @ vectors."""
         return self.basis.mT @ vectors
 
     def __call__(self, vectors: Tensor) -> Tensor:
@@ -43,7 +44,7 @@ class Projector:
         return subtract(vectors, self.basis, self.coordinates(vectors), alpha=-1)
 
     def project_gram_(self, gram: Tensor) -> Tensor:
-        """PGP, in place: G - QHᵀ - HQᵀ, where H = GQ - Q(QᵀGQ)/2."""
+        """Replace G by PGP, which is G - QHᵀ - HQᵀ with H = GQ - Q(QᵀGQ)/2."""
         if not self.rank:
             return gram
         basis = self.basis.to(gram.dtype)
@@ -54,7 +55,7 @@ class Projector:
 
 
 def intercept_basis(weights: Tensor, has_intercept: bool) -> Tensor:
-    """Q for the intercept alone, from weights of shape (..., n)."""
+    """Return Q for the intercept alone, given weights of shape (..., n)."""
     if not has_intercept:
         return weights.new_empty(*weights.shape, 0)
     return (weights / weights.sum(-1, keepdim=True)).sqrt_()[..., None]
@@ -62,7 +63,7 @@ def intercept_basis(weights: Tensor, has_intercept: bool) -> Tensor:
 
 @dataclass(frozen=True)
 class Covariates:
-    """The d unpenalised columns of X, whole on every rank."""
+    """`Covariates` are the d unpenalised columns of X, which every rank holds whole."""
 
     index: Tensor  # of this rank's, among its columns
     own: slice  # their places among all d

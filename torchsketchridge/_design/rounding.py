@@ -1,4 +1,4 @@
-"""Telling a column's variation from the rounding of its values."""
+"""These tests tell a column's variation from the rounding of its values."""
 
 import torch
 from torch import Tensor
@@ -8,7 +8,9 @@ from .._backend.products import slices
 from .._storage import Storage
 
 _SINGLE = torch.finfo(torch.float32).eps
-_DEVIATIONS_IN_RANGE = 8
+_DEVIATIONS_IN_RANGE = 8  # rounding errors seldom span more standard deviations than this
+_SINGLE_ROOM, _DOUBLE_ROOM = 1.5, 256  # in epsilons; `is_rounding` says why they differ
+_SHORT_MANTISSA = 20  # bits: a value that needs no more was not rounded to float32's 24
 EXACT, SINGLE, DOUBLE = range(3)
 
 
@@ -19,7 +21,7 @@ def digits_used(values: Tensor) -> Tensor:
     several sets of rows together is the greatest of theirs.
     """
     fits_single = (values.float() == values).all(0)
-    leaves_bits_idle = (torch.frexp(values).mantissa * 2**20 % 1 == 0).all(0)
+    leaves_bits_idle = (torch.frexp(values).mantissa * 2**_SHORT_MANTISSA % 1 == 0).all(0)
     is_whole = ((values == values.round()) & (values.abs() < 2.0**53)).all(0)
     return torch.where(fits_single, SINGLE, DOUBLE).masked_fill_(is_whole | leaves_bits_idle, EXACT).to(torch.uint8)
 
@@ -35,7 +37,7 @@ def is_rounding(deviations: Tensor, means: Tensor, epsilons: Tensor | float) -> 
     Float32 gets far less room than float64. Real variation, as of coordinates or times, comes close to its last digit,
     and noise of that size does little harm if it is kept.
     """
-    room = torch.full_like(means, 1.5 * _SINGLE).minimum(256 * (epsilons + torch.zeros_like(means)))
+    room = torch.full_like(means, _SINGLE_ROOM * _SINGLE).minimum(_DOUBLE_ROOM * (epsilons + torch.zeros_like(means)))
     return deviations <= room * means.abs()
 
 

@@ -1,4 +1,4 @@
-"""The rows of Z·S, for methods that work on a few rows at a time and apply the weights and the projector themselves."""
+"""Some methods work on a few rows of Z·S at a time, and apply the weights and the projector themselves."""
 
 from dataclasses import dataclass
 
@@ -12,7 +12,7 @@ from .._storage.base import Columns, scaled
 
 @dataclass(frozen=True)
 class ScaledRows:
-    """Some rows of X, less the shift and times the column scales."""
+    """`ScaledRows` are some rows of X, less the shift and times the column scales."""
 
     _storage: Storage
     _scales: Tensor | None

@@ -1,4 +1,4 @@
-"""Targets in the solvers' units."""
+"""Solvers are given targets that are weighted, projected and of unit norm."""
 
 from dataclasses import dataclass
 
@@ -13,12 +13,12 @@ from .._backend.products import column_norms
 from .._checks.values import exact_below
 from .projector import Projector
 
-_SAFE_NORMS = 1e-120, 1e120
+_SAFE_NORMS = 1e-120, 1e120  # of a float64 target, within which its squares and their rounding stay in range
 
 
 @dataclass(frozen=True)
 class Targets:
-    """D·(y - anchor) = Q·along + values·norms, where each column of `values` has the norm 1 or 0."""
+    """`Targets` hold y as D·(y - reference_row) = Q·along + values·norms. Each column of `values` has norm 1 or 0."""
 
     values: Tensor  # (..., n, k)
     norms: Array  # (..., k)
@@ -27,6 +27,7 @@ class Targets:
     noise: Array  # (..., k): a bound on the rounding error in `values`
 
     def select(self, index: Array) -> "Targets":
+        """Return the targets at these indices."""
         places = to_device(index, self.values.device)
         values, reference_row, along = (
             part.index_select(-1, places) for part in (self.values, self.reference_row, self.along)

@@ -1,4 +1,4 @@
-"""The two systems of units, and the only code that converts between them.
+"""There are two systems of units, and only this module converts between them.
 
 In the design's units the largest weight is 1, and an extreme X has been multiplied by a power of two, so that its
 squares stay in range. With W for the user's largest weight and s for that power,
@@ -26,7 +26,7 @@ _ALPHA_RANGE = 1e-300, 1e300  # within float64's, so that a positive alpha stays
 
 @dataclass(frozen=True)
 class Units:
-    """Converts between the user's units and one design's."""
+    """`Units` convert between the user's units and those of one design."""
 
     max_weight: float  # W
     range_scale: float  # s
@@ -46,6 +46,7 @@ class Units:
         return np.minimum(self.uncapped_alpha(alpha), self._largest_alpha)
 
     def is_capped(self, design_alpha: Array) -> Array:
+        """Return which of the design's alphas stand in for larger ones."""
         return design_alpha == self._largest_alpha
 
     def coef_factor(self, alpha: Array) -> Array:
@@ -62,6 +63,7 @@ class Units:
         return coef * self.range_scale
 
     def design_coef(self, coef: Values) -> Values:
+        """Undo `user_coef`."""
         return coef / self.range_scale
 
     def user_entries(self, entries: Values) -> Values:

@@ -1,4 +1,4 @@
-"""Factorisations of the smaller side of A. Each is a value, and `Factorisations` keeps those of one design."""
+"""These factorise the smaller side of A. Each is a value, and `Factorisations` keeps those of one design."""
 
 from .base import Factorisation, by_alpha
 from .cache import Factorisations

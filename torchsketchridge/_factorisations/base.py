@@ -1,4 +1,4 @@
-"""What a factorisation of the Gram matrix G offers."""
+"""Every factorisation of the Gram matrix G solves with G + alpha·I, and bounds G's spectrum from below."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
@@ -11,13 +11,18 @@ from .._backend.host import Array, to_device
 
 
 class Factorisation(ABC):
+    """A `Factorisation` of G serves solves at one alpha or at many."""
+
     @abstractmethod
     def solve(self, right: Tensor, alpha: Array) -> Tensor:
-        """(G + alpha·I)⁻¹ @ right in float64, with an alpha for each column. NaN where rounding has swamped alpha."""
+        """Return (G + alpha·I)⁻¹ @ right in float64, with an alpha for each column.
+
+        It is NaN if rounding swamps alpha.
+        """
 
     @abstractmethod
     def smallest_eigenvalue(self, alpha: float) -> Tensor:
-        """A lower bound on the spectrum of G as it was formed, from a solve at `alpha` if it takes one."""
+        """Return a lower bound on the spectrum of G as it was formed, from a solve at `alpha` if it takes one."""
 
 
 def by_alpha(alpha: Array, device: torch.device) -> list[tuple[float, Tensor | slice]]:
@@ -28,6 +33,7 @@ def by_alpha(alpha: Array, device: torch.device) -> list[tuple[float, Tensor | s
 
 
 def solve_by_alpha(solve: Callable[[Tensor, float], Tensor], right: Tensor, alpha: Array) -> Tensor:
+    """Call `solve` once for each distinct alpha, on the columns that have it."""
     groups = by_alpha(alpha, right.device)
     if len(groups) == 1:
         return solve(right, groups[0][0])

@@ -1,4 +1,4 @@
-"""The Gram matrices of designs that differ only by a factor for each block of columns."""
+"""Designs that differ only by a factor for each block of columns can share their passes over X."""
 
 import torch
 from torch import Tensor
@@ -11,7 +11,7 @@ from .._design import Design
 
 
 class BlockGrams:
-    """Keeps what any such Gram matrix is made from without reading X: AAᵀ of each block, or the whole AᵀA."""
+    """This keeps what any such Gram matrix is made from without reading X: AAᵀ of each block, or the whole AᵀA."""
 
     def __init__(self, design: Design, widths: tuple[int, ...]) -> None:
         self._design, self._widths = design, widths
@@ -20,7 +20,7 @@ class BlockGrams:
 
     @property
     def has_room(self) -> bool:
-        """Whether they would fit in memory."""
+        """Return whether they would fit in memory."""
         design = self._design
         needed = peak.block_grams(design.gram_order, len(self._widths), torch.float64).size
         return design.everywhere(fits(needed, design.device))

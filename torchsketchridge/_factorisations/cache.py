@@ -1,4 +1,4 @@
-"""The one owner of a design's factorisations."""
+"""A design's factorisations have one owner."""
 
 import math
 from collections.abc import Callable
@@ -27,7 +27,10 @@ SMALLEST_FOR_TRIDIAGONAL = 1000
 
 @dataclass
 class _Level:
-    """One level of accuracy, with what has been derived from it. Each field is right whatever the others hold."""
+    """A `_Level` is one accuracy, with all that has been derived at it.
+
+    Each field is right whatever the others hold.
+    """
 
     gram: Gram | None = None
     qr: QRFactorisation | None = None
@@ -38,11 +41,11 @@ class _Level:
 
 
 class Factorisations:
-    """Makes each factorisation when it is first asked for.
+    """This makes each of a design's factorisations when it is first asked for.
 
-    It holds one level of accuracy at a time, the highest yet asked for: a rough, float32 or float64 Gram matrix, or QR.
-    That level then serves all requests, and the one before it is freed first. A level is replaced in one step and no
-    tensor in it is written to, so an interrupt at any point leaves what is held right.
+    It holds one level of accuracy at a time, the highest yet asked for: a Gram matrix from tensor cores, in float32 or
+    in float64, or else QR. That level then serves all requests, and the one before it is freed first. A level is
+    replaced in one step and no tensor in it is written to, so an interrupt at any point leaves what is held right.
     """
 
     def __init__(self, design: Design, form: Callable[[torch.dtype], Tensor] | None = None) -> None:
@@ -59,7 +62,7 @@ class Factorisations:
 
     @property
     def dtype(self) -> torch.dtype | None:
-        """The precision of what is held."""
+        """Return the precision of what is held."""
         if self._gram is not None:
             return self._gram.dtype
         return torch.float64 if self.has_qr else None
@@ -70,19 +73,19 @@ class Factorisations:
 
     @property
     def reduction(self) -> Spectrum | Tridiagonal | None:
-        """What is held that serves every alpha."""
+        """Return the spectrum or the tridiagonal form, if one is held. Either serves every alpha."""
         return self._qr.spectrum if self._qr else self._held.reduced
 
     @property
     def noise(self) -> float:
-        """How far rounding typically moves an eigenvalue of what is held."""
+        """Return how far rounding typically moves an eigenvalue of what is held."""
         return self._gram.noise if self._gram else self._qr.cutoff**2 if self._qr else 0.0
 
     def _require(self, dtype: torch.dtype, copies: float) -> None:
         self.design.require(peak.gram(self.design.gram_order, dtype, copies))
 
     def gram(self, dtype: torch.dtype, may_use_tensor_cores: bool = False) -> Gram:
-        """Return the Gram matrix in this precision or better. A rough one comes from tensor cores."""
+        """Return the Gram matrix in this precision or better. One from tensor cores serves only if that is allowed."""
         if (
             self._gram is None
             or self._gram.dtype.itemsize < dtype.itemsize
@@ -98,6 +101,7 @@ class Factorisations:
         return self._gram
 
     def qr(self) -> QRFactorisation:
+        """Return the QR factorisation, which replaces any Gram matrix."""
         if self._qr is None:
             self._held = _Level()
             self._require(torch.float64, QR_COPIES)
@@ -116,6 +120,7 @@ class Factorisations:
         return self.reduction
 
     def tridiagonal(self) -> Tridiagonal:
+        """Return the block tridiagonal form of the Gram matrix that is held."""
         if not isinstance(self._held.reduced, Tridiagonal):
             assert self._gram is not None
             self._held.lower = {}
@@ -124,7 +129,7 @@ class Factorisations:
         return self._held.reduced
 
     def for_solves(self, alpha: Array) -> Factorisation:
-        """The cheapest factorisation of the level that is held, for solves at these penalties."""
+        """Return the cheapest factorisation of the level that is held, for solves at these penalties."""
         if self.reduction is not None:
             return self.reduction
         assert self._gram is not None
@@ -133,6 +138,7 @@ class Factorisations:
         return Cholesky(self._gram, self._lower_factor)
 
     def _lower_factor(self, alpha: float) -> Tensor:
+        """Return the Cholesky factor of G + alpha·I. A few are kept, if memory allows."""
         assert self._gram is not None
         matrix = self._gram.matrix
         if alpha not in self._held.lower:
@@ -142,7 +148,10 @@ class Factorisations:
         return self._held.lower[alpha]
 
     def _smallest_eigenvalue(self, alpha: float) -> float:
-        """A search has slack in proportion to its alpha plus what it finds, so an earlier one often serves."""
+        """Return a lower bound on the spectrum of the matrix that is held.
+
+        The slack of a search grows with its alpha plus what it finds, so an earlier search often serves.
+        """
         for earlier, found in self._held.smallest.items():
             if found > 0 and earlier <= max(alpha, found):
                 return found
@@ -152,7 +161,7 @@ class Factorisations:
         return self._held.smallest[alpha]
 
     def min_eigenvalue_bound(self, alpha: float) -> float:
-        """A lower bound on the spectrum of the exact Gram matrix, found with the factor at `alpha`."""
+        """Return a lower bound on the spectrum of the exact Gram matrix, found with the factor at `alpha`."""
         if self._qr is not None:
             return max(0.0, float(self._qr.singular[:1].sum()) - self._qr.error) ** 2
         assert self._gram is not None

@@ -1,4 +1,4 @@
-"""The Gram matrix, and the two factorisations of it that need no eigenvectors."""
+"""The Gram matrix has two factorisations that need no eigenvectors: Cholesky's, and a tridiagonal form."""
 
 import math
 from collections.abc import Callable
@@ -24,10 +24,10 @@ SAMPLED_ROWS = 256  # enough to show a small eigenvalue, at 1/64 of the cost of 
 
 @dataclass(frozen=True)
 class Gram:
-    """AAᵀ or AᵀA.
+    """A `Gram` holds AAᵀ or AᵀA, with bounds on its rounding.
 
     The design makes it singular along known directions, in which no right-hand side has a part: the unpenalised span,
-    or the columns of zero scale. Lifting their eigenvalue above all others changes no answer, and marks them.
+    or the columns of zero scale. Shifting their eigenvalue above all others changes no answer, and marks them.
     """
 
     matrix: Tensor
@@ -46,7 +46,7 @@ class Gram:
 
 
 def shift_null_space(matrix: Tensor, design: Design) -> Gram:
-    """Lift the known null directions of a Gram matrix from `design.gram`, in place, and bound its rounding."""
+    """Shift the known null space of a matrix from `design.gram`, in place, and bound its rounding."""
     dtype, squared_norms = matrix.dtype, design.squared_norms
     sizes = [column_norms(matrix).norm(), matrix.diagonal().max().double()]
     frobenius, largest_diagonal = design.to_host(torch.stack(sizes)).tolist()
@@ -74,7 +74,7 @@ def shift_null_space(matrix: Tensor, design: Design) -> Gram:
 
 
 def gram_error(trace: Any, largest_diagonal: Any, length: int, dtype: torch.dtype, epsilon: float) -> Any:
-    """A bound on the norm of the error in a Gram matrix with this trace, whose entries sum `length` terms.
+    """Return a bound on the norm of the error in a Gram matrix with this trace, whose entries sum `length` terms.
 
     Rounding the operands, and factorising, each cost 2ε of the trace. Entry (i, j) also errs by up to
     (chain/8)·ε·√(GᵢᵢGⱼⱼ), with signs that differ between entries, and such a matrix has the norm of two rows of it.
@@ -84,7 +84,7 @@ def gram_error(trace: Any, largest_diagonal: Any, length: int, dtype: torch.dtyp
 
 
 def eigenvalue_perturbation(design: Design) -> float:
-    """How far the design's own inexactness can move an eigenvalue."""
+    """Return how far the design's own inexactness can move an eigenvalue."""
     squared_norms = design.squared_norms
     relative = design.projector.error + design.scale_error
     return 2 * (relative * squared_norms.stored + EPSILON * math.sqrt(squared_norms.inexact * squared_norms.stored))
@@ -109,12 +109,13 @@ def float32_is_ruled_out(design: Design, alpha: float, accuracy: float) -> bool:
 
 
 class _ShiftedSolves(Factorisation):
-    """A factorisation that does some work for each alpha."""
+    """A factorisation of this kind does some work for each alpha."""
 
     order: int
     device: torch.device
 
     def inverse(self, alpha: float) -> Callable[[Tensor], Tensor]:
+        """Return a function that multiplies by (G + alpha·I)⁻¹."""
         raise NotImplementedError
 
     def solve(self, right: Tensor, alpha: Array) -> Tensor:
@@ -125,6 +126,8 @@ class _ShiftedSolves(Factorisation):
 
 
 class Cholesky(_ShiftedSolves):
+    """`Cholesky` solves with one factor for each alpha, which it gets from `lower_factor`."""
+
     def __init__(self, gram: Gram, lower_factor: Callable[[float], Tensor]) -> None:
         self.order, self.device, self._lower_factor = len(gram.matrix), gram.matrix.device, lower_factor
 
@@ -134,7 +137,7 @@ class Cholesky(_ShiftedSolves):
 
 
 class Tridiagonal(_ShiftedSolves):
-    """One block tridiagonal reduction, which serves every alpha."""
+    """`Tridiagonal` reduces G once to block tridiagonal form, which then serves every alpha."""
 
     def __init__(self, gram: Gram) -> None:
         self.order, self.device = len(gram.matrix), gram.matrix.device

@@ -1,4 +1,4 @@
-"""The residual maker R = I - H, where H is the hat matrix of the whole fit, unpenalised terms included.
+"""The residual maker is R = I - H, where H is the hat matrix of the whole fit, unpenalised terms included.
 
 A refit without the set of rows G leaves them the residuals (R_GG)⁻¹(RY)_G. That ratio ignores a factor of R, so each
 class here gives R times whichever factor keeps its digits. For wide X, R = alpha·(AAᵀ + alpha·I)⁻¹ on the projected
@@ -25,7 +25,7 @@ _LARGE_SET = 128  # rows, from which a symmetric product for each set beats a ba
 
 @dataclass(frozen=True)
 class AtAlphas:
-    """R at a few penalties."""
+    """This is R at a few penalties."""
 
     # For sets of rows, each a (sets, size) index: their (alphas, sets, size, size) blocks of R, in float64.
     blocks: list[Tensor]
@@ -34,25 +34,29 @@ class AtAlphas:
 
 
 class ResidualMaker(ABC):
+    """A `ResidualMaker` gives RY and the diagonal blocks of R at any alphas, from one factorisation."""
+
     subtracts = False  # whether R is a difference, which loses its digits as a leverage nears 1
     most_alphas = 1 << 30  # that `at` takes
 
     @abstractmethod
     def rotate(self, targets: Tensor) -> Tensor:
-        """The work on the targets that all penalties share."""
+        """Do the work on the targets that all penalties share."""
 
     @abstractmethod
-    def at(self, alphas: Array, sets: list[Tensor]) -> AtAlphas: ...
+    def at(self, alphas: Array, sets: list[Tensor]) -> AtAlphas:
+        """Return R at these penalties, with its blocks for each (sets, size) index of rows."""
 
 
 def residual_maker(design: Design, reduction: Spectrum | Tridiagonal) -> ResidualMaker:
+    """Return the residual maker that suits this reduction of the design's Gram matrix."""
     if isinstance(reduction, Tridiagonal):
         return _ByTridiagonal(design, reduction)
     return ByLeftVectors(reduction) if design.is_dual else _ByRightVectors(design, reduction)
 
 
 def _filtered_grams(rows: Tensor, filters: Tensor) -> Tensor:
-    """rows·diag(filter)·rowsᵀ, for rows (sets, size, r) and each of the (r, alphas) filters."""
+    """Return rows·diag(filter)·rowsᵀ, for rows of shape (sets, size, r) and each of the (r, alphas) filters."""
     if rows.shape[1] == 1:
         return matmul(rows[:, 0].square(), filters).T[:, :, None, None].double()
     if rows.shape[1] >= _LARGE_SET:
@@ -61,16 +65,19 @@ def _filtered_grams(rows: Tensor, filters: Tensor) -> Tensor:
 
 
 def _in_pieces(index: Tensor, width: int) -> tuple[Tensor, ...]:
+    """Split a (sets, size) index so that each piece gathers about two million values from rows of this width."""
     return index.split(max(1, (1 << 21) // (index.shape[1] * width)))
 
 
 def unpenalised_blocks(design: Design, index: Tensor) -> Tensor:
-    """The blocks of QQᵀ."""
+    """Return the blocks of QQᵀ."""
     rows = design.projector.basis[index]
     return rows @ rows.mT
 
 
 class ByLeftVectors(ResidualMaker):
+    """This finds R ∝ U·diag(1 / (λ + alpha))·Uᵀ from the eigenpairs of AAᵀ."""
+
     def __init__(self, spectrum: Spectrum) -> None:
         self.spectrum = spectrum
 
@@ -100,6 +107,8 @@ class ByLeftVectors(ResidualMaker):
 
 
 class _ByTridiagonal(ResidualMaker):
+    """This finds R ∝ (AAᵀ + alpha·I)⁻¹ from the tridiagonal form, less its shifted null space."""
+
     def __init__(self, design: Design, tridiagonal: Tridiagonal) -> None:
         self._design, self._reduction, self._null_space_shift = (
             design,
@@ -135,6 +144,8 @@ class _ByTridiagonal(ResidualMaker):
 
 
 class _ByRightVectors(ResidualMaker):
+    """This finds R = I - QQᵀ - AV·diag(1 / (λ + alpha))·VᵀAᵀ from the eigenpairs of AᵀA."""
+
     subtracts = True
 
     def __init__(self, design: Design, spectrum: Spectrum) -> None:

@@ -1,4 +1,4 @@
-"""The singular values and vectors of A's smaller side, from a QR factorisation of A taken in blocks.
+"""A QR factorisation of A, taken in blocks, gives the singular values and vectors of its smaller side.
 
 A Gram matrix loses singular values under 1e-8 of the largest. This keeps them down to 1e-16, and further where it is
 only the columns' scales that make them small.
@@ -17,6 +17,7 @@ from .._backend.host import Array
 from .._backend.precision import EPSILON
 from .._design import Design
 from .._storage.base import scaled
+from .gram import NULL_SPACE_SHIFT
 from .spectrum import Spectrum
 
 _FAINT = 1e-18  # a column's square over the largest, under which an ordinary SVD leaves it few digits
@@ -24,7 +25,7 @@ _FAINT = 1e-18  # a column's square over the largest, under which an ordinary SV
 
 @dataclass(frozen=True)
 class QRFactorisation:
-    """The SVD of a matrix within `error` of A, which Householder QR and the SVD give by being backward stable."""
+    """This is the SVD of a matrix within `error` of A, since Householder QR and the SVD are backward stable."""
 
     whole: Spectrum  # the squared singular values, as they were computed
     spectrum: Spectrum  # the same, with those past the numerical rank set to zero
@@ -35,6 +36,7 @@ class QRFactorisation:
 
 
 def factorise_by_qr(design: Design) -> QRFactorisation:
+    """Reduce A or Aᵀ to a triangle in one pass, and return the SVD of that."""
     if design.is_dual:
         blocks = (block.T for _, block in design.column_blocks(torch.float64))
         with design.local_work():
@@ -45,7 +47,7 @@ def factorise_by_qr(design: Design) -> QRFactorisation:
         known_null = triangle[:0]
         if design.scales is not None:
             known_null = torch.eye(len(triangle), dtype=triangle.dtype, device=design.device)[design.scales[:, 0] == 0]
-    null_space_shift = 1.5 * float(triangle.norm()) or 1.0  # as for a Gram matrix
+    null_space_shift = NULL_SPACE_SHIFT * float(triangle.norm()) or 1.0
     _, singular, rows = svd(torch.cat([triangle, null_space_shift * known_null]))
     singular, rows = (design.agreed(part)[len(known_null) :].flip(0) for part in (singular, rows))
 
@@ -93,6 +95,7 @@ def _graded(design: Design, triangle: Tensor, vectors: Tensor) -> tuple[Tensor, 
 
 
 def _triangle(blocks: Iterable[Tensor], size: int, device: torch.device) -> Tensor:
+    """Return the (size, size) triangle R of the QR factorisation of these blocks, stacked."""
     triangle = torch.zeros(size, size, dtype=torch.float64, device=device)
     for block in blocks:
         triangle = torch.linalg.qr(torch.cat([block, triangle]), mode="r").R

@@ -1,4 +1,4 @@
-"""The singular value decomposition A = UΣVᵀ, from the spectrum of whichever Gram matrix is held.
+"""The spectrum of either Gram matrix gives the singular value decomposition A = UΣVᵀ.
 
 The eigenvectors of AAᵀ are U, and those of AᵀA are V. The other side follows from a product with A, so callers need not
 know which they have.
@@ -15,9 +15,11 @@ from .._design import Columns, Design
 from .._design.new_rows import NewRows
 from .spectrum import Spectrum
 
+_CLEAR_OF_NOISE = 10  # times the typical rounding of an eigenvalue, under which its root cannot be divided by
+
 
 class SingularVectors(ABC):
-    """Products with U, for the r singular values whose squares are `values`, in rising order."""
+    """This gives products with U, for the r singular values whose squares are `values`, in rising order."""
 
     def __init__(self, design: Design, spectrum: Spectrum) -> None:
         self.design, self.spectrum, self.values = design, spectrum, spectrum.values
@@ -56,7 +58,7 @@ def singular_vectors(design: Design, spectrum: Spectrum) -> SingularVectors:
 
 
 class _FromRowGram(SingularVectors):
-    """The eigenvectors are U."""
+    """The eigenvectors of AAᵀ are U."""
 
     def left(self) -> Tensor:
         return self.spectrum.vectors
@@ -73,7 +75,7 @@ class _FromRowGram(SingularVectors):
 
 
 class _FromColumnGram(SingularVectors):
-    """The eigenvectors are V, so U = AVΣ⁻¹ and AᵀU = VΣ."""
+    """The eigenvectors of AᵀA are V, so U = AVΣ⁻¹ and AᵀU = VΣ."""
 
     def left(self) -> Tensor:
         vectors = self.spectrum.vectors
@@ -86,7 +88,7 @@ class _FromColumnGram(SingularVectors):
         return rows.columns(slice(None), torch.float64) @ self.spectrum.vectors * self.values.sqrt()
 
     def split(self, targets: Tensor, noise: float) -> tuple[Tensor, Tensor]:
-        inverses = torch.where(self.values > 10 * noise, self.values.rsqrt(), 0)[:, None]
+        inverses = torch.where(self.values > _CLEAR_OF_NOISE * noise, self.values.rsqrt(), 0)[:, None]
         rotated = self.spectrum.rotate(self.design.transposed_times(targets, torch.float64)) * inverses
         fitted = self.design.times(matmul(self.spectrum.vectors, rotated * inverses))
         return rotated, squared_column_norms(targets - fitted)

@@ -1,4 +1,4 @@
-"""The eigendecomposition of the Gram matrix."""
+"""The eigendecomposition of the Gram matrix serves every alpha."""
 
 from dataclasses import dataclass
 
@@ -15,13 +15,13 @@ from .gram import Gram
 
 @dataclass(frozen=True)
 class Spectrum(Factorisation):
-    """The eigenpairs without the lifted ones. The values rise, are float64, and are never negative."""
+    """A `Spectrum` holds the eigenpairs outside the known null space. Its float64 values rise from zero or more."""
 
     values: Tensor
     vectors: Tensor
 
     def solve(self, right: Tensor, alpha: Array, *, truncate: bool = False) -> Tensor:
-        """`truncate` leaves out the null space."""
+        """Return (G + alpha·I)⁻¹ @ right. With `truncate`, leave out the eigenvalues that are zero."""
         shifted = self.values[:, None] + to_device(alpha, self.values.device)
         if truncate:
             shifted = torch.where(self.values[:, None] > 0, shifted, torch.inf)
@@ -29,6 +29,7 @@ class Spectrum(Factorisation):
         return matmul(self.vectors, rotated.div_(shifted.to(rotated.dtype))).double()
 
     def rotate(self, right: Tensor) -> Tensor:
+        """Return the coordinates of `right` in the eigenvectors."""
         return matmul(self.vectors.T, right.to(self.vectors.dtype))
 
     def smallest_eigenvalue(self, alpha: float) -> Tensor:
@@ -36,6 +37,7 @@ class Spectrum(Factorisation):
 
 
 def decompose(gram: Gram, design: Design) -> Spectrum:
+    """Return the spectrum of a Gram matrix. Its shifted null space comes last, and is dropped."""
     values, vectors = map(design.agreed, eigh(gram.matrix))
     kept = len(values) - gram.nullity
     return Spectrum(values[:kept].clamp_min(0), vectors[:, :kept])

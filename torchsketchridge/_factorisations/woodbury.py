@@ -1,4 +1,4 @@
-"""The inverse of a sketched Gram matrix."""
+"""A sketched Gram matrix is inverted on its smaller side."""
 
 from torch import Tensor
 
@@ -9,7 +9,7 @@ from .base import solve_by_alpha
 
 
 class SketchInverse:
-    """(SSᵀ + shift·I)⁻¹. If S has fewer columns than rows, the Woodbury identity leaves only SᵀS to factorise."""
+    """This applies (SSᵀ + shift·I)⁻¹. If S is thin, the Woodbury identity leaves only SᵀS to factorise."""
 
     def __init__(self, columns: Tensor) -> None:
         self.columns = columns
@@ -18,7 +18,7 @@ class SketchInverse:
         self._factor: tuple[float, Tensor] | None = None
 
     def __call__(self, right: Tensor, shift: float) -> Tensor:
-        """The result is NaN if `shift` is lost in the rounding of SSᵀ."""
+        """Return (SSᵀ + shift·I)⁻¹ @ right, which is NaN if `shift` is lost in the rounding of SSᵀ."""
         if self._factor is None or self._factor[0] != shift:
             self._factor = shift, cholesky_or_nan(self.gram, shift)
         lower = self._factor[1]
@@ -28,4 +28,5 @@ class SketchInverse:
         return (right - matmul(self.columns, inner)) / shift
 
     def solve(self, right: Tensor, alpha: Array) -> Tensor:
+        """Do the same with a shift for each column."""
         return solve_by_alpha(self, right, alpha)

@@ -1,1 +1,1 @@
-"""The derivatives of a solve."""
+"""These modules differentiate a solve."""

@@ -1,4 +1,4 @@
-"""Gradients of the solution, by implicit differentiation.
+"""The solution's gradients come from implicit differentiation.
 
 With φ for each column and ρ for each row, whose product is alpha times the penalty factor over the weight, the solution
 satisfies a symmetric linear system, whose right side is (0, 0, y):
@@ -43,7 +43,7 @@ _FLOAT32_TOL = 1e-5  # under which results are kept in float64
 
 @dataclass(frozen=True)
 class Implicit:
-    """The system above, for one problem or a batch."""
+    """`Implicit` solves the system above, for one problem or a batch."""
 
     problems: ProblemSet
     alpha: Array
@@ -54,15 +54,20 @@ class Implicit:
     tightening: float = 1.0  # of tol, for a gradient to a penalty
 
     def is_met(self, answer: Answer) -> bool:
+        """Return whether an answer is accurate enough for its gradients to meet `tol`."""
         return bool((answer.errors.worst <= self.tol * min(1, _BOUND_SLACK * self.tightening)).all())
 
     def solve_targets(self, y: Tensor, adjoint_rhs: AdjointRHS | None, needs_dual: bool) -> Answer:
+        """Solve to the tightened `tol`, keeping float64 results if float32 could not hold that many digits."""
         tol = self.tol * self.tightening
         dtype = torch.float64 if tol < _FLOAT32_TOL else None
         return self.problems.solve_targets(y, self.alpha, tol, dtype, adjoint_rhs=adjoint_rhs, needs_dual=needs_dual)
 
     def solve(self, f: Tensor | None, h: Tensor | None, y: Tensor | None) -> Outputs:
-        """A target whose right side is not finite, as a loss scaler makes on purpose, gets NaN throughout."""
+        """Solve for these right-hand sides.
+
+        A target for which they are not finite, as under a loss scaler, gets NaN.
+        """
         weights = self.problems.weights
         h = h if self.problems.settings.fit_intercept else None
         y = weights.new_zeros(*weights.shape, self.alpha.shape[-1]) if y is None else blank_inactive_rows(y, weights)
@@ -82,13 +87,14 @@ class Implicit:
         return answer.coef, answer.intercept, answer.dual
 
     def residual(self, y: Tensor | None, coef: Tensor, intercept: Tensor) -> Tensor:
+        """Return y - X·coef - intercept at every row, also those of zero weight."""
         return (0 if y is None else y.detach()) - self.problems.fitted(coef.detach(), intercept.detach())
 
 
 def solve_for_gradients(
     system: Implicit, y: Tensor, needs_dual: bool, reaches_penalties: bool
 ) -> tuple[Implicit, Answer]:
-    """The forward solve, and the system with the accuracy that its gradients need."""
+    """Return the system with the accuracy that its gradients need, and its forward solve."""
     answer, tol = system.solve_targets(y, None, needs_dual), system.tol
     if reaches_penalties and (answer.errors.estimate <= tol).all():
         system = replace(system, tightening=min(1, _HARMLESS_CONDITIONING / answer.conditioning.max()))
@@ -100,6 +106,8 @@ def solve_for_gradients(
 
 
 class _Solve(torch.autograd.Function):
+    """This is the solve as an autograd function. Its backward pass calls it again, so it has every derivative."""
+
     @staticmethod
     def forward(
         ctx: Any,
@@ -123,6 +131,11 @@ class _Solve(torch.autograd.Function):
     @staticmethod
     @refusing_exhaustion
     def backward(ctx: Any, *gradients: Tensor | None) -> tuple[Tensor | None, ...]:
+        """Solve the adjoint system, and multiply its solution by the forward one.
+
+        With (b, c) for coef and dual, and (b̄, c̄) for the adjoint's, X's gradient is -(c̄bᵀ + cb̄ᵀ), φ's is b̄·b, and
+        ρ's is -c̄·c.
+        """
         phi, rho, weights, y, coef, intercept, dual, *blocks = ctx.saved_tensors
         system, needs = ctx.system, ctx.needs_input_grad
         system.check_unchanged()
@@ -157,7 +170,10 @@ def attach_implicit(
     weights: Tensor | None,
     factors: Tensor | None,
 ) -> Outputs:
-    """The answer's tensors, joined to the graph. `factors` are the penalty factors, of shape (..., p, 1 or k)."""
+    """Return the answer's tensors, joined to the graph. The penalty `factors` have the shape (..., p, 1 or k).
+
+    `factors` are the penalty factors, of shape (..., p, 1 or k).
+    """
     weights = system.problems.weights if weights is None else weights
     alpha = alpha.to(weights.device).unsqueeze(-2)
     phi, ratio = factors, None

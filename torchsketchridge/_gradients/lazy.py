@@ -30,6 +30,8 @@ def refusing_lazy_gradients(results: list[Tensor], *matrices: Any) -> list[Tenso
 
 
 class _Refusal(torch.autograd.Function):
+    """This passes a zero forward, and raises if a gradient comes back through it."""
+
     @staticmethod
     def forward(ctx: Any, columns: Tensor) -> Tensor:
         return columns.new_zeros(())

@@ -1,4 +1,4 @@
-"""The columns' variances as a function of X and the weights, for gradients through `standardize`."""
+"""Gradients through `standardize` need the columns' variances as a function of X and the weights."""
 
 from typing import Any
 
@@ -14,7 +14,7 @@ from .._storage.matrices import Matrices
 
 
 def column_variances(X: Any, weights: Tensor, columns: list[slice], blocks: list[Tensor]) -> Tensor:
-    """(..., p, 1). `blocks` are the tensors that hold those `columns` of X."""
+    """Return the (..., p, 1) variances. `blocks` are the tensors that hold those `columns` of X."""
     if weights.ndim == 1:
         return _Variances.apply(open_storage(X, weights.device), columns, weights, *blocks)
     matrices, stacked = Matrices(X), [block.flatten(0, -3) for block in blocks]
@@ -26,7 +26,7 @@ def column_variances(X: Any, weights: Tensor, columns: list[slice], blocks: list
 
 
 class _Variances(torch.autograd.Function):
-    """The differentiable weighted variances of X's columns, for which no centred copy of X is kept."""
+    """This differentiates the weighted variances of X's columns, and keeps no centred copy of X."""
 
     @staticmethod
     def forward(ctx: Any, storage: Storage, columns: list[slice], weights: Tensor, *blocks: Tensor) -> Tensor:

@@ -1,1 +1,1 @@
-"""The residuals of fits that leave some rows out, by each of several methods."""
+"""Several methods find the residuals of fits that leave some rows out."""

@@ -1,4 +1,4 @@
-"""What a held-out method gives, and how that becomes a curve of losses."""
+"""A held-out method yields residuals in parts, which are added up here into a curve of losses."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
@@ -23,10 +23,10 @@ FEWEST_ROWS_TO_SCORE = 3  # a correlation on fewer says nothing
 
 
 class CVTargets:
-    """Some (n, k) targets for a problem, with the loss to judge them by. A loss of None means squared error.
+    """`CVTargets` are (n, k) targets for a problem, with the loss to judge them by. None means squared error.
 
     With `columns`, only that slice of the targets is wanted at each alpha. `targets` and `correlations` may be given
-    where another task has computed them.
+    where they have been computed already.
     """
 
     def __init__(
@@ -47,27 +47,29 @@ class CVTargets:
 
     @property
     def targets(self) -> Targets:
-        """The targets in the design's units."""
+        """Return the targets in the design's units."""
         if self._targets is None:
             self._targets = self.problem.targets(self.y)
         return self._targets
 
     @cached_property
     def active_y(self) -> Tensor:
+        """Return y at the rows of positive weight."""
         return self.problem.select_active(self.y)
 
     @cached_property
     def norms(self) -> Tensor:
+        """Return the (k,) norms by which the targets were divided, on the device."""
         return to_device(self.targets.norms, self.problem.device)
 
     @property
     def variances(self) -> Array:
-        """The (k,) variances of what the unpenalised terms leave of the targets."""
+        """Return the (k,) variances of what the unpenalised terms leave of the targets."""
         return self.targets.norms**2 / self.problem.design.total_weight
 
     @property
     def correlations(self) -> Tensor:
-        """The (p, k) product of Aᵀ with the targets."""
+        """Return the (p, k) product of Aᵀ with the targets."""
         if self._correlations is None:
             self._correlations = self.problem.design.transposed_times(self.targets.values, torch.float64)
         return self._correlations
@@ -92,7 +94,7 @@ class CVTargets:
     def batches(
         self, alphas: int, rows: int, each: int = 0, most_alphas: int = 1 << 30
     ) -> list[tuple[slice, list[slice]]]:
-        """Batches of alphas, each with its blocks of targets, so that memory follows neither count.
+        """Return slices of the alphas, each with its slices of the targets, so that memory follows neither count.
 
         A target takes `rows` elements at each alpha, and an alpha takes `each` more.
         """
@@ -114,7 +116,7 @@ class CVTargets:
 
 @dataclass(frozen=True)
 class Residuals:
-    """Held-out residuals of `Targets.values`, so weighted and normalised, at some alphas and targets."""
+    """These are held-out residuals of `Targets.values`, and so weighted and normalised, at some alphas and targets."""
 
     alphas: slice
     targets: slice
@@ -133,7 +135,7 @@ class Residuals:
 
 @dataclass(frozen=True)
 class Curve:
-    """Losses of shape (alphas, targets). One that could not be computed is infinite."""
+    """A `Curve` holds losses of shape (alphas, targets). One that could not be computed is infinite."""
 
     alphas: Array
     squared: Array
@@ -153,7 +155,7 @@ class Curve:
 
 
 class HeldOutMethod(ABC):
-    """A way to find held-out residuals."""
+    """A `HeldOutMethod` finds held-out residuals. It neither chooses alpha nor refits."""
 
     name: str  # as `CVResult.cv` reports it
 
@@ -162,22 +164,23 @@ class HeldOutMethod(ABC):
         return None
 
     def scores_each_split(self, task: CVTargets) -> bool:
-        """Whether a loss that is no mean over rows can be taken split by split. If not, the rows are pooled."""
+        """Return whether a loss that is no mean over rows can be taken split by split. If not, the rows are pooled."""
         return False
 
     def is_piecewise(self, task: CVTargets, alphas: Array) -> bool:
-        """Whether the rows come in several parts."""
+        """Return whether the rows come in several parts."""
         return False
 
     @abstractmethod
     def residuals(self, task: CVTargets, alphas: Array) -> Iterator[Residuals]:
-        """Yield the held-out residuals at these rising alphas, in the batches that `task.cells` gives."""
+        """Yield the held-out residuals at these rising alphas, in the parts that `task.batches` gives."""
 
     def with_problem(self, problem: Problem) -> "HeldOutMethod":
-        """The same method, for a problem that differs only in its column scales."""
+        """Return the same method, for a problem that differs only in its column scales."""
         raise NotImplementedError
 
     def curve(self, task: CVTargets, alphas: Array) -> Curve:
+        """Return the losses at these alphas, in their order. The residuals come too, if they are few."""
         distinct, place = np.unique(alphas, return_inverse=True)
         totals, size = Totals(task, len(distinct), self.scores_each_split(task)), 0
         # A loss that needs all rows at once must wait for them.
@@ -198,6 +201,7 @@ class HeldOutMethod(ABC):
 
 
 def _joined_by_rows(parts: list[Residuals], alphas: int, targets: int) -> Iterator[Residuals]:
+    """Yield for each alpha one part that has all the rows and all the targets."""
     for index in range(alphas):
         pieces: dict[int, tuple[Tensor, Tensor]] = {}
         for part in parts:
@@ -212,7 +216,7 @@ def _joined_by_rows(parts: list[Residuals], alphas: int, targets: int) -> Iterat
 
 
 class Totals:
-    """Weighted means of the losses over the parts."""
+    """`Totals` adds up parts of the residuals into weighted means of the losses."""
 
     def __init__(self, task: CVTargets, alphas: int, may_score_splits: bool = False) -> None:
         self._task, self._design = task, task.problem.design
@@ -221,6 +225,7 @@ class Totals:
         self._sums = self._design.weights.new_zeros(4, alphas, task.y.shape[1])  # each loss, with its total weight
 
     def add(self, part: Residuals) -> None:
+        """Add one part's squared errors, and its losses if another loss was asked for."""
         task, design, values = self._task, self._design, part.for_loss()
         squared, total_weight, losses, loss_weight = self._sums[:, part.alphas, part.targets]
         weights = design.weights if part.rows is None else design.weights[part.rows]
@@ -241,6 +246,7 @@ class Totals:
             loss_weight += share
 
     def losses(self) -> tuple[Array, Array]:
+        """Return the (alphas, targets) squared errors, and the losses that were asked for."""
         squared, total_weight, losses, loss_weight = self._design.to_host(self._sums)
         squared = _finite_or_inf(squared / total_weight * self._task.targets.norms**2)
         return squared, squared if self._task.loss is None else _finite_or_inf(losses / loss_weight)
@@ -253,7 +259,7 @@ def typical_size(sets: list[Array]) -> int:
 
 
 def pooled(losses: Array, per_target: bool) -> Array:
-    """A column of losses for each choice that is to be made."""
+    """Return one column of losses for each choice of alpha: each target's own, or else their mean."""
     return losses if per_target else losses.mean(1, keepdims=True)
 
 
@@ -277,5 +283,5 @@ def _finite_or_inf(losses: Array) -> Array:
 
 
 def shifted(parts: Iterator[Residuals], alphas: int) -> Iterator[Residuals]:
-    """Parts that were found for a grid without its first `alphas`."""
+    """Renumber parts that were found for a grid without its first `alphas`."""
     return (replace(part, alphas=slice(part.alphas.start + alphas, part.alphas.stop + alphas)) for part in parts)

@@ -1,4 +1,4 @@
-"""Leaving out rows or sets of rows, and GCV, all from one factorisation. `_factorisations/hat.py` has the identity."""
+"""One factorisation leaves out each row or each set of rows, and gives GCV. `_factorisations/hat.py` says how."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -22,12 +22,14 @@ _BUCKET_RATIO = 1.25  # sets whose sizes differ by less are padded to one size, 
 
 @dataclass(frozen=True)
 class _Bucket:
+    """A `_Bucket` holds sets of rows that are padded to one size, so that they are solved together."""
+
     index: Tensor  # (sets, size), padded by repeating a row
     is_real: Tensor | None = None
     real_places: Tensor | None = None  # in the flattened index
 
     def factorise(self, blocks: Tensor) -> tuple[Tensor, Tensor]:
-        """What `solver` takes, and the smallest pivot of each (alphas, sets) block."""
+        """Return the factors that `solver` takes, and the smallest pivot of each of the (alphas, sets) blocks."""
         if self.index.shape[1] == 1:
             return blocks, blocks[..., 0, 0]
         if self.is_real is not None:
@@ -55,6 +57,8 @@ class _Bucket:
 
 
 class ByFactorisation(HeldOutMethod):
+    """This finds the residuals (R_GG)⁻¹(RY)_G of each held-out set G, for the residual maker R."""
+
     name = "loo"
 
     def __init__(
@@ -66,7 +70,7 @@ class ByFactorisation(HeldOutMethod):
         pooled: bool = False,
         maker: ByLeftVectors | None = None,
     ) -> None:
-        """Leaves out each of `sets`, or each row. `pooled` gives GCV, which replaces each denominator by their mean.
+        """Leave out each of `sets`, or each row. `pooled` gives GCV, which replaces each denominator by their mean.
 
         `smallest_share` is that of `fold.kept_shares`, and `maker` replaces the problem's own factorisation.
         """
@@ -86,6 +90,7 @@ class ByFactorisation(HeldOutMethod):
         return ByFactorisation(problem, self._sets, self._smallest_share, pooled=self._pooled, maker=maker)
 
     def residuals(self, task: CVTargets, alphas: Array) -> Iterator[Residuals]:
+        """Yield the residuals, from a factorisation that is accurate enough for the smallest pivot of any block."""
         design, values, factorisations = (
             self._problem.design,
             task.targets.values,
@@ -120,6 +125,7 @@ class ByFactorisation(HeldOutMethod):
                 yield Residuals(some, columns, joined, self._rows, self._edges)
 
     def _maker(self, alpha: float, smallest_denominator: float, alphas: int, targets: int) -> ResidualMaker:
+        """Return a residual maker that is accurate at this alpha, by the reduction that suits these counts."""
         workspace = self._problem.workspace
         factorisations = workspace.factorisations
         factorisations.accurate_to(alpha, EIGENVALUE_ACCURACY * smallest_denominator, workspace.first_dtype())

@@ -1,4 +1,4 @@
-"""Any splits, from one Gram matrix: a fold takes a block of it on wide X, and subtracts from it on tall X."""
+"""One Gram matrix serves any splits: a fold takes a block of it on wide X, and subtracts from it on tall X."""
 
 from collections.abc import Callable, Iterator
 from functools import partial
@@ -23,6 +23,7 @@ _MOST_KEPT_ELEMENTS = 1 << 21
 
 
 def gram_residuals(task: CVTargets, splits: list[Split], alphas: Array, smallest_share: float) -> Iterator[Residuals]:
+    """Yield each split's residuals. A fold that the Gram matrix cannot settle is refitted."""
     problem, design, workspace = task.problem, task.problem.design, task.problem.workspace
     scaled = problem.units.design_alpha(alphas)
     for split in track(splits, "cross-validating", "split"):
@@ -47,6 +48,7 @@ Predictor = Callable[[slice, list[slice]], Iterator[Tensor]]
 
 
 def _from_block(task: CVTargets, fold: Fold, gram: Gram, alphas: Array) -> Predictor:
+    """Fit a fold from the block of AAᵀ at its training rows, by its spectrum or by a factor at each alpha."""
     roots, basis = fold.roots.to(gram.dtype), fold.projector.basis.to(gram.dtype)
     columns = gram.matrix[:, fold.train].mul_(roots.T)
     cross = fold.unexplained(columns)
@@ -109,6 +111,8 @@ def _from_difference(task: CVTargets, fold: Fold, gram: Gram, alphas: Array) -> 
 def _by_spectrum(
     values: Tensor, rotated: Tensor, alphas: Array, at_test_rows: Callable[[Tensor], Tensor], unexplained: Tensor
 ) -> Predictor:
+    """Return the predictor of a fold with these eigenvalues, given its right-hand sides in their eigenvectors."""
+
     def predict(some: slice, blocks: list[slice]) -> Iterator[Tensor]:
         shifted = values.clamp_min(0)[:, None] + to_device(np.array(alphas[some]), values.device)
         for columns in blocks:

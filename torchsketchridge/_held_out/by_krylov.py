@@ -1,4 +1,4 @@
-"""Any splits, by a Krylov method for each, where all of them share each product with X or with its Gram matrix.
+"""A Krylov method for each fold serves any splits, and the folds share each product with X or its Gram matrix.
 
 No preconditioner is used, so one basis serves every alpha of a fold.
 """
@@ -29,7 +29,7 @@ Product = Callable[[Tensor, bool], Tensor]  # AAᵀ @ vectors, and whether to ta
 
 
 class _Solve:
-    """One fold's system at one alpha, in rounds of iterative refinement."""
+    """This solves one fold's system at one alpha, in rounds of iterative refinement."""
 
     def __init__(self, fold: Fold, basis: KrylovBasis, targets: Tensor, sensitivity: Sensitivity, alpha: float) -> None:
         self.fold, self.basis, self.residual_to_coef, self.alpha = (
@@ -44,9 +44,11 @@ class _Solve:
         self.last_errors = np.full(targets.shape[1], np.inf)  # from the last careful check
 
     def begin(self) -> None:
+        """Start a round from the last residual."""
         self.iteration = GalerkinIteration(self.basis, self.residual, self.alpha)
 
     def errors(self, residual_norm: Array, squared_coef_norm: Array) -> Array:
+        """Return the certificate's relative errors for residuals and coefficients of these sizes."""
         return relative_errors(residual_norm * self.residual_to_coef, np.sqrt(np.maximum(squared_coef_norm, 0)))[1]
 
     def directions(self, tol: float) -> Tensor | None:
@@ -68,6 +70,7 @@ class _Solve:
 def krylov_residuals(
     task: CVTargets, splits: list[Split], alphas: Array, share: float, uses_gram: bool
 ) -> Iterator[Residuals]:
+    """Yield each split's residuals, from the largest alpha down, since its basis serves those under it."""
     problem, design, k = task.problem, task.problem.design, task.y.shape[1]
     scaled, tol, min_eigenvalue_bound = problem.units.design_alpha(alphas), DEFAULT_TOL[problem.dtype], 0.0
     workspace, gram = problem.workspace, None
@@ -75,7 +78,7 @@ def krylov_residuals(
         gram = workspace.factorisations.accurate_gram(
             float(scaled[0]), EIGENVALUE_ACCURACY * share, workspace.first_dtype()
         )
-    if gram is not None and gram.noise > EIGENVALUE_ACCURACY * scaled[0]:  # the floor has then been found already
+    if gram is not None and gram.noise > EIGENVALUE_ACCURACY * scaled[0]:  # the bound has then been found already
         min_eigenvalue_bound = problem.workspace.factorisations.min_eigenvalue_bound(float(scaled[0]))
 
     def product(vectors: Tensor, with_care: bool) -> Tensor:
@@ -107,7 +110,7 @@ def krylov_residuals(
 
 
 def _refine(solves: list[_Solve], product: Product, tol: float, most_steps: int) -> tuple[list[_Solve], bool]:
-    """The solves that miss `tol`, and whether that is for want of steps."""
+    """Run the solves together. Return those that miss `tol`, and whether that is for want of steps."""
     steps = iter(range(most_steps))
 
     def multiply(some: list[_Solve], vectors: list[Tensor], with_care: bool) -> tuple[Tensor, ...]:

@@ -1,4 +1,4 @@
-"""A real refit for each split: the same X, with its other rows weighted zero. It is slow, and serves any split."""
+"""A real refit, on the same X with its other rows weighted zero, serves any split. It is the slowest method."""
 
 from collections.abc import Iterator
 
@@ -26,6 +26,7 @@ def training_problem(whole: Problem, split: Split) -> Problem:
 def refit_residuals(
     task: CVTargets, splits: list[Split], alphas: Array, may_lack_covariates: bool = False
 ) -> Iterator[Residuals]:
+    """Yield each split's residuals from a problem of its own, which takes several alphas as more targets."""
     whole, design, tol, advice = task.problem, task.problem.design, DEFAULT_TOL[task.problem.dtype], None
     for split in track(splits, "cross-validating", "split"):
         fold, rows = training_problem(whole, split), to_device(split.test, whole.device)

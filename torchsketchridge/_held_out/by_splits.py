@@ -1,4 +1,4 @@
-"""Cross-validation on splits: each goes by the cheapest route that can serve it."""
+"""Splits are cross-validated by the cheapest route that can serve them."""
 
 from collections.abc import Iterator
 
@@ -21,6 +21,8 @@ from .splits import Split
 
 
 class BySplits(HeldOutMethod):
+    """`BySplits` holds out any splits. The plan picks one `Route` for all those that need no refit."""
+
     def __init__(
         self,
         problem: Problem,
@@ -29,7 +31,7 @@ class BySplits(HeldOutMethod):
         maker: ByLeftVectors | None = None,
         shares: Array | None = None,
     ) -> None:
-        """`maker` replaces the problem's own factorisation, and `shares` are the tested splits' `kept_shares`."""
+        """Take `maker` in place of the problem's own factorisation, and the tested splits' `kept_shares` if known."""
         self._problem, self.splits, self.name, self._maker = problem, splits, name, maker
         tested = [split for split in splits if len(split.test)]
         self._shares = shares = kept_shares(problem.design, tested) if shares is None else shares
@@ -56,6 +58,7 @@ class BySplits(HeldOutMethod):
         return self._route(task, alphas) != Route.FACTORISATION
 
     def _route(self, task: CVTargets, alphas: Array) -> Route:
+        """Return the route for the splits that share their work. Tiny test sets always go by the factorisation."""
         problem, solver = self._problem, self._problem.settings.solver
         sizes = np.array([len(split.test) for split in self._shared])
         if self._maker is not None or (self._are_complements and sizes.min() < 3 and solver.may_factorise):
@@ -68,6 +71,7 @@ class BySplits(HeldOutMethod):
         )
 
     def residuals(self, task: CVTargets, alphas: Array) -> Iterator[Residuals]:
+        """Yield the residuals of the splits and alphas that need refits, and then those of all the rest."""
         yield from refit_residuals(task, self._refitted, alphas, may_lack_covariates=True)
         zeros = int(alphas[0] == 0)
         if zeros:  # the least-norm solution goes by each fold's own numerical rank
@@ -89,7 +93,7 @@ class BySplits(HeldOutMethod):
 
 
 def _in_rounds(splits: list[Split], n_rows: int) -> Iterator[list[Array]]:
-    """Test sets with at most n rows in all, so that repeated folds take no more memory than one round of them."""
+    """Yield lists of test sets with at most n rows in all, so that repeated folds take no more memory than one."""
     sets, size = list[Array](), 0
     for split in splits:
         if size + len(split.test) > n_rows:

@@ -1,4 +1,4 @@
-"""One split, seen from the whole design.
+"""A fold is one split, seen from the whole design.
 
 A fold refits the unpenalised terms, so it does not matter that the whole design has had them projected out. Its own
 operator is P̃·R·A on its training rows, where R holds the roots of their counts and P̃ removes what is left of Q there.
@@ -22,6 +22,8 @@ _VANISHING = 1e-11  # the norm of a unit vector's part in some rows, under which
 
 @dataclass(frozen=True)
 class Fold:
+    """A `Fold` takes vectors from all rows to its training rows and back, and to its test rows."""
+
     n_rows: int
     train: Tensor
     roots: Tensor  # (train, 1)
@@ -32,6 +34,7 @@ class Fold:
 
     @staticmethod
     def of(design: Design, split: Split) -> "Fold":
+        """Return the fold of a split whose training rows determine the unpenalised terms."""
         rows, counts = split.training_rows(design.n_rows)
         train, test = to_device(rows, design.device), to_device(split.test, design.device)
         roots, basis = to_device(np.sqrt(counts), design.device)[:, None], design.projector.basis
@@ -41,15 +44,15 @@ class Fold:
         return Fold(design.n_rows, train, roots, test, Projector(own), from_basis, basis[test] @ from_basis)
 
     def restrict(self, vectors: Tensor) -> Tensor:
-        """P̃·R @ the training rows."""
+        """Return P̃·R @ the training rows of the vectors."""
         return self.projector(vectors[self.train] * self.roots)
 
     def embed(self, vectors: Tensor) -> Tensor:
-        """The transpose of `restrict`, for vectors that are already projected."""
+        """Return the transpose of `restrict`, for vectors that are already projected."""
         return vectors.new_zeros(self.n_rows, vectors.shape[1]).index_copy_(0, self.train, vectors * self.roots)
 
     def unexplained(self, vectors: Tensor) -> Tensor:
-        """The test rows, less the unpenalised terms' fit to the training rows."""
+        """Return the test rows, less the unpenalised terms' fit to the training rows."""
         weights = self.embed(self.projector.basis).to(vectors.dtype)
         return torch.addmm(vectors[self.test], self.to_test.to(vectors.dtype), weights.T @ vectors, alpha=-1)
 

@@ -1,4 +1,4 @@
-"""Each row's 1 - leverage, estimated without a factorisation of order n.
+"""Each row's 1 - leverage is estimated here without a factorisation of order n.
 
 Random probes measure it without bias (Bekas, Kokiopoulou and Saad's estimator of a diagonal), but too noisily to divide
 by. So they only pick among smooth models, which blend the leverages of the preconditioner's sketch with the rows'
@@ -20,12 +20,13 @@ from .._solvers.sketch.estimator import debiasing_factor
 
 # The powers of the sketch's odds, and of the squared norms, in each model's odds.
 _MODELS = [(1, 0), (0.7, 0), (0.7, 0.3), (0.35, 0.3), (0.35, 0.65), (0, 0.5), (0, 1)]
-_SCALINGS = 6
-_HIDDEN_BY_CHANCE = 0.005
+_SCALINGS = 6  # rounds of matching a model's total to the probes'; one last factor removes what they leave
+_HIDDEN_BY_CHANCE = 0.005  # the hidden loss that the probes' own noise may show, well under the limit on it
+_SMALLEST_SHIFT = 1 / 20  # of the preconditioner's own, under which the sketch's leverages are only sampling noise
 
 
 class Leverage:
-    """The models, for one design and its preconditioner."""
+    """`Leverage` holds the models for one design and its preconditioner."""
 
     def __init__(self, design: Design, preconditioner: Preconditioner, row_squares: Tensor) -> None:
         self._diagonal = design.projector.diagonal
@@ -37,10 +38,10 @@ class Leverage:
             self._values, self._size = values.clamp_min(0), inverse.columns.shape[1]
             self._host_values = self._values.cpu()
             rotated = matmul(inverse.columns, vectors) if inverse.is_thin else vectors * self._values.sqrt().to(vectors)
-            self._squares, self._smallest_shift = rotated.square_(), preconditioner.shift / 20
+            self._squares, self._smallest_shift = rotated.square_(), _SMALLEST_SHIFT * preconditioner.shift
 
     def complement(self, alphas: Array, measured: Tensor) -> Tensor:
-        """The (n, alphas) estimates, from `measured`, which has a noisy one for each probe in its last dimension."""
+        """Return the (n, alphas) estimates of 1 - leverage, given noisy ones of shape (n, alphas, probes)."""
         diagonal, measured = self._diagonal[:, :, None], measured.mean(2, keepdim=True)
         sketched = self._sketch_log_odds(alphas)
         odds = (torch.stack([sketched, self._log_norms.expand_as(sketched)], 2) @ self._powers).exp_()
@@ -56,6 +57,7 @@ class Leverage:
         return models.take_along_dim(best[None, :, None], 2)[:, :, 0]
 
     def _sketch_log_odds(self, alphas: Array) -> Tensor:
+        """Return the (n, alphas) log odds of the leverages in the preconditioner's sketch."""
         if self._squares is None:
             return self._log_norms.new_zeros(len(self._log_norms), len(alphas))
         # A sketch at a lower penalty has about the leverages of the full matrix at alpha.
@@ -68,7 +70,7 @@ class Leverage:
 
 
 def model_errors(estimates: Tensor, measured: Tensor, importance: Tensor) -> tuple[Tensor, Tensor]:
-    """The mean, and the mean square less the probes' own noise, of the estimates' relative errors at each alpha.
+    """Return the mean, and the mean square less the probes' own noise, of the estimates' relative errors at each alpha.
 
     Both are weighted by the (n, alphas) `importance`.
     """

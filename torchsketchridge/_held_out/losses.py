@@ -1,4 +1,4 @@
-"""Losses on held-out predictions."""
+"""A loss scores held-out predictions. Squared error needs no class, since it comes from the residuals alone."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
@@ -14,7 +14,7 @@ from .._checks.values import as_tensor
 
 
 class Loss(ABC):
-    """Scores predictions of shape (rows, alphas, targets). Lower is better."""
+    """A `Loss` scores predictions of shape (rows, alphas, targets). Lower is better."""
 
     first_wins_ties = False  # rather than the lower squared error
     needs_all_targets = True
@@ -24,11 +24,11 @@ class Loss(ABC):
 
     @abstractmethod
     def __call__(self, predictions: Tensor, y: Tensor, shares: Tensor) -> Tensor:
-        """The (alphas, targets) losses. Each row counts by its share."""
+        """Return the (alphas, targets) losses. Each row counts by its share."""
 
 
 class ErrorRate(Loss):
-    """The share of rows that get the wrong class: by the largest score if y is one-hot, or else target by target."""
+    """This is the share of rows in the wrong class: by the largest score if y is one-hot, or else for each target."""
 
     is_additive = True
 
@@ -52,7 +52,7 @@ class ErrorRate(Loss):
 
 
 class Correlation(Loss):
-    """1 - r. A constant has no correlation with anything, so it scores 1."""
+    """This loss is 1 - r. A constant has no correlation with anything, so it scores 1."""
 
     needs_all_targets = False
     weighs_splits_equally = True
@@ -70,6 +70,8 @@ class Correlation(Loss):
 
 
 class UserLoss(Loss):
+    """This calls the user's function once for each alpha, on copies that it may write to."""
+
     def __init__(self, function: Callable[[Tensor, Tensor], Any], per_target: bool) -> None:
         self._function, self._per_target = function, per_target
 
@@ -87,7 +89,7 @@ class UserLoss(Loss):
 
 
 def is_constant_within(y: Array, sets: list[Array]) -> bool:
-    """Whether most rows lie in sets within which a target is constant, as a subject's age is over their scans."""
+    """Return whether most rows lie in sets where a target is constant, as age is over a subject's scans."""
     if not sets:
         return False
     sizes = np.array([len(rows) for rows in sets])

@@ -1,4 +1,4 @@
-"""Leaving out a row with all its copies, by merging them into one row that has their total weight."""
+"""A row is left out with all its copies by merging them into one row that has their total weight."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import replace
@@ -12,8 +12,10 @@ from .base import Curve, CVTargets, HeldOutMethod, Residuals
 
 
 class DeduplicatedRows(HeldOutMethod):
+    """This runs a method that holds out single rows on the problem whose copies have been merged."""
+
     def __init__(self, whole: Problem, labels: Array, make: Callable[[Problem], HeldOutMethod]) -> None:
-        """`labels` are those of `notable_copies`, and `make` gives a method that holds out single rows."""
+        """Take the `labels` of `notable_copies`, and a function that makes the method for the merged problem."""
         first = to_device(np.unique(labels, return_index=True)[1][labels], whole.device)
         own = whole.select_active(whole.weights)
         totals = torch.zeros_like(own).index_add_(0, first, own)

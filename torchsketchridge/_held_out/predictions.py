@@ -1,4 +1,4 @@
-"""Each row's prediction by the fits that left it out."""
+"""Each row is predicted here by the fits that left it out."""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -23,7 +23,7 @@ from .splits import Split, active_places
 
 
 def held_out_predictions(method: HeldOutMethod, task: CVTargets, alpha: Array, curve: Curve | None = None) -> Tensor:
-    """(rows, k) in float64, with an alpha for each target. NaN for a row that is never held out."""
+    """Return (n, k) float64 predictions, given an alpha for each target. A row never held out is NaN."""
     problem, design = task.problem, task.problem.design
     counts = design.weights.new_zeros(design.n_rows, 1)
     sums = design.weights.new_zeros(design.n_rows, len(alpha))
@@ -72,7 +72,7 @@ def _picked(curve: Curve | None, alpha: Array) -> Iterator[Residuals]:
 
 
 def _with_zero_weight_rows(method: HeldOutMethod, task: CVTargets, alpha: Array, predictions: Tensor) -> Tensor:
-    """A row of zero weight has no residual in the design, so it is predicted as a new row would be."""
+    """Add the rows of zero weight. They have no residual in the design, so they are predicted as new."""
     problem = task.problem
     splits = [Split(np.empty(0, dtype=int), None, np.flatnonzero(active_places(problem) < 0))]
     if isinstance(method, BySplits):
@@ -102,7 +102,10 @@ def _with_zero_weight_rows(method: HeldOutMethod, task: CVTargets, alpha: Array,
 def _from_the_whole_fit(
     task: CVTargets, splits: list[Split], alpha: Array, predictions: Tensor
 ) -> tuple[Array, Tensor]:
-    """A fit to the others is the whole fit, once the held-out rows' targets are replaced by their own predictions."""
+    """Return the splits' rows of zero weight, and their predictions by each split's fit.
+
+    That fit is the whole fit, once the held-out rows' targets are replaced by their own predictions.
+    """
     problem, device, count = task.problem, task.problem.device, len(splits)
     y = task.active_y.double()[:, None].repeat(1, count, 1)
     for number, split in enumerate(splits):
@@ -115,6 +118,6 @@ def _from_the_whole_fit(
 
 
 def _predict(problem: Problem, rows: Array, y: Tensor, alpha: Array) -> Tensor:
-    """NaN where a row holds something that is not a number."""
+    """Predict at some of X's own rows. A row that holds something that is not a number gets NaN."""
     new: Storage = problem.storage.select_rows(to_device(rows, problem.device)).tolerating_nan()
     return new_rows.predict(problem.exactly_solved(), new, y, alpha, DEFAULT_TOL[problem.dtype]).values

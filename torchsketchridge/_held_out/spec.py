@@ -1,4 +1,4 @@
-"""`cv`, `groups` and `alphas`, checked."""
+"""`cv`, `groups` and `alphas` are checked here."""
 
 from collections.abc import Iterable, Sized
 from dataclasses import dataclass
@@ -16,7 +16,7 @@ from .splits import CV_FORMS, Split, active_places, given_splits, group_codes, i
 
 @dataclass(frozen=True)
 class CVSpec:
-    """`cv` and `groups`, checked."""
+    """A `CVSpec` says which rows to hold out: by a method's name with any groups, or as splits."""
 
     name: str  # "auto", "loo", "gcv", "reml", or "folds" for `splits`
     groups: Array | None = None  # an integer for each row
@@ -51,11 +51,13 @@ def read_spec(cv: Any, groups: Any, X: Any, y: Tensor, problem: Problem) -> CVSp
 
 
 def check_alpha_count(alphas: Any) -> None:
+    """Refuse too many candidates, before any of them is read."""
     if isinstance(alphas, Sized) and getattr(alphas, "ndim", None) != 0:
         limits.ALPHAS.check(len(alphas), "alphas")
 
 
 def check_alphas(alphas: Any, cv: Any) -> Array | None:
+    """Return the candidates as a float64 array, or None for the default grid."""
     if alphas is None:
         return None
     check_alpha_count(alphas)

@@ -1,4 +1,4 @@
-"""From `cv` and `groups` to checked splits of the rows."""
+"""`cv` and `groups` become checked splits of the rows here."""
 
 import contextlib
 import heapq
@@ -28,14 +28,14 @@ _NO_ROWS = np.empty(0, dtype=int)
 
 @dataclass(frozen=True)
 class Split:
-    """Indices among the rows of positive weight. Either side may repeat a row."""
+    """A `Split` holds indices among the rows of positive weight. Either side may repeat a row."""
 
     test: Array
     train: Array | None = None  # None for the rest, when `test` repeats nothing
     zero_weight: Array = field(default_factory=lambda: _NO_ROWS)  # the tested rows of zero weight, among all rows
 
     def training_rows(self, n: int) -> tuple[Array, Array]:
-        """The distinct ones, and how many times each counts."""
+        """Return the distinct training rows, and how many times each counts."""
         if self.train is None:
             rows = np.delete(np.arange(n), self.test)
             return rows, np.ones(len(rows))
@@ -52,7 +52,7 @@ def active_places(problem: Problem) -> Array:
 
 
 def group_labels(groups: Any, is_active: Array) -> list[Any]:
-    """A hashable label for each row. Only a row of zero weight may lack one."""
+    """Return a hashable label for each row. Only a row of zero weight may lack one."""
     is_labels = isinstance(groups, Iterable) and not isinstance(groups, str) and getattr(groups, "ndim", None) != 0
     if is_labels and not isinstance(groups, Sized):
         groups = list(islice(groups, len(is_active) + 1))
@@ -70,7 +70,7 @@ def group_labels(groups: Any, is_active: Array) -> list[Any]:
 
 
 def group_codes(groups: Any, places: Array) -> Array:
-    """Labels of any kind as integers from 0, in the order in which they first appear."""
+    """Return labels of any kind as integers from 0, in the order in which they first appear."""
     codes: dict[Any, int] = {}
     return np.array([codes.setdefault(label, len(codes)) for label in group_labels(groups, places >= 0)])
 
@@ -89,6 +89,7 @@ def _hashable(label: Any) -> Any:
 
 
 def one_group_out(codes: Array, places: Array) -> list[Split]:
+    """Return one split for each group, which tests its rows. `places` are those of `active_places`."""
     if len(np.unique(codes[places >= 0])) < 2:
         raise ValueError("groups has one group of positive weight, and holding one out needs two: give more, or None.")
     order = np.argsort(codes, kind="stable")
@@ -96,11 +97,13 @@ def one_group_out(codes: Array, places: Array) -> list[Split]:
 
 
 def _holding_out(rows: Array, places: Array) -> Split:
+    """Return the split that tests these of all the rows, and trains on the rest."""
     test = places[rows]
     return Split(test) if (test >= 0).all() else Split(test[test >= 0], None, rows[test < 0])
 
 
 def random_folds(count: int, codes: Array | None, problem: Problem) -> list[Split]:
+    """Return `count` random folds of nearly equal size, which keep any groups whole."""
     limits.SPLITS.check(count, "cv")
     places = active_places(problem)
     sizes = np.ones(problem.n_active) if codes is None else np.bincount(codes, weights=places >= 0)
@@ -125,6 +128,7 @@ def random_folds(count: int, codes: Array | None, problem: Problem) -> list[Spli
 
 
 def is_count(cv: Any) -> bool:
+    """Return whether `cv` is a number of folds."""
     return isinstance(cv, numbers.Integral) and not isinstance(cv, bool)
 
 
@@ -137,6 +141,7 @@ def within_limit(splits: Iterable[Any]) -> Iterator[Any]:
 
 
 def listed(splits: Iterable[Any]) -> list[Any]:
+    """Return the splits as a list, unless there are too many."""
     return list(within_limit(splits))
 
 
@@ -203,6 +208,7 @@ def _ask_splitter(splitter: Any, X: Any, y: Tensor, groups: Any) -> Iterable[Any
 
 
 def _checked_rows(rows: Any, size: int, number: int) -> Array:
+    """Return one side of a split as row indices, from indices or a boolean mask."""
     index = as_tensor(rows, "cv").cpu()
     if index.dtype == torch.bool and index.shape == (size,):
         index = index.nonzero()[:, 0]

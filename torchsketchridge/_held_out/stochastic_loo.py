@@ -1,4 +1,4 @@
-"""An estimate of leave-one-out that factorises nothing of order n.
+"""This estimate of leave-one-out factorises nothing of order n.
 
 The residual of row i is (M⁻¹Y)ᵢ / (M⁻¹)ᵢᵢ. One Krylov basis gives the numerators for every alpha. A few random probes,
 solved beside the targets, guide a model of the denominators, and then test it.
@@ -30,15 +30,21 @@ from .._solvers.sketch.sampling import random_signs
 from .base import Curve, CVTargets, HeldOutMethod, Residuals, Totals, pooled
 from .leverage import Leverage, hidden_loss, model_errors
 
-_MOST_UNREACHED = 0.1  # of the spectrum
-_CLEAR_RISE = 1.05  # of the squared error over its minimum
-# A residual over the size of the held-out residuals. A loss then errs by about its square.
+# These limits aim at an alpha whose exact loss is within 2% of the best. `tests/campaign/estimates.py` measures that on
+# random designs, and loosening one lets a bad choice through there.
+_MOST_UNREACHED = 0.1  # of the spectrum, under which a high loss may rule its alpha out
+_CLEAR_RISE = 1.05  # of the squared error over its minimum: more than the model's errors and the solves' together
+# A residual over the size of the held-out residuals. A loss then errs by about its square: 0.5% and 1.5%.
 _CONTENDER_RESIDUAL, _OTHER_RESIDUAL = 0.07, 0.12
-_STEPS_BETWEEN_SURVEYS = 3
-_MOST_MISFIT = 0.03  # which biases a loss by about as much
-_MOST_HIDDEN = 0.03
+_MOST_MISFIT = 0.03  # the mean squared relative error of the denominators, which biases a loss by about as much
+_MOST_HIDDEN = 0.03  # of the loss, in rows whose leverage the model has missed altogether
 _TIE = 0.01  # losses this close need not be told apart
-_MOST_UNEVEN_NORMS = 10  # the mean fourth power of the row norms over the squared mean square
+_MOST_UNEVEN_NORMS = 10  # the mean fourth power of the row norms over the squared mean square; Gaussian rows give 1
+_MOST_WEIGHT_IN_ONE_ROW = 0.5  # as its leverage under the unpenalised terms alone
+
+# These decide only the speed.
+_STEPS_BETWEEN_SURVEYS = 3
+_SHARE_FOR_REACHING = 0.6  # of the steps, which leaves the rest for solving at the alphas that are not ruled out
 
 
 class NoEstimateError(Exception):
@@ -47,7 +53,7 @@ class NoEstimateError(Exception):
 
 @dataclass
 class _SpectrumSurvey:
-    """What the basis says at each alpha."""
+    """A survey holds what the basis says at each alpha."""
 
     squared: Array
     losses: Array
@@ -57,13 +63,15 @@ class _SpectrumSurvey:
     hidden: Array
 
     def keep_better(self, later: "_SpectrumSurvey") -> None:
-        """A restart of the basis can lose what an earlier survey saw."""
+        """Take a later survey wherever its residual is smaller, since a restart of the basis can lose ground."""
         is_better = later.residual <= self.residual
         for name, values in vars(self).items():
             values[is_better] = getattr(later, name)[is_better]
 
 
 class StochasticLOO(HeldOutMethod):
+    """This estimates leave-one-out in at most `steps` products with X, or raises `NoEstimateError`."""
+
     name = "iterative"
 
     def __init__(self, problem: Problem, steps: int, per_target: bool) -> None:
@@ -74,12 +82,13 @@ class StochasticLOO(HeldOutMethod):
         self._is_started = False
 
     def _start(self, right: Tensor) -> None:
+        """Draw the preconditioner, and make the basis and the leverage models. Give up if the rows are too uneven."""
         design, workspace, vectors = self._design, self._problem.workspace, right.shape[1]
         squares = design.row_squares()
         # A few very long rows rule the loss, and their residuals are ratios of two numbers too small to estimate.
         # So is the residual of a row that holds most of the weight, although centring makes that row short.
         is_even = (squares / squares.mean()).square().mean() <= _MOST_UNEVEN_NORMS
-        if not design.to_host(is_even & (design.projector.diagonal.min() > 0.5)):
+        if not design.to_host(is_even & (design.projector.diagonal.min() > 1 - _MOST_WEIGHT_IN_ONE_ROW)):
             raise NoEstimateError
         solver, facts = self._problem.settings.solver, workspace.facts()
         settings = solver if isinstance(solver, PCG) else PCG()
@@ -95,6 +104,7 @@ class StochasticLOO(HeldOutMethod):
         self._is_started = True
 
     def curve(self, task: CVTargets, alphas: Array) -> Curve:
+        """Grow the basis until every alpha is solved for or ruled out, and return the losses if they can be trusted."""
         distinct, place = np.unique(alphas, return_inverse=True)
         scaled, right = self._problem.units.design_alpha(distinct), torch.cat([task.targets.values, self._probes], 1)
         if not self._is_started:
@@ -138,13 +148,17 @@ class StochasticLOO(HeldOutMethod):
         return self._relative_residuals(iteration.residual_norm, *iteration.measured)
 
     def _relative_residuals(self, residual: Array, squared_dual: Array, along_right: Array) -> Array:
-        """A held-out residual is the dual over the mean of M⁻¹'s diagonal. A probe's own norm is about 1."""
+        """Return each solve's residual over the size of the held-out residuals that it gives.
+
+        A held-out residual is the dual over the mean of M⁻¹'s diagonal. A probe's own norm is about 1.
+        """
         k = residual.shape[-1] - self._probes.shape[1]
         sizes = np.ones_like(residual)
         sizes[..., :k] = np.sqrt(squared_dual[..., :k]) / along_right[..., k:].mean(-1, keepdims=True)
         return np.where(residual == 0, 0, np.nan_to_num(residual / sizes, nan=np.inf, posinf=np.inf))
 
     def _step(self, iteration: GalerkinIteration, excess: Array) -> None:
+        """Add one block of preconditioned directions to the basis."""
         if next(self._steps, None) is None or iteration.is_finished(excess):
             raise NoEstimateError
         # A nearby shift preconditions as well, and saves a factorisation.
@@ -154,7 +168,7 @@ class StochasticLOO(HeldOutMethod):
         iteration.extend(directions, self._design.gram_times(directions, self._design.precision))
 
     def _solve(self, right: Tensor, alpha: float, wanted: float, most_steps: int | None) -> tuple[Tensor, int]:
-        """The duals, and the steps that they took."""
+        """Step until each relative residual is under `wanted`. Return the duals, and the steps that they took."""
         iteration, steps = self._iteration(right, alpha), 0
         while (excess := self._evaluate(iteration, right) / wanted).max() > 1 and steps != most_steps:
             self._step(iteration, excess)
@@ -176,6 +190,7 @@ class StochasticLOO(HeldOutMethod):
             raise NoEstimateError
 
     def _reach_spectrum(self, right: Tensor, alpha: float) -> None:
+        """Step at the smallest alpha, until it is solved for or the probes show that little is left unreached."""
         iteration, unreached = self._iteration(right, alpha), [np.ones(1)]
         while (excess := self._evaluate(iteration, right) / _OTHER_RESIDUAL).max() > 1:
             if self._basis.size:
@@ -183,7 +198,7 @@ class StochasticLOO(HeldOutMethod):
                 unreached.append(np.fmin(found, unreached[-1]))
             if unreached[-1] <= _MOST_UNREACHED:
                 return
-            if solver_plan.is_too_slow(unreached, _MOST_UNREACHED, self._break_even_steps * 0.6):
+            if solver_plan.is_too_slow(unreached, _MOST_UNREACHED, self._break_even_steps * _SHARE_FOR_REACHING):
                 raise NoEstimateError
             self._step(iteration, excess)
 
@@ -201,6 +216,7 @@ class StochasticLOO(HeldOutMethod):
         return scaled[:, :, :k] / complement[:, :, None], complement, measured
 
     def _survey(self, task: CVTargets, right: Tensor, alphas: Array) -> _SpectrumSurvey:
+        """Read the losses, residuals and model errors at every alpha from the basis as it stands."""
         totals, reports = Totals(task, len(alphas)), []
         for some, _ in task.batches(
             len(alphas), self._design.n_rows, self._design.n_rows * (self._probes.shape[1] + 16)
@@ -220,14 +236,14 @@ class StochasticLOO(HeldOutMethod):
         return pooled(losses, self._per_target)
 
     def _wanted_residuals(self, survey: _SpectrumSurvey) -> Array:
-        """Infinite for an alpha that is ruled out."""
+        """Return the relative residual that each alpha needs, which is infinite for one that is ruled out."""
         squared, losses = self._pooled(survey.squared), self._pooled(survey.losses)
         is_high = ((squared >= _CLEAR_RISE * squared.min(0)) & (losses >= losses.min(0)) & np.isfinite(squared)).all(1)
         is_under_every_best = np.arange(len(squared)) < losses.argmin(0).min()
         return np.where(is_high, np.where(is_under_every_best, np.inf, _OTHER_RESIDUAL), _CONTENDER_RESIDUAL)
 
     def _is_trusted(self, survey: _SpectrumSurvey, resolved: Array) -> bool:
-        """Whether the model judged the best alpha fairly, and every other lost by more than its errors explain."""
+        """Return whether the model fits at the best alpha, and the others lost by more than its errors explain."""
         losses, squared = np.where(resolved[:, None], self._pooled(survey.losses), np.inf), self._pooled(survey.squared)
         best = losses.argmin(0)
         corrected = squared * _correction(survey.bias, survey.misfit)[:, None]
@@ -242,7 +258,7 @@ class StochasticLOO(HeldOutMethod):
 
 
 def _correction(bias: Array, misfit: Array) -> Array:
-    """The true loss over the modelled one, if some share of it lies in rows whose denominators all err alike."""
+    """Return the true loss over the modelled one, if some share of it lies in rows whose denominators all err alike."""
     positive = np.maximum(bias, 1e-9)
     error = np.maximum(misfit / positive, positive)
     return np.where(bias > 0, 1 - bias / error * (1 - (1 + error) ** -2), 1 - 2 * bias)

@@ -1,1 +1,1 @@
-"""Which methods to try, as pure functions of a problem's sizes. Nothing here sees a tensor."""
+"""The plan says which methods to try. It is made of pure functions of a problem's sizes, and sees no tensor."""

@@ -1,4 +1,8 @@
-"""Every cost formula, as a pure function of a problem's shape. Times are nominal seconds."""
+"""Each cost formula is a pure function of a problem's facts, and gives nominal seconds.
+
+The formulas decide only which method runs. Every method is held to the same `tol`, so none of them can make an answer
+wrong.
+"""
 
 import math
 from dataclasses import dataclass
@@ -17,7 +21,7 @@ _FLOAT64_IS_FREE = 2e-4  # seconds of Gram matrix under which float32 saves less
 
 @dataclass(frozen=True, kw_only=True)
 class ProblemFacts:
-    """All that the plan knows of a problem."""
+    """`ProblemFacts` are all that the plan knows of a problem."""
 
     n_rows: int
     n_columns: int
@@ -42,25 +46,33 @@ class ProblemFacts:
         return self.n_rows if self.is_dual else self.n_columns
 
     def fits(self, size: float) -> bool:
+        """Return whether this many more bytes may be used."""
         return size <= self.free_bytes or (size <= ALWAYS_FITS and not self.avoids_gram)
 
     def gram_fits(self, dtype: torch.dtype, copies: float) -> bool:
+        """Return whether this many Gram matrices fit, once any that is held has been freed."""
         held = self.factorised.itemsize if self.factorised else 0
         return not self.avoids_gram and self.fits((copies * dtype.itemsize - held) * self.gram_order**2)
 
 
 def smallest_eigenvalue(facts: ProblemFacts, alpha: float) -> float:
-    """A guess for AAᵀ + alpha·I, over the mean one of AAᵀ. It stops falling with alpha, and sooner for wider X."""
+    """Guess the smallest eigenvalue of AAᵀ + alpha·I, over the mean one of AAᵀ.
+
+    It stops falling with alpha, and sooner for wider X. The second term follows the lower edge of the Marchenko–Pastur
+    law, made smaller for real features.
+
+    It stops falling with alpha, and sooner for wider X.
+    """
     aspect = min(1, facts.n_rows / facts.n_columns)
     return (alpha / facts.mean_eigenvalue if facts.mean_eigenvalue else 1) + (1 - math.sqrt(aspect)) ** 4 / 8
 
 
 @dataclass(frozen=True)
 class StepModel:
-    """steps = factor · aspect^a · (n / 2000)^b · targets^c · digits^d · smallest^e, as `benchmarks.calibrate` fits it.
+    """A `StepModel` predicts steps = factor · aspect^a · (n / 2000)^b · targets^c · digits^d · smallest^e.
 
     `aspect` is n/p, and `smallest` is `smallest_eigenvalue`. With k targets a step adds up to k directions to a shared
-    basis, so fewer steps are needed.
+    basis, so fewer steps are needed. `benchmarks.calibrate` fits the factor and the exponents.
     """
 
     factor: float
@@ -68,6 +80,7 @@ class StepModel:
 
     @staticmethod
     def terms(facts: ProblemFacts, targets: int, alpha: float, tol: float) -> tuple[float, ...]:
+        """Return the five terms, each kept within the range that the fit covers."""
         aspect = min(1, facts.n_rows / facts.n_columns)
         smallest = max(smallest_eigenvalue(facts, alpha), 2e-3)
         return max(aspect, 0.02), facts.n_rows / 2000, targets, max(0.1, -math.log10(tol)), smallest
@@ -85,7 +98,7 @@ krylov_steps = StepModel(8, (0.3, 0.2, -0.12, 0.85, -0.28))
 
 
 def read_seconds(facts: ProblemFacts) -> float:
-    """One pass, without its arithmetic."""
+    """Return the time of one pass over X, without its arithmetic."""
     footprint, speeds = facts.footprint, facts.speeds
     traffic = footprint.stored_bytes + 2 * footprint.converted_values * facts.precision.itemsize
     seconds = traffic / speeds.bandwidth + footprint.generated_values * _GENERATION_FLOPS / speeds.rate(facts.precision)
@@ -93,13 +106,14 @@ def read_seconds(facts: ProblemFacts) -> float:
 
 
 def vector_seconds(facts: ProblemFacts) -> float:
-    """The arithmetic of a product with one vector."""
+    """Return the time of the arithmetic in a product of X with one vector."""
     footprint, speeds = facts.footprint, facts.speeds
     dense = footprint.kernel_values / speeds.thin_share + footprint.blas_values / speeds.blas_thin_share
     return 2 * (dense + footprint.sparse_values / speeds.sparse_share) / speeds.rate(facts.precision)
 
 
 def round_trip_seconds(facts: ProblemFacts, vectors: int) -> float:
+    """Return the time of a product with Xᵀ and then with X."""
     return facts.footprint.reads_per_step * read_seconds(facts) + 2 * vectors * vector_seconds(facts)
 
 
@@ -107,17 +121,19 @@ def round_trip_seconds(facts: ProblemFacts, vectors: int) -> float:
 
 
 def first_dtype(facts: ProblemFacts) -> torch.dtype:
-    """The precision of the first Gram matrix."""
+    """Return the precision of the first Gram matrix."""
     flops = facts.n_rows * facts.n_columns * facts.gram_order
     is_small = flops < 2 * _FLOAT64_IS_FREE * facts.speeds.rate(torch.float64)
     return facts.factorised or (torch.float64 if is_small else facts.precision)
 
 
 def uses_tensor_cores(facts: ProblemFacts) -> bool:
+    """Return whether the first Gram matrix should be formed from float16 operands."""
     return facts.speeds.tensor_core_speed_up > 1 and first_dtype(facts) == torch.float32
 
 
 def gram_seconds(facts: ProblemFacts, dtype: torch.dtype, speed_up: float = 1) -> float:
+    """Return the time to form the Gram matrix, which is zero if one as precise is held."""
     if facts.factorised and facts.factorised.itemsize >= dtype.itemsize:
         return 0.0
     footprint, speeds = facts.footprint, facts.speeds
@@ -136,7 +152,7 @@ def eigh_seconds(speeds: Speeds, order: int, dtype: torch.dtype) -> float:
 
 
 def direct_seconds(facts: ProblemFacts, targets: int, alphas: int) -> float:
-    """One solve, with its share of the factorisation."""
+    """Return the time of one direct solve, with its share of the factorisation."""
     speeds, order, dtype = facts.speeds, facts.gram_order, first_dtype(facts)
     factorise = min(alphas * cholesky_seconds(speeds, order, dtype), eigh_seconds(speeds, order, dtype))
     speed_up, rounds = (speeds.tensor_core_speed_up, 2) if uses_tensor_cores(facts) else (1, 1)
@@ -149,17 +165,18 @@ def direct_seconds(facts: ProblemFacts, targets: int, alphas: int) -> float:
 
 
 def krylov_step_seconds(facts: ProblemFacts, vectors: int) -> float:
+    """Return the time of one step of PCG. Its preconditioner and basis add about 15% to the products."""
     return 1.15 * round_trip_seconds(facts, vectors) + basis_step_seconds(facts, vectors, 0)
 
 
 def direction_seconds(facts: ProblemFacts, vectors: int) -> float:
-    """What each direction of the basis adds to a step: eight products with it."""
+    """Return the time that each direction of the basis adds to a step, which makes eight products with it."""
     speeds = facts.speeds
     return 8 * facts.n_rows * (8 / speeds.bandwidth + 2 * vectors / speeds.rate(torch.float64))
 
 
 def sketch_seconds(facts: ProblemFacts, size: int, vectors: int, steps: float) -> float:
-    """A solve that would take `steps` without a preconditioner, with one of this size.
+    """Return the time of a solve with a preconditioner of this size, which would take `steps` without one.
 
     A sketch of n/4 columns saves about a third of the steps, one of n/2 nearly half, and a tiny one none.
     """
@@ -181,12 +198,17 @@ sweeps = StepModel(3.3, (0, 0, -0.03, 0.95, -0.36))
 
 
 def work_between_barriers(facts: ProblemFacts, targets: int, height: int, threads: int) -> float:
-    """One thread's seconds on one block of a dense sweep."""
+    """Return the time that one thread spends on one block of a dense sweep."""
     return NOMINAL_CORES * _sweep_work(facts, targets) * height / facts.n_rows / threads
 
 
 def barrier_seconds(targets: int, height: int, threads: int) -> float:
-    """The threads queue for one counter. Then each fetches every other's sums, a cache line for eight of them."""
+    """Return the time for the threads to meet after a block.
+
+    They queue for one counter. Then each fetches every other's sums, with one cache line for eight sums.
+
+    Then each fetches every other's sums, a cache line for eight of them.
+    """
     return (threads > 1) * (5e-7 + threads * (4e-8 + height * targets / 8 * 1e-8))
 
 
@@ -209,6 +231,7 @@ def sweep_seconds(facts: ProblemFacts, targets: int, height: int, threads: int) 
 
 
 def tridiagonal_seconds(facts: ProblemFacts, alphas: int, targets: int, dtype: torch.dtype) -> float:
+    """Return the time of leave-one-out by a tridiagonal reduction, given the Gram matrix."""
     n, block = facts.n_rows, block_size(facts.speeds.is_accelerator)
     each = 7 * block * n**2 + (2 * n + 8 * block) * n * targets
     launches = facts.speeds.is_accelerator * 3 * n / block * facts.speeds.latency
@@ -216,12 +239,13 @@ def tridiagonal_seconds(facts: ProblemFacts, alphas: int, targets: int, dtype: t
 
 
 def spectrum_seconds(facts: ProblemFacts, alphas: int, targets: int, dtype: torch.dtype) -> float:
+    """Return the time of leave-one-out by an eigendecomposition, given the Gram matrix."""
     products = 2 * facts.n_rows * facts.gram_order * (alphas * targets + (0 if facts.is_dual else facts.n_columns))
     return eigh_seconds(facts.speeds, facts.gram_order, dtype) + products / facts.speeds.rate(dtype)
 
 
 def held_out_blocks_seconds(facts: ProblemFacts, sizes: Array, alphas: int, targets: int) -> float:
-    """What leaving out sets of these sizes adds to leave-one-out."""
+    """Return the time that leaving out sets of these sizes adds to leave-one-out."""
     sizes, speeds = sizes.astype(float), facts.speeds
     form = (sizes**2).sum() * (facts.gram_order + 2 * targets) / speeds.rate(first_dtype(facts))
     in_float64 = (sizes**3).sum() / 3 + (0 if facts.is_dual else 2 * (sizes**2).sum() * targets)
@@ -230,7 +254,7 @@ def held_out_blocks_seconds(facts: ProblemFacts, sizes: Array, alphas: int, targ
 
 
 def per_split_seconds(facts: ProblemFacts, sizes: Array, alphas: int, targets: int, by_cholesky: bool) -> float:
-    """A factorisation for each split, given the Gram matrix."""
+    """Return the time to factorise and predict for each split, given the Gram matrix."""
     speeds, dtype, tested = facts.speeds, first_dtype(facts), float(sizes.mean())
     order = int(facts.n_rows - tested) if facts.is_dual else facts.n_columns
     factorise = 2 * eigh_seconds(speeds, order, dtype)  # none is kept, so the predictions take it again
@@ -248,12 +272,13 @@ def unaided_steps(facts: ProblemFacts, targets: int, alpha: float, tol: float) -
 
 
 def basis_step_seconds(facts: ProblemFacts, vectors: int, size: float) -> float:
-    """A step's work on a basis of this size."""
+    """Return the time of one step's work on a basis of this size."""
     own = 100 * facts.n_rows * vectors**2 / facts.speeds.rate(torch.float64)
     return own + size * direction_seconds(facts, vectors) + facts.speeds.latency
 
 
 def gram_product_seconds(facts: ProblemFacts, vectors: int) -> float:
+    """Return the time to multiply the Gram matrix by this many vectors."""
     dtype, speeds = first_dtype(facts), facts.speeds
     return facts.n_rows**2 * (dtype.itemsize / speeds.bandwidth + 2 * vectors / speeds.rate(dtype))
 

@@ -1,4 +1,4 @@
-"""Which held-out method to use: pure functions from a problem's shape."""
+"""These pure functions of a problem's facts choose a held-out method and its sizes."""
 
 import math
 from dataclasses import dataclass, replace
@@ -13,34 +13,41 @@ from . import costs
 from . import solves as plan
 from .costs import ProblemFacts
 
-_ALWAYS_EXACT_SECONDS = 1.0
-TYPICAL_ESTIMATE_STEPS = 25
+_ALWAYS_EXACT_SECONDS = 1.0  # an exact method that takes no longer is preferred to any faster approximation
+TYPICAL_ESTIMATE_STEPS = 25  # on deep and random features, with the default grid
+_MOST_ESTIMATE_STEPS = 1000  # when no exact method fits, after which folds take over
+_PROBED_ENTRIES = 48_000  # rows times probes: a trace then has a relative error of at most √(2 / this)
 _BAND_SECONDS = 1.5  # that a search may always take
 _MOST_FOLD_VECTORS = 256  # in one product
 _FOLD_DIRECTIONS = 2560  # in the bases of all the folds that share it
 
 
 def prefers_tridiagonal(facts: ProblemFacts, alphas: int, targets: int) -> bool:
+    """Return whether leave-one-out is faster by a tridiagonal reduction than by the spectrum."""
     arguments = facts, alphas, targets, costs.first_dtype(facts)
     is_large = facts.is_dual and facts.n_rows >= SMALLEST_FOR_TRIDIAGONAL
     return is_large and costs.tridiagonal_seconds(*arguments) < costs.spectrum_seconds(*arguments)
 
 
 def leave_one_out_seconds(facts: ProblemFacts, alphas: int, targets: int, dtype: torch.dtype) -> float:
+    """Return the time of exact leave-one-out by the faster reduction, with its Gram matrix."""
     sweep = costs.tridiagonal_seconds if prefers_tridiagonal(facts, alphas, targets) else costs.spectrum_seconds
     return costs.gram_seconds(facts, dtype) + sweep(facts, alphas, targets, dtype)
 
 
 def band_points(facts: ProblemFacts, blocks: int, choosers: int, alphas: int, targets: int) -> int:
-    """How many sets of factors banded ridge may try. A lone chooser stops by itself, well within its allowance."""
+    """Return how many sets of factors banded ridge may try.
+
+    A lone chooser stops by itself, well within its allowance.
+    """
     dtype = costs.first_dtype(facts)
     each = costs.spectrum_seconds(facts, alphas, targets // 4 + 1, dtype) + 10 * facts.speeds.latency
     return int(max(5 * blocks + 1, 80 * blocks * (choosers <= 4), min(80 * blocks * choosers, _BAND_SECONDS / each)))
 
 
 def probe_count(n_rows: int) -> int:
-    """Enough for the trace to be good to about half a percent, and for `hidden_loss` to have a thin tail."""
-    return min(64, max(6, math.ceil(48_000 / n_rows)))
+    """Return enough probes to know the trace to about half a percent, and to give `hidden_loss` a thin tail."""
+    return min(64, max(6, math.ceil(_PROBED_ENTRIES / n_rows)))
 
 
 def can_leave_out(facts: ProblemFacts) -> bool:
@@ -49,7 +56,7 @@ def can_leave_out(facts: ProblemFacts) -> bool:
 
 
 def estimate_steps(facts: ProblemFacts, alphas: int, targets: int, smallest_alpha: float) -> int:
-    """The steps that the iterative estimate may take before exact leave-one-out would be faster; 0 to go exact now."""
+    """Return the steps after which exact leave-one-out would beat its estimate, or 0 if it does at once."""
     # Float32 must know the smallest eigenvalue to 1%, and the largest is typically a tenth of their sum.
     needs_float64 = (
         costs.smallest_eigenvalue(facts, smallest_alpha) < 10 * torch.finfo(torch.float32).eps * facts.n_rows
@@ -57,24 +64,24 @@ def estimate_steps(facts: ProblemFacts, alphas: int, targets: int, smallest_alph
     dtype = torch.float64 if needs_float64 and facts.is_dual else costs.first_dtype(facts)
     exact = leave_one_out_seconds(facts, alphas, targets, dtype)
     if not (facts.gram_fits(torch.float64, GRAM_COPIES) and can_leave_out(facts)):
-        return 1000
+        return _MOST_ESTIMATE_STEPS
     # On tall X most of the spectrum is null, and the estimate cannot reach it at a small alpha.
     is_out_of_reach = facts.n_rows > 1.1 * facts.n_columns and smallest_alpha < 1e-2 * facts.mean_eigenvalue
     if exact <= _ALWAYS_EXACT_SECONDS or facts.has_reduction or is_out_of_reach:
         return 0
     steps = exact / costs.krylov_step_seconds(facts, targets + probe_count(facts.n_rows))
-    return int(min(1000, steps)) if steps > TYPICAL_ESTIMATE_STEPS + 5 else 0
+    return int(min(_MOST_ESTIMATE_STEPS, steps)) if steps > TYPICAL_ESTIMATE_STEPS + 5 else 0
 
 
 def estimate_capacity(facts: ProblemFacts, vectors: int) -> int:
-    """A restart would cost the estimate its other alphas, so its basis is larger than a solve's."""
+    """Return the size of the estimate's basis. It exceeds a solve's, since a restart loses the other alphas."""
     return max(
         plan.basis_capacity(facts, vectors), int(min(40 * vectors, 1024, facts.free_bytes / (64 * facts.n_rows)))
     )
 
 
 class Route(Enum):
-    """The ways to fit all the folds of some splits."""
+    """A `Route` is a way to fit all the folds of some splits."""
 
     FACTORISATION = "factorisation"  # downdate one factorisation of the whole Gram matrix
     GRAM = "gram"  # factorise each fold's part of one Gram matrix
@@ -85,7 +92,7 @@ class Route(Enum):
 
 @dataclass(frozen=True)
 class SplitFacts:
-    """All that the plan knows of some splits."""
+    """`SplitFacts` are all that the plan knows of some splits."""
 
     sizes: Array  # of the test sets
     are_complements: bool  # whether each training set is the rest of the rows
@@ -96,14 +103,17 @@ class SplitFacts:
 
 
 def prefers_cholesky(facts: ProblemFacts, alphas: int, targets: int) -> bool:
-    """Whether a factor at each alpha costs a fold less than its spectrum."""
+    """Return whether a factor at each alpha costs a fold less than its spectrum."""
     order, dtype = facts.gram_order, costs.first_dtype(facts)
     each = costs.cholesky_seconds(facts.speeds, order, dtype) + 4 * order**2 * targets / facts.speeds.rate(dtype)
     return alphas * each < costs.eigh_seconds(facts.speeds, order, dtype)
 
 
 def fold_batches(facts: ProblemFacts, splits: int, targets: int) -> tuple[int, int]:
-    """How many folds share each product, and the capacity of each one's basis. Their memory has a fixed limit."""
+    """Return how many folds share each product, and the capacity of each one's basis.
+
+    Their memory has a fixed limit.
+    """
     directions = min(_FOLD_DIRECTIONS, facts.free_bytes / (48 * facts.n_rows))
     together = int(max(1, min(splits, _MOST_FOLD_VECTORS / targets, directions / (8 * targets))))
     return together, max(4 * targets, int(min(directions / together, 40 * targets + 200)))

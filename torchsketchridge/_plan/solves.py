@@ -1,4 +1,4 @@
-"""Which methods to try, and in what order: pure functions from a problem's shape. `costs.py` has the formulas."""
+"""These pure functions of a problem's facts list the methods to try, in order. `costs.py` has the formulas."""
 
 import math
 from dataclasses import dataclass, replace
@@ -13,20 +13,27 @@ from .._backend.ranges import SAFE_SQUARED_NORM, is_within
 from . import costs
 from .costs import ProblemFacts
 
+# None of these can change an answer by more than `tol`. They were tuned on `benchmarks.solve`'s workloads.
 MANY_TARGETS = 256  # past this, a spot check saves half of a direct solve
 _MOST_TARGETS_TOGETHER = 256  # that share a Krylov basis
-_MOST_DIRECTIONS = 640
-_SMALLEST_USEFUL_SKETCH = 64
-_TREND_STEPS = 4
-BLOCK_HEIGHTS = 8, 16, 32, 64
+_MOST_DIRECTIONS = 640  # in a Krylov basis, past which its own factorisation shows in each step
+_SMALLEST_USEFUL_SKETCH = 64  # columns: fewer save no step
+_SKETCH_SIZES = 1 / 8, 3 / 16, 1 / 4, 3 / 8, 1 / 2, 1, 2  # the candidates, as multiples of n
+_UNAIDED_STEPS = 1.4  # over those of `costs.krylov_steps`, which were counted with a preconditioner
+_KRYLOV_SET_UP_STEPS = 3  # what the preconditioner and the final check cost, in steps
+_INSTANT_STEPS = 5  # a direct solve that takes less than the fixed cost of this many steps has no rival
+_TREND_STEPS = 4  # over which the rate of convergence is measured
+_SPEEDING_UP = 1.3  # the steps that a trend predicts, over those that are then taken
+BLOCK_HEIGHTS = 8, 16, 32, 64  # that the compiled sweeps take
+_TORCH_BLOCK_HEIGHT = 128  # without them, so that each block repays its calls
 _SWEEPS_PER_DOUBLING = 1.08  # of the blocks' height
-_MOST_SAMPLED_ROWS = 384
+_MOST_SAMPLED_ROWS = 384  # for deflation, past which the sample costs more than the sweeps that it saves
 MIN_MEAN_SQUARED_COSINE = 0.003  # the rows' mean squared cosine in M, under which deflation saves less than it costs
 
 
 @dataclass(frozen=True)
 class Request:
-    """All that the plan knows of a system."""
+    """A `Request` is all that the plan knows of a system."""
 
     targets: int
     alpha: float  # the smallest
@@ -36,7 +43,7 @@ class Request:
 
 
 class Algorithm(Enum):
-    """The ways to propose an answer. `_solvers/__init__.py` has the corrector of each."""
+    """An `Algorithm` is a way to propose an answer. `_solvers/__init__.py` has the corrector of each."""
 
     SWEEPS = "sweeps"
     KRYLOV = "krylov"
@@ -48,7 +55,7 @@ class Algorithm(Enum):
 
 @dataclass(frozen=True)
 class Attempt:
-    """One algorithm in one precision, with the sizes that it is to use."""
+    """An `Attempt` is one algorithm in one precision, with the sizes that it is to use."""
 
     algorithm: Algorithm
     dtype: torch.dtype
@@ -65,13 +72,17 @@ class Attempt:
 
 
 def by_default(facts: ProblemFacts, request: Request) -> list[Attempt]:
-    """A direct solve, sweeps or PCG, whichever should be fastest, with a change of course if that proves slow."""
+    """List the attempts for `solver=None`.
+
+    The first is a direct solve, sweeps or PCG, whichever should be fastest. An iterative one gives way to the next if
+    it proves slow.
+    """
     direct = costs.direct_seconds(facts, request.targets, request.alphas)
-    is_instant = direct < 5 * facts.speeds.latency and can_factorise(facts)
+    is_instant = direct < _INSTANT_STEPS * facts.speeds.latency and can_factorise(facts)
     if is_instant or request.alpha < smallest_iterative_alpha(facts, request.tol):
         return directly(facts, request)
     step = costs.krylov_step_seconds(facts, request.targets)
-    krylov = (costs.krylov_steps(facts, request.targets, request.alpha, request.tol) + 3) * step
+    krylov = (costs.krylov_steps(facts, request.targets, request.alpha, request.tol) + _KRYLOV_SET_UP_STEPS) * step
     fallback = costs.direct_seconds(replace(facts, expected_solves=1), request.targets, request.alphas)
     if not can_factorise(facts):
         direct, rest = math.inf, by_krylov(facts, request, None)
@@ -102,6 +113,7 @@ def by_sweeps(facts: ProblemFacts, request: Request) -> list[Attempt]:
 
 
 def _sweeps(facts: ProblemFacts, request: Request) -> Attempt:
+    """Return the attempt that sweeps, with its groups of targets, its blocks and its deflation."""
     dtype = step_dtype(facts)
     # The span holds a vector of length p for each direction, within an eighth of X or a few tens of megabytes.
     room = min(facts.free_bytes / 4, max(facts.footprint.stored_bytes / 8, 5e7))
@@ -116,13 +128,14 @@ def _sweeps(facts: ProblemFacts, request: Request) -> Attempt:
 
 
 def _height_penalty(height: int) -> float:
+    """Return the factor by which blocks of this height raise the number of sweeps."""
     return _SWEEPS_PER_DOUBLING ** math.log2(max(1, height / BLOCK_HEIGHTS[0]))
 
 
 def sweep_layout(facts: ProblemFacts, targets: int) -> tuple[int, int]:
-    """The blocks' height, and the threads to use. Taller blocks meet less often, but need more sweeps."""
+    """Return the blocks' height, and the threads to use. Taller blocks meet less often, but need more sweeps."""
     if not facts.has_row_kernel:
-        return 128, 1
+        return _TORCH_BLOCK_HEIGHT, 1
     if facts.sweeps_sparse_rows:
         return 1, facts.threads
     teams = {max(1, facts.threads >> halvings) for halvings in range(9)}
@@ -131,7 +144,7 @@ def sweep_layout(facts: ProblemFacts, targets: int) -> tuple[int, int]:
 
 
 def deflation_sizes(n_rows: int, sweeps: float, room: float) -> tuple[tuple[int, int], ...]:
-    """The rows to sample and the most directions to take from them, and larger ones in case those are not enough.
+    """Return (rows to sample, most directions to take) pairs, each larger in case the last is not enough.
 
     A sample's cost grows with its square, and what it saves with the sweeps that are expected.
     """
@@ -157,7 +170,7 @@ def directly(facts: ProblemFacts, request: Request) -> list[Attempt]:
 
 
 def by_krylov(facts: ProblemFacts, request: Request, size: int | None) -> list[Attempt]:
-    """PCG as the user asked for it. A direct solve takes over only what PCG cannot confirm."""
+    """List the attempts for `PCG`. A direct solve takes over only what it cannot confirm."""
     if request.alpha < smallest_iterative_alpha(facts, request.tol):
         return directly(facts, request)
     fallback = directly(facts, request) if can_factorise(facts) else []
@@ -165,10 +178,11 @@ def by_krylov(facts: ProblemFacts, request: Request, size: int | None) -> list[A
 
 
 def _krylov(facts: ProblemFacts, request: Request, size: int | None) -> list[Attempt]:
+    """List PCG in the cheapest precision, and then in float64. A `size` of None is chosen by cost."""
     # A group holds about twenty vectors of length n for each target, with its basis and that basis's image.
     group = max(1, int(min(request.targets, _MOST_TARGETS_TOGETHER, facts.free_bytes / (320 * facts.n_rows))))
     if size is None:
-        unaided_steps = 1.4 * costs.krylov_steps(facts, request.targets, request.alpha, request.tol)
+        unaided_steps = _UNAIDED_STEPS * costs.krylov_steps(facts, request.targets, request.alpha, request.tol)
         size = sketch_size(facts, group, unaided_steps)
     first = Attempt(
         Algorithm.KRYLOV, step_dtype(facts), group_size=group, capacity=basis_capacity(facts, group), sketch_size=size
@@ -177,29 +191,31 @@ def _krylov(facts: ProblemFacts, request: Request, size: int | None) -> list[Att
 
 
 def step_dtype(facts: ProblemFacts) -> torch.dtype:
-    """Float32 even for sparse float64 data, whose products then take half the time."""
+    """Return the precision of the steps. Sparse float64 data gets float32 too, which halves its products' time."""
     is_sparse = facts.footprint.sparse_values > 0
     is_in_range = is_within(facts.mean_eigenvalue * facts.n_rows, SAFE_SQUARED_NORM[torch.float32])
     return torch.float32 if is_sparse and is_in_range else facts.precision
 
 
 def can_factorise(facts: ProblemFacts) -> bool:
+    """Return whether the first Gram matrix and its factor would fit in memory."""
     return facts.gram_fits(costs.first_dtype(facts), GRAM_COPIES)
 
 
 def smallest_iterative_alpha(facts: ProblemFacts, tol: float) -> float:
     """Return the alpha under which only a factorisation can confirm an answer.
 
-    There, float64's rounding times the gain 1 / (2√alpha) hides the residual.
+    A residual moves the coefficients by up to 1 / (2√alpha) times its norm, so there float64's rounding alone would
+    exceed `tol`.
     """
     return (facts.float64_rounding / (2 * max(tol, 1e-6))) ** 2 or math.ulp(0)
 
 
 def sketch_size(facts: ProblemFacts, vectors: int, unaided_steps: float) -> int:
-    """The size that minimises the expected time, within a tenth of X's memory."""
+    """Return the size that minimises the expected time, within a tenth of X's memory."""
     if facts.sketch_size is not None:
         return facts.sketch_size
-    sizes = [int(min(part * facts.n_rows, facts.n_columns / 10)) for part in (1 / 8, 3 / 16, 1 / 4, 3 / 8, 1 / 2, 1, 2)]
+    sizes = [int(min(part * facts.n_rows, facts.n_columns / 10)) for part in _SKETCH_SIZES]
     bytes_each = 4 * facts.n_rows * facts.precision.itemsize
     sizes = [size for size in sizes if size >= _SMALLEST_USEFUL_SKETCH and facts.fits(size * bytes_each)]
     return min([0, *sizes], key=lambda size: costs.sketch_seconds(facts, size, vectors, unaided_steps))
@@ -213,7 +229,7 @@ def basis_capacity(facts: ProblemFacts, vectors: int) -> int:
 
 
 def is_too_slow(history: list[Array], tol: float, break_even_steps: float) -> bool:
-    """Whether an iterative method should stop, given that the next costs as much as `break_even_steps` steps.
+    """Return whether an iterative method should stop, given that the next costs as much as `break_even_steps` steps.
 
     It speeds up as it goes, so an early trend is not trusted.
     """
@@ -222,11 +238,11 @@ def is_too_slow(history: list[Array], tol: float, break_even_steps: float) -> bo
     earlier, latest = float(np.max(history[-1 - _TREND_STEPS])), float(np.max(history[-1]))
     if len(history) > 2 * break_even_steps or not 0 < latest < earlier < math.inf:
         return len(history) > break_even_steps / 2
-    return _TREND_STEPS * math.log(latest / tol) / math.log(earlier / latest) > 1.3 * break_even_steps
+    return _TREND_STEPS * math.log(latest / tol) / math.log(earlier / latest) > _SPEEDING_UP * break_even_steps
 
 
 def estimates_trace(facts: ProblemFacts, probes: int) -> bool:
-    """Whether random probes beat an eigendecomposition that would take seconds."""
+    """Return whether random probes beat an eigendecomposition that would take seconds."""
     exact = costs.gram_seconds(facts, torch.float64) + costs.eigh_seconds(facts.speeds, facts.gram_order, torch.float64)
     is_slow = exact > max(2, 20 * costs.krylov_step_seconds(facts, probes))
     return is_slow or not facts.gram_fits(torch.float64, GRAM_COPIES)

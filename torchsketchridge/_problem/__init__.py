@@ -1,1 +1,1 @@
-"""One X with its weights, penalties and units, and sets of such problems."""
+"""A `Problem` is one X with its weights, penalties and units, and a `ProblemSet` solves one or several of them."""

@@ -1,4 +1,4 @@
-"""The system of a backward pass, as a ridge problem with a prior. `_gradients/implicit.py` states that system.
+"""The system of a backward pass is solved as a ridge problem with a prior. `_gradients/implicit.py` states it.
 
 Its right-hand side h, and the covariates' rows of f, constrain the dual. A part of the dual in the unpenalised span
 meets those constraints, and what is then left of f pulls on the coefficients as a prior does.

@@ -1,4 +1,4 @@
-"""Problems that differ from one another only in their blocks' penalty factors."""
+"""Problems that differ only in their blocks' penalty factors share their work on X."""
 
 import functools
 import math
@@ -26,7 +26,7 @@ _EXPLAINED = 1e-14  # what the covariates leave of a block, over what they take,
 
 
 class BandedProblems:
-    """The problems that multiply each block's factors in `base` by a number.
+    """These are the problems that multiply each block's factors in `base` by a number.
 
     They share its pass over X, and one Gram matrix for each block: any of theirs is a weighted sum of those.
     """
@@ -42,12 +42,12 @@ class BandedProblems:
 
     @property
     def has_room(self) -> bool:
-        """Whether the blocks' Gram matrices would fit in memory."""
+        """Return whether the blocks' Gram matrices would fit in memory."""
         return not self.base.settings.avoids_gram and self._grams.has_room
 
     @cached_property
     def traces(self) -> Array:
-        """Each block's ‖A‖_F². It is zero for one that is unpenalised, constant, or lost to the covariates."""
+        """Return each block's ‖A‖_F². It is zero for one that is unpenalised, constant, or lost to the covariates."""
         design = self.base.design
         projected_out = scaled(design.covariate_loadings.T, design.scales).square().sum(1)
         parts = torch.stack([design.column_squares, projected_out]).split(self.widths, 1)
@@ -71,7 +71,7 @@ class BandedProblems:
 
 
 class ByTarget(Several):
-    """One X, with its own penalty factors for each target. Targets that have the same are solved together."""
+    """This gives each target its own penalty factors on one X. Targets that have the same are solved together."""
 
     def __init__(self, plain: Problem, factors: Tensor, banded: BandedProblems | None = None) -> None:
         """Take X and its settings from `plain`. The (blocks, k) `factors` multiply those of any `banded.base`."""
@@ -113,6 +113,7 @@ class ByTarget(Several):
         return Answer.unsolved(coef, len(y))
 
     def _member(self, factors: Array) -> Problem:
+        """Return the problem with these factors for the blocks. It shares the blocks' Gram matrices if that pays."""
         if self._given is not None:
             return self._given.member(factors)
         is_usual = (factors > 0) & (factors < math.inf)

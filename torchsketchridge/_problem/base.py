@@ -1,4 +1,4 @@
-"""What every kind of problem is given, and what it returns."""
+"""Every kind of problem is given `ProblemSettings`, and returns an `Answer`."""
 
 from dataclasses import dataclass, field
 from typing import Any
@@ -16,7 +16,7 @@ DEFAULT_TOL = {torch.float32: 1e-3, torch.float64: 1e-6}  # about half of each p
 
 @dataclass(frozen=True)
 class ProblemSettings:
-    """All that defines a problem beside X and its weights."""
+    """These settings are all that defines a problem beside X and its weights."""
 
     fit_intercept: bool
     solver: Solver
@@ -28,14 +28,14 @@ class ProblemSettings:
 
     @property
     def allows_shortcut(self) -> bool:
-        """Whether one Cholesky solve on the centred X may propose the answer."""
+        """Return whether one Cholesky solve on the centred X may propose the answer."""
         is_direct = self.solver is AUTOMATIC or not self.solver.may_iterate
         return is_direct and self.penalty_factors is None and not self.standardize
 
 
 @dataclass(frozen=True)
 class AdjointRHS:
-    """The right-hand sides f and h of the system in `_gradients/implicit.py`. None stands for zero."""
+    """These are the right-hand sides f and h of the system in `_gradients/implicit.py`. None stands for zero."""
 
     coef: Tensor | None
     intercept: Tensor | None
@@ -47,7 +47,7 @@ class AdjointRHS:
 
 @dataclass
 class Answer:
-    """A solve in the user's units, with targets last. Only `coef` may be float32."""
+    """An `Answer` is a solve in the user's units, with targets last. Only `coef` may be float32."""
 
     coef: Tensor
     intercept: Tensor

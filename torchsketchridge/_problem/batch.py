@@ -1,4 +1,4 @@
-"""A batch of dense problems. Small ones get a candidate together, and any that this leaves unsolved is solved alone."""
+"""The small problems of a batch get a candidate together, and any that this leaves unsolved is solved alone."""
 
 from collections.abc import Iterator
 
@@ -23,7 +23,7 @@ _MOST_ROWS_TOGETHER = 512  # past this, a problem's own arithmetic outweighs the
 
 
 class Batch(Several):
-    """The problems of a batch, which share their settings."""
+    """A `Batch` holds dense problems of one shape, which share their settings."""
 
     def __init__(
         self,
@@ -67,6 +67,7 @@ class Batch(Several):
         adjoint_rhs: AdjointRHS | None,
         needs_dual: bool,
     ) -> Answer:
+        """Solve small problems together, first in their own precision and then in float64."""
         count, n, k = y.shape
         p = self._matrices.p
         answer = Answer.unsolved(torch.empty(count, k, p, dtype=dtype, device=self.device).mT, n)
@@ -84,6 +85,7 @@ class Batch(Several):
         return answer
 
     def _solves_together(self, targets: int) -> bool:
+        """Return whether the batched shortcut can serve these problems, and would pay."""
         matrices, settings = self._matrices, self.settings
         is_small = max(matrices.n, targets) * matrices.p <= 4 * speeds(self.device).block_elements
         return settings.allows_shortcut and is_small and matrices.n <= _MOST_ROWS_TOGETHER

@@ -1,4 +1,4 @@
-"""From a fit in the design's units to an answer in the user's, with its intercept and the errors of the way there."""
+"""A fit in the design's units becomes an answer in the user's here, with its intercept and any added error."""
 
 import math
 from dataclasses import dataclass
@@ -21,7 +21,7 @@ _UNEVEN_SQUARES = 1e-4  # between columns, from which standardising would change
 
 @dataclass(frozen=True)
 class Conversion:
-    """What was taken out of the right-hand sides to make a `System`, and must be put back in its answer."""
+    """A `Conversion` holds what was taken out of the right-hand sides to make a `System`, and must be put back."""
 
     targets: Targets
     coef_factor: Array  # (k,)

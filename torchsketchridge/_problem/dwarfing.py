@@ -1,9 +1,9 @@
-"""A few columns that dwarf the rest, as timestamps and long ids do.
+"""A few columns may dwarf the rest, as timestamps and long ids do.
 
 Their rounding hides every residual, so no answer could be confirmed. But alpha is next to nothing beside them, so the
 problem that leaves them unpenalised has nearly the same answer, and projects them out exactly.
 
-Write b for their coefficients in that problem, σ for their least singular value, and E for the energy of the other
+Write b for their coefficients in that problem, σ for their least singular value, and E for ‖A‖_F² over the other
 columns. Restoring their penalty moves the coefficients by alpha·H⁻¹b, which is at most ‖b‖·min(1, √(E + alpha) / σ).
 """
 
@@ -24,8 +24,8 @@ from .base import Answer
 if TYPE_CHECKING:
     from .single import Problem
 
-HIDDEN_ALPHA = 1e-16  # of the energy; a smaller alpha is lost in the rounding of a float64 Gram matrix
-_LARGE = 1e-8  # the share of the energy from which a column is set free
+HIDDEN_ALPHA = 1e-16  # of ‖A‖_F²; a smaller alpha is lost in the rounding of a float64 Gram matrix
+_LARGE = 1e-8  # the share of ‖A‖_F² from which a column is set free: half of the digits that hide alpha
 
 
 def large_columns(squares: Array, dimension: int) -> Array | None:
@@ -36,6 +36,8 @@ def large_columns(squares: Array, dimension: int) -> Array | None:
 
 @dataclass(frozen=True)
 class Dwarfing:
+    """This holds the problem that leaves the large columns unpenalised, and what bounds its distance from the whole."""
+
     freed: "Problem"  # with the large columns as covariates
     is_large: Tensor  # (p, 1)
     roots: Tensor  # (p, 1), of the penalty factors; zero for a column that has no penalised coefficient
@@ -45,6 +47,7 @@ class Dwarfing:
 
     @staticmethod
     def of(problem: "Problem") -> "Dwarfing | None":
+        """Return it for a problem that has such columns, and otherwise None."""
         design = problem.design
         if design.extreme_squares[0] > _LARGE * design.trace:
             return None

@@ -1,4 +1,4 @@
-"""A shortcut for a batch of small problems: one batched Cholesky solve of their duals, which the certificate judges."""
+"""This shortcut solves the duals of small problems in one batched Cholesky solve, which the certificate judges."""
 
 import math
 from collections.abc import Iterator
@@ -34,7 +34,7 @@ _SUM_LENGTH = 256  # without the kernels, longer sums go in pieces, which float6
 
 @dataclass(frozen=True)
 class Designs:
-    """The designs of some consecutive problems, as one operator with a leading dimension."""
+    """`Designs` treats some consecutive problems as one operator with a leading dimension."""
 
     matrices: Matrices
     problems: slice
@@ -54,11 +54,12 @@ class Designs:
 
     @cached_property
     def has_kernel(self) -> bool:
+        """Return whether the compiled kernels can read these matrices."""
         first = as_tensor(self.matrices[self.problems.start], "X")
         return self.weights.is_cpu and native.accepts(first)
 
     def blocks(self) -> Iterator[tuple[slice, Tensor]]:
-        """Z, a few problems at a time."""
+        """Yield Z a few problems at a time, each with its slice of the problems."""
         matrices, start, device = self.matrices, self.problems.start, self.weights.device
         scratch = Scratch(self.dtype, device)
         for some in slices(len(self.weights), 2 * speeds(device).block_elements // (matrices.n * matrices.p)):
@@ -70,10 +71,11 @@ class Designs:
             yield some, block if block.stride(2) == 1 else block.contiguous()
 
     def unweighted_gram(self) -> Tensor:
+        """Return the (problems, n, n) matrices ZZᵀ, in float64."""
         return torch.cat([block @ block.mT for _, block in self.blocks()]).double()
 
     def combine_rows(self, vectors: Tensor) -> Tensor:
-        """Zᵀ @ vectors."""
+        """Return Zᵀ @ vectors."""
         vectors = vectors.to(self.dtype)
         out = vectors.new_empty(len(vectors), vectors.shape[2], self.matrices.p)
         for some, block in self.blocks():
@@ -95,6 +97,7 @@ class Designs:
         return (4 * np.asarray(self.squared_norm) < limit**2 * lightest[:, None]) & (2 * shift < limit)
 
     def stored_times(self, coef: Tensor) -> Tensor:
+        """Return Z @ coef in float64. Its sums are kept short, so that float32 can pass the check."""
         out = self.weights.new_zeros(len(coef), coef.shape[2], self.matrices.n)
         for some, block in self.blocks():
             if self.has_kernel:
@@ -129,7 +132,7 @@ class Designs:
 
 @dataclass(frozen=True)
 class Grams:
-    """Some designs, with their projected (problems, n, n) Gram matrices."""
+    """`Grams` holds some designs, with their projected (problems, n, n) Gram matrices."""
 
     designs: Designs
     projected: Tensor

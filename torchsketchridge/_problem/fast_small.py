@@ -1,4 +1,4 @@
-"""A shortcut for a problem so small that the calls around the arithmetic would cost more than it does.
+"""This shortcut serves a problem so small that the calls around the arithmetic would cost more than it does.
 
 It proposes one float64 Cholesky solve of the dual, and the certificate judges that. Anything unusual, bad input
 included, is left to the general route.
@@ -26,6 +26,7 @@ _PLAIN = (torch.float32, torch.float64)
 
 
 def _is_eligible(problem: Problem, y: Tensor, alpha: Array) -> bool:
+    """Return whether this is a small, plain, wide problem on the host that will be solved only once."""
     storage, settings = problem.storage, problem.settings
     is_single_use = settings.expected_solves == 1 and not problem.has_design
     if not (settings.allows_shortcut and is_single_use and isinstance(storage, Dense)) or problem.is_weighted:
@@ -41,7 +42,7 @@ def _column_norms(values: Array) -> Array:
 
 
 def _centred(tensor: Tensor, has_intercept: bool) -> tuple[Array, Array, Array]:
-    """The values, their mean, and the norms of the columns that were rounded on the way."""
+    """Return the values less their mean, the mean, and the norms of the columns that were rounded on the way."""
     values = tensor.numpy(force=True).astype(np.float64)
     if not has_intercept:
         return values, np.zeros(values.shape[1]), _column_norms(values)
@@ -53,6 +54,7 @@ def _centred(tensor: Tensor, has_intercept: bool) -> tuple[Array, Array, Array]:
 
 
 def solve_small(problem: Problem, y: Tensor, alpha: Array, tol: float | None) -> Answer | None:
+    """Return an answer that meets `tol`, or None to leave the problem to the general route."""
     if tol is None or not _is_eligible(problem, y, alpha):
         return None
     assert isinstance(problem.storage, Dense)

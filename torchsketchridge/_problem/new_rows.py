@@ -1,4 +1,4 @@
-"""Predictions at new rows through the dual, which never forms the coefficients."""
+"""Predictions at new rows can go through the dual, and then the coefficients are never formed."""
 
 import functools
 from collections.abc import Callable
@@ -25,18 +25,22 @@ _CHUNK_ELEMENTS = 1 << 23  # of the coefficients that are held at once
 
 @dataclass
 class Predictions:
+    """`Predictions` are values at new rows, with the report of the solves behind them."""
+
     values: Tensor  # (m, k)
     estimate: Array  # of the error in each target's coefficients
     advice: str = ""
     diverged: bool = False
 
     def record(self, targets: slice, errors: Errors, advice: str, tol: float | None) -> None:
+        """Take in the errors of some targets, and the advice if they missed `tol`."""
         self.estimate[targets] = errors.estimate
         if tol is None or not (errors.estimate <= tol).all():
             self.advice = advice
 
 
 def predict(problem: Problem, rows: Storage, y: Tensor, alpha: Array, tol: float | None) -> Predictions:
+    """Solve for the (n, k) `y`, and predict at `rows`. Only a few targets' coefficients are ever held."""
     m, k = rows.n_rows, len(alpha)
     problem.require_room(peak.predictions(m, k, problem.dtype))
     design = problem.design
@@ -62,6 +66,7 @@ def predict(problem: Problem, rows: Storage, y: Tensor, alpha: Array, tol: float
 def _through_dual(
     problem: Problem, new: NewRows, cross_gram: Callable[[torch.dtype], Tensor], y: Tensor, alpha: Array, tol: float
 ) -> tuple[Tensor, Fit | Answer]:
+    """Return the predictions (new rows · Aᵀ)·dual plus the unpenalised terms, and the fit behind them."""
     design, targets = problem.design, problem.targets(y)
     system = replace(problem.system(targets, alpha, tol), needs_coef=False)
     fit = problem.solve(system)
@@ -80,7 +85,7 @@ def _through_dual(
 
 
 def _prefers_dual(problem: Problem, rows: Storage, targets: int) -> bool:
-    """Whether the products of new rows with old ones cost less than the coefficients, made a few at a time."""
+    """Return whether the products of new rows with old ones cost less than the coefficients, made a few at a time."""
     if problem.is_trivial or problem.settings.solver.is_estimator:
         return False
     footprint = rows.footprint(problem.design.precision)

@@ -1,4 +1,4 @@
-"""What a call solves: one problem, or several that are solved as one.
+"""A call solves one problem, or several that are solved as one.
 
 The several may be the matrices of a batch, or groups of targets with their own penalty factors.
 """
@@ -21,7 +21,7 @@ Place = tuple[Any, ...]
 
 
 class ProblemSet(ABC):
-    """Some problems with one answer. A batch puts one leading dimension on every tensor."""
+    """A `ProblemSet` is some problems with one answer. A batch puts one leading dimension on every tensor."""
 
     def __init__(self, settings: ProblemSettings, device: torch.device) -> None:
         self.settings, self.device = settings, device
@@ -29,16 +29,16 @@ class ProblemSet(ABC):
     @property
     @abstractmethod
     def weights(self) -> Tensor:
-        """The (..., n) weights of the rows."""
+        """Return the (..., n) weights of the rows."""
 
     @property
     def passes(self) -> float:
-        """The reads of X so far, from which an answer's `passes` counts on."""
+        """Return the reads of X so far, from which an answer's `passes` counts on."""
         return 0.0
 
     @property
     def only(self) -> Problem:
-        """The one problem, for a caller that has refused the other kinds."""
+        """Return the one problem, for a caller that has refused the other kinds."""
         raise NotImplementedError
 
     @abstractmethod
@@ -72,7 +72,7 @@ class ProblemSet(ABC):
 
 
 class Single(ProblemSet):
-    """One problem. `initial_dual`, in its design's units, is where an iterative solve for y may start."""
+    """`Single` is one problem. `initial_dual`, in its design's units, is where an iterative solve for y may start."""
 
     def __init__(self, problem: Problem, initial_dual: Tensor | None = None) -> None:
         super().__init__(problem.settings, problem.device)
@@ -117,7 +117,7 @@ class Single(ProblemSet):
 
 
 class Several(ProblemSet):
-    """Solves each of its members, and gathers their answers in one."""
+    """`Several` solves each of its members, and gathers their answers in one."""
 
     @abstractmethod
     def _start(

@@ -1,4 +1,4 @@
-"""One X with its weights and penalties: the owner of its design and of all that is computed from it."""
+"""A problem owns its design, and all that is computed from it."""
 
 from dataclasses import replace
 from functools import cached_property, partial
@@ -25,7 +25,7 @@ from .dwarfing import HIDDEN_ALPHA, Dwarfing
 
 
 class Problem:
-    """One X with its weights and settings, which never change, and the caches that its solves fill.
+    """A `Problem` is one X with its weights and settings, which never change, and the caches that its solves fill.
 
     X is first read when `design` is needed, so a refusal can come before that. A problem that shares another's work is
     given its `workspace`.
@@ -52,7 +52,7 @@ class Problem:
 
     @property
     def weights(self) -> Tensor:
-        """The (n,) weights of all the rows, in the user's units."""
+        """Return the (n,) weights of all the rows, in the user's units."""
         if self._given_weights is None:
             return torch.ones(self.storage.n_rows, dtype=torch.float64, device=self.device)
         return self._given_weights
@@ -70,6 +70,7 @@ class Problem:
     # Memory
 
     def solution_need(self, targets: int) -> Need:
+        """Return the memory that a solve for this many targets needs, beside the design."""
         return peak.solution(self.storage.n_rows, self.storage.n_local_columns, targets, self.dtype)
 
     def require_room(self, need: Need) -> None:
@@ -78,6 +79,7 @@ class Problem:
 
     @cached_property
     def _design_need(self) -> Need:
+        """Return the memory that the design needs, with the Gram matrix if the solver is sure to form one."""
         factors = self.settings.penalty_factors
         covariates = 0 if factors is None else len(factors) - int(factors.count_nonzero())
         # More covariates than rows are refused for a better reason than their size.
@@ -90,12 +92,12 @@ class Problem:
 
     @property
     def has_design(self) -> bool:
-        """Whether X has been measured yet."""
+        """Return whether X has been measured yet."""
         return self._workspace is not None
 
     @property
     def workspace(self) -> Workspace:
-        """The design with its caches. The first use reads X."""
+        """Return the design with its caches. The first use reads X."""
         if self._workspace is None:
             self._workspace = self.workspace_for(Factorisations(self._build_design()))
         return self._workspace
@@ -105,6 +107,7 @@ class Problem:
         return Workspace(factorisations, self.randomness, self.settings.expected_solves, self.settings.avoids_gram)
 
     def _build_design(self) -> Design:
+        """Measure X's rows of positive weight."""
         settings = self.settings
         self._design_need.require(self.device, self.storage.comm)
         weights = None if self._given_weights is None else self.select_active(self._given_weights)
@@ -123,19 +126,19 @@ class Problem:
 
     @property
     def mean_square(self) -> float:
-        """The mean squared norm m of A's rows in the user's units, which is the natural unit of alpha."""
+        """Return the mean squared norm m of A's rows in the user's units, which is the natural unit of alpha."""
         return self.units.user_alpha(self.design.trace / self.design.n_rows)
 
     @property
     def is_trivial(self) -> bool:
-        """Whether A is zero, and with it the penalised coefficients."""
+        """Return whether A is zero, and with it the penalised coefficients."""
         design = self.design
         is_explained = design.covariates is not None and design.trace == 0
         return design.centred_dim == 0 or design.estimated_norms.centred == 0 or is_explained
 
     @cached_property
     def factor_scales(self) -> Tensor | None:
-        """One over the root of each penalty factor, as (p, 1), or None if all are 1."""
+        """Return one over the root of each penalty factor, as (p, 1), or None if all are 1."""
         return factor_scales(self.design, self.settings)
 
     # Related problems
@@ -159,7 +162,7 @@ class Problem:
 
     @property
     def converging_solver(self) -> Solver:
-        """This problem's solver, or the default in place of one that only estimates."""
+        """Return this problem's solver, or the default in place of one that only estimates."""
         return AUTOMATIC if self.settings.solver.is_estimator else self.settings.solver
 
     def exactly_solved(self) -> "Problem":
@@ -180,6 +183,7 @@ class Problem:
         return System(targets.values, self.units.design_alpha(alpha), tol, sizes, targets.noise)
 
     def solve(self, system: System) -> Fit:
+        """Solve a system in the design's units. If A is zero, no solver runs."""
         if not self.is_trivial:
             return solve_system(self.workspace, system, self.settings.solver)
         # What the covariates leave of X is rounding, which only a minute alpha would go on to fit.
@@ -248,6 +252,7 @@ class Problem:
         needs_dual: bool,
         initial_dual: Tensor | None,
     ) -> Answer:
+        """Take y and alpha to the design's units, solve, and take the fit back to the user's."""
         targets = self.targets(y)
         rounding = torch.finfo(dtype).eps / 2  # of the result, which tol must cover too
         system = self.system(targets, alpha, tol and max(tol - rounding, rounding))

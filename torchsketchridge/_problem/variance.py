@@ -1,4 +1,4 @@
-"""The posterior variance of the fitted value at new rows, in units of the noise variance.
+"""The posterior variance of the fitted value at a new row is found in units of the noise variance.
 
 A new row has the coordinates u in the unpenalised span, and the rest a. Those two parts are independent, so the
 variance is ‖u‖² + aᵀ(AᵀA + alpha·I)⁻¹a.
@@ -20,7 +20,7 @@ _ACCURACY = 1e-6  # relative, which is float64's default tol
 
 
 def predictive_variance(problem: Problem, rows: Storage, alphas: Array) -> Tensor:
-    """(rows, alphas), in float64."""
+    """Return the (rows, alphas) variances, in float64."""
     dwarfing = problem.dwarfing(alphas)
     if dwarfing is not None and (dwarfing.coupling(alphas) ** 2 < _ACCURACY).all():
         return predictive_variance(dwarfing.freed, rows, alphas)
@@ -46,6 +46,7 @@ def predictive_variance(problem: Problem, rows: Storage, alphas: Array) -> Tenso
 
 
 def _quadratic_form(new: NewRows, inverse: Factorisation, right: Tensor, squares: Tensor, alpha: float) -> Tensor:
+    """Return aᵀ(AᵀA + alpha·I)⁻¹a for each new row a. `right` holds Aa for wide X, and a for tall X."""
     design = new.design
     solved = inverse.solve(right, np.full(right.shape[1], alpha))
     if not design.is_dual:
@@ -58,7 +59,10 @@ def _quadratic_form(new: NewRows, inverse: Factorisation, right: Tensor, squares
 
 
 def _in_constant_columns(problem: Problem, new: NewRows) -> Tensor | float:
-    """The design of a tall X leaves these out. The data says nothing of them, so they keep their prior."""
+    """Return alpha times the variance from the constant columns that the design of a tall X leaves out.
+
+    The data says nothing of them, so they keep their prior.
+    """
     design, settings = problem.design, problem.settings
     if design.is_dual or design.scales is None or settings.standardize:
         return 0.0

@@ -1,4 +1,4 @@
-"""The head, and the ways that data reaches it."""
+"""Data reaches the head as features, from a loader, or through an accumulator."""
 
 from .accumulator import Accumulator
 from .head import SketchedRidgeHead

@@ -1,4 +1,4 @@
-"""Data for a head, gathered a batch at a time."""
+"""An accumulator gathers data for a head, a batch at a time."""
 
 import contextlib
 import zlib
@@ -18,16 +18,17 @@ from .._backend.threads import Lock
 from .._backend.warnings import warn
 from .._checks.values import check_count, check_device, check_finite, check_flag
 from .._storage import work_device
+from . import group_codes
 from .collection import Collection, Policy
 from .names import ColumnNames, checked_names
-from .rows import IGNORE_INDEX, IMPLIED, Rows, read_batch
+from .rows import IGNORE_INDEX, Rows, read_batch
 from .state import KEYS, read_state, write_state
 from .store import Store
 from .summary import fold_count
 
 
 class Accumulator(nn.Module):
-    """Collects rows for `SketchedRidgeHead.fit`, in any order and batch size.
+    """An `Accumulator` collects rows for `SketchedRidgeHead.fit`, in any order and batch size.
 
     It keeps the rows while they cost less than moments would, which is up to about ten for each feature. After that it
     keeps a small sample of the rows, and float64 moments for five folds, or for two past 8,192 features. Each fold
@@ -64,7 +65,7 @@ class Accumulator(nn.Module):
         return Collection(policy, Store(self.in_features, self.device))
 
     def __len__(self) -> int:
-        """The number of rows that have been added."""
+        """Return the number of rows that have been added."""
         return self._data.samples
 
     def extra_repr(self) -> str:
@@ -77,6 +78,7 @@ class Accumulator(nn.Module):
 
     @contextlib.contextmanager
     def _working(self) -> Iterator[None]:
+        """Take the lock, and turn off grad, autocast and inference mode, so that what is kept serves any later call."""
         with self._lock(), torch.inference_mode(False), torch.no_grad(), without_autocast(self.device):
             yield
 
@@ -117,11 +119,14 @@ class Accumulator(nn.Module):
                 self._adopt(data.plus(self._with_own_sequences(rows)))
 
     def _with_own_sequences(self, rows: Rows) -> Rows:
-        """The numbering starts where the data says, or every client's first sequence would fall in the same fold."""
+        """Number the first batch's sequences from a start that its data decides.
+
+        Otherwise the first sequence of every accumulator would fall in the same fold when they are merged.
+        """
         if len(self) or rows.groups is None:
             return rows
         start = zlib.crc32(to_host(rows.features[0]).tobytes()) % 2**20
-        return replace(rows, groups=rows.groups + start * (rows.groups < IMPLIED // 2))
+        return replace(rows, groups=group_codes.renumbered(rows.groups, start))
 
     @refusing_exhaustion
     def merge(self, other: "Accumulator") -> "Accumulator":
@@ -140,6 +145,7 @@ class Accumulator(nn.Module):
         return self
 
     def _adopt(self, data: Collection) -> None:
+        """Replace the contents in one step, unless their moments have overflowed."""
         if data.summary is not None and data.summary is not self._data.summary:
             data.summary.refuse_overflow()
         self._data = data
@@ -147,7 +153,7 @@ class Accumulator(nn.Module):
     # Saving
 
     def state_dict(self, *args: Any, **kwargs: Any) -> dict[str, Any]:  # type: ignore[override]
-        """A copy of the state, all in tensors, which `torch.load` opens with `weights_only=True`."""
+        """Return a copy of the state, all in tensors, which `torch.load` opens with `weights_only=True`."""
         return super().state_dict(*args, **kwargs)
 
     @refusing_exhaustion
@@ -196,7 +202,7 @@ class Accumulator(nn.Module):
         return super().__getattr__(name)
 
     def __getstate__(self) -> dict[str, Any]:
-        """A pickle holds the saved state, and so names no inner class."""
+        """Return the attributes with the saved state in place of the data, so that a pickle names no inner class."""
         attributes = {name: value for name, value in vars(self).items() if name != "_lock"}
         return attributes | {"_data": dict(self.state_dict())}
 

@@ -1,4 +1,4 @@
-"""Calling a backbone as its author wrote it."""
+"""A backbone is called here as its author wrote it to be called."""
 
 import contextlib
 import inspect
@@ -20,7 +20,7 @@ _POSITIONAL = (inspect.Parameter.POSITIONAL_ONLY, inspect.Parameter.POSITIONAL_O
 
 
 class Backbone:
-    """A module or function, or None if the inputs are the features."""
+    """A `Backbone` wraps a module or function, or None if the inputs are the features."""
 
     def __init__(self, function: Callable[..., Any] | None, default_device: torch.device) -> None:
         if function is not None and not callable(function):
@@ -46,18 +46,20 @@ class Backbone:
         return self.function(*inputs) if is_several else self.function(inputs)
 
     def _takes_whole(self, inputs: Mapping[Any, Any]) -> bool:
+        """Return whether the backbone wants this mapping as one argument, and not its entries by keyword."""
         if any(parameter.name in inputs for parameter in self._parameters):
             return False
         return len(self._required()) == 1 or bool(self._parameters and not self._takes(inspect.Parameter.VAR_KEYWORD))
 
     def _required(self) -> list[str]:
+        """Return the names of the positional parameters that have no default."""
         return [p.name for p in self._parameters if p.kind in _POSITIONAL and p.default is p.empty]
 
     def _takes(self, kind: Any) -> bool:
         return any(parameter.kind is kind for parameter in self._parameters)
 
     def arrange(self, batch: dict[str, Any]) -> tuple[list[str], list[str]] | None:
-        """The keys of a dict batch to pass by position, and by keyword. None if its input is unclear."""
+        """Return the keys of a dict batch to pass by position, and by keyword. None if its input is unclear."""
         by_name = [p.name for p in self._parameters if p.kind in (p.POSITIONAL_OR_KEYWORD, p.KEYWORD_ONLY)]
         named = [key for key in batch if key in by_name]
         others = [key for key in batch if key not in named]
@@ -77,6 +79,7 @@ class Backbone:
         return likely, named
 
     def on_dict(self, batch: dict[str, Any], positional: list[str], named: list[str]) -> Any:
+        """Run on a dict batch as `arrange` has laid it out, and warn once of each input that is not passed on."""
         for key, value in batch.items():
             matters = self.function is not None or "mask" in str(key)
             if key not in (*positional, *named, *self._reported) and matters and _may_be_input(key, value):
@@ -100,20 +103,20 @@ class Backbone:
 
 
 def _may_be_input(key: Any, value: Any) -> bool:
-    """All but paths and other text, and what plainly numbers the samples."""
+    """Return whether an entry could matter to a model. Text, paths and plain sample numbers cannot."""
     first = value[0] if isinstance(value, list | tuple) and value else value
     is_numbering = len(getattr(value, "shape", ())) <= 1 and _BOOKKEEPING.fullmatch(str(key))
     return not (first is None or isinstance(first, str | bytes | os.PathLike) or is_numbering)
 
 
 def _owner(function: Any) -> Any:
-    """The module behind a bound method, such as model.forward_features, or a partial of one."""
+    """Return the module behind a bound method, such as model.forward_features, or a partial of one."""
     function = function if isinstance(function, nn.Module) else getattr(function, "func", function)
     return function if isinstance(function, nn.Module) else getattr(inspect.unwrap(function), "__self__", function)
 
 
 def _author_s_function(function: Any) -> Any:
-    """Compiled and parallel wrappers take any arguments, which says nothing."""
+    """Return the function under any compiled or parallel wrappers, whose own signatures say nothing."""
     while True:
         if isinstance(function, nn.DataParallel | nn.parallel.DistributedDataParallel):
             function = function.module
@@ -124,6 +127,7 @@ def _author_s_function(function: Any) -> Any:
 
 
 def _move(value: Any, device: torch.device, depth: int = 0) -> Any:
+    """Move every tensor in some nested lists, tuples and mappings to the device."""
     limits.NESTING.check(depth, "A batch")
     if isinstance(value, Mapping):
         return {key: _move(item, device, depth + 1) for key, item in value.items()}

@@ -1,12 +1,13 @@
-"""A stream of batches: its rows while they are few, and their summary once that costs less."""
+"""A stream of batches is kept as rows while they are few, and as their summary once that costs less."""
 
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 from .._backend import peak
 from .._checks import limits
+from . import group_codes
 from .names import ColumnNames
-from .rows import IMPLIED, Rows, are_labels
+from .rows import Rows, are_labels
 from .store import Store
 from .summary import Summary, moment_bytes
 
@@ -17,7 +18,7 @@ _WAITING_ROWS = 1024  # for each fold: products with fewer are slow
 
 @dataclass(frozen=True)
 class Policy:
-    """The rule for when to turn from rows to a summary, and for what that summary holds."""
+    """A `Policy` says when to turn from rows to a summary, and what that summary holds."""
 
     folds: int
     sample_size: int
@@ -25,6 +26,7 @@ class Policy:
     keeps_rows: bool = True
 
     def prefers_summary(self, count: int, width: int, outputs: int, item_bytes: int) -> bool:
+        """Return whether this many rows should be kept as a summary."""
         cost = count * (width * item_bytes + _BYTES_PER_TARGET * outputs)
         is_dearer = cost > max(self.free_bytes, moment_bytes(width, outputs, self.folds))
         return not self.keeps_rows or (count >= _FEWEST_ROWS_PER_COLUMN * width and is_dearer)
@@ -32,7 +34,7 @@ class Policy:
 
 @dataclass(frozen=True)
 class Collection:
-    """The batches so far. Each change gives a new value, so that an error or an interrupt loses nothing."""
+    """A `Collection` is the batches so far. Each change gives a new value, so that an interrupt loses nothing."""
 
     policy: Policy
     store: Store  # with a summary, the rows that are waiting to join it
@@ -53,6 +55,8 @@ class Collection:
         return replace(self, store=replace(self.store, expected_rows=count * is_kept))
 
     def _check_kind(self, has_labels: bool, outputs: int) -> None:
+        """Refuse targets of another kind or width than those so far."""
+
         def describe(labels: bool, width: int) -> str:
             return "integer class labels" if labels else f"floating-point values of width {width}"
 
@@ -63,6 +67,7 @@ class Collection:
             )
 
     def plus(self, rows: Rows) -> "Collection":
+        """Return the collection with one more batch, which is stored, or else summed with any rows that wait."""
         has_labels, store = are_labels(rows.targets), self.store
         outputs = max(self.outputs, int(rows.targets.max()) + 1) if has_labels else rows.targets.shape[1]
         self._check_kind(has_labels, outputs)
@@ -70,8 +75,8 @@ class Collection:
             peak.head(store.width + 1, outputs, 8).require(store.device)  # a fit solves for them in float64
             limits.TARGETS.check(outputs, "targets")
         sequences = self.sequences
-        if rows.groups is not None and (implied := rows.groups[rows.groups < IMPLIED // 2]).numel():
-            sequences = max(sequences, int(implied.max() - IMPLIED) % 2**39 + 1)
+        if rows.groups is not None:
+            sequences = max(sequences, group_codes.next_number(rows.groups))
         grown = replace(self, outputs=outputs, has_labels=has_labels, sequences=sequences)
         if self.summary is None:
             must_wait = not self.policy.prefers_summary(
@@ -100,6 +105,7 @@ class Collection:
         return self if self.summary is None else self.summarised()
 
     def _summing(self, rows: Rows) -> "Collection":
+        """Return the collection with a batch added straight to its summary."""
         assert self.summary is not None
         summary = self.summary.plus(rows, self.outputs, self.samples)
         return replace(self, summary=summary, samples=self.samples + len(rows))
@@ -112,7 +118,7 @@ class Collection:
         if other.summary is None:
             rows = other.store.merged()
             if rows.groups is not None:  # its sequences are not this one's
-                rows = replace(rows, groups=rows.groups + self.sequences * (rows.groups < IMPLIED // 2))
+                rows = replace(rows, groups=group_codes.renumbered(rows.groups, self.sequences))
             return named.plus(rows)
         mine, theirs = named.summarised(), other.summarised()
         assert mine.summary is not None and theirs.summary is not None

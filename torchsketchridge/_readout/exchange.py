@@ -1,4 +1,4 @@
-"""Joining what each rank has loaded, without any rank holding all of X."""
+"""The ranks join what they have loaded, without any of them holding all of X."""
 
 import functools
 import operator
@@ -15,7 +15,7 @@ from .store import Store, without_features
 
 
 def joined_summaries(data: Collection, ranks: GroupComm) -> Collection:
-    """The same on every rank."""
+    """Return the sum of all ranks' summaries, which is the same on each."""
     with ranks.failing_together():
         own = data.summarised()
     assert own.summary is not None
@@ -27,7 +27,7 @@ def joined_summaries(data: Collection, ranks: GroupComm) -> Collection:
 
 
 def rows_to_columns(store: Store, ranks: GroupComm) -> Rows:
-    """This rank's columns of all the rows, with all the targets, weights and groups. Empties the store."""
+    """Empty the store, and return this rank's columns of all rows, with all targets, weights and groups."""
     reports = ranks.all_gather((store.dtype, without_features(store.labels)) if store.count else None)
     counts = [len(report[1]) if report else 0 for report in reports]
     dtypes, labels = zip(*filter(None, reports), strict=True)

@@ -1,4 +1,4 @@
-"""The three ways in which data reaches a head, each of which ends in a fit to rows or to a summary."""
+"""Data reaches a head in three ways, each of which ends in a fit to rows or to a summary."""
 
 import functools
 import math
@@ -19,6 +19,7 @@ from .._checks.values import as_tensor, blank_inactive_rows, check_finite, check
 from .._held_out.splits import is_count
 from .._selection.calibration import check_classes
 from .._storage import ColumnShard, compute_dtype, is_dense, normalise, result_device, work_device
+from . import group_codes
 from .backbone import Backbone
 from .collection import Collection, Policy
 from .exchange import joined_summaries, rows_to_columns
@@ -27,7 +28,7 @@ from .from_summary import fit_summary
 from .loader import Unpack, collect, informative_groups
 from .moments import Moments
 from .names import checked_names
-from .rows import IMPLIED, Rows, check_width, read_rows
+from .rows import Rows, check_width, read_rows
 from .settings import Fitted, Settings
 from .store import Store
 from .summary import fold_count
@@ -38,7 +39,7 @@ _SAMPLE_SIZE = 4096
 
 @dataclass(frozen=True)
 class Fitting:
-    """One fit of a head whose weight has this width, dtype and device."""
+    """A `Fitting` is one fit of a head whose weight has this width, dtype and device."""
 
     settings: Settings
     width: int
@@ -48,12 +49,14 @@ class Fitting:
     progress: bool | None
 
     def _policy(self, may_summarise: bool) -> Policy:
+        """Return the rule for summarising, with the folds and the sample that the head's settings need."""
         cv = self.settings.cv
         wants_sample = self.settings.calibrate or self.settings.loss != "mse"
         free = _FREE_BYTES if may_summarise and self.settings.may_summarise else math.inf
         return Policy(max(2, cv) if is_count(cv) else fold_count(self.width), _SAMPLE_SIZE * wants_sample, free)
 
     def to_features(self, features: Any, targets: Any, weights: Any, groups: Any) -> Fitted:
+        """Fit to features that are given whole, as in `SketchedRidgeHead.fit`."""
         checked_names(features, targets, weights, groups)
         features, settings, ranks = normalise(features, "features"), self.settings, ALONE
         stand_in = features
@@ -78,7 +81,7 @@ class Fitting:
         return self._to_rows(rows, ranks, groups if is_own and not isinstance(settings.cv, str) else None)
 
     def _to_rows(self, rows: Rows, ranks: Comm = ALONE, own_groups: Any = None) -> Fitted:
-        """The class weights are in `rows.weights` already."""
+        """Fit to rows whose weights include any class weights. With many classes, tall rows are summed first."""
         settings = self.settings
         # Work where an accelerator is, whichever of the two has it.
         device = result_device(rows.features, None) if self.device == CPU else self.device
@@ -90,7 +93,12 @@ class Fitting:
             return self._in_blocks(replace(rows, groups=informative_groups(rows)), policy, work_device(device))
         groups = informative_groups(rows) if own_groups is None else own_groups
         takes_groups = is_count(settings.cv) or (hasattr(settings.cv, "split") and settings.cv not in ("gcv", "reml"))
-        if not takes_groups and own_groups is None and rows.groups is not None and (rows.groups < IMPLIED // 2).all():
+        if (
+            not takes_groups
+            and own_groups is None
+            and rows.groups is not None
+            and group_codes.are_implied(rows.groups).all()
+        ):
             groups = None  # the user has asked for a method that cannot keep sequences whole
         options = {"device": device, "generator": self.generator, "progress": self.progress}
         return fit_rows(replace(rows, groups=groups), settings, ranks, **options)
@@ -107,6 +115,7 @@ class Fitting:
         return self._to_summary(data)
 
     def to_loader(self, loader: Any, backbone: Any, unpack: Unpack | None, device: torch.device, group: Any) -> Fitted:
+        """Fit to a backbone's features of a loader's batches, from every rank of `group`."""
         ranks = ALONE if group is None else GroupComm(group, device)
         rank = None if group is None else ranks.rank
         settings = self.settings
@@ -128,6 +137,7 @@ class Fitting:
         return self._to_rows(replace(rows, weights=settings.weights_for(rows)) if settings.is_balanced else rows, ranks)
 
     def to_accumulated(self, data: Collection) -> Fitted:
+        """Fit to an accumulator's contents, once they have been checked against the head."""
         settings, outputs = self.settings, data.outputs
         if not data.samples:
             raise ValueError("The accumulator is empty: call its update first.")
@@ -159,6 +169,7 @@ class Fitting:
         return self._to_rows(replace(rows, weights=settings.weights_for(rows)))
 
     def _check_for_moments(self, folds: int) -> None:
+        """Refuse the settings that need rows."""
         settings = self.settings
         if settings.solver is not None and settings.solver.is_estimator:
             raise ValueError("solver is a Sketch, which needs rows, but the accumulator holds moments: use None.")
@@ -168,6 +179,7 @@ class Fitting:
             raise ValueError(f"cv needs rows, but the accumulator holds the moments of {folds} folds: use cv='auto'.")
 
     def _to_summary(self, data: Collection) -> Fitted:
+        """Sum any rows that are waiting, and fit to the moments."""
         settings = self.settings
         with showing(self.progress), without_autocast(data.store.device), np.errstate(all="ignore"):
             summary = data.summarised().summary

@@ -1,4 +1,4 @@
-"""Fitting a head to rows."""
+"""A head is fitted to rows through a `RidgeProblem`."""
 
 from dataclasses import replace
 from typing import Any
@@ -49,7 +49,7 @@ def fit_rows(rows: Rows, settings: Settings, ranks: Comm, **options: Any) -> Fit
 
 
 def _holding_out(cv: Any, alpha: Tensor, rows: Rows) -> Any:
-    """Leave-one-out needs a penalty."""
+    """Return the `cv` that gives held-out predictions at a fixed alpha. Leave-one-out needs a positive one."""
     if not isinstance(cv, str):
         return cv
     if torch.all(alpha > 0):

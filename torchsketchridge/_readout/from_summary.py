@@ -1,4 +1,4 @@
-"""Fitting a head to a summary: alpha by cross-validation between the folds' moments, and one solve on their sum."""
+"""A head is fitted to a summary by cross-validation between the folds' moments, and one solve on their sum."""
 
 from dataclasses import replace
 
@@ -25,7 +25,7 @@ _DRAWS = 4096  # scores to calibrate on, over all the folds
 
 
 def fit_summary(summary: Summary, has_labels: bool, settings: Settings, dtype: torch.dtype) -> Fitted:
-    """`summary` has the head's outputs."""
+    """Choose alpha, solve and calibrate, given a summary that has the head's outputs."""
     tol = settings.tol or DEFAULT_TOL[dtype]
     folds, fixed, k = MomentFolds(summary, settings), settings.fixed_alpha, settings.out_features
     if settings.calibrate and len(folds.whole.kept):
@@ -71,6 +71,7 @@ def _choose(folds: MomentFolds) -> tuple[float, Curve, str]:
 
 
 def _check_calibration(folds: MomentFolds, has_labels: bool) -> None:
+    """Refuse to calibrate without folds or without classes."""
     if not folds.numbers:
         raise ValueError(
             "calibrate needs held-out predictions, and these moments cannot be split: they come from one group, or "
@@ -83,6 +84,7 @@ def _check_calibration(folds: MomentFolds, has_labels: bool) -> None:
 
 
 def _temperature(folds: MomentFolds, alpha: Array) -> float:
+    """Fit a temperature to each fold's held-out scores: those of its sampled rows, or else Gaussian draws."""
     parts, sample = [], folds.summary.sample
     for number, fit in folds.trained():
         coef = fit.coef(alpha)

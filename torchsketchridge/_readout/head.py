@@ -1,4 +1,4 @@
-"""A linear layer that is fitted in closed form."""
+"""The head is a linear layer that is fitted in closed form."""
 
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import fields
@@ -23,7 +23,7 @@ from .settings import Fitted, Report, Settings
 
 
 class SketchedRidgeHead(FittedLinear):
-    """A linear readout whose weights come from a ridge solve, not from gradient descent.
+    """This linear readout gets its weights from a ridge solve, and not from gradient descent.
 
     `weight` and `bias` are the whole `state_dict`, so it loads into `nn.Linear` and back. They do not require
     grad. To train a network through the solve, call `ridge` itself.
@@ -103,10 +103,12 @@ class SketchedRidgeHead(FittedLinear):
         super().__setstate__(_migrations.head_attributes(state))
 
     def _settings(self) -> Settings:
+        """Return the head's attributes as they stand now, checked."""
         names = (field.name for field in fields(Settings) if field.name != "fit_intercept")
         return Settings(fit_intercept=self.bias is not None, **{name: getattr(self, name) for name in names})
 
     def _fitting(self, generator: torch.Generator | int | None, progress: bool | None) -> Fitting:
+        """Begin a fit, or refuse a head that could not take its result."""
         if self.weight.is_meta and type(self.weight.data) is Tensor:
             raise ValueError(
                 "The head is on the meta device, and cannot hold weights: call to_empty(device=...) first."
@@ -195,6 +197,7 @@ class SketchedRidgeHead(FittedLinear):
         return self._adopt(self._fitting(generator, progress).to_loader(loader, backbone, unpack, device, group))
 
     def _adopt(self, fitted: Fitted) -> "SketchedRidgeHead":
+        """Take a fit's weights, divided by its temperature, and its report."""
         temperature = fitted.report.temperature
         parts = fitted.coef.T, fitted.intercept
         weight, bias = (part if temperature is None else part / temperature for part in parts)

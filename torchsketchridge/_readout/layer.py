@@ -1,4 +1,4 @@
-"""A linear layer that knows whether it has been given weights, by whatever route."""
+"""This linear layer knows whether it has been given weights, by whatever route."""
 
 from collections.abc import Callable
 from typing import Any
@@ -20,7 +20,7 @@ class FeaturesError(RuntimeError, ValueError):
 
 
 class FittedLinear(nn.Module):
-    """A linear layer that runs only once it has weights. They start as zeros, so any others were put there."""
+    """A `FittedLinear` runs only once it has weights. They start as zeros, so any others were put there."""
 
     def __init__(
         self, in_features: int, out_features: int, bias: bool, device: torch.device, dtype: torch.dtype | None
@@ -33,7 +33,7 @@ class FittedLinear(nn.Module):
         self.bias = nn.Parameter(weight.new_zeros(out_features), requires_grad=False) if bias else None
 
     def forward(self, features: Tensor) -> Tensor:
-        """Scores for features of shape `(..., in_features)`. With `calibrate` they are logits."""
+        """Return the scores for features of shape `(..., in_features)`. With `calibrate` they are logits."""
         if not torch.jit.is_scripting():
             self._check_call(features)
         elif not (self._is_fitted or bool(self.weight.any())):
@@ -42,6 +42,7 @@ class FittedLinear(nn.Module):
 
     @torch.jit.unused
     def _check_call(self, features: Tensor) -> None:
+        """Refuse a call before the fit, and features of the wrong type, width or dtype."""
         if isinstance(features, torch.fx.Proxy):
             return
         if not self._is_fitted:
@@ -72,6 +73,7 @@ class FittedLinear(nn.Module):
         return self.weight.ne(0).any() if self.bias is None else self.weight.ne(0).any() | self.bias.ne(0).any()
 
     def _has_weights(self) -> bool:
+        """Return whether the layer has been fitted or loaded, or has had its weights written to."""
         weight = self.weight
         if self._is_fitted or torch._C._are_functorch_transforms_active():  # which cannot branch on values
             return True
@@ -110,7 +112,7 @@ class FittedLinear(nn.Module):
                 raise
 
     def _forget_fit(self) -> None:
-        """Weights have been loaded, and whatever described the last fit no longer holds."""
+        """Drop whatever described the last fit, since other weights have been loaded."""
 
     # A layer that was built on the meta device is later given memory, which must not pass for weights.
 

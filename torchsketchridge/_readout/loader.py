@@ -1,4 +1,4 @@
-"""From a loader's batches to checked rows."""
+"""A loader's batches become checked rows here."""
 
 import copy
 import math
@@ -16,11 +16,12 @@ from .._backend.host import CPU
 from .._backend.progress import track
 from .._checks.values import as_tensor, check_finite
 from .._selection.copies import NOTABLE_SHARE
+from . import group_codes
 from .backbone import Backbone
 from .collection import Collection
 from .modes import evaluating
 from .names import ColumnNames, checked_names
-from .rows import IMPLIED, Rows, read_batch
+from .rows import Rows, read_batch
 from .settings import Settings
 
 _TARGET_KEYS = ("labels", "label", "targets", "target", "y")
@@ -32,7 +33,7 @@ Unpack = Callable[[Any], tuple[Any, ...]]
 
 
 class BatchError(ValueError):
-    """A fault of the batch itself, rather than one that the backbone raised."""
+    """The batch itself is at fault, and not the backbone."""
 
 
 def collect(
@@ -43,7 +44,7 @@ def collect(
     data: Collection,
     rank: int | None,
 ) -> Collection:
-    """`data` with every batch added. `rank` is this process's, if others load rows too."""
+    """Return `data` with every batch added. `rank` is this process's, if others load rows too."""
     if not isinstance(loader, Iterable) and not hasattr(loader, "__getitem__"):
         raise ValueError(f"loader must be an iterable of batches, got {type(loader).__name__}.")
     if isinstance(loader, Dataset) and not isinstance(loader, IterableDataset):
@@ -64,7 +65,7 @@ def collect(
                 if remaining < len(parts[0]):
                     parts = [part[: int(remaining)] if _has_length(part) else part for part in parts]
                 remaining -= len(parts[0])
-                rows = read_batch(*parts, first_sequence=data.sequences + (rank or 0) * 2**40, **options)
+                rows = read_batch(*parts, first_sequence=data.sequences, rank=rank or 0, **options)
                 if rows is None:
                     continue
                 if rows.features.device == CPU:
@@ -88,12 +89,12 @@ def informative_groups(rows: Rows) -> Tensor | None:
     if rows.groups is None:
         return None
     count = len((rows.groups if rows.weights is None else rows.groups[rows.weights > 0]).unique())
-    is_implied = bool((rows.groups < IMPLIED // 2).all())
+    is_implied = bool(group_codes.are_implied(rows.groups).all())
     return None if is_implied and not 1 < count < (1 - NOTABLE_SHARE) * len(rows) else rows.groups
 
 
 class _Reader:
-    """Takes each batch apart, and runs the backbone."""
+    """A `_Reader` takes each batch apart, and runs the backbone."""
 
     def __init__(self, loader: Any, backbone: Backbone, unpack: Unpack | None, width: int) -> None:
         self._backbone, self._unpack, self._width = backbone, unpack, width
@@ -127,10 +128,11 @@ class _Reader:
             features = features if is_one_position else features.flatten(1)
         indices = self._indices.popleft() if self._indices else ()
         if groups is None and len(indices) == len(features) and all(isinstance(index, int) for index in indices):
-            groups = torch.tensor(indices, device=CPU) + IMPLIED
+            groups = group_codes.of_numbers(torch.tensor(indices, device=CPU))
         return [features, targets, weights, groups], names
 
     def _run(self, batch: Any) -> tuple[Any, Any, Any, Any]:
+        """Return the backbone's output, and the batch's targets, weights and groups."""
         if self._unpack is not None:
             parts = self._unpack(batch)
             if not isinstance(parts, tuple | list) or len(parts) not in (2, 3, 4):
@@ -151,7 +153,10 @@ class _Reader:
         return output, batch[target_keys[0]], batch.get("sample_weight"), batch.get("groups")
 
     def _uncollated(self, value: Any, name: str) -> Any:
-        """The default collate turns each sample's list into a list of columns. Any other may give a list of rows."""
+        """Stack the list of columns that the default collate makes of lists. Any other collate may give rows.
+
+        Any other may give a list of rows.
+        """
         if not (isinstance(value, list) and value and all(isinstance(v, Tensor) and v.ndim == 1 for v in value)):
             return value
         if self._is_default_collated:
@@ -165,7 +170,7 @@ class _Reader:
 
 
 class _Recorder:
-    """A batch sampler that notes the indices of each batch, so that a sample's copies can be held out together."""
+    """This batch sampler notes the indices of each batch, so that a sample's copies can be held out together."""
 
     def __init__(self, sampler: Any, record: deque[list[int]]) -> None:
         self._sampler, self._record = sampler, record
@@ -180,6 +185,7 @@ class _Recorder:
 
 
 def _may_repeat(loader: Any) -> bool:
+    """Return whether a loader's sampler could draw a sample twice, and its indices can be matched to batches."""
     if type(loader) is not DataLoader or isinstance(loader.dataset, IterableDataset) or loader.batch_sampler is None:
         return False
     sampler = getattr(loader.batch_sampler, "sampler", None)
@@ -191,6 +197,7 @@ def _may_repeat(loader: Any) -> bool:
 
 
 def _expected_rows(loader: Any) -> int:
+    """Return how many samples a loader will give, or zero if that is not known."""
     if not isinstance(loader, DataLoader) or isinstance(loader.dataset, IterableDataset) or loader.batch_size is None:
         return 0
     try:
@@ -200,7 +207,7 @@ def _expected_rows(loader: Any) -> int:
 
 
 def _samples_to_keep(loader: Any, is_shared: bool) -> float:
-    """DistributedSampler evens out the ranks with repeated samples, which come last and would count twice."""
+    """Return how many of this rank's samples are real. A `DistributedSampler` pads them with repeats."""
     sampler = getattr(getattr(loader, "batch_sampler", None) or loader, "sampler", None)
     sampler = getattr(sampler, "sampler", sampler) if isinstance(sampler, torch_data.BatchSampler) else sampler
     if not isinstance(sampler, DistributedSampler):

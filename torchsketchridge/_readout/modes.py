@@ -1,4 +1,4 @@
-"""Putting every module that a backbone uses in eval mode for a while, even one that a function hides."""
+"""Every module that a backbone uses is put in eval mode for a while, even one that a function hides."""
 
 import contextlib
 import functools
@@ -59,6 +59,7 @@ def evaluating(*functions: Any) -> Iterator[None]:
 
 
 def _release(held: dict[nn.Module, None]) -> None:
+    """Give each module back its earlier mode, unless another fit still holds it."""
     with _lock():
         _holders.subtract(held.keys())
         modes = {module: _earlier_modes.pop(module) for module in held if not _holders[module]}
@@ -72,6 +73,7 @@ def _release(held: dict[nn.Module, None]) -> None:
 
 
 def _referred_modules(functions: tuple[Any, ...]) -> Iterator[nn.Module]:
+    """Yield the modules that these functions can reach through their variables, the nearest first."""
     waiting = deque((function, frozenset[str]()) for function in functions)
     seen: dict[tuple[int, frozenset[str]], Any] = {}  # it keeps each value alive, so that no id is used twice
     while waiting and len(seen) < _MOST_SEARCHED:
@@ -113,6 +115,7 @@ def _references(value: Any, names: frozenset[str]) -> tuple[list[Any], frozenset
 
 
 def _names_of(function: Any) -> frozenset[str]:
+    """Return the globals and attributes that a function's code names."""
     code = getattr(inspect.unwrap(function), "__code__", None)
     return _names_in(code) if isinstance(code, CodeType) else frozenset()
 

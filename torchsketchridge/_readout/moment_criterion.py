@@ -1,4 +1,4 @@
-"""Cross-validation between the folds' moments, or GCV on their sum, for the grid's usual rules to search."""
+"""The grid's usual rules search the losses of cross-validation between the folds' moments, or of GCV on their sum."""
 
 import numpy as np
 import torch
@@ -19,7 +19,7 @@ _NEGLIGIBLE = 1e-10  # of the variance: a squared error is a difference of momen
 
 
 class MomentCriterion(Criterion):
-    """The mean loss over the head's outputs, as that of one target.
+    """This criterion is the mean loss over the head's outputs, treated as that of one target.
 
     Each fold costs an eigendecomposition, and then an alpha costs next to nothing. So the squared errors are found in
     one go, at every alpha that the search from `given` can reach.
@@ -65,7 +65,7 @@ class MomentCriterion(Criterion):
         return max(_LOWEST_ALPHA * self.mean_square, _CLEAR_OF_NOISE * equations.noise)
 
     def finest_scale(self) -> float:
-        """Looking further costs nothing here, so X is taken to have parts at every scale that can be settled."""
+        """Return the lowest alpha. Looking further costs nothing here, so X is taken to have parts at every scale."""
         return self.lowest_alpha()
 
 

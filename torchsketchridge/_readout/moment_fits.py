@@ -1,4 +1,4 @@
-"""Ridge fits to the moments of all the rows, and to those of all but one fold."""
+"""Ridge is fitted here to the moments of all the rows, and to those of all but one fold."""
 
 import functools
 import operator
@@ -26,16 +26,18 @@ _MOST_UNASSIGNED = 0.25  # of the rows; past this the folds do not stand for the
 
 @dataclass(frozen=True)
 class MomentFit:
-    """The ridge fits to some moments. Columns of zero scale are left out."""
+    """A `MomentFit` gives the ridge fits to some moments. Columns of zero scale are left out."""
 
     moments: Moments  # about the origin, if there is no intercept
     scales: Tensor  # (p,)
 
     @cached_property
     def kept(self) -> Tensor:
+        """Return the indices of the columns that are fitted."""
         return self.scales.nonzero()[:, 0]
 
     def scaled(self, moments: Moments) -> tuple[Tensor, Tensor]:
+        """Return the scatter and the cross products of some moments, for the kept columns times their scales."""
         scales, scatter, cross = self.scales[self.kept, None], moments.scatter, moments.cross
         if len(self.kept) < len(scatter):
             scatter, cross = scatter[self.kept[:, None], self.kept], cross[self.kept]
@@ -47,15 +49,16 @@ class MomentFit:
 
     @cached_property
     def rotated(self) -> Tensor:
+        """Return AᵀY in the eigenvectors of AᵀA."""
         return self.equations.spectrum.rotate(self.equations.cross)
 
     def filters(self, alphas: Array) -> Tensor:
-        """(rank, alphas)."""
+        """Return 1 / (λ + alpha) as (rank, alphas), with zeros for the null space."""
         values = self.equations.spectrum.values[:, None]
         return torch.where(values > 0, 1 / (values + to_device(alphas, values.device)), 0)
 
     def squared_errors(self, test: Moments, alphas: Array) -> Tensor:
-        """Summed over the test rows and the targets."""
+        """Return the squared error at each alpha, summed over the test rows and the targets."""
         test, vectors = test.about(self.moments.mean, self.moments.target_mean), self.equations.spectrum.vectors
         scatter, cross = self.scaled(test)
         filters, linear = self.filters(alphas), (matmul(vectors.T, cross) * self.rotated).sum(1)
@@ -67,12 +70,14 @@ class MomentFit:
         return self._in_own_units(matmul(self.equations.spectrum.vectors, self.rotated * self.filters(alpha)))
 
     def checked_coef(self, alpha: Array, tol: float) -> tuple[Tensor, Array]:
+        """Return the (p, k) coefficients, and the certificate's error for each target."""
         if not len(self.kept):
             return torch.zeros_like(self.moments.cross), np.zeros(len(alpha))
         coef, errors = self.equations.solve(alpha, tol)
         return self._in_own_units(coef), errors
 
     def _in_own_units(self, coef: Tensor) -> Tensor:
+        """Return coefficients of the kept, scaled columns as those of all the features."""
         whole = coef.new_zeros(len(self.scales), coef.shape[1])
         return whole.index_copy_(0, self.kept, coef * self.scales[self.kept, None])
 
@@ -81,6 +86,8 @@ class MomentFit:
 
 
 class MomentFolds:
+    """`MomentFolds` holds the fit to a whole summary, and makes the fits without each of its folds."""
+
     def __init__(self, summary: Summary, settings: Settings) -> None:
         self.summary, self.settings = summary, settings
         total = functools.reduce(operator.add, summary.folds, summary.unassigned)
@@ -99,6 +106,7 @@ class MomentFolds:
         self._kept: dict[int, MomentFit] = {}
 
     def _fit_to(self, moments: Moments, scales: Tensor) -> MomentFit:
+        """Return the fit to some moments, which are taken about the origin if there is no intercept."""
         origin = map(torch.zeros_like, (moments.mean, moments.target_mean))
         return MomentFit(moments if self.settings.fit_intercept else moments.about(*origin), scales)
 
@@ -115,7 +123,7 @@ class MomentFolds:
             yield number, fit
 
     def sampled(self, number: int) -> Rows:
-        """The fold's rows in the sample, weighted to stand for all."""
+        """Return the fold's rows in the sample, weighted to stand for all."""
         sample = self.summary.sample
         assert sample is not None and sample.rows.groups is not None
         rows = replace(sample.rows, weights=sample.weights(sum(fold.count for fold in self.summary.folds)))

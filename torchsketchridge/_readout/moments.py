@@ -1,4 +1,4 @@
-"""Centred float64 moments of rows and targets."""
+"""Rows and targets are summed into centred float64 moments."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -15,6 +15,8 @@ TENSORS = ("mean", "target_mean", "scatter", "cross", "target_scatter")
 
 @dataclass(frozen=True)
 class Moments:
+    """`Moments` are all that a ridge fit needs of some rows. Those of two sets of rows add up to those of both."""
+
     count: int  # rows of positive weight
     weight: float
     mean: Tensor  # (p,)
@@ -25,6 +27,7 @@ class Moments:
 
     @staticmethod
     def empty(width: int, device: torch.device) -> "Moments":
+        """Return the moments of no rows, which take no memory."""
         zero = torch.zeros((), dtype=torch.float64, device=device)
         return Moments(0, 0.0, *map(zero.expand, [(width,), (0,), (width, width), (width, 0), (0,)]))
 
@@ -52,6 +55,7 @@ class Moments:
         return Moments(len(X), weight, mean, shares, scatter, cross, weight * shares * (1 - shares))
 
     def mapped(self, change: Callable[[Tensor], Tensor]) -> "Moments":
+        """Return these moments with `change` applied to each tensor."""
         return Moments(self.count, self.weight, *(change(getattr(self, name)) for name in TENSORS))
 
     def widened(self, outputs: int) -> "Moments":
@@ -63,7 +67,7 @@ class Moments:
         return replace(self, target_mean=mean, cross=cross, target_scatter=squares)
 
     def __add__(self, other: "Moments") -> "Moments":
-        """The distance between the two means enters as one more row (Chan, Golub and LeVeque)."""
+        """Return the moments of both. The gap between the means enters as one more row (Chan, Golub and LeVeque)."""
         outputs = max(len(self.target_mean), len(other.target_mean))
         first, second = self.widened(outputs), other.widened(outputs)
         if not (first.count and second.count):
@@ -95,7 +99,7 @@ class Moments:
         return Moments(self.count, self.weight, mean, target_mean, scatter, cross, squares)
 
     def with_labels_as_values(self) -> "Moments":
-        """The moments for one target that is the class index, from those for one-hot targets."""
+        """Return the moments for one target that is the class index, from those for one-hot targets."""
         values = torch.arange(len(self.target_mean), dtype=torch.float64, device=self.mean.device)[:, None]
         mean = self.target_mean @ values
         scatter = self.weight * self.target_mean @ (values - mean).square()

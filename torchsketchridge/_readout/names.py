@@ -1,4 +1,4 @@
-"""The names of a stream's columns, which every batch must share."""
+"""Every batch of a stream must have the same names for its columns."""
 
 import json
 from dataclasses import astuple, dataclass
@@ -15,7 +15,7 @@ from .._checks.names import Names, check_aligned, check_same_dims, check_same_na
 
 @dataclass(frozen=True)
 class ColumnNames:
-    """The first names that were seen, as text or integers, so that they can be saved."""
+    """These are the first names that were seen, as text or integers, so that they can be saved."""
 
     features: Names = None
     targets: Names = None

@@ -1,6 +1,5 @@
-"""Checked batches of rows. Features stay where they are; all the rest is on the host, so that no check waits."""
+"""A batch is checked here. Its features stay where they are, and the rest goes to the host so that no check waits."""
 
-import hashlib
 import math
 from dataclasses import dataclass, replace
 from typing import Any
@@ -13,12 +12,13 @@ from .._backend import peak
 from .._backend.host import CPU
 from .._checks.values import as_tensor, blank_inactive_rows, check_targets, check_weights
 from .._held_out.splits import group_labels
+from . import group_codes
 
 IGNORE_INDEX = -100
-IMPLIED = -(2**62)  # the codes of groups that the user did not give, such as sequences, lie around this
 
 
 def are_labels(targets: Tensor) -> bool:
+    """Return whether the targets are class indices."""
     return targets.ndim == 1 and not targets.is_floating_point()
 
 
@@ -33,6 +33,7 @@ def check_width(shape: tuple[int, ...], in_features: int) -> None:
 
 
 def check_labels(labels: Tensor, classes: int | None) -> Tensor:
+    """Return the labels as int64, or refuse one that is not a class from 0 to `classes - 1`."""
     labels = labels.long()
     wrong = labels < 0 if classes is None else (labels < 0) | (labels >= classes)
     if wrong.any():
@@ -45,7 +46,7 @@ def check_labels(labels: Tensor, classes: int | None) -> Tensor:
 
 
 def encode(targets: Tensor, width: int) -> Tensor:
-    """Targets as columns: class indices become one-hot rows."""
+    """Return the targets as columns, in which class indices become one-hot rows."""
     if not are_labels(targets):
         return targets
     peak.one_hot(len(targets), width).require(targets.device)
@@ -54,6 +55,8 @@ def encode(targets: Tensor, width: int) -> Tensor:
 
 @dataclass(frozen=True)
 class Rows:
+    """`Rows` are checked features, with their targets and any weights and groups."""
+
     features: Any  # (n, p): a tensor, or in `fit` any kind of X
     targets: Tensor  # (n,) class indices, or (n, k) values
     weights: Tensor | None = None
@@ -70,6 +73,7 @@ class Rows:
 
     @property
     def all_weights(self) -> Tensor:
+        """Return the weights, which are ones if none were given."""
         return torch.ones(len(self), dtype=torch.float64, device=CPU) if self.weights is None else self.weights
 
 
@@ -83,10 +87,11 @@ def read_rows(
     outputs: int | None,
     ignore_index: int | None,
     first_sequence: int = 0,
+    rank: int = 0,
 ) -> tuple[Rows, Tensor | None]:
-    """Rows from features of shape (..., in_features), and a mask of those to keep if some labels are ignored.
+    """Return the rows of features of shape (..., in_features), and a mask of those to keep if any are ignored.
 
-    `outputs` is a head's, or None for an accumulator. The sequences are numbered from `first_sequence`.
+    `outputs` is a head's, or None for an accumulator. The sequences are numbered from `first_sequence`, on `rank`.
     """
     shape = tuple(features.shape)
     check_width(shape, in_features)
@@ -100,7 +105,7 @@ def read_rows(
     if weights is not None and len(lead) > 1:
         weights = _at_each_position(as_tensor(weights, "sample_weight"), lead)
     weights = check_weights(weights, (count,), CPU, allow_all_zero=True)
-    codes = _group_codes(groups, lead, weights, first_sequence)
+    codes = _group_codes(groups, lead, weights, first_sequence, rank)
     targets = targets.flatten(0, len(lead) - 1) if len(lead) > 1 else targets
     targets = blank_inactive_rows(check_targets(targets, (count,), CPU, "targets", weights), weights)
     if targets.shape[1:] == (1,) and not targets.is_floating_point():
@@ -114,7 +119,7 @@ def read_rows(
 
 
 def read_batch(features: Any, targets: Any, weights: Any, groups: Any, **settings: Any) -> Rows | None:
-    """A dense batch without its ignored rows, or None if it has no others."""
+    """Return a dense batch without its ignored rows, or None if it has no others."""
     features = as_tensor(features, "features").detach()
     if features.ndim and 0 in features.shape[: max(1, features.ndim - 1)]:
         return None
@@ -153,6 +158,7 @@ def _not_ignored(targets: Tensor, ignore_index: int | None) -> Tensor | None:
 
 
 def _check_values(targets: Tensor, outputs: int | None) -> Tensor:
+    """Return regression targets as (n, k), or refuse another width than the head's."""
     values = targets.reshape(len(targets), -1)
     if outputs is not None and values.shape[1] != outputs:
         raise ValueError(
@@ -169,27 +175,20 @@ def _at_each_position(values: Tensor, lead: tuple[int, ...]) -> Tensor:
     return values.flatten() if values.shape == lead else values
 
 
-def _group_codes(groups: Any, lead: tuple[int, ...], weights: Tensor | None, first_sequence: int) -> Tensor | None:
+def _group_codes(
+    groups: Any, lead: tuple[int, ...], weights: Tensor | None, first_sequence: int, rank: int
+) -> Tensor | None:
+    """Return a code for each row's group. Without `groups`, each sequence is one, and plain rows have none."""
     if groups is None and len(lead) == 1:
         return None
     if groups is None:
-        return _at_each_position(own_groups(first_sequence, lead[0]), lead)
+        return _at_each_position(group_codes.of_numbers(first_sequence + torch.arange(lead[0], device=CPU), rank), lead)
     if len(lead) > 1 and np.shape(groups)[: len(lead)] == lead:
         groups = groups.flatten() if isinstance(groups, Tensor) else np.asarray(groups).ravel()
     count = math.prod(lead)
     is_per_sequence = len(lead) > 1 and np.shape(groups)[:1] == lead[:1]
     is_active = np.ones(lead[0], bool) if is_per_sequence else np.ones(count, bool) if weights is None else weights > 0
-    codes = torch.tensor([_code(label) for label in group_labels(groups, np.asarray(is_active))], device=CPU)
+    codes = torch.tensor(
+        [group_codes.of_label(label) for label in group_labels(groups, np.asarray(is_active))], device=CPU
+    )
     return _at_each_position(codes, lead) if is_per_sequence else codes
-
-
-def own_groups(first: int, count: int) -> Tensor:
-    """Codes that no label has, for sequences or lone rows."""
-    return torch.arange(first, first + count, device=CPU) + IMPLIED
-
-
-def _code(label: Any) -> int:
-    """Integers are their own codes, so that consecutive ones spread evenly over the folds."""
-    if isinstance(label, int | float) and abs(label) < 2**63 and label == int(label):
-        return int(label)
-    return int.from_bytes(hashlib.blake2b(repr(label).encode(), digest_size=7).digest(), "little") + 2**61

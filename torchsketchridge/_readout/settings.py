@@ -1,4 +1,4 @@
-"""How a head is to be fitted, and what a fit gives."""
+"""A head's settings say how it is to be fitted, and its report says how that went."""
 
 import numbers
 from collections.abc import Mapping
@@ -22,7 +22,7 @@ from .rows import Rows, are_labels
 
 @dataclass(frozen=True, eq=False)
 class Report:
-    """How a head's last fit went, as `head.report_`. Its tensors are on the host.
+    """A `Report` says how a head's last fit went, as `head.report_`. Its tensors are on the host.
 
     Attributes:
         converged: as in `Solution`.
@@ -43,6 +43,8 @@ class Report:
 
 @dataclass(frozen=True)
 class Fitted:
+    """This is the result of a fit, before the head takes it."""
+
     coef: Tensor  # (p, k), before any calibration
     intercept: Tensor
     alpha: float | Tensor
@@ -51,7 +53,7 @@ class Fitted:
 
 @dataclass(frozen=True, kw_only=True)
 class Settings:
-    """The head's attributes of these names, which may be changed between fits."""
+    """These are the head's attributes of the same names, which may be changed between fits."""
 
     out_features: int
     fit_intercept: bool
@@ -85,6 +87,7 @@ class Settings:
 
     @property
     def fixed_alpha(self) -> Tensor | None:
+        """Return an alpha for each output, or None if it is to be chosen."""
         if isinstance(self.alpha, str):
             if self.alpha != "auto":
                 raise ValueError(f"alpha must be 'auto', a number, or one number for each output; got {self.alpha!r}.")
@@ -97,7 +100,7 @@ class Settings:
         return check_alpha(self.alpha, (self.out_features,))
 
     def warn_of_grid(self) -> None:
-        """A grid that happens to have one entry for each output would be taken for their penalties."""
+        """Warn of a grid that happens to have one entry for each output, and so would be taken for their penalties."""
         if self.fixed_alpha is None or self.out_features < 2 or not self.fixed_alpha.all():
             return
         steps = np.diff(np.log10(to_host(self.fixed_alpha)))
@@ -115,11 +118,12 @@ class Settings:
 
     @property
     def may_summarise(self) -> bool:
-        """Whether moments can do all that is asked."""
+        """Return whether moments can do all that is asked."""
         takes_folds = (isinstance(self.cv, str) and self.cv in ("auto", "gcv")) or (is_count(self.cv) and self.cv <= 20)
         return takes_folds and (self.solver is None or not self.solver.may_iterate)
 
     def class_weights(self) -> Tensor | None:
+        """Return the checked weight of each class, if they were given as numbers."""
         given, classes = self.class_weight, self.out_features
         if given is None:
             return None
@@ -136,7 +140,7 @@ class Settings:
         return weights
 
     def weights_for(self, rows: Rows) -> Tensor | None:
-        """The rows' own weights times their classes'. "balanced" gives every class that is present the same total."""
+        """Return the rows' own weights times their classes'. "balanced" gives each class that is present one total."""
         if self.class_weight is None:
             return rows.weights
         if not are_labels(rows.targets):

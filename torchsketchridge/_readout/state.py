@@ -1,4 +1,4 @@
-"""An accumulator's saved state. Format 3 is written, and all three are read; `docs/head.md` lists the keys."""
+"""An accumulator's state is written in format 3, and all three formats are read. `docs/head.md` lists the keys."""
 
 import zlib
 from collections.abc import Mapping
@@ -31,7 +31,7 @@ _SMALL_BYTES = 1 << 20
 
 
 def write_state(data: Collection) -> dict[str, Tensor]:
-    """Copies, none of which shares memory with another."""
+    """Return the state as tensors, which are copies and share no memory with each other."""
     data = data.settled()
     numbers = {"format_version": FORMAT_VERSION, "in_features": data.store.width, "samples": data.samples}
     numbers |= {"outputs": data.outputs, "has_labels": data.has_labels}
@@ -62,6 +62,7 @@ def write_state(data: Collection) -> dict[str, Tensor]:
 
 
 def _checksum(state: Mapping[str, Tensor]) -> int:
+    """Return the CRC-32 of the bytes of every other entry."""
     total = 0
     for name in KEYS:
         if name in state and name != "checksum":
@@ -70,7 +71,7 @@ def _checksum(state: Mapping[str, Tensor]) -> int:
 
 
 def read_state(state: Any, empty: Collection) -> Collection:
-    """`empty`, filled with a copy of the state."""
+    """Return `empty`, filled with a copy of the state. Any damage to it raises a `ValueError`."""
     if not isinstance(state, Mapping) or "format_version" not in state:
         raise ValueError("state has no format_version: pass the result of Accumulator.state_dict().")
     try:
@@ -100,6 +101,7 @@ def _check_sizes(state: Mapping[str, Any]) -> None:
 
 
 def _count(state: Mapping[str, Any], name: str) -> int:
+    """Return an entry that must be a whole number."""
     value = state[name]
     if isinstance(value, str) or int(value) != value or value < 0:
         raise ValueError(f"{name} should be a whole number, got {value!r}")
@@ -107,6 +109,7 @@ def _count(state: Mapping[str, Any], name: str) -> int:
 
 
 def _tensor(state: Mapping[str, Any], name: str, *shape: int) -> Tensor:
+    """Return an entry that must be a finite tensor of this shape."""
     if not isinstance(state[name], Tensor) or state[name].shape != shape or state[name].is_complex():
         raise ValueError(f"{name} should be a real tensor of shape {shape}")
     check_finite(state[name], name)
@@ -114,6 +117,7 @@ def _tensor(state: Mapping[str, Any], name: str, *shape: int) -> Tensor:
 
 
 def _read(state: Mapping[str, Any], empty: Collection, is_summed: bool) -> Collection:
+    """Read a state in the latest layout. `is_summed` says that it has a checksum."""
     if _count(state, "in_features") != empty.store.width:
         raise ValueError(f"it has in_features={int(state['in_features'])}, not {empty.store.width}")
     samples, has_labels = _count(state, "samples"), bool(_count(state, "has_labels"))
@@ -132,6 +136,7 @@ def _read(state: Mapping[str, Any], empty: Collection, is_summed: bool) -> Colle
 
 
 def _read_rows(state: Mapping[str, Any], names: tuple[str, ...], count: int, data: Collection) -> Rows:
+    """Read the features, targets, weights and groups that have these four names."""
     features = _tensor(state, names[0], count, data.store.width)
     targets = _tensor(state, names[1], count, *[data.outputs] * (not data.has_labels)).to(CPU, copy=True)
     weights, groups = (_tensor(state, n, count).to(CPU, copy=True) if n in state else None for n in names[2:])
@@ -142,6 +147,7 @@ def _read_rows(state: Mapping[str, Any], names: tuple[str, ...], count: int, dat
 
 
 def _read_summary(state: Mapping[str, Any], data: Collection, samples: int) -> Summary:
+    """Read the folds' moments and any sample, and refuse moments that no rows could have."""
     p, k, device, folds = data.store.width, data.outputs, data.store.device, data.policy.folds
     parts = folds + (len(state["weighted_rows"]) > folds)
     counts, weights = (_tensor(state, name, parts).tolist() for name in ("weighted_rows", "total_weight"))
@@ -168,14 +174,14 @@ def _read_summary(state: Mapping[str, Any], data: Collection, samples: int) -> S
 
 
 def _read_group_folds(state: Mapping[str, Any], has_folds: bool) -> GroupFolds:
-    """Format 2 has no such entry, and always placed its groups by their hash."""
+    """Read each group's fold. Format 2 has no such entry, and always placed its groups by their hash."""
     if "group_folds" not in state:
         return None if has_folds else {}
     return dict(_tensor(state, "group_folds", len(state["group_folds"]), 2).tolist())
 
 
 def _is_possible(part: Moments) -> bool:
-    """Weights and variances are not negative, the scatter is symmetric, and no correlation exceeds 1."""
+    """Return whether no weight or variance is negative, the scatter is symmetric, and no correlation exceeds 1."""
     if part.weight < 0 or (part.weight > 0) != (part.count > 0) or (part.target_scatter < -1e-9 * part.weight).any():
         return False
     roots = part.scatter.diagonal().sqrt()

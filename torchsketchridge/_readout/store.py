@@ -1,4 +1,4 @@
-"""Rows, held once."""
+"""A store holds each row once."""
 
 import functools
 from collections.abc import Iterator
@@ -10,14 +10,15 @@ from torch import Tensor
 from .._backend import peak
 from .._backend.host import CPU
 from .._backend.memory import fits
-from .rows import Rows, own_groups
+from . import group_codes
+from .rows import Rows
 
 _SEGMENT_BYTES = 1 << 26
 
 
 @dataclass(frozen=True)
 class Store:
-    """Features in a few large segments.
+    """A `Store` keeps features in a few large segments.
 
     `plus` writes only past the end of this store's rows, and returns another. So an interrupt leaves this one whole.
     """
@@ -31,6 +32,7 @@ class Store:
     labels: tuple[Rows, ...] = ()  # each batch, without its features
 
     def plus(self, rows: Rows) -> "Store":
+        """Return a store with a copy of one more batch."""
         size, dtype, segments, spare = len(rows), rows.features.dtype, self.segments, self.spare
         if spare is not None and spare.dtype == dtype and len(segments[-1]) + size <= len(spare):
             start, segments = len(segments[-1]), segments[:-1]
@@ -57,7 +59,7 @@ class Store:
             yield self.segments.pop(0)
 
     def merged(self) -> Rows:
-        """All the rows, in the store's own memory. Each segment is freed once it has been moved."""
+        """Return all the rows, in the store's own memory. Each segment is freed once it has been moved."""
         if len(self.segments) > 1:
             self.segments[:] = [self._joined()]
         return replace(without_features(self.labels), features=self.segments[0])
@@ -70,6 +72,7 @@ class Store:
                 self.segments[index] = self.segments[index].to(CPU)
 
     def _joined(self) -> Tensor:
+        """Move the segments into one new block, and return it."""
         segments, device, dtype, start = self.segments, self.device, self.dtype, 0
         self.make_room()
         whole = torch.empty(self.count, self.width, dtype=dtype, device=device)
@@ -80,11 +83,11 @@ class Store:
 
 
 def without_features(batches: tuple[Rows, ...]) -> Rows:
-    """Their targets, weights and groups, joined. A row with no group is alone in one."""
+    """Return the batches' targets, weights and groups, joined. A row with no group is alone in one."""
     weights, groups, sizes = None, None, [len(batch) for batch in batches]
     if any(batch.weights is not None for batch in batches):
         weights = torch.cat([batch.all_weights for batch in batches])
     if any(batch.groups is not None for batch in batches):
-        pairs = zip(batches, own_groups(2**39, sum(sizes)).split(sizes), strict=True)
+        pairs = zip(batches, group_codes.of_lone_rows(sum(sizes)).split(sizes), strict=True)
         groups = torch.cat([lone if batch.groups is None else batch.groups for batch, lone in pairs])
     return Rows(None, torch.cat([batch.targets for batch in batches]), weights, groups)

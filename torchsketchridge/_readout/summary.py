@@ -1,4 +1,4 @@
-"""What is kept of more rows than are worth holding: the moments of a few folds, and a sample of the rows.
+"""Rows that are too many to hold are kept as the moments of a few folds, and a sample.
 
 The folds give exact cross-validation under squared error. The sample serves calibration and the other losses.
 """
@@ -22,6 +22,7 @@ _JUDGED_ROWS = 64  # of each batch, for the digits that its columns use
 
 
 def fold_count(width: int) -> int:
+    """Return the number of folds to sum. Past 8,192 features, five would take over 2.5 GiB."""
     return 5 if width <= 8192 else 2
 
 
@@ -30,7 +31,7 @@ def moment_bytes(width: int, outputs: int, folds: int) -> int:
 
 
 def _scrambled(numbers: np.ndarray) -> np.ndarray:
-    """SplitMix64's finaliser, as uniform numbers in (0, 1). It needs no generator, and ignores the batch size."""
+    """Hash integers to uniform numbers in (0, 1), by SplitMix64's finaliser. Batch sizes then change nothing."""
     bits = (numbers.astype(np.uint64) + np.uint64(1)) * np.uint64(0x9E3779B97F4A7C15)
     for shift, multiplier in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
         bits = (bits ^ (bits >> np.uint64(shift))) * np.uint64(multiplier)
@@ -38,7 +39,7 @@ def _scrambled(numbers: np.ndarray) -> np.ndarray:
 
 
 def _hashed_folds(codes: Tensor, folds: int) -> Tensor:
-    """The sum of the digits in base `folds`, which deals out 0, 1, 2, … evenly, and 0, 10, 20, … too."""
+    """Return the sum of the digits in base `folds`, which deals out 0, 1, 2, … evenly, and 0, 10, 20, … too."""
     rest, total = codes.abs(), torch.zeros_like(codes)
     while rest.any():
         rest, total = rest // folds, total + rest % folds
@@ -62,6 +63,7 @@ def _with_groups(known: GroupFolds, codes: list[int], folds: int) -> GroupFolds:
 
 
 def _folds_of(codes: Tensor, known: GroupFolds, folds: int) -> Tensor:
+    """Return the fold of each group code."""
     if known is None:
         return _hashed_folds(codes, folds)
     distinct, place = codes.unique(return_inverse=True)
@@ -70,16 +72,18 @@ def _folds_of(codes: Tensor, known: GroupFolds, folds: int) -> Tensor:
 
 @dataclass(frozen=True)
 class Sample:
-    """The rows of highest priority, which is weight over a uniform number (Duffield, Lund and Thorup)."""
+    """A `Sample` keeps the rows of highest priority: weight over a uniform number (Duffield, Lund and Thorup)."""
 
     rows: Rows  # whose `groups` are their folds
     priorities: Tensor
 
     def best(self, size: int) -> "Sample":
+        """Return the `size` rows of highest priority."""
         index = self.priorities.topk(min(size, len(self.rows))).indices
         return Sample(self.rows.take(index), self.priorities[index])
 
     def joined(self, other: "Sample | None", size: int) -> "Sample":
+        """Return the `size` rows of highest priority in both samples."""
         if other is None:
             return self.best(size)
         if len(other.rows) >= size:  # so that a batch which adds nothing costs nothing
@@ -90,6 +94,7 @@ class Sample:
         return self.best(size)._with(other).best(size)
 
     def _with(self, other: "Sample") -> "Sample":
+        """Return both samples, one after the other."""
         first, second = other.rows, self.rows
         assert first.groups is not None and second.groups is not None
         rows = Rows(
@@ -108,6 +113,8 @@ class Sample:
 
 @dataclass(frozen=True)
 class Summary:
+    """A `Summary` is the folds' moments, with a sample of the rows. Each change gives a new value."""
+
     folds: tuple[Moments, ...]
     unassigned: Moments  # of a format 1 state, whose rows belong to no fold
     digits: Tensor  # for each column, the code of `digits_used`, since the rows will not be there to ask
@@ -127,6 +134,7 @@ class Summary:
         return sum(part.count for part in (*self.folds, self.unassigned))
 
     def mapped(self, change: Callable[[Moments], Moments]) -> "Summary":
+        """Return the summary with `change` applied to each of its moments."""
         return replace(self, folds=tuple(map(change, self.folds)), unassigned=change(self.unassigned))
 
     def _moves(self, group_folds: GroupFolds) -> list[tuple[int, int]]:
@@ -151,7 +159,10 @@ class Summary:
         return replace(self, folds=tuple(folds), sample=sample, group_folds=group_folds)
 
     def plus(self, rows: Rows, outputs: int, first_row: int) -> "Summary":
-        """A group stays in one fold. Other rows are dealt out by their place in the stream."""
+        """Return the summary with more rows.
+
+        A group stays in one fold, and other rows go by their place in the stream.
+        """
         count, places = len(self.folds), 2 * np.arange(first_row, first_row + len(rows))
         if rows.groups is None:
             return self._dealt(rows, outputs, torch.from_numpy((_scrambled(places) * count).astype(np.int64)), places)
@@ -162,6 +173,7 @@ class Summary:
         return self._regrouped(group_folds)._dealt(rows, outputs, fold_of, places)
 
     def _dealt(self, rows: Rows, outputs: int, fold_of: Tensor, places: np.ndarray) -> "Summary":
+        """Add each row to the moments of its fold, and offer it to the sample."""
         device, count = self.unassigned.mean.device, len(self.folds)
         weights, folds = rows.all_weights, list(self.folds)
         peak.moments(rows.features.shape[1], outputs, len(fold_of.unique())).require(device)
@@ -187,6 +199,7 @@ class Summary:
         return self._regrouped(group_folds)._joined(other.to(self.unassigned.mean.device)._regrouped(group_folds))
 
     def _joined(self, other: "Summary") -> "Summary":
+        """Add two summaries, fold by fold, once they agree on the folds of their groups."""
         mean, outputs = self.unassigned.mean, max(len(fold.target_mean) for fold in (*self.folds, *other.folds))
         peak.moments(len(mean), outputs, len(self.folds)).require(mean.device)
         folds = tuple(mine + theirs for mine, theirs in zip(self.folds, other.folds, strict=True))

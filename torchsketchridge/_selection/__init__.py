@@ -1,1 +1,1 @@
-"""Which alpha to take: the grid, the search, REML, bands, and the tests for leakage between rows."""
+"""These modules decide which alpha to take: the grid, the search, REML, bands, and the tests for leakage."""

@@ -1,4 +1,4 @@
-"""Banded ridge: a factor for each block, by a compass search on a lattice that all targets share.
+"""Banded ridge finds a factor for each block by a compass search, on a lattice that all targets share.
 
 A point gives each block's share of the model, in decades under the largest share. Each *chooser*, which is a target or
 all of them together, tries the neighbours of its best point. A point costs one factorisation, whatever the number of
@@ -20,8 +20,10 @@ from .reml import Likelihood
 from .search import Selection
 
 _OFF = 8.0  # decades: the block then has no effect on the fit
-_FIRST_STEP = 0.75  # decades
+_FIRST_STEP = 0.75  # decades: three halvings then reach a share that is known to a quarter of itself
 _FINEST_STEP, _FINEST_LIKELIHOOD_STEP = 0.09, 0.01  # a variance component is wanted for itself, so it gets more digits
+_POINTS_FOR_ALL = 8  # for each block and chooser: with a smaller budget the choosers must share their points
+_FEWEST_WANTING = 1 / 12  # of the choosers, for a shared point to be worth its factorisation
 _LEAST_GAIN = 1e-5  # of the loss, for a move to count; less is rounding, or a plateau
 Point = tuple[float, ...]
 
@@ -39,6 +41,8 @@ def choose_bands(
 
 
 class _Search:
+    """A `_Search` tries points, and keeps each chooser's best in `outcome` and `multipliers`."""
+
     def __init__(self, banded: BandedProblems, start: Selection, per_target: bool, is_continuous: bool) -> None:
         self._banded, self._start, self._per_target, self._is_continuous = banded, start, per_target, is_continuous
         task, alphas = start.task, start.curve.alphas
@@ -56,6 +60,7 @@ class _Search:
         self.multipliers = np.ones((len(traces), k))
 
     def run(self) -> None:
+        """Try the factors that were given, and then as many points as the plan allows."""
         count, everyone, loss = len(self._free), np.arange(self._choosers), self._start.task.loss
         self._try(None, everyone)
         if count < 2:
@@ -69,11 +74,12 @@ class _Search:
             self._try(point, np.array(sorted(choosers)))
 
     def _proposals(self, budget: int, finest: float) -> Iterator[tuple[Point, list[int]]]:
+        """Yield each point to try, with the choosers to score there, until the step is under `finest`."""
         count, everyone = len(self._free), list(range(self._choosers))
         yield (0.0,) * count, everyone
         for block in range(count):  # with one block ahead, rather than alone, a step still shows what the others add
             yield tuple(_FIRST_STEP * (other != block) for other in range(count)), everyone
-        step, is_crowded = _FIRST_STEP, budget < 8 * count * self._choosers
+        step, is_crowded = _FIRST_STEP, budget < _POINTS_FOR_ALL * count * self._choosers
         while step >= finest:
             at: dict[Point, set[int]] = defaultdict(set)
             for chooser, point in enumerate(self._points):
@@ -84,7 +90,7 @@ class _Search:
                     wanted[neighbour] |= choosers - self._tried[neighbour]
             best = max(wanted, key=lambda point: len(wanted[point]), default=None)
             # A few stragglers must not use up the points that the many need for a finer step.
-            if best is None or len(wanted[best]) <= is_crowded * self._choosers / 12:
+            if best is None or len(wanted[best]) <= is_crowded * _FEWEST_WANTING * self._choosers:
                 step /= 2
                 continue
             # Also score the choosers whose best point is two steps away, to reuse this point's factorisation.
@@ -93,7 +99,7 @@ class _Search:
             yield best, list(wanted[best] | (joining - self._tried[best]))
 
     def _multipliers(self, point: Point | None) -> Array:
-        """They keep the base's m, so that one grid of alphas suits every point."""
+        """Return a point's multipliers of the factors. They keep the base's m, so that one grid suits every point."""
         multipliers, traces = np.ones(len(self._banded.traces)), self._banded.traces[self._free]
         if point is not None:
             shares = 10.0 ** -np.array(point)
@@ -128,7 +134,7 @@ class _Search:
             self._record(method, task, here, own, targets[own])
 
     def _record(self, method: HeldOutMethod, task: CVTargets, here: Outcome, own: Array, winners: Array) -> None:
-        """While the point's factorisation is at hand. `own` are the winners' places in the task."""
+        """Keep the winners' results while the point's factorisation is at hand. `own` are their places in `task`."""
         outcome, whole = self.outcome, here.curve if len(own) == len(here.alpha) else None
         outcome.squared[winners], outcome.losses[winners] = here.squared[own], here.losses[own]
         outcome.curve.squared[:, winners] = here.curve.squared[:, own]

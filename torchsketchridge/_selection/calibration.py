@@ -1,4 +1,4 @@
-"""Temperature scaling (Guo et al.), fitted to held-out scores."""
+"""Temperature scaling (Guo et al.) is fitted here to held-out scores."""
 
 import math
 
@@ -9,12 +9,13 @@ from .._backend.host import to_host
 from .._backend.products import slices
 from .._backend.warnings import warn
 
-_MOST_STEPS = 40
-_LARGEST_MOVE = 2.0  # of the logarithm
+_MOST_STEPS = 40  # Newton's method takes about six, and this many bisections would reach the same digits
+_LARGEST_MOVE = 2.0  # of the logarithm of 1 / T in one step, since the loss is nearly flat far from its minimum
+_HIGHEST_TEMPERATURE = 1e3  # of the scores' spread: the probabilities are then uniform to about 0.1%
 
 
 def check_classes(targets: Tensor) -> None:
-    """Rows of floating-point targets must be probabilities."""
+    """Refuse floating-point targets whose rows are not probabilities."""
     if targets.ndim > 1 and not ((targets >= 0).all() and ((targets.sum(1) - 1).abs() < 1e-2).all()):
         raise ValueError("calibrate needs classes: pass integer labels, or rows of probabilities that sum to one.")
 
@@ -22,7 +23,7 @@ def check_classes(targets: Tensor) -> None:
 def fit_temperature(
     scores: Tensor, targets: Tensor, weights: Tensor, count: int | None = None, warns: bool = True
 ) -> float:
-    """The T > 0 for which softmax(scores / T) has the least log loss. Rows with NaN scores are left out.
+    """Return the T > 0 for which softmax(scores / T) has the least log loss. Rows with NaN scores are left out.
 
     `targets` are labels or probabilities. They are smoothed by one part in `count`, the number of real rows, as Platt
     did, so that scores which never err still get a finite answer.
@@ -45,7 +46,7 @@ def fit_temperature(
                 "So the probabilities are nearly uniform. Give more rows.",
                 UserWarning,
             )
-        return 1e3 * spread
+        return _HIGHEST_TEMPERATURE * spread
 
     # The loss is convex in s = 1 / T, with the slope E[score] - wanted. Newton's method, kept within a bracket.
     low, high, sharpness = 0.0, math.inf, 1.0
@@ -58,11 +59,11 @@ def fit_temperature(
         sharpness = min(sharpness + step, sharpness * math.exp(_LARGEST_MOVE))
         if not low < sharpness < high:
             sharpness = (low + high) / 2
-    return spread / max(sharpness, 1e-3)
+    return spread / max(sharpness, 1 / _HIGHEST_TEMPERATURE)
 
 
 def _moments(scores: Tensor, shares: Tensor, sharpness: float) -> list[float]:
-    """The mean and the variance of a row's score under its softmax, averaged over the rows."""
+    """Return the mean and the variance of a row's score under its softmax, averaged over the rows."""
     total = scores.new_zeros(2)
     for rows in slices(len(scores), (1 << 20) // scores.shape[1]):
         weighted = torch.softmax(scores[rows] * sharpness, 1).mul_(scores[rows])

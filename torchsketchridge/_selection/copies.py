@@ -1,4 +1,4 @@
-"""Which equal rows are copies.
+"""These tests decide which equal rows are copies.
 
 Held-out rows should stand to the training rows as new rows will. If rows are equal by chance, as discrete features
 often are, new rows will equal training rows just as often, and leaving out one row is fair. But no new row will equal
@@ -20,10 +20,12 @@ _MOST_ROWS_PER_COLUMN = 20  # past which a copy has too little leverage to matte
 # How often the targets of equal rows may disagree through mere slips, such as a wrong label or a blank row, as a share
 # of how often unrelated targets would. Chance seldom makes continuous features equal, so there it takes more to show.
 _MISLABELLED, _MISLABELLED_IF_CONTINUOUS = 0.07, 0.2
-_SCREENED_COLUMNS = 64
+_SCREENED_COLUMNS = 64  # enough to tell continuous rows apart without a pass over X
 _BANDS = 32  # of columns, in which rows are compared for near matches
 _NEAR = 2  # bands in which a near match may differ: another level of a one-hot factor changes two columns
-_SAMPLED_ROWS = 128
+_SAMPLED_ROWS = 128  # that are searched for near matches, which gives their share to within a tenth
+_ROUNDING = 1e-11  # of a float64 product, in which equal rows may have been summed in another order
+_ALL_BUT_DISTINCT = 0.9  # of the rows: a band with this many values holds a continuous column
 
 
 def notable_copies(design: Design, y: Tensor) -> Array | None:
@@ -41,9 +43,8 @@ def notable_copies(design: Design, y: Tensor) -> Array | None:
     # Equal features with different targets show that chance makes features equal. So do features that nearly match.
     disagreeing = (np.bincount(of_x[first]) > 1).sum() / (np.bincount(of_x) > 1).sum()
     mislabelled = _MISLABELLED_IF_CONTINUOUS if _is_continuous(design, first) else _MISLABELLED
-    is_chance = disagreeing > mislabelled * _unrelated_disagreement(of_x, of_y) or _is_crowded(
-        design, first, counts > 1
-    )
+    too_many_disagree = disagreeing > mislabelled * _unrelated_disagreement(of_x, of_y)
+    is_chance = too_many_disagree or _is_crowded(design, first, counts > 1)
     if is_chance:
         # Even so, it cannot repeat the noise in a target whose value no other row has.
         is_copy = ((np.bincount(of_y[first]) == 1) & (disagreeing > 0))[of_y]
@@ -77,12 +78,13 @@ def _some_columns(design: Design) -> Tensor:
 
 
 def _is_continuous(design: Design, distinct: Array) -> bool:
-    """Whether some column has another value in most of the distinct rows."""
+    """Return whether some column has another value in most of the distinct rows."""
     values = np.sort(design.to_host(_some_columns(design))[distinct], 0)
     return bool((np.diff(values, axis=0) > 0).mean(0).max() > 0.5) if len(values) > 1 else False
 
 
 def equal_targets(design: Design, y: Tensor) -> Array:
+    """Return a label for each row, shared by the rows whose targets are equal."""
     return _labels_of_values(design, y.double())
 
 
@@ -96,6 +98,7 @@ def _probes(design: Design, count: int) -> Tensor:
 
 
 def _labels_of_values(design: Design, values: Tensor) -> Array:
+    """Return a label for each row of a dense matrix, shared by equal rows."""
     values = values - values[:1]
     values /= values.abs().amax(0).clamp_min(1e-300)
     return _labels(design.to_host(values @ fixed_probes(values.shape[1], 2, design.device)))
@@ -104,18 +107,18 @@ def _labels_of_values(design: Design, values: Tensor) -> Array:
 def _labels(keys: Array) -> Array:
     """Return a label for each row of keys, shared by those that agree to within a product's rounding."""
     order = np.argsort(keys[:, 0], kind="stable")
-    slack = 1e-11 * (np.abs(keys[order[1:]]) + np.median(np.abs(keys), 0))
+    slack = _ROUNDING * (np.abs(keys[order[1:]]) + np.median(np.abs(keys), 0))
     is_new = np.r_[True, (np.abs(np.diff(keys[order], axis=0)) > slack).any(1)]
     return (np.cumsum(is_new) - 1)[np.argsort(order)]
 
 
 def _is_crowded(design: Design, distinct: Array, is_repeated: Array) -> bool:
-    """Whether the features are discrete, and most repeated rows also have a near match among the distinct rows."""
+    """Return whether the features are discrete, and most repeated rows also nearly match some other row."""
     probes = _probes(design, 1)
     band = torch.arange(len(probes), device=design.device) % _BANDS
     keys = design.storage.times(probes * (band[:, None] == torch.arange(_BANDS, device=design.device)))
     codes = np.stack([_labels(column[:, None]) for column in design.to_host(keys)[distinct].T], 1)
-    if codes.max() + 1 > 0.9 * len(codes):  # one band alone tells the rows apart, as a continuous column does
+    if codes.max() + 1 > _ALL_BUT_DISTINCT * len(codes):
         return False
     repeated = codes[is_repeated]
     sample = repeated[:: 1 + len(repeated) // _SAMPLED_ROWS]

@@ -1,4 +1,4 @@
-"""What the rules of the grid see of a method: its losses at any alphas, and the scales at which alpha matters."""
+"""The grid's rules see a method only as a criterion: its losses, and the scales at which alpha matters."""
 
 import math
 from abc import ABC, abstractmethod
@@ -17,11 +17,12 @@ from .._problem.dwarfing import large_columns
 _LOWEST_ALPHA = 1e-19  # of ‖A‖_F²: under it float64 cannot confirm a fit to six digits
 _CLEAR_OF_NOISE = 1e3  # an eigenvalue this far over the Gram matrix's rounding is X's own
 _BULK = 0.25  # of the spectrum: this much under the default grid is worth an eigendecomposition to locate
+_FAR_UNDER_COLUMNS = 1e-5  # of their scale: a smallest eigenvalue above this is within the default grid's reach
 _TRACE_PROBES = 4  # which give that share to a few percent
 
 
 class Criterion(ABC):
-    """A loss for each target as a function of alpha. Every scale is in the user's units."""
+    """A `Criterion` is a loss for each target as a function of alpha. Every scale is in the user's units."""
 
     is_likelihood = False  # whether the loss is a negative log likelihood
     n_rows: int
@@ -59,7 +60,7 @@ class Criterion(ABC):
 
 
 class HeldOutCriterion(Criterion):
-    """The losses that a held-out method finds from X itself."""
+    """This criterion is the losses that a held-out method finds from X itself."""
 
     def __init__(self, method: HeldOutMethod, task: CVTargets) -> None:
         self._method, self._task = method, task
@@ -86,7 +87,7 @@ class HeldOutCriterion(Criterion):
         return self._problem.units.user_alpha(self._problem.design.varying_squares)
 
     def lowest_alpha(self) -> float:
-        """Columns that dwarf the rest are solved apart, so they do not count here."""
+        """Return the least alpha to try. Columns that dwarf the rest are solved apart, and do not count."""
         design = self._problem.design
         squares, dimension = design.varying_squares, design.centred_dim
         while (is_large := large_columns(squares, dimension)) is not None:
@@ -94,7 +95,7 @@ class HeldOutCriterion(Criterion):
         return design.units.user_alpha(_LOWEST_ALPHA * (float(squares.sum()) or design.trace))
 
     def finest_scale(self) -> float:
-        """A few large columns set m, and can hide all the rest.
+        """Return the scale of X's weakest part, which a few large columns may hide by setting m.
 
         The n largest may fill the space, so the scale is that of what lies beyond them, or of the smallest column.
         """
@@ -115,7 +116,10 @@ class HeldOutCriterion(Criterion):
     def _has_hidden_bulk(self, scale: float) -> bool:
         """Return whether much of the spectrum lies under the default grid, and far under the columns' `scale`."""
         design, factorisations = self._problem.design, self._problem.workspace.factorisations
-        if factorisations.reduction is None or not factorisations.min_eigenvalue_bound(scale / 1e3) < scale / 1e5:
+        if (
+            factorisations.reduction is None
+            or not factorisations.min_eigenvalue_bound(scale / 1e3) < _FAR_UNDER_COLUMNS * scale
+        ):
             return False
         # alpha·tr(M⁻¹) / n is the share of the eigenvalues that lie under alpha, here the grid's smallest.
         alpha = 1e-6 * design.trace / design.n_rows

@@ -1,4 +1,4 @@
-"""The candidates for alpha: the default ones, how they follow the loss, and a look past the edge of the user's."""
+"""The default grid follows the data's scale and the loss. A user's grid is checked past its edge."""
 
 import math
 
@@ -9,6 +9,7 @@ from .._backend.warnings import warn
 from .._held_out.base import Curve, pooled
 from .criterion import Criterion
 
+_LOWEST_DEFAULT, _HIGHEST_DEFAULT = -6, 3  # the powers of ten, times m, that the default grid spans
 _STEP = math.sqrt(10)  # a loss is flat enough near its minimum that half a decade costs well under 1% of it
 _STEPS_UP, _STEPS_DOWN = 4, 6  # that one extension adds
 _HIGHEST_ALPHA = 1e3  # of ‖A‖_F²: past it the fit is within 0.1% of a constant
@@ -19,6 +20,9 @@ _HIDDEN_COLUMNS = 0.25  # the share of the columns that may lie under the grid's
 EDGE_GAIN = 0.02  # of the squared error, from which a better alpha past the user's grid is worth a warning
 _AT_EDGE_BY_CHANCE = 0.1  # the share of the targets that may choose an edge, when each has its own alpha
 _MOST_EDGE_TARGETS = 256  # a sample this large shows a gain of 2%
+_USUAL_ALPHAS = 0.03, 1  # of m: where the best alpha lies for clean targets, and for noisy ones
+_FAR_UNDER_M = 1e-3  # a finest scale under this much of m is tried too
+_PAST_EDGE, _JUST_PAST_EDGE = 4.0, 1.5  # the factors beyond an edge; the second is for a likelihood's narrow peak
 _NEAR_GRID = 30  # an alpha within this factor of the grid is judged by the step past its edge
 
 
@@ -26,7 +30,9 @@ def default_alphas(mean_square: float) -> Array:
     """Return 19 half-decades around m. The best alpha is roughly m times the ratio of noise to signal."""
     if not 1e-280 < mean_square < 1e280 and mean_square != 0:
         raise ValueError("X is too large or too small for a grid of alphas to follow its scale: rescale it.")
-    return (mean_square or 1.0) * np.logspace(-6, 3, 19)
+    return (mean_square or 1.0) * np.logspace(
+        _LOWEST_DEFAULT, _HIGHEST_DEFAULT, 2 * (_HIGHEST_DEFAULT - _LOWEST_DEFAULT) + 1
+    )
 
 
 def reachable_alphas(criterion: Criterion, given: Array | None) -> Array:
@@ -140,9 +146,9 @@ def _past_edge(criterion: Criterion, grid: Array, direction: int) -> Array:
     alphas that usually suit such data are tried too.
     """
     edge = grid.max() if direction > 0 else grid.min()
-    usual = [0.03 * criterion.mean_square, criterion.mean_square]
-    if not criterion.is_trivial and (finest := criterion.finest_scale()) < 1e-3 * criterion.mean_square:
+    usual = [share * criterion.mean_square for share in _USUAL_ALPHAS]
+    if not criterion.is_trivial and (finest := criterion.finest_scale()) < _FAR_UNDER_M * criterion.mean_square:
         usual.append(finest)
     far = [alpha for alpha in usual if alpha > 0 and not grid.min() / _NEAR_GRID < alpha < grid.max() * _NEAR_GRID]
-    near = [edge * 1.5**direction] if criterion.is_likelihood else []  # a likelihood's peak is narrow
-    return np.array([edge * 4.0**direction, *far, *near])
+    near = [edge * _JUST_PAST_EDGE**direction] if criterion.is_likelihood else []
+    return np.array([edge * _PAST_EDGE**direction, *far, *near])

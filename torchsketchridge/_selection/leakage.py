@@ -1,4 +1,4 @@
-"""Rows that the other rows give away.
+"""Some rows are given away by the other rows, and these tests find out when.
 
 If X and y share a null direction (vᵀX = 0 and vᵀy = 0), each row with a part in it is a combination of the others,
 target included. Leave-one-out then finds it predicted perfectly as alpha falls. Repeated rows do that, and so does
@@ -24,12 +24,16 @@ _FEW_DIRECTIONS = 1 / 8  # of the rows: regressing out covariates removes no mor
 _ONE_DIRECTION = 0.3  # a probe's estimate of the nullity from which there may be a null direction
 _REJECTING_DEVIANCE = 15  # a likelihood ratio test at the level of 1e-4, which leaves room for a wrong model
 _GAP = 1e3  # by which a shared null direction stands apart from the rest
+_MOST_ROWS_PER_COLUMN = 2  # past which X's rows have so large a null space of their own that covariates add little
+_INPUT_ROUNDING = 100  # epsilons of X's dtype, which regressing out covariates in that dtype can leave behind
+_WHOLLY_INSIDE = 1e-3  # the square of a null direction's part outside a set, under which it lies within that set
+_SCREENING_PROBES, _SCREENED_TARGETS = 32, 64  # enough to see one null direction; covariates affect every target
 
 
 def has_null_space(task: CVTargets) -> bool:
-    """Whether X has a lower rank than its shape gives, by the factorisation that is held, or is only just tall."""
+    """Return whether the factorisation that is held shows a null space of X's rows, or X is only just tall."""
     design, factorisations = task.problem.design, task.problem.workspace.factorisations
-    is_nearly_square = design.is_dual or design.n_rows <= 2 * design.n_columns
+    is_nearly_square = design.is_dual or design.n_rows <= _MOST_ROWS_PER_COLUMN * design.n_columns
     if not is_nearly_square or factorisations.reduction is None or task.problem.is_trivial:
         return False
     level = _NULL_LEVEL * factorisations.noise
@@ -44,27 +48,29 @@ def shows_every_repeat(design: Design) -> bool:
 
 
 def _is_just_tall(design: Design) -> bool:
-    """Whether X leaves so few directions among its rows that regressing out covariates could have made most."""
+    """Return whether X leaves so few directions among its rows that regressing out covariates could have made most."""
     return not design.is_dual and design.centred_dim - design.n_columns <= _FEW_DIRECTIONS * design.centred_dim
 
 
 def without_shared_null_space(task: CVTargets) -> ByLeftVectors | None:
-    """Residuals as if the shared null directions were covariates, which they were before they were regressed out.
+    """Return a residual maker that treats the shared null directions as the covariates they once were.
 
-    None if there are none but those of rows that repeat, which no covariate made.
+    Return None if there are no such directions, apart from those of repeated rows, which no covariate made.
     """
     design, factorisations = task.problem.design, task.problem.workspace.factorisations
     level, contrasts = _NULL_LEVEL * factorisations.noise, _contrasts_of_repeats(design)
     targets = _without(contrasts, task.targets.values)
     if isinstance(factorisations.reduction, Tridiagonal):
-        probes = _without(contrasts, design.projector(fixed_probes(design.n_rows, 32, design.device)))
-        if not _may_share(factorisations.reduction, level, targets[:, :64], probes, design):
+        probes = _without(contrasts, design.projector(fixed_probes(design.n_rows, _SCREENING_PROBES, design.device)))
+        if not _may_share(factorisations.reduction, level, targets[:, :_SCREENED_TARGETS], probes, design):
             return None
     spectrum = factorisations.spectrum()
     values = design.to_host(spectrum.values)
     # Rounded data leaves its null directions a little above zero, so look for a gap rather than for zeros.
     is_gap = values[1:] > _GAP * np.maximum(values[:-1], level / _NULL_LEVEL)
-    is_gap &= values[:-1] <= max(level, (100 * torch.finfo(design.source.dtype).eps) ** 2 * design.squared_norms.stored)
+    is_gap &= values[:-1] <= max(
+        level, (_INPUT_ROUNDING * torch.finfo(design.source.dtype).eps) ** 2 * design.squared_norms.stored
+    )
     if not (is_gap.any() or (_is_just_tall(design) and values[0] > level)):
         return None
     first = int(np.flatnonzero(is_gap)[-1]) + 1 if is_gap.any() else 0
@@ -76,6 +82,7 @@ def without_shared_null_space(task: CVTargets) -> ByLeftVectors | None:
     vectors = singular_vectors(design, Spectrum(kept, spectrum.vectors[:, first:])).left()
     rotated = Spectrum(kept, vectors).rotate(targets)
     outside = squared_column_norms(targets - (vectors @ rotated)) / nullity
+    # Compare y outside the span with y along the weakest quarter of it, where it is mostly noise.
     weakest = rotated[: max(1, len(rotated) // 4)].double().square().mean(0)
     is_shared = design.to_host(_gap_in_y(free, nullity) * outside < weakest) > 0
     if not first and is_shared.any():  # X's shape alone made this null space, so y may simply have little noise
@@ -89,10 +96,10 @@ def without_shared_null_space(task: CVTargets) -> ByLeftVectors | None:
 
 
 def _gap_in_y(n_rows: int, nullity: float) -> float:
-    """How much weaker y must be along a null direction than along the others.
+    """Return how much weaker y must be along a null direction than along the others.
 
     As alpha falls, a held-out residual tends to y's part in the null space times n / nullity, so that gap is enough to
-    fool it. A large null space is more often X's own, and needs stronger evidence.
+    mislead it. A large null space is more often X's own, and needs stronger evidence.
     """
     return min(_GAP, n_rows / nullity) if nullity <= _FEW_DIRECTIONS * n_rows else _GAP
 
@@ -110,7 +117,7 @@ def _shows_more_noise(values: Array, squares: Array, outside: Array) -> Array:
 
 
 def _contrasts_of_repeats(design: Design) -> Tensor:
-    """An orthonormal basis of the null directions that repeats make: each copy against the copies before it."""
+    """Return an orthonormal basis of the null directions that repeats make: each copy against the copies before it."""
     labels, weights = equal_rows(design), design.to_host(design.weights)
     copies = np.delete(np.arange(len(labels)), np.unique(labels, return_index=True)[1])
     is_earlier = (labels[:, None] == labels[copies]) & (np.arange(len(labels))[:, None] < copies)
@@ -120,11 +127,12 @@ def _contrasts_of_repeats(design: Design) -> Tensor:
 
 
 def _without(basis: Tensor, vectors: Tensor) -> Tensor:
+    """Return the vectors less their part in the span of an orthonormal basis."""
     return vectors - basis @ (basis.T @ vectors)
 
 
 def _may_share(reduction: Tridiagonal, level: float, targets: Tensor, probes: Tensor, design: Design) -> bool:
-    """A screen that needs no eigenvectors: a few shifted solves keep only the null space of y and of some probes."""
+    """Return whether y may share X's null space. This screen needs only a few shifted solves, and no eigenvectors."""
     vectors, inverse, k = torch.cat([targets, probes], 1), reduction.inverse(level), targets.shape[1]
     for _ in range(3):
         vectors = level * inverse(vectors)
@@ -136,10 +144,10 @@ def _may_share(reduction: Tridiagonal, level: float, targets: Tensor, probes: Te
 
 
 def holds_whole_sets(maker: ByLeftVectors, sets: list[Array]) -> bool:
-    """Whether some null direction lies within one held-out set, as when the sets are the runs that were centred."""
+    """Return whether a null direction lies within one held-out set, as when the sets are centred runs."""
     vectors = maker.spectrum.vectors
     for rows in sets:
         part = vectors[to_device(rows, vectors.device)].double()
-        if len(rows) > vectors.shape[1] or float(torch.linalg.eigvalsh(part @ part.T)[0]) < 1e-3:
+        if len(rows) > vectors.shape[1] or float(torch.linalg.eigvalsh(part @ part.T)[0]) < _WHOLLY_INSIDE:
             return True
     return False

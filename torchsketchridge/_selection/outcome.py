@@ -1,4 +1,4 @@
-"""From a curve to a choice: each target's alpha, with what goes with it."""
+"""A curve becomes a choice here: each target's alpha, with what goes with it."""
 
 from dataclasses import dataclass
 
@@ -13,6 +13,8 @@ from .reml import Likelihood
 
 @dataclass
 class Outcome:
+    """An `Outcome` is each target's alpha, with the curve that it came from and its losses there."""
+
     curve: Curve
     alpha: Array  # (k,)
     squared: Array  # (k,): the curve's two losses at that alpha, which may lie between its own
@@ -22,7 +24,7 @@ class Outcome:
 
 
 def choose_on(method: HeldOutMethod, task: CVTargets, curve: Curve, per_target: bool, is_continuous: bool) -> Outcome:
-    """`is_continuous` lets a likelihood be maximised between the curve's alphas."""
+    """Take the best alphas on a curve. With `is_continuous`, a likelihood is maximised between its points."""
     best = best_indices(curve, task.loss, per_target)
     if is_continuous and isinstance(method, Likelihood):
         alpha = method.maximise(task, curve, per_target)
@@ -35,6 +37,6 @@ def choose_on(method: HeldOutMethod, task: CVTargets, curve: Curve, per_target: 
 def predictions_and_variance(
     method: HeldOutMethod, task: CVTargets, alpha: Array, curve: Curve | None
 ) -> tuple[Tensor, Array | None]:
-    """The held-out predictions, and the noise variance if the method has one."""
+    """Return the held-out predictions, and the noise variance if the method has one."""
     variance = method.noise_variance(task, alpha) if isinstance(method, Likelihood) else None
     return held_out_predictions(method, task, alpha, curve), variance

@@ -1,4 +1,4 @@
-"""Restricted maximum likelihood (Patterson and Thompson's REML), from the spectrum.
+"""The spectrum gives the restricted likelihood (Patterson and Thompson's REML).
 
 The projected targets have the covariance σ²(I + AAᵀ / alpha) in d = n - rank(Q) dimensions. With q for their quadratic
 form in its inverse, the best σ² is q / d, and
@@ -24,20 +24,20 @@ from .._problem.single import Problem
 
 _ACCURACY = 1e-3  # of each eigenvalue plus alpha, as a worst case
 _BISECTIONS = 30  # which find alpha to nine digits
-_BLOCK_ELEMENTS = 1 << 21
+_BLOCK_ELEMENTS = 1 << 21  # of the targets that are rotated at once
 _PAST_THE_TOP = 1e6  # with no signal at all, the likelihood rises for ever
 
 
 @dataclass(frozen=True)
 class _Rotated:
-    """Unit targets in the basis of A's left singular vectors."""
+    """These are unit targets in the basis of A's left singular vectors."""
 
     values: Tensor  # (r, 1)
     squares: Tensor  # (r, k)
     outside: Tensor  # (k,): the squared norm of the rest
 
     def forms(self, alpha: Tensor) -> Tensor:
-        """q, at an alpha for each target."""
+        """Return q, at an alpha for each target."""
         return (self.squares * (alpha / (self.values + alpha))).sum(0) + self.outside
 
     def slopes(self, alpha: Tensor, dimension: int) -> Tensor:
@@ -49,7 +49,7 @@ class _Rotated:
 
 
 class Likelihood(HeldOutMethod):
-    """The restricted likelihood L, as a method of choosing alpha.
+    """This method chooses alpha by the restricted likelihood L.
 
     Its curve's `squared` is q / d times the geometric mean of 1 + λ / alpha: a variance that falls as L rises.
     """
@@ -57,7 +57,7 @@ class Likelihood(HeldOutMethod):
     name = "reml"
 
     def __init__(self, problem: Problem, leaving_out: HeldOutMethod) -> None:
-        """`leaving_out` gives the held-out predictions."""
+        """Take the method that is to give the held-out predictions as `leaving_out`."""
         self._problem, self._leaving_out = problem, leaving_out
         if problem.design.centred_dim < 2:
             raise ValueError("cv='reml' needs two rows more than there are unpenalised terms: give alpha instead.")
@@ -69,7 +69,7 @@ class Likelihood(HeldOutMethod):
         return self._leaving_out.residuals(task, alphas)
 
     def _rotate(self, task: CVTargets, alpha: float) -> Iterator[tuple[slice, _Rotated]]:
-        """A block of targets at a time, accurately enough for this alpha of the design's."""
+        """Yield the rotated targets a block at a time, accurately enough for this alpha of the design's."""
         design, workspace = self._problem.design, self._problem.workspace
         if self._problem.is_trivial:
             targets = task.targets.values
@@ -96,7 +96,7 @@ class Likelihood(HeldOutMethod):
         return forms * task.targets.norms**2 / design.centred_dim, determinants
 
     def losses(self, task: CVTargets, alphas: Array) -> tuple[Array, Array]:
-        """A curve's two kinds. A constant target has no likelihood, and counts as zero."""
+        """Return a curve's `squared` and `losses`. A constant target has no likelihood, and counts as zero."""
         design, (variances, determinants) = self._problem.design, self._evaluate(task, alphas)
         dimension, basis = design.centred_dim, design.projector.basis
         # The contrasts are orthonormal for y itself, so the weights have a Jacobian.
@@ -110,6 +110,7 @@ class Likelihood(HeldOutMethod):
         return Curve(alphas, *self.losses(task, alphas[:, None]), np.ones(len(alphas), dtype=bool))
 
     def noise_variance(self, task: CVTargets, alpha: Array) -> Array:
+        """Return each target's σ² at its alpha, for a row of weight 1."""
         return self._problem.units.times_weight(self._evaluate(task, alpha[None])[0][0])
 
     def maximise(self, task: CVTargets, curve: Curve, per_target: bool) -> Array:

@@ -1,4 +1,4 @@
-"""Which rows to hold out and by what method, and the curve that results."""
+"""The search decides which rows to hold out and by what method, and finds that method's curve."""
 
 import contextlib
 from dataclasses import dataclass, replace
@@ -29,11 +29,10 @@ from .grid import default_alphas, follow_loss
 from .reml import Likelihood
 
 _FALLBACK_FOLDS = 5  # scikit-learn's default
-_LEAK_FREE_SHARE = 0.97  # a loss under this share of the leak-free one has leaked: two fair methods differ by less
+_LEAK_FREE_SHARE = 0.97  # a loss under this share of the leak-free one has leaked: two sound methods differ by less
 _NOISELESS_ALPHA = 1e-4  # of m: with repeated rows, a likelihood that peaks under this has been drawn to zero noise
 # An estimated loss may have leaked if its last step down loses a tenth, or if it explains all but this of the variance.
-_PLUNGE = 0.9
-_TOO_GOOD = 1e-3
+_PLUNGE, _TOO_GOOD = 0.9, 1e-3
 _CAUSES = {
     "groups": "Many rows repeat others",
     "restricted": "X and y share a null direction, as they do after covariates are regressed out or runs are centred",
@@ -45,6 +44,8 @@ _CURE = (
 
 @dataclass(frozen=True)
 class Selection:
+    """A `Selection` is the method that was settled on, with its curve for these targets."""
+
     method: HeldOutMethod
     task: CVTargets
     curve: Curve
@@ -100,7 +101,7 @@ def search(
 
 
 def _warn_of_noiseless_directions(selection: Selection, per_target: bool) -> Selection:
-    """A null direction of X along which y is zero too looks like proof that there is no noise."""
+    """Warn of a null direction of X along which y is zero too, which REML takes for no noise."""
     task = selection.task
     if not leakage.has_null_space(task):
         return selection
@@ -120,6 +121,7 @@ def _warn_of_noiseless_directions(selection: Selection, per_target: bool) -> Sel
 
 
 def _estimate_steps(task: CVTargets, grid: Array) -> int:
+    """Return the steps that an estimate of leave-one-out may take, or 0 if the exact method should run."""
     problem = task.problem
     if not problem.settings.solver.may_iterate or problem.is_trivial:
         return 0
@@ -140,7 +142,7 @@ def _leaving_out(problem: Problem, groups: Array | None, name: str) -> HeldOutMe
 
 
 def _leak_free_method(task: CVTargets, method: HeldOutMethod, may_group: bool) -> HeldOutMethod | None:
-    """A method that dependent rows do not fool, if they could fool the one that has run."""
+    """Return a method in which dependent rows cannot leak, or None if they cannot in this one."""
     problem, leak_free = task.problem, method
     is_singular = leakage.has_null_space(task)
     repeats = None
@@ -158,7 +160,7 @@ def _leak_free_method(task: CVTargets, method: HeldOutMethod, may_group: bool) -
 
 
 def _shows_leakage(selection: Selection, leak_free: HeldOutMethod, per_target: bool) -> bool:
-    """Whether the squared error at the choice is clearly under what the fair method finds there."""
+    """Return whether the squared error at the choice is clearly under what the leak-free method finds there."""
     task, curve = selection.task, selection.curve
     distinct, place = np.unique(best_indices(curve, task.loss, per_target), return_inverse=True)
     both = curve.squared[distinct], leak_free.curve(task.select(np.arange(len(place))), curve.alphas[distinct]).squared
@@ -169,13 +171,13 @@ def _shows_leakage(selection: Selection, leak_free: HeldOutMethod, per_target: b
 
 
 def _at_all_rows(labels: Array, problem: Problem) -> Array:
-    """The rows of zero weight get one more label."""
+    """Extend the labels of the active rows to all rows. Those of zero weight share one more label."""
     places = active_places(problem)
     return np.where(places >= 0, labels[places], labels.max() + 1)
 
 
 def _may_leak(task: CVTargets, curve: Curve, per_target: bool) -> bool:
-    """A loss that plunges toward the smallest alpha may be a shared null direction's, which only a spectrum shows."""
+    """Return whether an estimated loss plunges at the smallest alpha, as a shared null direction would make it."""
     squared = pooled(curve.squared[np.unique(curve.alphas, return_index=True)[1]], per_target)
     if len(squared) < 2:
         return False

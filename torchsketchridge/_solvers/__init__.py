@@ -1,4 +1,4 @@
-"""A folder for each solver. All of them see X through the design, and answer to one certificate."""
+"""Each solver has a folder. All of them see X through the design, and answer to one certificate."""
 
 from typing import Any
 

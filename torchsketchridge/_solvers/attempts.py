@@ -1,4 +1,4 @@
-"""Solving a system to `tol`: list the attempts that the solver allows, and run them until every target has met it."""
+"""A system is solved to `tol` by running the attempts that its solver lists, until every target has met it."""
 
 from collections.abc import Mapping
 from dataclasses import replace

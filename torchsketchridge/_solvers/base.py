@@ -1,4 +1,4 @@
-"""What the solvers share: the record of a solver's settings, and the workspace in which it runs."""
+"""All solvers are records of settings, and all run in a workspace."""
 
 from collections.abc import Callable, Hashable
 from typing import Any, ClassVar, TypeVar
@@ -22,7 +22,7 @@ _BYTES_PER_ROW_WITHOUT_GRAM = 1e4  # enough for a basis of 150 directions, or a 
 
 
 class Solver:
-    """The base of the solvers, which are frozen records of settings and hold no data.
+    """Every solver derives from this class. Solvers are frozen records of settings, and hold no data.
 
     It is public for annotations and `isinstance`, and is not for subclassing.
     """
@@ -34,7 +34,7 @@ class Solver:
 
     @property
     def step_limit(self) -> int:
-        """The most steps that an iterative method may take."""
+        """Return the most steps that an iterative method may take."""
         return getattr(self, "max_steps", None) or DEFAULT_MAX_STEPS
 
     def list_attempts(self, design: Design, facts: ProblemFacts, request: plan.Request) -> list[plan.Attempt]:
@@ -42,6 +42,7 @@ class Solver:
         raise NotImplementedError
 
     def _key(self) -> tuple[object, ...]:
+        """Return the solver's class and settings in a form that can be compared and hashed."""
         return type(self), *(tuple(v.tolist()) if isinstance(v, Tensor) else v for v in vars(self).values())
 
     def __eq__(self, other: object) -> bool:
@@ -52,7 +53,7 @@ class Solver:
 
 
 class Automatic(Solver):
-    """What `solver=None` stands for: the attempts that the plan expects to be fastest."""
+    """This stands for `solver=None`, and lists the attempts that the plan expects to be fastest."""
 
     def list_attempts(self, design: Design, facts: ProblemFacts, request: plan.Request) -> list[plan.Attempt]:
         return plan.by_default(facts, request)
@@ -62,7 +63,7 @@ AUTOMATIC = Automatic()
 
 
 class Workspace:
-    """A design, with all that has been computed from it. Nothing here depends on a target."""
+    """A `Workspace` holds a design and all that has been computed from it. Nothing in it depends on a target."""
 
     def __init__(
         self, factorisations: Factorisations, randomness: Randomness, expected_solves: int, avoids_gram: bool

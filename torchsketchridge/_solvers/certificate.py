@@ -1,4 +1,4 @@
-"""The one judge of an answer: a bound on its error, from its residual against X itself.
+"""The certificate alone judges an answer. It bounds the error from the residual against X itself.
 
 Let M = AAᵀ + alpha·I and H = AᵀA + alpha·I. For any dual c, with coef = prior + Aᵀc + δ and the residual
 r = targets - A·coef - alpha·c,
@@ -30,7 +30,7 @@ _ROUNDING_SHARE = 1 / 3
 
 
 class Operator(Protocol):
-    """What a check needs of a design, or of a batch of them."""
+    """A check needs only these methods of a design, or of a batch of designs."""
 
     def to_host(self, value: Tensor) -> Array: ...
     def times(self, coef: Tensor) -> Tensor: ...
@@ -42,7 +42,7 @@ class Operator(Protocol):
 
 @dataclass(frozen=True)
 class Sensitivity:
-    """How far a residual of norm 1 can move the answer."""
+    """A `Sensitivity` says how far a residual of norm 1 can move the answer."""
 
     residual_to_coef: Array  # ‖AᵀM⁻¹‖
     inverse: Array  # the norm of the inverse of the system that is solved
@@ -50,7 +50,7 @@ class Sensitivity:
 
     @staticmethod
     def of(alpha: Array, min_eigenvalue_bound: float | Array, max_eigenvalue_bound: float | Array) -> "Sensitivity":
-        """Given only bounds on the Gram matrix's spectrum. σ / (σ² + alpha) peaks at σ² = alpha."""
+        """Return the sensitivity given only bounds on the spectrum. σ / (σ² + alpha) peaks at σ² = alpha."""
         worst = np.maximum(np.minimum(alpha, max_eigenvalue_bound), min_eigenvalue_bound)
         return Sensitivity(
             np.where(worst > 0, np.sqrt(worst) / (worst + alpha), np.inf),
@@ -60,7 +60,7 @@ class Sensitivity:
 
     @staticmethod
     def of_spectrum(alpha: Array, singular: Array, error: float) -> "Sensitivity":
-        """Given every singular value to within `error`, which is Weyl's bound. Only those around √alpha matter."""
+        """Return the sensitivity given each singular value to within `error`. Only those around √alpha matter."""
         place = np.searchsorted(singular, np.sqrt(alpha))
         near = singular[np.clip([place - 1, place], 0, len(singular) - 1)]
         worst = np.clip(np.sqrt(alpha), np.maximum(near - error, 0), near + error)
@@ -71,7 +71,7 @@ class Sensitivity:
 
 @dataclass(frozen=True)
 class Norms(ABC):
-    """All that the bound needs to know of a candidate, with a number for each target."""
+    """`Norms` are all that the bound needs to know of a candidate, with a number for each target."""
 
     residual: Array  # of r, or of g
     coef: Array
@@ -133,7 +133,7 @@ class Norms(ABC):
 
 
 class DualNorms(Norms):
-    """The norms of a candidate c, whose residual is r."""
+    """These are the norms of a candidate c, whose residual is r."""
 
     @staticmethod
     def _rounding_of_sums(alpha: Array, coef_rounding: Array, dual: Array) -> tuple[Array | float, Array]:
@@ -153,7 +153,7 @@ class DualNorms(Norms):
 
 
 class PrimalNorms(Norms):
-    """The norms of a candidate coef, whose residual is g."""
+    """These are the norms of a candidate coef, whose residual is g."""
 
     @staticmethod
     def _rounding_of_sums(alpha: Array, coef_rounding: Array, dual: Array) -> tuple[Array | float, Array]:
@@ -182,23 +182,25 @@ def relative_errors(distance: Array, norm: Array) -> tuple[Array, Array]:
 
 
 def _ratio(distance: Array, norm: Array) -> Array:
+    """Return distance / norm, taking 0 / 0 as zero and anything else that is not finite as infinite."""
     ratio = distance / norm
     return np.where(np.isfinite(ratio + norm), ratio, np.where((distance == 0) & (norm == 0), 0, np.inf))
 
 
 def _product(norm: Array, factor: Array) -> Array:
+    """Return norm · factor, taking zero times infinity as zero."""
     return np.where(norm == 0, 0, norm * factor)
 
 
 def rounding_is_affordable(expected: Norms, sensitivity: Sensitivity, system: System) -> bool:
-    """The one rule for whether a precision is enough for a check."""
+    """Return whether a check with this rounding leaves enough of `tol`. No other rule decides that."""
     tol = system.tol or 0.1  # a Sketch may have none, and then needs only a digit
     return bool((expected.shares(sensitivity, system.needs_dual)[1] <= _ROUNDING_SHARE * tol).all())
 
 
 @dataclass(frozen=True)
 class Check:
-    """A candidate, measured against X."""
+    """A `Check` is a candidate that has been measured against X."""
 
     unknown: Tensor  # the dual, or coef
     coef: Tensor | None
@@ -208,6 +210,7 @@ class Check:
 
 
 def check_dual(design: Operator, system: System, dual: Tensor, dtype: torch.dtype) -> Check:
+    """Form coef = prior + Aᵀc, and measure r = targets - A·coef - alpha·c, with products in `dtype`."""
     if system.prior is None:
         coef, fitted = design.round_trip(dual, dtype)
     else:
@@ -219,6 +222,7 @@ def check_dual(design: Operator, system: System, dual: Tensor, dtype: torch.dtyp
 
 
 def check_primal(design: Operator, system: System, coef: Tensor, dtype: torch.dtype) -> Check:
+    """Measure g = Aᵀ(targets - A·coef) + alpha·(prior - coef), with products in `dtype`."""
     fitted = design.times(coef.to(dtype))
     unexplained = system.targets - fitted
     residual = design.transposed_times(unexplained, dtype) + penalty_pull(system, coef)
@@ -226,7 +230,7 @@ def check_primal(design: Operator, system: System, coef: Tensor, dtype: torch.dt
 
 
 def penalty_pull(system: System, coef: Tensor) -> Tensor:
-    """alpha·(prior - coef)."""
+    """Return alpha·(prior - coef)."""
     return to_device(system.alpha, coef.device) * (-coef if system.prior is None else system.prior - coef)
 
 
@@ -239,13 +243,14 @@ def measure(
     coef: Tensor,
     dual: Tensor,
 ) -> Norms:
+    """Bring a candidate's norms to the host, in one wait, and add the rounding of its check."""
     norms = [column_norms(residual), design.coef_norms(coef), column_norms(dual)]
     residual_norm, coef_norm, dual_norm = design.to_host(torch.stack(norms))
     return form.expected(system, design.rounding(dtype), dtype, residual_norm, coef_norm, dual_norm)
 
 
 def check_of_zero(design: Operator, system: System, dtype: torch.dtype) -> Check:
-    """The dual candidate zero, from which corrections start. It is not judged, and is free without a prior."""
+    """Return the dual candidate zero, from which corrections start. It is not judged, and is free without a prior."""
     zeros = torch.zeros_like(system.targets)
     if system.prior is None:
         return Check(zeros, None, zeros, system.targets, DualNorms.unmeasured(np.zeros_like(system.alpha)))
@@ -255,10 +260,10 @@ def check_of_zero(design: Operator, system: System, dtype: torch.dtype) -> Check
 
 
 def norms_after(last: Check, change: Tensor, image: Tensor) -> Tensor:
-    """What a change to the dual adds to ‖coef‖², and the new ‖dual‖², as (2, k). `image` is AAᵀ @ change."""
+    """Return what a change to the dual adds to ‖coef‖², and the new ‖dual‖², as (2, k). `image` is AAᵀ @ change."""
     return torch.stack([(change * (image + 2 * last.fitted)).sum(-2), (last.unknown + change).square_().sum(-2)])
 
 
 def predicted_norms(last: Check, after: Array) -> tuple[Array, Array]:
-    """‖coef‖ and ‖dual‖, from `norms_after` on the host."""
+    """Return ‖coef‖ and ‖dual‖ after a change, given `norms_after` on the host."""
     return np.sqrt(np.maximum(last.norms.coef**2 + after[0], 0)), np.sqrt(after[1])

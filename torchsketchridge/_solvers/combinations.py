@@ -1,4 +1,4 @@
-"""Dropping dependent targets, such as the last of some centred one-hot columns, so that they cost no product with X."""
+"""Dependent targets, such as the last of some centred one-hot columns, are dropped so that they cost no products."""
 
 from collections.abc import Callable
 

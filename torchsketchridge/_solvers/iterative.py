@@ -1,4 +1,4 @@
-"""What the iterative methods share: groups of targets, a count of steps, and when to stop."""
+"""The iterative methods share their groups of targets, their count of steps, and their rule for when to stop."""
 
 from abc import abstractmethod
 from collections.abc import Iterator
@@ -21,9 +21,9 @@ _AIM = 0.95  # of what rounding leaves of tol, since a recurrence's residual is 
 
 
 class Iterative(Corrector):
-    """The base of the iterative correctors. Within a round they trust a recurrence, which rounding can fool.
+    """An `Iterative` corrector trusts a recurrence within a round, although rounding can mislead that.
 
-    The check that ends the round cannot be fooled, and the first one nearly always passes.
+    The check that ends the round measures the true residual, and the first one nearly always passes.
     """
 
     name_in_advice: str
@@ -45,12 +45,14 @@ class Iterative(Corrector):
 
     @abstractmethod
     def correct(self, group: "Group") -> Tensor:
-        """The change to the group's duals, after as many steps as it takes."""
+        """Return the change to the group's duals, after as many steps as it takes."""
 
     def group_targets(self, count: int) -> list[slice]:
+        """Return the slices of the targets that are solved together."""
         return slices(count, self.attempt.group_size)
 
     def propose(self, last: Check) -> Proposal | None:
+        """Correct each group of targets in turn. A group that ends early keeps its last error in the history."""
         k = len(self.system.alpha)
         self.predicted = np.stack([last.norms.coef, last.norms.dual])
         groups = [Group(self, last, columns) for columns in self.group_targets(k)]
@@ -65,7 +67,7 @@ class Iterative(Corrector):
 
 
 class Group:
-    """Some of the targets, within one round."""
+    """A `Group` follows some of the targets through one round."""
 
     def __init__(self, corrector: Iterative, last: Check, columns: slice) -> None:
         self._corrector, self.columns = corrector, columns
@@ -79,7 +81,7 @@ class Group:
         self.error = np.full_like(self.alpha, np.inf)
 
     def steps(self) -> Iterator[int]:
-        """One item for each step that may be taken."""
+        """Yield once for each step that may be taken. Running out, or proving too slow, ends the attempt."""
         corrector = self._corrector
         for step in track(range(corrector.steps_left), "solving", "step"):
             if plan.is_too_slow(self.history, corrector.tol, corrector.attempt.break_even_steps):

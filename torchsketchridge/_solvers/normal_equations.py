@@ -1,4 +1,4 @@
-"""Ridge from AᵀA and AᵀY alone, when the rows are gone.
+"""When the rows are gone, ridge is solved from AᵀA and AᵀY alone.
 
 With no X to check against, the certificate is given the residual of these equations, and their own rounding.
 """
@@ -21,21 +21,25 @@ from .certificate import PrimalNorms, Sensitivity, relative_errors
 
 _ROUNDING = 4 * EPSILON  # of the sums, relative to their Frobenius norm: two operands, a shift and a weight
 _FAINT = 1e-12  # a column's square over the largest, under which the plain spectrum leaves it few digits
-_FEW_COLUMNS = 1024
+_FEW_COLUMNS = 1024  # up to which the graded spectrum takes under a few seconds, and is worth it for one faint column
+_MANY_FAINT = 0.25  # of more columns than that
 
 
 @dataclass(frozen=True)
 class NormalEquations:
+    """These are (AᵀA + alpha·I)·coef = AᵀY, where `scatter` is AᵀA and `cross` is AᵀY."""
+
     scatter: Tensor  # (p, p), in float64
     cross: Tensor  # (p, k)
 
     @cached_property
     def noise(self) -> float:
+        """Return how far rounding can have moved an eigenvalue of AᵀA."""
         return _ROUNDING * float(column_norms(self.scatter).norm())
 
     @cached_property
     def spectrum(self) -> Spectrum:
-        """An eigenvalue under the rounding cannot be told from zero."""
+        """Return the eigenpairs of AᵀA. An eigenvalue under the rounding cannot be told from zero, and is set to it."""
         if self.is_graded:
             return self._graded_spectrum()
         values, vectors = eigh(self.scatter)
@@ -43,13 +47,16 @@ class NormalEquations:
 
     @cached_property
     def is_graded(self) -> bool:
-        """Whether the rounding of large columns would hide others. A few such among thousands are just idle units."""
+        """Return whether the rounding of large columns would hide others.
+
+        A few such among thousands are just idle units.
+        """
         squares = to_host(self.scatter.diagonal())
         faint = (squares > 0) & (squares < _FAINT * squares.max(initial=0))
-        return bool(faint.any() and (len(squares) <= _FEW_COLUMNS or faint.mean() > 0.25))
+        return bool(faint.any() and (len(squares) <= _FEW_COLUMNS or faint.mean() > _MANY_FAINT))
 
     def _graded_spectrum(self) -> Spectrum:
-        """Rounding acts on the matrix scaled to a unit diagonal, so the rank is judged there."""
+        """Return the spectrum, with its rank judged at a unit diagonal, since rounding acts on that matrix."""
         norms = self.scatter.diagonal().sqrt()
         inverses = torch.where(norms > 0, 1 / norms, 0)
         balanced = NormalEquations(self.scatter * inverses * inverses[:, None], self.cross).spectrum
@@ -58,7 +65,7 @@ class NormalEquations:
         return Spectrum((singular.square() * is_kept).flip(0), vectors.flip(1))
 
     def solve(self, alpha: Array, tol: float) -> tuple[Tensor, Array]:
-        """The coefficients, and each target's error."""
+        """Return the coefficients, and each target's error."""
         groups = by_alpha(alpha, self.cross.device)
         coef, errors = torch.empty_like(self.cross), np.full(len(alpha), np.inf)
         if len(groups) > MOST_CHOLESKY_FACTORS or "spectrum" in vars(self):
@@ -72,6 +79,7 @@ class NormalEquations:
         return coef, errors
 
     def _by_spectrum(self, alpha: Array) -> tuple[Tensor, Array]:
+        """Return the coefficients and their errors, from one eigendecomposition for all alphas."""
         spectrum = self.spectrum
         coef = spectrum.solve(self.cross, alpha)
         if not (alpha > self.noise).all():
@@ -81,7 +89,7 @@ class NormalEquations:
         return coef, relative_errors(distance, to_host(column_norms(coef)))[1]
 
     def _by_cholesky(self, cross: Tensor, alpha: float) -> tuple[Tensor, Array]:
-        """Rounding acts on the matrix scaled to a unit diagonal, so that one is solved and judged."""
+        """Return the coefficients and their errors, from the matrix at a unit diagonal, on which rounding acts."""
         scales = (self.scatter.diagonal() + alpha).sqrt()[:, None]
         matrix = (self.scatter / scales).div_(scales.T).fill_diagonal_(1)
         lower = cholesky_or_nan(matrix, 0.0)
@@ -98,6 +106,7 @@ class NormalEquations:
 
 
 def _distance(matrix: Tensor, right: Tensor, solution: Tensor, alpha: Array, noise: float, smallest: float) -> Array:
+    """Return the certificate's bound on the error of a solution of (matrix + alpha·I)·x = right."""
     residual = right - matmul(matrix, solution) - to_device(alpha, right.device) * solution
     residual_norm, norm = to_host(torch.stack([column_norms(residual), column_norms(solution)]))
     norms = PrimalNorms(residual_norm, norm, 0 * norm, 0 * norm, noise * norm)

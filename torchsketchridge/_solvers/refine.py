@@ -1,6 +1,6 @@
-"""The one loop: correct the answer, check it against X, and on a stall go on to the next method.
+"""One loop serves every solver that is held to `tol`: it corrects the answer, and checks it against X.
 
-It is iterative refinement, in which a method is any approximate inverse. A method proposes, and the certificate
+It is iterative refinement, in which a corrector is any approximate inverse. The corrector proposes, and the certificate
 judges.
 """
 
@@ -26,7 +26,7 @@ MOST_ROUNDS = 12  # a round that is worth making gains several digits, so this o
 
 @dataclass(frozen=True)
 class Proposal:
-    """A candidate, with rough norms from which the precision of its check is chosen."""
+    """A `Proposal` is a candidate, with estimates of its norms from which the precision of its check is chosen."""
 
     unknown: Tensor
     coef_norm: Array
@@ -34,7 +34,10 @@ class Proposal:
 
 
 class Corrector(ABC):
-    """One attempt at one system."""
+    """A `Corrector` makes one attempt at one system. A new one writes `solver`, `advice` and `propose`.
+
+    The other methods suit any corrector whose unknown is the dual.
+    """
 
     most_rounds = MOST_ROUNDS
 
@@ -49,42 +52,46 @@ class Corrector(ABC):
     @property
     @abstractmethod
     def solver(self) -> Solver:
-        """What to report as having given the answer."""
+        """Return the solver to report as having given the answer."""
 
     @property
     @abstractmethod
     def advice(self) -> str:
-        """The cause of a miss, and its cure."""
+        """Return the cause of a miss, and its cure."""
 
     @abstractmethod
     def propose(self, last: Check) -> Proposal | None:
-        """A better candidate, or None if there is none. It adds at least one entry to `history`."""
+        """Return a better candidate, or None if there is none. It adds at least one entry to `history`."""
 
     @property
     def form(self) -> type[Norms]:
-        """The kind of norms that its candidates have, which says whether its unknown is the dual or coef."""
+        """Return the kind of norms that its candidates have, which says whether its unknown is the dual or coef."""
         return DualNorms
 
     def start(self) -> Check:
+        """Return the check of the first candidate, whose residual the first proposal corrects."""
         return check_of_zero(self.design, self.system, self.attempt.dtype)
 
     def check(self, unknown: Tensor, dtype: torch.dtype) -> Check:
+        """Measure a candidate against X, with products in `dtype`."""
         return check_dual(self.design, self.system, unknown, dtype)
 
     def dual(self, check: Check) -> Tensor:
+        """Return the dual of a candidate that has been checked."""
         return check.unknown
 
     @cached_property
     def sensitivity(self) -> Sensitivity:
-        """What is known at no cost."""
+        """Return the sensitivity that alpha alone guarantees, which costs nothing."""
         return Sensitivity.of(self.system.alpha, 0.0, self.design.max_eigenvalue_bound)
 
     @property
     def sharp_sensitivity(self) -> Sensitivity:
-        """What can be found out, when the first is not enough."""
+        """Return a smaller sensitivity that may cost some work, for when the first is not enough."""
         return self.sensitivity
 
     def errors(self, check: Check) -> tuple[Errors, Sensitivity]:
+        """Return a candidate's errors, and the sensitivity that they rest on."""
         errors = check.norms.errors(self.sensitivity, self.system.needs_dual)
         if (errors.worst <= self.tol).all() and not self.system.needs_dual:
             return errors, self.sensitivity
@@ -92,7 +99,7 @@ class Corrector(ABC):
 
     @cached_property
     def roundings(self) -> dict[torch.dtype, Rounding]:
-        """The rounding of a check, in each precision that it may use."""
+        """Return the rounding of a check, in each precision that it may use."""
         return self.expected_roundings()
 
     def expected_roundings(self) -> dict[torch.dtype, Rounding]:
@@ -107,7 +114,7 @@ class Corrector(ABC):
             design.require(peak.coefficients(design.n_local_columns, targets, dtype))
 
     def choose_check_dtype(self, coef_norm: Array, dual_norm: Array) -> tuple[torch.dtype, Array]:
-        """The precision for a check of a candidate with these norms, and the error that its rounding will add."""
+        """Return the precision for a check of a candidate with these norms, and the error that it will add."""
         for dtype, rounding in self.roundings.items():
             expected = self.form.expected(self.system, rounding, dtype, 0 * coef_norm, coef_norm, dual_norm)
             if rounding_is_affordable(expected, self.sensitivity, self.system):

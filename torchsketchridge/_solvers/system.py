@@ -1,4 +1,4 @@
-"""The system that every solver is given, and the fit that it returns."""
+"""Every solver is given a `System`, and returns a `Fit`."""
 
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -15,7 +15,7 @@ _NARROWING = 8 * 2.0**-23  # covers rounding coef to float32, and taking it to t
 
 @dataclass(frozen=True)
 class System:
-    """Minimise ‖targets - A·coef‖² + alpha·‖coef - prior‖², for each column.
+    """A `System` asks to minimise ‖targets - A·coef‖² + alpha·‖coef - prior‖², for each column.
 
     With M = AAᵀ + alpha·I, the solution is coef = prior + Aᵀ·dual, where M·dual = targets - A·prior. Only gradients
     have a prior.
@@ -38,6 +38,7 @@ class System:
         return System(targets, alpha * ones, tol, ones, 2 * EPSILON * ones)
 
     def select(self, index: Array) -> "System":
+        """Return the system for the targets at these indices."""
         there = to_device(index, self.targets.device)
         tensors = {name: getattr(self, name) for name in ("targets", "prior", "initial_dual")}
         parts = {name: tensor[:, there] for name, tensor in tensors.items() if tensor is not None}
@@ -46,7 +47,7 @@ class System:
 
 @dataclass(frozen=True)
 class Errors:
-    """Relative errors, one for each target."""
+    """`Errors` are relative, with one for each target."""
 
     bound: Array  # on ‖coef - exact‖ / ‖coef‖
     estimate: Array  # of ‖coef - exact‖ / ‖exact‖, which `tol` is held against
@@ -54,6 +55,7 @@ class Errors:
 
     @property
     def worst(self) -> Array:
+        """Return the larger of the errors that `tol` covers."""
         return np.maximum(self.estimate, self.dual)
 
     @staticmethod
@@ -61,13 +63,14 @@ class Errors:
         return Errors(*(np.full(shape, value) for _ in range(3)))
 
     def assign(self, place: Any, other: "Errors", source: Any = ...) -> None:
+        """Copy the errors at `source` in another to `place` in these."""
         for name in ("bound", "estimate", "dual"):
             getattr(self, name)[place] = getattr(other, name)[source]
 
 
 @dataclass
 class Fit:
-    """An answer to a `System`."""
+    """A `Fit` is an answer to a `System`, in the design's units."""
 
     coef: Tensor | None
     dual: Tensor
@@ -81,7 +84,7 @@ class Fit:
     draws: list[tuple[Tensor, Tensor]] = field(default_factory=list)  # a Sketch's columns and their multipliers
 
     def unmet(self, tol: float) -> Array:
-        """The indices of the targets that miss `tol`."""
+        """Return the indices of the targets that miss `tol`."""
         return np.flatnonzero(~(self.errors.worst <= tol))
 
     def improved_by(self, later: "Fit", index: Array, tol: float) -> "Fit":
@@ -109,7 +112,7 @@ class Fit:
         return replace(later, coef=coef, dual=dual, coef_norm=self.coef_norm, errors=self.errors)
 
     def _can_spare_digits(self, index: Array, tol: float) -> bool:
-        """Whether these targets would still meet `tol` with their coefficients in float32."""
+        """Return whether these targets would still meet `tol` with their coefficients in float32."""
         norms = self.coef_norm[index]
         is_in_range = is_within(norms, SAFE_NORM)
         return bool((is_in_range & (self.errors.worst[index] + _NARROWING <= min(tol, 0.1))).all())

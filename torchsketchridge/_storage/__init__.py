@@ -1,4 +1,4 @@
-"""X as the user gave it. Each kind of storage has a file, and a line in `_open_local`."""
+"""A storage reads X as the user gave it. Each kind has a file, and a line in `_open_local`."""
 
 from typing import Any
 
@@ -35,7 +35,7 @@ _WITHOUT_FLOAT64 = {"mps"}
 
 
 def result_device(X: Any, device: Any) -> torch.device:
-    """The one asked for, or else X's. Among blocks, an accelerator wins."""
+    """Return the one asked for, or else X's. Among blocks, an accelerator wins."""
     if device is not None:
         return check_device(device)
     own = (torch.device(block.device or CPU) for _, block in local_blocks(X) if isinstance(block, Tensor | LazyColumns))
@@ -43,12 +43,12 @@ def result_device(X: Any, device: Any) -> torch.device:
 
 
 def work_device(device: torch.device) -> torch.device:
-    """Checks need float64, which MPS lacks, so its problems are solved on the CPU."""
+    """Return the device to solve on. Checks need float64, so the problems of MPS are solved on the CPU."""
     return CPU if device.type in _WITHOUT_FLOAT64 else device
 
 
 def open_storage(X: Any, device: Any = None, name: str = "X") -> Storage:
-    """The storage of one matrix. Nothing is read yet."""
+    """Return the storage of one matrix. Nothing is read yet."""
     if isinstance(X, ColumnShard):
         comm = GroupComm(X.group, result_device(X, device if isinstance(device, torch.device) else None))
         with comm.failing_together():
@@ -62,6 +62,7 @@ def open_storage(X: Any, device: Any = None, name: str = "X") -> Storage:
 
 
 def _open_local(X: Any, device: Any, name: str) -> Storage:
+    """Return the storage for this process's part of X, by its kind."""
     X = normalise(X, name)
     shape = tuple(X.shape)
     if len(shape) != 2:

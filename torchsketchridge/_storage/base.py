@@ -1,4 +1,4 @@
-"""What every kind of storage supplies: products with Z = X - shift, and dense blocks of it.
+"""Every kind of storage supplies products with Z = X - shift, and dense blocks of it.
 
 A storage is immutable, and knows nothing of centring, penalties or alpha. The shift is any row vector, and is there
 only to save digits. Products are computed in the dtype of their vectors, or better.
@@ -24,12 +24,13 @@ Columns = slice | Tensor
 
 
 def compute_dtype(stored: torch.dtype) -> torch.dtype:
+    """Return the dtype to work in by default: float32 for floats of up to 32 bits, and otherwise float64."""
     return torch.float32 if stored.is_floating_point and stored.itemsize <= 4 else torch.float64
 
 
 @dataclass(frozen=True)
 class Footprint:
-    """What one pass over X involves, in counts. The plan turns them into seconds."""
+    """A `Footprint` counts what one pass over X involves. The plan turns the counts into seconds."""
 
     stored_bytes: float = 0
     uploaded_bytes: float = 0
@@ -48,20 +49,25 @@ class Footprint:
 
 @dataclass(frozen=True)
 class Rounding:
-    """The errors of the two products, relative to ‖Z‖_F times the norm of the vector."""
+    """`Rounding` bounds the errors of the two products, relative to ‖Z‖_F times the norm of the vector."""
 
     times: float
     transposed: float
 
 
 class PassCounter:
-    """Counts the reads of all of X. Every view of one X shares one."""
+    """A `PassCounter` counts the reads of all of X. Every view of one X shares one."""
 
     passes = 0.0
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Storage(ABC):
+    """A `Storage` is the (n, p) matrix Z. A new kind writes the abstract methods, and overrides others for speed.
+
+    If it has no `row_blocks`, its `reads_rows` must be False. Whatever reads all of X calls `count_pass`.
+    """
+
     n_rows: int
     n_local_columns: int  # those that this process holds
     dtype: torch.dtype  # that results have by default
@@ -73,6 +79,7 @@ class Storage(ABC):
 
     @property
     def n_columns(self) -> int:
+        """Return the number of columns on all processes together."""
         return self.n_local_columns
 
     @property
@@ -81,47 +88,52 @@ class Storage(ABC):
 
     @property
     def local_part(self) -> "Storage":
-        """This process's columns, whose methods involve no other rank."""
+        """Return this process's columns, whose methods involve no other rank."""
         return self
 
     @property
     def passes(self) -> float:
+        """Return how many times all of X has been read."""
         return self.counter.passes
 
     @property
     def reads_rows(self) -> bool:
-        """Whether `row_blocks` exists."""
+        """Return whether `row_blocks` exists."""
         return True
 
     @property
     def has_cheap_rows(self) -> bool:
-        """Whether a few rows can be read without a pass over X."""
+        """Return whether a few rows can be read without a pass over X."""
         return False
 
     @property
     def block_widths(self) -> tuple[int, ...] | None:
-        """The widths of this process's blocks, if X is a `ColumnBlocks`."""
+        """Return the widths of this process's blocks, if X is a `ColumnBlocks`."""
         return None
 
     def block(self, number: int) -> "Storage":
+        """Return the storage of one of the `ColumnBlocks`."""
         raise NotImplementedError
 
     def shift_is_free(self, in_products: bool) -> bool:
-        """Whether subtracting a shift costs next to nothing: in products, or else in blocks."""
+        """Return whether subtracting a shift costs next to nothing: in products, or else in blocks."""
         return not in_products
 
     # Views
 
     @abstractmethod
     def select_rows(self, index: Tensor) -> "Storage":
-        """These rows alone. What the others hold then never matters."""
+        """Return these rows alone. What the others hold then never matters."""
 
     @abstractmethod
     def shifted(self, means: Tensor) -> "Storage":
-        """A view less these values, rounded, in the columns that allow it. Its `shift` says what was taken off."""
+        """Return a view less these values, rounded, in the columns that allow it.
+
+        Its `shift` says what was taken off.
+        """
 
     def tolerating_nan(self) -> "Storage":
-        """A view whose products pass NaN on, where this kind would refuse it as it reads."""
+        """Return a view whose products pass NaN on, where this kind would refuse it as it reads."""
         return self
 
     def resident(self) -> "Storage":
@@ -129,11 +141,11 @@ class Storage(ABC):
         return self
 
     def in_float32(self) -> "Storage":
-        """A view whose shifts suit float32 products, if float32 holds its values exactly."""
+        """Return a view whose shifts suit float32 products, if float32 holds its values exactly."""
         return self
 
     def uncounted(self) -> "Storage":
-        """A view whose reads are not passes over X."""
+        """Return a view whose reads are not passes over X."""
         return replace(self, counter=PassCounter())
 
     def measuring(self, weights: Tensor, centre: bool) -> "tuple[Storage, float] | None":
@@ -146,24 +158,28 @@ class Storage(ABC):
     # Products. Those with Z return float64, and those with Zᵀ the dtype of the vectors.
 
     @abstractmethod
-    def times(self, coef: Tensor) -> Tensor: ...
+    def times(self, coef: Tensor) -> Tensor:
+        """Return Z @ coef in float64, as (n, k)."""
 
     @abstractmethod
-    def transposed_times(self, vectors: Tensor) -> Tensor: ...
+    def transposed_times(self, vectors: Tensor) -> Tensor:
+        """Return Zᵀ @ vectors in their dtype, as (p, k)."""
 
     def round_trip(self, vectors: Tensor, scales: Tensor | None) -> tuple[Tensor, Tensor]:
-        """S·Zᵀ @ vectors, and Z·S times that, for (columns, 1) scales."""
+        """Return S·Zᵀ @ vectors, and Z·S times that. S is the diagonal matrix of the (p, 1) scales."""
         coef = scaled(self.transposed_times(vectors), scales)
         return coef, self.times(scaled(coef, scales))
 
     def gram_times(self, vectors: Tensor, scales: Tensor | None) -> Tensor:
+        """Return Z·S²·Zᵀ @ vectors in float64. It may round more than `round_trip`, on which checks rely."""
         return self.round_trip(vectors, scales)[1]
 
     def row_kernel(self, scales: Tensor | None) -> tuple[DenseRows | SparseRows, Columns] | None:
-        """The rows as the compiled sweeps read them, and their columns, which include all of non-zero scale."""
+        """Return the rows as the compiled sweeps read them, and their columns, which include all of non-zero scale."""
         return None
 
     def count_pass(self, count: float = 1) -> None:
+        """Record that this view has been read `count` times."""
         self.counter.passes += count * self.pass_share
 
     def _share_of(self, index: Tensor) -> float:
@@ -171,16 +187,17 @@ class Storage(ABC):
         return self.pass_share * len(index) / max(1, self.n_rows)
 
     def rounding(self, dtype: torch.dtype) -> Rounding:
+        """Return the relative errors of the two products, when they are computed in this dtype."""
         epsilon = operand_epsilon(dtype, self.device)
         return Rounding(chain_rounding(self.n_columns, dtype, epsilon), chain_rounding(self.n_rows, dtype, epsilon))
 
     def row_gram(self, dtype: torch.dtype, scales: Tensor | None) -> Tensor:
-        """(ZS)(ZS)ᵀ."""
+        """Return the (n, n) matrix (ZS)(ZS)ᵀ."""
         blocks = (block for _, block in self.scaled_column_blocks(dtype, scales))
         return sum_of_grams(blocks, self.n_rows, dtype, self.device, alone=self.reads_rows)
 
     def column_gram(self, dtype: torch.dtype, roots: Tensor | None, scales: Tensor | None) -> Tensor:
-        """(DZS)ᵀ(DZS), for (rows, 1) roots."""
+        """Return the (p, p) matrix (DZS)ᵀ(DZS). D is the diagonal matrix of the (n, 1) roots."""
 
         def blocks() -> Iterator[Tensor]:
             for rows, block in self.row_blocks(dtype):
@@ -190,7 +207,7 @@ class Storage(ABC):
         return sum_of_grams(blocks(), self.n_columns, dtype, self.device)
 
     def row_squares(self, dtype: torch.dtype, scales: Tensor | None) -> Tensor:
-        """The squared norm of each row of ZS, in float64."""
+        """Return the squared norm of each row of ZS, in float64."""
         squares = torch.zeros(self.n_rows, dtype=torch.float64, device=self.device)
         for _, block in self.scaled_column_blocks(dtype, scales):
             squares += torch.linalg.vector_norm(block, dim=1).square()
@@ -198,7 +215,7 @@ class Storage(ABC):
 
     @abstractmethod
     def column_moments(self, weights: Tensor, per_column_accuracy: bool) -> ColumnMoments:
-        """Weighted statistics of X itself. Raises if a value is not finite.
+        """Return the weighted statistics of X itself, and refuse a value that is not finite.
 
         Unless `per_column_accuracy`, the norm of a column that is negligible beside the others may underflow.
         """
@@ -207,23 +224,27 @@ class Storage(ABC):
 
     @abstractmethod
     def columns(self, index: Columns, dtype: torch.dtype) -> Tensor:
-        """The columns at a sorted index."""
+        """Return the columns at a sorted index."""
 
     @abstractmethod
     def column_blocks(self, dtype: torch.dtype) -> Iterator[tuple[Columns, Tensor]]:
-        """One pass by columns. Zero columns may be left out."""
+        """Yield all of Z once, as (columns, block) pairs. Zero columns may be left out."""
 
     def row_blocks(self, dtype: torch.dtype) -> Iterator[tuple[slice, Tensor]]:
+        """Yield all of Z once, as (rows, block) pairs."""
         raise NotImplementedError
 
     def scaled_column_blocks(self, dtype: torch.dtype, scales: Tensor | None) -> Iterator[tuple[Columns, Tensor]]:
+        """Yield ZS as `column_blocks` yields Z."""
         for columns, block in self.column_blocks(dtype):
             yield columns, block if scales is None else block.mul_(scales[columns].T.to(dtype))
 
     @abstractmethod
-    def footprint(self, dtype: torch.dtype) -> Footprint: ...
+    def footprint(self, dtype: torch.dtype) -> Footprint:
+        """Return what a product in this dtype involves."""
 
     def block_elements(self, wanted: int = 0) -> int:
+        """Return the number of values to make dense at once. It is at least `wanted`, if the device has room."""
         elements = max(wanted, speeds(self.device).block_elements)
         if self.device.type == "cuda":
             # A power of two, so that the blocks, and with them the rounding, seldom follow the free memory.
@@ -231,9 +252,13 @@ class Storage(ABC):
         return elements
 
     def gram_block_length(self, order: int, length: int) -> int:
-        """Long enough that adding to the Gram matrix costs little beside the product, but never all of a large X."""
+        """Return how many of `length` rows or columns to add at once to a Gram matrix of this order.
+
+        They are enough that the addition costs little beside the product, but never all of a large X.
+        """
         return max(1, self.block_elements(order * min(max(order, 4096), length // 8)) // order)
 
 
 def scaled(coef: Tensor, scales: Tensor | None) -> Tensor:
+    """Return S @ coef, where None stands for the identity."""
     return coef if scales is None else coef * scales.to(coef.dtype)

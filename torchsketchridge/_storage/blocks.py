@@ -1,4 +1,4 @@
-"""Work on dense blocks of X, shared by the kinds of storage."""
+"""The kinds of storage share this work on dense blocks of X."""
 
 from collections.abc import Iterator
 
@@ -10,19 +10,20 @@ from .._backend.threads import numpy_is_allowed, torch_on_one_thread
 
 
 class Scratch:
-    """One buffer, reused for each block of a pass, because fresh memory is slow to touch."""
+    """A `Scratch` reuses one buffer for each block of a pass, because fresh memory is slow to touch."""
 
     def __init__(self, dtype: torch.dtype, device: torch.device) -> None:
         self._dtype, self._device = dtype, device
         self._buffer: Tensor | None = None
 
     def flat(self, size: int, spare: int = 0) -> Tensor:
+        """Return `size` uninitialised values. A new buffer has room for `spare` more."""
         if self._buffer is None or self._buffer.shape[0] < size:
             self._buffer = torch.empty(size + spare, dtype=self._dtype, device=self._device)
         return self._buffer[:size]
 
     def like(self, block: Tensor) -> Tensor:
-        """Uninitialised memory with the block's shape and order."""
+        """Return uninitialised memory with the block's shape and order."""
         rows, columns = block.shape
         flat = self.flat(rows * columns, spare=rows + columns + 1)  # the next block may be one larger
         return flat.view(columns, rows).T if block.stride(0) < block.stride(1) else flat.view(rows, columns)
@@ -31,7 +32,7 @@ class Scratch:
 def sum_of_grams(
     blocks: Iterator[Tensor], size: int, dtype: torch.dtype, device: torch.device, alone: bool = True
 ) -> Tensor:
-    """Σ block @ block.T. Pass `alone=False` if making the blocks is real work, which needs torch's threads."""
+    """Return Σ block @ block.T. Pass `alone=False` if making the blocks needs torch's threads."""
     out = None
     with torch_on_one_thread(alone and device.type == "cpu" and numpy_is_allowed()):
         for block in blocks:

@@ -1,4 +1,4 @@
-"""An array on disk, or a lazy one, which is read a few whole chunks at a time: HDF5, zarr, dask, xarray or AnnData."""
+"""An array from HDF5, zarr, dask, xarray or AnnData is read a few whole chunks at a time."""
 
 import contextlib
 import mmap
@@ -28,7 +28,7 @@ _READ_PASSES = 8  # what a library's copy of a chunk costs, in reads of it
 
 @dataclass(frozen=True, eq=False)
 class ChunkedArray:
-    """A matrix that is known by its shape, its chunks and its slices."""
+    """A `ChunkedArray` is a matrix that is known by its shape, its chunks and its slices."""
 
     array: Any
     shape: tuple[int, int]
@@ -43,7 +43,10 @@ class ChunkedArray:
 
     @cached_property
     def tile(self) -> tuple[int, int]:
-        """Whole chunks. It is as tall as it can be on wide X, so that one read may serve both of a step's products."""
+        """Return the shape to read at once, in whole chunks.
+
+        On wide X it is tall, so that a read serves both products.
+        """
         budget = int(np.clip(self.shape[0] * self.shape[1] // 16, *_TILE_ELEMENTS))
         tile = list(self.chunk)
         for axis in (0, 1) if self.shape[0] <= self.shape[1] else (1, 0):
@@ -73,7 +76,7 @@ def as_chunked(X: Any, name: str) -> ChunkedArray | np.ndarray | None:
 
 
 class _DatasetMap(mmap.mmap):
-    """Our own map of an HDF5 file, which outlives the dataset that it was made for."""
+    """This is our own map of an HDF5 file, which outlives the dataset that it was made for."""
 
     dataset: Any
     path: str
@@ -81,11 +84,12 @@ class _DatasetMap(mmap.mmap):
 
     @property
     def is_stale(self) -> bool:
-        """Whether the file has been closed, and then written to."""
+        """Return whether the file has been closed, and then written to."""
         return not self.dataset.id.valid and _stamp(self.path) not in (self.stamp, None)  # a deleted file stays mapped
 
 
 def _stamp(path: str) -> tuple[int, int] | None:
+    """Return the file's size and time of change, or None if it has gone."""
     with contextlib.suppress(OSError):
         status = os.stat(path)
         return status.st_size, status.st_mtime_ns
@@ -103,12 +107,14 @@ def refuse_closed(X: Any, name: str) -> None:
 
 
 def _is_cut(mapped: mmap.mmap) -> bool:
+    """Return whether the file has become shorter than its map."""
     with contextlib.suppress(OSError, ValueError):  # anonymous memory has no file
         return 0 <= mapped.size() < len(mapped)
     return False
 
 
 def _mapped(dataset: Any) -> np.ndarray | None:
+    """Return an HDF5 dataset that lies in one piece as a mapped array, or else None."""
     file = dataset.file
     if file.driver != "sec2" or dataset.chunks or dataset.dtype.kind not in "biuf":
         return None
@@ -143,6 +149,8 @@ def _by_tile(wanted: np.ndarray, size: int) -> Iterator[tuple[slice, Tensor, Ten
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Chunked(Dense):
+    """`Chunked` is a dense storage whose reads follow the boundaries of the chunks."""
+
     values: ChunkedArray
 
     @property
@@ -151,10 +159,11 @@ class Chunked(Dense):
 
     @cached_property
     def _stored_rows(self) -> np.ndarray:
+        """Return the place in the array of each row that is in view."""
         return np.arange(self.n_rows) if self.rows is None else self.rows.cpu().numpy()
 
     def _share_of(self, index: Tensor) -> float:
-        """Chunks are read whole, so a few scattered rows can cost a pass."""
+        """Return the share of the chunks that hold these rows. A few scattered rows can cost a whole pass."""
         height = self.values.chunk[0]
         chunks = np.unique(self._stored_rows[index.cpu().numpy()] // height)
         return min(1, len(chunks) * height / self.values.shape[0])
@@ -176,7 +185,10 @@ class Chunked(Dense):
         return out
 
     def _row_tiles(self) -> list[slice]:
-        """The rows in view, cut where the stored tile changes. In any other order they are cut into even parts."""
+        """Return the rows in view, cut where the stored tile changes.
+
+        In any other order they are cut into even parts.
+        """
         stored, height = self._stored_rows, self.values.tile[0]
         cuts = np.flatnonzero(np.diff(stored // height)) + 1
         cuts = cuts if (np.diff(stored) >= 0).all() else np.arange(height, len(stored), height)
@@ -191,7 +203,7 @@ class Chunked(Dense):
         return track(tiles, "reading X", "block")
 
     def _by_columns(self, width: int, dtype: torch.dtype, may_view: bool = False) -> Iterator[tuple[slice, Tensor]]:
-        """Chunks that are wider than an eighth of X have to be read more than once."""
+        """Yield blocks of whole columns. Chunks that are wider than an eighth of X are read more than once."""
         chunk, scratch = self.values.chunk[1], Scratch(dtype, self.device)
         width = max(1, width // chunk) * chunk if 8 * chunk <= self.n_columns else max(width, self.n_columns // 8)
         self.count_pass(max(1, chunk / width))

@@ -1,4 +1,4 @@
-"""A matrix in compressed rows. Work on it goes a panel of rows at a time, so that no temporary has its size."""
+"""Work on a matrix in compressed rows goes a panel of rows at a time, so that no temporary has its size."""
 
 import warnings
 from collections.abc import Iterator
@@ -17,7 +17,7 @@ _SMALLEST_PANEL = 1 << 12
 
 @dataclass(frozen=True, eq=False)
 class Compressed:
-    """Compressed sparse rows, each with sorted, distinct entries. `starts` and `index` have the same dtype."""
+    """This holds compressed sparse rows, each with sorted, distinct entries. `starts` and `index` share a dtype."""
 
     starts: Tensor
     index: Tensor
@@ -38,7 +38,7 @@ class Compressed:
         return int(np.diff(self._host_starts).max(initial=0))
 
     def panels(self, entries: int | None = None) -> Iterator[tuple[slice, slice]]:
-        """Consecutive rows with about this many entries, and those entries."""
+        """Yield slices of consecutive rows with about this many entries, each with the slice of those entries."""
         starts, top = self._host_starts, 0
         entries = entries or max(_SMALLEST_PANEL, len(self.values) // _FEWEST_PANELS)
         while top < self.height:
@@ -47,11 +47,12 @@ class Compressed:
             top = bottom
 
     def owners(self, rows: slice, entries: slice) -> Tensor:
-        """The row of each entry of a panel."""
+        """Return the row of each entry of a panel."""
         counts = self.starts[rows.start : rows.stop + 1].diff().long()
         return torch.repeat_interleave(counts, output_size=entries.stop - entries.start).add_(rows.start)
 
     def times(self, dense: Tensor) -> Tensor:
+        """Return `self @ dense`, in `dense`'s dtype."""
         dense = dense.contiguous()
         out = dense.new_zeros(self.height, dense.shape[1])
         most = speeds(dense.device).block_elements if self.values.dtype != dense.dtype else len(self.values)
@@ -68,6 +69,7 @@ class Compressed:
         return out
 
     def column_counts(self) -> Tensor:
+        """Return the number of entries in each column."""
         counts = self.starts.new_zeros(self.width)
         for _, entries in self.panels():
             counts.index_add_(0, self.index[entries], torch.ones_like(self.index[entries]))
@@ -90,6 +92,7 @@ class Compressed:
         return Compressed(starts, index, values, self.height, self)
 
     def select(self, rows: slice | Tensor) -> "Compressed":
+        """Return a copy of some rows."""
         first = self.starts[:-1][rows]
         starts = torch.nn.functional.pad((self.starts[1:][rows] - first).cumsum(0, dtype=first.dtype), (1, 0))
         size = int(starts[-1])
@@ -103,13 +106,14 @@ class Compressed:
         return chosen
 
     def dense_transposed(self, dtype: torch.dtype) -> Tensor:
+        """Return the transpose as a dense (width, height) matrix."""
         out = torch.zeros(self.width, self.height, dtype=dtype, device=self.values.device)
         for rows, entries in self.panels(1 << 18):
             out[self.index[entries], self.owners(rows, entries)] = self.values[entries].to(dtype)
         return out
 
     def is_canonical(self) -> bool:
-        """Whether the indices rise within each row."""
+        """Return whether the indices rise within each row."""
         for rows, entries in self.panels():
             if ((self.index[entries].diff() <= 0) & (self.owners(rows, entries).diff() == 0)).any():
                 return False

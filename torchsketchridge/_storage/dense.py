@@ -1,4 +1,4 @@
-"""A dense X, of any dtype and layout: in memory, mapped from a file, or on another device."""
+"""A dense X may have any dtype and layout, and may lie in memory, in a mapped file or on another device."""
 
 import contextlib
 import math
@@ -27,6 +27,7 @@ ALL = slice(None)
 
 
 def open_dense(X: Tensor | np.ndarray, device: torch.device) -> "Dense":
+    """Return the storage of an array or tensor, without copying it."""
     limit, is_mapped = exact_below(X.dtype), memory_map_of(X) is not None
     if isinstance(X, np.ndarray) and can_share(X):
         X = share(X)
@@ -49,6 +50,7 @@ def open_dense(X: Tensor | np.ndarray, device: torch.device) -> "Dense":
 
 
 def memory_map_of(array: Any) -> mmap.mmap | None:
+    """Return the map of the file that an array is a view of, or None."""
     while isinstance(array, np.ndarray):
         array = array.base
     return array if isinstance(array, mmap.mmap) else None
@@ -99,7 +101,7 @@ class Dense(Storage):
     # Reading
 
     def _read(self, rows: Columns, columns: Columns) -> Tensor:
-        """A block of X as it is stored, at its rows in view."""
+        """Return a block of X as it is stored, at its rows in view."""
         if self.rows is not None:
             rows = self.rows[rows]
         if isinstance(self.values, np.ndarray):
@@ -119,7 +121,7 @@ class Dense(Storage):
         return torch.sub(block, shift, out=out) if block.dtype == out.dtype else out.copy_(block).sub_(shift)
 
     def _tiles(self, vectors: int = 1) -> Iterator[tuple[slice, slice]]:
-        """One pass, in the order of storage."""
+        """Yield the rows and columns of each tile of one pass, in the order of storage."""
         self.count_pass()
         elements = self.block_elements(min(vectors << 13, 1 << 24))
         lines, length = (self.n_columns, self.n_rows) if self.is_column_major else (self.n_rows, self.n_columns)
@@ -129,12 +131,17 @@ class Dense(Storage):
                 yield (inner, outer) if self.is_column_major else (outer, inner)
 
     def _converted_tiles(self, dtype: torch.dtype, vectors: int) -> Iterator[tuple[slice, slice, Tensor]]:
+        """Yield each tile of one pass as a block of Z in this dtype, with its rows and columns."""
         scratch = Scratch(dtype, self.device)
         for rows, columns in self._tiles(vectors):
             block = self._read(rows, columns)
             yield rows, columns, self._convert(block, columns, scratch.like(block))
 
     def _by_columns(self, width: int, dtype: torch.dtype, may_view: bool = False) -> Iterator[tuple[slice, Tensor]]:
+        """Yield blocks of Z of about this width.
+
+        With `may_view` they are X's own memory, and must not be written to.
+        """
         self.count_pass()
         scratch = Scratch(dtype, self.device)
         for columns in track(slices(self.n_columns, width), "reading X", "block"):
@@ -167,7 +174,7 @@ class Dense(Storage):
 
     @cached_property
     def _kernel(self) -> native.Matrix | None:
-        """Z for the kernels, or Zᵀ if X is stored by columns."""
+        """Return Z as the kernels read it, or Zᵀ if X is stored by columns. Return None if they cannot."""
         if not isinstance(self.values, Tensor) or self.device != CPU:
             return None
         if not self.is_column_major:
@@ -180,6 +187,7 @@ class Dense(Storage):
         return (DenseRows(self._kernel), slice(0, self.n_columns)) if is_readable and self._kernel else None
 
     def _is_ready_for_blas(self, dtype: torch.dtype) -> bool:
+        """Return whether one BLAS call on X as it is stored can give a product in this dtype."""
         values = self.values
         is_plain = isinstance(values, Tensor) and self.shift is None
         is_plain = is_plain and values.dtype == dtype and values.device == self.device and has_blas_layout(values)
@@ -187,7 +195,7 @@ class Dense(Storage):
 
     @cached_property
     def _may_multiply_all_rows(self) -> bool:
-        """Rows out of view can ride along, times zero, if they are few and finite. That beats gathering the rest."""
+        """Return whether the rows out of view are few and finite. Multiplying them by zero then beats a gather."""
         if self.rows is None or 2 * self.n_rows < len(self.values):
             return self.rows is None
         is_out = torch.ones(len(self.values), dtype=torch.bool, device=self.device).index_fill_(0, self.rows, False)
@@ -195,14 +203,17 @@ class Dense(Storage):
         return bool(torch.stack([_gather(self.values, piece, ALL).isfinite().all() for piece in pieces]).all())
 
     def _at_all_rows(self, vectors: Tensor) -> Tensor:
+        """Return the vectors with zeros at the rows that are out of view."""
         if self.rows is None:
             return vectors
         return vectors.new_zeros(len(self.values), vectors.shape[1]).index_add_(0, self.rows, vectors)
 
     def _in_view(self, fitted: Tensor) -> Tensor:
+        """Return the rows that are in view, in float64."""
         return (fitted if self.rows is None else fitted[self.rows]).double()
 
     def _by_kernel(self, vectors: Tensor, transposed: bool) -> Tensor:
+        """Return Z @ vectors, or Zᵀ @ vectors, from the kernels."""
         assert self._kernel is not None
         self.count_pass()
         vectors = vectors.double() if self.item_bytes == 8 else vectors
@@ -232,7 +243,7 @@ class Dense(Storage):
         return coef
 
     def _one_pass_serves_both(self, dtype: torch.dtype) -> bool:
-        """Whether to finish both products on each block of columns, and so read X once."""
+        """Return whether to finish both products on each block of columns, and so read X once."""
         if self.n_rows > self.n_columns or self.is_mapped:
             return self.is_mapped and self.is_column_major and self.n_rows <= self.n_columns
         return self._kernel is None and not self._is_ready_for_blas(dtype)
@@ -246,9 +257,9 @@ class Dense(Storage):
         return coef, round_trip_in_one_pass(blocks, vectors, scales, coef)
 
     def gram_times(self, vectors: Tensor, scales: Tensor | None) -> Tensor:
-        """Return Z·S²·Zᵀ @ vectors for the steps.
+        """Return Z·S²·Zᵀ @ vectors. An accelerator may multiply half-precision X as it is.
 
-        They only propose, so an accelerator may multiply half-precision X as it is.
+        The lost digits are safe, since the final check uses `round_trip`.
         """
         X = self.values
         is_half = (
@@ -281,6 +292,7 @@ class Dense(Storage):
     # Measuring
 
     def column_moments(self, weights: Tensor, per_column_accuracy: bool) -> ColumnMoments:
+        """Sum about the heaviest row in one pass, and then measure again any column whose squares left the range."""
         reference_row = self._read(weights.argmax()[None], ALL)[0].to(self.device).double()
         if self._kernel is not None and not self.is_column_major:
             self.count_pass()
@@ -307,6 +319,7 @@ class Dense(Storage):
             moments.assign(index[part], block_moments(block, weights))
 
     def _not_finite(self, block: Tensor, index: Tensor) -> NotFiniteError:
+        """Return the error that names the first bad value in a block of the columns at `index`."""
         row, place = (~block.isfinite()).nonzero()[0].tolist()
         stored_row, column = row if self.rows is None else int(self.rows[row]), int(index[place])
         error = not_finite("X", block[row, place], f" at row {stored_row}, column {column}")
@@ -334,6 +347,7 @@ class Dense(Storage):
 
 
 def _gather(values: Tensor, rows: Columns, columns: Columns) -> Tensor:
+    """Return `values` at these rows and columns, by the fastest indexing that its layout allows."""
     if isinstance(rows, slice) and isinstance(columns, slice):
         return values[rows, columns]
     if values.dtype in _SIGNED_TWIN:  # CUDA cannot index these

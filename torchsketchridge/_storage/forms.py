@@ -1,4 +1,4 @@
-"""The forms in which X may be given."""
+"""X may be given in several forms, which this module tells apart and takes apart."""
 
 import copy
 from collections.abc import Iterator
@@ -22,7 +22,7 @@ from .shard import ColumnShard
 
 @dataclass(frozen=True, eq=False, init=False, repr=False)
 class ColumnBlocks:
-    """An X that is several blocks side by side, such as covariates and genotypes. Nothing is copied.
+    """`ColumnBlocks` makes one X of blocks side by side, such as covariates and genotypes. Nothing is copied.
 
     `penalty_factor` may then hold one number for each block, and `alpha_per_block` chooses those numbers. The
     coefficients follow the blocks' order. Results are in float64 if any block's would be, unless `dtype` is given.
@@ -75,6 +75,7 @@ class ColumnBlocks:
 
 
 def _checked_block(block: Any, number: int) -> Any:
+    """Return one of `ColumnBlocks` as a matrix. A vector becomes one column."""
     name = f"Block {number} of ColumnBlocks"
     if isinstance(block, ColumnShard):
         raise ValueError(f"{name} is a ColumnShard: put the shard outside, as ColumnShard(ColumnBlocks(...)).")
@@ -88,7 +89,7 @@ def _checked_block(block: Any, number: int) -> Any:
 
 
 def normalise(X: Any, name: str = "X") -> Any:
-    """X as a tensor, an array, a SciPy matrix or one of our own forms. Only frames and lists may be copied."""
+    """Return X as a tensor, an array, a SciPy matrix or one of our own forms. Only frames and lists may be copied."""
     if isinstance(X, LazyColumns | ColumnShard | ColumnBlocks | ChunkedArray):
         return X
     refuse_categories(X, name)
@@ -106,12 +107,12 @@ def is_dense(X: Any) -> bool:
 
 
 def spans(widths: tuple[int, ...]) -> list[slice]:
-    """The columns of each block."""
+    """Return the columns of each block."""
     return [slice(start, stop) for start, stop in pairwise(accumulate(widths, initial=0))]
 
 
 def local_blocks(X: Any, start: int = 0) -> Iterator[tuple[slice, Any]]:
-    """The plain matrices that make up this process's part of X, each with its columns."""
+    """Yield the plain matrices that make up this process's part of X, each with its columns."""
     X = X.local if isinstance(X, ColumnShard) else X
     if not isinstance(X, ColumnBlocks):
         yield slice(start, start + (X.shape[-1] if len(getattr(X, "shape", ())) else 0)), X

@@ -1,4 +1,4 @@
-"""How X's rows and columns are labelled, and the checks that other arguments and new rows agree with that."""
+"""Other arguments and new rows must agree with the labels of X's rows and columns."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -19,7 +19,7 @@ from .shard import ColumnShard
 
 @dataclass(frozen=True)
 class Labels:
-    """The labels of a frame or an xarray. Each is None where X has none."""
+    """`Labels` are those of a frame or an xarray. Each is None where X has none."""
 
     columns: Names = None  # those of this process
     dims: Names = None

@@ -1,4 +1,4 @@
-"""An X whose columns are made on demand."""
+"""The columns of a lazy X are made on demand."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import KW_ONLY, dataclass, replace
@@ -22,7 +22,7 @@ _RESULT = "the result of LazyColumns' columns function"
 
 @dataclass(frozen=True, eq=False)
 class LazyColumns:
-    """An X that is too wide to store, given as a function that makes its columns.
+    """`LazyColumns` gives an X that is too wide to store as a function that makes its columns.
 
     Args:
         columns: takes a sorted tensor of column indices on `device`, and returns those columns with shape
@@ -61,7 +61,7 @@ def open_lazy(source: LazyColumns, device: torch.device) -> "Lazy":
 
 
 class _Maker:
-    """Calls the user's function for some of its rows, and holds it to giving the same values each time."""
+    """A `_Maker` calls the user's function for some of its rows, and holds it to giving the same values each time."""
 
     def __init__(self, source: LazyColumns, device: torch.device, rows: Tensor | None) -> None:
         self.source, self.device, self.rows = source, device, rows
@@ -75,18 +75,19 @@ class _Maker:
 
     @cached_property
     def _record(self) -> tuple[Tensor, Tensor, Tensor]:
-        """A probe, and each column's fingerprint and size."""
+        """Return a probe, and each column's fingerprint and size."""
         rows, columns = self.source.shape
         peak.design(rows, columns).require(self.device)
         probe = fixed_probes(rows if self.rows is None else len(self.rows), 1, self.device).to(self.dtype)
         return probe, probe.new_full((columns,), torch.nan), probe.new_zeros(columns)
 
     def peek(self, width: int) -> Tensor:
-        """The first columns, which are kept for the next pass."""
+        """Return the first columns, and keep them for the next pass."""
         self._kept = self.make(torch.arange(width, device=self.device))
         return self._kept
 
     def one_pass(self, width: int) -> Iterator[tuple[slice, Tensor]]:
+        """Yield all the columns in blocks of about this width."""
         kept, self._kept = self._kept, None
         start = 0 if kept is None else kept.shape[1]
         if kept is not None:
@@ -96,7 +97,7 @@ class _Maker:
             yield columns, self.make(torch.arange(columns.start, columns.stop, device=self.device))
 
     def make(self, index: Tensor) -> Tensor:
-        """Columns in memory that the caller must not write to."""
+        """Return the columns at `index`, in memory that the caller must not write to."""
         with torch.no_grad():
             block = as_tensor(self.source.columns(index.to(self.source.device, copy=True)), _RESULT).detach()
         shape = self.source.shape[0], len(index)
@@ -116,6 +117,7 @@ class _Maker:
         return block
 
     def _verify(self, block: Tensor, index: Tensor) -> None:
+        """Refuse columns that are not finite, or whose fingerprints have changed since they were last made."""
         probe, recorded, recorded_sizes = self._record
         fingerprints = matmul(block.T, probe)[:, 0]
         # Fingerprints have about the size of a column's norm, but one alone can be near zero by chance.
@@ -137,7 +139,7 @@ class _Maker:
 
 @dataclass
 class _FirstPass:
-    """Moments that a first pass fills in."""
+    """The first pass over the columns fills in these moments."""
 
     weights: Tensor
     moments: ColumnMoments
@@ -146,6 +148,8 @@ class _FirstPass:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Lazy(Storage):
+    """`Lazy` makes each block of columns once in a pass, and finishes both products on it."""
+
     maker: _Maker
     first_pass: _FirstPass | None = None  # with one, `shift` too is filled in by the first pass
 
@@ -181,6 +185,7 @@ class Lazy(Storage):
         return view, float(squared_norm) * self.n_columns / sample.shape[1]
 
     def _convert(self, block: Tensor, columns: Columns, out: Tensor) -> Tensor:
+        """Write a block of X to `out` as a block of Z. During the first pass, measure it too."""
         if self.first_pass is not None and not self.first_pass.is_complete:
             moments = block_moments(block, self.first_pass.weights)
             self.first_pass.moments.assign(columns, moments)

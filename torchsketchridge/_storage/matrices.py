@@ -1,4 +1,4 @@
-"""A batch of dense matrices."""
+"""A batch of dense matrices is read one matrix, or a few, at a time."""
 
 import contextlib
 import math
@@ -13,7 +13,7 @@ from .base import compute_dtype
 
 
 class Matrices:
-    """X with any leading dimensions, as a list of matrices. It is never copied whole, whatever its strides."""
+    """`Matrices` treats an X with leading dimensions as a list. It is never copied whole, whatever its strides."""
 
     def __init__(self, X: Tensor | np.ndarray) -> None:
         self.limit = exact_below(X.dtype)
@@ -43,6 +43,7 @@ class Matrices:
         return self._X[tuple(map(int, np.unravel_index(index, self._X.shape[:-2])))]
 
     def stack(self, some: slice) -> Tensor:
+        """Return some consecutive matrices as (count, n, p), which is a view where that is possible."""
         if self._X.ndim == 3:
             return as_tensor(self._X[some], "X")
         return torch.stack([as_tensor(self[index], "X") for index in range(some.start, some.stop)])

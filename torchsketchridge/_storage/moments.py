@@ -1,4 +1,4 @@
-"""Weighted means and spreads of columns, accurate whatever their offset and scale."""
+"""The weighted means and spreads of columns are found accurately, whatever their offset and scale."""
 
 from dataclasses import dataclass
 
@@ -13,7 +13,7 @@ SMALLEST_SAFE_SQUARE = 1e-250  # under this, the terms of a sum of squares may h
 
 @dataclass(frozen=True)
 class ColumnMoments:
-    """Float64 statistics of each column. A mean is kept in two parts, since it can dwarf the spread."""
+    """`ColumnMoments` are float64 statistics. A mean is kept in two parts, since it can dwarf the spread."""
 
     reference_row: Tensor  # the heaviest row, about which the sums are taken; a constant column then gives exact zeros
     offset: Tensor  # the mean less the pilot
@@ -24,11 +24,11 @@ class ColumnMoments:
         return self.reference_row + self.offset
 
     def beyond(self, shift: Tensor | None) -> Tensor:
-        """The mean less `shift`."""
+        """Return the mean less `shift`."""
         return self.mean if shift is None else (self.reference_row - shift).add_(self.offset)
 
     def norm_errors(self, weights: Tensor) -> Tensor:
-        """A bound on the relative error of each norm, which grows as the pilot lies further from the mean."""
+        """Return a bound on the relative error of each norm, which grows as the pilot lies further from the mean."""
         cancelled = (self.offset / self.norms).square_().mul_(weights.sum()).nan_to_num_(0, 0)
         return cancelled.add_(1).mul_(chain_rounding(len(weights), torch.float64, EPSILON))
 
@@ -53,7 +53,7 @@ class ColumnMoments:
 
 
 def weighted_sums(block: Tensor, weights: Tensor, reference_row: Tensor) -> Tensor:
-    """The weighted column sums of `block - pilot` and of its square, as (2, columns) in float64."""
+    """Return the weighted column sums of `block - pilot` and of its square, as (2, columns) in float64."""
     if native.accepts(block):
         return native.Matrix(block, column_shift=reference_row).moments(weights)
     centred = (
@@ -63,7 +63,7 @@ def weighted_sums(block: Tensor, weights: Tensor, reference_row: Tensor) -> Tens
 
 
 def block_moments(block: Tensor, weights: Tensor) -> ColumnMoments:
-    """The moments of whole, finite columns."""
+    """Return the moments of whole, finite columns."""
     unit = None
     if block.dtype == torch.float64:  # a power of two scales exactly, and keeps the squares in range
         unit = block.abs().amax(0).log2_().floor_().clamp_(-1000, 1000).exp2_()

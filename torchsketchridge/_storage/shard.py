@@ -1,4 +1,4 @@
-"""An X whose columns are spread over processes. Vectors of length n are the same on all of them."""
+"""The columns of X may be spread over processes. Vectors of length n are then the same on all of them."""
 
 from collections.abc import Iterator
 from dataclasses import KW_ONLY, astuple, dataclass, replace
@@ -14,7 +14,7 @@ from .moments import ColumnMoments
 
 @dataclass(frozen=True, eq=False)
 class ColumnShard:
-    """This rank's columns of an X that is spread over a `torch.distributed` group.
+    """A `ColumnShard` holds this rank's columns of an X that is spread over a `torch.distributed` group.
 
     Every rank makes the same call, with the same `y`, `alpha` and weights. `coef` then holds the rows for this
     rank's columns, and the rest of the solution is the same everywhere.
@@ -34,6 +34,7 @@ class ColumnShard:
 
 
 def open_shard(local: Storage, comm: Comm) -> "Shard":
+    """Return the storage of the whole X, once the ranks have found that their parts agree."""
     comm.require_same(
         **{
             "The number of samples in X": local.n_rows,
@@ -60,7 +61,7 @@ def open_shard(local: Storage, comm: Comm) -> "Shard":
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Shard(Storage):
-    """Sums over columns are all-reduced. Anything with one entry for each column stays with its rank."""
+    """A `Shard` all-reduces sums over columns. Anything with one entry for each column stays with its rank."""
 
     local: Storage
     group: Comm

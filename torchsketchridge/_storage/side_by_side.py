@@ -1,4 +1,4 @@
-"""The storage of `ColumnBlocks`: each operation is done on every block."""
+"""The storage of `ColumnBlocks` does each operation on every block."""
 
 import functools
 import operator
@@ -19,6 +19,7 @@ from .moments import ColumnMoments
 
 
 def side_by_side(parts: list[Storage]) -> "SideBySide":
+    """Return the storage that joins these, in the widest of their dtypes."""
     held = [part for part in parts if part.n_columns] or parts
     shifts = [
         torch.zeros(part.n_columns, dtype=torch.float64, device=part.device) if part.shift is None else part.shift
@@ -37,6 +38,8 @@ def side_by_side(parts: list[Storage]) -> "SideBySide":
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class SideBySide(Storage):
+    """`SideBySide` is Z = [Z₁ Z₂ …]. Its passes are those of its widest block."""
+
     parts: tuple[Storage, ...]
 
     @property
@@ -48,6 +51,7 @@ class SideBySide(Storage):
 
     @cached_property
     def _placed(self) -> list[tuple[slice, Storage]]:
+        """Return each block with the slice of its columns."""
         return list(zip(spans(self.block_widths), self.parts, strict=True))
 
     @property
@@ -92,6 +96,7 @@ class SideBySide(Storage):
     # Products
 
     def _sum(self, term: Callable[[Storage, Tensor | None], Tensor], by_column: Tensor | None) -> Tensor:
+        """Add up `term(block, its part of by_column)` over the blocks."""
         terms = (term(part, _cut(by_column, span)) for span, part in self._placed)
         return functools.reduce(Tensor.add_, terms)
 
@@ -181,6 +186,7 @@ class SideBySide(Storage):
 
 
 def _moved(columns: Columns, start: int) -> Columns:
+    """Return a block's own columns as columns of the whole."""
     return slice(columns.start + start, columns.stop + start) if isinstance(columns, slice) else columns + start
 
 

@@ -1,4 +1,4 @@
-"""A sparse X, from SciPy or torch. It is read by rows, in the user's own arrays where they are in order."""
+"""A sparse X, from SciPy or torch, is read by rows, in the user's own arrays where they are in order."""
 
 import math
 from collections.abc import Iterator
@@ -21,6 +21,7 @@ from .moments import ColumnMoments
 
 
 def open_sparse(X: Any, device: torch.device) -> "Sparse":
+    """Return the storage of a sparse matrix in any format."""
     rows, columns = X.shape
     peak.design(rows, columns).require(device)
     matrix, is_by_columns = _from_torch(X) if isinstance(X, Tensor) else _from_scipy(X)
@@ -39,7 +40,7 @@ def open_sparse(X: Any, device: torch.device) -> "Sparse":
 
 
 def _compressed(starts: Tensor, index: Tensor, values: Tensor, shape: tuple[int, int]) -> Compressed:
-    """The arrays of a matrix that is compressed along its first dimension, with every index checked."""
+    """Return the arrays of a matrix that is compressed along its first dimension, with every index checked."""
     size = int(starts[-1]) if len(starts) == shape[0] + 1 else -1
     is_sound = 0 <= size <= min(len(index), len(values)) and int(starts[0]) == 0 and bool((starts.diff() >= 0).all())
     if not is_sound or (size and not 0 <= int(index[:size].min()) <= int(index[:size].max()) < shape[1]):
@@ -49,6 +50,7 @@ def _compressed(starts: Tensor, index: Tensor, values: Tensor, shape: tuple[int,
 
 
 def _from_scipy(X: Any) -> tuple[Compressed, bool]:
+    """Return the matrix with sorted, distinct entries, and whether it is compressed by columns."""
     X = X if getattr(X, "format", None) in ("csr", "csc") else X.tocoo()
     if X.format == "coo":
         if X.nnz and not all(
@@ -82,6 +84,7 @@ def _widened(X: Any) -> Any:
 
 
 def _from_torch(X: Tensor) -> tuple[Compressed, bool]:
+    """Return the matrix with sorted, distinct entries, and whether it is compressed by columns."""
     check_tensor(X, "X")
     if X.dense_dim():
         raise ValueError("X is a hybrid sparse tensor, with a dense dimension: pass X.to_dense().")
@@ -106,6 +109,8 @@ def _from_torch(X: Tensor) -> tuple[Compressed, bool]:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Sparse(Storage):
+    """`Sparse` holds X by rows, and by columns too once a product with Xᵀ needs that."""
+
     by_rows: Compressed
     used: Tensor | None  # the columns that `by_rows` holds, if it leaves out the empty ones
 
@@ -134,9 +139,11 @@ class Sparse(Storage):
         return replace(self, by_rows=replace(matrix, values=values, transpose=None), shift=self._unpack(shift))
 
     def _pack(self, full: Any) -> Any:
+        """Return the entries of the columns that are used, from one for each column."""
         return full if self.used is None or full is None else full[self.used]
 
     def _unpack(self, packed: Tensor) -> Tensor:
+        """Undo `_pack`, with zeros for the empty columns."""
         if self.used is None:
             return packed
         return packed.new_zeros(self.n_columns, *packed.shape[1:]).index_copy_(0, self.used, packed)
@@ -173,6 +180,7 @@ class Sparse(Storage):
         return Rounding(chain_rounding(self.by_rows.longest_row, dtype), chain_rounding(self.n_rows, dtype))
 
     def _blocks(self, count: int, length: int) -> Iterator[slice]:
+        """Count a pass, and yield slices of `count` lines of this length that are small enough to make dense."""
         self.count_pass()
         return track(slices(count, 4 * self.block_elements() // max(1, length)), "reading X", "block")
 
@@ -223,7 +231,7 @@ class Sparse(Storage):
     # Measuring
 
     def _column_units(self) -> Tensor | None:
-        """Powers of two that keep each column's squares in range, if any need that. Refuses NaN and infinity."""
+        """Return powers of two that keep each column's squares in range, if any need that. Refuse NaN or infinity."""
         matrix, is_extreme = self.by_rows, False
         if not matrix.values.is_floating_point():
             return None
@@ -241,6 +249,7 @@ class Sparse(Storage):
         return largest.log2_().floor_().clamp_(-1000, 1000).exp2_()
 
     def column_moments(self, weights: Tensor, per_column_accuracy: bool) -> ColumnMoments:
+        """Sum the stored entries about the heaviest row, and add each column's implicit zeros by their weight."""
         self.count_pass()
         matrix, units = self.by_rows, self._column_units()
         heaviest = weights.argmax()[None]

@@ -1,4 +1,4 @@
-"""Drop-in replacements for scikit-learn's ridge estimators."""
+"""These estimators are drop-in replacements for scikit-learn's ridge estimators."""
 
 try:
     from sklearn.utils.validation import validate_data as _validate_data  # noqa: F401  (new in 1.6)

@@ -1,4 +1,4 @@
-"""What the four estimators share: scikit-learn's conventions for data, arguments and attributes."""
+"""The four estimators share scikit-learn's conventions for data, arguments and attributes."""
 
 import contextlib
 import numbers
@@ -38,7 +38,7 @@ _SOLVERS = {
 
 
 class ConvergenceWarning(MissWarning, exceptions.ConvergenceWarning):
-    """Matches filters for either library's warning."""
+    """This warning matches the filters for either library's own."""
 
 
 @contextlib.contextmanager
@@ -57,12 +57,14 @@ def fitting(estimator: BaseEstimator) -> Iterator[None]:
 
 
 class LinearModel(BaseEstimator):
+    """This base reads data and sets attributes as scikit-learn's linear models do."""
+
     solver: Any
     random_state: Any
     fit_intercept: bool
 
     def _plain(self, X: Any, reset: bool) -> Any:
-        """X as every other door reads it. scikit-learn checks its names, and plain arrays in its own words."""
+        """Return X as `ridge` would read it. scikit-learn checks its names, and plain arrays, in its own words."""
         is_plain = isinstance(X, np.ndarray) and not (np.ma.is_masked(X) or (X.dtype == object and X.ndim == 1))
         is_rows = isinstance(X, list | tuple) and len(X) and hasattr(X[0], "shape")
         is_container = isinstance(X, np.ndarray | Tensor) or is_rows or is_known(X)
@@ -79,6 +81,7 @@ class LinearModel(BaseEstimator):
         return plain
 
     def _validate(self, X: Any, y: Any, sample_weight: Any, **checks: Any) -> tuple[Any, np.ndarray]:
+        """Return X and y checked, and record X's names and width."""
         # ridge finds NaN in a pass that it makes anyway, and reads any dtype and layout without a copy.
         check_aligned(row_index(X), dims_of(X), only_warn=True, y=y, sample_weight=sample_weight)
         for name, values in (("y", y), ("sample_weight", sample_weight)):
@@ -94,7 +97,7 @@ class LinearModel(BaseEstimator):
         return X, y
 
     def _prepare(self, X: Any, y: Any, sample_weight: Any) -> tuple[Any, np.ndarray, np.ndarray, np.ndarray | None]:
-        """X, y, y as numbers, and the weights."""
+        """Return X, y, y as numbers, and the weights."""
         raise NotImplementedError
 
     def _weights(self, sample_weight: Any, rows: int) -> np.ndarray | None:
@@ -104,6 +107,7 @@ class LinearModel(BaseEstimator):
         return None if weights is None else weights.numpy()
 
     def _solver(self) -> Solver | None:
+        """Return the solver that `solver` names, or None for the default."""
         if isinstance(self.solver, Solver):
             return self.solver
         if not isinstance(self.solver, str) or self.solver not in _SOLVERS:
@@ -120,12 +124,14 @@ class LinearModel(BaseEstimator):
         return torch.Generator().manual_seed(int(check_random_state(state).randint(2**31) if seed is None else seed))
 
     def _adopt(self, solution: Solution) -> None:
+        """Set `coef_`, `intercept_` and the report from a solution, in scikit-learn's shapes."""
         coef = solution.coef.cpu().numpy().T
         self.coef_ = coef.ravel() if coef.ndim == 2 and len(coef) == 1 else coef
         self.intercept_ = solution.intercept.cpu().numpy()[()] if self.fit_intercept else 0.0
         self.converged_, self.error_bound_ = solution.converged, solution.error_bound.cpu().numpy()[()]
 
     def _scores(self, X: Any) -> np.ndarray:
+        """Return X @ coef_.T + intercept_, once X has been checked against the fit."""
         check_is_fitted(self)
         check_same_dims(dims_of(X), getattr(self, "_dims", None), "X")
         names, X = feature_names(X), self._plain(X, reset=False)
@@ -142,17 +148,21 @@ class LinearModel(BaseEstimator):
 
 
 class Regressor(MultiOutputMixin, RegressorMixin, LinearModel):
+    """A regressor fits y as it is."""
+
     def _prepare(self, X: Any, y: Any, sample_weight: Any) -> tuple[Any, np.ndarray, np.ndarray, np.ndarray | None]:
         X, y = self._validate(X, y, sample_weight, y_numeric=True)
         return X, y, y, self._weights(sample_weight, X.shape[0])
 
     @refusing_exhaustion
     def predict(self, X: Any) -> np.ndarray:
-        """The predicted targets."""
+        """Return the predicted targets."""
         return self._scores(X)
 
 
 class Classifier(ClassifierMixin, LinearModel):
+    """A classifier fits targets of ±1 for each class."""
+
     class_weight: Any
 
     def _prepare(self, X: Any, y: Any, sample_weight: Any) -> tuple[Any, np.ndarray, np.ndarray, np.ndarray | None]:
@@ -173,12 +183,12 @@ class Classifier(ClassifierMixin, LinearModel):
 
     @refusing_exhaustion
     def decision_function(self, X: Any) -> np.ndarray:
-        """A score for each class; with two classes, one score that is positive for `classes_[1]`."""
+        """Return a score for each class; with two classes, one score that is positive for `classes_[1]`."""
         return self._scores(X)
 
     @refusing_exhaustion
     def predict(self, X: Any) -> np.ndarray:
-        """The predicted labels."""
+        """Return the predicted labels."""
         scores = self.decision_function(X)
         if self._is_multilabel:
             return self._label_binarizer.inverse_transform(np.where(scores > 0, 1.0, -1.0))

@@ -1,4 +1,4 @@
-"""The estimators that choose alpha."""
+"""These estimators choose alpha."""
 
 import numbers
 from collections.abc import Iterable
@@ -38,7 +38,7 @@ _SPLITS_ARE_SCORED_WITH_WEIGHTS = tuple(map(int, sklearn.__version__.split(".")[
 
 @dataclass(frozen=True)
 class _Data:
-    """What one call of `fit` was given, checked."""
+    """This is what one call of `fit` was given, checked."""
 
     problem: SingleUseProblem
     X: Any
@@ -49,11 +49,13 @@ class _Data:
 
     @property
     def columns(self) -> np.ndarray:
-        """The targets as (n, k)."""
+        """Return the targets as (n, k)."""
         return self.targets.reshape(len(self.targets), -1)
 
 
 class _ChosenAlpha(LinearModel):
+    """This base chooses alpha from shared held-out predictions where it can, and otherwise by `GridSearchCV`."""
+
     alphas: Any
     scoring: Any
     cv: Any
@@ -127,6 +129,7 @@ class _ChosenAlpha(LinearModel):
         return [tuple(rows[np.asarray(part)] if len(part) else part for part in split) for split in within_limit(cv)]
 
     def _checked_alphas(self, allow_zero: bool) -> np.ndarray | None:
+        """Return the candidates, refusing bad ones in scikit-learn's own words."""
         if self.alphas is None:
             return None
         check_alpha_count(self.alphas)
@@ -139,7 +142,7 @@ class _ChosenAlpha(LinearModel):
     def _may_share_work(
         self, splits: list[Any], targets: np.ndarray, weights: np.ndarray | None, metadata: Metadata, per_target: bool
     ) -> bool:
-        """Whether held-out scores from the whole X give what an estimator on each split would."""
+        """Return whether held-out scores from the whole X give what an estimator on each split would."""
         is_plain = (
             needs_only_scores(self.scoring)
             and not metadata.for_scorer
@@ -260,7 +263,7 @@ class _ChosenAlpha(LinearModel):
 
 
 class RidgeCV(Regressor, _ChosenAlpha):
-    """`sklearn.linear_model.RidgeCV`, solved by `ridge_cv`.
+    """This is `sklearn.linear_model.RidgeCV`, solved by `ridge_cv`.
 
     The arguments and attributes are scikit-learn's. These differ:
 
@@ -296,7 +299,9 @@ class RidgeCV(Regressor, _ChosenAlpha):
 
 
 class RidgeClassifierCV(Classifier, _ChosenAlpha):
-    """`sklearn.linear_model.RidgeClassifierCV`, solved by `ridge_cv`. It differs as `RidgeCV` does, and by:
+    """This is `sklearn.linear_model.RidgeClassifierCV`, solved by `ridge_cv`.
+
+    It differs as `RidgeCV` does, and has one more argument.
 
     Args:
         probability: fit one temperature, `temperature_`, to the held-out scores, and offer `predict_proba`.
@@ -324,6 +329,6 @@ class RidgeClassifierCV(Classifier, _ChosenAlpha):
     @available_if(lambda self: self.probability)
     @refusing_exhaustion
     def predict_proba(self, X: Any) -> np.ndarray:
-        """The probability of each class, or of each label if there are several a row."""
+        """Return the probability of each class, or of each label if there are several a row."""
         check_is_fitted(self, "temperature_", msg="Fit this %(name)s with probability=True first.")
         return probabilities(self.decision_function(X) / self.temperature_, len(self.classes_), self._is_multilabel)

@@ -1,4 +1,4 @@
-"""The estimators with a given alpha."""
+"""These estimators take a given alpha."""
 
 from dataclasses import replace
 from typing import Any
@@ -16,6 +16,8 @@ _SOLVER_NAMES = {Exact: "cholesky", CoordinateDescent: "coordinate_descent", PCG
 
 
 class _FixedAlpha(LinearModel):
+    """This base fits by one call of `ridge`."""
+
     def __init__(
         self,
         alpha: Any = 1.0,
@@ -80,7 +82,7 @@ class _FixedAlpha(LinearModel):
 
 
 class Ridge(Regressor, _FixedAlpha):
-    """`sklearn.linear_model.Ridge`, solved by `ridge`.
+    """This is `sklearn.linear_model.Ridge`, solved by `ridge`.
 
     The arguments and attributes are scikit-learn's. These differ:
 
@@ -97,7 +99,7 @@ class Ridge(Regressor, _FixedAlpha):
 
 
 class RidgeClassifier(Classifier, _FixedAlpha):
-    """`sklearn.linear_model.RidgeClassifier`, solved by `ridge`. It differs as `Ridge` does."""
+    """This is `sklearn.linear_model.RidgeClassifier`, solved by `ridge`. It differs as `Ridge` does."""
 
     def __init__(
         self,

@@ -1,4 +1,4 @@
-"""From a classifier's scores to probabilities."""
+"""A classifier's scores become probabilities here."""
 
 import numpy as np
 import torch
@@ -20,6 +20,7 @@ def temperature_of(scores: Tensor, signs: Tensor, weights: Tensor, is_multilabel
 
 
 def probabilities(logits: np.ndarray, classes: int, is_multilabel: bool) -> np.ndarray:
+    """Return a probability for each class, or for each label if a row may have several."""
     if logits.ndim == 1:
         return np.stack([expit(-logits), expit(logits)], 1) if classes > 1 else np.ones((len(logits), 1))
     return expit(logits) if is_multilabel else softmax(logits, axis=1)

@@ -1,4 +1,4 @@
-"""scikit-learn's metadata routing, for the estimators that choose alpha."""
+"""The estimators that choose alpha follow scikit-learn's metadata routing."""
 
 from dataclasses import dataclass, field
 from numbers import Integral
@@ -15,6 +15,8 @@ from ._fixed import Ridge, RidgeClassifier
 
 @dataclass(frozen=True)
 class Metadata:
+    """`Metadata` is what `fit` is to pass on to the splitter and the scorer."""
+
     for_splitter: dict[str, Any] = field(default_factory=dict)
     for_scorer: dict[str, Any] = field(default_factory=dict)  # beside the weights
     weighs_scorer: bool | None = None  # None if nothing was requested either way
@@ -29,6 +31,7 @@ def _is_routing() -> bool:
 
 
 def router(estimator: Any) -> MetadataRouter:
+    """Return the router from an estimator's `fit` to its scorer and its splitter."""
     scorer = check_scoring((RidgeClassifier if is_classifier(estimator) else Ridge)(), estimator.scoring)
     if estimator.scoring is None and _is_routing():
         scorer = check_scoring(None, "accuracy" if is_classifier(estimator) else "r2")
@@ -41,7 +44,7 @@ def router(estimator: Any) -> MetadataRouter:
 
 
 def route(estimator: Any, sample_weight: Any, params: dict[str, Any]) -> Metadata:
-    """`groups` needs no routing unless a splitter is there to request it."""
+    """Sort `fit`'s metadata by who is to get it. `groups` needs no routing unless a splitter is there to request it."""
     params = {name: value for name, value in params.items() if value is not None}
     is_direct = not _is_routing() or not hasattr(estimator.cv, "get_n_splits")
     direct = {"groups": params.pop("groups")} if is_direct and "groups" in params else {}

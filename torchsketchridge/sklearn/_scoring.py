@@ -1,4 +1,4 @@
-"""scikit-learn's scorers, applied to held-out predictions."""
+"""scikit-learn's scorers are applied here to held-out predictions."""
 
 import inspect
 from collections.abc import Callable
@@ -19,7 +19,7 @@ _METRIC_SCORER = type(make_scorer(mean_absolute_error))
 
 
 class _PassThrough(BaseEstimator):
-    """Scorers want an estimator and its input. This one's input is the scores."""
+    """A scorer wants an estimator and its input, so this estimator's input is the scores themselves."""
 
     def fit(self, scores: np.ndarray, y: np.ndarray, sample_weight: np.ndarray | None = None) -> "_PassThrough":
         self._targets, self._weights = y, sample_weight
@@ -30,11 +30,15 @@ class _PassThrough(BaseEstimator):
 
 
 class PassThroughRegressor(RegressorMixin, _PassThrough):
+    """This regressor predicts the scores that it is given."""
+
     def predict(self, scores: np.ndarray) -> np.ndarray:
         return scores
 
 
 class PassThroughClassifier(ClassifierMixin, _PassThrough):
+    """This classifier predicts the classes of the scores that it is given."""
+
     def __init__(self, classes: np.ndarray, is_multilabel: bool, probability: bool) -> None:
         self.classes, self.is_multilabel, self.classes_ = classes, is_multilabel, classes
         self.probability = probability
@@ -54,12 +58,12 @@ class PassThroughClassifier(ClassifierMixin, _PassThrough):
 
 
 def needs_only_scores(scoring: Any) -> bool:
-    """Whether a scorer is a metric of the predictions. Any other function may look at the estimator, or at X."""
+    """Return whether a scorer is a metric of the predictions. Any other function may look at the estimator, or at X."""
     return scoring is None or isinstance(scoring, str | _METRIC_SCORER)
 
 
 def needs_spread(scorer: Any, estimator: Any) -> bool:
-    """Whether a scorer may say nothing where y is constant, as R² and the area under a curve do."""
+    """Return whether a scorer may say nothing where y is constant, as R² and the area under a curve do."""
     metric = getattr(getattr(scorer, "_score_func", None), "__name__", None)
     if metric is None:  # the estimator's own score is accuracy or R²
         return not is_classifier(estimator)
@@ -67,7 +71,7 @@ def needs_spread(scorer: Any, estimator: Any) -> bool:
 
 
 class ScorerLoss(Loss):
-    """The negative of a scorer, which sees the user's own labels."""
+    """This loss is the negative of a scorer, which sees the user's own labels."""
 
     first_wins_ties = True
     weighs_splits_equally = True
@@ -81,7 +85,7 @@ class ScorerLoss(Loss):
         per_target: bool,
         mean_weight: float | None,
     ) -> None:
-        """`mean_weight` is None if the scorer is to get no weights."""
+        """Take a `mean_weight` of None if the scorer is to get no weights."""
         self._scorer, self._estimator, self._is_flat, self._per_target = scorer, estimator, is_flat, per_target
         self.needs_spread = needs_spread(scorer, estimator)
         self._mean_weight = mean_weight if _takes_weights(scorer) else None
@@ -94,6 +98,7 @@ class ScorerLoss(Loss):
         return -torch.from_numpy(np.array(scores, dtype=float)).to(y.device).expand(predictions.shape[1:])
 
     def _scores(self, predictions: np.ndarray, targets: np.ndarray, options: dict[str, Any]) -> list[float]:
+        """Return the scores of one alpha's predictions: one for each target, or one for all."""
         if not np.isfinite(predictions).all():
             return [np.nan] * (predictions.shape[1] if self._per_target else 1)
         by_column = self._per_target or self._is_flat
@@ -101,7 +106,10 @@ class ScorerLoss(Loss):
         return [self._score(found, truth, options) for found, truth in pairs]
 
     def _score(self, scores: np.ndarray, truth: np.ndarray, options: dict[str, Any]) -> float:
-        """A scorer may refuse one alpha's predictions, as a deviance does negative ones. That alpha then loses."""
+        """Return one score, or NaN if the scorer refuses these predictions, as a deviance does negative ones.
+
+        That alpha then loses.
+        """
         try:
             estimator = self._estimator.fit(scores, truth, **options)
             return self._scorer(estimator, scores, estimator.predict(truth), **options)

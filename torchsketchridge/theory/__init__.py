@@ -1,4 +1,4 @@
-"""The paper's theory as tools: the effective dimension, the variance criterion, and the bounds."""
+"""These tools apply the paper's theory: the effective dimension, the variance criterion, and the bounds."""
 
 from ._bounds import SizeBound, risk_bound, size_bound, steps_for
 from ._covariance import variance_criterion

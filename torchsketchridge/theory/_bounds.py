@@ -1,4 +1,4 @@
-"""The paper's finite-sample bounds. They are guarantees, and far too loose to size a sketch by."""
+"""The paper's finite-sample bounds are guarantees, and far too loose to size a sketch by."""
 
 import math
 from dataclasses import dataclass
@@ -17,7 +17,7 @@ from ._exact import ExactSolution
 
 @dataclass(frozen=True)
 class SizeBound:
-    """The result of `size_bound`. Below, `Vⁱ` is row `i` of X's right singular vectors.
+    """A `SizeBound` is the result of `size_bound`. Below, `Vⁱ` is row `i` of X's right singular vectors.
 
     Attributes:
         size: the size that the theorem asks for. It is infinite if a coefficient is zero.
@@ -50,7 +50,7 @@ def size_bound(
     device: torch.device | str | None = None,
     generator: torch.Generator | int | None = None,
 ) -> SizeBound:
-    """The sketch size that guarantees a relative error of `error ** steps`: Theorems 3 and 6.
+    """Return the sketch size that guarantees a relative error of `error ** steps`: Theorems 3 and 6.
 
     The size is `32·s₂c₂ρ·ln(4ρ/δ) / (3·s₁c₁·error²)`, with the constants computed from the data. It is usually
     many orders of magnitude above `p`. For a size to use, see `SketchCovariance.size_for`.
@@ -125,7 +125,7 @@ def risk_bound(
     standardize: bool = False,
     device: torch.device | str | None = None,
 ) -> float:
-    """How much a sketch can add to the ridge solution's prediction risk: Theorem 4.
+    """Return how much a sketch can add to the ridge solution's prediction risk: Theorem 4.
 
     For `y = X @ true_coef + noise`, and a sketch of the size that `size_bound` gives for `error`, the mean squared
     error of the fitted values rises by at most `3·error·‖X‖₂²·(noise_variance·μ² + ‖true_coef‖²) / n`, where
@@ -166,7 +166,7 @@ def risk_bound(
 
 
 def steps_for(accuracy: float, error: float) -> int:
-    """The steps of Algorithm 2 that reach the relative error `accuracy`, if each cuts the error by `error`."""
+    """Return the steps of Algorithm 2 that reach the relative error `accuracy`, if each cuts the error by `error`."""
     check_fraction(accuracy, "accuracy", "1e-6")
     check_fraction(error, "error", "0.1")
     return math.ceil(math.log(accuracy) / math.log(error) - 1e-9)

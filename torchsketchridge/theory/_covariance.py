@@ -1,4 +1,4 @@
-"""The covariance of one sketch: Theorems 1 and 5, with the term that the paper omits.
+"""Theorems 1 and 5 give the covariance of one sketch, here with the term that the paper omits.
 
 With M = AAᵀ + alpha·I, b the exact coefficients and r draws, the dual has the asymptotic covariance
 
@@ -34,7 +34,7 @@ _HOPELESS_SIZE = 2**50
 
 
 class SketchCovariance:
-    """How one `Sketch(size)` scatters around the ridge solution. Made by `sketch_covariance`.
+    """This says how one `Sketch(size)` scatters around the ridge solution. `sketch_covariance` makes it.
 
     This is the noise of the sketch, with X and y held fixed. It says nothing about the noise in the data. It keeps
     a reference to X, which must not change.
@@ -65,7 +65,7 @@ class SketchCovariance:
         self.effective_dimension = float(svd.values @ filters.amax(1))
 
     def __getstate__(self) -> dict[str, Any]:
-        """A pickle holds the inputs alone, and so names no inner class."""
+        """Return the inputs alone, so that a pickle names no inner class."""
         made_from = {"probabilities": self._probabilities, "size": self.size, "corrected": self._corrected}
         return self._exact.saved() | made_from
 
@@ -77,7 +77,7 @@ class SketchCovariance:
     @refusing_exhaustion
     @torch.no_grad()
     def dual(self) -> Tensor:
-        """The covariance of `Solution.dual`: `(n, n)`, or `(k, n, n)`. The paper's V is alpha² times this."""
+        """Return the covariance of `Solution.dual`: `(n, n)`, or `(k, n, n)`. The paper's V is alpha² times this."""
         exact, design = self._exact, self._exact.design
         peak.dual_covariances(exact.given.arguments.n_rows, len(self._core)).require(design.device)
         left = exact.problem.scatter_active(design.weighted(exact.svd.left()))
@@ -87,10 +87,11 @@ class SketchCovariance:
     @refusing_exhaustion
     @torch.no_grad()
     def coef_variance(self) -> Tensor:
-        """The variance of each coefficient, shaped like `Solution.coef`."""
+        """Return the variance of each coefficient, shaped like `Solution.coef`."""
         return self._result(self._coef_variance())
 
     def _coef_variance(self) -> Tensor:
+        """Return the (p, k) variances in the user's units, those of the covariates included."""
         design, scales = self._exact.design, self._exact.problem.factor_scales
         variance, loadings = torch.zeros_like(self._exact.coef), design.covariate_loadings
         moved = loadings.new_zeros(len(loadings), self._core.shape[1])  # the covariates' fit, as the rest scatters
@@ -106,19 +107,19 @@ class SketchCovariance:
     @refusing_exhaustion
     @torch.no_grad()
     def prediction_variance(self, X_new: Any) -> Tensor:
-        """The variance of `Solution.predict(X_new)`, with its shape. `X_new` is `(m, p)`."""
+        """Return the variance of `Solution.predict(X_new)`, with its shape. `X_new` is `(m, p)`."""
         return self._result(self._prediction_variance(X_new))
 
     @refusing_exhaustion
     @torch.no_grad()
     def margin(self, X_new: Any, level: float = 0.95) -> Tensor:
-        """Half-widths: the exact prediction lies within this of a sketch's, with probability `level`."""
+        """Return half-widths: the exact prediction lies within this of a sketch's, with probability `level`."""
         check_fraction(level, "level", "0.95")
         return self._result(NormalDist().inv_cdf((1 + level) / 2) * self._prediction_variance(X_new).sqrt())
 
     @refusing_exhaustion
     def size_for(self, error: float) -> int:
-        """The size at which the RMS relative error of `coef` is `error`, for the worst target."""
+        """Return the size at which the RMS relative error of `coef` is `error`, for the worst target."""
         check_fraction(error, "error", "0.05")
         exact = self._exact
         if exact.problem.factor_scales is None:  # the variances then add up to a trace, which needs no pass over X
@@ -133,6 +134,7 @@ class SketchCovariance:
         return size
 
     def _prediction_variance(self, X_new: Any) -> Tensor:
+        """Return the variances at new rows, with the targets last."""
         exact, arguments = self._exact, self._exact.given.arguments
         if arguments.format.is_sharded and not isinstance(X_new, ColumnShard):
             X_new = ColumnShard(X_new, group=arguments.X.group)
@@ -145,6 +147,7 @@ class SketchCovariance:
         return variance.view(*rows.shape, len(self._core))
 
     def _variance_along(self, directions: Tensor) -> Tensor:
+        """Return the (count, k) variances of the dual along (count, rank) directions in U's coordinates."""
         forms = [(matmul(directions, core) * directions).sum(1) for core in self._core]
         return torch.stack(forms, 1).clamp_min(0) * self._exact.coef_factor.square()
 
@@ -152,7 +155,12 @@ class SketchCovariance:
         return self._exact.given.arguments.format.restore(values, self._exact.call.has_one_target)
 
     def _is_large_enough(self, size: int) -> bool:
-        """The formula is first order in the sketch's distortion of M. For good probabilities that is d / size."""
+        """Return whether a sketch of this size distorts M so little that the first-order formula holds.
+
+        For good probabilities, the distortion is d / size.
+
+        For good probabilities that is d / size.
+        """
         terms = (self._leverage.square() / (float(size) * self._probabilities)).nan_to_num(0).minimum(self._leverage)
         design = self._exact.design
         distortion = design.to_host(design.sum_over_columns(terms.sum(0, keepdim=True)))[0] / max(
@@ -161,6 +169,7 @@ class SketchCovariance:
         return bool(distortion <= _LARGEST_DISTORTION)
 
     def _warn_if_small(self, size: int, subject: str) -> None:
+        """Warn if the formula does not hold at this size, and say from what size it does."""
         if self._is_large_enough(size):
             return
         enough = bisect_left(range(_HOPELESS_SIZE), True, key=self._is_large_enough)
@@ -203,7 +212,7 @@ def sketch_covariance(
     device: torch.device | str | None = None,
     progress: bool | None = None,
 ) -> SketchCovariance:
-    """How far one sketch falls from the ridge solution: Theorems 1 and 5 of the paper.
+    """Return how far one sketch falls from the ridge solution: Theorems 1 and 5 of the paper.
 
     It costs an exact solve in float64, and forms no `p × p` matrix for wide X. The formula is asymptotic in
     `size`, and a `UserWarning` says when `size` is too small for it.
@@ -258,7 +267,7 @@ def variance_criterion(
     standardize: bool = False,
     device: torch.device | str | None = None,
 ) -> float:
-    """The paper's tr V_c = (alpha / p)² Σᵢ bᵢ² ‖aᵢ‖² / πᵢ, summed over targets.
+    """Return the paper's tr V_c = (alpha / p)² Σᵢ bᵢ² ‖aᵢ‖² / πᵢ, summed over targets.
 
     With one alpha, `"optimal"` minimises it. It is not the variance of the coefficients, which `"min_variance"`
     minimises. The arguments are those of `sketch_covariance`.

@@ -1,4 +1,4 @@
-"""The effective dimension."""
+"""The effective dimension is found exactly, or estimated from random probes."""
 
 import math
 from typing import Any, Literal
@@ -33,7 +33,9 @@ def effective_dimension(
     generator: torch.Generator | int | None = None,
     progress: bool | None = None,
 ) -> float:
-    """d = tr(XXᵀ(XXᵀ + alpha·I)⁻¹): the number of directions that the fit uses, and the unit of a sketch's size.
+    """Return d = tr(XXᵀ(XXᵀ + alpha·I)⁻¹), the number of directions that the fit uses.
+
+    It is the unit of a sketch's size.
 
     Args:
         X: one matrix, of any kind that `ridge` takes.
@@ -77,7 +79,7 @@ def effective_dimension(
 
 
 def _estimate(workspace: Workspace, alpha: float) -> float:
-    """Hutchinson's: zᵀ(z - alpha·M⁻¹z) = zᵀAAᵀM⁻¹z has the mean d / n."""
+    """Return Hutchinson's estimate, which uses that zᵀ(z - alpha·M⁻¹z) = zᵀAAᵀM⁻¹z has the mean d / n."""
     probes = random_signs(workspace.design, _PROBES, workspace.randomness.stream())
     fit = solve_system(workspace, System.of(probes, alpha, _PROBE_TOL), PCG())
     if len(fit.unmet(_PROBE_TOL)):

@@ -1,4 +1,4 @@
-"""The exact quantities that the theorems are stated in."""
+"""The theorems are stated in terms of these exact quantities."""
 
 from dataclasses import replace
 from functools import cached_property
@@ -18,7 +18,7 @@ _NO_PART = 1e-20  # the share of Σ bᵢ²‖aᵢ‖² under which a column's is
 
 
 class ExactSolution:
-    """A problem's solution and singular vectors, in float64 and in the design's units."""
+    """This holds a problem's solution and singular vectors, in float64 and in the design's units."""
 
     def __init__(self, given: SingleUseProblem, y: Any, alpha: Any) -> None:
         self.given, caller = given, given.arguments.caller
@@ -49,13 +49,13 @@ class ExactSolution:
 
     @cached_property
     def svd(self) -> SingularVectors:
-        """The decomposition of A, which is accurate at the smallest alpha."""
+        """Return the decomposition of A, which is accurate at the smallest alpha."""
         with self.given.opened():
             return self.problem.workspace.factorisations.accurate_svd(float(self.system.alpha.min()))
 
     @cached_property
     def coef(self) -> Tensor:
-        """The (p, k) coefficients b."""
+        """Return the (p, k) coefficients b."""
         with self.given.opened():
             coef = self.problem.solve(self.system).coef
         assert coef is not None

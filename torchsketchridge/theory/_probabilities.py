@@ -1,4 +1,4 @@
-"""The sampling probabilities, as a public function."""
+"""Users can ask for the sampling probabilities themselves."""
 
 from typing import Any
 
@@ -30,7 +30,7 @@ def sampling_probabilities(
     generator: torch.Generator | int | None = None,
     progress: bool | None = None,
 ) -> Tensor:
-    """The probability with which a sketch draws each column.
+    """Return the probability with which a sketch draws each column.
 
     Below, `aᵢ` is column `i` of X after centring, weighting and scaling by any penalty factors,
     `M = XXᵀ + alpha·I`, and `bᵢ` is the norm of row `i` of the exact coefficients of those columns.

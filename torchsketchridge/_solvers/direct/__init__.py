@@ -1,4 +1,4 @@
-"""The solver that factorises a Gram matrix, or X itself."""
+"""The direct solver factorises a Gram matrix, or X itself."""
 
 from ..._plan.solves import Algorithm
 from ..attempts import Correctors, solve_to_tol

@@ -1,4 +1,4 @@
-"""The direct solver. It starts in the cheapest precision, and climbs only for the targets that need it."""
+"""The direct solver starts in the cheapest precision, and climbs only for the targets that need it."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -49,7 +49,7 @@ class Exact(Solver):
 
 
 class Direct(Corrector):
-    """Corrects with a factorisation of the Gram matrix."""
+    """`Direct` corrects with a factorisation of the Gram matrix. Its unknown is the dual for AAᵀ, and coef for AᵀA."""
 
     advice = (
         "X is too badly conditioned at this alpha for float64 to settle the coefficients, or they are zero to within "
@@ -67,6 +67,7 @@ class Direct(Corrector):
 
     @cached_property
     def factorisation(self) -> Factorisation | None:
+        """Return the factorisation in this attempt's precision, or None if the Gram matrix overflowed."""
         factorisations = self.workspace.factorisations
         is_usable = (
             factorisations.has_qr or factorisations.gram(self.attempt.dtype, self.attempt.on_tensor_cores).is_finite
@@ -87,12 +88,13 @@ class Direct(Corrector):
         return Check(zeros, zeros, torch.zeros_like(system.targets), residual, PrimalNorms.unmeasured(nothing))
 
     def propose(self, last: Check) -> Proposal | None:
+        """Add (G + alpha·I)⁻¹ times the last residual to the last candidate."""
         system = self.system
         if self.factorisation is None or not (system.alpha.any() or self.sharp_sensitivity.min_eigenvalue_bound):
             return None
         change = self.factorisation.solve(last.residual, system.alpha)
         if not self.is_dual and self.design.scales is not None:
-            change *= self.design.scales != 0  # rounded eigenvectors leak into the columns that the floor leaves out
+            change *= self.design.scales != 0  # rounded eigenvectors leak into the columns that the bound leaves out
         unknown = last.unknown + change
         if self.is_dual:
             image = torch.addcmul(last.residual, change, to_device(system.alpha, change.device), value=-1)
@@ -110,6 +112,7 @@ class Direct(Corrector):
         return super().check(unknown, dtype) if self.is_dual else check_primal(self.design, self.system, unknown, dtype)
 
     def dual(self, check: Check) -> Tensor:
+        """Return the dual, which for tall X is (targets - A·coef) / alpha."""
         if self.is_dual:
             return check.unknown
         alpha = to_device(self.system.alpha, check.fitted.device)
@@ -120,19 +123,20 @@ class Direct(Corrector):
         return torch.where(alpha > 0, dual, self.design.times(self.pseudo_inverse(check.unknown)))
 
     def pseudo_inverse(self, right: Tensor) -> Tensor:
+        """Return (G + alpha·I)⁺ @ right."""
         assert self.factorisation is not None
         return self.factorisation.solve(right, self.system.alpha)
 
 
 class _SpotProbes(NamedTuple):
-    """Random (n, 64) vectors, and AAᵀ times them."""
+    """These are random (n, 64) vectors, and AAᵀ times them."""
 
     probes: Tensor
     images: Tensor
 
 
 class SpotChecked(Direct):
-    """Measures the residuals through random projections, whose cost does not grow with the number of targets.
+    """This measures the residuals by random projections, whose cost does not grow with the number of targets.
 
     The probes are multiplied by X itself, so the check does not lean on the Gram matrix. The targets that it leaves in
     doubt go on to the full check.
@@ -142,7 +146,7 @@ class SpotChecked(Direct):
 
     @cached_property
     def roundings(self) -> dict[torch.dtype, Rounding]:
-        """The rounding of a spot check, which makes no product with A."""
+        """Return the rounding of a spot check, which makes no product with A."""
         return {dtype: replace(rounding, times=0.0) for dtype, rounding in self.expected_roundings().items()}
 
     def _probes(self) -> _SpotProbes:
@@ -150,6 +154,7 @@ class SpotChecked(Direct):
         return _SpotProbes(probes, self.design.gram_times(probes, torch.float64))
 
     def check(self, unknown: Tensor, dtype: torch.dtype) -> Check:
+        """Bound ‖r‖ from Wᵀr = Wᵀ(targets - alpha·c) - (AAᵀW)ᵀc, for the probes W."""
         design, system = self.design, self.system
         probes, images = self.workspace.keep(_SpotProbes, self._probes)
         fitted = torch.addcmul(system.targets, unknown, to_device(system.alpha, unknown.device), value=-1)

@@ -1,4 +1,4 @@
-"""The last resorts of `Exact`, on a QR factorisation of A.
+"""The last resorts of `Exact` work on a QR factorisation of A.
 
 If A is rank-deficient and alpha is tiny, the dual is huge, and float64 loses coef = Aᵀ·dual in its rounding. Refinement
 with that one product in extended precision recovers it, as Björck showed for least squares, and the residual then
@@ -35,6 +35,8 @@ from .exact import Direct
 
 
 class _OnQR(Direct):
+    """These correctors know every singular value of A, and so have the sharpest sensitivity from the start."""
+
     @cached_property
     def extended(self) -> ExtendedDesign:
         return ExtendedDesign(self.design)
@@ -57,6 +59,8 @@ class _OnQR(Direct):
 
 
 class Extended(_OnQR):
+    """`Extended` refines with products in extended precision, so that a residual can still prove its answer."""
+
     _leading: tuple[Tensor, System, Array] | None = None
 
     def propose(self, last: Check) -> Proposal | None:
@@ -78,7 +82,10 @@ class Extended(_OnQR):
         return super().dual(check) if self._leading is None else self._leading[0] + check.unknown
 
     def _check_dual(self, dual: Tensor) -> Check:
-        """The first candidate is multiplied once, in extended precision. The unknown is then what is added to it."""
+        """Check a dual. The first is multiplied once, in extended precision, and later unknowns are added to it.
+
+        The unknown is then what is added to it.
+        """
         design, system = self.design, self.system
         if self._leading is None:
             coef, error = self.extended.exact_transposed_times(dual)
@@ -94,6 +101,7 @@ class Extended(_OnQR):
         return replace(check, norms=self._sharpened(norms, check.residual))
 
     def _check_primal(self, coef: Tensor) -> Check:
+        """Check some coefficients, with both products in extended precision."""
         design, system = self.design, self.system
         fitted = self.extended.times(coef)
         unexplained = system.targets - fitted
@@ -104,14 +112,14 @@ class Extended(_OnQR):
         return Check(coef, coef, fitted, residual, self._sharpened(norms, residual))
 
     def _sharpened(self, norms: Norms, residual: Tensor) -> Norms:
-        """Allow for the direction of the residual, which rounding mostly puts where the gain is least.
+        """Allow for the direction of the residual, which rounding mostly puts where it moves the answer least.
 
         Write G for the system's matrix, B for A or Aᵀ so that G = BᵀB + alpha·I, and G̃ for that of the factorised
         B̃ = B + E. With d = G̃⁻¹r, G⁻¹r = d + G⁻¹(BᵀE + EᵀB̃)d. Hence
 
-            ‖G⁻¹r‖ ≤ ‖d‖ + ‖E‖·(gain·‖d‖ + ‖G⁻¹‖·‖B̃d‖),        ‖BG⁻¹r‖ ≤ ‖B̃d‖ + ‖E‖·(2‖d‖ + gain·‖B̃d‖).
+            ‖G⁻¹r‖ ≤ ‖d‖ + ‖E‖·(γ·‖d‖ + ‖G⁻¹‖·‖B̃d‖),        ‖BG⁻¹r‖ ≤ ‖B̃d‖ + ‖E‖·(2‖d‖ + γ·‖B̃d‖),
 
-        The result has the residual norm for which the usual formulas give those bounds.
+        where γ is ‖BG⁻¹‖. The result has the residual norm for which the usual formulas give those bounds.
         """
         spectrum, error, sensitivity = self.qr.whole, self.qr.error, self.sensitivity
         values = spectrum.values[:, None]
@@ -135,7 +143,7 @@ class Extended(_OnQR):
 
 
 class Truncated(_OnQR):
-    """Solves on the numerical range of A. At alpha = 0 no residual can judge that, so perturbation theory does."""
+    """This solves on the numerical range of A. At alpha = 0 no residual can judge that, so perturbation theory does."""
 
     most_rounds = 1
     _is_orthogonal: Array
@@ -147,6 +155,7 @@ class Truncated(_OnQR):
         return super(Direct, self).start()
 
     def propose(self, last: Check) -> Proposal | None:
+        """Return the least-norm solution on the numerical range."""
         design, system = self.design, self.system
         if self.is_dual:
             unknown = self.pseudo_inverse(last.residual)
@@ -172,6 +181,7 @@ class Truncated(_OnQR):
         return check.unknown + torch.where(alpha > 0, matmul(null, matmul(null.T, self.system.targets)) / alpha, 0)
 
     def errors(self, check: Check) -> tuple[Errors, Sensitivity]:
+        """Return the certificate's errors, with Wedin's bound as the estimate at alpha = 0."""
         errors, sensitivity = super().errors(check)
         is_unpenalised = self.system.alpha == 0
         if is_unpenalised.any():
@@ -181,9 +191,9 @@ class Truncated(_OnQR):
         return errors, sensitivity
 
     def _perturbation(self, check: Check) -> Array:
-        """Wedin's first-order bound for the least-norm solution x, when A moves by E and keeps its rank:
+        """Return Wedin's first-order bound for the least-norm solution x, when A moves by E and keeps its rank.
 
-        ‖E‖·(‖x‖/σ + ‖(A⁺)ᵀx‖ + ‖targets - Ax‖/σ²), with ‖(A⁺)ᵀx‖ ≤ ‖x‖/σ. Here σ is the gap between the singular
+        It is ‖E‖·(‖x‖/σ + ‖(A⁺)ᵀx‖ + ‖targets - Ax‖/σ²), with ‖(A⁺)ᵀx‖ ≤ ‖x‖/σ. Here σ is the gap between the singular
         values that are kept and those that are dropped.
         """
         qr, norms = self.qr, check.norms
@@ -195,7 +205,7 @@ class Truncated(_OnQR):
         return qr.error * (2 * norms.coef / gap + unexplained / gap**2) + norms.fitted_noise / gap
 
     def _has_faint_parts(self) -> bool:
-        """Whether a column or a weight is so small that what was dropped as rounding may have been data.
+        """Return whether a column or a weight is so small that what was dropped as rounding may have been data.
 
         A part of norm s that lies in a dropped direction is known to depend on the others only to ε‖A‖ / s.
         """

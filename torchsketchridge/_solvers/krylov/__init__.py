@@ -1,1 +1,1 @@
-"""Preconditioned conjugate gradients, in one Krylov basis for all targets."""
+"""Preconditioned conjugate gradients run in one Krylov basis for all targets."""

@@ -1,4 +1,4 @@
-"""A Galerkin method on one Krylov basis, for all targets and all penalties.
+"""This Galerkin method grows one Krylov basis for all targets and all penalties.
 
 Vectors of length n are cheap beside X, so every direction is kept and orthogonalised, and each target takes the best
 answer in the whole space. A step is:
@@ -29,7 +29,7 @@ _LARGEST_EXCESS = 1e4  # so that the squares of targets that are far off do not 
 
 
 class KrylovBasis:
-    """An orthonormal V in the projector's range, with GV and VᵀGV for a symmetric G."""
+    """This holds an orthonormal V in the projector's range, with GV and VᵀGV for a symmetric G."""
 
     def __init__(self, projector: Projector, capacity: int, to_host: ToHost) -> None:
         self.projector, self.to_host = projector, to_host
@@ -47,17 +47,19 @@ class KrylovBasis:
         return self.capacity - self.size
 
     def coordinates(self, vectors: Tensor, start: int = 0) -> Tensor:
+        """Return Vᵀ @ vectors, for the directions from `start` on."""
         return matmul(self._basis[start : self.size], vectors)
 
     def vectors(self, coordinates: Tensor) -> Tensor:
+        """Return V @ coordinates."""
         return matmul(self._basis[: self.size].T, coordinates)
 
     def images(self, coordinates: Tensor) -> Tensor:
-        """G times the vectors with these coordinates."""
+        """Return GV @ coordinates."""
         return matmul(self._image[: self.size].T, coordinates)
 
     def orthonormalise(self, directions: Tensor) -> Tensor:
-        """Gram–Schmidt with one reorthogonalisation, which is enough even for a direction nearly in the space."""
+        """Make directions orthonormal to V and each other. Two passes serve even for one nearly in V's span."""
         directions = directions[:, : self.free_slots]
         for _ in range(2):
             directions = self.projector(directions)
@@ -76,7 +78,10 @@ class KrylovBasis:
         self._projected[new, : self.size] = block.T
 
     def solve(self, coordinates: Tensor, alpha: Array) -> Tensor:
-        """The coordinates of the best duals, for targets with these coordinates. NaN if rounding has swamped alpha."""
+        """Return the coordinates of the best duals, for targets with these coordinates.
+
+        NaN if rounding has swamped alpha.
+        """
         if self._eigenpairs is None and (alpha == alpha[0]).all():
             return cholesky_solve(
                 cholesky_or_nan(self._projected[: self.size, : self.size], float(alpha[0])), coordinates
@@ -88,7 +93,7 @@ class KrylovBasis:
         return vectors @ torch.where(shifted > 0, (vectors.T @ coordinates) / shifted, torch.nan)
 
     def solve_for_each(self, right: Tensor, alphas: Array) -> tuple[Tensor, Tensor]:
-        """The best duals at every alpha, as (n, alphas, k), and the norms of their residuals."""
+        """Return the best duals at every alpha, as (n, alphas, k), and the norms of their residuals."""
         values, vectors = self.eigenpairs()
         penalties = to_device(alphas, right.device)[:, None]
         rotated = (vectors.T @ self.coordinates(right))[:, None] / (values.clamp_min(0)[:, None, None] + penalties)
@@ -99,7 +104,7 @@ class KrylovBasis:
         return duals, images.addcmul_(duals, penalties).sub_(right[:, None]).square_().sum(0).sqrt_()
 
     def least_residuals(self, right: Tensor, alpha: float) -> Tensor:
-        """The least ‖right - (G + alpha·I)c‖² over the space, as MINRES would find it, for each column."""
+        """Return the least ‖right - (G + alpha·I)c‖² over the space, as MINRES would find it, for each column."""
         images = torch.add(self._image[: self.size], self._basis[: self.size], alpha=alpha)
         products = matmul(images, images.T)
         # Any c gives an upper bound, so a little regularisation costs nothing but sharpness.
@@ -107,7 +112,7 @@ class KrylovBasis:
         return squared_column_norms(right - matmul(images.T, cholesky_solve(lower, matmul(images, right))))
 
     def eigenpairs(self) -> tuple[Tensor, Tensor]:
-        """The Ritz values, and the coordinates of their vectors."""
+        """Return the Ritz values, and the coordinates of their vectors."""
         if self._eigenpairs is None:
             self._eigenpairs = eigh(self._projected[: self.size, : self.size].nan_to_num(0, 0, 0))
         return self._eigenpairs
@@ -124,7 +129,7 @@ class KrylovBasis:
 
 
 class GalerkinIteration:
-    """Solves (G + alpha·I) dual = right by growing a basis. The caller multiplies by G, which several may share."""
+    """This solves (G + alpha·I) dual = right by growing a basis. The caller makes the products with G."""
 
     def __init__(self, basis: KrylovBasis, right: Tensor, alpha: Array) -> None:
         self.basis, self._right, self.alpha = basis, right, alpha
@@ -161,11 +166,14 @@ class GalerkinIteration:
         return True
 
     def is_finished(self, excess: Array) -> bool:
-        """Whether every residual is small enough, or as small as it will get. `excess` is each over what would do."""
+        """Return whether every residual is small enough, or as small as it will get.
+
+        `excess` is each over what would do.
+        """
         return bool(((excess <= 1) | self._is_stuck).all()) or self.basis.size == self.basis.dimension
 
     def directions(self, excess: Array, precondition: Callable[[Tensor], Tensor]) -> Tensor:
-        """The next directions, to be passed to `extend` with G times them."""
+        """Return the next directions, to be passed to `extend` with G times them."""
         basis = self.basis
         # Scaled by `excess`, a short combination is either dependent or small enough already, and one rule drops both.
         lengths = np.fmin(excess, _LARGEST_EXCESS)
@@ -178,6 +186,7 @@ class GalerkinIteration:
         return basis.orthonormalise(precondition(matmul(self._residual, to_device(combinations, self._right.device))))
 
     def extend(self, directions: Tensor, image: Tensor) -> None:
+        """Add directions to the basis, given G times them."""
         start = self.basis.size
         self.basis.append(directions, image)
         self._coordinates = torch.cat([self._coordinates, self.basis.coordinates(self._right, start)])

@@ -1,4 +1,4 @@
-"""Conjugate gradients on the dual system, preconditioned by a sketch."""
+"""`PCG` runs conjugate gradients on the dual system, preconditioned by a sketch."""
 
 from dataclasses import KW_ONLY, dataclass, replace
 from functools import cached_property, partial
@@ -21,7 +21,7 @@ from .preconditioner import Preconditioner, preconditioner_for
 
 @dataclass(frozen=True, eq=False)
 class PCG(Solver):
-    """Conjugate gradients, preconditioned by a sample of X's columns.
+    """Solve by conjugate gradients, preconditioned by a sample of X's columns.
 
     It converges to the ridge solution whatever the sample: the draw changes only the number of steps. Each step
     multiplies by X and by Xᵀ once, for all targets together, and no Gram matrix is formed. If alpha is zero, or
@@ -52,6 +52,8 @@ class PCG(Solver):
 
 
 class Krylov(Iterative):
+    """`Krylov` corrects by preconditioned steps, each of which adds directions to the group's basis."""
+
     name_in_advice = "PCG"
     _basis: KrylovBasis | None = None
 
@@ -64,6 +66,7 @@ class Krylov(Iterative):
         return preconditioner_for(self.workspace, self.solver.scheme, self.attempt.sketch_size, self.system)
 
     def correct(self, group: Group) -> Tensor:
+        """Grow the basis until the group's residuals are small enough, and return the best change within it."""
         design, dtype = self.design, self.attempt.dtype
         basis = self._basis or KrylovBasis(design.projector, self.attempt.capacity, design.to_host)
         if len(group.alpha) == len(self.system.alpha):  # a lone group keeps its basis for the next round

@@ -1,4 +1,4 @@
-"""The paper's sketch, used as a preconditioner: (SSᵀ + (alpha + shift)·I)⁻¹."""
+"""The paper's sketch S serves as the preconditioner (SSᵀ + (alpha + shift)·I)⁻¹."""
 
 from dataclasses import dataclass
 
@@ -17,6 +17,8 @@ _SHIFT_OVER_PIVOTS = 1.5  # the number of steps is flat around this, and the ans
 
 @dataclass(frozen=True)
 class Preconditioner:
+    """A `Preconditioner` of size zero is the identity."""
+
     size: int
     inverse: SketchInverse | None
     shift: float
@@ -26,7 +28,7 @@ class Preconditioner:
 
 
 def preconditioner_for(workspace: Workspace, scheme: SamplingScheme, size: int, system: System) -> Preconditioner:
-    """The workspace's one preconditioner, drawn for the first system that asks."""
+    """Return the workspace's one preconditioner, drawn for the first system that asks."""
 
     def draw() -> Preconditioner:
         design, sampler = workspace.design, Sampler(workspace, scheme, size)
@@ -43,11 +45,11 @@ def preconditioner_for(workspace: Workspace, scheme: SamplingScheme, size: int, 
 
 
 def _sampling_noise(columns: Tensor, gram: Tensor, rounding: Tensor) -> Tensor:
-    """The level under which the eigenvalues of SSᵀ say more about the draw than about AAᵀ.
+    """Return the level under which the eigenvalues of SSᵀ say more about the draw than about AAᵀ.
 
     Without a shift of this size, a sketch is worse than no preconditioner at a small alpha. The level is the
-    energy that a sampled column has left once half of the others are projected out, which is what the pivots of
-    a Cholesky factorisation measure. It follows the spectrum's tail, however much the top holds.
+    squared norm that a sampled column has left once half of the others are projected out, which is what the pivots
+    of a Cholesky factorisation measure. It follows the spectrum's tail, however much the top holds.
     """
     rows, size = columns.shape
     order = torch.randperm(size, generator=torch.Generator().manual_seed(0), device="cpu").to(gram.device)

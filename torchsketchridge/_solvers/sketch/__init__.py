@@ -1,1 +1,1 @@
-"""The paper's estimator, with its sampling schemes."""
+"""This folder holds the paper's estimator and its sampling schemes."""

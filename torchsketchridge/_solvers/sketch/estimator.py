@@ -1,4 +1,4 @@
-"""Algorithms 1 and 2 of Li & Niu. The first is the second with one step."""
+"""`Sketch` runs Algorithms 1 and 2 of Li & Niu. The first is the second with one step."""
 
 import math
 from dataclasses import KW_ONLY, dataclass, replace
@@ -20,12 +20,15 @@ from ..certificate import Check, DualNorms, Sensitivity, check_dual, rounding_is
 from ..system import Fit, System
 from .schemes import Sampler, SamplingScheme, check_scheme, sketch_dtype
 
-_HOPELESS_GROWTH = 1e8
+_HOPELESS_GROWTH = 1e8  # of the error bound, at which diverging steps end before they overflow
+# Sound steps are random, and may lose a little ground. Diverging ones soon pass both of these.
+_OBJECTIVE_SLACK, _DISTANCE_SLACK = 1e-2, 10
+_NEWTON_STEPS = 30  # for the debiasing factor: a fixed number, so that the device is never waited for
 
 
 @dataclass(frozen=True, eq=False)
 class Sketch(Solver):
-    """The paper's estimator: solve with a sample of the columns in place of XXᵀ.
+    """Estimate the solution as the paper does, with a sample of the columns in place of XXᵀ.
 
     It gives a random *estimate* of the ridge solution. Each further step draws a fresh sample to correct the
     residual, which multiplies the error by about `√(d / size)`, where `d` is the effective dimension. With
@@ -77,7 +80,7 @@ def solve_by_sketch(workspace: Workspace, system: System, sketch: Sketch) -> Fit
 
 
 def debiasing_factor(eigenvalues: Tensor, alpha: Tensor, size: int) -> Tensor:
-    """1 - d/r for each alpha, from the eigenvalues of the sketch's Gram matrix.
+    """Return 1 - d/r for each alpha, given the eigenvalues of the sketch's Gram matrix.
 
     A sketch at the penalty s acts like the full matrix at s / (1 - d/r), where d is its own effective dimension
     at s. So the factor f solves f = 1 - d(f·alpha) / r. The right side is concave and rising in f, so Newton's
@@ -85,7 +88,7 @@ def debiasing_factor(eigenvalues: Tensor, alpha: Tensor, size: int) -> Tensor:
     """
     values = eigenvalues.clamp_min(0)[:, None]
     factor = torch.ones_like(alpha)
-    for _ in range(30):
+    for _ in range(_NEWTON_STEPS):
         shifted = values + factor * alpha
         gap = factor - 1 + (values / shifted).sum(0) / size
         slope = 1 - (values * alpha / shifted.square()).sum(0) / size
@@ -94,7 +97,7 @@ def debiasing_factor(eigenvalues: Tensor, alpha: Tensor, size: int) -> Tensor:
 
 
 def _estimate(workspace: Workspace, system: System, settings: Sketch) -> Fit:
-    """The steps are the estimator's definition, so they are taken as given: no stall ends them, and none is undone."""
+    """Take the sketch's steps. They define the estimator, so no stall ends them and none is undone."""
     if not system.alpha.all():
         raise ValueError("alpha must be positive for Sketch, which divides by it. For alpha = 0 use Exact().")
     design, sampler = workspace.design, Sampler(workspace, settings.scheme, settings.pilot_size)
@@ -117,7 +120,7 @@ def _estimate(workspace: Workspace, system: System, settings: Sketch) -> Fit:
             check = check_dual(design, system, dual, dtype)
         residual, errors = check.residual, check.norms.errors(sensitivity, needs_dual=False)
         distances.append(check.norms.distance(sensitivity))
-        # No exact coefficients are larger than the gain, so a wild estimate shows as one.
+        # A unit target has no coefficients larger than `residual_to_coef`, so a wild estimate shows as one.
         np.fmax(errors.estimate, distances[-1] / sensitivity.residual_to_coef, out=errors.estimate)
         history.append(errors.estimate)
         objectives.append(_dual_objective(design, system, check))
@@ -130,7 +133,7 @@ def _estimate(workspace: Workspace, system: System, settings: Sketch) -> Fit:
 
 
 def _first_check_dtype(design: Design, system: System) -> torch.dtype:
-    """Float64 at once if the product with A alone rounds too much, since a second check is a second pass."""
+    """Return float64 if the product with A alone would round too much, since a second check costs a pass."""
     dtype, ones = design.precision, np.ones_like(system.alpha)
     rounding = design.rounding(dtype, design.estimated_norms)
     least = DualNorms.expected(replace(system, noise=0 * ones), rounding, dtype, 0 * ones, ones, 0 * ones)
@@ -139,6 +142,7 @@ def _first_check_dtype(design: Design, system: System) -> torch.dtype:
 
 
 def _solve_sketch(design: Design, columns: Tensor, right: Tensor, alpha: Array, settings: Sketch) -> Tensor:
+    """Return (SSᵀ + alpha·I)⁻¹ @ right for the sketch S = `columns`, with any debiasing."""
     inverse = SketchInverse(columns)
     if settings.debias:
         eigenvalues = torch.linalg.eigvalsh(inverse.gram.double()).cpu()
@@ -155,7 +159,7 @@ def _solve_sketch(design: Design, columns: Tensor, right: Tensor, alpha: Array, 
 
 
 def _dual_objective(design: Design, system: System, check: Check) -> Array:
-    """½cᵀMc - cᵀY, which is zero at the start, and which each step of a sound iteration lowers."""
+    """Return ½cᵀMc - cᵀY, which is zero at the start, and which each step of a sound iteration lowers."""
     return design.to_host(-(check.unknown * (system.targets + check.residual)).sum(0) / 2)
 
 
@@ -170,15 +174,17 @@ def _advice(settings: Sketch, diverged: bool) -> str:
 
 
 def _has_diverged(objectives: Array, distances: Array) -> bool:
-    """Whether the last iterate is worse than zero, worse than an earlier one, or moving away."""
+    """Return whether the last iterate is worse than zero, worse than an earlier one, or moving away."""
     best = np.minimum(objectives.min(0), 0)
-    return not ((objectives[-1] <= best * (1 - 1e-2)) & (distances[-1] <= 10 * distances.min(0))).all()
+    is_near_best = objectives[-1] <= best * (1 - _OBJECTIVE_SLACK)
+    is_near_closest = distances[-1] <= _DISTANCE_SLACK * distances.min(0)
+    return not (is_near_best & is_near_closest).all()
 
 
 def replay(
     columns: Tensor, targets: Tensor, alpha: Tensor, draws: list[tuple[Tensor, Tensor]], settings: Sketch
 ) -> Tensor:
-    """The dual that `_estimate` finds for A = `columns` with these draws, in operations that autograd follows."""
+    """Return the dual that `_estimate` finds for A = `columns` with these draws, in a way that autograd can follow."""
     dual, residual = torch.zeros_like(targets), targets
 
     def apply(vectors: Tensor) -> Tensor:

@@ -1,4 +1,4 @@
-"""Random draws: the streams that they come from, probes, and the sketch S of the paper as the columns A·S."""
+"""Every random draw comes from a stream that is made here. The paper's sketch S is drawn as the columns A·S."""
 
 from dataclasses import dataclass
 
@@ -12,7 +12,7 @@ _MULTINOMIAL_LIMIT = 1 << 24  # the most categories that torch.multinomial takes
 
 
 class Randomness:
-    """Streams that all start from one state, so that no call on a problem changes what another draws.
+    """Every stream of a `Randomness` starts from one state, so that no call on a problem changes another's draws.
 
     The first is the caller's own generator, which therefore advances.
     """
@@ -22,6 +22,7 @@ class Randomness:
         self._state: Tensor | None = None
 
     def stream(self) -> torch.Generator | None:
+        """Return a generator for one use. None stands for torch's global one."""
         if self._state is None:
             self._state = (self._generator or torch.default_generator).get_state()
             return self._generator
@@ -35,12 +36,12 @@ class Randomness:
 
 
 def draw_device(generator: torch.Generator | None) -> torch.device:
-    """The host's global generator is the default even for an X on CUDA, whose multinomial is not repeatable."""
+    """Return the device to draw on. It is the host by default, since CUDA's multinomial is not repeatable."""
     return torch.device("cpu") if generator is None else generator.device
 
 
 def draw_indices(probabilities: Tensor, size: int, generator: torch.Generator | None) -> Tensor:
-    """`size` independent draws, in float64 so that a light tail is not lost, on the generator's device."""
+    """Return `size` independent draws on the generator's device, made in float64 so that no light tail is lost."""
     weights = probabilities.to(draw_device(generator), torch.float64)
     if size == 0:
         return torch.empty(0, dtype=torch.long, device=weights.device)
@@ -57,7 +58,7 @@ def draw_indices(probabilities: Tensor, size: int, generator: torch.Generator | 
 
 
 def random_signs(design: Design, count: int, generator: torch.Generator | None) -> Tensor:
-    """Projected probes for Hutchinson's estimate of a trace, each of norm about 1."""
+    """Return (n, count) projected probes for Hutchinson's estimate of a trace, each of norm about 1."""
     bits = torch.randint(2, (design.n_rows, count), generator=generator, device=draw_device(generator))
     signs = design.agreed(2 * bits.to(design.device).double() - 1)
     return design.projector(signs) / design.n_rows**0.5
@@ -65,16 +66,18 @@ def random_signs(design: Design, count: int, generator: torch.Generator | None) 
 
 @dataclass(frozen=True)
 class Draw:
-    """Distinct columns. One that was drawn `c` times in `r` is multiplied by √(c / (r·π))."""
+    """A `Draw` holds distinct columns. One that was drawn `c` times in `r` is multiplied by √(c / (r·π))."""
 
     index: Tensor
     multipliers: Tensor
 
     def columns(self, design: Design, dtype: torch.dtype) -> Tensor:
+        """Return the sketch A·S, with the columns of all ranks."""
         return design.columns(self.index, dtype).mul_(design.all_columns(self.multipliers, 0).to(dtype))
 
 
 def draw(design: Design, probabilities: Tensor, size: int, generator: torch.Generator | None) -> Draw:
+    """Draw `size` columns with replacement, given the probabilities of this rank's."""
     comm = design.comm
     design.require(peak.sketch(design.n_rows, design.n_columns, size, design.precision))
     own = size

@@ -1,4 +1,4 @@
-"""The probabilities with which columns are drawn."""
+"""A sampling scheme gives the probabilities with which columns are drawn."""
 
 from dataclasses import replace
 from functools import cached_property
@@ -25,12 +25,13 @@ SchemeName = Literal[
 ]
 SamplingScheme = SchemeName | Tensor
 NEED_TARGETS = ("optimal", "near_optimal", "screening", "min_variance")
-DEFAULT_PILOT_SIZE = 1000
+DEFAULT_PILOT_SIZE = 1000  # for `sampling_probabilities`, which has no sketch whose size the pilot could take
+_MOST_ROUNDING = 0.01  # of alpha, in a float32 sketch: far under the error of the sampling itself
 _SCORE_TOL = {torch.float32: 1e-4, torch.float64: 1e-7}  # of the exact coefficients: a tenth of the default tol
 
 
 def check_scheme(scheme: Any) -> SamplingScheme:
-    """A scheme's name, or a private float64 copy of its probabilities, not yet normalised."""
+    """Return a scheme's name, or a private float64 copy of its probabilities, not yet normalised."""
     if isinstance(scheme, str) or scheme is None:
         if scheme not in get_args(SchemeName):
             names = ", ".join(map(repr, get_args(SchemeName)))
@@ -53,15 +54,15 @@ def coefficient_leverage(svd: SingularVectors, alpha: Array) -> Tensor:
 
 
 def sketch_dtype(design: Design, alpha: float) -> torch.dtype:
-    """Float32 only where alpha stands well clear of the rounding in a sketch's Gram matrix."""
+    """Return float32 only if alpha stands well clear of the rounding in a sketch's Gram matrix."""
     if design.measured is None:
         return torch.float64
     noise = 4 * operand_epsilon(design.precision, design.device) * design.squared_norms.centred
-    return design.precision if design.everywhere(noise < 0.01 * alpha) else torch.float64
+    return design.precision if design.everywhere(noise < _MOST_ROUNDING * alpha) else torch.float64
 
 
 class Sampler:
-    """Draws sketches by one scheme. It keeps what the scheme needs at every step: scores, a pilot, or factors."""
+    """A `Sampler` draws by one scheme, and keeps what that needs at every step: scores, a pilot or leverages."""
 
     def __init__(self, workspace: Workspace, scheme: SamplingScheme, pilot_size: int | None = None) -> None:
         design = workspace.design
@@ -88,6 +89,10 @@ class Sampler:
             )
 
     def draw(self, size: int, system: System, *, defensive: bool = False) -> Draw:
+        """Draw a sketch for this system.
+
+        A `defensive` draw mixes the probabilities half and half with the column norms'.
+        """
         probabilities = self.probabilities(system)
         if defensive:
             probabilities = (probabilities + self._normalise(self.design.column_squares)) / 2
@@ -102,6 +107,7 @@ class Sampler:
         return self._fixed
 
     def _fixed_scores(self, alpha: Array) -> Tensor:
+        """Return the scores of a scheme that does not depend on the targets."""
         design = self.design
         if isinstance(self.scheme, Tensor):
             return self.scheme.to(design.device)
@@ -116,6 +122,7 @@ class Sampler:
         return svd.quadratic_forms(weights)[:, 0]
 
     def _target_scores(self, system: System) -> Tensor:
+        """Return the scores of a scheme that weighs each column by its coefficients, over all the targets."""
         design = self.design
         if design.trace == 0:
             return design.column_squares
@@ -142,7 +149,7 @@ class Sampler:
         return row_norms if self.scheme == "screening" else row_norms * design.column_squares.sqrt()
 
     def pilot_coef(self, system: System) -> Tensor:
-        """The rough coefficients of the paper's pilot: one sketch drawn by column norms, which is kept."""
+        """Return the rough coefficients of the paper's pilot: one sketch drawn by column norms, which is kept."""
         design = self.design
         if (system.alpha == 0).any():
             raise ValueError("alpha must be positive for scheme='near_optimal', whose pilot is singular without it.")
@@ -152,6 +159,6 @@ class Sampler:
         return design.transposed_times(self._pilot.solve(system.targets, system.alpha), design.precision)
 
     def _normalise(self, scores: Tensor) -> Tensor:
-        """Scores that are all zero, as for a constant target, prefer no column."""
+        """Turn scores into probabilities. Scores that are all zero, as for a constant target, prefer no column."""
         total = self.design.sum_over_columns(scores.sum(0, keepdim=True))
         return torch.where((total > 0) & total.isfinite(), scores / total, 1 / self.design.n_columns)

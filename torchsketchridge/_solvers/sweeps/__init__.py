@@ -1,1 +1,1 @@
-"""Block coordinate descent over the rows of X."""
+"""Block coordinate descent sweeps the rows of X."""

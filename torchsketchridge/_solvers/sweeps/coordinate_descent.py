@@ -1,4 +1,4 @@
-"""Block coordinate descent on the dual, with a Galerkin step after each sweep."""
+"""`CoordinateDescent` runs block coordinate descent on the dual, with a Galerkin step after each sweep."""
 
 from dataclasses import dataclass
 from functools import cached_property, partial
@@ -37,7 +37,7 @@ _MOST_GAIN = {torch.float32: 2e-5, torch.float64: 1e-12}  # of a round, after wh
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class CoordinateDescent(Solver):
-    """Sweeps the rows in small random blocks, and solves exactly for each block's duals.
+    """Sweep the rows in small random blocks, and solve exactly for each block's duals.
 
     A sweep reads X once, where a step of `PCG` reads it twice, and about ten are enough at a useful alpha. It draws no
     columns, and forms no Gram matrix. If alpha is zero or tiny, `Exact` does the work instead, if it fits in memory.
@@ -60,6 +60,8 @@ class CoordinateDescent(Solver):
 
 
 class Sweeping(Iterative):
+    """`Sweeping` corrects by sweeps, and takes the best combination of their changes after each."""
+
     name_in_advice = "CoordinateDescent"
 
     @property
@@ -68,7 +70,7 @@ class Sweeping(Iterative):
 
     @cached_property
     def _stream(self) -> torch.Generator:
-        """The generator of row permutations, seeded alike on every rank."""
+        """Return the generator of row permutations, seeded alike on every rank."""
         source = self.workspace.randomness.stream()
         seed = int(torch.randint(1 << 62, (), generator=source, device=draw_device(source)))
         return torch.Generator().manual_seed(self.design.gathered(seed)[0])
@@ -78,11 +80,13 @@ class Sweeping(Iterative):
 
     @cached_property
     def _sweeper(self) -> Sweeper:
+        """Return the workspace's rows in blocks of this attempt's height and precision."""
         attempt, rows = self.attempt, self._shuffled(self.design.n_rows).to(self.design.device)
         make = partial(make_sweeper, self.design, rows, attempt.dtype, attempt.block_height, attempt.threads)
         return self.workspace.keep(Sweeper, make, attempt.dtype, attempt.block_height)  # type: ignore[type-abstract]
 
     def _operator(self, alpha: float) -> "_Operator":
+        """Return the operator to sweep at this alpha: deflated, and with its diagonal blocks inverted."""
         sweeper, workspace, rows = self._sweeper, self.workspace, self._sweeper.rows
         left, right = (part[rows] for part in workspace.keep(ProjectorTerms, partial(projector_terms, self.design)))
         blocks = sweeper.grams + sweeper.in_blocks(left) @ sweeper.in_blocks(right).mT
@@ -96,7 +100,7 @@ class Sweeping(Iterative):
         return _Operator(alpha, terms, vectors, coef[sweeper.columns].to(sweeper.dtype), factor)
 
     def _subspace(self, blocks: Tensor, alpha: float) -> Subspace:
-        """The blocks are a sample of AAᵀ's entries, which shows at no cost whether the rows look alike."""
+        """Return the subspace to deflate. The blocks sample AAᵀ, and show at no cost whether the rows look alike."""
         roots = (blocks.diagonal(dim1=1, dim2=2).clamp_min(0) + alpha).rsqrt()
         cosines = (blocks * roots[:, :, None] * roots[:, None]).triu(1)
         pairs = max(1, self.design.n_rows * (blocks.shape[1] - 1) / 2)
@@ -105,12 +109,13 @@ class Sweeping(Iterative):
         return leading_subspace(self.design, self._sweeper.rows, sizes, alpha, self._sweeper.dtype)
 
     def group_targets(self, count: int) -> list[slice]:
-        """The targets of a sweep share its alpha."""
+        """Return groups within the runs of equal alphas, since the targets of a sweep share one."""
         edges = [0, *(np.flatnonzero(np.diff(self.system.alpha)) + 1).tolist(), count]
         runs = ((start, slices(stop - start, self.attempt.group_size)) for start, stop in pairwise(edges))
         return [slice(start + part.start, start + part.stop) for start, parts in runs for part in parts]
 
     def correct(self, group: Group) -> Tensor:
+        """Sweep for an orthonormal basis of the group's residuals, and mix the changes back into one for each target."""
         design, rows, residual = self.design, self._sweeper.rows, group.last.residual
         operator, start = self._operator(float(group.alpha[0])), torch.zeros_like(residual)
         if group.initial_dual is not None:
@@ -142,7 +147,7 @@ class Sweeping(Iterative):
 
 @dataclass(frozen=True)
 class _Operator:
-    """M at one alpha, in the sweeper's order, with deflation's V, AᵀV and F."""
+    """This is M at one alpha, in the sweeper's order, with deflation's V, AᵀV and F."""
 
     alpha: float
     terms: Terms
@@ -152,7 +157,7 @@ class _Operator:
 
 
 def _remaining(norms: list[Array]) -> Array:
-    """The residual after the last sweep. The one that it saw, row by row, lags that by most of a sweep."""
+    """Return the residual after the last sweep. The one that it saw, row by row, lags that by most of a sweep."""
     rate = np.clip(np.nan_to_num(norms[-1] / norms[-2]), 0.1, 1)
     return norms[-1] * rate**_LAG * (1 + _MARGIN * rate)
 
@@ -182,7 +187,7 @@ def _orthonormalised(right: Tensor, design: Design) -> tuple[Tensor, Tensor]:
 
 
 class _Span:
-    """The best dual among all combinations of the sweeps' changes, for all targets together.
+    """A `_Span` finds the best dual among all combinations of the sweeps' changes, for all targets together.
 
     For changes Z a sweep has made W = BᵀZ, so ZᵀMZ is WᵀW plus terms of length n, and needs no pass over X. When the
     span is full it restarts from the answer and the last change.
@@ -199,7 +204,7 @@ class _Span:
         self.dual, self._u = torch.zeros_like(right), self._images.new_zeros(k, sweeper.width)
 
     def sweep(self, order: Tensor) -> Tensor:
-        """Returns the residuals that it saw."""
+        """Sweep the blocks in this order, and update `dual`. Return the residuals that the sweep saw."""
         terms, k = self._terms, self._right.shape[1]
         if self._size + k > len(self._matrix):
             self._restart()
@@ -219,6 +224,7 @@ class _Span:
         return seen
 
     def _measure(self, new: slice, image: Tensor) -> None:
+        """Add the rows and columns of the `new` changes to the Galerkin matrix ZᵀMZ."""
         terms, change = self._terms, self._changes[new].T
         block = self._sweeper.design.sum_over_columns(matmul(self._images[: self._size], image.T).double())
         block += matmul(
@@ -227,6 +233,7 @@ class _Span:
         self._matrix[: self._size, new], self._matrix[new, : self._size] = block, block.T
 
     def _solve(self) -> None:
+        """Solve the Galerkin system, and move `dual` and u to its answer."""
         matrix, changes = self._matrix[: self._size, : self._size], self._changes[: self._size]
         scales = torch.where(matrix.diagonal() > 0, matrix.diagonal().rsqrt(), 0)[:, None]
         values, vectors = eigh((matrix * scales * scales.T).nan_to_num(0, 0, 0))
@@ -240,7 +247,7 @@ class _Span:
         self._u += matmul(self._images[: self._size].T, step.to(self._u.dtype)).T
 
     def _restart(self) -> None:
-        """The last change is kept as its sweep made it. A combination would gather rounding at every restart."""
+        """Keep only the answer and the last change as its sweep made it, since a combination would gather rounding."""
         k, last = self._right.shape[1], slice(self._size - self._right.shape[1], self._size)
         for vectors, answer in ((self._changes, self.dual.T), (self._images, self._u)):
             vectors[k : 2 * k], vectors[:k] = vectors[last], answer

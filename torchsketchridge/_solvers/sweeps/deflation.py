@@ -1,4 +1,4 @@
-"""The low-rank terms of the operator that is swept: the projector's, and deflation's.
+"""The operator that is swept has two terms of low rank: the projector's, and deflation's.
 
 A few very large eigenvalues make all rows look alike, and slow a sweep. So a subspace V that holds them is solved for
 exactly, and the sweep runs on the Schur complement M - FFᵀ, where F = MV(VᵀMV)^(-1/2). This is Lok and Rebrova's
@@ -23,7 +23,7 @@ _STANDING_OUT = 2  # an eigenvalue of the sample over their median
 
 
 class ProjectorTerms(NamedTuple):
-    """Two (n, rank) matrices for which BBᵀ + left @ right.T is AAᵀ, with Q shifted so that it is no slow direction."""
+    """With these (n, rank) matrices, BBᵀ + left @ right.T is AAᵀ, with Q shifted so that it is not slow."""
 
     left: Tensor
     right: Tensor
@@ -42,14 +42,14 @@ def projector_terms(design: Design) -> ProjectorTerms:
 
 @dataclass(frozen=True)
 class Subspace:
-    """V, with AᵀV and AAᵀV. It does not depend on alpha."""
+    """A `Subspace` holds V, AᵀV and AAᵀV. It does not depend on alpha."""
 
     vectors: Tensor
     coef: Tensor
     image: Tensor
 
     def at_alpha(self, alpha: float) -> tuple[Tensor, Tensor, Tensor]:
-        """V, rescaled so that VᵀMV = I; AᵀV; and F = MV."""
+        """Return V, rescaled so that VᵀMV = I, and then AᵀV and F = MV."""
         if not self.vectors.shape[1]:
             return self.vectors, self.coef, self.image
         image = torch.add(self.image, self.vectors, alpha=alpha)
@@ -78,7 +78,7 @@ def leading_subspace(
 
 
 def _leading_combinations(design: Design, sample: Tensor, most: int, dtype: torch.dtype) -> tuple[Tensor, Array]:
-    """The sample's eigenvectors whose eigenvalues stand out, and the eigenvalues that are left."""
+    """Return the sample's eigenvectors whose eigenvalues stand out, and the eigenvalues that are left."""
     basis, roots = design.projector.basis[sample], design.weights[sample].sqrt()[:, None]
     # Combinations that are free of the unpenalised span give rows of A, with no further projection.
     free = torch.linalg.qr(basis, mode="complete").Q[:, basis.shape[1] :]

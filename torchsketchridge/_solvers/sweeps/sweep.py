@@ -1,4 +1,4 @@
-"""One sweep of block coordinate descent on the dual: Gauss–Seidel on M, which is Kaczmarz's method on [A, √alpha·I].
+"""A sweep is Gauss–Seidel on M in blocks, which is Kaczmarz's method on [A, √alpha·I].
 
 Write B for X's shifted, weighted and scaled rows. M is BBᵀ + alpha·I plus a term of low rank, so a sweep keeps
 u = Bᵀc, and for each block of a few rows it does
@@ -23,7 +23,7 @@ from ..._plan.solves import BLOCK_HEIGHTS
 
 
 class Sweeper(ABC):
-    """The rows of one design, in blocks. Its vectors of length n are in the order of `rows`."""
+    """A `Sweeper` holds the rows of one design in blocks. Its vectors of length n are in the order of `rows`."""
 
     height: int
 
@@ -35,28 +35,29 @@ class Sweeper(ABC):
 
     @abstractmethod
     def _unweighted_grams(self) -> Tensor:
-        """(blocks, height, height), in float64, padded with zeros."""
+        """Return the (blocks, height, height) inner products within each block, padded with zeros."""
 
     @abstractmethod
     def sweep(self, terms: Terms, order: Tensor, right: Tensor, state: Tensor, u: Tensor) -> Tensor:
-        """Updates the (k, width) `u`, and returns the change to c and the residuals that were seen, as (2, n, k).
+        """Update the (k, width) `u`. Return the change to c and the residuals that were seen, as (2, n, k).
 
         `right` has had alpha·c taken off, and `state` is `terms.right.T @ c`. `order` is on the host.
         """
 
     def in_blocks(self, vectors: Tensor) -> Tensor:
+        """Return (n, k) vectors as (blocks, height, k), padded with zeros."""
         padding = vectors.new_zeros(-len(vectors) % self.height, vectors.shape[1])  # older F.pad refuses no columns
         return torch.cat([vectors, padding]).unflatten(0, (-1, self.height))
 
     @cached_property
     def grams(self) -> Tensor:
-        """The diagonal blocks of BBᵀ."""
+        """Return the diagonal blocks of BBᵀ."""
         roots = self.in_blocks(self.roots)
         return self._unweighted_grams() * roots * roots.mT
 
 
 def make_sweeper(design: Design, rows: Tensor, dtype: torch.dtype, height: int, threads: int) -> Sweeper:
-    """`rows` is a random order."""
+    """Return a sweeper for the rows in this random order, which uses the kernels if they can read X."""
     found = design.rows.kernel() if height <= BLOCK_HEIGHTS[-1] else None
     if found is None:
         return _ByViews(design, rows, dtype, height)
@@ -67,6 +68,8 @@ def make_sweeper(design: Design, rows: Tensor, dtype: torch.dtype, height: int, 
 
 
 class _ByKernel(Sweeper):
+    """This sweeps in the compiled kernels."""
+
     def __init__(
         self,
         design: Design,
@@ -94,7 +97,7 @@ class _ByKernel(Sweeper):
         return self._kernel.block_grams(self.height, self._squared_scales, self.dtype)
 
     def sweep(self, terms: Terms, order: Tensor, right: Tensor, state: Tensor, u: Tensor) -> Tensor:
-        """The kernels keep S·u, so that they scale only the update."""
+        """Sweep with S·u in place of u, so that the kernels scale only the update."""
         self.design.rows.count_pass()
         if self._scales is not None:
             u *= self._scales
@@ -105,7 +108,7 @@ class _ByKernel(Sweeper):
 
 
 class _ByViews(Sweeper):
-    """Sweeps in torch's own operations, for any storage and device. Its blocks are taller, to pay for the calls."""
+    """This sweeps in torch's own operations, on any storage and device. Its blocks are taller, to pay for the calls."""
 
     def __init__(self, design: Design, rows: Tensor, dtype: torch.dtype, height: int) -> None:
         super().__init__(design, rows, dtype)
