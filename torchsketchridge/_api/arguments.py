@@ -156,7 +156,8 @@ class Arguments:
     def check_call(self, y: Any, alpha: Any) -> Call:
         """Check `y` and `alpha` against X."""
         batch_shape = self.format.batch_shape
-        rows, lead = (*batch_shape, self.n_rows), _flattened(batch_shape)
+        rows = (*batch_shape, self.n_rows)
+        lead = _flattened(batch_shape)
         with self.comm.failing_together():
             _refuse_transforms(y, alpha)
             self.labels.check_rows(y=y)

@@ -46,7 +46,9 @@ def choose_and_fit(
     """Choose alpha, and with `alpha_per_block` the blocks' factors. Then fit on all rows, if that is wanted."""
     earlier_passes = problems.passes
     chosen = (_choose_bands if choice.alpha_per_block else _choose_alpha)(arguments, problems.only, call, choice)
-    outcome, curve, device = chosen.outcome, chosen.outcome.curve, arguments.device
+    outcome = chosen.outcome
+    curve = chosen.outcome.curve
+    device = arguments.device
     alphas = torch.from_numpy(outcome.alpha)
     alpha = alphas.to(device) if choice.alpha_per_target else float(outcome.alpha[0])
     if not choice.alpha_per_target and alpha not in curve.alphas:  # REML's lies between the candidates
@@ -76,7 +78,8 @@ def choose_and_fit(
 
 def _select(arguments: Arguments, problem: Problem, call: Call, choice: Choice) -> Selection:
     """Return the held-out method that the choice calls for, with its curve."""
-    y, k = call.y.detach(), call.n_targets
+    y = call.y.detach()
+    k = call.n_targets
     with arguments.comm.failing_together():
         loss = make_loss(choice.loss, problem.select_active(y), choice.alpha_per_target)
     if problem.n_active < 2:
@@ -91,7 +94,9 @@ def _select(arguments: Arguments, problem: Problem, call: Call, choice: Choice) 
 def _choose_alpha(arguments: Arguments, problem: Problem, call: Call, choice: Choice) -> _Chosen:
     """Take the best alpha on the curve, with the held-out predictions there."""
     selection = _select(arguments, problem, call, choice)
-    method, task, curve = selection.method, selection.task, selection.curve
+    method = selection.method
+    task = selection.task
+    curve = selection.curve
     outcome = choose_on(method, task, curve, choice.alpha_per_target, is_continuous=choice.alphas is None)
     if choice.predict == Predict.AT_BEST:
         outcome.predictions, outcome.noise_variance = predictions_and_variance(method, task, outcome.alpha, curve)
@@ -134,14 +139,17 @@ def _choose_bands(arguments: Arguments, problem: Problem, call: Call, choice: Ch
 
 def hold_out(arguments: Arguments, problems: ProblemSet, call: Call, choice: Choice) -> Tensor:
     """Return each row's prediction, at the call's alpha, by the fits that `choice.cv` makes without it."""
-    y, dtype = call.y.detach(), arguments.format.dtype
+    y = call.y.detach()
+    dtype = arguments.format.dtype
     peak.search(len(y), call.n_targets, 1).require(arguments.device, arguments.comm)
-    predictions, spec = y.new_empty(y.shape, dtype=dtype), None
+    predictions = y.new_empty(y.shape, dtype=dtype)
+    spec = None
     for place, problem in problems.members():
         if problem.n_active < 2:
             raise ValueError("X has 1 sample of positive weight, and holding one out needs two.")
         spec = spec or choice.spec(arguments, problem, y)
-        index, alpha = problems.on_device(place), call.penalties[place]
+        index = problems.on_device(place)
+        alpha = call.penalties[place]
         task = CVTargets(problem, y[index])
         # The curve at a few of the alphas is only for the checks that choosing a method makes.
         selection = search(task, spec, np.unique([alpha.min(), alpha.max()]), per_target=False)
@@ -152,7 +160,8 @@ def hold_out(arguments: Arguments, problems: ProblemSet, call: Call, choice: Cho
 
 def check_edge(arguments: Arguments, problems: ProblemSet, call: Call, choice: Choice) -> None:
     """Warn if the call's alpha, which something else chose from `choice.alphas`, is beaten past that grid's edge."""
-    y, problem = call.y.detach(), problems.only
+    y = call.y.detach()
+    problem = problems.only
     splits = choice.spec(arguments, problem, y).splits
     assert splits is not None
     criterion = HeldOutCriterion(BySplits(problem, splits, "folds"), CVTargets(problem, y))

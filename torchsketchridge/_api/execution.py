@@ -146,7 +146,8 @@ class Execution:
 
     def _release(self) -> bool:
         """Drop all that has been computed, and our copy of X on the device. Return whether there was such a copy."""
-        given, dtype = self.arguments.require_one_matrix(), self._settings.dtype
+        given = self.arguments.require_one_matrix()
+        dtype = self._settings.dtype
         assert not isinstance(self._source, Matrices)
         had_copy = self._source.footprint(dtype).uploaded_bytes < given.footprint(dtype).uploaded_bytes
         self._source, self._problems = given, None

@@ -29,7 +29,8 @@ class RowsToPredict:
     @staticmethod
     def checked(arguments: Arguments, X_new: Any) -> "RowsToPredict":
         """Open rows of any shape (..., p), and refuse them unless their columns are those of X."""
-        fitted, format = arguments.require_one_matrix(), arguments.format
+        fitted = arguments.require_one_matrix()
+        format = arguments.format
         with arguments.comm.failing_together():
             check_new_rows(X_new, "X_new", arguments.labels, format.block_widths, arguments.comm.size > 1)
             X_new = normalise(X_new, "X_new")

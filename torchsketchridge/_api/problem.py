@@ -179,7 +179,8 @@ class RidgeProblem:
         target has its own factors, the coefficients are formed after all.
         """
         execution = self._begin("predict")
-        arguments, call = execution.arguments, execution.check_call(y, alpha)
+        arguments = execution.arguments
+        call = execution.check_call(y, alpha)
         needs_grad = arguments.needs_grad(call) or (torch.is_grad_enabled() and getattr(X_new, "requires_grad", False))
         if not (arguments.is_one_problem and arguments.comm.all(not needs_grad)):
             return _solve(execution, call, alpha).predict(X_new)
@@ -257,7 +258,8 @@ def _solve(execution: Execution, call: Call, given_alpha: Any) -> Solution:
 
 def _choose(execution: Execution, y: Any, choice: Choice) -> CVResult:
     """Check y and the choice, and then choose alpha and fit."""
-    arguments, call = execution.arguments, execution.check_call(y, 1.0)
+    arguments = execution.arguments
+    call = execution.check_call(y, 1.0)
     arguments.require_one_problem()
     choice = choice.checked(arguments)
     if choice.refit:

@@ -68,9 +68,12 @@ def _with_implicit_gradients(
 ) -> tuple[Answer, Outputs]:
     """Solve to `tol`, with gradients from the equations that the solution satisfies."""
     assert arguments.tol is not None
-    weights, factors = arguments.weights, _factors_by_column(arguments)
+    weights = arguments.weights
+    factors = _factors_by_column(arguments)
     # Autograd notices if a tensor that it has saved is overwritten before the backward pass. Arrays need watching.
-    columns, blocks, watched = [], [], []
+    columns = []
+    blocks = []
+    watched = []
     for span, block in local_blocks(arguments.X):
         if isinstance(block, Tensor) and not block.is_inference():
             columns.append(span)

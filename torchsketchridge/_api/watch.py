@@ -27,7 +27,8 @@ class Watch:
     """A `Watch` raises, when it is called, if any of its values has changed. Each call is one pass over them."""
 
     def __init__(self, values: list[Any], message: str) -> None:
-        self._values, self._message = values, message
+        self._values = values
+        self._message = message
         self._readers = [reader for value in values for reader in _readers(value)]
         self._marks = [read() for read in self._readers]
 

@@ -114,7 +114,8 @@ class GroupComm(Comm):
 
     def all_to_all(self, outgoing: Tensor, sent: list[int], received: list[int]) -> Tensor:
         """Send consecutive pieces of a flat tensor to the ranks, and return the pieces that they sent."""
-        item, staging = outgoing.itemsize, self._staging(outgoing.device)
+        item = outgoing.itemsize
+        staging = self._staging(outgoing.device)
         incoming = torch.empty(sum(received), dtype=outgoing.dtype, device=staging)
         buffers = incoming.view(torch.uint8), outgoing.to(staging).view(torch.uint8)  # NCCL lacks some dtypes
         dist.all_to_all_single(*buffers, [size * item for size in received], [size * item for size in sent], self.group)

@@ -12,7 +12,7 @@ from .products import column_norms, on_host, slices
 from .threads import numpy_is_worthwhile
 
 LARGEST_DEVICE_EIGH = 22_000  # cuSOLVER fails from about 23,000 rows, whatever the memory
-_FACTORS_AT_ONCE = 16
+_FACTORS_AT_ONCE = 16  # in one batch, which bounds its memory
 
 
 def shifted_cholesky(matrix: Tensor, shift: float | Tensor) -> tuple[Tensor, Tensor]:
@@ -42,13 +42,15 @@ def cholesky_solve(lower: Tensor, right: Tensor) -> Tensor:
 
 def shifted_solves(matrix: Tensor, shifts: Array, right: Tensor) -> Tensor:
     """Solve each column of `right` with its own shift, without a wait. It is NaN where no factor exists."""
-    device, out = matrix.device, torch.empty_like(right)
+    device = matrix.device
+    out = torch.empty_like(right)
     identity = torch.eye(len(matrix), dtype=matrix.dtype, device=device)
     distinct, place = np.unique(shifts, return_inverse=True)
     for some in slices(len(distinct), _FACTORS_AT_ONCE):
         lower, failed = torch.linalg.cholesky_ex(matrix + to_device(distinct[some], device)[:, None, None] * identity)
         members = np.flatnonzero((place >= some.start) & (place < some.stop))
-        columns, factors = to_device(members, device), to_device(place[members] - some.start, device)
+        columns = to_device(members, device)
+        factors = to_device(place[members] - some.start, device)
         by_each = cholesky_solve(lower, right[:, columns]).masked_fill_(failed[:, None, None] != 0, torch.nan)
         out.index_copy_(1, columns, by_each.take_along_dim(factors[None, None], 0)[0])
     return out

@@ -19,7 +19,9 @@ _TRUSTED = 1e-5  # of the largest singular value in a block: those above it have
 def graded_svd(matrix: Tensor) -> tuple[Tensor, Tensor]:
     """Return the singular values of a square matrix, falling, and its right singular vectors as columns."""
     vectors = torch.eye(len(matrix), dtype=matrix.dtype, device=matrix.device)
-    singular, images, done = matrix.new_zeros(len(matrix)), torch.empty_like(matrix), 0
+    singular = matrix.new_zeros(len(matrix))
+    images = torch.empty_like(matrix)
+    done = 0
     smallest_column = float(matrix.norm(dim=0).masked_fill_(~matrix.any(0), math.inf).min())
     while done < len(matrix):
         rest = vectors[:, done:]

@@ -21,8 +21,8 @@ from .host import CPU
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
 
-ALWAYS_FITS = 1 << 26
-_BLAS_BUFFER, _THREAD_STACK = 1 << 25, 1 << 23
+ALWAYS_FITS = 1 << 26  # bytes: asking what is free would take longer than such work
+_BLAS_BUFFER, _THREAD_STACK = 1 << 25, 1 << 23  # the address space that each takes
 _EXHAUSTED = re.compile("DefaultCPUAllocator|bad_alloc|could not create a primitive$")  # the last is oneDNN's
 _ROOT = Path("/")
 # For each version of control groups: the file of the limit, and the field of memory.stat that cannot be reclaimed.

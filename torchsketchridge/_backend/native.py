@@ -14,7 +14,7 @@ from torch import Tensor
 CHAIN, TRANSPOSED_CHAIN = 52, 28
 
 _MOST_VECTORS = 96  # in one pass; with more, their strips would leave the second cache
-_MIN_ELEMENTS = 1 << 15
+_MIN_ELEMENTS = 1 << 15  # under which a product takes less time than setting up its job
 _TIMES, _TRANSPOSED_TIMES, _MOMENTS = range(3)
 STORED_TYPES = {
     torch.float32: 0,

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from .native import STORED_TYPES, Matrix, launch, packed
 
-_TILE_ROWS = 8
+_TILE_ROWS = 8  # that the kernels multiply at once
 
 
 @dataclass(frozen=True)
@@ -93,7 +93,8 @@ class SparseRows:
         if (shape, coef.dtype) not in self._scratch:
             self._scratch.clear()
             self._scratch[shape, coef.dtype] = coef.new_empty(shape)
-        outputs, scales = right.new_empty(2, *right.shape), None if scales is None else packed(scales, coef.dtype)
+        outputs = right.new_empty(2, *right.shape)
+        scales = None if scales is None else packed(scales, coef.dtype)
         arrays = [packed(part, part.dtype) for part in (self.starts, self.index, self.values)]
         sizes = [STORED_TYPES[self.values.dtype], len(right), columns, width]
         fields = [*arrays, *sizes, self._scratch[shape, coef.dtype], scales, coef]

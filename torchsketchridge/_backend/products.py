@@ -11,8 +11,8 @@ from . import native
 from .precision import convolution_is_exact, rounds_to_half
 from .threads import numpy_is_worthwhile
 
-_STREAM_MIN_ELEMENTS = 1 << 20
-_GRAM_TILE = 2048
+_STREAM_MIN_ELEMENTS = 1 << 20  # a smaller matrix stays in cache, so repacking it costs little
+_GRAM_TILE = 2048  # rows: a temporary this tall is small, and still multiplies at full speed
 _THIN = 48  # vectors, past which a general matrix product is as fast
 
 

@@ -10,7 +10,7 @@ from collections.abc import Generator, Iterable, Iterator
 from dataclasses import dataclass
 from typing import TypeVar
 
-_QUIET_SECONDS = 3.0
+_QUIET_SECONDS = 3.0  # a call that ends sooner shows no bar
 Item = TypeVar("Item")
 
 

@@ -133,7 +133,8 @@ def _reduce_panel(work: Tensor, start: int, size: int, height: int) -> tuple[Ten
         if low:
             images[:low] += matmul(rest[low:high, :low].T, scaled[low:high])
     images -= matmul(vectors, matmul(scaled.T, images) / 2)
-    left, right = torch.cat([vectors, images], 1), torch.cat([images, vectors], 1)
+    left = torch.cat([vectors, images], 1)
+    right = torch.cat([images, vectors], 1)
     for low, high in strips:
         rest[low:high, :high] -= matmul(left[low:high], right[:high].T)
     return vectors, scaled

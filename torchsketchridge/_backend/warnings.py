@@ -23,5 +23,6 @@ def warn(message: str, category: type[Warning] | None = None) -> None:
     inside = (package + os.sep, os.path.dirname(torch.__file__) + os.sep, contextlib.__file__)
     frame, level = sys._getframe(), 1
     while frame.f_back is not None and frame.f_code.co_filename.startswith(inside):
-        frame, level = frame.f_back, level + 1
+        frame = frame.f_back
+        level = level + 1
     warnings.warn(message, category or miss_category.get(), stacklevel=level)

@@ -37,7 +37,8 @@ def column_names(value: Any) -> list[Any] | None:
 
 def refuse_categories(X: Any, name: str) -> None:
     """Refuse features that are declared to be categories. Their codes would be fitted as if they were amounts."""
-    library, names = library_of(X), column_names(X)
+    library = library_of(X)
+    names = column_names(X)
     if library not in ("pandas", "polars", "pyarrow"):
         return
     if names is None:

@@ -105,7 +105,8 @@ def build_design(
 def rescaled(design: Design, multipliers: Tensor) -> Design:
     """Return the design with its column scales times these (p, 1) moderate numbers. X is not read again."""
     assert design.scales is not None and design.measured is not None
-    scales, moments = design.scales * multipliers, design.measured
+    scales = design.scales * multipliers
+    moments = design.measured
     squared_norms = measure_squared_norms(design.storage, moments, design.total_weight, design.has_intercept, scales)
     is_moderate, scale_split = _judge_scales(design.source, moments, scales)
     precision = design.precision if is_moderate and is_in_range(squared_norms, design.precision) else torch.float64

@@ -17,7 +17,8 @@ class NewRows:
     """`NewRows` are treated as the design's own are: less what the unpenalised terms explain, and scaled."""
 
     def __init__(self, design: Design, rows: Storage) -> None:
-        self.design, self.rows = design, rows
+        self.design = design
+        self.rows = rows
         self._shifted = rows.shifted(design.mean) if design.has_intercept else rows
         self._offset = design.mean if self._shifted.shift is None else design.mean - self._shifted.shift
         ones = torch.ones(rows.n_rows, int(design.has_intercept), dtype=torch.float64, device=design.device)

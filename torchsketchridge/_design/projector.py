@@ -96,7 +96,8 @@ def widen_by_covariates(
     centred = (values - moments.reference_row).sub_(moments.offset) if projector.rank else values
     centred = projector(centred if roots is None else centred * roots)
     norms = moments.norms if projector.rank else torch.hypot(moments.norms, weights.sum().sqrt() * moments.mean)
-    epsilons, root_weight = epsilons_of(digits_used(values)), weights.sum().sqrt()
+    epsilons = epsilons_of(digits_used(values))
+    root_weight = weights.sum().sqrt()
     varies = ~are_constant(values, norms / root_weight, mean)
     inverse_norms = torch.where(varies, 1 / norms, 0)[:, None]
     left, singular, right = map(comm.broadcast, svd(centred * inverse_norms.T))

@@ -59,7 +59,8 @@ def normalise_targets(
         values = projector(values)
     lengths = column_norms(values)
     report = comm.to_host(torch.cat([lengths.unsqueeze(-2), reference_row, along], -2))
-    norms, reference_sizes = report[..., 0, :], np.abs(report[..., 1, :])
+    norms = report[..., 0, :]
+    reference_sizes = np.abs(report[..., 1, :])
     before = np.sqrt(norms**2 + np.square(report[..., 2:, :]).sum(-2))
     if unit is None and y.dtype == torch.float64 and not ((norms > _SAFE_NORMS[0]) & (before < _SAFE_NORMS[1])).all():
         unit = y.abs().amax(-2, keepdim=True).log2_().floor_().clamp_(-1000, 1000).exp2_()
@@ -73,5 +74,7 @@ def normalise_targets(
     divisors = np.where(norms > 0, norms, 1)
     values /= to_device(divisors, values.device).unsqueeze(-2)
     if unit is not None:
-        norms, reference_row, along = norms * comm.to_host(unit)[..., 0, :], reference_row * unit, along * unit
+        norms = norms * comm.to_host(unit)[..., 0, :]
+        reference_row = reference_row * unit
+        along = along * unit
     return Targets(values, norms, reference_row, along, noise / divisors)

@@ -14,7 +14,8 @@ class BlockGrams:
     """This keeps what any such Gram matrix is made from without reading X: AAᵀ of each block, or the whole AᵀA."""
 
     def __init__(self, design: Design, widths: tuple[int, ...]) -> None:
-        self._design, self._widths = design, widths
+        self._design = design
+        self._widths = widths
         self._grams: list[Tensor | None] = []
         self.dtype: torch.dtype | None = None  # of those that are held
 
@@ -27,7 +28,8 @@ class BlockGrams:
 
     def gram(self, multipliers: Array, dtype: torch.dtype) -> Tensor:
         """Return the Gram matrix of the design whose blocks have their penalties multiplied by these numbers."""
-        grams, design = self._held(dtype), self._design
+        grams = self._held(dtype)
+        design = self._design
         if not design.is_dual:
             assert grams[0] is not None
             scales = for_each_column(to_device(multipliers, design.device), self._widths).rsqrt()

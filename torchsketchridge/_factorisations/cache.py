@@ -22,7 +22,7 @@ from .singular import SingularVectors, singular_vectors
 from .spectrum import Spectrum, decompose
 
 MOST_CHOLESKY_FACTORS = 3  # for more penalties than this, one eigendecomposition serves them all
-SMALLEST_FOR_TRIDIAGONAL = 1000
+SMALLEST_FOR_TRIDIAGONAL = 1000  # rows: a smaller eigendecomposition is quick, and serves more
 
 
 @dataclass
@@ -49,7 +49,8 @@ class Factorisations:
     """
 
     def __init__(self, design: Design, form: Callable[[torch.dtype], Tensor] | None = None) -> None:
-        self.design, self._form = design, form or design.gram
+        self.design = design
+        self._form = form or design.gram
         self._held = _Level()
 
     @property

@@ -50,9 +50,11 @@ def shift_null_space(matrix: Tensor, design: Design) -> Gram:
     dtype, squared_norms = matrix.dtype, design.squared_norms
     sizes = [column_norms(matrix).norm(), matrix.diagonal().max().double()]
     frobenius, largest_diagonal = design.to_host(torch.stack(sizes)).tolist()
-    null_space_shift, nullity = NULL_SPACE_SHIFT * frobenius or 1.0, 0
+    null_space_shift = NULL_SPACE_SHIFT * frobenius or 1.0
+    nullity = 0
     if design.is_dual and design.projector.rank and math.isfinite(null_space_shift):
-        basis, nullity = design.projector.basis.to(dtype), design.projector.rank
+        basis = design.projector.basis.to(dtype)
+        nullity = design.projector.rank
         matrix.addmm_(basis * null_space_shift, basis.T)
     elif not design.is_dual and design.scales is not None:
         is_null = design.scales[:, 0] == 0
@@ -129,7 +131,9 @@ class Cholesky(_ShiftedSolves):
     """`Cholesky` solves with one factor for each alpha, which it gets from `lower_factor`."""
 
     def __init__(self, gram: Gram, lower_factor: Callable[[float], Tensor]) -> None:
-        self.order, self.device, self._lower_factor = len(gram.matrix), gram.matrix.device, lower_factor
+        self.order = len(gram.matrix)
+        self.device = gram.matrix.device
+        self._lower_factor = lower_factor
 
     def inverse(self, alpha: float) -> Callable[[Tensor], Tensor]:
         lower = self._lower_factor(alpha)
@@ -140,9 +144,12 @@ class Tridiagonal(_ShiftedSolves):
     """`Tridiagonal` reduces G once to block tridiagonal form, which then serves every alpha."""
 
     def __init__(self, gram: Gram) -> None:
-        self.order, self.device = len(gram.matrix), gram.matrix.device
-        self.reduction, self.null_space_shift = BlockTridiagonal(gram.matrix), gram.null_space_shift
+        self.order = len(gram.matrix)
+        self.device = gram.matrix.device
+        self.reduction = BlockTridiagonal(gram.matrix)
+        self.null_space_shift = gram.null_space_shift
 
     def inverse(self, alpha: float) -> Callable[[Tensor], Tensor]:
-        reduction, factor = self.reduction, self.reduction.shifted(alpha)
+        reduction = self.reduction
+        factor = self.reduction.shifted(alpha)
         return lambda right: reduction.rotate_back(factor.solve(reduction.rotate(right))).to(right.dtype)

@@ -110,11 +110,9 @@ class _ByTridiagonal(ResidualMaker):
     """This finds R ∝ (AAᵀ + alpha·I)⁻¹ from the tridiagonal form, less its shifted null space."""
 
     def __init__(self, design: Design, tridiagonal: Tridiagonal) -> None:
-        self._design, self._reduction, self._null_space_shift = (
-            design,
-            tridiagonal.reduction,
-            tridiagonal.null_space_shift,
-        )
+        self._design = design
+        self._reduction = tridiagonal.reduction
+        self._null_space_shift = tridiagonal.null_space_shift
         # An alpha holds about six blocks of rows in float64. A CPU gains nothing from taking several.
         room = 0 if design.device.type == "cpu" else free_bytes(design.device) / 4
         self.most_alphas = int(max(1, min(64, room / (48 * self._reduction.block * design.n_rows))))
@@ -123,7 +121,8 @@ class _ByTridiagonal(ResidualMaker):
         return self._reduction.rotate(targets)
 
     def at(self, alphas: Array, sets: list[Tensor]) -> AtAlphas:
-        reduction, shifts = self._reduction, to_device(alphas, self._design.device)[:, None, None]
+        reduction = self._reduction
+        shifts = to_device(alphas, self._design.device)[:, None, None]
         factor = reduction.shifted(shifts if len(alphas) > 1 else float(alphas[0]))
         blocks = [
             -unpenalised_blocks(self._design, index) / (self._null_space_shift + shifts[..., None]) for index in sets
@@ -149,13 +148,16 @@ class _ByRightVectors(ResidualMaker):
     subtracts = True
 
     def __init__(self, design: Design, spectrum: Spectrum) -> None:
-        self._design, self._spectrum = design, spectrum
+        self._design = design
+        self._spectrum = spectrum
 
     def rotate(self, targets: Tensor) -> Tensor:
         return self._spectrum.rotate(self._design.transposed_times(targets, self._spectrum.vectors.dtype))
 
     def at(self, alphas: Array, sets: list[Tensor]) -> AtAlphas:
-        design, vectors, values = self._design, self._spectrum.vectors, self._spectrum.values[:, None]
+        design = self._design
+        vectors = self._spectrum.vectors
+        values = self._spectrum.values[:, None]
         filters = torch.where(values > 0, 1 / (values + to_device(alphas, vectors.device)), 0).to(vectors.dtype)
 
         def blocks(index: Tensor) -> Tensor:

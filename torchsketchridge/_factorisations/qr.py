@@ -41,7 +41,8 @@ def factorise_by_qr(design: Design) -> QRFactorisation:
         blocks = (block.T for _, block in design.column_blocks(torch.float64))
         with design.local_work():
             local = _triangle(blocks, design.n_rows, design.device)
-        triangle, known_null = design.all_columns(local, 0), design.projector.basis.T
+        triangle = design.all_columns(local, 0)
+        known_null = design.projector.basis.T
     else:
         triangle = _triangle((block for _, block in design.row_blocks(torch.float64)), design.n_columns, design.device)
         known_null = triangle[:0]
@@ -51,8 +52,10 @@ def factorise_by_qr(design: Design) -> QRFactorisation:
     _, singular, rows = svd(torch.cat([triangle, null_space_shift * known_null]))
     singular, rows = (design.agreed(part)[len(known_null) :].flip(0) for part in (singular, rows))
 
-    largest, length = float(design.to_host(singular).max(initial=0)), max(design.n_rows, design.n_columns)
-    vectors, cutoffs = rows.T, torch.full_like(singular, largest * length * EPSILON)
+    largest = float(design.to_host(singular).max(initial=0))
+    length = max(design.n_rows, design.n_columns)
+    vectors = rows.T
+    cutoffs = torch.full_like(singular, largest * length * EPSILON)
     least, greatest = design.extreme_squares
     if len(singular) and least < _FAINT * greatest:
         singular, vectors, sizes = _graded(design, triangle, vectors)

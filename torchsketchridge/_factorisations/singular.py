@@ -22,7 +22,9 @@ class SingularVectors(ABC):
     """This gives products with U, for the r singular values whose squares are `values`, in rising order."""
 
     def __init__(self, design: Design, spectrum: Spectrum) -> None:
-        self.design, self.spectrum, self.values = design, spectrum, spectrum.values
+        self.design = design
+        self.spectrum = spectrum
+        self.values = spectrum.values
 
     @abstractmethod
     def left(self) -> Tensor:

@@ -95,7 +95,8 @@ def solve_for_gradients(
     system: Implicit, y: Tensor, needs_dual: bool, reaches_penalties: bool
 ) -> tuple[Implicit, Answer]:
     """Return the system with the accuracy that its gradients need, and its forward solve."""
-    answer, tol = system.solve_targets(y, None, needs_dual), system.tol
+    answer = system.solve_targets(y, None, needs_dual)
+    tol = system.tol
     if reaches_penalties and (answer.errors.estimate <= tol).all():
         system = replace(system, tightening=min(1, _HARMLESS_CONDITIONING / answer.conditioning.max()))
         if not (answer.errors.worst <= tol * system.tightening).all():
@@ -178,7 +179,8 @@ def attach_implicit(
     alpha = alpha.to(weights.device).unsqueeze(-2)
     phi, ratio = factors, None
     if alpha.requires_grad and answer.dual.shape[-2] > answer.coef.shape[-2]:
-        ratio, alpha = alpha / alpha.detach(), alpha.detach()
+        ratio = alpha / alpha.detach()
+        alpha = alpha.detach()
         phi = ratio if factors is None else ratio * factors
     rho = alpha / torch.where(weights > 0, weights, 1)[..., None]
     known = answer.coef, answer.intercept, answer.dual

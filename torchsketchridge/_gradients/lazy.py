@@ -8,7 +8,7 @@ from torch import Tensor
 
 from .._storage import LazyColumns, local_blocks
 
-_SAMPLED_COLUMNS = 8
+_SAMPLED_COLUMNS = 8  # that are made with grad on, to see whether they need it
 
 
 def refusing_lazy_gradients(results: list[Tensor], *matrices: Any) -> list[Tensor]:

@@ -60,7 +60,8 @@ def _replay(
     shares = weights / weights.sum()
     root = (torch.where(weights > 0, weights, 1).sqrt() * (weights > 0))[:, None]
     x_mean, y_mean = (shares @ values * settings.fit_intercept for values in (X, y))
-    columns, targets = root * (X - x_mean), root * (y - y_mean)
+    columns = root * (X - x_mean)
+    targets = root * (y - y_mean)
     if factors is None and not settings.standardize:
         dual = replay(columns, targets, alpha, draws, solver)
         coef = columns.T @ dual

@@ -17,7 +17,8 @@ def column_variances(X: Any, weights: Tensor, columns: list[slice], blocks: list
     """Return the (..., p, 1) variances. `blocks` are the tensors that hold those `columns` of X."""
     if weights.ndim == 1:
         return _Variances.apply(open_storage(X, weights.device), columns, weights, *blocks)
-    matrices, stacked = Matrices(X), [block.flatten(0, -3) for block in blocks]
+    matrices = Matrices(X)
+    stacked = [block.flatten(0, -3) for block in blocks]
     each = (
         column_variances(matrices[index], own, columns, [block[index] for block in stacked])
         for index, own in enumerate(weights)
@@ -30,7 +31,8 @@ class _Variances(torch.autograd.Function):
 
     @staticmethod
     def forward(ctx: Any, storage: Storage, columns: list[slice], weights: Tensor, *blocks: Tensor) -> Tensor:
-        shares, active = weights.detach() / weights.detach().sum(), weights.detach().nonzero()[:, 0]
+        shares = weights.detach() / weights.detach().sum()
+        active = weights.detach().nonzero()[:, 0]
         moments = (storage if len(active) == len(shares) else storage.select_rows(active)).column_moments(
             shares[active], True
         )
@@ -42,7 +44,8 @@ class _Variances(torch.autograd.Function):
     @once_differentiable
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
         (weights, *blocks), slopes = ctx.saved_tensors, gradient[:, 0]
-        storage, total = ctx.storage.tolerating_nan(), weights.sum()
+        storage = ctx.storage.tolerating_nan()
+        total = weights.sum()
         weights_gradient = torch.zeros_like(weights) if ctx.needs_input_grad[2] else None
         gradients = [
             torch.empty_like(block) if need else None

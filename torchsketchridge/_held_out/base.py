@@ -182,7 +182,8 @@ class HeldOutMethod(ABC):
     def curve(self, task: CVTargets, alphas: Array) -> Curve:
         """Return the losses at these alphas, in their order. The residuals come too, if they are few."""
         distinct, place = np.unique(alphas, return_inverse=True)
-        totals, size = Totals(task, len(distinct), self.scores_each_split(task)), 0
+        totals = Totals(task, len(distinct), self.scores_each_split(task))
+        size = 0
         # A loss that needs all rows at once must wait for them.
         must_wait = totals.pools_rows and self.is_piecewise(task, distinct)
         kept: list[Residuals] | None = []
@@ -219,14 +220,18 @@ class Totals:
     """`Totals` adds up parts of the residuals into weighted means of the losses."""
 
     def __init__(self, task: CVTargets, alphas: int, may_score_splits: bool = False) -> None:
-        self._task, self._design = task, task.problem.design
+        self._task = task
+        self._design = task.problem.design
         is_additive = task.loss is None or task.loss.is_additive
-        self._by_split, self.pools_rows = may_score_splits and not is_additive, not (is_additive or may_score_splits)
+        self._by_split = may_score_splits and not is_additive
+        self.pools_rows = not (is_additive or may_score_splits)
         self._sums = self._design.weights.new_zeros(4, alphas, task.y.shape[1])  # each loss, with its total weight
 
     def add(self, part: Residuals) -> None:
         """Add one part's squared errors, and its losses if another loss was asked for."""
-        task, design, values = self._task, self._design, part.for_loss()
+        task = self._task
+        design = self._design
+        values = part.for_loss()
         squared, total_weight, losses, loss_weight = self._sums[:, part.alphas, part.targets]
         weights = design.weights if part.rows is None else design.weights[part.rows]
         squared += values.square().sum(0)
@@ -265,7 +270,8 @@ def pooled(losses: Array, per_target: bool) -> Array:
 
 def best_indices(curve: Curve, loss: Loss | None, per_target: bool) -> Array:
     """Return for each target the index of its best alpha on the curve."""
-    squared, losses = pooled(curve.squared, per_target), pooled(curve.losses, per_target)
+    squared = pooled(curve.squared, per_target)
+    losses = pooled(curve.losses, per_target)
     losses = np.where(curve.resolved[:, None], losses, np.inf)
     lowest = losses.min(0)
     if not (lowest < np.inf).all():

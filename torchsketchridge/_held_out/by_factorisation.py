@@ -74,8 +74,13 @@ class ByFactorisation(HeldOutMethod):
 
         `smallest_share` is that of `fold.kept_shares`, and `maker` replaces the problem's own factorisation.
         """
-        self._problem, self._pooled, self._given_maker, self._smallest_share = problem, pooled, maker, smallest_share
-        self._sets, self._rows, self._edges = sets, None, None
+        self._problem = problem
+        self._pooled = pooled
+        self._given_maker = maker
+        self._smallest_share = smallest_share
+        self._sets = sets
+        self._rows = None
+        self._edges = None
         if pooled:
             self.name = "gcv"
         if sets is None:
@@ -83,7 +88,8 @@ class ByFactorisation(HeldOutMethod):
             return
         sets = sorted(sets, key=len)
         self._buckets = _buckets(sets, problem.device)
-        self._rows, self._edges = to_device(np.concatenate(sets), problem.device), np.cumsum([0, *map(len, sets)])
+        self._rows = to_device(np.concatenate(sets), problem.device)
+        self._edges = np.cumsum([0, *map(len, sets)])
 
     def with_problem(self, problem: Problem) -> "ByFactorisation":
         maker = self._given_maker and self._given_maker.with_design(problem.design)
@@ -91,12 +97,11 @@ class ByFactorisation(HeldOutMethod):
 
     def residuals(self, task: CVTargets, alphas: Array) -> Iterator[Residuals]:
         """Yield the residuals, from a factorisation that is accurate enough for the smallest pivot of any block."""
-        design, values, factorisations = (
-            self._problem.design,
-            task.targets.values,
-            self._problem.workspace.factorisations,
-        )
-        scaled, indices = self._problem.units.design_alpha(alphas), [bucket.index for bucket in self._buckets]
+        design = self._problem.design
+        values = task.targets.values
+        factorisations = self._problem.workspace.factorisations
+        scaled = self._problem.units.design_alpha(alphas)
+        indices = [bucket.index for bucket in self._buckets]
         block_elements = sum(index.numel() * index.shape[1] for index in indices)
         # Rounding is divided by the denominators, so small ones call for more accuracy.
         smallest = self._smallest_share or float(design.to_host(design.projector.diagonal.min()))
@@ -116,7 +121,8 @@ class ByFactorisation(HeldOutMethod):
             if some.start:
                 at = maker.at(scaled[some], indices)
                 lowers = self._factorise(at.blocks, maker.subtracts)[0]
-            width, pairs = blocks[-1].stop - blocks[0].start, zip(self._buckets, lowers, strict=True)
+            width = blocks[-1].stop - blocks[0].start
+            pairs = zip(self._buckets, lowers, strict=True)
             solvers = [bucket.solver(factor, width, self._sets is None) for bucket, factor in pairs]
             for columns in blocks:
                 numerators = at.apply(rotated[:, columns], values[:, columns])
@@ -153,7 +159,9 @@ class ByFactorisation(HeldOutMethod):
 
 def _buckets(sets: list[Array], device: torch.device) -> list[_Bucket]:
     """Pad sets of similar size to one size, so that they are solved together. They must come in order of size."""
-    sizes, buckets, start = np.array([len(rows) for rows in sets]), [], 0
+    sizes = np.array([len(rows) for rows in sets])
+    buckets = []
+    start = 0
     while start < len(sets):
         stop = int(np.searchsorted(sizes, sizes[start] * _BUCKET_RATIO, "right"))
         places = np.arange(sizes[stop - 1])

@@ -24,7 +24,9 @@ _MOST_KEPT_ELEMENTS = 1 << 21
 
 def gram_residuals(task: CVTargets, splits: list[Split], alphas: Array, smallest_share: float) -> Iterator[Residuals]:
     """Yield each split's residuals. A fold that the Gram matrix cannot settle is refitted."""
-    problem, design, workspace = task.problem, task.problem.design, task.problem.workspace
+    problem = task.problem
+    design = task.problem.design
+    workspace = task.problem.workspace
     scaled = problem.units.design_alpha(alphas)
     for split in track(splits, "cross-validating", "split"):
         fold = Fold.of(design, split)
@@ -49,7 +51,8 @@ Predictor = Callable[[slice, list[slice]], Iterator[Tensor]]
 
 def _from_block(task: CVTargets, fold: Fold, gram: Gram, alphas: Array) -> Predictor:
     """Fit a fold from the block of AAᵀ at its training rows, by its spectrum or by a factor at each alpha."""
-    roots, basis = fold.roots.to(gram.dtype), fold.projector.basis.to(gram.dtype)
+    roots = fold.roots.to(gram.dtype)
+    basis = fold.projector.basis.to(gram.dtype)
     columns = gram.matrix[:, fold.train].mul_(roots.T)
     cross = fold.unexplained(columns)
     cross.addmm_(cross @ basis, basis.T, alpha=-1)
@@ -77,13 +80,17 @@ def _from_difference(task: CVTargets, fold: Fold, gram: Gram, alphas: Array) -> 
 
     Only the rows that the fold does not count exactly once are read.
     """
-    design, dtype, targets = task.problem.design, gram.dtype, task.targets.values
+    design = task.problem.design
+    dtype = gram.dtype
+    targets = task.targets.values
     lacking = 1 - fold.embed(fold.roots)  # one less each row's count
     changed = lacking[:, 0].nonzero()[:, 0]
     # A and the targets are orthogonal to Q, so their coordinates in the fold's own basis come from those rows too.
     to_coordinates = -(design.projector.basis[changed] * lacking[changed]) @ fold.from_basis
-    matrix, right = gram.matrix.clone(), task.correlations.to(dtype, copy=True)
-    loadings, own_targets = matrix.new_zeros(design.projector.rank, len(matrix)), targets[changed]
+    matrix = gram.matrix.clone()
+    right = task.correlations.to(dtype, copy=True)
+    loadings = matrix.new_zeros(design.projector.rank, len(matrix))
+    own_targets = targets[changed]
     for part, block in design.row_blocks(dtype, changed) if len(changed) else ():
         weighted = (block * lacking[changed[part]].to(dtype)).T
         matrix -= matmul(weighted, block)

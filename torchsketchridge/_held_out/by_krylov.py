@@ -32,14 +32,14 @@ class _Solve:
     """This solves one fold's system at one alpha, in rounds of iterative refinement."""
 
     def __init__(self, fold: Fold, basis: KrylovBasis, targets: Tensor, sensitivity: Sensitivity, alpha: float) -> None:
-        self.fold, self.basis, self.residual_to_coef, self.alpha = (
-            fold,
-            basis,
-            sensitivity.residual_to_coef,
-            np.full(targets.shape[1], alpha),
-        )
-        self.targets, self.right = targets, fold.restrict(targets)
-        self.dual, self.fitted = torch.zeros_like(self.right), torch.zeros_like(self.right)
+        self.fold = fold
+        self.basis = basis
+        self.residual_to_coef = sensitivity.residual_to_coef
+        self.alpha = np.full(targets.shape[1], alpha)
+        self.targets = targets
+        self.right = fold.restrict(targets)
+        self.dual = torch.zeros_like(self.right)
+        self.fitted = torch.zeros_like(self.right)
         self.residual = self.right
         self.last_errors = np.full(targets.shape[1], np.inf)  # from the last careful check
 
@@ -71,8 +71,12 @@ def krylov_residuals(
     task: CVTargets, splits: list[Split], alphas: Array, share: float, uses_gram: bool
 ) -> Iterator[Residuals]:
     """Yield each split's residuals, from the largest alpha down, since its basis serves those under it."""
-    problem, design, k = task.problem, task.problem.design, task.y.shape[1]
-    scaled, tol, min_eigenvalue_bound = problem.units.design_alpha(alphas), DEFAULT_TOL[problem.dtype], 0.0
+    problem = task.problem
+    design = task.problem.design
+    k = task.y.shape[1]
+    scaled = problem.units.design_alpha(alphas)
+    tol = DEFAULT_TOL[problem.dtype]
+    min_eigenvalue_bound = 0.0
     workspace, gram = problem.workspace, None
     if uses_gram:
         gram = workspace.factorisations.accurate_gram(
@@ -93,7 +97,8 @@ def krylov_residuals(
         folds = [Fold.of(design, split) for split in splits[batch]]
         bases = [KrylovBasis(fold.projector, capacity, design.to_host) for fold in folds]
         for index in track(range(len(alphas))[::-1], "cross-validating", "alpha"):
-            some, columns = slice(index, index + 1), task.columns[index] if task.columns else slice(0, k)
+            some = slice(index, index + 1)
+            columns = task.columns[index] if task.columns else slice(0, k)
             sensitivity = Sensitivity.of(scaled[some], min_eigenvalue_bound, design.max_eigenvalue_bound)
             pairs = zip(folds, bases, strict=True)
             solves = [_Solve(*pair, task.targets.values[:, columns], sensitivity, scaled[index]) for pair in pairs]

@@ -27,9 +27,13 @@ def refit_residuals(
     task: CVTargets, splits: list[Split], alphas: Array, may_lack_covariates: bool = False
 ) -> Iterator[Residuals]:
     """Yield each split's residuals from a problem of its own, which takes several alphas as more targets."""
-    whole, design, tol, advice = task.problem, task.problem.design, DEFAULT_TOL[task.problem.dtype], None
+    whole = task.problem
+    design = task.problem.design
+    tol = DEFAULT_TOL[task.problem.dtype]
+    advice = None
     for split in track(splits, "cross-validating", "split"):
-        fold, rows = training_problem(whole, split), to_device(split.test, whole.device)
+        fold = training_problem(whole, split)
+        rows = to_device(split.test, whole.device)
         held_out = design.source.select_rows(rows)
         unfitted = unfitted_covariates(design, split) if may_lack_covariates else None
         units = design.weights[rows].sqrt()[:, None] * torch.where(task.norms > 0, 1 / task.norms, 0)

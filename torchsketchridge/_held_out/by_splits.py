@@ -32,7 +32,10 @@ class BySplits(HeldOutMethod):
         shares: Array | None = None,
     ) -> None:
         """Take `maker` in place of the problem's own factorisation, and the tested splits' `kept_shares` if known."""
-        self._problem, self.splits, self.name, self._maker = problem, splits, name, maker
+        self._problem = problem
+        self.splits = splits
+        self.name = name
+        self._maker = maker
         tested = [split for split in splits if len(split.test)]
         self._shares = shares = kept_shares(problem.design, tested) if shares is None else shares
         # Training rows that leave an unpenalised term undetermined need the least-norm choice that a refit makes.
@@ -76,7 +79,8 @@ class BySplits(HeldOutMethod):
         zeros = int(alphas[0] == 0)
         if zeros:  # the least-norm solution goes by each fold's own numerical rank
             yield from refit_residuals(task.with_columns(task.columns and task.columns[:1]), self._shared, alphas[:1])
-            task, alphas = task.with_columns(task.columns and task.columns[1:]), alphas[1:]
+            task = task.with_columns(task.columns and task.columns[1:])
+            alphas = alphas[1:]
         if len(alphas) and self._shared:
             yield from shifted(self._by_route(self._route(task, alphas), task, alphas), zeros)
 

@@ -36,8 +36,10 @@ class Fold:
     def of(design: Design, split: Split) -> "Fold":
         """Return the fold of a split whose training rows determine the unpenalised terms."""
         rows, counts = split.training_rows(design.n_rows)
-        train, test = to_device(rows, design.device), to_device(split.test, design.device)
-        roots, basis = to_device(np.sqrt(counts), design.device)[:, None], design.projector.basis
+        train = to_device(rows, design.device)
+        test = to_device(split.test, design.device)
+        roots = to_device(np.sqrt(counts), design.device)[:, None]
+        basis = design.projector.basis
         own, triangle = torch.linalg.qr(basis[train] * roots)
         identity = torch.eye(len(triangle), dtype=basis.dtype, device=basis.device)
         from_basis = torch.linalg.solve_triangular(triangle, identity, upper=True)

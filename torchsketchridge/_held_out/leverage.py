@@ -35,18 +35,22 @@ class Leverage:
         self._squares: Tensor | None = None
         if (inverse := preconditioner.inverse) is not None:
             values, vectors = eigh(inverse.gram)
-            self._values, self._size = values.clamp_min(0), inverse.columns.shape[1]
+            self._values = values.clamp_min(0)
+            self._size = inverse.columns.shape[1]
             self._host_values = self._values.cpu()
             rotated = matmul(inverse.columns, vectors) if inverse.is_thin else vectors * self._values.sqrt().to(vectors)
-            self._squares, self._smallest_shift = rotated.square_(), _SMALLEST_SHIFT * preconditioner.shift
+            self._squares = rotated.square_()
+            self._smallest_shift = _SMALLEST_SHIFT * preconditioner.shift
 
     def complement(self, alphas: Array, measured: Tensor) -> Tensor:
         """Return the (n, alphas) estimates of 1 - leverage, given noisy ones of shape (n, alphas, probes)."""
-        diagonal, measured = self._diagonal[:, :, None], measured.mean(2, keepdim=True)
+        diagonal = self._diagonal[:, :, None]
+        measured = measured.mean(2, keepdim=True)
         sketched = self._sketch_log_odds(alphas)
         odds = (torch.stack([sketched, self._log_norms.expand_as(sketched)], 2) @ self._powers).exp_()
         # Scale each model's odds by one factor, until its odds of the whole equal those that were measured.
-        total, most = measured.sum(0), diagonal.sum()
+        total = measured.sum(0)
+        most = diagonal.sum()
         wanted = (most / total.clamp_min(1e-300) - 1).clamp_min(1e-12)
         odds *= wanted / odds.mean(0)
         for _ in range(_SCALINGS):
@@ -75,7 +79,8 @@ def model_errors(estimates: Tensor, measured: Tensor, importance: Tensor) -> tup
     Both are weighted by the (n, alphas) `importance`.
     """
     errors = measured / estimates[:, :, None] - 1
-    mean, shares = errors.mean(2), importance / importance.sum(0)
+    mean = errors.mean(2)
+    shares = importance / importance.sum(0)
     return (shares * mean).sum(0), (shares * (mean.square() - errors.var(2) / errors.shape[2])).sum(0)
 
 
@@ -86,7 +91,8 @@ def hidden_loss(estimates: Tensor, measured: Tensor) -> Tensor:
     its probes come out small. Their mean square over its expected value has a lower tail no heavier than χ²ₘ/m's, and
     the row's true loss goes as the inverse of that ratio.
     """
-    squares, shape = measured.square().mean(2), estimates * (1 - estimates).clamp_min(0)
+    squares = measured.square().mean(2)
+    shape = estimates * (1 - estimates).clamp_min(0)
     off_diagonal = measured.var(2).sum(0) / shape.sum(0).clamp_min(1e-300)
     inverse_ratios = (estimates.square() + off_diagonal * shape) / squares.clamp_min(1e-300)
     half = measured.shape[2] / 2

@@ -62,7 +62,8 @@ class Correlation(Loss):
             values = values - values[:1]
             return values.sub_(torch.tensordot(shares, values, 1)).mul_(shares.sqrt()[:, None, None])
 
-        found, truth = centred(predictions), centred(y[:, None])
+        found = centred(predictions)
+        truth = centred(y[:, None])
         spread, true_spread = (values.square().sum(0).sqrt() for values in (found, truth))
         # Predictions are y less a residual, so constant ones still carry its rounding.
         is_constant = (true_spread == 0) | (spread <= 100 * EPSILON * y.abs().amax(0))
@@ -73,13 +74,15 @@ class UserLoss(Loss):
     """This calls the user's function once for each alpha, on copies that it may write to."""
 
     def __init__(self, function: Callable[[Tensor, Tensor], Any], per_target: bool) -> None:
-        self._function, self._per_target = function, per_target
+        self._function = function
+        self._per_target = per_target
 
     def __call__(self, predictions: Tensor, y: Tensor, shares: Tensor) -> Tensor:
         return torch.stack([self._losses(scores.clone(), y.clone()) for scores in predictions.unbind(1)])
 
     def _losses(self, predictions: Tensor, y: Tensor) -> Tensor:
-        losses, k = as_tensor(self._function(predictions, y), "the result of loss").detach(), y.shape[1]
+        losses = as_tensor(self._function(predictions, y), "the result of loss").detach()
+        k = y.shape[1]
         if losses.shape != (k,) and (losses.ndim or (self._per_target and k > 1)):
             raise ValueError(
                 f"loss returned shape {tuple(losses.shape)} for predictions of shape {tuple(y.shape)}: it must return "
@@ -93,9 +96,11 @@ def is_constant_within(y: Array, sets: list[Array]) -> bool:
     if not sets:
         return False
     sizes = np.array([len(rows) for rows in sets])
-    values, starts = y[np.concatenate(sets)], sizes.cumsum() - sizes
+    values = y[np.concatenate(sets)]
+    starts = sizes.cumsum() - sizes
     is_constant = np.minimum.reduceat(values, starts) == np.maximum.reduceat(values, starts)
-    low, high = values.min(0), values.max(0)
+    low = values.min(0)
+    high = values.max(0)
     if ((values == low) | (values == high)).all():  # the columns code classes, and one may simply be rare
         is_constant = is_constant.all(1, keepdims=True)
     return bool(((sizes @ is_constant > sizes.sum() / 2) & (low < high)).any())

@@ -64,7 +64,8 @@ def _picked(curve: Curve | None, alpha: Array) -> Iterator[Residuals]:
     assert curve is not None and curve.parts is not None
     wanted = np.searchsorted(np.unique(curve.alphas), alpha)
     for part in curve.parts:
-        own, device = wanted[part.targets] - part.alphas.start, part.values.device
+        own = wanted[part.targets] - part.alphas.start
+        device = part.values.device
         is_here = (own >= 0) & (own < part.values.shape[1])
         if is_here.any():
             values = part.values.take_along_dim(to_device(own * is_here, device)[None, None], 1)
@@ -106,7 +107,9 @@ def _from_the_whole_fit(
 
     That fit is the whole fit, once the held-out rows' targets are replaced by their own predictions.
     """
-    problem, device, count = task.problem, task.problem.device, len(splits)
+    problem = task.problem
+    device = task.problem.device
+    count = len(splits)
     y = task.active_y.double()[:, None].repeat(1, count, 1)
     for number, split in enumerate(splits):
         tested = to_device(split.test, device)

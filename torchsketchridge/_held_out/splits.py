@@ -107,7 +107,8 @@ def random_folds(count: int, codes: Array | None, problem: Problem) -> list[Spli
     limits.SPLITS.check(count, "cv")
     places = active_places(problem)
     sizes = np.ones(problem.n_active) if codes is None else np.bincount(codes, weights=places >= 0)
-    available, unit = np.count_nonzero(sizes), "samples" if codes is None else "groups"
+    available = np.count_nonzero(sizes)
+    unit = "samples" if codes is None else "groups"
     if not 2 <= count <= available:
         raise ValueError(f"cv={count} folds is impossible with {available} {unit}: use between 2 and that many.")
     stream = problem.randomness.stream()
@@ -120,7 +121,8 @@ def random_folds(count: int, codes: Array | None, problem: Problem) -> list[Spli
         folds = [Split(np.flatnonzero(order % count == number)) for number in range(count)]
         return folds + [_holding_out(np.flatnonzero(places < 0), places)] * (problem.active is not None)
     # The largest group goes to the lightest fold, and ties fall at random.
-    loads, fold_of = [(0.0, number) for number in range(count)], np.empty(len(sizes), dtype=int)
+    loads = [(0.0, number) for number in range(count)]
+    fold_of = np.empty(len(sizes), dtype=int)
     for group in order[np.argsort(-sizes[order], kind="stable")].tolist():
         load, fold_of[group] = loads[0]
         heapq.heapreplace(loads, (load + sizes[group], loads[0][1]))
@@ -169,7 +171,9 @@ def given_splits(cv: Any, X: Any, y: Tensor, groups: Any, problem: Problem) -> l
         raise ValueError(f"{CV_FORMS}; got {cv!r}.")
     elif groups is not None:
         raise ValueError("groups has no effect on splits that are given as indices: drop it, or pass cv='loo'.")
-    places, splits, overlapping = active_places(problem), [], []
+    places = active_places(problem)
+    splits = []
+    overlapping = []
     for number, pair in enumerate(within_limit(cv)):
         if not isinstance(pair, tuple | list) or len(pair) != 2:
             raise ValueError(f"{CV_FORMS}; item {number} is not a pair.")

@@ -31,7 +31,7 @@ from .base import Curve, CVTargets, HeldOutMethod, Residuals, Totals, pooled
 from .leverage import Leverage, hidden_loss, model_errors
 
 # These limits aim at an alpha whose exact loss is within 2% of the best. `tests/campaign/estimates.py` measures that on
-# random designs, and loosening one lets a bad choice through there.
+# random designs.
 _MOST_UNREACHED = 0.1  # of the spectrum, under which a high loss may rule its alpha out
 _CLEAR_RISE = 1.05  # of the squared error over its minimum: more than the model's errors and the solves' together
 # A residual over the size of the held-out residuals. A loss then errs by about its square: 0.5% and 1.5%.
@@ -75,22 +75,28 @@ class StochasticLOO(HeldOutMethod):
     name = "iterative"
 
     def __init__(self, problem: Problem, steps: int, per_target: bool) -> None:
-        self._problem, self._design, self._per_target = problem, problem.design, per_target
-        self._steps, self._break_even_steps = track(range(steps), "choosing", "step"), steps
+        self._problem = problem
+        self._design = problem.design
+        self._per_target = per_target
+        self._steps = track(range(steps), "choosing", "step")
+        self._break_even_steps = steps
         self._probes = random_signs(self._design, plan.probe_count(problem.n_active), problem.randomness.stream())
         self._probe_weights = (self._probes * (self._design.centred_dim / self._probes.square().sum(0)))[:, None]
         self._is_started = False
 
     def _start(self, right: Tensor) -> None:
         """Draw the preconditioner, and make the basis and the leverage models. Give up if the rows are too uneven."""
-        design, workspace, vectors = self._design, self._problem.workspace, right.shape[1]
+        design = self._design
+        workspace = self._problem.workspace
+        vectors = right.shape[1]
         squares = design.row_squares()
         # A few very long rows rule the loss, and their residuals are ratios of two numbers too small to estimate.
         # So is the residual of a row that holds most of the weight, although centring makes that row short.
         is_even = (squares / squares.mean()).square().mean() <= _MOST_UNEVEN_NORMS
         if not design.to_host(is_even & (design.projector.diagonal.min() > 1 - _MOST_WEIGHT_IN_ONE_ROW)):
             raise NoEstimateError
-        solver, facts = self._problem.settings.solver, workspace.facts()
+        solver = self._problem.settings.solver
+        facts = workspace.facts()
         settings = solver if isinstance(solver, PCG) else PCG()
         # `Leverage` eigendecomposes the sketch, which about doubles its set-up cost. The plan does not know that, so
         # we halve the step count that it balances against.
@@ -106,7 +112,8 @@ class StochasticLOO(HeldOutMethod):
     def curve(self, task: CVTargets, alphas: Array) -> Curve:
         """Grow the basis until every alpha is solved for or ruled out, and return the losses if they can be trusted."""
         distinct, place = np.unique(alphas, return_inverse=True)
-        scaled, right = self._problem.units.design_alpha(distinct), torch.cat([task.targets.values, self._probes], 1)
+        scaled = self._problem.units.design_alpha(distinct)
+        right = torch.cat([task.targets.values, self._probes], 1)
         if not self._is_started:
             self._start(right)
         self._reach_spectrum(right, float(scaled[0]))
@@ -169,7 +176,8 @@ class StochasticLOO(HeldOutMethod):
 
     def _solve(self, right: Tensor, alpha: float, wanted: float, most_steps: int | None) -> tuple[Tensor, int]:
         """Step until each relative residual is under `wanted`. Return the duals, and the steps that they took."""
-        iteration, steps = self._iteration(right, alpha), 0
+        iteration = self._iteration(right, alpha)
+        steps = 0
         while (excess := self._evaluate(iteration, right) / wanted).max() > 1 and steps != most_steps:
             self._step(iteration, excess)
             steps += 1
@@ -178,12 +186,14 @@ class StochasticLOO(HeldOutMethod):
     def _solve_downwards(self, right: Tensor, alphas: Array, wanted: Array) -> None:
         """Solve from the largest alpha, whose directions serve those under it, until it is time for a survey."""
         # A restart of the basis would lose what no survey has seen.
-        steps_left, taken = max(_STEPS_BETWEEN_SURVEYS, self._basis.free_slots // right.shape[1]), 0
+        steps_left = max(_STEPS_BETWEEN_SURVEYS, self._basis.free_slots // right.shape[1])
+        taken = 0
         for alpha, residual in zip(alphas[::-1].tolist(), wanted[::-1].tolist(), strict=True):
             if residual == _CONTENDER_RESIDUAL:  # a few steps may show that the rest have lost
                 steps_left = min(steps_left, _STEPS_BETWEEN_SURVEYS)
             steps = self._solve(right, alpha, residual, steps_left)[1]
-            steps_left, taken = steps_left - steps, taken + steps
+            steps_left = steps_left - steps
+            taken = taken + steps
             if not steps_left:
                 break
         if not taken:  # rounding has made the survey and the iteration disagree, and the next survey would too
@@ -191,7 +201,8 @@ class StochasticLOO(HeldOutMethod):
 
     def _reach_spectrum(self, right: Tensor, alpha: float) -> None:
         """Step at the smallest alpha, until it is solved for or the probes show that little is left unreached."""
-        iteration, unreached = self._iteration(right, alpha), [np.ones(1)]
+        iteration = self._iteration(right, alpha)
+        unreached = [np.ones(1)]
         while (excess := self._evaluate(iteration, right) / _OTHER_RESIDUAL).max() > 1:
             if self._basis.size:
                 found = self._design.to_host(self._basis.least_residuals(self._probes, alpha).mean(0, keepdim=True))
@@ -209,7 +220,8 @@ class StochasticLOO(HeldOutMethod):
 
         The duals have the shape (n, alphas, targets and probes).
         """
-        penalties, k = to_device(alphas, duals.device)[:, None], duals.shape[2] - self._probes.shape[1]
+        penalties = to_device(alphas, duals.device)[:, None]
+        k = duals.shape[2] - self._probes.shape[1]
         scaled = duals * penalties
         measured = scaled[:, :, k:] * self._probe_weights
         complement = self._leverage.complement(alphas, measured)
@@ -217,7 +229,8 @@ class StochasticLOO(HeldOutMethod):
 
     def _survey(self, task: CVTargets, right: Tensor, alphas: Array) -> _SpectrumSurvey:
         """Read the losses, residuals and model errors at every alpha from the basis as it stands."""
-        totals, reports = Totals(task, len(alphas)), []
+        totals = Totals(task, len(alphas))
+        reports = []
         for some, _ in task.batches(
             len(alphas), self._design.n_rows, self._design.n_rows * (self._probes.shape[1] + 16)
         ):
@@ -237,14 +250,16 @@ class StochasticLOO(HeldOutMethod):
 
     def _wanted_residuals(self, survey: _SpectrumSurvey) -> Array:
         """Return the relative residual that each alpha needs, which is infinite for one that is ruled out."""
-        squared, losses = self._pooled(survey.squared), self._pooled(survey.losses)
+        squared = self._pooled(survey.squared)
+        losses = self._pooled(survey.losses)
         is_high = ((squared >= _CLEAR_RISE * squared.min(0)) & (losses >= losses.min(0)) & np.isfinite(squared)).all(1)
         is_under_every_best = np.arange(len(squared)) < losses.argmin(0).min()
         return np.where(is_high, np.where(is_under_every_best, np.inf, _OTHER_RESIDUAL), _CONTENDER_RESIDUAL)
 
     def _is_trusted(self, survey: _SpectrumSurvey, resolved: Array) -> bool:
         """Return whether the model fits at the best alpha, and the others lost by more than its errors explain."""
-        losses, squared = np.where(resolved[:, None], self._pooled(survey.losses), np.inf), self._pooled(survey.squared)
+        losses = np.where(resolved[:, None], self._pooled(survey.losses), np.inf)
+        squared = self._pooled(survey.squared)
         best = losses.argmin(0)
         corrected = squared * _correction(survey.bias, survey.misfit)[:, None]
         at_best = np.take_along_axis(corrected, best[None], 0)

@@ -153,7 +153,9 @@ def eigh_seconds(speeds: Speeds, order: int, dtype: torch.dtype) -> float:
 
 def direct_seconds(facts: ProblemFacts, targets: int, alphas: int) -> float:
     """Return the time of one direct solve, with its share of the factorisation."""
-    speeds, order, dtype = facts.speeds, facts.gram_order, first_dtype(facts)
+    speeds = facts.speeds
+    order = facts.gram_order
+    dtype = first_dtype(facts)
     factorise = min(alphas * cholesky_seconds(speeds, order, dtype), eigh_seconds(speeds, order, dtype))
     speed_up, rounds = (speeds.tensor_core_speed_up, 2) if uses_tensor_cores(facts) else (1, 1)
     set_up = gram_seconds(facts, dtype, speed_up) + (0 if facts.has_reduction else factorise)
@@ -180,7 +182,9 @@ def sketch_seconds(facts: ProblemFacts, size: int, vectors: int, steps: float) -
 
     A sketch of n/4 columns saves about a third of the steps, one of n/2 nearly half, and a tiny one none.
     """
-    speeds, dtype, order = facts.speeds, facts.precision, min(size, facts.n_rows)
+    speeds = facts.speeds
+    dtype = facts.precision
+    order = min(size, facts.n_rows)
     elements = facts.n_rows * size
     share_read = size / facts.n_columns if facts.footprint.generated_values else size > 0
     gather = 1.5 * read_seconds(facts) * share_read + 8 * elements * dtype.itemsize / speeds.bandwidth
@@ -232,7 +236,8 @@ def sweep_seconds(facts: ProblemFacts, targets: int, height: int, threads: int) 
 
 def tridiagonal_seconds(facts: ProblemFacts, alphas: int, targets: int, dtype: torch.dtype) -> float:
     """Return the time of leave-one-out by a tridiagonal reduction, given the Gram matrix."""
-    n, block = facts.n_rows, block_size(facts.speeds.is_accelerator)
+    n = facts.n_rows
+    block = block_size(facts.speeds.is_accelerator)
     each = 7 * block * n**2 + (2 * n + 8 * block) * n * targets
     launches = facts.speeds.is_accelerator * 3 * n / block * facts.speeds.latency
     return (4 * n**3 + alphas * each) / facts.speeds.rate(dtype) + launches
@@ -246,7 +251,8 @@ def spectrum_seconds(facts: ProblemFacts, alphas: int, targets: int, dtype: torc
 
 def held_out_blocks_seconds(facts: ProblemFacts, sizes: Array, alphas: int, targets: int) -> float:
     """Return the time that leaving out sets of these sizes adds to leave-one-out."""
-    sizes, speeds = sizes.astype(float), facts.speeds
+    sizes = sizes.astype(float)
+    speeds = facts.speeds
     form = (sizes**2).sum() * (facts.gram_order + 2 * targets) / speeds.rate(first_dtype(facts))
     in_float64 = (sizes**3).sum() / 3 + (0 if facts.is_dual else 2 * (sizes**2).sum() * targets)
     solve = in_float64 / (speeds.cholesky_share * speeds.rate(torch.float64))
@@ -255,7 +261,9 @@ def held_out_blocks_seconds(facts: ProblemFacts, sizes: Array, alphas: int, targ
 
 def per_split_seconds(facts: ProblemFacts, sizes: Array, alphas: int, targets: int, by_cholesky: bool) -> float:
     """Return the time to factorise and predict for each split, given the Gram matrix."""
-    speeds, dtype, tested = facts.speeds, first_dtype(facts), float(sizes.mean())
+    speeds = facts.speeds
+    dtype = first_dtype(facts)
+    tested = float(sizes.mean())
     order = int(facts.n_rows - tested) if facts.is_dual else facts.n_columns
     factorise = 2 * eigh_seconds(speeds, order, dtype)  # none is kept, so the predictions take it again
     if by_cholesky and facts.is_dual:
@@ -279,7 +287,8 @@ def basis_step_seconds(facts: ProblemFacts, vectors: int, size: float) -> float:
 
 def gram_product_seconds(facts: ProblemFacts, vectors: int) -> float:
     """Return the time to multiply the Gram matrix by this many vectors."""
-    dtype, speeds = first_dtype(facts), facts.speeds
+    dtype = first_dtype(facts)
+    speeds = facts.speeds
     return facts.n_rows**2 * (dtype.itemsize / speeds.bandwidth + 2 * vectors / speeds.rate(dtype))
 
 

@@ -104,7 +104,8 @@ class SplitFacts:
 
 def prefers_cholesky(facts: ProblemFacts, alphas: int, targets: int) -> bool:
     """Return whether a factor at each alpha costs a fold less than its spectrum."""
-    order, dtype = facts.gram_order, costs.first_dtype(facts)
+    order = facts.gram_order
+    dtype = costs.first_dtype(facts)
     each = costs.cholesky_seconds(facts.speeds, order, dtype) + 4 * order**2 * targets / facts.speeds.rate(dtype)
     return alphas * each < costs.eigh_seconds(facts.speeds, order, dtype)
 
@@ -121,7 +122,8 @@ def fold_batches(facts: ProblemFacts, splits: int, targets: int) -> tuple[int, i
 
 def route_for_splits(facts: ProblemFacts, folds: SplitFacts, *, may_factorise: bool, may_iterate: bool) -> Route:
     """Return the route that should be fastest, among those that can serve these splits and fit in memory."""
-    dtype, count = costs.first_dtype(facts), len(folds.sizes)
+    dtype = costs.first_dtype(facts)
+    count = len(folds.sizes)
     routes: dict[Route, float] = {}
     if may_factorise and (facts.gram_fits(dtype, SPECTRUM_COPIES + 1) or not may_iterate):
         routes[Route.GRAM] = costs.gram_seconds(facts, dtype) + costs.per_split_seconds(

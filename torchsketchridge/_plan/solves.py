@@ -13,7 +13,7 @@ from .._backend.ranges import SAFE_SQUARED_NORM, is_within
 from . import costs
 from .costs import ProblemFacts
 
-# None of these can change an answer by more than `tol`. They were tuned on `benchmarks.solve`'s workloads.
+# None of these can change an answer by more than `tol`.
 MANY_TARGETS = 256  # past this, a spot check saves half of a direct solve
 _MOST_TARGETS_TOGETHER = 256  # that share a Krylov basis
 _MOST_DIRECTIONS = 640  # in a Krylov basis, past which its own factorisation shows in each step
@@ -23,7 +23,7 @@ _UNAIDED_STEPS = 1.4  # over those of `costs.krylov_steps`, which were counted w
 _KRYLOV_SET_UP_STEPS = 3  # what the preconditioner and the final check cost, in steps
 _INSTANT_STEPS = 5  # a direct solve that takes less than the fixed cost of this many steps has no rival
 _TREND_STEPS = 4  # over which the rate of convergence is measured
-_SPEEDING_UP = 1.3  # the steps that a trend predicts, over those that are then taken
+_SPEEDING_UP = 1.3  # by which a trend may overstate the steps that are left
 BLOCK_HEIGHTS = 8, 16, 32, 64  # that the compiled sweeps take
 _TORCH_BLOCK_HEIGHT = 128  # without them, so that each block repays its calls
 _SWEEPS_PER_DOUBLING = 1.08  # of the blocks' height
@@ -85,7 +85,8 @@ def by_default(facts: ProblemFacts, request: Request) -> list[Attempt]:
     krylov = (costs.krylov_steps(facts, request.targets, request.alpha, request.tol) + _KRYLOV_SET_UP_STEPS) * step
     fallback = costs.direct_seconds(replace(facts, expected_solves=1), request.targets, request.alphas)
     if not can_factorise(facts):
-        direct, rest = math.inf, by_krylov(facts, request, None)
+        direct = math.inf
+        rest = by_krylov(facts, request, None)
     elif krylov >= direct:
         rest = directly(facts, request)
     else:
@@ -235,7 +236,8 @@ def is_too_slow(history: list[Array], tol: float, break_even_steps: float) -> bo
     """
     if len(history) <= max(_TREND_STEPS, break_even_steps / 4):
         return False
-    earlier, latest = float(np.max(history[-1 - _TREND_STEPS])), float(np.max(history[-1]))
+    earlier = float(np.max(history[-1 - _TREND_STEPS]))
+    latest = float(np.max(history[-1]))
     if len(history) > 2 * break_even_steps or not 0 < latest < earlier < math.inf:
         return len(history) > break_even_steps / 2
     return _TREND_STEPS * math.log(latest / tol) / math.log(earlier / latest) > _SPEEDING_UP * break_even_steps

@@ -30,7 +30,8 @@ def adjoint_system(
     design: Design, settings: ProblemSettings, system: System, targets: Targets, alpha: Array, adjoint_rhs: AdjointRHS
 ) -> tuple[System, Conversion]:
     """Add the right-hand sides f and h to the system for these targets, and say how to convert its answer."""
-    units, k = design.units, len(alpha)
+    units = design.units
+    k = len(alpha)
     prior = adjoint_prior(adjoint_rhs, design.mean[:, None], k)
     h = prior.new_zeros(1, k) if adjoint_rhs.intercept is None else adjoint_rhs.intercept.double()[None]
     unpenalised_dual = (h / math.sqrt(design.total_weight))[: int(design.has_intercept)]

@@ -34,7 +34,8 @@ class BandedProblems:
     def __init__(self, base: Problem) -> None:
         widths = base.storage.block_widths
         assert widths is not None and base.settings.penalty_factors is not None
-        self.base, self.widths = base, widths
+        self.base = base
+        self.widths = widths
 
     @cached_property
     def _grams(self) -> BlockGrams:

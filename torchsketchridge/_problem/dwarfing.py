@@ -76,7 +76,9 @@ class Dwarfing:
 
     def with_true_errors(self, answer: Answer, alpha: Array) -> Answer:
         """Return an answer to the freed problem, with its errors as an answer to the whole one."""
-        design, coupling, coef = self.freed.design, self.coupling(alpha), answer.coef * self.roots
+        design = self.freed.design
+        coupling = self.coupling(alpha)
+        coef = answer.coef * self.roots
         norms = [design.coef_norms(coef * self.is_large), design.coef_norms(coef * ~self.is_large)]
         large, others = design.to_host(torch.stack(norms))
         limits = torch.finfo(answer.coef.dtype)

@@ -60,7 +60,9 @@ class Designs:
 
     def blocks(self) -> Iterator[tuple[slice, Tensor]]:
         """Yield Z a few problems at a time, each with its slice of the problems."""
-        matrices, start, device = self.matrices, self.problems.start, self.weights.device
+        matrices = self.matrices
+        start = self.problems.start
+        device = self.weights.device
         scratch = Scratch(self.dtype, device)
         for some in slices(len(self.weights), 2 * speeds(device).block_elements // (matrices.n * matrices.p)):
             block = matrices.stack(slice(start + some.start, start + some.stop)).to(device)
@@ -184,7 +186,9 @@ def solve_together(
     grams: Grams, y: Tensor, alpha: Array, adjoint_rhs: AdjointRHS | None, needs_dual: bool, answer: Answer
 ) -> None:
     """Solve some problems of a batch, and write them to their part of `answer`. One that needs care gets no bound."""
-    designs, some, device = grams.designs, grams.designs.problems, y.device
+    designs = grams.designs
+    some = grams.designs.problems
+    device = y.device
     projector, weights = designs.projector, designs.weights
     y = blank_inactive_rows(y, weights) if designs.has_inactive_rows else y
     targets = normalise_targets(y, designs.roots, projector, bool(projector.rank), ALONE)
@@ -209,7 +213,9 @@ def solve_together(
     answer.dual[some] = designs.roots * dual
     answer.intercept[some] = 0
     if projector.rank:
-        coef, shares, total = answer.coef[some], projector.basis.square(), weights.sum(1, keepdim=True)
+        coef = answer.coef[some]
+        shares = projector.basis.square()
+        total = weights.sum(1, keepdim=True)
         mean_fit = shares.mT @ designs.stored_times(coef.to(designs.dtype))
         mean_fit += 0 if designs.shift is None else designs.shift.double() @ coef.double()
         answer.intercept[some] = targets.intercept(total, mean_fit[:, 0])
@@ -217,7 +223,8 @@ def solve_together(
             answer.dual[some] += shares * adjoint_rhs.intercept[:, None]
             answer.intercept[some] -= to_device(alpha, device) * adjoint_rhs.intercept / total
 
-    smallest, squared_norm = to_host(smallest_on_device), np.asarray(designs.squared_norm)
+    smallest = to_host(smallest_on_device)
+    squared_norm = np.asarray(designs.squared_norm)
     min_eigenvalue_bound = np.fmax(smallest - alphas - grams.error(), 0)
     errors = check.norms.errors(Sensitivity.of(alpha, min_eigenvalue_bound, 2 * squared_norm), needs_dual)
     # Scales near overflow or underflow, rounded values and alpha = 0 need the care that a problem gets alone.

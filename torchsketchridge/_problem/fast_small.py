@@ -31,7 +31,9 @@ def _is_eligible(problem: Problem, y: Tensor, alpha: Array) -> bool:
     is_single_use = settings.expected_solves == 1 and not problem.has_design
     if not (settings.allows_shortcut and is_single_use and isinstance(storage, Dense)) or problem.is_weighted:
         return False
-    X, n, p = storage.values, storage.n_rows, storage.n_columns
+    X = storage.values
+    n = storage.n_rows
+    p = storage.n_columns
     is_host = all(type(tensor) is Tensor and tensor.is_cpu and tensor.dtype in _PLAIN for tensor in (X, y))
     is_small = 1 < n <= min(p, _MOST_ROWS) and max(n, len(alpha)) * p <= _MOST_ELEMENTS
     return is_host and is_small and problem.device.type == "cpu" and bool((alpha == alpha[0]).all())
@@ -48,7 +50,8 @@ def _centred(tensor: Tensor, has_intercept: bool) -> tuple[Array, Array, Array]:
         return values, np.zeros(values.shape[1]), _column_norms(values)
     reference_row = values[0].copy()
     values -= reference_row
-    norms, offset = _column_norms(values), values.mean(0)
+    norms = _column_norms(values)
+    offset = values.mean(0)
     values -= offset
     return values, reference_row + offset, norms
 

@@ -67,7 +67,8 @@ def _through_dual(
     problem: Problem, new: NewRows, cross_gram: Callable[[torch.dtype], Tensor], y: Tensor, alpha: Array, tol: float
 ) -> tuple[Tensor, Fit | Answer]:
     """Return the predictions (new rows · Aᵀ)·dual plus the unpenalised terms, and the fit behind them."""
-    design, targets = problem.design, problem.targets(y)
+    design = problem.design
+    targets = problem.targets(y)
     system = replace(problem.system(targets, alpha, tol), needs_coef=False)
     fit = problem.solve(system)
     # Rounding in the products of rows acts as it would on coefficients that were formed from this dual.

@@ -24,7 +24,8 @@ class ProblemSet(ABC):
     """A `ProblemSet` is some problems with one answer. A batch puts one leading dimension on every tensor."""
 
     def __init__(self, settings: ProblemSettings, device: torch.device) -> None:
-        self.settings, self.device = settings, device
+        self.settings = settings
+        self.device = device
 
     @property
     @abstractmethod
@@ -76,7 +77,8 @@ class Single(ProblemSet):
 
     def __init__(self, problem: Problem, initial_dual: Tensor | None = None) -> None:
         super().__init__(problem.settings, problem.device)
-        self._problem, self._initial_dual = problem, initial_dual
+        self._problem = problem
+        self._initial_dual = initial_dual
 
     @property
     def weights(self) -> Tensor:
@@ -149,7 +151,8 @@ class Several(ProblemSet):
         adjoint_rhs: AdjointRHS | None = None,
         needs_dual: bool = False,
     ) -> Answer:
-        y, dtype = y.detach(), dtype or self.settings.dtype
+        y = y.detach()
+        dtype = dtype or self.settings.dtype
         self.require_room(y.shape[-1])
         answer = self._start(y, alpha, tol, dtype, adjoint_rhs, needs_dual)
         histories = []

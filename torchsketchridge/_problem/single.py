@@ -42,7 +42,8 @@ class Problem:
         self.storage = storage.in_float32() if settings.dtype == torch.float32 else storage
         self.settings = settings
         self.randomness = randomness
-        self.dtype, self.device = settings.dtype, storage.device
+        self.dtype = settings.dtype
+        self.device = storage.device
         self.is_weighted = weights is not None
         self._given_weights = None if weights is None else weights.detach()
         self._workspace = workspace

@@ -24,14 +24,16 @@ def predictive_variance(problem: Problem, rows: Storage, alphas: Array) -> Tenso
     dwarfing = problem.dwarfing(alphas)
     if dwarfing is not None and (dwarfing.coupling(alphas) ** 2 < _ACCURACY).all():
         return predictive_variance(dwarfing.freed, rows, alphas)
-    design, factorisations = problem.design, problem.workspace.factorisations
+    design = problem.design
+    factorisations = problem.workspace.factorisations
     distinct, place = np.unique(alphas, return_inverse=True)
     scaled = design.units.uncapped_alpha(distinct)
     if not problem.is_trivial:
         factorisations.accurate_to(float(scaled[0]), _ACCURACY, torch.float64)
     out = design.weights.new_empty(rows.n_rows, len(distinct))
     for part, new in in_parts(design, rows):
-        squares, constants = new.squared_norms(), _in_constant_columns(problem, new)
+        squares = new.squared_norms()
+        constants = _in_constant_columns(problem, new)
         right = None
         if not problem.is_trivial:
             right = new.cross_gram(torch.float64).T if design.is_dual else new.columns(slice(None), torch.float64).T

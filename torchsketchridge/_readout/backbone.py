@@ -25,7 +25,8 @@ class Backbone:
     def __init__(self, function: Callable[..., Any] | None, default_device: torch.device) -> None:
         if function is not None and not callable(function):
             raise ValueError(f"backbone must be a module or a function, got {type(function).__name__}.")
-        self.function, self.exists = function, function is not None
+        self.function = function
+        self.exists = function is not None
         owner = _owner(function)
         tensors = itertools.chain(owner.parameters(), owner.buffers()) if isinstance(owner, nn.Module) else iter(())
         self._device = next((tensor.device for tensor in tensors), default_device)
@@ -39,7 +40,8 @@ class Backbone:
         """Run on the inputs of a pair. A mapping goes by keyword, unless the backbone takes it as one argument."""
         if self.function is None:
             return inputs
-        inputs, needed = _move(inputs, self._device), self._required()
+        inputs = _move(inputs, self._device)
+        needed = self._required()
         if isinstance(inputs, Mapping) and not self._takes_whole(inputs):
             return self.function(**inputs)
         is_several = type(inputs) in (list, tuple) and 1 < len(needed) <= len(inputs)

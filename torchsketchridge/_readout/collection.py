@@ -68,7 +68,8 @@ class Collection:
 
     def plus(self, rows: Rows) -> "Collection":
         """Return the collection with one more batch, which is stored, or else summed with any rows that wait."""
-        has_labels, store = are_labels(rows.targets), self.store
+        has_labels = are_labels(rows.targets)
+        store = self.store
         outputs = max(self.outputs, int(rows.targets.max()) + 1) if has_labels else rows.targets.shape[1]
         self._check_kind(has_labels, outputs)
         if outputs > self.outputs:
@@ -120,7 +121,8 @@ class Collection:
             if rows.groups is not None:  # its sequences are not this one's
                 rows = replace(rows, groups=group_codes.renumbered(rows.groups, self.sequences))
             return named.plus(rows)
-        mine, theirs = named.summarised(), other.summarised()
+        mine = named.summarised()
+        theirs = other.summarised()
         assert mine.summary is not None and theirs.summary is not None
         totals: dict[str, Any] = {"samples": self.samples + other.samples, "outputs": max(self.outputs, other.outputs)}
         return replace(mine, summary=mine.summary + theirs.summary, has_labels=other.has_labels, **totals)

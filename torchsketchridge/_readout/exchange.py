@@ -41,7 +41,8 @@ def rows_to_columns(store: Store, ranks: GroupComm) -> Rows:
     with ranks.failing_together():
         columns = torch.empty(sum(counts), mine, dtype=dtype, device=store.device)
     filled = [sum(counts[:rank]) for rank in range(ranks.size)]
-    segments, nothing = store.drain(), columns.new_empty(0, store.width)
+    segments = store.drain()
+    nothing = columns.new_empty(0, store.width)
     while any(sizes := ranks.all_gather(len(segment := next(segments, nothing)))):
         outgoing = torch.cat([piece.to(store.device, dtype).flatten() for piece in segment.split(widths, 1)])
         received = [size * mine for size in sizes]

@@ -34,7 +34,7 @@ from .store import Store
 from .summary import fold_count
 
 _FREE_BYTES = 1 << 25  # rows that cost less are always kept, since leave-one-out on them is the better judge
-_SAMPLE_SIZE = 4096
+_SAMPLE_SIZE = 4096  # rows, which give an error rate to within about 1%
 
 
 @dataclass(frozen=True)
@@ -58,7 +58,9 @@ class Fitting:
     def to_features(self, features: Any, targets: Any, weights: Any, groups: Any) -> Fitted:
         """Fit to features that are given whole, as in `SketchedRidgeHead.fit`."""
         checked_names(features, targets, weights, groups)
-        features, settings, ranks = normalise(features, "features"), self.settings, ALONE
+        features = normalise(features, "features")
+        settings = self.settings
+        ranks = ALONE
         stand_in = features
         if isinstance(features, ColumnShard):
             ranks = GroupComm(features.group)
@@ -93,12 +95,8 @@ class Fitting:
             return self._in_blocks(replace(rows, groups=informative_groups(rows)), policy, work_device(device))
         groups = informative_groups(rows) if own_groups is None else own_groups
         takes_groups = is_count(settings.cv) or (hasattr(settings.cv, "split") and settings.cv not in ("gcv", "reml"))
-        if (
-            not takes_groups
-            and own_groups is None
-            and rows.groups is not None
-            and group_codes.are_implied(rows.groups).all()
-        ):
+        are_sequences = own_groups is None and rows.groups is not None and group_codes.are_implied(rows.groups).all()
+        if are_sequences and not takes_groups:
             groups = None  # the user has asked for a method that cannot keep sequences whole
         options = {"device": device, "generator": self.generator, "progress": self.progress}
         return fit_rows(replace(rows, groups=groups), settings, ranks, **options)

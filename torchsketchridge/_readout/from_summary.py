@@ -27,7 +27,9 @@ _DRAWS = 4096  # scores to calibrate on, over all the folds
 def fit_summary(summary: Summary, has_labels: bool, settings: Settings, dtype: torch.dtype) -> Fitted:
     """Choose alpha, solve and calibrate, given a summary that has the head's outputs."""
     tol = settings.tol or DEFAULT_TOL[dtype]
-    folds, fixed, k = MomentFolds(summary, settings), settings.fixed_alpha, settings.out_features
+    folds = MomentFolds(summary, settings)
+    fixed = settings.fixed_alpha
+    k = settings.out_features
     if settings.calibrate and len(folds.whole.kept):
         _check_calibration(folds, has_labels)
     curve, name = None, None

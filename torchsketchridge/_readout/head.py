@@ -92,8 +92,12 @@ class SketchedRidgeHead(FittedLinear):
             value.detach().clone() if isinstance(value, Tensor) else value for value in (alpha, alphas, class_weight)
         )
         self.cv = listed(cv) if isinstance(cv, Iterator) else cv  # a generator would serve only one fit
-        self.loss, self.calibrate, self.standardize, self.ignore_index = loss, calibrate, standardize, ignore_index
-        self.solver, self.tol = solver, tol
+        self.loss = loss
+        self.calibrate = calibrate
+        self.standardize = standardize
+        self.ignore_index = ignore_index
+        self.solver = solver
+        self.tol = tol
         with torch.device("cpu"):
             self._settings().warn_of_grid()
         self.alpha_: float | Tensor | None = None

@@ -26,7 +26,8 @@ class FittedLinear(nn.Module):
         self, in_features: int, out_features: int, bias: bool, device: torch.device, dtype: torch.dtype | None
     ) -> None:
         super().__init__()
-        self.in_features, self.out_features = in_features, out_features
+        self.in_features = in_features
+        self.out_features = out_features
         self._is_fitted = False  # by a fit or a load, whose weights may well be zeros
         weight = torch.zeros(out_features, in_features, device=device, dtype=dtype)
         self.weight = nn.Parameter(weight, requires_grad=False)
@@ -89,7 +90,8 @@ class FittedLinear(nn.Module):
 
     def _assign(self, weight: Tensor, bias: Tensor, **attributes: Any) -> None:
         """Take the weights of a fit, with the attributes that describe it: all of them, or none."""
-        limits, largest = torch.finfo(self.weight.dtype), float(weight.abs().max())
+        limits = torch.finfo(self.weight.dtype)
+        largest = float(weight.abs().max())
         weight, bias = (tensor.to(self.weight.dtype).to(self.weight.device) for tensor in (weight, bias))
         if not (weight.isfinite().all() and bias.isfinite().all()) or 0 < largest < limits.tiny:
             raise ValueError(

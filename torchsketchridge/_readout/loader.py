@@ -51,7 +51,8 @@ def collect(
         raise ValueError("loader is a Dataset, which gives single samples: pass DataLoader(dataset, batch_size=64).")
     if rank is None:  # shared rows are passed on and freed a segment at a time, so they must not go in one block
         data = data.expecting(_expected_rows(loader), settings.out_features)
-    remaining, reader = _samples_to_keep(loader, rank is not None), _Reader(loader, backbone, unpack, data.store.width)
+    remaining = _samples_to_keep(loader, rank is not None)
+    reader = _Reader(loader, backbone, unpack, data.store.width)
     options = {"in_features": data.store.width, "outputs": settings.out_features, "ignore_index": settings.ignore_index}
     screens: list[tuple[int, Tensor]] = []
     with evaluating(backbone.function, unpack, loader):
@@ -97,7 +98,9 @@ class _Reader:
     """A `_Reader` takes each batch apart, and runs the backbone."""
 
     def __init__(self, loader: Any, backbone: Backbone, unpack: Unpack | None, width: int) -> None:
-        self._backbone, self._unpack, self._width = backbone, unpack, width
+        self._backbone = backbone
+        self._unpack = unpack
+        self._width = width
         self._is_default_collated = getattr(loader, "collate_fn", None) is torch_data.default_collate
         self._indices: deque[list[int]] = deque()
         self.loader = loader
@@ -117,7 +120,8 @@ class _Reader:
             names = checked_names(output, targets, weights, groups)
             output = output if self._backbone.exists else self._uncollated(output, "features")
             features = as_tensor(output, "features")
-            targets, weights = self._uncollated(targets, "targets"), self._uncollated(weights, "sample_weight")
+            targets = self._uncollated(targets, "targets")
+            weights = self._uncollated(weights, "sample_weight")
         except ValueError as error:
             raise BatchError(error) from None
         if features.ndim < 2:
@@ -173,7 +177,8 @@ class _Recorder:
     """This batch sampler notes the indices of each batch, so that a sample's copies can be held out together."""
 
     def __init__(self, sampler: Any, record: deque[list[int]]) -> None:
-        self._sampler, self._record = sampler, record
+        self._sampler = sampler
+        self._record = record
 
     def __len__(self) -> int:
         return len(self._sampler)

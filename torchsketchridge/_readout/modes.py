@@ -99,7 +99,8 @@ def _references(value: Any, names: frozenset[str]) -> tuple[list[Any], frozenset
     if inspect.ismethod(value):
         return [value.__self__, value.__func__], _names_of(value)
     if inspect.isfunction(value):
-        names, found = _names_of(value), [value.__defaults__, value.__kwdefaults__]
+        names = _names_of(value)
+        found = [value.__defaults__, value.__kwdefaults__]
         found += [value.__globals__[name] for name in names if name in value.__globals__]
         for cell in value.__closure__ or ():
             with contextlib.suppress(ValueError):  # a variable that is not yet set

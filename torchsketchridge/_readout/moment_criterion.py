@@ -14,7 +14,7 @@ from .rows import encode
 from .settings import Settings
 
 _LOWEST_ALPHA = 1e-13  # of m, or more where the rounding of the moments comes within `_CLEAR_OF_NOISE` of that
-_CLEAR_OF_NOISE = 100
+_CLEAR_OF_NOISE = 100  # so that rounding moves a loss by 1% at most
 _NEGLIGIBLE = 1e-10  # of the variance: a squared error is a difference of moments, and less than this is its rounding
 
 
@@ -27,7 +27,8 @@ class MomentCriterion(Criterion):
 
     def __init__(self, folds: MomentFolds, given: Array | None) -> None:
         settings, whole = folds.settings, folds.whole
-        self._folds, self._whole = folds, whole
+        self._folds = folds
+        self._whole = whole
         self.name = "folds" if folds.numbers and settings.cv != "gcv" else "gcv"
         self.n_rows = whole.moments.count
         self.dimension = self.n_rows - settings.fit_intercept
@@ -71,7 +72,8 @@ class MomentCriterion(Criterion):
 
 def _by_folds(folds: MomentFolds, alphas: Array) -> Array:
     """Return the held-out squared error at each alpha, as a mean over the rows and a sum over the outputs."""
-    total, tests = np.zeros(len(alphas)), folds.summary.folds
+    total = np.zeros(len(alphas))
+    tests = folds.summary.folds
     for number, fit in folds.trained():
         total += to_host(fit.squared_errors(tests[number], alphas))
     return np.maximum(total, 0) / sum(test.weight for test in tests)

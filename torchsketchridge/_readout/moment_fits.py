@@ -38,9 +38,12 @@ class MomentFit:
 
     def scaled(self, moments: Moments) -> tuple[Tensor, Tensor]:
         """Return the scatter and the cross products of some moments, for the kept columns times their scales."""
-        scales, scatter, cross = self.scales[self.kept, None], moments.scatter, moments.cross
+        scales = self.scales[self.kept, None]
+        scatter = moments.scatter
+        cross = moments.cross
         if len(self.kept) < len(scatter):
-            scatter, cross = scatter[self.kept[:, None], self.kept], cross[self.kept]
+            scatter = scatter[self.kept[:, None], self.kept]
+            cross = cross[self.kept]
         return (scatter, cross) if (scales == 1).all() else ((scatter * scales).mul_(scales.T), cross * scales)
 
     @cached_property
@@ -59,9 +62,11 @@ class MomentFit:
 
     def squared_errors(self, test: Moments, alphas: Array) -> Tensor:
         """Return the squared error at each alpha, summed over the test rows and the targets."""
-        test, vectors = test.about(self.moments.mean, self.moments.target_mean), self.equations.spectrum.vectors
+        test = test.about(self.moments.mean, self.moments.target_mean)
+        vectors = self.equations.spectrum.vectors
         scatter, cross = self.scaled(test)
-        filters, linear = self.filters(alphas), (matmul(vectors.T, cross) * self.rotated).sum(1)
+        filters = self.filters(alphas)
+        linear = (matmul(vectors.T, cross) * self.rotated).sum(1)
         quadratic = matmul(vectors.T, matmul(scatter, vectors)).mul_(matmul(self.rotated, self.rotated.T))
         return test.target_scatter.sum() - 2 * linear @ filters + (filters * (quadratic @ filters)).sum(0)
 
@@ -89,7 +94,8 @@ class MomentFolds:
     """`MomentFolds` holds the fit to a whole summary, and makes the fits without each of its folds."""
 
     def __init__(self, summary: Summary, settings: Settings) -> None:
-        self.summary, self.settings = summary, settings
+        self.summary = summary
+        self.settings = settings
         total = functools.reduce(operator.add, summary.folds, summary.unassigned)
         if not total.count:
             raise ValueError("sample_weight was zero for every row: add rows of positive weight.")

@@ -34,7 +34,8 @@ class Moments:
     @staticmethod
     def of(rows: Rows, outputs: int, device: torch.device) -> "Moments":
         """Return the moments of rows of positive weight. Labels are never coded one-hot."""
-        weight, heaviest = float(rows.all_weights.sum()), int(rows.all_weights.argmax())
+        weight = float(rows.all_weights.sum())
+        heaviest = int(rows.all_weights.argmax())
         weights = rows.all_weights.to(device, non_blocking=True)
         roots = None if rows.weights is None else weights.sqrt()[:, None]
 
@@ -49,7 +50,8 @@ class Moments:
         if not are_labels(rows.targets):
             target_mean, y = centred(rows.targets)
             return Moments(len(X), weight, mean, target_mean, gram(X.T), matmul(X.T, y), y.square().sum(0))
-        labels, scatter = rows.targets.to(device, non_blocking=True), gram(X.T)
+        labels = rows.targets.to(device, non_blocking=True)
+        scatter = gram(X.T)
         shares = weights.new_zeros(outputs).index_add_(0, labels, weights).div_(weight)
         cross = X.new_zeros(outputs, len(mean)).index_add_(0, labels, X if roots is None else X.mul_(roots)).T
         return Moments(len(X), weight, mean, shares, scatter, cross, weight * shares * (1 - shares))
@@ -69,14 +71,13 @@ class Moments:
     def __add__(self, other: "Moments") -> "Moments":
         """Return the moments of both. The gap between the means enters as one more row (Chan, Golub and LeVeque)."""
         outputs = max(len(self.target_mean), len(other.target_mean))
-        first, second = self.widened(outputs), other.widened(outputs)
+        first = self.widened(outputs)
+        second = other.widened(outputs)
         if not (first.count and second.count):
             return first if first.count else second
-        weight, step, target_step = (
-            first.weight + second.weight,
-            second.mean - first.mean,
-            second.target_mean - first.target_mean,
-        )
+        weight = first.weight + second.weight
+        step = second.mean - first.mean
+        target_step = second.target_mean - first.target_mean
         between = first.weight / weight * second.weight
         return Moments(
             first.count + second.count,
@@ -90,11 +91,10 @@ class Moments:
 
     def about(self, mean: Tensor, target_mean: Tensor) -> "Moments":
         """Return the moments with their sums taken about this point, which then stands as the mean."""
-        step, target_step = self.mean - mean, self.target_mean - target_mean
-        scatter, cross = (
-            self.scatter.addr(step, step, alpha=self.weight),
-            self.cross.addr(step, target_step, alpha=self.weight),
-        )
+        step = self.mean - mean
+        target_step = self.target_mean - target_mean
+        scatter = self.scatter.addr(step, step, alpha=self.weight)
+        cross = self.cross.addr(step, target_step, alpha=self.weight)
         squares = self.target_scatter + self.weight * target_step.square()
         return Moments(self.count, self.weight, mean, target_mean, scatter, cross, squares)
 

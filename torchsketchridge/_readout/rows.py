@@ -14,7 +14,7 @@ from .._checks.values import as_tensor, blank_inactive_rows, check_targets, chec
 from .._held_out.splits import group_labels
 from . import group_codes
 
-IGNORE_INDEX = -100
+IGNORE_INDEX = -100  # as in torch's own losses
 
 
 def are_labels(targets: Tensor) -> bool:
@@ -95,7 +95,8 @@ def read_rows(
     """
     shape = tuple(features.shape)
     check_width(shape, in_features)
-    lead, count = shape[:-1], math.prod(shape[:-1])
+    lead = shape[:-1]
+    count = math.prod(shape[:-1])
     targets = as_tensor(targets, "targets").detach().to(CPU)
     if len(lead) > 1 and tuple(targets.shape[: len(lead)]) != lead:
         raise ValueError(

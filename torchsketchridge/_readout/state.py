@@ -27,7 +27,7 @@ KEYS = (
     *("format_version", "in_features", "samples", "outputs", "has_labels", "checksum", "weighted_rows", "total_weight"),
     *(*_ROW_KEYS, *TENSORS, *_SAMPLE_KEYS, "sample_priorities", "column_names", "group_folds", "digits"),
 )
-_SMALL_BYTES = 1 << 20
+_SMALL_BYTES = 1 << 20  # a tensor this small may be a broadcast view, since expanding it costs nothing
 
 
 def write_state(data: Collection) -> dict[str, Tensor]:
@@ -120,7 +120,8 @@ def _read(state: Mapping[str, Any], empty: Collection, is_summed: bool) -> Colle
     """Read a state in the latest layout. `is_summed` says that it has a checksum."""
     if _count(state, "in_features") != empty.store.width:
         raise ValueError(f"it has in_features={int(state['in_features'])}, not {empty.store.width}")
-    samples, has_labels = _count(state, "samples"), bool(_count(state, "has_labels"))
+    samples = _count(state, "samples")
+    has_labels = bool(_count(state, "has_labels"))
     data = replace(empty, outputs=_count(state, "outputs"), has_labels=has_labels)
     if any(name in state for name in TENSORS):
         data = replace(data, samples=samples, summary=_read_summary(state, data, samples))
@@ -148,7 +149,10 @@ def _read_rows(state: Mapping[str, Any], names: tuple[str, ...], count: int, dat
 
 def _read_summary(state: Mapping[str, Any], data: Collection, samples: int) -> Summary:
     """Read the folds' moments and any sample, and refuse moments that no rows could have."""
-    p, k, device, folds = data.store.width, data.outputs, data.store.device, data.policy.folds
+    p = data.store.width
+    k = data.outputs
+    device = data.store.device
+    folds = data.policy.folds
     parts = folds + (len(state["weighted_rows"]) > folds)
     counts, weights = (_tensor(state, name, parts).tolist() for name in ("weighted_rows", "total_weight"))
     shapes = (p,), (k,), (p, p), (p, k), (k,)
@@ -169,7 +173,8 @@ def _read_summary(state: Mapping[str, Any], data: Collection, samples: int) -> S
         sample = Sample(replace(rows, features=rows.features.to(device, copy=True)), priorities)
     unassigned = moments[folds] if parts > folds else Moments.empty(p, device)
     digits = _tensor(state, "digits", p) if "digits" in state else torch.full((p,), DOUBLE, device=CPU)
-    digits, group_folds = digits.to(device, torch.uint8, copy=True), _read_group_folds(state, any(counts[:folds]))
+    digits = digits.to(device, torch.uint8, copy=True)
+    group_folds = _read_group_folds(state, any(counts[:folds]))
     return Summary(tuple(moments[:folds]), unassigned, digits, size, sample, group_folds)
 
 

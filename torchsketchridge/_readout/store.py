@@ -13,7 +13,7 @@ from .._backend.memory import fits
 from . import group_codes
 from .rows import Rows
 
-_SEGMENT_BYTES = 1 << 26
+_SEGMENT_BYTES = 1 << 26  # the most that is allocated ahead of the rows
 
 
 @dataclass(frozen=True)
@@ -33,9 +33,13 @@ class Store:
 
     def plus(self, rows: Rows) -> "Store":
         """Return a store with a copy of one more batch."""
-        size, dtype, segments, spare = len(rows), rows.features.dtype, self.segments, self.spare
+        size = len(rows)
+        dtype = rows.features.dtype
+        segments = self.segments
+        spare = self.spare
         if spare is not None and spare.dtype == dtype and len(segments[-1]) + size <= len(spare):
-            start, segments = len(segments[-1]), segments[:-1]
+            start = len(segments[-1])
+            segments = segments[:-1]
         else:
             row_bytes = self.width * dtype.itemsize
             capacity = max(size, self.expected_rows - self.count, min(4 * self.count, _SEGMENT_BYTES // row_bytes))
@@ -43,9 +47,11 @@ class Store:
             if not fits(capacity * row_bytes, self.device, held):  # then do without room to spare
                 capacity = max(size, self.expected_rows - self.count)
                 peak.features(capacity, self.width, dtype).require(self.device, held=held)
-            start, spare = 0, torch.empty(capacity, self.width, dtype=dtype, device=self.device)
+            start = 0
+            spare = torch.empty(capacity, self.width, dtype=dtype, device=self.device)
         spare[start : start + size].copy_(rows.features, non_blocking=self.device != CPU)
-        segments, labels = [*segments, spare[: start + size]], (*self.labels, replace(rows, features=None))
+        segments = [*segments, spare[: start + size]]
+        labels = (*self.labels, replace(rows, features=None))
         return replace(self, count=self.count + size, segments=segments, spare=spare, labels=labels)
 
     @property
@@ -73,7 +79,10 @@ class Store:
 
     def _joined(self) -> Tensor:
         """Move the segments into one new block, and return it."""
-        segments, device, dtype, start = self.segments, self.device, self.dtype, 0
+        segments = self.segments
+        device = self.device
+        dtype = self.dtype
+        start = 0
         self.make_room()
         whole = torch.empty(self.count, self.width, dtype=dtype, device=device)
         for index in range(len(segments)):  # the store is whole after each turn, even if interrupted
@@ -84,7 +93,9 @@ class Store:
 
 def without_features(batches: tuple[Rows, ...]) -> Rows:
     """Return the batches' targets, weights and groups, joined. A row with no group is alone in one."""
-    weights, groups, sizes = None, None, [len(batch) for batch in batches]
+    weights = None
+    groups = None
+    sizes = [len(batch) for batch in batches]
     if any(batch.weights is not None for batch in batches):
         weights = torch.cat([batch.all_weights for batch in batches])
     if any(batch.groups is not None for batch in batches):

@@ -17,7 +17,7 @@ from .._design.rounding import digits_used
 from .moments import Moments
 from .rows import Rows
 
-_BLOCK_ELEMENTS = 1 << 24
+_BLOCK_ELEMENTS = 1 << 24  # of the float64 copy that is summed at once
 _JUDGED_ROWS = 64  # of each batch, for the digits that its columns use
 
 
@@ -40,7 +40,8 @@ def _scrambled(numbers: np.ndarray) -> np.ndarray:
 
 def _hashed_folds(codes: Tensor, folds: int) -> Tensor:
     """Return the sum of the digits in base `folds`, which deals out 0, 1, 2, … evenly, and 0, 10, 20, … too."""
-    rest, total = codes.abs(), torch.zeros_like(codes)
+    rest = codes.abs()
+    total = torch.zeros_like(codes)
     while rest.any():
         rest, total = rest // folds, total + rest % folds
     return total % folds
@@ -163,7 +164,8 @@ class Summary:
 
         A group stays in one fold, and other rows go by their place in the stream.
         """
-        count, places = len(self.folds), 2 * np.arange(first_row, first_row + len(rows))
+        count = len(self.folds)
+        places = 2 * np.arange(first_row, first_row + len(rows))
         if rows.groups is None:
             return self._dealt(rows, outputs, torch.from_numpy((_scrambled(places) * count).astype(np.int64)), places)
         is_active = rows.all_weights > 0
@@ -174,8 +176,10 @@ class Summary:
 
     def _dealt(self, rows: Rows, outputs: int, fold_of: Tensor, places: np.ndarray) -> "Summary":
         """Add each row to the moments of its fold, and offer it to the sample."""
-        device, count = self.unassigned.mean.device, len(self.folds)
-        weights, folds = rows.all_weights, list(self.folds)
+        device = self.unassigned.mean.device
+        count = len(self.folds)
+        weights = rows.all_weights
+        folds = list(self.folds)
         peak.moments(rows.features.shape[1], outputs, len(fold_of.unique())).require(device)
         for number in range(count):
             own = ((fold_of == number) & (weights > 0)).nonzero()[:, 0]
@@ -200,7 +204,8 @@ class Summary:
 
     def _joined(self, other: "Summary") -> "Summary":
         """Add two summaries, fold by fold, once they agree on the folds of their groups."""
-        mean, outputs = self.unassigned.mean, max(len(fold.target_mean) for fold in (*self.folds, *other.folds))
+        mean = self.unassigned.mean
+        outputs = max(len(fold.target_mean) for fold in (*self.folds, *other.folds))
         peak.moments(len(mean), outputs, len(self.folds)).require(mean.device)
         folds = tuple(mine + theirs for mine, theirs in zip(self.folds, other.folds, strict=True))
         sample, size = self.sample, self.sample_size

@@ -44,7 +44,10 @@ class _Search:
     """A `_Search` tries points, and keeps each chooser's best in `outcome` and `multipliers`."""
 
     def __init__(self, banded: BandedProblems, start: Selection, per_target: bool, is_continuous: bool) -> None:
-        self._banded, self._start, self._per_target, self._is_continuous = banded, start, per_target, is_continuous
+        self._banded = banded
+        self._start = start
+        self._per_target = per_target
+        self._is_continuous = is_continuous
         task, alphas = start.task, start.curve.alphas
         k, traces = task.y.shape[1], banded.traces
         self._free = np.flatnonzero(traces)
@@ -61,11 +64,14 @@ class _Search:
 
     def run(self) -> None:
         """Try the factors that were given, and then as many points as the plan allows."""
-        count, everyone, loss = len(self._free), np.arange(self._choosers), self._start.task.loss
+        count = len(self._free)
+        everyone = np.arange(self._choosers)
+        loss = self._start.task.loss
         self._try(None, everyone)
         if count < 2:
             return
-        facts, targets = self._banded.base.workspace.facts(), self._start.task.y.shape[1]
+        facts = self._banded.base.workspace.facts()
+        targets = self._start.task.y.shape[1]
         budget = plan.band_points(facts, count, self._choosers, len(self._start.curve.alphas), targets)
         points = self._proposals(budget, _FINEST_LIKELIHOOD_STEP if self._is_continuous else _FINEST_STEP)
         for _, (point, choosers) in zip(track(range(budget), "choosing bands", "point"), points, strict=False):
@@ -75,11 +81,13 @@ class _Search:
 
     def _proposals(self, budget: int, finest: float) -> Iterator[tuple[Point, list[int]]]:
         """Yield each point to try, with the choosers to score there, until the step is under `finest`."""
-        count, everyone = len(self._free), list(range(self._choosers))
+        count = len(self._free)
+        everyone = list(range(self._choosers))
         yield (0.0,) * count, everyone
         for block in range(count):  # with one block ahead, rather than alone, a step still shows what the others add
             yield tuple(_FIRST_STEP * (other != block) for other in range(count)), everyone
-        step, is_crowded = _FIRST_STEP, budget < _POINTS_FOR_ALL * count * self._choosers
+        step = _FIRST_STEP
+        is_crowded = budget < _POINTS_FOR_ALL * count * self._choosers
         while step >= finest:
             at: dict[Point, set[int]] = defaultdict(set)
             for chooser, point in enumerate(self._points):
@@ -100,7 +108,8 @@ class _Search:
 
     def _multipliers(self, point: Point | None) -> Array:
         """Return a point's multipliers of the factors. They keep the base's m, so that one grid suits every point."""
-        multipliers, traces = np.ones(len(self._banded.traces)), self._banded.traces[self._free]
+        multipliers = np.ones(len(self._banded.traces))
+        traces = self._banded.traces[self._free]
         if point is not None:
             shares = 10.0 ** -np.array(point)
             multipliers[self._free] = traces / (traces.sum() * shares / shares.sum())
@@ -108,12 +117,16 @@ class _Search:
 
     def _try(self, point: Point | None, choosers: Array) -> None:
         """Score one set of factors, and keep it where it is better. None stands for the factors as given."""
-        start, multipliers = self._start, self._multipliers(point)
+        start = self._start
+        multipliers = self._multipliers(point)
         targets = choosers if self._per_target else np.arange(start.task.y.shape[1])
-        method, task, curve = start.method, start.task, start.curve
+        method = start.method
+        task = start.task
+        curve = start.curve
         if point is not None:
             problem = self._banded.member(multipliers)
-            method, task = method.with_problem(problem), task.with_problem(problem, targets)
+            method = method.with_problem(problem)
+            task = task.with_problem(problem, targets)
             curve = method.curve(task, curve.alphas)
             if not np.isfinite(pooled(curve.losses, self._per_target).min(0)).all():
                 return
@@ -135,7 +148,8 @@ class _Search:
 
     def _record(self, method: HeldOutMethod, task: CVTargets, here: Outcome, own: Array, winners: Array) -> None:
         """Keep the winners' results while the point's factorisation is at hand. `own` are their places in `task`."""
-        outcome, whole = self.outcome, here.curve if len(own) == len(here.alpha) else None
+        outcome = self.outcome
+        whole = here.curve if len(own) == len(here.alpha) else None
         outcome.squared[winners], outcome.losses[winners] = here.squared[own], here.losses[own]
         outcome.curve.squared[:, winners] = here.curve.squared[:, own]
         outcome.curve.losses[:, winners] = here.curve.losses[:, own]

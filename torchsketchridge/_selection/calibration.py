@@ -9,7 +9,7 @@ from .._backend.host import to_host
 from .._backend.products import slices
 from .._backend.warnings import warn
 
-_MOST_STEPS = 40  # Newton's method takes about six, and this many bisections would reach the same digits
+_MOST_STEPS = 40  # far more than Newton's method takes, and enough for bisection alone
 _LARGEST_MOVE = 2.0  # of the logarithm of 1 / T in one step, since the loss is nearly flat far from its minimum
 _HIGHEST_TEMPERATURE = 1e3  # of the scores' spread: the probabilities are then uniform to about 0.1%
 
@@ -31,7 +31,9 @@ def fit_temperature(
     active = (scores.isfinite().all(1) & (weights > 0)).nonzero()[:, 0]
     if not len(active):
         raise ValueError("calibrate found no held-out prediction to fit to: give more rows, or other splits.")
-    scores, targets, shares = scores[active].double(), targets[active], weights[active] / weights[active].sum()
+    scores = scores[active].double()
+    targets = targets[active]
+    shares = weights[active] / weights[active].sum()
     scores -= scores.mean(1, keepdim=True)
     spread = math.sqrt(float(shares @ scores.square().mean(1)))
     if not spread > 0:
@@ -49,7 +51,9 @@ def fit_temperature(
         return _HIGHEST_TEMPERATURE * spread
 
     # The loss is convex in s = 1 / T, with the slope E[score] - wanted. Newton's method, kept within a bracket.
-    low, high, sharpness = 0.0, math.inf, 1.0
+    low = 0.0
+    high = math.inf
+    sharpness = 1.0
     for _ in range(_MOST_STEPS):
         mean, variance = _moments(scores, shares, sharpness)
         low, high = (sharpness, high) if mean < wanted else (low, sharpness)

@@ -63,7 +63,8 @@ class HeldOutCriterion(Criterion):
     """This criterion is the losses that a held-out method finds from X itself."""
 
     def __init__(self, method: HeldOutMethod, task: CVTargets) -> None:
-        self._method, self._task = method, task
+        self._method = method
+        self._task = task
         self._problem = problem = task.problem
         self.is_likelihood = method.name == "reml"
         self.n_rows = problem.n_active
@@ -91,7 +92,8 @@ class HeldOutCriterion(Criterion):
         design = self._problem.design
         squares, dimension = design.varying_squares, design.centred_dim
         while (is_large := large_columns(squares, dimension)) is not None:
-            squares, dimension = squares[~is_large], dimension - int(is_large.sum())
+            squares = squares[~is_large]
+            dimension = dimension - int(is_large.sum())
         return design.units.user_alpha(_LOWEST_ALPHA * (float(squares.sum()) or design.trace))
 
     def finest_scale(self) -> float:
@@ -99,7 +101,8 @@ class HeldOutCriterion(Criterion):
 
         The n largest may fill the space, so the scale is that of what lies beyond them, or of the smallest column.
         """
-        design, factorisations = self._problem.design, self._problem.workspace.factorisations
+        design = self._problem.design
+        factorisations = self._problem.workspace.factorisations
         squares = design.varying_squares
         if not len(squares):
             return math.inf
@@ -115,7 +118,8 @@ class HeldOutCriterion(Criterion):
 
     def _has_hidden_bulk(self, scale: float) -> bool:
         """Return whether much of the spectrum lies under the default grid, and far under the columns' `scale`."""
-        design, factorisations = self._problem.design, self._problem.workspace.factorisations
+        design = self._problem.design
+        factorisations = self._problem.workspace.factorisations
         if (
             factorisations.reduction is None
             or not factorisations.min_eigenvalue_bound(scale / 1e3) < _FAR_UNDER_COLUMNS * scale

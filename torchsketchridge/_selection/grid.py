@@ -80,7 +80,8 @@ def follow_loss(criterion: Criterion, curve: Curve, per_target: bool) -> Curve:
 
 def _falls(criterion: Criterion, curve: Curve, edge: int, per_target: bool) -> bool:
     """Return whether some best loss is at this edge and still falling, and is not yet too small to matter."""
-    losses, squared = pooled(curve.losses, per_target), pooled(curve.squared, per_target)
+    losses = pooled(curve.losses, per_target)
+    squared = pooled(curve.squared, per_target)
     inner = edge + (1 if edge >= 0 else -1)
     fall = np.maximum(losses[inner] - losses[edge], 0)
     is_best = losses[edge] - 3 * fall <= losses.min(0)  # or would be after three more such steps

@@ -32,7 +32,8 @@ _SCREENING_PROBES, _SCREENED_TARGETS = 32, 64  # enough to see one null directio
 
 def has_null_space(task: CVTargets) -> bool:
     """Return whether the factorisation that is held shows a null space of X's rows, or X is only just tall."""
-    design, factorisations = task.problem.design, task.problem.workspace.factorisations
+    design = task.problem.design
+    factorisations = task.problem.workspace.factorisations
     is_nearly_square = design.is_dual or design.n_rows <= _MOST_ROWS_PER_COLUMN * design.n_columns
     if not is_nearly_square or factorisations.reduction is None or task.problem.is_trivial:
         return False
@@ -57,8 +58,10 @@ def without_shared_null_space(task: CVTargets) -> ByLeftVectors | None:
 
     Return None if there are no such directions, apart from those of repeated rows, which no covariate made.
     """
-    design, factorisations = task.problem.design, task.problem.workspace.factorisations
-    level, contrasts = _NULL_LEVEL * factorisations.noise, _contrasts_of_repeats(design)
+    design = task.problem.design
+    factorisations = task.problem.workspace.factorisations
+    level = _NULL_LEVEL * factorisations.noise
+    contrasts = _contrasts_of_repeats(design)
     targets = _without(contrasts, task.targets.values)
     if isinstance(factorisations.reduction, Tridiagonal):
         probes = _without(contrasts, design.projector(fixed_probes(design.n_rows, _SCREENING_PROBES, design.device)))
@@ -86,12 +89,14 @@ def without_shared_null_space(task: CVTargets) -> ByLeftVectors | None:
     weakest = rotated[: max(1, len(rotated) // 4)].double().square().mean(0)
     is_shared = design.to_host(_gap_in_y(free, nullity) * outside < weakest) > 0
     if not first and is_shared.any():  # X's shape alone made this null space, so y may simply have little noise
-        along, beyond = design.to_host(rotated.double()), design.to_host(outside)
+        along = design.to_host(rotated.double())
+        beyond = design.to_host(outside)
         is_shared[is_shared] = _shows_more_noise(values, along[:, is_shared] ** 2, beyond[is_shared])
     if not is_shared.any():
         return None
     if contrasts.shape[1]:
-        kept, vectors = F.pad(kept, (contrasts.shape[1], 0)), torch.cat([contrasts.to(vectors.dtype), vectors], 1)
+        kept = F.pad(kept, (contrasts.shape[1], 0))
+        vectors = torch.cat([contrasts.to(vectors.dtype), vectors], 1)
     return ByLeftVectors(Spectrum(kept, vectors))
 
 
@@ -110,15 +115,18 @@ def _shows_more_noise(values: Array, squares: Array, outside: Array) -> Array:
     Along an eigenvector, a target's variance is proportional to the eigenvalue plus the true alpha.
     """
     alphas = np.geomspace(values[0] / 1e6, 100 * values[-1], 80)[:, None]
-    forms, determinants = 1 / (values + alphas) @ squares, np.log(values + alphas).sum(1, keepdims=True)
-    deviances, noise_variances = len(values) * np.log(forms) + determinants, alphas * forms / len(values)
+    forms = 1 / (values + alphas) @ squares
+    determinants = np.log(values + alphas).sum(1, keepdims=True)
+    deviances = len(values) * np.log(forms) + determinants
+    noise_variances = alphas * forms / len(values)
     suggested = np.abs(noise_variances - outside).argmin(0)
     return np.take_along_axis(deviances, suggested[None], 0)[0] - deviances.min(0) > _REJECTING_DEVIANCE
 
 
 def _contrasts_of_repeats(design: Design) -> Tensor:
     """Return an orthonormal basis of the null directions that repeats make: each copy against the copies before it."""
-    labels, weights = equal_rows(design), design.to_host(design.weights)
+    labels = equal_rows(design)
+    weights = design.to_host(design.weights)
     copies = np.delete(np.arange(len(labels)), np.unique(labels, return_index=True)[1])
     is_earlier = (labels[:, None] == labels[copies]) & (np.arange(len(labels))[:, None] < copies)
     contrasts = is_earlier * np.sqrt(weights)[:, None]
@@ -133,7 +141,9 @@ def _without(basis: Tensor, vectors: Tensor) -> Tensor:
 
 def _may_share(reduction: Tridiagonal, level: float, targets: Tensor, probes: Tensor, design: Design) -> bool:
     """Return whether y may share X's null space. This screen needs only a few shifted solves, and no eigenvectors."""
-    vectors, inverse, k = torch.cat([targets, probes], 1), reduction.inverse(level), targets.shape[1]
+    vectors = torch.cat([targets, probes], 1)
+    inverse = reduction.inverse(level)
+    k = targets.shape[1]
     for _ in range(3):
         vectors = level * inverse(vectors)
     squares = design.to_host(squared_column_norms(vectors))

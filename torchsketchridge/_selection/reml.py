@@ -58,7 +58,8 @@ class Likelihood(HeldOutMethod):
 
     def __init__(self, problem: Problem, leaving_out: HeldOutMethod) -> None:
         """Take the method that is to give the held-out predictions as `leaving_out`."""
-        self._problem, self._leaving_out = problem, leaving_out
+        self._problem = problem
+        self._leaving_out = leaving_out
         if problem.design.centred_dim < 2:
             raise ValueError("cv='reml' needs two rows more than there are unpenalised terms: give alpha instead.")
 
@@ -86,7 +87,8 @@ class Likelihood(HeldOutMethod):
 
     def _evaluate(self, task: CVTargets, alphas: Array) -> tuple[Array, Array]:
         """Return σ² for weights of at most 1, and the log determinants, at alphas of shape (count, 1 or k)."""
-        design, scaled = self._problem.design, self._problem.units.design_alpha(alphas)
+        design = self._problem.design
+        scaled = self._problem.units.design_alpha(alphas)
         penalties = to_device(scaled, design.device)
         out = penalties.new_empty(2, len(alphas), task.y.shape[1])
         for some, rotated in self._rotate(task, float(scaled.min())):
@@ -128,6 +130,7 @@ class Likelihood(HeldOutMethod):
             alpha = middle.exp().expand(k)
             slopes = torch.cat([rotated.slopes(alpha[some], problem.design.centred_dim) for some, rotated in parts])
             is_past = (slopes if per_target else slopes.sum(0, keepdim=True)) > 0
-            low, high = torch.where(is_past, low, middle), torch.where(is_past, middle, high)
+            low = torch.where(is_past, low, middle)
+            high = torch.where(is_past, middle, high)
         found = problem.units.user_alpha(problem.design.to_host(((low + high) / 2).exp()))
         return np.broadcast_to(found, k).copy()

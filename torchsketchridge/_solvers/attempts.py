@@ -22,7 +22,8 @@ _USELESS = 0.1  # the relative error from which an answer is no substitute for a
 
 def solve_to_tol(workspace: Workspace, system: System, solver: Solver, correctors: Correctors) -> Fit:
     """Solve with any solver that is held to `tol`, given a corrector for each algorithm that it may list."""
-    facts, request = workspace.facts(), _request(system)
+    facts = workspace.facts()
+    request = _request(system)
     attempts = solver.list_attempts(workspace.design, facts, request)
     _require_room_for_first(attempts[0], workspace, facts, request)
     fit = _run_in_turn(workspace, system, attempts, solver, correctors)
@@ -34,7 +35,8 @@ def solve_to_tol(workspace: Workspace, system: System, solver: Solver, corrector
 def _request(system: System) -> plan.Request:
     """Return what the plan needs to know of a system."""
     assert system.tol is not None
-    alpha, targets = system.alpha, len(system.alpha)
+    alpha = system.alpha
+    targets = len(system.alpha)
     is_plain = system.prior is None and not system.needs_dual
     may_spot_check = is_plain and (targets > plan.MANY_TARGETS or not system.needs_coef)
     return plan.Request(targets, float(alpha.min()), system.tol, len(set(alpha.tolist())), may_spot_check)
@@ -80,7 +82,8 @@ def _run_in_turn(
     """Run the attempts in turn. Each takes only the targets that those before it left unsolved."""
     assert system.tol is not None
     fit, history = None, list[Array]()
-    pending, has_stalled = np.arange(len(system.alpha)), True
+    pending = np.arange(len(system.alpha))
+    has_stalled = True
     for attempt in attempts:
         if attempt.follows_a_stall and not has_stalled:
             continue
@@ -89,7 +92,8 @@ def _run_in_turn(
             part = replace(system, initial_dual=fit.dual)
         part = part if len(pending) == len(system.alpha) else part.select(pending)
         corrector = correctors[attempt.algorithm](workspace, part, attempt, solver, len(history))
-        found, has_stalled = refine(corrector), not corrector.is_out_of_steps
+        found = refine(corrector)
+        has_stalled = not corrector.is_out_of_steps
         for errors in corrector.history:
             history.append(np.full_like(system.alpha, np.inf) if fit is None else fit.errors.estimate.copy())
             history[-1][pending] = errors

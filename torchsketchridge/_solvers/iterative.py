@@ -70,7 +70,8 @@ class Group:
     """A `Group` follows some of the targets through one round."""
 
     def __init__(self, corrector: Iterative, last: Check, columns: slice) -> None:
-        self._corrector, self.columns = corrector, columns
+        self._corrector = corrector
+        self.columns = columns
         self.alpha = corrector.system.alpha[columns]
         initial_dual = None if corrector.history else corrector.system.initial_dual
         self.initial_dual = None if initial_dual is None else initial_dual[:, columns]

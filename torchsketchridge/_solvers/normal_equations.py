@@ -21,7 +21,7 @@ from .certificate import PrimalNorms, Sensitivity, relative_errors
 
 _ROUNDING = 4 * EPSILON  # of the sums, relative to their Frobenius norm: two operands, a shift and a weight
 _FAINT = 1e-12  # a column's square over the largest, under which the plain spectrum leaves it few digits
-_FEW_COLUMNS = 1024  # up to which the graded spectrum takes under a few seconds, and is worth it for one faint column
+_FEW_COLUMNS = 1024  # up to which the graded spectrum is cheap, and so worth it for even one faint column
 _MANY_FAINT = 0.25  # of more columns than that
 
 
@@ -67,7 +67,8 @@ class NormalEquations:
     def solve(self, alpha: Array, tol: float) -> tuple[Tensor, Array]:
         """Return the coefficients, and each target's error."""
         groups = by_alpha(alpha, self.cross.device)
-        coef, errors = torch.empty_like(self.cross), np.full(len(alpha), np.inf)
+        coef = torch.empty_like(self.cross)
+        errors = np.full(len(alpha), np.inf)
         if len(groups) > MOST_CHOLESKY_FACTORS or "spectrum" in vars(self):
             coef, errors = self._by_spectrum(alpha)
         for value, targets in groups:

@@ -44,8 +44,13 @@ class Corrector(ABC):
     def __init__(self, workspace: Workspace, system: System, attempt: Attempt, settings: Solver, steps: int) -> None:
         """Take the solver that was asked for as `settings`, and the steps that earlier attempts took."""
         assert system.tol is not None
-        self.workspace, self.design, self.system, self.tol = workspace, workspace.design, system, system.tol
-        self.attempt, self.settings, self.earlier_steps = attempt, settings, steps
+        self.workspace = workspace
+        self.design = workspace.design
+        self.system = system
+        self.tol = system.tol
+        self.attempt = attempt
+        self.settings = settings
+        self.earlier_steps = steps
         self.history: list[Array] = []  # the error after each step; the loop writes that of a round's last
         self.is_out_of_steps = False
 
@@ -108,7 +113,8 @@ class Corrector(ABC):
 
     def require_room_for_check(self, dtype: torch.dtype) -> None:
         """Refuse a check whose coefficients would not fit, as those of a later round or in float64 may not."""
-        design, targets = self.design, len(self.system.alpha)
+        design = self.design
+        targets = len(self.system.alpha)
         # The whole size is the same on every rank, so all of them ask or none does.
         if self.system.needs_coef and peak.coefficients(design.n_columns, targets, dtype).size > ALWAYS_FITS:
             design.require(peak.coefficients(design.n_local_columns, targets, dtype))

@@ -96,11 +96,13 @@ class Fit:
         is_better |= (self.errors.worst[index] >= 1) & np.isfinite(later.coef_norm)
         if is_better.all() and len(index) == len(self.coef_norm):
             return later
-        places, sources = index[is_better], np.flatnonzero(is_better)
+        places = index[is_better]
+        sources = np.flatnonzero(is_better)
         to, start = (to_device(part, self.dual.device) for part in (places, sources))
         coef, errors = None, later.errors
         if self.coef is not None and later.coef is not None:
-            coef, is_wider = self.coef, later.coef.itemsize > self.coef.itemsize
+            coef = self.coef
+            is_wider = later.coef.itemsize > self.coef.itemsize
             if is_wider and later._can_spare_digits(sources, tol):  # so a few targets do not double the memory of all
                 errors = Errors(errors.bound + _NARROWING, errors.estimate + _NARROWING, errors.dual)
             elif is_wider:

@@ -13,7 +13,8 @@ class Scratch:
     """A `Scratch` reuses one buffer for each block of a pass, because fresh memory is slow to touch."""
 
     def __init__(self, dtype: torch.dtype, device: torch.device) -> None:
-        self._dtype, self._device = dtype, device
+        self._dtype = dtype
+        self._device = device
         self._buffer: Tensor | None = None
 
     def flat(self, size: int, spare: int = 0) -> Tensor:

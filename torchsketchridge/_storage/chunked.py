@@ -57,7 +57,8 @@ class ChunkedArray:
 def as_chunked(X: Any, name: str) -> ChunkedArray | np.ndarray | None:
     """Return X as a chunked array, or None if it is not one. A dataset in one piece is mapped, which is faster."""
     refuse_closed(X, name)
-    library, shape = library_of(X), getattr(X, "shape", None) or ()
+    library = library_of(X)
+    shape = getattr(X, "shape", None) or ()
     if library not in _LIBRARIES or len(shape) != 2 or isinstance(X, np.ndarray) or hasattr(X, "tocoo") or 0 in shape:
         return None
     if library == "xarray" and X.chunks is None and X.variable._in_memory:
@@ -204,7 +205,8 @@ class Chunked(Dense):
 
     def _by_columns(self, width: int, dtype: torch.dtype, may_view: bool = False) -> Iterator[tuple[slice, Tensor]]:
         """Yield blocks of whole columns. Chunks that are wider than an eighth of X are read more than once."""
-        chunk, scratch = self.values.chunk[1], Scratch(dtype, self.device)
+        chunk = self.values.chunk[1]
+        scratch = Scratch(dtype, self.device)
         width = max(1, width // chunk) * chunk if 8 * chunk <= self.n_columns else max(width, self.n_columns // 8)
         self.count_pass(max(1, chunk / width))
         for columns in track(self._column_tiles(width), "reading X", "block"):

@@ -12,7 +12,7 @@ from torch import Tensor
 from .._backend.speeds import speeds
 
 _FEWEST_PANELS = 48  # a sort of one panel makes about 60 bytes of temporaries for each entry
-_SMALLEST_PANEL = 1 << 12
+_SMALLEST_PANEL = 1 << 12  # entries, so that each panel repays its calls
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,7 +81,8 @@ class Compressed:
             return self.transpose
         starts = torch.nn.functional.pad(self.column_counts().cumsum(0, dtype=self.starts.dtype), (1, 0))
         free = starts[:-1].clone()  # the next place in each column
-        index, values = torch.empty_like(self.index), torch.empty_like(self.values)
+        index = torch.empty_like(self.index)
+        values = torch.empty_like(self.values)
         for rows, entries in self.panels():
             columns, order = self.index[entries].sort(stable=True)
             places = torch.arange(len(columns), device=columns.device) - torch.searchsorted(columns, columns)

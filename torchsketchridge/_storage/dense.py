@@ -28,14 +28,17 @@ ALL = slice(None)
 
 def open_dense(X: Tensor | np.ndarray, device: torch.device) -> "Dense":
     """Return the storage of an array or tensor, without copying it."""
-    limit, is_mapped = exact_below(X.dtype), memory_map_of(X) is not None
+    limit = exact_below(X.dtype)
+    is_mapped = memory_map_of(X) is not None
     if isinstance(X, np.ndarray) and can_share(X):
         X = share(X)
     if isinstance(X, Tensor):
-        stored, strides = X.dtype, X.stride()
+        stored = X.dtype
+        strides = X.stride()
         X = X.detach().view(torch.uint8) if stored == torch.bool else X.detach()
     else:
-        stored, strides = torch.from_numpy(np.empty(0, plain_dtype(X))).dtype, X.strides
+        stored = torch.from_numpy(np.empty(0, plain_dtype(X))).dtype
+        strides = X.strides
     return Dense(
         values=X,
         item_bytes=stored.itemsize,
@@ -321,7 +324,8 @@ class Dense(Storage):
     def _not_finite(self, block: Tensor, index: Tensor) -> NotFiniteError:
         """Return the error that names the first bad value in a block of the columns at `index`."""
         row, place = (~block.isfinite()).nonzero()[0].tolist()
-        stored_row, column = row if self.rows is None else int(self.rows[row]), int(index[place])
+        stored_row = row if self.rows is None else int(self.rows[row])
+        column = int(index[place])
         error = not_finite("X", block[row, place], f" at row {stored_row}, column {column}")
         if len(block) > 1 and block[:, place].isnan().all():
             error = NotFiniteError(f"X contains NaN in every row of column {column}: drop that column.")

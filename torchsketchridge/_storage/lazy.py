@@ -56,7 +56,8 @@ class LazyColumns:
 def open_lazy(source: LazyColumns, device: torch.device) -> "Lazy":
     rows, columns = source.shape
     maker = _Maker(source, device, None)
-    dtype, limit = compute_dtype(source.dtype), exact_below(source.dtype)
+    dtype = compute_dtype(source.dtype)
+    limit = exact_below(source.dtype)
     return Lazy(maker=maker, n_rows=rows, n_local_columns=columns, dtype=dtype, device=device, exact_below=limit)
 
 
@@ -64,7 +65,9 @@ class _Maker:
     """A `_Maker` calls the user's function for some of its rows, and holds it to giving the same values each time."""
 
     def __init__(self, source: LazyColumns, device: torch.device, rows: Tensor | None) -> None:
-        self.source, self.device, self.rows = source, device, rows
+        self.source = source
+        self.device = device
+        self.rows = rows
         self.dtype = compute_dtype(source.dtype)
         self.refuses_nan = True
         self._kept: Tensor | None = None

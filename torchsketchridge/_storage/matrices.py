@@ -20,7 +20,8 @@ class Matrices:
         X = share(X) if isinstance(X, np.ndarray) and can_share(X) else X
         self._X: Any = X
         self.count = math.prod(X.shape[:-2])
-        self.n, self.p = int(X.shape[-2]), int(X.shape[-1])
+        self.n = int(X.shape[-2])
+        self.p = int(X.shape[-1])
         if isinstance(X, Tensor):
             self._X = X = X.detach()
             with contextlib.suppress(RuntimeError):  # raised if the leading dimensions cannot be joined in place

@@ -32,8 +32,10 @@ def open_sparse(X: Any, device: torch.device) -> "Sparse":
     used = None
     if 2 * len(matrix.values) < columns:  # as after hashing: products then skip the empty columns
         used, packed = matrix.index.unique(return_inverse=True)
-        matrix, used = replace(matrix, index=packed.to(used.dtype), width=len(used), transpose=None), used.long()
-    dtype, limit = compute_dtype(stored), exact_below(stored)
+        matrix = replace(matrix, index=packed.to(used.dtype), width=len(used), transpose=None)
+        used = used.long()
+    dtype = compute_dtype(stored)
+    limit = exact_below(stored)
     return Sparse(
         by_rows=matrix, used=used, n_rows=rows, n_local_columns=columns, dtype=dtype, device=device, exact_below=limit
     )
@@ -96,13 +98,15 @@ def _from_torch(X: Tensor) -> tuple[Compressed, bool]:
     if X.layout in (torch.sparse_csr, torch.sparse_csc) and matrix.is_canonical():
         return matrix, X.layout == torch.sparse_csc
     coo = X.to_sparse_coo()
-    indices, values = coo._indices(), coo._values()
+    indices = coo._indices()
+    values = coo._values()
     if len(values) and (int(indices.min()) < 0 or int(indices[0].max()) >= rows or int(indices[1].max()) >= columns):
         raise ValueError("X holds indices outside its shape: rebuild the sparse matrix.")
     if X.layout != torch.sparse_coo or not coo.is_coalesced():
         wide = values.to(compute_dtype(values.dtype) if values.is_floating_point() else torch.int64)
         coo = torch.sparse_coo_tensor(indices, wide, X.shape, device=X.device, check_invariants=False).coalesce()
-        indices, values = coo.indices(), coo.values() > 0 if values.dtype == torch.bool else coo.values()
+        indices = coo.indices()
+        values = coo.values() > 0 if values.dtype == torch.bool else coo.values()
     starts = torch.searchsorted(indices[0].contiguous(), torch.arange(rows + 1, device=X.device))
     return _compressed(starts, indices[1], values, (rows, columns)), False
 
@@ -185,7 +189,8 @@ class Sparse(Storage):
         return track(slices(count, 4 * self.block_elements() // max(1, length)), "reading X", "block")
 
     def row_gram(self, dtype: torch.dtype, scales: Tensor | None) -> Tensor:
-        matrix, scales = self.by_rows, self._pack(scales)
+        matrix = self.by_rows
+        scales = self._pack(scales)
         gram = torch.empty(self.n_rows, self.n_rows, dtype=dtype, device=self.device)
         for rows in self._blocks(self.n_rows, max(matrix.width, self.n_rows)):
             gram[:, rows] = matrix.times(scaled(scaled(matrix.select(rows).dense_transposed(dtype), scales), scales))
@@ -199,7 +204,8 @@ class Sparse(Storage):
 
     def row_squares(self, dtype: torch.dtype, scales: Tensor | None) -> Tensor:
         self.count_pass()
-        matrix, scales = self.by_rows, self._pack(scales)
+        matrix = self.by_rows
+        scales = self._pack(scales)
         squares = torch.zeros(self.n_rows, dtype=torch.float64, device=self.device)
         for rows, entries in matrix.panels():
             values = matrix.values[entries].double()
@@ -251,7 +257,8 @@ class Sparse(Storage):
     def column_moments(self, weights: Tensor, per_column_accuracy: bool) -> ColumnMoments:
         """Sum the stored entries about the heaviest row, and add each column's implicit zeros by their weight."""
         self.count_pass()
-        matrix, units = self.by_rows, self._column_units()
+        matrix = self.by_rows
+        units = self._column_units()
         heaviest = weights.argmax()[None]
         reference_row = matrix.select(heaviest).dense_transposed(torch.float64)[:, 0]
         reference_row = reference_row if units is None else reference_row / units
@@ -261,7 +268,8 @@ class Sparse(Storage):
         parts = coarse, weights - coarse
         sums = reference_row.new_zeros(4, matrix.width)
         for rows, entries in matrix.panels():
-            index, owners = matrix.index[entries], matrix.owners(rows, entries)
+            index = matrix.index[entries]
+            owners = matrix.owners(rows, entries)
             values = matrix.values[entries].double()
             values = (values if units is None else values / units[index]) - reference_row[index]
             weighted = weights[owners] * values

@@ -44,7 +44,8 @@ class ConvergenceWarning(MissWarning, exceptions.ConvergenceWarning):
 @contextlib.contextmanager
 def fitting(estimator: BaseEstimator) -> Iterator[None]:
     """Warn in scikit-learn's category, and keep an earlier fit if this one fails."""
-    earlier, token = dict(vars(estimator)), miss_category.set(ConvergenceWarning)
+    earlier = dict(vars(estimator))
+    token = miss_category.set(ConvergenceWarning)
     try:
         with torch.no_grad():
             yield
@@ -91,7 +92,8 @@ class LinearModel(BaseEstimator):
             raise ValueError(f"This {type(self).__name__} estimator requires y to be passed, but the target y is None.")
         y = validate_data(self, y=y, multi_output=True, **checks)
         self._dims = dims_of(X)
-        names, X = feature_names(X), self._plain(X, reset=True)
+        names = feature_names(X)
+        X = self._plain(X, reset=True)
         self._other_names = None if hasattr(self, "feature_names_in_") else names  # scikit-learn checks only text
         check_consistent_length(np.broadcast_to(0.0, X.shape), y)
         return X, y
@@ -134,7 +136,8 @@ class LinearModel(BaseEstimator):
         """Return X @ coef_.T + intercept_, once X has been checked against the fit."""
         check_is_fitted(self)
         check_same_dims(dims_of(X), getattr(self, "_dims", None), "X")
-        names, X = feature_names(X), self._plain(X, reset=False)
+        names = feature_names(X)
+        X = self._plain(X, reset=False)
         check_same_names(names, getattr(self, "_other_names", None), "X", may_rename=True)
         if isinstance(X, ChunkedArray):
             coef = torch.tensor(self.coef_.T, device="cpu")

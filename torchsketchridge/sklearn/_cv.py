@@ -82,7 +82,8 @@ class _ChosenAlpha(LinearModel):
         if getattr(self, "gcv_mode", None) not in (None, "auto", "svd", "eigen"):
             raise ValueError("gcv_mode must be None, 'auto', 'svd' or 'eigen'. They all give the same result here.")
         check_flag(self.probability, "probability")
-        alphas, metadata = self._checked_alphas(allow_zero=is_split), route(self, sample_weight, params)
+        alphas = self._checked_alphas(allow_zero=is_split)
+        metadata = route(self, sample_weight, params)
         with fitting(self):
             for name in ("cv_results_", "temperature_"):
                 self.__dict__.pop(name, None)
@@ -114,7 +115,8 @@ class _ChosenAlpha(LinearModel):
 
     def _splits(self, X: Any, y: np.ndarray, metadata: Metadata) -> list[Any]:
         """Return the splits as row numbers, from whatever NumPy would take as an index."""
-        cv, rows = self.cv, np.arange(len(y))
+        cv = self.cv
+        rows = np.arange(len(y))
         if isinstance(cv, numbers.Integral) and metadata.groups is not None:
             cv = (StratifiedGroupKFold if is_classifier(self) and y.ndim == 1 else GroupKFold)(cv)
         elif not hasattr(cv, "split") and metadata.groups is not None:
@@ -221,7 +223,9 @@ class _ChosenAlpha(LinearModel):
 
     def _search_with_estimators(self, data: _Data, alphas: np.ndarray | None, splits: list[Any]) -> None:
         """Score each split on a real estimator, as scikit-learn does, so that any scorer works. Then fit."""
-        problem, weights, metadata = data.problem, data.weights, data.metadata
+        problem = data.problem
+        weights = data.weights
+        metadata = data.metadata
         if isinstance(data.X, ChunkedArray):
             raise ValueError("These splits need a copy of X for each, and X is on disk: load it, or use ridge_cv.")
         usable = [split for split in splits if weights is None or all(weights[rows].any() for rows in split)]
@@ -293,9 +297,17 @@ class RidgeCV(Regressor, _ChosenAlpha):
         random_state: Any = None,
         device: Any = None,
     ) -> None:
-        self.alphas, self.fit_intercept, self.scoring, self.cv = alphas, fit_intercept, scoring, cv
-        self.gcv_mode, self.store_cv_results, self.alpha_per_target = gcv_mode, store_cv_results, alpha_per_target
-        self.tol, self.solver, self.random_state, self.device = tol, solver, random_state, device
+        self.alphas = alphas
+        self.fit_intercept = fit_intercept
+        self.scoring = scoring
+        self.cv = cv
+        self.gcv_mode = gcv_mode
+        self.store_cv_results = store_cv_results
+        self.alpha_per_target = alpha_per_target
+        self.tol = tol
+        self.solver = solver
+        self.random_state = random_state
+        self.device = device
 
 
 class RidgeClassifierCV(Classifier, _ChosenAlpha):
@@ -322,9 +334,17 @@ class RidgeClassifierCV(Classifier, _ChosenAlpha):
         device: Any = None,
         probability: bool = False,
     ) -> None:
-        self.alphas, self.fit_intercept, self.scoring, self.cv = alphas, fit_intercept, scoring, cv
-        self.class_weight, self.store_cv_results, self.probability = class_weight, store_cv_results, probability
-        self.tol, self.solver, self.random_state, self.device = tol, solver, random_state, device
+        self.alphas = alphas
+        self.fit_intercept = fit_intercept
+        self.scoring = scoring
+        self.cv = cv
+        self.class_weight = class_weight
+        self.store_cv_results = store_cv_results
+        self.probability = probability
+        self.tol = tol
+        self.solver = solver
+        self.random_state = random_state
+        self.device = device
 
     @available_if(lambda self: self.probability)
     @refusing_exhaustion

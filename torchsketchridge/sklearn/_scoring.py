@@ -40,7 +40,9 @@ class PassThroughClassifier(ClassifierMixin, _PassThrough):
     """This classifier predicts the classes of the scores that it is given."""
 
     def __init__(self, classes: np.ndarray, is_multilabel: bool, probability: bool) -> None:
-        self.classes, self.is_multilabel, self.classes_ = classes, is_multilabel, classes
+        self.classes = classes
+        self.is_multilabel = is_multilabel
+        self.classes_ = classes
         self.probability = probability
 
     @available_if(lambda self: self.probability)
@@ -86,12 +88,16 @@ class ScorerLoss(Loss):
         mean_weight: float | None,
     ) -> None:
         """Take a `mean_weight` of None if the scorer is to get no weights."""
-        self._scorer, self._estimator, self._is_flat, self._per_target = scorer, estimator, is_flat, per_target
+        self._scorer = scorer
+        self._estimator = estimator
+        self._is_flat = is_flat
+        self._per_target = per_target
         self.needs_spread = needs_spread(scorer, estimator)
         self._mean_weight = mean_weight if _takes_weights(scorer) else None
 
     def __call__(self, predictions: Tensor, y: Tensor, shares: Tensor) -> Tensor:
-        targets, options = y.cpu().numpy(), {}
+        targets = y.cpu().numpy()
+        options = {}
         if self._mean_weight is not None:
             options["sample_weight"] = shares.cpu().numpy() * len(shares) * self._mean_weight
         scores = [self._scores(found, targets, options) for found in predictions.transpose(0, 1).cpu().numpy()]

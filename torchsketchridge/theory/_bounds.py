@@ -105,8 +105,10 @@ def size_bound(
         return float(low) * unit, float(high) * unit
 
     unit = design.units.user_norm(1.0)
-    columns, coefs = ratios(design.column_squares.sqrt(), unit), ratios(coef[:, 0].abs(), 1 / unit)
-    rank, delta = int((values > 0).sum()), failure_probability / steps
+    columns = ratios(design.column_squares.sqrt(), unit)
+    coefs = ratios(coef[:, 0].abs(), 1 / unit)
+    rank = int((values > 0).sum())
+    delta = failure_probability / steps
     spread = columns[1] * coefs[1] / (columns[0] * coefs[0]) if coefs[0] > 0 else math.inf
     return SizeBound(32 * spread * rank * math.log(4 * rank / delta) / (3 * error**2), rank, columns, coefs)
 
@@ -154,13 +156,15 @@ def risk_bound(
         device=device,
     )
     exact = ExactSolution(given, NO_TARGETS, alpha)
-    design, truth = exact.design, as_tensor(true_coef, "true_coef")
+    design = exact.design
+    truth = as_tensor(true_coef, "true_coef")
     if truth.shape != (design.n_local_columns,):
         raise ValueError(f"true_coef has shape {tuple(truth.shape)}, but X's columns need ({design.n_local_columns},).")
     check_finite(truth, "true_coef")
     values = design.units.user_alpha(exact.svd.values)
     mu_squared = (values / (values + float(exact.call.penalties[0])).square()).sum()
-    truth, scales = truth.to(design.device)[:, None], exact.problem.factor_scales
+    truth = truth.to(design.device)[:, None]
+    scales = exact.problem.factor_scales
     signal = design.coef_norms(truth if scales is None else torch.where(scales > 0, truth / scales, 0)).square()
     return float(3 * error * values[-1] * (noise_variance * mu_squared + signal) / design.n_rows)
 

@@ -30,7 +30,7 @@ from .._storage import ColumnShard
 from ._exact import ExactSolution
 
 _LARGEST_DISTORTION = 0.03  # past this, simulated variances ran over a tenth above the predicted ones
-_HOPELESS_SIZE = 2**50
+_HOPELESS_SIZE = 2**50  # if even this is too small, some column that matters is never drawn
 
 
 class SketchCovariance:
@@ -45,12 +45,20 @@ class SketchCovariance:
     """
 
     def __init__(self, exact: ExactSolution, probabilities: Tensor, size: int, corrected: bool) -> None:
-        self._exact, self._probabilities, self.size, self._corrected = exact, probabilities, size, corrected
-        design, svd, coef = exact.design, exact.svd, exact.coef
-        rank, k = len(svd.values), coef.shape[1]
+        self._exact = exact
+        self._probabilities = probabilities
+        self.size = size
+        self._corrected = corrected
+        design = exact.design
+        svd = exact.svd
+        coef = exact.coef
+        rank = len(svd.values)
+        k = coef.shape[1]
         design.require(peak.covariances(rank, k))
-        ratios, filters = exact.importance_ratios(probabilities), 1 / (svd.values[:, None] + exact.alpha)
-        second, mean = coef.new_zeros(k, rank, rank), coef.new_zeros(rank, k)
+        ratios = exact.importance_ratios(probabilities)
+        filters = 1 / (svd.values[:, None] + exact.alpha)
+        second = coef.new_zeros(k, rank, rank)
+        mean = coef.new_zeros(rank, k)
         self._leverage = torch.zeros_like(probabilities)
         with design.local_work():
             for columns, rotated in svd.rotated_columns():
@@ -58,7 +66,8 @@ class SketchCovariance:
                 self._leverage[columns] = rotated.square() @ filters.amax(1)
                 for target in range(k):
                     second[target] += matmul(rotated.T, rotated * ratios[columns, target, None])
-        second, mean = design.sum_over_columns(second), design.sum_over_columns(mean).T
+        second = design.sum_over_columns(second)
+        mean = design.sum_over_columns(mean).T
         if corrected:
             second -= mean[:, :, None] * mean[:, None, :]
         self._core = second.mul_(filters.T[:, :, None]).mul_(filters.T[:, None, :] / size)
@@ -92,8 +101,10 @@ class SketchCovariance:
 
     def _coef_variance(self) -> Tensor:
         """Return the (p, k) variances in the user's units, those of the covariates included."""
-        design, scales = self._exact.design, self._exact.problem.factor_scales
-        variance, loadings = torch.zeros_like(self._exact.coef), design.covariate_loadings
+        design = self._exact.design
+        scales = self._exact.problem.factor_scales
+        variance = torch.zeros_like(self._exact.coef)
+        loadings = design.covariate_loadings
         moved = loadings.new_zeros(len(loadings), self._core.shape[1])  # the covariates' fit, as the rest scatters
         for columns, rotated in self._exact.svd.rotated_columns():
             rotated = rotated if scales is None else rotated * scales[columns]
@@ -123,7 +134,8 @@ class SketchCovariance:
         check_fraction(error, "error", "0.05")
         exact = self._exact
         if exact.problem.factor_scales is None:  # the variances then add up to a trace, which needs no pass over X
-            spread, coef = self._core.diagonal(dim1=1, dim2=2) @ exact.svd.values, exact.coef
+            spread = self._core.diagonal(dim1=1, dim2=2) @ exact.svd.values
+            coef = exact.coef
         else:
             with torch.no_grad(), exact.given.opened():
                 spread = exact.design.sum_over_columns(self._coef_variance().sum(0))

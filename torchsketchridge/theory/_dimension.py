@@ -13,7 +13,7 @@ from .._plan import solves as plan
 from .._solvers import PCG, System, Workspace, solve_system
 from .._solvers.sketch.sampling import random_signs
 
-_PROBES = 32
+_PROBES = 32  # which give a relative standard error of at most 1 / (4·√d)
 _PROBE_TOL = 0.03  # the trace's error is of second order in this
 
 
@@ -69,7 +69,8 @@ def effective_dimension(
     if method == "estimate" and penalties[0] == 0:
         raise ValueError("alpha must be positive for method='estimate'. For the rank, use method='exact'.")
     with given.opened() as problem:
-        workspace, penalty = problem.workspace, float(problem.units.design_alpha(penalties)[0])
+        workspace = problem.workspace
+        penalty = float(problem.units.design_alpha(penalties)[0])
         if problem.is_trivial:
             return 0.0
         if method == "estimate" or (method == "auto" and penalty and plan.estimates_trace(workspace.facts(), _PROBES)):

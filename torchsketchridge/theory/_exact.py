@@ -21,7 +21,8 @@ class ExactSolution:
     """This holds a problem's solution and singular vectors, in float64 and in the design's units."""
 
     def __init__(self, given: SingleUseProblem, y: Any, alpha: Any) -> None:
-        self.given, caller = given, given.arguments.caller
+        self.given = given
+        caller = given.arguments.caller
         call = given.arguments.check_call(y, alpha)
         self.call = call = replace(call, y=call.y.detach().clone(), alpha=call.alpha.detach().clone())
         if not call.penalties.all():

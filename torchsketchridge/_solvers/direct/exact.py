@@ -82,7 +82,8 @@ class Direct(Corrector):
     def start(self) -> Check:
         if self.is_dual or self.factorisation is None:
             return super().start()
-        system, nothing = self.system, np.zeros_like(self.system.alpha)
+        system = self.system
+        nothing = np.zeros_like(self.system.alpha)
         zeros = system.targets.new_zeros(self.design.n_columns, len(nothing))
         residual = self.design.transposed_times(system.targets, self.attempt.dtype) + penalty_pull(system, zeros)
         return Check(zeros, zeros, torch.zeros_like(system.targets), residual, PrimalNorms.unmeasured(nothing))
@@ -164,7 +165,8 @@ class SpotChecked(Direct):
         rows = [column_norms(seen), size, column_norms(unknown)]
         seen_norm, coef_norm, dual_norm = design.to_host(torch.stack(rows))
         # Each probe's image errs as a round trip does, and its product with the dual as a sum of n terms.
-        exact, norm = design.rounding(torch.float64), design.squared_norms.stored**0.5
+        exact = design.rounding(torch.float64)
+        norm = design.squared_norms.stored**0.5
         residual_norm = _SPOT_MARGIN * (seen_norm + 2 * (exact.times + exact.transposed) * norm * dual_norm)
         if coef is None:  # ‖Aᵀc‖² = cᵀ(targets - alpha·c - r)
             coef_norm = np.sqrt(np.maximum(coef_norm - dual_norm * residual_norm, 0))

@@ -121,7 +121,9 @@ class Extended(_OnQR):
 
         where γ is ‖BG⁻¹‖. The result has the residual norm for which the usual formulas give those bounds.
         """
-        spectrum, error, sensitivity = self.qr.whole, self.qr.error, self.sensitivity
+        spectrum = self.qr.whole
+        error = self.qr.error
+        sensitivity = self.sensitivity
         values = spectrum.values[:, None]
         change = spectrum.rotate(residual) / (values + to_device(self.system.alpha, values.device))
         size, image = self.design.to_host(torch.stack([column_norms(change), column_norms(change * values.sqrt())]))

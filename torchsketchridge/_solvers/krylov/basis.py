@@ -32,7 +32,8 @@ class KrylovBasis:
     """This holds an orthonormal V in the projector's range, with GV and VᵀGV for a symmetric G."""
 
     def __init__(self, projector: Projector, capacity: int, to_host: ToHost) -> None:
-        self.projector, self.to_host = projector, to_host
+        self.projector = projector
+        self.to_host = to_host
         n = len(projector.basis)
         self.dimension = n - projector.rank
         self.capacity = min(capacity, self.dimension)
@@ -121,7 +122,8 @@ class KrylovBasis:
         """Keep only the span of these vectors. Returns the map from old coordinates to new ones."""
         kept = torch.linalg.qr(coordinates).Q
         size = kept.shape[1]
-        basis, image = self.vectors(kept), self.images(kept)
+        basis = self.vectors(kept)
+        image = self.images(kept)
         self._projected[:size, :size] = kept.T @ self._projected[: self.size, : self.size] @ kept
         self._basis[:size], self._image[:size] = basis.T, image.T
         self.size, self._eigenpairs = size, None
@@ -132,7 +134,9 @@ class GalerkinIteration:
     """This solves (G + alpha·I) dual = right by growing a basis. The caller makes the products with G."""
 
     def __init__(self, basis: KrylovBasis, right: Tensor, alpha: Array) -> None:
-        self.basis, self._right, self.alpha = basis, right, alpha
+        self.basis = basis
+        self._right = right
+        self.alpha = alpha
         self._penalties = to_device(alpha, right.device)
         self._coordinates = basis.coordinates(right)
         self._solution = self._previous = right.new_zeros(0, len(alpha))
@@ -143,11 +147,13 @@ class GalerkinIteration:
 
         `measure(dual, G·dual)` gives rows with a number for each target, which come to the host as `measured`.
         """
-        basis, k = self.basis, len(self.alpha)
+        basis = self.basis
+        k = len(self.alpha)
         dual = image = self.dual
         if basis.size:
             self._previous, self._solution = self._solution, basis.solve(self._coordinates, self.alpha)
-            dual, image = basis.vectors(self._solution), basis.images(self._solution)
+            dual = basis.vectors(self._solution)
+            image = basis.images(self._solution)
         # Rounding leaves a little outside the projector's range, where no step could reach it.
         residual = basis.projector((self._right - image).addcmul_(dual, self._penalties, value=-1))
         rows = [

@@ -73,7 +73,9 @@ class Krylov(Iterative):
             self._basis = basis
         iteration = GalerkinIteration(basis, group.last.residual, group.alpha)
         precondition = partial(self._preconditioner, alpha=float(np.exp(np.log(group.alpha).mean())))
-        initial_dual, steps, has_stepped = group.initial_dual, group.steps(), False
+        initial_dual = group.initial_dual
+        steps = group.steps()
+        has_stepped = False
         while iteration.evaluate(partial(norms_after, group.last)):
             excess = group.excess(iteration.residual_norm, iteration.measured, has_stepped)
             if iteration.is_finished(excess) or next(steps, None) is None:

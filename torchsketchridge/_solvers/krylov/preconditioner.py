@@ -31,7 +31,8 @@ def preconditioner_for(workspace: Workspace, scheme: SamplingScheme, size: int, 
     """Return the workspace's one preconditioner, drawn for the first system that asks."""
 
     def draw() -> Preconditioner:
-        design, sampler = workspace.design, Sampler(workspace, scheme, size)
+        design = workspace.design
+        sampler = Sampler(workspace, scheme, size)
         if size == 0:
             return Preconditioner(0, None, 0.0)
         inverse = SketchInverse(sampler.draw(size, system).columns(design, design.precision))

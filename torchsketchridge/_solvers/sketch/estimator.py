@@ -100,10 +100,16 @@ def _estimate(workspace: Workspace, system: System, settings: Sketch) -> Fit:
     """Take the sketch's steps. They define the estimator, so no stall ends them and none is undone."""
     if not system.alpha.all():
         raise ValueError("alpha must be positive for Sketch, which divides by it. For alpha = 0 use Exact().")
-    design, sampler = workspace.design, Sampler(workspace, settings.scheme, settings.pilot_size)
+    design = workspace.design
+    sampler = Sampler(workspace, settings.scheme, settings.pilot_size)
     alpha = to_device(system.alpha, design.device)
-    dual, residual, dtype = torch.zeros_like(system.targets), system.targets, _first_check_dtype(design, system)
-    history, draws, objectives, distances = [], [], [], []
+    dual = torch.zeros_like(system.targets)
+    residual = system.targets
+    dtype = _first_check_dtype(design, system)
+    history = []
+    draws = []
+    objectives = []
+    distances = []
     for _ in track(range(settings.steps), "sketching", "step"):
         sample = sampler.draw(settings.size, replace(system, targets=residual), defensive=bool(settings.safeguard))
         draws.append((sample.index, sample.multipliers))
@@ -118,7 +124,8 @@ def _estimate(workspace: Workspace, system: System, settings: Sketch) -> Fit:
         if dtype == torch.float32 and not rounding_is_affordable(check.norms, sensitivity, system):
             dtype = torch.float64
             check = check_dual(design, system, dual, dtype)
-        residual, errors = check.residual, check.norms.errors(sensitivity, needs_dual=False)
+        residual = check.residual
+        errors = check.norms.errors(sensitivity, needs_dual=False)
         distances.append(check.norms.distance(sensitivity))
         # A unit target has no coefficients larger than `residual_to_coef`, so a wild estimate shows as one.
         np.fmax(errors.estimate, distances[-1] / sensitivity.residual_to_coef, out=errors.estimate)
@@ -134,7 +141,8 @@ def _estimate(workspace: Workspace, system: System, settings: Sketch) -> Fit:
 
 def _first_check_dtype(design: Design, system: System) -> torch.dtype:
     """Return float64 if the product with A alone would round too much, since a second check costs a pass."""
-    dtype, ones = design.precision, np.ones_like(system.alpha)
+    dtype = design.precision
+    ones = np.ones_like(system.alpha)
     rounding = design.rounding(dtype, design.estimated_norms)
     least = DualNorms.expected(replace(system, noise=0 * ones), rounding, dtype, 0 * ones, ones, 0 * ones)
     sensitivity = Sensitivity.of(system.alpha, 0.0, 2 * design.estimated_norms.stored)
@@ -185,7 +193,8 @@ def replay(
     columns: Tensor, targets: Tensor, alpha: Tensor, draws: list[tuple[Tensor, Tensor]], settings: Sketch
 ) -> Tensor:
     """Return the dual that `_estimate` finds for A = `columns` with these draws, in a way that autograd can follow."""
-    dual, residual = torch.zeros_like(targets), targets
+    dual = torch.zeros_like(targets)
+    residual = targets
 
     def apply(vectors: Tensor) -> Tensor:
         return columns @ (columns.T @ vectors) + alpha * vectors

@@ -85,5 +85,6 @@ def draw(design: Design, probabilities: Tensor, size: int, generator: torch.Gene
         owners = draw_indices(comm.concatenate(probabilities.sum().reshape(1), 0), size, generator)
         own = int(comm.broadcast(owners.bincount(minlength=comm.size))[comm.rank])
     index, counts = draw_indices(probabilities, own, generator).unique(return_counts=True)
-    index, counts = index.to(design.device), counts.to(design.device)
+    index = index.to(design.device)
+    counts = counts.to(design.device)
     return Draw(index, (counts / (size * probabilities[index])).sqrt())

@@ -66,7 +66,9 @@ class Sampler:
 
     def __init__(self, workspace: Workspace, scheme: SamplingScheme, pilot_size: int | None = None) -> None:
         design = workspace.design
-        self.workspace, self.design, self.scheme = workspace, design, scheme
+        self.workspace = workspace
+        self.design = design
+        self.scheme = scheme
         self.pilot_size = pilot_size or DEFAULT_PILOT_SIZE
         self._pilot: SketchInverse | None = None
         self._fixed: Tensor | None = None

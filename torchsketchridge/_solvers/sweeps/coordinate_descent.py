@@ -81,13 +81,16 @@ class Sweeping(Iterative):
     @cached_property
     def _sweeper(self) -> Sweeper:
         """Return the workspace's rows in blocks of this attempt's height and precision."""
-        attempt, rows = self.attempt, self._shuffled(self.design.n_rows).to(self.design.device)
+        attempt = self.attempt
+        rows = self._shuffled(self.design.n_rows).to(self.design.device)
         make = partial(make_sweeper, self.design, rows, attempt.dtype, attempt.block_height, attempt.threads)
         return self.workspace.keep(Sweeper, make, attempt.dtype, attempt.block_height)  # type: ignore[type-abstract]
 
     def _operator(self, alpha: float) -> "_Operator":
         """Return the operator to sweep at this alpha: deflated, and with its diagonal blocks inverted."""
-        sweeper, workspace, rows = self._sweeper, self.workspace, self._sweeper.rows
+        sweeper = self._sweeper
+        workspace = self.workspace
+        rows = self._sweeper.rows
         left, right = (part[rows] for part in workspace.keep(ProjectorTerms, partial(projector_terms, self.design)))
         blocks = sweeper.grams + sweeper.in_blocks(left) @ sweeper.in_blocks(right).mT
         vectors, coef, factor = workspace.keep(Subspace, partial(self._subspace, blocks, alpha)).at_alpha(alpha)
@@ -115,9 +118,12 @@ class Sweeping(Iterative):
         return [slice(start + part.start, start + part.stop) for start, parts in runs for part in parts]
 
     def correct(self, group: Group) -> Tensor:
-        """Sweep for an orthonormal basis of the group's residuals, and mix the changes back into one for each target."""
-        design, rows, residual = self.design, self._sweeper.rows, group.last.residual
-        operator, start = self._operator(float(group.alpha[0])), torch.zeros_like(residual)
+        """Sweep for an orthonormal basis of the residuals, and mix the changes back into one for each target."""
+        design = self.design
+        rows = self._sweeper.rows
+        residual = group.last.residual
+        operator = self._operator(float(group.alpha[0]))
+        start = torch.zeros_like(residual)
         if group.initial_dual is not None:
             start = design.projector(group.initial_dual)
             residual = residual - design.gram_times(start, self._sweeper.dtype) - operator.alpha * start
@@ -126,7 +132,8 @@ class Sweeping(Iterative):
             return start
         exact_part = operator.vectors.T @ right
         span = _Span(self._sweeper, operator, right - operator.factor @ exact_part, self.attempt.capacity)
-        change, norms = start, [design.to_host(column_norms(residual))]
+        change = start
+        norms = [design.to_host(column_norms(residual))]
         for _ in group.steps():
             seen = span.sweep(self._shuffled(len(operator.terms.inverses)))
             dual = torch.addmm(span.dual, operator.vectors, exact_part) @ mixing
@@ -194,14 +201,20 @@ class _Span:
     """
 
     def __init__(self, sweeper: Sweeper, operator: _Operator, right: Tensor, capacity: int) -> None:
-        self._sweeper, self._operator, self._right = sweeper, operator, right
-        self._terms, self._alpha = operator.terms, operator.alpha
-        k, capacity = right.shape[1], max(capacity, 3 * right.shape[1])
+        self._sweeper = sweeper
+        self._operator = operator
+        self._right = right
+        self._terms = operator.terms
+        self._alpha = operator.alpha
+        k = right.shape[1]
+        capacity = max(capacity, 3 * right.shape[1])
         self._changes = right.new_empty(capacity, len(right))  # Zᵀ
         self._images = right.new_empty(capacity, sweeper.width, dtype=sweeper.dtype)  # Wᵀ
-        self._matrix, self._size = right.new_zeros(capacity, capacity), 0
+        self._matrix = right.new_zeros(capacity, capacity)
+        self._size = 0
         self._solution = right.new_zeros(0, k)
-        self.dual, self._u = torch.zeros_like(right), self._images.new_zeros(k, sweeper.width)
+        self.dual = torch.zeros_like(right)
+        self._u = self._images.new_zeros(k, sweeper.width)
 
     def sweep(self, order: Tensor) -> Tensor:
         """Sweep the blocks in this order, and update `dual`. Return the residuals that the sweep saw."""
@@ -234,10 +247,12 @@ class _Span:
 
     def _solve(self) -> None:
         """Solve the Galerkin system, and move `dual` and u to its answer."""
-        matrix, changes = self._matrix[: self._size, : self._size], self._changes[: self._size]
+        matrix = self._matrix[: self._size, : self._size]
+        changes = self._changes[: self._size]
         scales = torch.where(matrix.diagonal() > 0, matrix.diagonal().rsqrt(), 0)[:, None]
         values, vectors = eigh((matrix * scales * scales.T).nan_to_num(0, 0, 0))
-        vectors, inverses = vectors * scales, torch.where(values > _DEPENDENT, 1 / values, 0)[:, None]
+        vectors = vectors * scales
+        inverses = torch.where(values > _DEPENDENT, 1 / values, 0)[:, None]
         # As a correction to the last answer, so that dropping a dependent direction never loses ground.
         previous = torch.nn.functional.pad(self._solution, (0, 0, 0, self._size - len(self._solution)))
         residual = matmul(changes, self._right) - matrix @ previous
@@ -248,7 +263,8 @@ class _Span:
 
     def _restart(self) -> None:
         """Keep only the answer and the last change as its sweep made it, since a combination would gather rounding."""
-        k, last = self._right.shape[1], slice(self._size - self._right.shape[1], self._size)
+        k = self._right.shape[1]
+        last = slice(self._size - self._right.shape[1], self._size)
         for vectors, answer in ((self._changes, self.dual.T), (self._images, self._u)):
             vectors[k : 2 * k], vectors[:k] = vectors[last], answer
         self._size = 2 * k

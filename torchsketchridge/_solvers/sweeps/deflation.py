@@ -79,7 +79,8 @@ def leading_subspace(
 
 def _leading_combinations(design: Design, sample: Tensor, most: int, dtype: torch.dtype) -> tuple[Tensor, Array]:
     """Return the sample's eigenvectors whose eigenvalues stand out, and the eigenvalues that are left."""
-    basis, roots = design.projector.basis[sample], design.weights[sample].sqrt()[:, None]
+    basis = design.projector.basis[sample]
+    roots = design.weights[sample].sqrt()[:, None]
     # Combinations that are free of the unpenalised span give rows of A, with no further projection.
     free = torch.linalg.qr(basis, mode="complete").Q[:, basis.shape[1] :]
     with without_numpy():

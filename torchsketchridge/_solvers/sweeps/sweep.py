@@ -28,7 +28,9 @@ class Sweeper(ABC):
     height: int
 
     def __init__(self, design: Design, rows: Tensor, dtype: torch.dtype) -> None:
-        self.design, self.rows, self.dtype = design, rows, dtype
+        self.design = design
+        self.rows = rows
+        self.dtype = dtype
         self.roots = design.weights.sqrt()[rows, None]
         self.width = design.n_local_columns  # of u
         self.columns: slice | Tensor = slice(None)  # those of A that u covers
@@ -82,7 +84,10 @@ class _ByKernel(Sweeper):
     ) -> None:
         is_double = isinstance(kernel, DenseRows) and kernel.matrix.values.dtype == torch.float64
         super().__init__(design, rows, torch.float64 if is_double else dtype)
-        self._kernel, self.height, self._threads, self.columns = kernel, height, threads, columns
+        self._kernel = kernel
+        self.height = height
+        self._threads = threads
+        self.columns = columns
         self.width = columns.stop - columns.start if isinstance(columns, slice) else len(columns)
         self._scales = None if design.scales is None else design.scales[columns, 0].to(self.dtype)
 
@@ -122,7 +127,8 @@ class _ByViews(Sweeper):
 
     def sweep(self, terms: Terms, order: Tensor, right: Tensor, state: Tensor, u: Tensor) -> Tensor:
         self.design.rows.count_pass()
-        outputs, state = right.new_empty(2, *right.shape), state.clone()
+        outputs = right.new_empty(2, *right.shape)
+        state = state.clone()
         for block in order.tolist():
             view = self._views[block]
             rows = slice(block * self.height, block * self.height + len(view))
