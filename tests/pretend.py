@@ -13,7 +13,6 @@ from dataclasses import dataclass
 import torch
 from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
-from torch.utils._pytree import tree_leaves, tree_map
 
 DEVICE = torch.device("meta")
 aten = torch.ops.aten
@@ -76,9 +75,17 @@ class OnDevice(torch.Tensor):
         return _execute(operator, args, kwargs or {})
 
 
+def _mapped(change, value):
+    """Apply `change` to an operator's arguments or results. They nest simply, and torch's own trees are slow."""
+    return type(value)([_mapped(change, item) for item in value]) if type(value) in (list, tuple) else change(value)
+
+
 def _execute(operator, args, kwargs):
-    tensors = [leaf for leaf in tree_leaves((args, kwargs)) if isinstance(leaf, torch.Tensor)]
+    leaves = (leaf for item in (*args, *kwargs.values()) for leaf in (item if type(item) in (list, tuple) else (item,)))
+    tensors = [leaf for leaf in leaves if isinstance(leaf, torch.Tensor)]
     there = [tensor for tensor in tensors if isinstance(tensor, OnDevice)]
+    if not there and kwargs.get("device") != DEVICE:
+        return operator(*args, **kwargs)
     here = [tensor for tensor in tensors if not isinstance(tensor, OnDevice) and tensor.ndim]
     packet, target = operator.overloadpacket, kwargs.get("device")
     may_mix = packet is aten.copy_ or (packet in _TAKE_HOST_INDICES and isinstance(args[0], OnDevice))
@@ -94,8 +101,10 @@ def _execute(operator, args, kwargs):
     def unwrap(leaf):
         return leaf.held if isinstance(leaf, OnDevice) else leaf
 
-    host_kwargs = tree_map(unwrap, kwargs) | ({} if target is None else {"device": torch.device("cpu")})
-    host_args = tree_map(unwrap, args)
+    host_kwargs = {name: unwrap(value) for name, value in kwargs.items()} | (
+        {} if target is None else {"device": torch.device("cpu")}
+    )
+    host_args = _mapped(unwrap, args)
     result = (
         _multiply(operator, host_args, host_kwargs)
         if there and packet in _PRODUCTS
@@ -113,7 +122,7 @@ def _execute(operator, args, kwargs):
             _allocate(leaf)
         return OnDevice(leaf) if ends_there else leaf
 
-    return tree_map(wrap, result)
+    return _mapped(wrap, result)
 
 
 def _refuse_as_cuda_would(operator, args, tensors):
@@ -177,6 +186,10 @@ def _count(packet, args, kwargs, there, here, ends_there):
 
 
 class _Operators(TorchDispatchMode):
+    @classmethod
+    def _should_skip_dynamo(cls):
+        return False  # nothing is compiled here, and skipping it would wrap every operation
+
     def __torch_dispatch__(self, operator, types, args=(), kwargs=None):
         return _execute(operator, args, kwargs or {})
 

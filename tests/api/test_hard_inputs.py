@@ -10,6 +10,7 @@ import torch
 from campaign.exact import by_elimination
 from campaign.problems import Problem
 from oracle import assert_bounded, assert_solves, errors, make_problem, numpy, solve
+from routes import allowed, forced, kernel_width
 
 from torchsketchridge import (
     PCG,
@@ -99,7 +100,9 @@ SOLVED = {
 @pytest.mark.parametrize("solver", [None, PCG(20)], ids=["default", "pcg"])
 @pytest.mark.parametrize("name", SOLVED)
 @pytest.mark.filterwarnings("error")
-def test_is_solved_and_left_unchanged(name, solver, as_if_large):
+@forced("no shortcut")
+@allowed("own precision first")  # a constant X needs no precision at all
+def test_is_solved_and_left_unchanged(name, solver):
     arguments = {"X": X, "y": y, "alpha": 1.0, **SOLVED[name]}
     before = {key: numpy(value) for key, value in arguments.items()}
     assert_solves(ridge(**arguments, solver=solver), **arguments)
@@ -249,13 +252,13 @@ def test_rows_of_zero_weight_do_not_reach_cv_the_head_or_a_gradient():
 @pytest.mark.parametrize("kernels", [True, False])
 @pytest.mark.parametrize("store", [np.asarray, np.asfortranarray, sp.csr_array])
 @pytest.mark.filterwarnings("ignore::torchsketchridge.ConvergenceWarning")
-def test_the_bound_holds_when_a_long_sum_rounds_one_way(store, kernels, monkeypatch):
-    monkeypatch.setattr(native, "VECTOR_BYTES", native.VECTOR_BYTES * kernels)
+def test_the_bound_holds_when_a_long_sum_rounds_one_way(store, kernels):
     n = 400_000
     ones, labels = np.ones((n, 33 if store is np.asarray else 2), f32), 1.0 * (np.arange(n) % 10 < 3)
     exact = np.full((ones.shape[1], 1), labels.sum() / (ones.size + 100.0 * n))
     for solver in (PCG(), Exact()):
-        assert_bounded(ridge(store(ones), labels, 100.0 * n, fit_intercept=False, solver=solver), exact)
+        with allowed(kernel_width(native.VECTOR_BYTES * kernels)):
+            assert_bounded(ridge(store(ones), labels, 100.0 * n, fit_intercept=False, solver=solver), exact)
 
 
 def test_a_nearly_deficient_rank_at_a_tiny_alpha_is_not_passed_off_as_exact():

@@ -5,6 +5,7 @@ import pytest
 import scipy.sparse as sp
 import torch
 from oracle import assert_solves, errors, make_problem, make_weights, numpy, one_out, refit_losses, seeded, solve
+from routes import AS_IF_LARGE, calls_of, forced
 
 from torchsketchridge import PCG, ConvergenceWarning, Exact, LazyColumns, RidgeProblem, Sketch, ridge
 from torchsketchridge._design import Design
@@ -12,7 +13,8 @@ from torchsketchridge._design import Design
 
 @pytest.mark.parametrize("solver", [None, Exact(), PCG(30)], ids=str)
 @pytest.mark.parametrize("shape", [(40, 200), (90, 20)])
-def test_calls_in_any_order_give_their_own_answers(device, solver, shape, as_if_large):
+@forced(*AS_IF_LARGE)
+def test_calls_in_any_order_give_their_own_answers(device, solver, shape):
     (X, y), weights = make_problem(*shape, dtype=torch.float32), make_weights(shape[0])
     problem = RidgeProblem(X.to(device), sample_weight=weights, solver=solver)
     splits, grid = [(np.arange(25), np.arange(25, 40))], [3.0]
@@ -24,12 +26,11 @@ def test_calls_in_any_order_give_their_own_answers(device, solver, shape, as_if_
 
 
 @pytest.mark.parametrize(("solver", "work"), [(Exact(), "gram"), (PCG(30), "columns")], ids=str)
-def test_the_set_up_is_done_once(solver, work, monkeypatch):
-    calls, original = [], getattr(Design, work)
-    monkeypatch.setattr(Design, work, lambda *arguments: calls.append(1) or original(*arguments))
+def test_the_set_up_is_done_once(solver, work):
     X, y = make_problem()
-    problem = RidgeProblem(X, solver=solver)
-    solutions = [problem.solve(y[:, column], 10.0**column) for column in range(3)]
+    with calls_of(Design, work) as calls:
+        problem = RidgeProblem(X, solver=solver)
+        solutions = [problem.solve(y[:, column], 10.0**column) for column in range(3)]
     assert len(calls) == 1 and (solver != Exact() or solutions[2].passes == 2)
 
 
@@ -45,7 +46,8 @@ def test_draws_repeat_and_equal_those_of_ridge(solver):
 @pytest.mark.parametrize("shape", [(40, 200), (90, 20)])
 @pytest.mark.parametrize(("offset", "alpha"), [(0, 30.0), (1e4, 1e-3)])
 @pytest.mark.parametrize("fit_intercept", [True, False])
-def test_predict_equals_the_closed_form(device, targets, shape, offset, alpha, fit_intercept, as_if_large):
+@forced(*AS_IF_LARGE)
+def test_predict_equals_the_closed_form(device, targets, shape, offset, alpha, fit_intercept):
     (X, y), weights = make_problem(shape[0] + 9, shape[1], targets, dtype=torch.float32), make_weights(shape[0])
     new, X, y = X[:9] + offset * fit_intercept, X[9:] + offset * fit_intercept, y[9:]
     coef, intercept = solve(X, y, alpha, weights, fit_intercept)

@@ -5,11 +5,10 @@ import numpy as np
 import pytest
 import torch
 from oracle import assert_bounded, assert_solves, errors, make_problem, make_weights, numpy, seeded, solve
+from routes import AS_IF_LARGE, forced
 
 from torchsketchridge import PCG, ConvergenceWarning, CoordinateDescent, Exact, Sketch, ridge
 from torchsketchridge._factorisations import Spectrum
-from torchsketchridge._plan import costs
-from torchsketchridge._plan import solves as plan
 from torchsketchridge._solvers.system import Errors, Fit
 
 SOLVERS = [None, Exact(), PCG(), PCG(25), PCG(90)]
@@ -18,7 +17,8 @@ SOLVERS = [None, Exact(), PCG(), PCG(25), PCG(90)]
 @pytest.mark.parametrize("solver", SOLVERS, ids=str)
 @pytest.mark.parametrize("shape", [(60, 400), (150, 30)])
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
-def test_solves_with_every_option_at_once(device, solver, shape, dtype, as_if_large):
+@forced(*AS_IF_LARGE)
+def test_solves_with_every_option_at_once(device, solver, shape, dtype):
     X, y = make_problem(*shape, dtype=dtype)
     alpha, weights = torch.tensor([3.0, 50.0, 900.0]), make_weights(len(X))
     for options in ({}, {"sample_weight": weights}, {"sample_weight": weights, "fit_intercept": False}):
@@ -31,7 +31,8 @@ def test_solves_with_every_option_at_once(device, solver, shape, dtype, as_if_la
 
 @pytest.mark.parametrize("seed", range(120))
 @pytest.mark.filterwarnings("ignore::torchsketchridge.ConvergenceWarning")
-def test_converged_and_error_bound_are_truthful(seed, as_if_large):
+@forced(*AS_IF_LARGE)
+def test_converged_and_error_bound_are_truthful(seed):
     rng = np.random.default_rng(seed)
     n, p, k = rng.integers(2, 130), rng.integers(1, 500), rng.integers(1, 5)
     X, y = make_problem(n, p, k, decay=rng.choice([0, 0.5, 1, 2, 4]), noise=rng.choice([0, 1]), seed=seed)
@@ -69,14 +70,16 @@ def test_predict_takes_other_types(device):
 
 
 @pytest.mark.parametrize("solver", [Exact(), PCG()], ids=str)
-def test_hundreds_of_targets_with_an_alpha_each(solver, as_if_large):
+@forced(*AS_IF_LARGE)
+def test_hundreds_of_targets_with_an_alpha_each(solver):
     X, y = make_problem(50, 300, 300, dtype=torch.float32)
     alpha = torch.logspace(0, 3, 300)
     assert_solves(ridge(X, y, alpha, solver=solver), X, y, alpha)
 
 
 @pytest.mark.parametrize("spoiled", [slice(7, 8), slice(None, None, 3), slice(None)])
-def test_a_spot_check_catches_the_targets_that_went_wrong(device, spoiled, as_if_large, monkeypatch):
+@forced(*AS_IF_LARGE)
+def test_a_spot_check_catches_the_targets_that_went_wrong(device, spoiled, monkeypatch):
     def spoil_once(gram, right, alpha):
         monkeypatch.setattr(Spectrum, "solve", honest)
         dual = honest(gram, right, alpha)
@@ -92,12 +95,11 @@ def test_a_spot_check_catches_the_targets_that_went_wrong(device, spoiled, as_if
     np.testing.assert_allclose(numpy(solution.history[-1]), numpy(solution.error_estimate))
 
 
-def test_pcg_survives_dependent_targets_and_a_full_search_space(monkeypatch):
-    monkeypatch.setattr(plan, "_MOST_DIRECTIONS", 32)
+@forced("restarts")
+def test_pcg_survives_dependent_targets_and_a_full_search_space():
     X, _ = make_problem(400, 1200, decay=0.7)
     y = torch.eye(4).double()[torch.arange(400) % 4].repeat(1, 2)
     solution = ridge(X, y, 1.0, solver=PCG(0))
-    assert solution.steps * 3 > 32  # more directions than the space keeps
     assert_solves(solution, X, y, 1.0)
 
 
@@ -115,15 +117,14 @@ def test_the_default_factorises_small_problems_and_iterates_on_large_ones():
     X, y = torch.randn(3000, 6000), torch.randn(3000)
     solution = ridge(X, y, 20_000.0)
     ran = solution.solver
-    assert ran == CoordinateDescent() or (isinstance(ran, PCG) and ran.size is not None)
+    assert ran == CoordinateDescent() or (isinstance(ran, PCG) and ran.size > 0)
     centred = X.double() - X.double().mean(0)
     gradient = centred.T @ (y - centred @ solution.coef.double()) - 20_000 * solution.coef
     assert gradient.norm() / 20_000 < 2e-3 * solution.coef.norm()
 
 
-def test_the_default_changes_course_when_pcg_is_slow(monkeypatch):
-    monkeypatch.setattr(costs, "direct_seconds", lambda *_: 0.03)
-    monkeypatch.setattr(costs, "krylov_steps", lambda *_: 1)
+@forced("leave PCG")
+def test_the_default_changes_course_when_pcg_is_slow():
     X, y = make_problem(300, 500, 1, decay=1.5)
     solution = ridge(X, y, 1e-4)
     assert solution.solver == Exact() and 5 < solution.steps < 70
@@ -156,7 +157,8 @@ def test_randomness_comes_from_the_generator_alone(solver):
 
 
 @pytest.mark.parametrize("solver", [Exact(), PCG(40)], ids=str)
-def test_reduced_precision_settings_neither_break_tol_nor_change(solver, as_if_large):
+@forced(*AS_IF_LARGE)
+def test_reduced_precision_settings_neither_break_tol_nor_change(solver):
     X, y = make_problem(200, 900, dtype=torch.float32)
     matmul, threads = torch.backends.mkldnn.matmul, torch.get_num_threads()
     earlier, matmul.fp32_precision = matmul.fp32_precision, "bf16"

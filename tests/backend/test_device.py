@@ -1,6 +1,5 @@
 """What would make a GPU slow or run it out of memory, counted on the pretend device."""
 
-from dataclasses import replace
 from types import SimpleNamespace
 
 import numpy as np
@@ -8,6 +7,7 @@ import pytest
 import torch
 from oracle import assert_solves, errors, make_problem, make_weights, numpy, refit_losses, solve
 from pretend import DEVICE, count_traffic, pretend_device
+from routes import AS_IF_LARGE, allowed, forced
 
 from torchsketchridge import (
     PCG,
@@ -16,14 +16,11 @@ from torchsketchridge import (
     Exact,
     RidgeProblem,
     SketchedRidgeHead,
-    _storage,
     ridge,
     ridge_cv,
 )
 from torchsketchridge._backend import factor, memory, products, speeds
 from torchsketchridge._backend.precision import on_tensor_cores, operand_epsilon
-from torchsketchridge._plan import costs
-from torchsketchridge._readout import store
 from torchsketchridge.sklearn import RidgeCV
 
 
@@ -51,8 +48,8 @@ def test_x_on_the_device_never_moves(solver):
 
 @pytest.mark.parametrize("solver", [Exact(), PCG(40)], ids=str)
 @pytest.mark.parametrize("shape", [(60, 4000), (4000, 60)])
+@forced("small blocks on a device")
 def test_x_on_the_host_goes_to_a_small_device_in_blocks(solver, shape, monkeypatch):
-    monkeypatch.setattr(speeds, "_ACCELERATOR", speeds.Speeds(1e12, 1e11, 1e-3, block_elements=1 << 13))
     X, y = make_problem(*shape, 1, dtype=torch.float32)
     monkeypatch.setattr(memory, "free_bytes", lambda _: X.nbytes)
     with pretend_device() as device:
@@ -81,20 +78,12 @@ def test_speeds_follow_the_card():
     assert 1e12 < server.bandwidth < 2.1e12 and server.tensor_core_speed_up > desktop.tensor_core_speed_up > 1
 
 
-@pytest.fixture
-def tensor_cores(device, as_if_large, monkeypatch):
-    if device.type == "cpu":
-        pytest.skip("a CPU has none")
-    monkeypatch.setattr(costs, "uses_tensor_cores", lambda shape: shape.factorised != torch.float64)
-    return device
-
-
 @pytest.mark.parametrize("shape", [(100, 603), (603, 50)])
 @pytest.mark.parametrize(("alpha", "scale"), [(1e3, 1), (1.0, 1), (1e-3, 1), (1e12, 1e6), (1e-12, 1e-6)])
-def test_a_gram_matrix_from_tensor_cores_is_refined(tensor_cores, shape, alpha, scale, monkeypatch):
-    monkeypatch.setattr(products, "_GRAM_TILE", 32)
+@forced(*AS_IF_LARGE, "tensor cores", "small tiles")
+def test_a_gram_matrix_from_tensor_cores_is_refined(accelerator, shape, alpha, scale):
     X, y = make_problem(*shape, decay=1, dtype=torch.float32)
-    solution = ridge((X * scale).to(tensor_cores), y, alpha, solver=Exact(), tol=1e-5)
+    solution = ridge((X * scale).to(accelerator), y, alpha, solver=Exact(), tol=1e-5)
     assert solution.steps > 1
     assert_solves(solution, X * scale, y, alpha, 1e-5)
 
@@ -108,18 +97,19 @@ def tf32():
 
 @pytest.mark.parametrize("solver", [Exact(), PCG(30)], ids=str)
 @pytest.mark.parametrize("alpha", [10.0, 1e7])
-def test_the_caller_s_tf32_cannot_break_the_bound(device, solver, alpha, as_if_large, tf32):
+@forced(*AS_IF_LARGE)
+def test_the_caller_s_tf32_cannot_break_the_bound(device, solver, alpha, tf32):
     X, y = make_problem(80, 500, dtype=torch.float32)
     assert_solves(ridge(X.to(device), y, alpha, solver=solver, tol=1e-5), X, y, alpha, 1e-5)
     assert torch.backends.cuda.matmul.fp32_precision == "tf32"
 
 
-def test_tensor_cores_keep_ten_bits_of_every_row_and_touch_no_flag(tensor_cores):
+def test_tensor_cores_keep_ten_bits_of_every_row_and_touch_no_flag(accelerator):
     block, flag = torch.randn(40, 99) * torch.logspace(-9, 9, 40)[:, None], torch.backends.cuda.matmul.fp32_precision
-    with on_tensor_cores(True, tensor_cores):
-        found = products.gram(block.to(tensor_cores)).cpu()
+    with on_tensor_cores(True, accelerator):
+        found = products.gram(block.to(accelerator)).cpu()
         assert torch.backends.cuda.matmul.fp32_precision == flag
-        assert operand_epsilon(torch.float32, tensor_cores) == 2**-10
+        assert operand_epsilon(torch.float32, accelerator) == 2**-10
     norms = block.double().norm(dim=1)
     assert 1e-5 < ((found - block.double() @ block.double().T) / norms / norms[:, None]).abs().max() < 2**-10
 
@@ -148,10 +138,10 @@ def test_rows_of_zero_weight_never_matter_to_whole_products(device, dtype, unuse
 @pytest.mark.parametrize("dtype", [torch.float16, torch.bfloat16])
 @pytest.mark.parametrize("mixed_dtypes", [(), (torch.float16,)])
 @pytest.mark.parametrize("solver", [PCG(0), Exact()], ids=str)
-def test_a_card_may_lack_a_mixed_product(dtype, mixed_dtypes, solver, as_if_large, monkeypatch):
-    monkeypatch.setattr(speeds, "_ACCELERATOR", replace(speeds._ACCELERATOR, tensor_core_speed_up=6))
+@forced(*AS_IF_LARGE)
+def test_a_card_may_lack_a_mixed_product(dtype, mixed_dtypes, solver):
     X, y = make_problem(40, 200, dtype=dtype)
-    with pretend_device() as device:
+    with pretend_device() as device, allowed("tensor cores"):
         count_traffic(mixed_dtypes=mixed_dtypes)
         assert_solves(ridge(X.to(device), y, 300.0, solver=solver), X, y, 300.0)
 
@@ -177,7 +167,8 @@ def test_choosing_alpha_launches_few_operations():
     assert operations_to_choose_alpha(600, 6000, "loo") < 300
 
 
-def test_the_estimate_launches_few_operations(iterative):
+@forced("estimate")
+def test_the_estimate_launches_few_operations():
     assert operations_to_choose_alpha(600, 6000, "iterative") < 1900
 
 
@@ -187,9 +178,8 @@ def test_all_alphas_share_the_launches_of_a_reduction(reduction):
     assert many < 1.1 * few
 
 
-def test_a_loader_s_batches_do_not_wait_and_are_held_once(monkeypatch):
-    monkeypatch.setattr(store, "_SEGMENT_BYTES", 1 << 18)
-    monkeypatch.setattr(speeds, "_ACCELERATOR", replace(speeds._ACCELERATOR, block_elements=1 << 14))
+@forced("small segments", "small blocks on a device")
+def test_a_loader_s_batches_do_not_wait_and_are_held_once():
     X, labels, waits = torch.randn(64, 40_000), torch.arange(64) % 3, []
     with pretend_device() as device:
         for size in (32, 2):
@@ -223,10 +213,9 @@ def test_the_host_takes_over_a_factorisation_that_fails(monkeypatch):
 
 
 @pytest.fixture
-def crowded(monkeypatch):
+def crowded():
     """A device that has room for only so many bytes, although it reports plenty."""
-    monkeypatch.setattr(speeds, "_ACCELERATOR", replace(speeds._ACCELERATOR, block_elements=1 << 16))
-    with pretend_device():
+    with pretend_device(), forced("medium blocks on a device"):
         yield lambda size: count_traffic(free_bytes=size)
 
 
@@ -273,8 +262,8 @@ def test_the_uploaded_x_makes_way_for_y_and_for_variances(crowded):
     assert errors(found, RidgeProblem(X).predictive_variance(X[:3], 1e4)) < 1e-4
 
 
-def test_a_device_without_float64_is_solved_on_the_host(monkeypatch):
-    monkeypatch.setattr(_storage, "_WITHOUT_FLOAT64", {"meta"})
+@forced("no float64")
+def test_a_device_without_float64_is_solved_on_the_host():
     X, y = make_problem(90, 8, dtype=torch.float32)
     with pretend_device() as device:
         count_traffic(has_float64=False)

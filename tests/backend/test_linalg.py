@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 import torch
+from routes import allowed, forced, kernel_width
 
 from torchsketchridge._backend import factor, native, products, tridiagonal
 
@@ -10,22 +11,19 @@ WIDTHS = [
 ]
 
 
-@pytest.fixture(params=WIDTHS)
-def kernel_width(request, monkeypatch):
-    monkeypatch.setattr(native, "VECTOR_BYTES", request.param)
-
-
+@pytest.mark.parametrize("width", WIDTHS)
 @pytest.mark.parametrize("shape", [(5, 7001), (1031, 37), (259, 4163), (2100, 515)])
 @pytest.mark.parametrize(
     ("stored", "working"), [("float32", "float32"), ("float32", "float64"), ("float64", "float64")]
 )
-def test_products_match_numpy(kernel_width, shape, stored, working):
+def test_products_match_numpy(width, shape, stored, working):
     rng = np.random.default_rng(0)
     padded = rng.standard_normal((shape[0] + 1, shape[1] + 3)).astype(stored)
     for matrix in (padded, padded[1:, 3:], padded[1:, 3:].T):
         for k in (1, 4, 7, 13, 60):
             thin = rng.standard_normal((matrix.shape[1], k)).astype(working)
-            found = products.matmul(torch.from_numpy(matrix), torch.from_numpy(thin)).numpy()
+            with allowed(kernel_width(width)):
+                found = products.matmul(torch.from_numpy(matrix), torch.from_numpy(thin)).numpy()
             assert found.dtype == working
             slack = 200 * np.finfo(working).eps * matrix.shape[1] ** 0.5
             np.testing.assert_allclose(found, matrix.astype(float) @ thin, rtol=0, atol=slack)
@@ -41,25 +39,24 @@ def test_moments_match_numpy(shape):
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
-def test_float64_sums_in_blocks_leave_the_matrix_alone(dtype, monkeypatch):
-    monkeypatch.setattr(products, "_STREAM_MIN_ELEMENTS", 100)
+@forced("small sums")
+def test_float64_sums_in_blocks_leave_the_matrix_alone(dtype):
     for matrix in (torch.randn(47, 9, dtype=dtype), torch.randn(120, 47, dtype=dtype).T):
         vector, values = torch.randn(47).double(), matrix.numpy().astype(float)
         np.testing.assert_allclose(products.squared_column_norms(matrix), (values**2).sum(0), rtol=1e-13)
         np.testing.assert_allclose(products.precise_dot(vector, matrix), vector.numpy() @ values, atol=1e-13)
 
 
-def test_tiled_gram(monkeypatch):
-    monkeypatch.setattr(products, "_GRAM_TILE", 16)
+@forced("small tiles")
+def test_tiled_gram():
     block = torch.randn(75, 200, dtype=torch.float64)
     np.testing.assert_allclose(products.gram(block), block.numpy() @ block.numpy().T, atol=1e-11)
 
 
 @pytest.mark.parametrize("size", [3, 8, 9, 16, 45, 75])
 @pytest.mark.parametrize("kind", ["full", "low rank", "diagonal", "zero rows"])
-def test_the_tridiagonal_form_inverts_every_shift(size, kind, monkeypatch):
-    monkeypatch.setattr(tridiagonal, "BLOCK", 8)
-    monkeypatch.setattr(tridiagonal, "_STRIP", 20)
+@forced("narrow bands")
+def test_the_tridiagonal_form_inverts_every_shift(size, kind):
     block = torch.randn(size, 2 if kind == "low rank" else 200, dtype=torch.float64)
     block[: size // 2] *= kind != "zero rows"
     matrix = (block @ block.T).diag().diag() if kind == "diagonal" else block @ block.T

@@ -16,6 +16,7 @@ from pathlib import Path
 
 import numpy as np
 import torch
+from routes import allowed
 
 from torchsketchridge import (
     PCG,
@@ -29,7 +30,7 @@ from torchsketchridge import (
 )
 
 from .problems import Dice, stored
-from .routes import forced
+from .route_draws import drawn_routes
 
 FAULTS = ("wrong", "crash")
 REQUESTS_EACH = 3
@@ -314,7 +315,8 @@ FOR_BLOCKS = choose_bands, solve_with_factors_for_each_target
 
 def trial(seed):
     """Return the outcome, and a line that describes the problem."""
-    with tempfile.TemporaryDirectory() as folder, forced(seed) as routes, warnings.catch_warnings():
+    routes = drawn_routes(seed)
+    with tempfile.TemporaryDirectory() as folder, allowed(*routes), warnings.catch_warnings():
         warnings.simplefilter("ignore")
         warnings.simplefilter("error", ConvergenceWarning)
         setting, names = make_setting(seed, Path(folder)), []

@@ -2,17 +2,14 @@
 
 import argparse
 import warnings
-from unittest import mock
 
 import numpy as np
 import torch
+from routes import forced
 
 from torchsketchridge import ridge_cv
-from torchsketchridge._plan import held_out as plan
 
 from .designs import ExactLoss, make_design
-
-STEPS = 100  # about what the plan allows at n = 8,000
 
 
 def exact_loss(design):
@@ -27,7 +24,7 @@ def exact_loss(design):
 def trial(seed, rows=(1000, 1800)):
     """The method that ran, its regret, whether it warned, and a description. Only an estimate's regret is measured."""
     design = make_design(seed, rows)
-    with mock.patch.object(plan, "estimate_steps", lambda *_: STEPS), warnings.catch_warnings(record=True) as caught:
+    with forced("estimate in usual steps"), warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         generator = torch.Generator().manual_seed(seed)
         result = ridge_cv(design.X, design.y, sample_weight=design.weights, refit=False, generator=generator)

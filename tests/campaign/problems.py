@@ -13,8 +13,6 @@ from torchsketchridge._solvers.sketch.schemes import SchemeName
 
 from . import exact
 
-SWEEPS_FROM = 200_000  # the seeds before this keep their problems, since tests name some of them
-
 
 @dataclass
 class Problem:
@@ -117,11 +115,7 @@ def solver(dice, n):
     scheme = str(dice.rng.choice(get_args(SchemeName)))
     options = {"safeguard": dice.rng.random() < 0.5, "debias": dice.rng.random() < 0.5}
     sketch = Sketch(dice.between(10, 2000), scheme=scheme, steps=dice.between(1, 6), **options)
-    if (
-        dice.labels["seed"] >= SWEEPS_FROM
-        and dice.labels["storage"] not in ("lazy", "blocks")
-        and dice.rng.random() < 0.3
-    ):
+    if dice.labels["storage"] not in ("lazy", "blocks") and dice.rng.random() < 0.3:
         return dice.pick("solver", CoordinateDescent(), CoordinateDescent(), CoordinateDescent(max_steps=3))
     sized, hurried = PCG(dice.between(0, 2 * n), scheme=scheme), PCG(max_steps=dice.between(1, 6))
     return dice.pick("solver", None, None, None, None, Exact(), Exact(), PCG(), sized, hurried, sketch)

@@ -2,15 +2,17 @@
 
 import traceback
 import warnings
+from pathlib import Path
 
 import numpy as np
 import torch
+from routes import allowed
 
 from torchsketchridge import ConvergenceWarning, ridge
 
 from . import exact
-from .problems import make_problem
-from .routes import forced
+from .problems import Problem, make_problem
+from .route_draws import drawn_routes
 
 FAULTS = ("crash", "false converged", "broken bound", "contradiction", "wrong warning", "wrong intercept")
 FAIR_REFUSALS = ("for Sketch", "scheme='near_optimal'", "overflow", "has only columns", "one row each")
@@ -20,8 +22,18 @@ def trial(seed, folder, is_penalised=False):
     """The outcome, and a line that describes the problem."""
     with np.errstate(all="ignore"):
         problem = make_problem(seed, folder, is_penalised)
-    with forced(seed) as routes, warnings.catch_warnings(record=True) as caught:
-        description = f"seed {seed}: {problem.labels}, {routes}"
+    return run(problem, drawn_routes(seed))
+
+
+def past_fault(name):
+    """Return the outcome of a problem that once failed. It is saved, so no change to the generator alters it."""
+    saved = torch.load(Path(__file__).parent / "faults" / f"{name}.pt", weights_only=False)
+    return run(Problem(**saved["problem"]), saved["routes"])[0]
+
+
+def run(problem, routes):
+    description = f"{problem.labels}, {routes}"
+    with allowed(*routes), warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         try:
             solution = ridge(**problem.arguments)

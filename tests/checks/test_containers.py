@@ -11,6 +11,7 @@ import pytest
 import scipy.sparse as sp
 import torch
 from oracle import errors, make_weights, numpy, one_out, refit_predictions, seeded, solve
+from routes import forced
 
 from torchsketchridge import (
     PCG,
@@ -24,7 +25,6 @@ from torchsketchridge import (
     ridge_cv,
 )
 from torchsketchridge import sklearn as estimators
-from torchsketchridge._storage import chunked
 
 pl, pa, xr, h5py, zarr, da, anndata = map(
     pytest.importorskip, ("polars", "pyarrow", "xarray", "h5py", "zarr", "dask.array", "anndata")
@@ -104,8 +104,8 @@ def test_every_door_reads_it_as_the_clean_array(kind, tmp_path):
 
 @pytest.mark.parametrize("solver", [Exact(), PCG(20), CoordinateDescent()])
 @pytest.mark.parametrize(("tall", "chunks"), [(False, (7, 3)), (False, (4, 50)), (False, (30, 2)), (True, (9, 4))])
-def test_chunks_of_any_shape(device, solver, tall, chunks, tmp_path, monkeypatch):
-    monkeypatch.setattr(chunked, "_TILE_ELEMENTS", (200, 200))
+@forced("small reads")
+def test_chunks_of_any_shape(device, solver, tall, chunks, tmp_path):
     values = (X.T if tall else X).copy()
     y, weights = np.sin(np.arange(len(values))), make_weights(len(values))
     values[1] = np.nan

@@ -5,6 +5,7 @@ import pytest
 import scipy.sparse as sp
 import torch
 from oracle import errors, make_problem, make_weights, numpy, seeded, solve
+from routes import AS_IF_LARGE, forced
 from torch.autograd import gradcheck, gradgradcheck
 
 from torchsketchridge import (
@@ -60,7 +61,8 @@ def test_repeated_singular_values():
 
 @pytest.mark.parametrize(("shape", "alpha"), [((40, 150), 20.0), ((40, 150), 1e-3), ((2000, 10), 1e-3)])
 @pytest.mark.parametrize("solver", [Exact(), PCG()], ids=str)
-def test_float32_gradients_match_a_float64_closed_form(device, shape, alpha, solver, as_if_large):
+@forced(*AS_IF_LARGE)
+def test_float32_gradients_match_a_float64_closed_form(device, shape, alpha, solver):
     X, y = make_problem(*shape, dtype=torch.float32)
     values = X + 10, y, torch.tensor(alpha), make_weights(len(X))  # zero weights have one-sided derivatives
     reference = [value.double().clone().requires_grad_() for value in values]
@@ -138,7 +140,8 @@ def test_an_inexact_backward_pass_warns():
 @pytest.mark.parametrize(("shape", "rank"), [((500, 12), 12), ((500, 12), 5), ((30, 200), 30), ((30, 200), 5)])
 @pytest.mark.parametrize("ratio", [1e-9, 1e-5, 1e-2, 1e3])
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
-def test_the_gradient_to_alpha_is_accurate_or_warns(shape, rank, ratio, dtype, as_if_large):
+@forced(*AS_IF_LARGE)
+def test_the_gradient_to_alpha_is_accurate_or_warns(shape, rank, ratio, dtype):
     X = (torch.randint(-9, 9, (shape[0], rank)) @ torch.randint(-9, 9, (rank, shape[1]))).to(dtype)
     y, weights = torch.randn(shape[0], dtype=dtype), torch.randn(shape[1], dtype=dtype)
     left, singular, right = (part.numpy() for part in torch.linalg.svd(X.double(), full_matrices=False))

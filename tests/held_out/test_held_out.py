@@ -1,5 +1,6 @@
 """Groups, splits and held-out predictions, each against real refits."""
 
+import itertools
 import warnings
 
 import numpy as np
@@ -8,12 +9,11 @@ import scipy.sparse
 import torch
 from oracle import by_group, errors, make_problem, make_weights, numpy, one_out, refit_losses, refit_predictions, seeded
 from peak_memory import extra_bytes
+from routes import AS_IF_LARGE, allowed, calls_of, forced
 from sklearn.model_selection import GroupKFold, RepeatedKFold, ShuffleSplit, StratifiedKFold, TimeSeriesSplit
 
 from torchsketchridge import LazyColumns, RidgeProblem, ridge_cv
 from torchsketchridge._design import Design
-from torchsketchridge._held_out import base
-from torchsketchridge._plan import held_out as plan
 
 pytestmark = pytest.mark.filterwarnings("ignore:The chosen alpha")
 ALPHAS = [30.0, 0.01, 3000.0, 1.0]
@@ -50,27 +50,41 @@ SPLITS = {
 }
 
 
-@pytest.mark.parametrize("shape", SHAPES)
-@pytest.mark.parametrize("kind", SPLITS)
-@pytest.mark.parametrize("route", ["factorisation", "gram", "gram by cholesky", "krylov", "krylov on gram", "refits"])
-@pytest.mark.parametrize("is_plain", [True, False])
-def test_every_route_equals_refits(device, shape, kind, route, is_plain, monkeypatch):
-    needs_wide = route in ("krylov on gram", "gram by cholesky")
-    if (needs_wide and shape[0] > shape[1]) or (route == "factorisation" and kind in ("time series", "bootstrap")):
-        pytest.skip("the plan never takes this route here")
-    monkeypatch.setattr(plan, "route_for_splits", lambda *_, **__: plan.Route(route.removesuffix(" by cholesky")))
-    monkeypatch.setattr(plan, "prefers_cholesky", lambda *_: route.endswith("cholesky"))
-    monkeypatch.setattr(base, "_KEPT_ELEMENTS", 1 << 21 if is_plain else 0)
+def routes_that_serve(kinds):
+    """Yield each route with each shape and kind of splits that the plan can give it."""
+    routes = "factorisation", "gram", "cholesky", "krylov", "krylov on gram", "refits"
+    for route, shape, kind in itertools.product(routes, SHAPES, kinds):
+        lacks_row_gram = route in ("krylov on gram", "cholesky") and shape[0] > shape[1]
+        lacks_complements = route == "factorisation" and kind in ("time series", "bootstrap")
+        if not (lacks_row_gram or lacks_complements):
+            yield pytest.param(route, shape, kind, id=f"{route}-{shape}-{kind}")
+
+
+def assert_route_equals_refits(route, shape, kind, is_plain, device):
     (X, y), splits = varied_problem(*shape), SPLITS[kind](shape[0])
     weights, options = None if is_plain else make_weights(shape[0]), {"fit_intercept": is_plain or kind != "bootstrap"}
-    result = ridge_cv(X.to(device), y, ALPHAS, cv=splits, sample_weight=weights, alpha_per_target=True, **options)
+    with forced(f"splits by {route}", *["residuals made again"] * (not is_plain)):
+        result = ridge_cv(X.to(device), y, ALPHAS, cv=splits, sample_weight=weights, alpha_per_target=True, **options)
     assert_equals_refits(result, X, y, splits, weights, **options)
+
+
+@pytest.mark.parametrize(("route", "shape", "kind"), list(routes_that_serve(SPLITS)))
+@pytest.mark.parametrize("is_plain", [True, False])
+def test_every_route_equals_refits(route, shape, kind, is_plain):
+    assert_route_equals_refits(route, shape, kind, is_plain, "cpu")
+
+
+@pytest.mark.parametrize(("route", "shape", "kind"), list(routes_that_serve(["uneven groups", "bootstrap"])))
+def test_every_route_equals_refits_on_an_accelerator(accelerator, route, shape, kind):
+    assert_route_equals_refits(route, shape, kind, kind == "uneven groups", accelerator)
 
 
 @pytest.mark.parametrize("shape", SHAPES)
 @pytest.mark.parametrize("storage", ["float32", "sparse", "lazy", "mapped", "by columns"])
-@pytest.mark.parametrize("cv", ["auto", TimeSeriesSplit(3)], ids=["groups", "time series"])
-def test_every_storage_equals_refits(device, shape, storage, cv, tmp_path, as_if_large, reduction):
+@pytest.mark.parametrize("route", ["spectrum", "tridiagonal", "splits by gram"])
+@forced(*AS_IF_LARGE)
+def test_every_storage_equals_refits(device, shape, storage, route, tmp_path):
+    cv = TimeSeriesSplit(3) if route == "splits by gram" else "auto"
     X, y = varied_problem(*shape, dtype=torch.float32 if storage == "float32" else torch.float64)
     np.save(tmp_path / "X.npy", X)
     given = {
@@ -81,14 +95,15 @@ def test_every_storage_equals_refits(device, shape, storage, cv, tmp_path, as_if
     }.get(storage, X)
     groups, weights = np.arange(len(X)) // 5 if cv == "auto" else None, make_weights(len(X))
     options = {"sample_weight": weights, "alpha_per_target": True, "device": device}
-    result = ridge_cv(given, y, ALPHAS, cv=cv, groups=groups, **options)
+    with forced(route, *["splits by factorisation"] * (cv == "auto")), allowed("narrow bands"):
+        result = ridge_cv(given, y, ALPHAS, cv=cv, groups=groups, **options)
     splits = by_group(groups) if cv == "auto" else list(cv.split(X))
     assert_equals_refits(result, X, y, splits, weights, rtol=2e-3 if storage == "float32" else 1e-5)
 
 
 @pytest.mark.parametrize("shape", SHAPES)
-def test_many_targets_in_several_blocks(shape, monkeypatch):
-    monkeypatch.setattr(base, "_CHUNK_ELEMENTS", 1)
+@forced("few targets at a time")
+def test_many_targets_in_several_blocks(shape):
     X, y = make_problem(*shape, 150, noise=0.01)
     y = y + torch.randn(y.shape) * torch.linspace(0, 2, 150)
     for splits in (one_out(len(X)), SPLITS["uneven groups"](len(X)), SPLITS["time series"](len(X))):
@@ -176,13 +191,11 @@ def test_a_constant_target_has_no_correlation():
     assert losses[:, 1].tolist() == [1] * 4 and losses[:, 0].max() < 1
 
 
-def test_folds_share_one_gram_matrix(monkeypatch):
-    calls, form = [], Design.gram
-    monkeypatch.setattr(Design, "gram", lambda self, dtype: calls.append(dtype) or form(self, dtype))
+def test_folds_share_one_gram_matrix():
     for shape in SHAPES:
         for cv in (5, TimeSeriesSplit(4)):
-            calls.clear()
-            ridge_cv(*make_problem(*shape), ALPHAS, cv=cv)
+            with calls_of(Design, "gram") as calls:
+                ridge_cv(*make_problem(*shape), ALPHAS, cv=cv)
             assert len(calls) == 1
 
 
@@ -193,7 +206,7 @@ def test_a_zero_alpha_is_scored_on_all_rows_at_once():
     assert float(loss) == pytest.approx(1 - np.corrcoef(found[:, 0], y[:, 0])[0, 1])
 
 
-def test_a_split_that_tests_only_weightless_rows_is_predicted():
+def test_a_split_that_tests_only_rows_of_zero_weight_is_predicted():
     (X, y), weights = make_problem(30, 50), make_weights(30)
     found = RidgeProblem(X, sample_weight=weights).held_out(y, 5.0, cv=one_out(30))
     assert errors(found, np.concatenate(list(refit_predictions(X, y, 5.0, one_out(30), weights)))).max() < 1e-6
@@ -206,8 +219,8 @@ def test_a_prediction_that_float64_cannot_settle_warns():
         RidgeProblem(X).held_out(y)
 
 
-def test_folds_share_each_pass(monkeypatch):
-    monkeypatch.setattr(plan, "route_for_splits", lambda *_, **__: plan.Route.KRYLOV)
+@forced("splits by krylov")
+def test_folds_share_each_pass():
     X, y = make_problem(200, 600, 1, decay=0.2)
     few, many = (ridge_cv(X, y, [300.0, 3000.0], cv=count).solution.passes for count in (3, 10))
     assert many < 1.5 * few

@@ -62,7 +62,7 @@ def test_sweeps_give_way_where_barriers_would_cost_more_than_they_save(threads, 
 
 
 @pytest.mark.parametrize(
-    ("shape", "request_"),
+    ("facts", "request_"),
     [
         (dense(300, 6000), TEN),
         (dense(100_000, 200), TEN),
@@ -115,3 +115,36 @@ def test_exact_leave_one_out_reduces_large_matrices_to_tridiagonal_form():
     assert selection.prefers_tridiagonal(HEADLINE, 19, 10)
     assert not selection.prefers_tridiagonal(dense(500, 57_344), 19, 10)
     assert not selection.prefers_tridiagonal(dense(2000, 57_344), 200, 10)
+
+
+def folds(sizes, alphas=10, targets=10, alpha=0.1, are_complements=True):
+    return selection.SplitFacts(np.array(sizes), are_complements, alphas, targets, alpha, 1e-3)
+
+
+@pytest.mark.parametrize(
+    ("facts", "splits", "route"),
+    [
+        (dense(3000, 50_000), folds([10] * 300), "factorisation"),
+        (dense(100_000, 200), folds([20_000] * 5), "gram"),
+        (dense(600, 20_000), folds([100] * 5, are_complements=False), "gram"),
+        (HEADLINE, folds([1600] * 5), "krylov on gram"),
+        (dense(200_000, 10**6), folds([40_000] * 5), "krylov"),
+        (dense(200_000, 10**6), folds([40_000] * 5, alpha=1e-30), "refits"),
+    ],
+    ids=["small groups", "tall", "time series", "large folds", "no room", "no room and no penalty"],
+)
+def test_splits_take_the_route_that_suits_their_shape(facts, splits, route):
+    assert selection.route_for_splits(facts, splits, may_factorise=True, may_iterate=True).value == route
+
+
+def test_a_solver_rules_routes_for_splits_out():
+    splits = folds([1600] * 5)
+    assert selection.route_for_splits(HEADLINE, splits, may_factorise=False, may_iterate=True).value == "krylov"
+    by_exact = selection.route_for_splits(HEADLINE, splits, may_factorise=True, may_iterate=False)
+    assert by_exact.value in ("gram", "factorisation")
+
+
+def test_many_choosers_share_a_budget_of_bands_that_follows_the_cost():
+    small, large = (selection.band_points(dense(n, 20_000), 3, 1000, 10, 1000) for n in (100, 5000))
+    assert small > 5 * large and large >= 3 + 1  # the first points put each block ahead in turn
+    assert selection.band_points(dense(5000, 20_000), 3, 1, 10, 1000) > 10 * large

@@ -1,6 +1,7 @@
 import pytest
 import torch
 from oracle import errors, numpy, solve
+from routes import calls_of
 
 from torchsketchridge import PCG, ridge
 from torchsketchridge._backend import native
@@ -56,21 +57,21 @@ def test_a_batch_of_any_dtype_and_strides(dtype):
     assert errors(ridge(X, y).coef[1, 2], solve(X[1, 2], y[1, 2])[0]) < 1e-3
 
 
-def test_small_problems_are_solved_together_and_count_their_passes(monkeypatch):
-    monkeypatch.setattr(Problem, "solve_targets", None)
+def test_small_problems_are_solved_together_and_count_their_passes():
     X, y = torch.randn(8, 25, 16_000).relu_().requires_grad_(), torch.randn(8, 25, 5)
-    solution = ridge(X, y, torch.tensor(50.0, requires_grad=True))
-    solution.predict(X.detach() + 1).square().sum().backward()
-    assert solution.converged and solution.passes == 4
+    with calls_of(Problem, "solve_targets") as solved_alone:
+        solution = ridge(X, y, torch.tensor(50.0, requires_grad=True))
+        solution.predict(X.detach() + 1).square().sum().backward()
+    assert solution.converged and solution.passes == 4 and not solved_alone
 
 
 @pytest.mark.skipif(not native.VECTOR_BYTES, reason="the kernels are not built")
-def test_the_backward_pass_of_few_shot_tasks_stays_in_float32(monkeypatch):
+def test_the_backward_pass_of_few_shot_tasks_stays_in_float32():
     X, y, queries = torch.randn(2, 25, 16_000, requires_grad=True), torch.randn(2, 25, 3), torch.randn(2, 15, 16_000)
-    grams, precisions = Batch._grams, []
-    monkeypatch.setattr(Batch, "_grams", lambda *given: precisions.append(given[2]) or grams(*given))
-    ridge(X, y, 50.0, fit_intercept=False).predict(queries).square().sum().backward()
+    with calls_of(Batch, "_grams") as formed:
+        ridge(X, y, 50.0, fit_intercept=False).predict(queries).square().sum().backward()
     exact = X.detach().double().requires_grad_()
     coef = exact.mT @ torch.linalg.solve(exact @ exact.mT + 50 * torch.eye(25), y.double())
     (queries.double() @ coef).square().sum().backward()
-    assert precisions == [torch.float32] * 2 and (X.grad - exact.grad).norm() < 1e-4 * exact.grad.norm()
+    assert [dtype for *_, dtype in formed] == [torch.float32] * 2
+    assert (X.grad - exact.grad).norm() < 1e-4 * exact.grad.norm()

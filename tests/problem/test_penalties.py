@@ -6,6 +6,7 @@ import scipy.sparse as sp
 import torch
 from oracle import errors, make_problem, make_weights, numpy, one_out, penalised_solve, seeded, solve, variances
 from peak_memory import extra_bytes
+from routes import AS_IF_LARGE, forced
 
 from torchsketchridge import (
     PCG,
@@ -76,7 +77,8 @@ def blocks_of_every_kind(n, width, tmp_path):
 @pytest.mark.parametrize(("n", "width"), [(60, 250), (150, 6)])
 @pytest.mark.parametrize("dtype", [None, torch.float32])
 @pytest.mark.parametrize("solver", [Exact(), PCG(30)])
-def test_blocks_of_every_kind_equal_one_matrix(device, n, width, dtype, solver, tmp_path, as_if_large):
+@forced(*AS_IF_LARGE)
+def test_blocks_of_every_kind_equal_one_matrix(device, n, width, dtype, solver, tmp_path):
     (blocks, X), y, weights = blocks_of_every_kind(n, width, tmp_path), make_problem(n, 5)[1], make_weights(n)
     factors, options = [0, 1, 3, 0.5, 2, 1], {"sample_weight": weights, "standardize": True}
     problem = RidgeProblem(blocks, penalty_factor=factors, dtype=dtype, solver=solver, device=device, **options)

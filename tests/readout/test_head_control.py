@@ -16,11 +16,11 @@ from oracle import (
     solve,
 )
 from peak_memory import extra_bytes
+from routes import forced
 from scipy import optimize
 from torch.utils.data import DataLoader, TensorDataset, WeightedRandomSampler
 
 from torchsketchridge import Accumulator, SketchedRidgeHead
-from torchsketchridge._readout import fitting
 
 pytestmark = pytest.mark.filterwarnings("ignore:The chosen alpha")
 ALPHAS = [3.0, 300.0, 3e4]
@@ -45,7 +45,8 @@ def test_the_temperature_is_the_best_for_refits(device, alpha):
 
 
 @pytest.mark.parametrize("alpha", ["auto", 1000.0])
-def test_the_estimate_calibrates_as_exact_leave_one_out_does(alpha, iterative):
+@forced("estimate")
+def test_the_estimate_calibrates_as_exact_leave_one_out_does(alpha):
     X, labels = classes(600, 1500, shift=0.07)
     found, exact = (SketchedRidgeHead(1500, 4, alpha, cv=cv, calibrate=True).fit(X, labels) for cv in ("auto", "loo"))
     assert found.report_.temperature == pytest.approx(exact.report_.temperature, rel=0.05)
@@ -122,8 +123,8 @@ def test_a_sampler_s_repeats_are_held_out_together_even_if_augmented():
 
 @pytest.mark.parametrize("route", ["fit", "loader"])
 @pytest.mark.parametrize("class_weight", [None, "balanced", [1, 2, 3, 4]])
-def test_tall_data_goes_by_moments(device, route, class_weight, monkeypatch):
-    monkeypatch.setattr(fitting, "_FREE_BYTES", 0)
+@forced("moments")
+def test_tall_data_goes_by_moments(device, route, class_weight):
     X, labels = classes(1500, 10)
     head = SketchedRidgeHead(10, 4, class_weight=class_weight, calibrate=True, device=device)
     head.fit(X, labels) if route == "fit" else head.fit_loader(

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 import torch
 from oracle import errors, numpy, penalised_solve
+from routes import calls_of
 
 from torchsketchridge import ColumnBlocks, ridge, ridge_cv
 from torchsketchridge._design import Design
@@ -51,7 +52,16 @@ def test_the_search_is_as_good_as_a_whole_grid(device, widths):
 
 
 @pytest.mark.parametrize("options", [{}, {"cv": 3, "loss": "correlation"}, {"cv": "reml"}, {"standardize": True}])
-def test_each_target_finds_its_own_block(device, options):
+def test_each_target_finds_its_own_block(options):
+    assert_each_target_finds_its_own_block("cpu", options)
+
+
+@pytest.mark.parametrize("options", [{"cv": 3, "loss": "correlation", "standardize": True}, {"cv": "reml"}])
+def test_each_target_finds_its_own_block_on_an_accelerator(accelerator, options):
+    assert_each_target_finds_its_own_block(accelerator, options)
+
+
+def assert_each_target_finds_its_own_block(device, options):
     X, y = bands(100, (20, 30, 70), np.eye(3)[:, [0, 1, 0, 1]])
     result = ridge_cv(
         X, y, penalty_factor=[0, 1, 1, 1], alpha_per_block=True, alpha_per_target=True, device=device, **options
@@ -82,12 +92,11 @@ def test_a_loss_function_always_sees_every_target():
     )
 
 
-def test_each_block_has_one_gram_matrix(monkeypatch):
-    calls, form = [], Design.gram
-    monkeypatch.setattr(Design, "gram", lambda self, dtype, block=None: calls.append(block) or form(self, dtype, block))
+def test_each_block_has_one_gram_matrix():
     X, y = bands(60, (40, 50, 60), np.eye(3))
-    ridge_cv(X, y, penalty_factor=[0, 1, 1, 1], alpha_per_block=True, alpha_per_target=True, standardize=True)
-    assert calls == [1, 2, 3]
+    with calls_of(Design, "gram") as calls:
+        ridge_cv(X, y, penalty_factor=[0, 1, 1, 1], alpha_per_block=True, alpha_per_target=True, standardize=True)
+    assert [block for *_, block in calls] == [1, 2, 3]
 
 
 def test_a_block_in_tiny_units_is_not_lost():

@@ -8,9 +8,9 @@ import torch
 from campaign import estimates
 from campaign.designs import ExactLoss
 from oracle import by_group, errors, make_problem, make_weights, numpy, one_out, refit_losses, refit_predictions, seeded
+from routes import forced
 
-from torchsketchridge import PCG, ridge, ridge_cv
-from torchsketchridge._held_out import stochastic_loo
+from torchsketchridge import PCG, ridge_cv
 
 
 @pytest.fixture(autouse=True)
@@ -32,15 +32,16 @@ def test_the_estimate_on_random_designs(first):
     assert len(regrets) >= 5 and max(regrets) < 0.02
 
 
-@pytest.mark.parametrize(("seed", "guard"), [(198, "_MOST_HIDDEN"), (212, "_TIE")])
-def test_only_a_guard_stops_a_bad_estimate(seed, guard, monkeypatch):
+@pytest.mark.parametrize(("seed", "guard"), [(198, "hidden loss"), (212, "near ties")])
+def test_only_a_guard_stops_a_bad_estimate(seed, guard):
     """The first design has clusters of one row, and the second near copies."""
     assert estimates.trial(seed)[0] == "loo"
-    monkeypatch.setattr(stochastic_loo, guard, np.inf)
-    assert estimates.trial(seed)[1] > 0.05
+    with forced(f"no guard on {guard}"):
+        assert estimates.trial(seed)[1] > 0.05
 
 
-def test_the_estimate_looks_past_a_rise(rng, iterative):
+@forced("estimate")
+def test_the_estimate_looks_past_a_rise(rng):
     factors = rng.standard_normal((1000, 20))
     X = (factors @ rng.standard_normal((20, 1500)) / 4 + rng.standard_normal((1000, 1500))).astype(np.float32)
     X[:, :60] = 3000 * rng.standard_normal((1000, 60))
@@ -48,12 +49,12 @@ def test_the_estimate_looks_past_a_rise(rng, iterative):
     assert ExactLoss(X, y).regret(ridge_cv(X, y).alpha) < 0.02
 
 
-def test_the_estimate_predicts_and_starts_the_fit(device, iterative):
+@forced("estimate")
+def test_the_estimate_predicts(device):
     X, y = make_problem(600, 2000, decay=0.7, noise=0.5, dtype=torch.float32)
     result = ridge_cv(X.to(device), y, solver=PCG(100), generator=seeded())
     assert result.cv == "iterative"
     assert errors(numpy(y) - numpy(result.predictions), ExactLoss(X, y).residuals(result.alpha)).max() < 0.12
-    assert result.solution.steps < ridge(X, y, result.alpha, solver=PCG(100), generator=seeded()).steps
 
 
 def residualised(rng, n, p, covariates, noise):
@@ -88,7 +89,8 @@ def test_a_shared_null_direction_is_seen(rng, dtype, shape, kind, reduction):
         assert float(naive.losses[0]) == pytest.approx(ExactLoss(X, y)(1e-3), rel=0.01)
 
 
-def test_the_estimate_is_not_fooled_by_covariates(rng, iterative):
+@forced("estimate")
+def test_the_estimate_is_not_fooled_by_covariates(rng):
     X, y, loss = residualised(rng, 500, 900, rng.standard_normal((500, 40)), noise=1)
     for alphas in (None, [3.0, 30.0, 300.0, 3000.0, 30000.0]):
         result = ridge_cv(X, y, alphas)
@@ -116,7 +118,8 @@ def test_repeated_rows_are_held_out_together(rng, shape):
         ridge_cv(X, y, cv="loo")
 
 
-def test_the_estimate_holds_out_repeats_together(rng, iterative):
+@forced("estimate")
+def test_the_estimate_holds_out_repeats_together(rng):
     X, y = make_problem(500, 1500, decay=0.7, noise=0.5)
     drawn = np.r_[0:500, rng.integers(500, size=200)]
     result = ridge_cv(X[drawn], y[drawn], generator=seeded())

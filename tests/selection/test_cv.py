@@ -14,12 +14,9 @@ from oracle import (
     refit_predictions,
     seeded,
 )
+from routes import AS_IF_LARGE, forced
 
-from torchsketchridge import PCG, ConvergenceWarning, Exact, Sketch, ridge, ridge_cv
-from torchsketchridge._design import Design
-from torchsketchridge._factorisations import gram
-from torchsketchridge._plan import held_out as plan
-from torchsketchridge._selection import search
+from torchsketchridge import PCG, ConvergenceWarning, Exact, Sketch, ridge_cv
 
 pytestmark = pytest.mark.filterwarnings("ignore:The chosen alpha")
 ALPHAS = [30.0, 1e-4, 3000.0, 1.0]
@@ -59,7 +56,8 @@ def test_each_reduction_serves_leave_one_out_and_the_fit(device, fit_intercept, 
 
 
 @pytest.mark.parametrize("alphas", [[1e-2, 10.0], [1e-11, 1.0], [100.0, 1000.0]])
-def test_leave_one_out_climbs_to_the_precision_it_needs(alphas, as_if_large, reduction):
+@forced(*AS_IF_LARGE)
+def test_leave_one_out_climbs_to_the_precision_it_needs(alphas, reduction):
     X, y = make_problem(30, 120, dtype=torch.float32)
     X[20:] = X[:10]
     expected = refit_losses(X, y, alphas, one_out(30)).mean(1)
@@ -69,7 +67,8 @@ def test_leave_one_out_climbs_to_the_precision_it_needs(alphas, as_if_large, red
 @pytest.mark.parametrize("shape", [(40, 200), (80, 10)])
 @pytest.mark.parametrize("heavy_rows", [1, 2])
 @pytest.mark.parametrize("weight", [1e7, 1e11])
-def test_leave_one_out_with_rows_that_hold_nearly_all_the_weight(shape, heavy_rows, weight, as_if_large, reduction):
+@forced(*AS_IF_LARGE)
+def test_leave_one_out_with_rows_that_hold_nearly_all_the_weight(shape, heavy_rows, weight, reduction):
     (X, y), weights = make_problem(*shape, decay=0, dtype=torch.float32), torch.ones(shape[0]).double()
     weights[5 : 5 + heavy_rows] = weight
     expected = refit_losses(X, y, [1.0, 100.0], one_out(len(X)), weights).mean(1)
@@ -77,7 +76,8 @@ def test_leave_one_out_with_rows_that_hold_nearly_all_the_weight(shape, heavy_ro
 
 
 @pytest.mark.parametrize("alpha", [1e-3, 1e-6, 1e-9])
-def test_leave_one_out_of_tall_rows_whose_leverage_nears_one(alpha, as_if_large):
+@forced(*AS_IF_LARGE)
+def test_leave_one_out_of_tall_rows_whose_leverage_nears_one(alpha):
     rare_category = torch.randn(80, 10)
     rare_category[:, 9] = 9.0 * (torch.arange(80) == 3)
     for X in (torch.randn(41, 40), rare_category):
@@ -92,17 +92,6 @@ def test_a_loss_past_float64_is_not_reported():
         ridge_cv(X, y, [1.0, 100.0], sample_weight=torch.tensor([1e17] + 79 * [1.0]))
 
 
-@pytest.mark.parametrize(("alpha", "formed"), [(1e-6, torch.float64), (100.0, torch.float32)])
-def test_only_a_gram_matrix_that_can_serve_is_formed(device, alpha, formed, as_if_large, monkeypatch):
-    monkeypatch.setattr(gram, "SAMPLED_ROWS", 5)
-    dtypes, form = [], Design.gram
-    monkeypatch.setattr(Design, "gram", lambda self, dtype: dtypes.append(dtype) or form(self, dtype))
-    X, y, weights = torch.randn(70, 2) @ torch.randn(2, 120), torch.randn(70, 2), make_weights(70)
-    found = ridge_cv(X.to(device), y, [alpha], cv="loo", sample_weight=weights, solver=Exact()).losses
-    assert dtypes == [formed]
-    np.testing.assert_allclose(numpy(found), refit_losses(X, y, [alpha], one_out(70), weights).mean(1), rtol=1e-3)
-
-
 @pytest.mark.parametrize("shape", [(25, 120), (50, 12)])
 def test_gcv_matches_its_formula(shape):
     (X, y), weights = make_problem(*shape), make_weights(shape[0])
@@ -115,11 +104,11 @@ def test_gcv_matches_its_formula(shape):
     )
 
 
-@pytest.mark.parametrize("solver", [None, PCG(), Sketch(5000, steps=8)], ids=str)
-def test_given_splits_equal_refits(device, solver):
+@pytest.mark.parametrize("solver", [PCG(), Sketch(5000, steps=8)], ids=str)
+def test_the_solver_of_the_final_fit_does_not_change_the_losses(solver):
     (X, y), weights = make_problem(30, 120), make_weights(30)
     splits = [(np.arange(20), np.arange(20, 30)), (np.r_[10:30, 12, 12], np.arange(4))]
-    result = ridge_cv(X.to(device), y, ALPHAS, cv=iter(splits), sample_weight=weights, solver=solver)
+    result = ridge_cv(X, y, ALPHAS, cv=iter(splits), sample_weight=weights, solver=solver)
     np.testing.assert_allclose(numpy(result.losses), refit_losses(X, y, ALPHAS, splits, weights).mean(1), rtol=1e-4)
     if not isinstance(solver, Sketch):
         assert_solves(result.solution, X, y, result.alpha, sample_weight=weights)
@@ -169,7 +158,8 @@ def test_an_edge_warns_only_when_it_matters(cv):
 
 
 @pytest.mark.parametrize("size", [0, 300])
-def test_the_iterative_estimate_follows_leave_one_out(device, size, iterative):
+@forced("estimate")
+def test_the_iterative_estimate_follows_leave_one_out(device, size):
     X, y = make_problem(600, 2000, decay=0.7, noise=0.5, dtype=torch.float32)
     result = ridge_cv(X.to(device), y, solver=PCG(size), generator=seeded())
     expected, resolved = hat_matrix_losses(X, y, result.alphas.tolist()), numpy(result.resolved) > 0
@@ -180,24 +170,19 @@ def test_the_iterative_estimate_follows_leave_one_out(device, size, iterative):
     assert_solves(result.solution, X, y, result.alpha)
 
 
-def test_the_final_fit_starts_from_the_estimate(iterative):
-    X, y = make_problem(600, 2000, noise=0.5)
-    result = ridge_cv(X, y, solver=PCG(0), tol=1e-2, generator=seeded())
-    assert result.solution.steps < ridge(X, y, result.alpha, solver=PCG(0), tol=1e-2).steps - 1
-
-
-def test_the_iterative_estimate_allows_for_uneven_leverage(iterative):
+@forced("estimate")
+def test_the_iterative_estimate_allows_for_uneven_leverage():
     X, y = make_problem(600, 2000, decay=1, noise=0.2, dtype=torch.float32)
-    X[:300] = X[300:] * 0.1  # quiet rows, whose leverage is far below the mean
-    y[:300] = y[300:] * 0.1 + 0.2 * torch.randn(300, 3)
+    X[:300] = X.mean(0) + 0.3 * (X[:300] - X.mean(0))  # quiet rows, whose leverage is far below the mean
+    y[:300] = y.mean(0) + 0.3 * (y[:300] - y.mean(0))
     result = ridge_cv(X, y, solver=PCG(400), generator=seeded())
     expected = hat_matrix_losses(X, y, result.alphas.tolist())
-    assert expected[result.alphas.tolist().index(result.alpha)] <= 1.02 * expected.min()
+    assert result.cv == "iterative" and expected[result.alphas.tolist().index(result.alpha)] <= 1.02 * expected.min()
     assert ridge_cv(X, y, solver=Exact()).cv == "loo"
 
 
-def test_an_estimate_that_runs_long_gives_way_to_the_exact_one(monkeypatch):
-    monkeypatch.setattr(plan, "estimate_steps", lambda *_: 1)
+@forced("estimate in few steps")
+def test_an_estimate_that_runs_long_gives_way_to_the_exact_one():
     X, y = make_problem(200, decay=1)
     result = ridge_cv(X, y, ALPHAS)
     assert result.cv == "loo"
@@ -236,7 +221,8 @@ def test_is_refused(arguments, message):
 
 
 @pytest.mark.parametrize("kind", ["counts", "presence", "unit rows"])
-def test_the_estimate_gives_way_rather_than_choose_badly_on_text(kind, monkeypatch):
+@forced("estimate")
+def test_the_estimate_gives_way_rather_than_choose_badly_on_text(kind):
     rng, n, p = np.random.default_rng(0), 600, 8000
     topics, lengths = rng.integers(2, size=n), np.exp(3.5 + 1.2 * rng.standard_normal(n)).astype(int) + 2
     X = np.zeros((n, p))
@@ -246,21 +232,19 @@ def test_the_estimate_gives_way_rather_than_choose_badly_on_text(kind, monkeypat
     X = X if kind == "counts" else X > 0
     X = X / np.linalg.norm(X, axis=1, keepdims=True) if kind == "unit rows" else X
     exact = ridge_cv(X, topics, cv="loo")
-    monkeypatch.setattr(plan, "estimate_steps", lambda *_: 1000)
     found = ridge_cv(X, topics, solver=PCG(150))
     assert exact.losses[exact.alphas == found.alpha] < 1.02 * exact.losses.min()
     assert found.cv == "loo" or kind != "counts"
 
 
-def test_the_estimate_gives_way_when_one_row_holds_the_weight(monkeypatch):
-    monkeypatch.setattr(plan, "estimate_steps", lambda *_: 1000)
+@forced("estimate")
+def test_the_estimate_gives_way_when_one_row_holds_the_weight():
     X, y = make_problem(60, 300)
     assert ridge_cv(X, y, [10.0], sample_weight=[1e6] + 59 * [1]).cv == "loo"
 
 
-def test_folds_are_the_last_resort(monkeypatch):
+@forced("estimate", "no room to leave out")
+def test_folds_are_the_last_resort():
     X, y = make_problem(60, 300)
     X[0] *= 1000
-    monkeypatch.setattr(plan, "estimate_steps", lambda *_: 1000)
-    monkeypatch.setattr(search.plan, "can_leave_out", lambda *_: False)
     assert ridge_cv(X, y, [10.0]).cv == "folds"

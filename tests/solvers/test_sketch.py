@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 import torch
 from oracle import assert_bounded, centre, errors, make_problem, make_weights, numpy, seeded, solve
+from routes import forced
 
 from torchsketchridge import ConvergenceWarning, Sketch, ridge, sampling_probabilities
 from torchsketchridge._solvers.sketch import sampling
@@ -144,8 +145,8 @@ def test_debiasing_removes_the_bias_and_halves_the_error():
     assert bias[False] > 0.6 and abs(bias[True]) < 0.08 and error[True] < 0.6 * error[False]
 
 
-def test_draws_past_multinomials_limit_keep_their_probabilities(monkeypatch):
-    monkeypatch.setattr(sampling, "_MULTINOMIAL_LIMIT", 4)
+@forced("draws in groups")
+def test_draws_past_multinomials_limit_keep_their_probabilities():
     probabilities = torch.tensor([1, 2, 0, 1, 0, 0, 0, 0, 5, 1.0]) / 10
     counts = sampling.draw_indices(probabilities, 100_000, seeded()).bincount(minlength=10)
     np.testing.assert_allclose(counts / 100_000, probabilities, atol=0.005)

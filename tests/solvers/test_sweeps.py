@@ -7,11 +7,10 @@ import pytest
 import scipy.sparse as sp
 import torch
 from oracle import assert_solves, errors, make_problem, make_weights, penalised_solve, seeded
+from routes import forced, sweep_layout
 
 from torchsketchridge import ColumnBlocks, ConvergenceWarning, CoordinateDescent, LazyColumns, ridge
 from torchsketchridge._backend import native
-from torchsketchridge._plan import costs
-from torchsketchridge._plan import solves as plan
 
 SOLVER = CoordinateDescent()
 needs_kernels = pytest.mark.skipif(not native.VECTOR_BYTES, reason="the kernels are not built")
@@ -42,10 +41,10 @@ def test_each_stored_type_is_solved(device, dtype, fit_intercept):
 @needs_kernels
 @pytest.mark.parametrize(("height", "threads"), [(8, 1), (16, 2), (32, 3), (64, 7), (8, 13), (8, 32)])
 @pytest.mark.parametrize("k", [1, 7])
-def test_any_team_and_block_height_sweeps_alike(height, threads, k, monkeypatch):
-    monkeypatch.setattr(plan, "sweep_layout", lambda *_: (height, threads))
+def test_any_team_and_block_height_sweeps_alike(height, threads, k):
     X, y = make_problem(77, 900, k, decay=0.2)
-    assert_solves(swept(X, y, mean_square(X)), X, y, mean_square(X))
+    with forced(sweep_layout(height, threads)):
+        assert_solves(swept(X, y, mean_square(X)), X, y, mean_square(X))
 
 
 @pytest.mark.parametrize("k", [1, 3, 7, 20])
@@ -102,14 +101,8 @@ def test_it_repeats_with_a_seed_and_says_when_it_runs_out():
 
 
 @needs_kernels
-def test_the_default_changes_course_when_sweeps_prove_slow(monkeypatch):
-    for name, seconds in {
-        "direct_seconds": 0.01,
-        "sweep_seconds": 1e-3,
-        "sweeps": 1,
-        "krylov_step_seconds": 1e-3,
-    }.items():
-        monkeypatch.setattr(costs, name, lambda *_, seconds=seconds: seconds)
+@forced("leave sweeps")
+def test_the_default_changes_course_when_sweeps_prove_slow():
     X, y = make_problem(200, 400, decay=1.5)
     assert ridge(X, y, 100 * mean_square(X)).solver == SOLVER
     slow = ridge(X, y, 1e-6 * mean_square(X))

@@ -14,6 +14,7 @@ import torch.distributed as dist
 import torch.multiprocessing as mp
 from oracle import centre, errors, make_problem, make_weights, numpy, penalised_solve, refit_predictions, solve
 from pretend import pretend_device
+from routes import forced
 from torch.utils.data import DataLoader, DistributedSampler, TensorDataset
 
 from torchsketchridge import (
@@ -31,8 +32,6 @@ from torchsketchridge import (
     sampling_probabilities,
     sketch_covariance,
 )
-from torchsketchridge._plan import held_out as plan
-from torchsketchridge._readout import fitting
 
 RANKS = 3
 SHARES = [slice(0, 37), slice(37, 37), slice(37, None)]  # uneven, and one is empty
@@ -72,7 +71,7 @@ def check_selection_and_theory(rank):
     refits = np.concatenate(list(refit_predictions(X, y, 50.0, splits)))
     for options in ({"groups": groups}, {"cv": splits, "solver": PCG()}):
         assert errors(ridge_cv(shard, y, [50.0], **options).predictions, refits).max() < 1e-5
-    with mock.patch.object(plan, "estimate_steps", return_value=1000):
+    with forced("estimate"):
         assert set(gathered(ridge_cv(shard, y, [1000.0], solver=PCG(20)).cv)) == {"iterative"}
     squares = (centre(X, y)[0] ** 2).sum(0)
     assert (
@@ -82,6 +81,7 @@ def check_selection_and_theory(rank):
     assert errors(torch.cat(gathered(part)), whole).max() < 1e-6
 
 
+@forced("few bands tried")
 def check_penalties(rank):
     X, y = make_problem(40, 300)
     first, second = X[:, :2] if rank == 2 else X[:, :0], X[:, 2:][:, SHARES[rank]]
@@ -131,7 +131,7 @@ def check_fit_loader(rank):
     assert errors(shared.fit_loader(loader, group=dist.group.WORLD).weight, alone.fit(tokens, tags).weight).max() < 1e-3
     tall, classes = make_problem(900, 6)[0], torch.arange(900) % 3
     own = slice(*[(0, 890), (890, 890), (890, 900)][rank])
-    with mock.patch.object(fitting, "_FREE_BYTES", 0):
+    with forced("moments"):
         streamed = SketchedRidgeHead(6, 3).fit_loader([(tall[own], classes[own])], group=dist.group.WORLD)
     assert streamed.report_.cv == "folds" and len(set(gathered(streamed.alpha_))) == 1
     assert errors(streamed.weight.T, solve(tall, torch.eye(3)[classes], streamed.alpha_)[0]).max() < 1e-3

@@ -7,11 +7,10 @@ import pytest
 import scipy.sparse as sp
 import torch
 from oracle import assert_solves, centre, errors, make_weights, numpy, one_out, refit_losses, seeded, solve
+from routes import AS_IF_LARGE, allowed, forced
 
 from torchsketchridge import PCG, Exact, LazyColumns, Sketch, ridge, ridge_cv, sampling_probabilities, sketch_covariance
 from torchsketchridge._api.problem import SingleUseProblem
-from torchsketchridge._backend import speeds
-from torchsketchridge._factorisations import gram
 
 
 def mapped(X, folder, order, dtype):
@@ -60,13 +59,14 @@ def counts(n, p):
 
 
 @pytest.fixture(params=KINDS)
-def store(request, tmp_path, monkeypatch):
-    monkeypatch.setattr(speeds, "_CPU", speeds.Speeds(250e9, 36e9, 1e-3, block_elements=500))
-    return lambda X: KINDS[request.param](X, tmp_path)
+def store(request, tmp_path):
+    with allowed("small blocks"):
+        yield lambda X: KINDS[request.param](X, tmp_path)
 
 
 @pytest.mark.parametrize("shape", [(40, 300), (120, 24)])
-def test_solvers(device, store, shape, as_if_large):
+@forced(*AS_IF_LARGE)
+def test_solvers(device, store, shape):
     X, y = counts(*shape)
     stored, weights = store(X), make_weights(len(X))
     for solver, alpha in [(None, 2.0), (Exact(), 0.0), (PCG(15), 2.0)]:
@@ -96,11 +96,11 @@ def test_everything_else_equals_the_dense_twin(device, store, shape):
 
 @pytest.mark.parametrize("shape", [(40, 300), (120, 24)])
 @pytest.mark.parametrize("alpha", [1e-6, 30.0])
-def test_leave_one_out_as_on_thousands_of_rows(store, shape, alpha, as_if_large, reduction, monkeypatch):
+@forced(*AS_IF_LARGE)
+def test_leave_one_out_as_on_thousands_of_rows(store, shape, alpha, reduction):
     X, y = counts(*shape)
     weights = make_weights(len(X))
     expected = refit_losses(X, y, [alpha], one_out(len(X)), weights).mean(1)
-    monkeypatch.setattr(gram, "SAMPLED_ROWS", 4)
     np.testing.assert_allclose(ridge_cv(store(X), y, [alpha], sample_weight=weights).losses, expected, rtol=2e-3)
 
 

@@ -103,12 +103,9 @@ def _choose_alpha(arguments: Arguments, problem: Problem, call: Call, choice: Ch
     elif choice.predict == Predict.AT_EVERY:
         each = [held_out_predictions(method, task, np.full(call.n_targets, alpha), curve) for alpha in curve.alphas]
         outcome.predictions = torch.stack(each, 2)
-    initial_dual = None
-    if choice.refit and not choice.alpha_per_target:
-        initial_dual = method.initial_dual(task, float(outcome.alpha[0]))
     if choice.alphas is not None and not selection.has_leakage:
         look_past_edge(HeldOutCriterion(method, task), curve.alphas, outcome.alpha, outcome.squared)
-    return _Chosen(outcome, method.name, Single(problem, initial_dual), arguments.factors)
+    return _Chosen(outcome, method.name, Single(problem), arguments.factors)
 
 
 def _choose_bands(arguments: Arguments, problem: Problem, call: Call, choice: Choice) -> _Chosen:

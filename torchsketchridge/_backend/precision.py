@@ -13,7 +13,6 @@ import contextvars
 from collections.abc import Iterator
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor
 
 EPSILON = torch.finfo(torch.float64).eps
@@ -42,15 +41,6 @@ def operand_epsilon(dtype: torch.dtype, device: torch.device) -> float:
     values, picker = _probe(device)
     flag = torch.backends.cuda.matmul.fp32_precision if device.type == "cuda" else "none"
     return max(_epsilon_shown_by(values @ picker), _REDUCED_EPSILON.get("tf32" if rounds_to_half() else flag, 0))
-
-
-def convolution_is_exact() -> bool:
-    """Return whether a float32 convolution on the CPU runs on oneDNN at full precision."""
-    if not (torch.backends.mkldnn.is_available() and torch.backends.mkldnn.enabled):
-        return False
-    values, picker = _probe(torch.device("cpu"))
-    image = values.view(1, len(values), 1, -1).permute(0, 3, 1, 2)
-    return _epsilon_shown_by(F.conv2d(image, picker.T[:, :, None, None])) == torch.finfo(torch.float32).eps
 
 
 def _probe(device: torch.device) -> tuple[Tensor, Tensor]:

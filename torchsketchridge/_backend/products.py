@@ -4,11 +4,10 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 import torch
-import torch.nn.functional as F
 from torch import Tensor
 
 from . import native
-from .precision import convolution_is_exact, rounds_to_half
+from .precision import rounds_to_half
 from .threads import numpy_is_worthwhile
 
 _STREAM_MIN_ELEMENTS = 1 << 20  # a smaller matrix stays in cache, so repacking it costs little
@@ -27,10 +26,6 @@ def matmul(left: Tensor, right: Tensor) -> Tensor:
     left = left.to(right.dtype)
     if vectors > _THIN or left.numel() < _STREAM_MIN_ELEMENTS or not on_host(left):
         return _general_product(left, right)
-    if vectors > 1 and left.is_contiguous() and left.dtype == torch.float32 and convolution_is_exact():
-        # oneDNN streams the large operand of a 1 x 1 convolution; the BLAS would repack it.
-        image = left.view(1, len(left), 1, -1).permute(0, 3, 1, 2)
-        return F.conv2d(image, right.T.contiguous()[:, :, None, None])[0, :, :, 0].T
     if left.stride(0) == 1 and len(left) >= 4096:
         out = right.new_zeros(vectors, len(left))
         for rows, weights in zip(left.T.split(16), right.split(16), strict=True):

@@ -263,6 +263,10 @@ class Design(Placement):
         """Return the part of S that is applied to vectors of length p."""
         return self.scales if self.scales is None or self.scale_split == 1 else self.scales / self.scale_split
 
+    def scaled(self, coef: Tensor) -> Tensor:
+        """Return S @ coef."""
+        return scaled(coef, self.scales)
+
     def weighted(self, vectors: Tensor) -> Tensor:
         """Return D @ vectors."""
         return vectors if self.roots is None else vectors * self.roots
@@ -292,12 +296,6 @@ class Design(Placement):
         if self.roots is not None:
             gram.mul_(self.roots.to(dtype)).mul_(self.roots.T.to(dtype))
         return self.projector.project_gram_(gram)
-
-    def sample_gram(self, rows: Tensor, dtype: torch.dtype) -> Tensor:
-        """Return these rows and columns of AAᵀ, before any covariates are projected out."""
-        sample = self.centred.select_rows(rows).uncounted()
-        gram = sample.row_gram(dtype, self.scales)
-        return gram if self.roots is None else gram * (self.roots[rows] * self.roots[rows].T).to(dtype)
 
     def columns(self, index: Columns, dtype: torch.dtype) -> Tensor:
         """Return the (n, count) columns of A that the processes ask for, each by a sorted index of its own."""

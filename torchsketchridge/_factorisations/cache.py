@@ -16,12 +16,13 @@ from .._backend.peak import GRAM_COPIES, QR_COPIES, SPECTRUM_COPIES
 from .._backend.precision import on_tensor_cores
 from .._design import Design
 from .base import Factorisation
-from .gram import Cholesky, Gram, Tridiagonal, float32_is_ruled_out, shift_null_space
+from .gram import Cholesky, Gram, Tridiagonal, shift_null_space
 from .qr import QRFactorisation, factorise_by_qr
 from .singular import SingularVectors, singular_vectors
 from .spectrum import Spectrum, decompose
 
 MOST_CHOLESKY_FACTORS = 3  # for more penalties than this, one eigendecomposition serves them all
+_BEST_FLOAT32_ACCURACY = 1e-5  # a hundred epsilons, which only a perfectly conditioned matrix would meet
 SMALLEST_FOR_TRIDIAGONAL = 1000  # rows: a smaller eigendecomposition is quick, and serves more
 
 
@@ -186,7 +187,7 @@ class Factorisations:
         if self.has_qr:
             return None
         if self.dtype is None or self._held.used_tensor_cores:
-            if first == torch.float32 and float32_is_ruled_out(self.design, alpha, accuracy):
+            if accuracy < _BEST_FLOAT32_ACCURACY:
                 first = torch.float64
             if reduces:  # so that the reduction is not refused after the wait for the matrix
                 self._require(first, SPECTRUM_COPIES)

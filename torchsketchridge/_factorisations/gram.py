@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._backend.factor import cholesky_solve, eigh, smallest_eigenvalue_bound
+from .._backend.factor import cholesky_solve, smallest_eigenvalue_bound
 from .._backend.host import Array
 from .._backend.precision import EPSILON, operand_epsilon
 from .._backend.products import column_norms
@@ -18,8 +18,6 @@ from .base import Factorisation, solve_by_alpha
 
 NULL_SPACE_SHIFT = 1.5  # times the Frobenius norm, which bounds every eigenvalue
 _GRAM_BLOCK = 512  # terms that a matrix product adds in one chain, before it adds up such blocks
-_BEST_FLOAT32_ACCURACY = 1e-5  # a hundred epsilons, which only a perfectly conditioned matrix would meet
-SAMPLED_ROWS = 256  # enough to show a small eigenvalue, at 1/64 of the cost of the whole or less
 
 
 @dataclass(frozen=True)
@@ -90,24 +88,6 @@ def eigenvalue_perturbation(design: Design) -> float:
     squared_norms = design.squared_norms
     relative = design.projector.error + design.scale_error
     return 2 * (relative * squared_norms.stored + EPSILON * math.sqrt(squared_norms.inexact * squared_norms.stored))
-
-
-def float32_is_ruled_out(design: Design, alpha: float, accuracy: float) -> bool:
-    """Return whether it is plain, before forming it, that a float32 Gram matrix would not resolve alpha.
-
-    A few rows can show that, since more only lower the smallest eigenvalue, not counting the zeros of the projection.
-    """
-    dtype = torch.float32
-    if accuracy < _BEST_FLOAT32_ACCURACY:
-        return True
-    stride = design.n_rows // SAMPLED_ROWS
-    if stride < 8 or not design.is_dual or not design.source.has_cheap_rows:
-        return False
-    sample = design.sample_gram(torch.arange(0, design.n_rows, stride, device=design.device), dtype).double()
-    smallest = eigh(sample)[0][int(design.has_intercept)]
-    on_diagonal = sample.diagonal().square().sum()
-    frobenius = (stride**2 * (sample.square().sum() - on_diagonal) + stride * on_diagonal).sqrt()
-    return operand_epsilon(dtype, design.device) * float(frobenius) > accuracy * (alpha + float(smallest))
 
 
 class _ShiftedSolves(Factorisation):

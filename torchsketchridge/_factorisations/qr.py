@@ -16,7 +16,6 @@ from .._backend.graded import graded_svd
 from .._backend.host import Array
 from .._backend.precision import EPSILON
 from .._design import Design
-from .._storage.base import scaled
 from .gram import NULL_SPACE_SHIFT
 from .spectrum import Spectrum
 
@@ -91,7 +90,7 @@ def _graded(design: Design, triangle: Tensor, vectors: Tensor) -> tuple[Tensor, 
         vectors = torch.zeros_like(vectors).index_copy_(0, used.nonzero()[:, 0], rotation)
         stored = torch.hypot(design.moments.norms, math.sqrt(design.total_weight) * design.moments.mean)
         offsets = (stored - design.moments.norms) / design.n_rows  # a mean costs its own rounding, and no sum's
-        sizes = (scaled((design.moments.norms + offsets)[:, None], design.scales) * vectors.abs()).sum(0)
+        sizes = (design.scaled((design.moments.norms + offsets)[:, None]) * vectors.abs()).sum(0)
     parts = singular.flip(0), vectors.flip(1), sizes.flip(0)
     singular, vectors, sizes = map(design.agreed, parts)
     return singular, vectors, sizes

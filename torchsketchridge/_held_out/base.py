@@ -159,10 +159,6 @@ class HeldOutMethod(ABC):
 
     name: str  # as `CVResult.cv` reports it
 
-    def initial_dual(self, task: CVTargets, alpha: float) -> Tensor | None:
-        """Return a rough dual of the fit on all rows, in the design's units, if this method has one at little cost."""
-        return None
-
     def scores_each_split(self, task: CVTargets) -> bool:
         """Return whether a loss that is no mean over rows can be taken split by split. If not, the rows are pooled."""
         return False

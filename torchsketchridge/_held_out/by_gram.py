@@ -19,8 +19,6 @@ from .by_refits import refit_residuals
 from .fold import Fold
 from .splits import Split
 
-_MOST_KEPT_ELEMENTS = 1 << 21
-
 
 def gram_residuals(task: CVTargets, splits: list[Split], alphas: Array, smallest_share: float) -> Iterator[Residuals]:
     """Yield each split's residuals. A fold that the Gram matrix cannot settle is refitted."""
@@ -108,11 +106,7 @@ def _from_difference(task: CVTargets, fold: Fold, gram: Gram, alphas: Array) -> 
         fitted = torch.cat([matmul(block, coef) for _, block in design.row_blocks(dtype, fold.test)])
         return fitted.addmm_(fold.to_test.to(dtype), loadings @ coef, alpha=-1)
 
-    if len(fold.test) * len(matrix) > _MOST_KEPT_ELEMENTS or len(alphas) * targets.shape[1] < len(matrix):
-        return _by_spectrum(values, rotated, alphas, at_test_rows, unexplained.to(dtype))
-    # In the eigenvectors' coordinates no terms cancel, so X's own precision is enough.
-    rows = at_test_rows(torch.eye(len(matrix), dtype=dtype, device=matrix.device)).to(design.precision)
-    return _by_spectrum(values, rotated.to(rows.dtype), alphas, partial(matmul, rows), unexplained.to(rows.dtype))
+    return _by_spectrum(values, rotated, alphas, at_test_rows, unexplained.to(dtype))
 
 
 def _by_spectrum(

@@ -129,19 +129,13 @@ class StochasticLOO(HeldOutMethod):
         return Curve(alphas, survey.squared[place], survey.losses[place], resolved[place])
 
     def residuals(self, task: CVTargets, alphas: Array) -> Iterator[Residuals]:
-        for some, columns, duals in self._duals(task, alphas):
-            scaled = self._problem.units.design_alpha(alphas[some])
-            yield Residuals(some, columns, self._held_out(duals[:, None], scaled)[0])
-
-    def initial_dual(self, task: CVTargets, alpha: float) -> Tensor:
-        return next(self._duals(task, np.array([alpha])))[2][:, : task.y.shape[1]]
-
-    def _duals(self, task: CVTargets, alphas: Array) -> Iterator[tuple[slice, slice, Tensor]]:
-        """Yield for each alpha the targets that are wanted there, and their duals followed by the probes'."""
-        for index, alpha in enumerate(self._problem.units.design_alpha(alphas).tolist()):
+        scaled = self._problem.units.design_alpha(alphas)
+        for index, alpha in enumerate(scaled.tolist()):
+            some = slice(index, index + 1)
             columns = task.columns[index] if task.columns else slice(0, task.y.shape[1])
             right = torch.cat([task.targets.values[:, columns], self._probes], 1)
-            yield slice(index, index + 1), columns, self._solve(right, alpha, _OTHER_RESIDUAL, None)[0]
+            duals, _ = self._solve(right, alpha, _OTHER_RESIDUAL, None)
+            yield Residuals(some, columns, self._held_out(duals[:, None], scaled[some])[0])
 
     # Growing the basis
 

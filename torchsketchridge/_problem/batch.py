@@ -39,7 +39,6 @@ class Batch(Several):
         self._is_weighted = weights is not None
         shape = matrices.count, matrices.n
         self._weights = torch.ones(shape, dtype=torch.float64, device=device) if weights is None else weights.detach()
-        self._kept: dict[tuple[int, int, torch.dtype], Grams] = {}  # for the backward pass
         self._seeds: list[int] = []
 
     @property
@@ -91,14 +90,9 @@ class Batch(Several):
         return settings.allows_shortcut and is_small and matrices.n <= _MOST_ROWS_TOGETHER
 
     def _grams(self, some: slice, dtype: torch.dtype) -> Grams:
-        """Return the Gram matrices of some problems. They are kept if they are small beside X."""
-        key, matrices = (some.start, some.stop, dtype), self._matrices
-        if key in self._kept:
-            return self._kept[key]
-        grams = Grams.of(matrices, some, self.weights[some], self._is_weighted, self.settings.fit_intercept, dtype)
-        if 16 * matrices.n <= matrices.p:
-            self._kept[key] = grams
-        return grams
+        """Return the Gram matrices of some problems."""
+        has_intercept = self.settings.fit_intercept
+        return Grams.of(self._matrices, some, self.weights[some], self._is_weighted, has_intercept, dtype)
 
     def _unsolved(self, answer: Answer, tol: float | None) -> Iterator[tuple[Place, Problem]]:
         missed = np.flatnonzero(~(answer.errors.worst <= (tol or 0)).all(1))

@@ -73,12 +73,11 @@ class ProblemSet(ABC):
 
 
 class Single(ProblemSet):
-    """`Single` is one problem. `initial_dual`, in its design's units, is where an iterative solve for y may start."""
+    """`Single` is one problem. If that is small, a shortcut is tried first."""
 
-    def __init__(self, problem: Problem, initial_dual: Tensor | None = None) -> None:
+    def __init__(self, problem: Problem) -> None:
         super().__init__(problem.settings, problem.device)
         self._problem = problem
-        self._initial_dual = initial_dual
 
     @property
     def weights(self) -> Tensor:
@@ -112,7 +111,7 @@ class Single(ProblemSet):
         if adjoint_rhs is not None or needs_dual or dtype is not None:
             return problem.solve_targets(y, alpha, tol, dtype, adjoint_rhs=adjoint_rhs, needs_dual=needs_dual)
         answer = solve_small(problem, y, alpha, tol)
-        return answer or problem.solve_targets(y, alpha, tol, initial_dual=self._initial_dual)
+        return answer or problem.solve_targets(y, alpha, tol)
 
     def fitted(self, coef: Tensor, intercept: Tensor) -> Tensor:
         return self._problem.predict_rows(self._problem.storage, coef.double(), intercept.double())

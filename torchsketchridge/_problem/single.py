@@ -207,15 +207,14 @@ class Problem:
         *,
         adjoint_rhs: AdjointRHS | None = None,
         needs_dual: bool = False,
-        initial_dual: Tensor | None = None,
     ) -> Answer:
         """Solve for an (n, k) `y` and a (k,) `alpha`, with `coef` rounded to `dtype`.
 
         If a few columns dwarf the rest, the problem that leaves them unpenalised is tried too. It goes first where it
-        is plain that they hide alpha. `initial_dual` is in the design's units.
+        is plain that they hide alpha.
         """
         dtype = dtype or self.dtype
-        as_given = partial(self._solve_as_given, y, alpha, tol, dtype, adjoint_rhs, needs_dual, initial_dual)
+        as_given = partial(self._solve_as_given, y, alpha, tol, dtype, adjoint_rhs, needs_dual)
         if tol is None or not alpha.all() or self.settings.solver.is_estimator:
             return as_given()
         answer = None if self.dwarfing(alpha) else as_given()
@@ -251,13 +250,12 @@ class Problem:
         dtype: torch.dtype,
         adjoint_rhs: AdjointRHS | None,
         needs_dual: bool,
-        initial_dual: Tensor | None,
     ) -> Answer:
         """Take y and alpha to the design's units, solve, and take the fit back to the user's."""
         targets = self.targets(y)
         rounding = torch.finfo(dtype).eps / 2  # of the result, which tol must cover too
         system = self.system(targets, alpha, tol and max(tol - rounding, rounding))
-        system = replace(system, needs_dual=needs_dual, initial_dual=initial_dual)
+        system = replace(system, needs_dual=needs_dual)
         if adjoint_rhs is None:
             conversion = Conversion(targets, self.units.coef_factor(alpha) * targets.norms)
         else:
