@@ -35,4 +35,4 @@ plugins:
             heading_level: 3
             merge_init_into_class: true
             members_order: source
-            filters: ["!^_", "!^extra_repr$"]
+            filters: ["!^_", "!^(extra_repr|list_attempts|is_estimator|may_factorise|may_iterate)$"]
