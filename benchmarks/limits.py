@@ -69,7 +69,7 @@ def threads(options: argparse.Namespace) -> None:
     n, p, request = 8000, 57_344, plan.Request(10, 1.0, 1e-3)
     facts = {"is_dual": True, "precision": torch.float32, "footprint": Footprint(4 * n * p, kernel_values=n * p)}
     facts |= {"speeds": speeds(CPU), "free_bytes": 16e9, "mean_eigenvalue": 1.0, "float64_rounding": 2e-13}
-    header("threads", "that sweep", "rows in a block", "work between meetings, µs", "a meeting, µs", "the default")
+    header("threads", "that sweep", "rows in a block", "work between barriers, µs", "a barrier, µs", "the default")
     for count in (8, 32, 128):
         shape = costs.ProblemFacts(n_rows=n, n_columns=p, has_row_kernel=True, threads=count, **facts)
         height, team = plan.sweep_layout(shape, 10)
