@@ -13,6 +13,7 @@ import numpy as np
 import torch
 
 from torchsketchridge import _storage
+from torchsketchridge._api.execution import Execution
 from torchsketchridge._backend import native, native_sweeps, products, speeds, tridiagonal
 from torchsketchridge._factorisations import cache, hat
 from torchsketchridge._held_out import base as held_out
@@ -23,7 +24,7 @@ from torchsketchridge._plan import held_out as held_out_plan
 from torchsketchridge._problem import fast_small
 from torchsketchridge._problem.single import Problem
 from torchsketchridge._readout import fitting, store
-from torchsketchridge._selection import search
+from torchsketchridge._selection import banded, search
 from torchsketchridge._solvers.direct.exact import SpotChecked
 from torchsketchridge._solvers.iterative import Iterative
 from torchsketchridge._solvers.krylov.basis import KrylovBasis
@@ -70,7 +71,7 @@ def _in_blocks_of(elements, speeds_name):
 
 
 def _estimating(steps):
-    return Route([(held_out_plan, "estimate_steps", returning(steps))], stochastic_loo.StochasticLOO, "curve")
+    return Route([(held_out_plan, "estimate_steps", returning(steps))], stochastic_loo.StochasticLOO, "__init__")
 
 
 def _changing_course(corrector, **seconds):
@@ -151,9 +152,9 @@ ROUTES = {
     ),
     "no float64": Route(
         [(_storage, "_WITHOUT_FLOAT64", {"meta"})],
-        Problem,
-        "_build_design",
-        lambda design, _: design.device.type == "cpu",
+        Execution,
+        "__init__",
+        lambda _, __, given, *___: given.device != given.format.device,
     ),
     # Choosing alpha
     "spectrum": Route(
@@ -191,7 +192,10 @@ ROUTES = {
     "no guard on near ties": Route([(stochastic_loo, "_TIE", np.inf)], stochastic_loo.StochasticLOO, "_is_trusted"),
     "no room to leave out": Route([(held_out_plan, "can_leave_out", returning(False))], search, "random_folds"),
     "few bands tried": Route(
-        [(held_out_plan, "band_points", lambda _, blocks, *__: blocks + 4)], held_out_plan, "band_points"
+        [(held_out_plan, "band_points", lambda _, blocks, *__: blocks + 4)],
+        banded._Search,
+        "_proposals",
+        lambda _, search, budget, __: budget == len(search._free) + 4,
     ),
     # The head
     "moments": Route([(fitting, "_FREE_BYTES", 0)], fitting.Fitting, "_to_summary"),
@@ -204,16 +208,13 @@ AS_IF_LARGE = "no shortcut", "own precision first"
 
 @contextlib.contextmanager
 def watching(owner, function, record):
-    """Call `record(result, *arguments)` after each call of a function or method. A call that raises gives None."""
+    """Call `record(result, *arguments)` after each call of a function or method that returns."""
     original = getattr(owner, function)
 
     def wrapper(*arguments, **options):
-        result = None
-        try:
-            result = original(*arguments, **options)
-            return result
-        finally:
-            record(result, *arguments)
+        result = original(*arguments, **options)
+        record(result, *arguments)
+        return result
 
     with mock.patch.object(owner, function, wrapper):
         yield
@@ -244,9 +245,8 @@ def forced(*routes):
 
     def watch(number, route):
         def record(result, *arguments):
-            with contextlib.suppress(AttributeError, TypeError):  # the call raised, and there is no result to judge
-                if number in waiting and route.shows(result, *arguments):
-                    del waiting[number]
+            if number in waiting and route.shows(result, *arguments):
+                del waiting[number]
 
         return watching(route.owner, route.function, record)
 

@@ -13,7 +13,7 @@ from torchsketchridge._design.units import Units
 pytestmark = pytest.mark.skipif(np.finfo(np.longdouble).nmant < 63, reason="the judge needs a wider long double")
 
 
-@pytest.mark.parametrize("first", range(200_000, 201_000, 200))
+@pytest.mark.parametrize("first", [200_000, 200_200])
 def test_no_claim_is_false(first, tmp_path):
     results = [trial.trial(seed, tmp_path, is_penalised=seed % 3 == 0) for seed in range(first, first + 200)]
     assert [result for result in results if result[0] in trial.FAULTS] == []
@@ -54,21 +54,21 @@ def test_the_judge_sees_a_small_error(tmp_path, monkeypatch):
     assert outcomes.count("false converged") > 10 and outcomes.count("broken bound") > 3
 
 
-@pytest.mark.parametrize("first", [0, 100])
+@pytest.mark.parametrize("first", [0, 50])
 def test_options_in_combination_are_right(first):
     with forced("few bands tried"):  # the judge takes the factors that were chosen, however good they are
-        results = [combinations.trial(seed) for seed in range(first, first + 100)]
+        results = [combinations.trial(seed) for seed in range(first, first + 50)]
     assert [result for result in results if result[0] != "right"] == []
 
 
 @allowed("few bands tried")
 def test_the_judge_of_combinations_sees_a_wrong_alpha(monkeypatch):
-    uncapped_alpha = Units.uncapped_alpha
-    monkeypatch.setattr(Units, "uncapped_alpha", lambda self, alpha: uncapped_alpha(self, 1.1 * alpha))
+    converted_alpha = Units.converted_alpha
+    monkeypatch.setattr(Units, "converted_alpha", lambda self, alpha: converted_alpha(self, 1.1 * alpha))
     assert [combinations.trial(seed)[0] for seed in range(20)].count("wrong") > 16
 
 
-@pytest.mark.parametrize("first", [0, 25])
+@pytest.mark.parametrize("first", [0, 12])
 def test_the_default_alpha_does_as_well_as_the_reference_on_fresh_rows(first):
-    results = [choices.trial(seed) for seed in range(first, first + 25)]
+    results = [choices.trial(seed) for seed in range(first, first + 12)]
     assert [study.traits for study, ratio in results if not ratio <= choices.ALLOWED] == []

@@ -175,3 +175,11 @@ def test_what_is_saved_now_names_no_class_that_is_free_to_move(path):
     Recorder(io.BytesIO(pickle.dumps(opened(2, path.stem)))).load()
     inner = {module for module in modules if module.startswith("torchsketchridge") and "._" in module}
     assert inner <= {"torchsketchridge._readout.settings"}  # of `Report`, whose name the migrations keep
+
+
+def test_the_keys_of_a_pickled_problem_stay_as_they_are():
+    """These are a saved format, so a field of `Options` or `Labels` that is renamed needs a migration."""
+    state = RidgeProblem(torch.randn(5, 7)).__getstate__()
+    options = "solver tol fit_intercept sample_weight penalty_factor standardize dtype device generator progress"
+    assert set(state) == {"X", "options", "labels"} and set(state["labels"]) == {"columns", "dims", "rows"}
+    assert set(state["options"]) >= set(options.split())

@@ -233,7 +233,7 @@ def test_the_default_iterates_when_a_gram_matrix_runs_out_of_memory(crowded):
 
 @pytest.mark.filterwarnings("ignore:The chosen alpha")
 def test_choosing_alpha_iterates_when_it_runs_out_of_memory(crowded):
-    (X, y), alphas = make_problem(1500, 1600, 1, dtype=torch.float32), [3e3, 3e4]
+    (X, y), alphas = make_problem(1500, 1600, 1, dtype=torch.float32), [3e4, 3e5]
     X_there, splits = X.to(DEVICE), [(np.arange(1000), np.arange(1000, 1500))]
     crowded(X.nbytes * 1.5)
     by_rows, by_split = ridge_cv(X_there, y, alphas), ridge_cv(X_there, y, alphas, cv=iter(splits))

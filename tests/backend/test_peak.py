@@ -36,10 +36,16 @@ def leave(monkeypatch, size):
         monkeypatch.setattr(module, "free_bytes", lambda _: size)
 
 
+@pytest.fixture(scope="module")
+def peaks():
+    """Measure every call in one process, since starting one takes as long as a call."""
+    measured = extra_bytes("", *(work for pair in CALLS.values() for work in pair))
+    return dict(zip(CALLS, measured[1::2], strict=True))
+
+
 @pytest.mark.parametrize("name", CALLS)
-def test_a_call_asks_for_about_what_it_takes(name, monkeypatch):
-    setup, call = CALLS[name]
-    (taken,) = extra_bytes(setup, call)
+def test_a_call_asks_for_about_what_it_takes(name, peaks, monkeypatch):
+    (setup, call), taken = CALLS[name], peaks[name]
     names = {"torch": torch, "ridge": ridge, "ridge_cv": ridge_cv, "Exact": Exact, "Accumulator": Accumulator}
     exec(setup, names)
     leave(monkeypatch, 1.5 * taken)

@@ -17,6 +17,7 @@ from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
 import torchsketchridge
+from torchsketchridge import ColumnBlocks
 from torchsketchridge import sklearn as ours
 
 pytestmark = pytest.mark.filterwarnings("ignore:The chosen alpha")
@@ -254,3 +255,9 @@ def test_a_scorer_may_ask_for_probabilities(cv):
     X = 2 * np.eye(3, 5)[labels] + rng.standard_normal((300, 5))
     model = ours.RidgeClassifierCV([10.0], cv=cv, scoring="neg_log_loss", probability=True).fit(X, labels)
     assert -model.best_score_ == pytest.approx(metrics.log_loss(labels, softmax(2 * X[:, :3], axis=1)), rel=0.15)
+
+
+def test_the_packages_own_forms_of_x_are_refused_by_name():
+    X, y = make_problem()
+    with pytest.raises(ValueError, match="X is a ColumnBlocks.*call ridge"):
+        ours.Ridge().fit(ColumnBlocks(X, X), y.numpy())

@@ -35,8 +35,9 @@ def closed_form(X, y, alpha, weights):
     return (X.detach().flip(1) - x_mean) @ coef + y_mean
 
 
-@pytest.mark.parametrize("shape", [(4, 7), (7, 3), (2, 4, 5)])
-@pytest.mark.parametrize("fit_intercept", [True, False])
+@pytest.mark.parametrize(
+    ("shape", "fit_intercept"), [((4, 7), True), ((4, 7), False), ((7, 3), True), ((2, 4, 5), True), ((2, 5, 3), False)]
+)
 @pytest.mark.parametrize("solver", [None, PCG(3), Sketch(40, scheme="uniform", steps=2, debias=True)], ids=str)
 @pytest.mark.filterwarnings("ignore::torchsketchridge.ConvergenceWarning")
 def test_first_and_second_derivatives(shape, fit_intercept, solver):

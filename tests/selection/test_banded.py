@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import torch
 from oracle import errors, numpy, penalised_solve
-from routes import calls_of
+from routes import calls_of, forced
 
 from torchsketchridge import ColumnBlocks, ridge, ridge_cv
 from torchsketchridge._design import Design
@@ -53,19 +53,8 @@ def test_the_search_is_as_good_as_a_whole_grid(device, widths):
 
 @pytest.mark.parametrize("options", [{}, {"cv": 3, "loss": "correlation"}, {"cv": "reml"}, {"standardize": True}])
 def test_each_target_finds_its_own_block(options):
-    assert_each_target_finds_its_own_block("cpu", options)
-
-
-@pytest.mark.parametrize("options", [{"cv": 3, "loss": "correlation", "standardize": True}, {"cv": "reml"}])
-def test_each_target_finds_its_own_block_on_an_accelerator(accelerator, options):
-    assert_each_target_finds_its_own_block(accelerator, options)
-
-
-def assert_each_target_finds_its_own_block(device, options):
     X, y = bands(100, (20, 30, 70), np.eye(3)[:, [0, 1, 0, 1]])
-    result = ridge_cv(
-        X, y, penalty_factor=[0, 1, 1, 1], alpha_per_block=True, alpha_per_target=True, device=device, **options
-    )
+    result = ridge_cv(X, y, penalty_factor=[0, 1, 1, 1], alpha_per_block=True, alpha_per_target=True, **options)
     factors, standardize = numpy(result.penalty_factor), options.get("standardize", False)
     signal = np.stack(
         [
@@ -80,6 +69,16 @@ def assert_each_target_finds_its_own_block(device, options):
         own = np.repeat(factors[:, target], X.widths)
         coef, _ = penalised_solve(np.hstack(X.blocks), y[:, target], alpha, own, standardize=standardize)
         assert errors(result.solution.coef[:, target], coef) < 1e-5
+
+
+@pytest.mark.parametrize("options", [{"cv": 3, "loss": "correlation", "standardize": True}, {"cv": "reml"}])
+@forced("few bands tried")
+def test_an_accelerator_finds_the_same_bands(accelerator, options):
+    X, y = bands(100, (20, 30, 70), np.eye(3)[:, [0, 1, 0, 1]])
+    options = options | {"penalty_factor": [0, 1, 1, 1], "alpha_per_block": True, "alpha_per_target": True}
+    here, there = (ridge_cv(X, y, device=device, generator=0, **options) for device in ("cpu", accelerator))
+    assert errors(there.penalty_factor, here.penalty_factor).max() < 1e-9
+    assert errors(there.solution.coef, here.solution.coef).max() < 1e-5
 
 
 def test_a_loss_function_always_sees_every_target():

@@ -154,7 +154,9 @@ def test_an_edge_warns_only_when_it_matters(cv):
         ridge_cv(X * 1e-4, y, [0.1, 1.0, 10.0], cv=cv)
     with warnings.catch_warnings():
         warnings.simplefilter("error")
-        ridge_cv(X, torch.randn(60), [1e7, 1e8], cv=cv)  # both are edges, and nothing beyond them is better
+        ridge_cv(
+            torch.randn(60, 400), torch.randn(60), [1e7, 1e8], cv=cv, generator=0
+        )  # both are edges, and nothing beyond them is better
 
 
 @pytest.mark.parametrize("size", [0, 300])

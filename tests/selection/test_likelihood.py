@@ -100,3 +100,10 @@ def test_intervals_cover():
     for truth, extra in ((means, 0), (y, 1)):
         margins = 1.96 * ((variance + extra) * result.noise_variance).sqrt().numpy()
         assert 0.93 < (np.abs(truth[400:] - fitted) < margins).mean() < 0.97
+
+
+@pytest.mark.parametrize(("scale", "weight", "alpha"), [(1, 1e-300, 1e3), (1e-150, 1, 1e6), (1, 1, 1e40)])
+def test_the_variance_is_the_prior_one_where_alpha_dwarfs_x(scale, weight, alpha):
+    X = torch.randn(20, 40).double() * scale
+    found = RidgeProblem(X, fit_intercept=False, sample_weight=weight).predictive_variance(X[:3], alpha)
+    np.testing.assert_allclose(found, X[:3].square().sum(1) / alpha, rtol=1e-9)

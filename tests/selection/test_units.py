@@ -4,6 +4,8 @@ import numpy as np
 import oracle
 import pytest
 import torch
+from sklearn.metrics import r2_score
+from sklearn.model_selection import LeaveOneGroupOut
 
 from torchsketchridge import Accumulator, ConvergenceWarning, RidgeProblem, SketchedRidgeHead, ridge, ridge_cv
 from torchsketchridge.sklearn import RidgeCV
@@ -189,3 +191,29 @@ def test_a_timestamp_does_not_hide_the_grid_from_a_search_with_estimators(rng):
     X, y = linear(rng, 100, 4, noise=0.1)
     X = np.c_[X, rng.integers(16 * 10**11, 17 * 10**11, 100)]
     assert RidgeCV(None, cv=3).fit(X, y, sample_weight=np.arange(100) > 0).score(X, y) > 0.95
+
+
+def test_moments_whose_squares_overflow_still_choose_alpha(rng):
+    X, y = linear(rng, 400, 6)
+    heads = []
+    for unit in (1, 1e80):
+        accumulator = Accumulator(6, keep_rows=False)
+        accumulator.update(X * unit, y)
+        heads.append(SketchedRidgeHead(6, 1, dtype=torch.float64).fit(accumulator))
+    assert oracle.errors(heads[1].weight.T * 1e80, oracle.solve(X, y, heads[0].alpha_)[0]) < 1e-6
+
+
+def test_a_tiny_grid_warns_when_the_targets_are_nearly_all_noise(rng):
+    X, y = linear(rng, 100, 30, noise=1e3)
+    with pytest.warns(UserWarning, match="edge of the grid"):
+        ridge_cv(X, y, [1e-8, 1e-7])
+
+
+def test_a_group_of_one_row_does_not_spoil_every_score(rng):
+    X, y = linear(rng, 61, 40, noise=8)
+    groups, alphas = np.arange(61) // 10, [1e-3, 30.0, 1e6]
+    model = RidgeCV(alphas, cv=LeaveOneGroupOut()).fit(X, y, groups=groups)
+    splits = oracle.by_group(groups)[:-1]
+    refits = oracle.refit_predictions(X, y, 30.0, splits)
+    scores = [r2_score(y[test], found) for found, (_, test) in zip(refits, splits, strict=True)]
+    assert model.alpha_ == 30 and model.best_score_ == pytest.approx(np.mean(scores))

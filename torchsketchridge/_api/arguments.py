@@ -77,7 +77,7 @@ class Call:
     has_one_target: bool  # whether y was given without its last dimension
 
     @property
-    def penalties(self) -> Array:
+    def host_alpha(self) -> Array:
         """Return a copy of `alpha` that is off the graph."""
         return to_host(self.alpha).copy()
 
@@ -209,7 +209,7 @@ def check_arguments(caller: str, X: Any, options: Options, labels: Labels | None
         if factors is not None:
             factors = replace(factors, values=factors.values.clone())
 
-    dtype = (options.dtype or source.dtype) if results_on == device else torch.float32  # the other has no float64
+    dtype = (options.dtype or source.dtype) if results_on == device else torch.float32  # MPS has no float64
     arguments = Arguments(
         caller=caller,
         X=plain,

@@ -22,10 +22,10 @@ from .._selection.grid import look_past_edge
 from .._selection.outcome import Outcome, choose_on, predictions_and_variance
 from .._selection.search import Selection, search
 from .arguments import Arguments, Call
-from .choice import Choice, Predict
+from .cv_options import CVOptions, Predict
 from .execution import Conditions
 from .results import CVResult
-from .solve import solve
+from .solve import solution_at
 
 _USUAL_ALPHAS = 25  # the default grid, with some extension of it
 
@@ -41,17 +41,19 @@ class _Chosen:
 
 
 def choose_and_fit(
-    arguments: Arguments, problems: ProblemSet, call: Call, choice: Choice, working: Conditions
+    arguments: Arguments, problems: ProblemSet, call: Call, cv_options: CVOptions, working: Conditions
 ) -> CVResult:
     """Choose alpha, and with `alpha_per_block` the blocks' factors. Then fit on all rows, if that is wanted."""
     earlier_passes = problems.passes
-    chosen = (_choose_bands if choice.alpha_per_block else _choose_alpha)(arguments, problems.only, call, choice)
+    chosen = (_choose_bands if cv_options.alpha_per_block else _choose_alpha)(
+        arguments, problems.only, call, cv_options
+    )
     outcome = chosen.outcome
     curve = chosen.outcome.curve
     device = arguments.device
     alphas = torch.from_numpy(outcome.alpha)
-    alpha = alphas.to(device) if choice.alpha_per_target else float(outcome.alpha[0])
-    if not choice.alpha_per_target and alpha not in curve.alphas:  # REML's lies between the candidates
+    alpha = alphas.to(device) if cv_options.alpha_per_target else float(outcome.alpha[0])
+    if not cv_options.alpha_per_target and alpha not in curve.alphas:  # REML's lies between the candidates
         curve = curve.joined(Curve(outcome.alpha[:1], outcome.squared[None], outcome.losses[None], np.ones(1, bool)))
 
     predictions = noise_variance = solution = None
@@ -60,13 +62,15 @@ def choose_and_fit(
         predictions = predictions if call.has_one_target else predictions.movedim(-1, 1)
     if outcome.noise_variance is not None:
         noise_variance = arguments.format.restore(outcome.noise_variance, call.has_one_target)
-    if choice.refit:
+    if cv_options.refit:
         with_factors = replace(arguments, factors=chosen.factors)
-        solution = solve(with_factors, chosen.problems, replace(call, alpha=alphas), alpha, working, earlier_passes)
+        solution = solution_at(
+            with_factors, chosen.problems, replace(call, alpha=alphas), alpha, working, earlier_passes
+        )
     return CVResult(
         alpha=alpha,
         alphas=to_device(curve.alphas, device),
-        losses=to_device(curve.losses if choice.alpha_per_target else curve.losses.mean(1), device),
+        losses=to_device(curve.losses if cv_options.alpha_per_target else curve.losses.mean(1), device),
         resolved=to_device(curve.resolved, device),
         cv=chosen.method_name,
         solution=solution,
@@ -76,39 +80,41 @@ def choose_and_fit(
     )
 
 
-def _select(arguments: Arguments, problem: Problem, call: Call, choice: Choice) -> Selection:
-    """Return the held-out method that the choice calls for, with its curve."""
+def _select(arguments: Arguments, problem: Problem, call: Call, cv_options: CVOptions) -> Selection:
+    """Return the held-out method that the options call for, with its curve."""
     y = call.y.detach()
     k = call.n_targets
     with arguments.comm.failing_together():
-        loss = make_loss(choice.loss, problem.select_active(y), choice.alpha_per_target)
+        loss = make_loss(cv_options.loss, problem.select_active(y), cv_options.alpha_per_target)
     if problem.n_active < 2:
         raise ValueError("X has 1 sample of positive weight, and choosing alpha needs two: give alpha instead.")
-    count = _USUAL_ALPHAS if choice.alphas is None else len(choice.alphas)
-    problem.require_room(peak.search(len(y), k, count, problem.solution_need(k) if choice.refit else None))
-    spec = choice.spec(arguments, problem, y)
+    count = _USUAL_ALPHAS if cv_options.alphas is None else len(cv_options.alphas)
+    problem.require_room(peak.search(len(y), k, count, problem.solution_need(k) if cv_options.refit else None))
+    spec = cv_options.spec(arguments, problem, y)
     task = CVTargets(problem, y, loss)
-    return search(task, spec, choice.alphas, choice.alpha_per_target, may_estimate=not choice.alpha_per_block)
+    return search(
+        task, spec, cv_options.alphas, cv_options.alpha_per_target, may_estimate=not cv_options.alpha_per_block
+    )
 
 
-def _choose_alpha(arguments: Arguments, problem: Problem, call: Call, choice: Choice) -> _Chosen:
+def _choose_alpha(arguments: Arguments, problem: Problem, call: Call, cv_options: CVOptions) -> _Chosen:
     """Take the best alpha on the curve, with the held-out predictions there."""
-    selection = _select(arguments, problem, call, choice)
+    selection = _select(arguments, problem, call, cv_options)
     method = selection.method
     task = selection.task
     curve = selection.curve
-    outcome = choose_on(method, task, curve, choice.alpha_per_target, is_continuous=choice.alphas is None)
-    if choice.predict == Predict.AT_BEST:
+    outcome = choose_on(method, task, curve, cv_options.alpha_per_target, is_continuous=cv_options.alphas is None)
+    if cv_options.predict == Predict.AT_BEST:
         outcome.predictions, outcome.noise_variance = predictions_and_variance(method, task, outcome.alpha, curve)
-    elif choice.predict == Predict.AT_EVERY:
+    elif cv_options.predict == Predict.AT_EVERY:
         each = [held_out_predictions(method, task, np.full(call.n_targets, alpha), curve) for alpha in curve.alphas]
         outcome.predictions = torch.stack(each, 2)
-    if choice.alphas is not None and not selection.has_leakage:
+    if cv_options.alphas is not None and not selection.has_leakage:
         look_past_edge(HeldOutCriterion(method, task), curve.alphas, outcome.alpha, outcome.squared)
     return _Chosen(outcome, method.name, Single(problem), arguments.factors)
 
 
-def _choose_bands(arguments: Arguments, problem: Problem, call: Call, choice: Choice) -> _Chosen:
+def _choose_bands(arguments: Arguments, problem: Problem, call: Call, cv_options: CVOptions) -> _Chosen:
     """Search for a multiplier of each block's factors, starting from the curve at the factors that were given."""
     widths = arguments.format.block_widths
     assert widths is not None
@@ -116,26 +122,28 @@ def _choose_bands(arguments: Arguments, problem: Problem, call: Call, choice: Ch
     if arguments.factors is None:
         problem = problem.with_settings(replace(problem.settings, penalty_factors=given.by_column()))
     banded = BandedProblems(problem)
-    start = _select(arguments, banded.member(np.ones(len(widths))), call, choice)
-    outcome, multipliers = choose_bands(banded, start, choice.alpha_per_target, is_continuous=choice.alphas is None)
+    start = _select(arguments, banded.member(np.ones(len(widths))), call, cv_options)
+    outcome, multipliers = choose_bands(
+        banded, start, cv_options.alpha_per_target, is_continuous=cv_options.alphas is None
+    )
 
     distinct, place, counts = np.unique(multipliers.T, axis=0, return_inverse=True, return_counts=True)
     commonest = banded.member(distinct[counts.argmax()])
-    if choice.alphas is not None and not start.has_leakage:
+    if cv_options.alphas is not None and not start.has_leakage:
         own = np.flatnonzero(place.ravel() == counts.argmax())
         criterion = HeldOutCriterion(start.method.with_problem(commonest), start.task.with_problem(commonest, own))
         look_past_edge(criterion, outcome.curve.alphas, outcome.alpha[own], outcome.squared[own])
 
     by_target = to_device(multipliers, arguments.device)
-    if choice.alpha_per_target:
+    if cv_options.alpha_per_target:
         factors = replace(given, values=given.values[:, None] * by_target)
         return _Chosen(outcome, start.method.name, ByTarget(problem, by_target, banded), factors)
     shared = by_target[:, 0] if given.widths else for_each_column(by_target[:, 0], widths)
     return _Chosen(outcome, start.method.name, Single(commonest), replace(given, values=given.values * shared))
 
 
-def hold_out(arguments: Arguments, problems: ProblemSet, call: Call, choice: Choice) -> Tensor:
-    """Return each row's prediction, at the call's alpha, by the fits that `choice.cv` makes without it."""
+def hold_out(arguments: Arguments, problems: ProblemSet, call: Call, cv_options: CVOptions) -> Tensor:
+    """Return each row's prediction, at the call's alpha, by the fits that `cv_options.cv` makes without it."""
     y = call.y.detach()
     dtype = arguments.format.dtype
     peak.search(len(y), call.n_targets, 1).require(arguments.device, arguments.comm)
@@ -144,9 +152,9 @@ def hold_out(arguments: Arguments, problems: ProblemSet, call: Call, choice: Cho
     for place, problem in problems.members():
         if problem.n_active < 2:
             raise ValueError("X has 1 sample of positive weight, and holding one out needs two.")
-        spec = spec or choice.spec(arguments, problem, y)
+        spec = spec or cv_options.spec(arguments, problem, y)
         index = problems.on_device(place)
-        alpha = call.penalties[place]
+        alpha = call.host_alpha[place]
         task = CVTargets(problem, y[index])
         # The curve at a few of the alphas is only for the checks that choosing a method makes.
         selection = search(task, spec, np.unique([alpha.min(), alpha.max()]), per_target=False)
@@ -155,11 +163,11 @@ def hold_out(arguments: Arguments, problems: ProblemSet, call: Call, choice: Cho
     return arguments.format.restore(predictions, call.has_one_target)
 
 
-def check_edge(arguments: Arguments, problems: ProblemSet, call: Call, choice: Choice) -> None:
-    """Warn if the call's alpha, which something else chose from `choice.alphas`, is beaten past that grid's edge."""
+def check_edge(arguments: Arguments, problems: ProblemSet, call: Call, cv_options: CVOptions) -> None:
+    """Warn if the call's alpha, which was chosen elsewhere from these alphas, is beaten past their edge."""
     y = call.y.detach()
     problem = problems.only
-    splits = choice.spec(arguments, problem, y).splits
+    splits = cv_options.spec(arguments, problem, y).splits
     assert splits is not None
     criterion = HeldOutCriterion(BySplits(problem, splits, "folds"), CVTargets(problem, y))
-    look_past_edge(criterion, choice.alphas, call.penalties)
+    look_past_edge(criterion, cv_options.alphas, call.host_alpha)

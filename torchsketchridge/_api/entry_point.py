@@ -9,18 +9,18 @@ import torch
 
 from .._backend.memory import refusing_exhaustion
 
-Arguments = ParamSpec("Arguments")
+Parameters = ParamSpec("Parameters")
 Result = TypeVar("Result")
 
 
-def entry_point(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+def entry_point(function: Callable[Parameters, Result]) -> Callable[Parameters, Result]:
     """Keep a public function from being traced, since a solve branches on values, and word its memory errors.
 
     Those who never compile are spared the slow import behind `torch.compiler.disable`.
     """
 
     @functools.wraps(function)
-    def wrapper(*arguments: Arguments.args, **options: Arguments.kwargs) -> Result:
+    def wrapper(*arguments: Parameters.args, **options: Parameters.kwargs) -> Result:
         may_be_compiling = "torch._dynamo" in sys.modules
         return (torch.compiler.disable(function) if may_be_compiling else function)(*arguments, **options)
 

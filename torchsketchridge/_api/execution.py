@@ -117,7 +117,7 @@ class Execution:
         What a device reports as free can be fragmented, or taken by another process. So if it runs out, the work starts
         again: first without our copy of X there, and then, for this call alone, without Gram matrices.
         """
-        with self.working(targets), self._naming_columns():
+        with self.working(targets), self.naming_columns():
             avoids_gram = False
             while True:
                 try:
@@ -154,7 +154,7 @@ class Execution:
         return had_copy
 
     @contextlib.contextmanager
-    def _naming_columns(self) -> Iterator[None]:
+    def naming_columns(self) -> Iterator[None]:
         """Add a column's name to an error about its values, since the code that reads X knows only its number."""
         try:
             yield

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from .._solvers import Solver
-from .choice import LossName
+from .cv_options import LossName
 from .entry_point import entry_point
 from .problem import SingleUseProblem
 from .results import CVResult, Solution

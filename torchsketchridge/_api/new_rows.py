@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from .._backend.host import Array, to_host
-from .._checks.values import as_tensor, check_alpha
+from .._checks.values import NotFiniteError, as_tensor, check_alpha
 from .._problem import new_rows
 from .._problem.sets import ProblemSet
 from .._problem.variance import predictive_variance
@@ -50,18 +50,21 @@ class RowsToPredict:
         if self.storage is None:
             return
         weights = torch.ones(self.storage.n_rows, dtype=torch.float64, device=self.storage.device)
-        try:
-            self.storage.column_moments(weights, per_column_accuracy=False)
-        except ValueError as error:
-            cause = str(error).split(": replace")[0].replace("X contains", "X_new contains")
-            raise ValueError(f"X_new must be finite: {cause}.") from None
+        with self.storage.comm.failing_together():
+            try:
+                self.storage.local_part.column_moments(weights, per_column_accuracy=False)
+            except NotFiniteError as error:
+                where = "" if error.column is None else f" in column {error.column}"
+                raise ValueError(
+                    f"X_new contains NaN or infinity{where}: replace those values, or drop their rows."
+                ) from None
 
 
 def predict_at(arguments: Arguments, problems: ProblemSet, call: Call, rows: RowsToPredict) -> Tensor:
     """Solve, and predict at the rows without holding all the coefficients. A miss warns."""
     values = call.y.new_empty(0)
     if rows.storage is not None:
-        found = new_rows.predict(problems.only, rows.storage, call.y, call.penalties, arguments.tol)
+        found = new_rows.predict(problems.only, rows.storage, call.y, call.host_alpha, arguments.tol)
         report(found.estimate, arguments.tol, found.advice, found.diverged)
         values = found.values
     return arguments.format.restore(values.view(*rows.shape, call.n_targets), call.has_one_target)

@@ -16,8 +16,8 @@ from .._solvers import Solver
 from .._storage.forms import for_pickling
 from .._storage.labels import Labels
 from .arguments import Arguments, Call, Options, check_arguments
-from .choice import Choice, LossName
 from .cv import check_edge, choose_and_fit, hold_out
+from .cv_options import CVOptions, LossName
 from .entry_point import entry_point
 from .execution import Execution
 from .new_rows import RowsToPredict, check_variance_alphas, predict_at, variances_at
@@ -143,7 +143,7 @@ class RidgeProblem:
         refit: bool = True,
     ) -> CVResult:
         """Choose alpha and fit, as `ridge_cv` does."""
-        choice = Choice(
+        cv_options = CVOptions(
             alphas=alphas,
             cv=cv,
             groups=groups,
@@ -152,7 +152,7 @@ class RidgeProblem:
             alpha_per_block=alpha_per_block,
             refit=refit,
         )
-        return _choose(self._begin("cv"), y, choice)
+        return _choose(self._begin("cv"), y, cv_options)
 
     @entry_point
     def held_out(self, y: Any, alpha: Any = 1.0, *, cv: Any = "loo", groups: Any = None) -> Tensor:
@@ -165,11 +165,11 @@ class RidgeProblem:
         call = execution.check_call(y, alpha)
         if isinstance(cv, str) and cv == "reml":
             raise ValueError("cv='reml' holds no rows out: use cv='loo', at the alpha that REML chose.")
-        if isinstance(cv, str) and not call.penalties.all():
+        if isinstance(cv, str) and not call.host_alpha.all():
             raise ValueError("alpha must be positive for leave-one-out and GCV: raise it, or use folds.")
         execution.arguments.require_one_matrix()
-        choice = Choice(cv=cv, groups=groups).checked(execution.arguments)
-        return execution.run(call.n_targets, hold_out, call, choice)
+        cv_options = CVOptions(cv=cv, groups=groups).checked(execution.arguments)
+        return execution.run(call.n_targets, hold_out, call, cv_options)
 
     @entry_point
     def predict(self, X_new: Any, y: Any, alpha: Any = 1.0) -> Tensor:
@@ -212,6 +212,7 @@ class SingleUseProblem(RidgeProblem):
     def __init__(self, caller: str, X: Any, labels: Labels | None = None, **options: Any) -> None:
         """Take the public name to use in messages as `caller`, and the `options` of `ridge`."""
         self._held = Execution(check_arguments(caller, X, Options(**options), labels), expected_solves=1)
+        self._watch = Watch([], _STALE)
 
     def _begin(self, method: str) -> Execution:
         return self._execution
@@ -220,20 +221,22 @@ class SingleUseProblem(RidgeProblem):
     def arguments(self) -> Arguments:
         return self._execution.arguments
 
-    def choose(self, y: Any, choice: Choice) -> CVResult:
-        """Do as `cv` does, for a choice that may ask for other predictions than those at the best alpha."""
-        return _choose(self._execution, y, choice)
+    def choose(self, y: Any, cv_options: CVOptions) -> CVResult:
+        """Do as `cv` does, with options that may ask for other predictions than those at the best alpha."""
+        return _choose(self._execution, y, cv_options)
 
     def check_edge(self, y: Any, alpha: float, alphas: Any, splits: list[Any]) -> None:
         """Warn if `alpha`, which something else chose from `alphas`, is beaten on these splits past the grid's edge."""
         call = self._execution.check_call(y, alpha)
-        self._execution.run(call.n_targets, check_edge, call, Choice(alphas=alphas, cv=splits).checked(self.arguments))
+        self._execution.run(
+            call.n_targets, check_edge, call, CVOptions(alphas=alphas, cv=splits).checked(self.arguments)
+        )
 
     @contextlib.contextmanager
     def opened(self) -> Iterator[Problem]:
         """Yield the one inner problem, under the conditions of numerical work, for a tool that studies its design."""
         self.arguments.require_one_problem()
-        with self._execution.working():
+        with self._execution.working(), self._execution.naming_columns():
             yield self._execution.problems.only
 
     def saved(self) -> dict[str, Any]:
@@ -256,15 +259,15 @@ def _solve(execution: Execution, call: Call, given_alpha: Any) -> Solution:
     return execution.run(call.n_targets, solve, call, given_alpha, execution.working)
 
 
-def _choose(execution: Execution, y: Any, choice: Choice) -> CVResult:
-    """Check y and the choice, and then choose alpha and fit."""
+def _choose(execution: Execution, y: Any, cv_options: CVOptions) -> CVResult:
+    """Check y and the options, and then choose alpha and fit."""
     arguments = execution.arguments
     call = execution.check_call(y, 1.0)
     arguments.require_one_problem()
-    choice = choice.checked(arguments)
-    if choice.refit:
+    cv_options = cv_options.checked(arguments)
+    if cv_options.refit:
         check_differentiable(arguments, call)
-    return execution.run(call.n_targets, choose_and_fit, call, choice, execution.working)
+    return execution.run(call.n_targets, choose_and_fit, call, cv_options, execution.working)
 
 
 def _saved(execution: Execution) -> dict[str, Any]:

@@ -20,23 +20,18 @@ from .results import Solution
 from .watch import Watch
 
 
-def solve(
-    arguments: Arguments,
-    problems: ProblemSet,
-    call: Call,
-    given_alpha: Any,
-    working: Conditions,
-    earlier_passes: float | None = None,
-) -> Solution:
-    """Solve at the call's alpha.
+def solve(arguments: Arguments, problems: ProblemSet, call: Call, given_alpha: Any, working: Conditions) -> Solution:
+    """Refuse the call if it cannot fit in memory, and otherwise solve it."""
+    problems.require_room(call.n_targets)
+    return solution_at(arguments, problems, call, given_alpha, working, problems.passes)
 
-    A refit gives `problems.passes` from before its search as `earlier_passes`, and has asked for its memory already.
-    """
-    if earlier_passes is None:
-        earlier_passes = problems.passes
-        problems.require_room(call.n_targets)
+
+def solution_at(
+    arguments: Arguments, problems: ProblemSet, call: Call, given_alpha: Any, working: Conditions, earlier_passes: float
+) -> Solution:
+    """Solve at the call's alpha. The solution counts the passes since `problems.passes` was `earlier_passes`."""
     if not arguments.needs_grad(call):
-        answer = problems.solve_targets(call.y, call.penalties, arguments.tol)
+        answer = problems.solve_targets(call.y, call.host_alpha, arguments.tol)
         outputs = answer.coef, answer.intercept, answer.dual
     elif arguments.solver.is_estimator:
         answer, outputs = _with_replayed_gradients(arguments, problems, call)
@@ -57,7 +52,7 @@ def _factors_by_column(arguments: Arguments) -> Tensor | None:
 
 def _with_replayed_gradients(arguments: Arguments, problems: ProblemSet, call: Call) -> tuple[Answer, Outputs]:
     """Solve by a sketch, whose gradients are those of the estimate as it was computed."""
-    answer = problems.solve_targets(call.y, call.penalties, arguments.tol)
+    answer = problems.solve_targets(call.y, call.host_alpha, arguments.tol)
     blocks = [as_tensor(block, "X") for block in arguments.blocks]
     factors = _factors_by_column(arguments)
     return answer, attach_sketch(problems, answer, blocks, call.y, call.alpha, arguments.weights, factors)
@@ -81,7 +76,7 @@ def _with_implicit_gradients(
         else:
             watched.append(block)
     watch = Watch(watched, "X was changed between ridge and the backward pass, which needs it: pass X.copy().")
-    system = Implicit(problems, call.penalties, arguments.tol, watch, working, columns)
+    system = Implicit(problems, call.host_alpha, arguments.tol, watch, working, columns)
 
     standardize = problems.settings.standardize
     reaches_x = any(block.requires_grad for block in blocks)

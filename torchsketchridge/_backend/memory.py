@@ -18,7 +18,7 @@ import torch
 from .collectives import ALONE, Comm
 from .host import CPU
 
-Arguments = ParamSpec("Arguments")
+Parameters = ParamSpec("Parameters")
 Result = TypeVar("Result")
 
 ALWAYS_FITS = 1 << 26  # bytes: asking what is free would take longer than such work
@@ -75,11 +75,11 @@ def is_exhaustion(error: BaseException) -> bool:
     return isinstance(error, MemoryError) or (isinstance(error, RuntimeError) and bool(_EXHAUSTED.search(str(error))))
 
 
-def refusing_exhaustion(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+def refusing_exhaustion(function: Callable[Parameters, Result]) -> Callable[Parameters, Result]:
     """Make a public function raise our own error where the host's memory runs out in spite of the estimates."""
 
     @functools.wraps(function)
-    def wrapper(*arguments: Arguments.args, **options: Arguments.kwargs) -> Result:
+    def wrapper(*arguments: Parameters.args, **options: Parameters.kwargs) -> Result:
         try:
             if not torch.compiler.is_compiling():
                 _claim_buffers(torch.get_num_threads())

@@ -36,14 +36,14 @@ class Units:
     def _largest_alpha(self) -> float:
         return _LARGEST_RELATIVE_ALPHA * self.squared_norm or math.inf
 
-    def uncapped_alpha(self, alpha: Array) -> Array:
-        """Return the design's alphas for these of the user's, however large they are beside X."""
+    def converted_alpha(self, alpha: Array) -> Array:
+        """Return the design's alphas for these of the user's, limited only by float64's range."""
         converted = alpha * self.range_scale / self.max_weight * self.range_scale
         return np.clip(converted, _ALPHA_RANGE[0] * (alpha > 0), _ALPHA_RANGE[1])
 
     def design_alpha(self, alpha: Array) -> Array:
         """Return the design's alphas to solve at. A huge one is capped, and `coef_factor` makes up for that."""
-        return np.minimum(self.uncapped_alpha(alpha), self._largest_alpha)
+        return np.minimum(self.converted_alpha(alpha), self._largest_alpha)
 
     def is_capped(self, design_alpha: Array) -> Array:
         """Return which of the design's alphas stand in for larger ones."""
@@ -52,14 +52,14 @@ class Units:
     def coef_factor(self, alpha: Array) -> Array:
         """Return what takes the coefficients at `design_alpha(alpha)` to the user's, before any penalty factors."""
         for_capped = self._largest_alpha * self.max_weight / self.range_scale / alpha
-        return np.where(self.uncapped_alpha(alpha) > self._largest_alpha, for_capped, self.range_scale)
+        return np.where(self.converted_alpha(alpha) > self._largest_alpha, for_capped, self.range_scale)
 
     def dual_factor(self, coef_factor: Values) -> Values:
         """Return what takes the dual to the user's, given what takes the coefficients there."""
         return coef_factor * self.range_scale
 
     def user_coef(self, coef: Values) -> Values:
-        """Convert coefficients that were found at `uncapped_alpha`."""
+        """Convert coefficients that were found at `converted_alpha`."""
         return coef * self.range_scale
 
     def design_coef(self, coef: Values) -> Values:

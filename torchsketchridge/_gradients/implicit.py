@@ -171,10 +171,7 @@ def attach_implicit(
     weights: Tensor | None,
     factors: Tensor | None,
 ) -> Outputs:
-    """Return the answer's tensors, joined to the graph. The penalty `factors` have the shape (..., p, 1 or k).
-
-    `factors` are the penalty factors, of shape (..., p, 1 or k).
-    """
+    """Return the answer's tensors, joined to the graph. The penalty `factors` have the shape (..., p, 1 or k)."""
     weights = system.problems.weights if weights is None else weights
     alpha = alpha.to(weights.device).unsqueeze(-2)
     phi, ratio = factors, None

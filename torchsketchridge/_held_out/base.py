@@ -23,10 +23,10 @@ FEWEST_ROWS_TO_SCORE = 3  # a correlation on fewer says nothing
 
 
 class CVTargets:
-    """`CVTargets` are (n, k) targets for a problem, with the loss to judge them by. None means squared error.
+    """`CVTargets` are (n, k) targets for a problem, with their `loss`, which is None for squared error.
 
-    With `columns`, only that slice of the targets is wanted at each alpha. `targets` and `correlations` may be given
-    where they have been computed already.
+    With `target_slices`, only one slice of the targets is wanted at each alpha. `targets` and `correlations` may be
+    given where they have been computed already.
     """
 
     def __init__(
@@ -34,14 +34,14 @@ class CVTargets:
         problem: Problem,
         y: Tensor,
         loss: Loss | None = None,
-        columns: list[slice] | None = None,
+        target_slices: list[slice] | None = None,
         targets: Targets | None = None,
         correlations: Tensor | None = None,
     ) -> None:
         self.problem = problem
         self.y = y
         self.loss = loss
-        self.columns = columns
+        self.target_slices = target_slices
         self._targets = targets
         self._correlations = correlations
 
@@ -74,17 +74,17 @@ class CVTargets:
             self._correlations = self.problem.design.transposed_times(self.targets.values, torch.float64)
         return self._correlations
 
-    def select(self, index: Array, columns: list[slice] | None = None) -> "CVTargets":
+    def select(self, index: Array, target_slices: list[slice] | None = None) -> "CVTargets":
         """Return some of the targets, to be judged by squared error. They inherit what has been computed."""
         if np.array_equal(index, np.arange(self.y.shape[1])):
-            return CVTargets(self.problem, self.y, None, columns, self.targets, self._correlations)
+            return CVTargets(self.problem, self.y, None, target_slices, self.targets, self._correlations)
         places = to_device(index, self.y.device)
         correlations = None if self._correlations is None else self._correlations.index_select(1, places)
-        return CVTargets(self.problem, self.y[:, places], None, columns, self.targets.select(index), correlations)
+        return CVTargets(self.problem, self.y[:, places], None, target_slices, self.targets.select(index), correlations)
 
-    def with_columns(self, columns: list[slice] | None) -> "CVTargets":
+    def with_target_slices(self, target_slices: list[slice] | None) -> "CVTargets":
         """Return the same targets, of which these slices are wanted at each alpha."""
-        return CVTargets(self.problem, self.y, self.loss, columns, self._targets, self._correlations)
+        return CVTargets(self.problem, self.y, self.loss, target_slices, self._targets, self._correlations)
 
     def with_problem(self, problem: Problem, index: Array) -> "CVTargets":
         """Return some of the targets, with the same loss, for a problem that differs only in its column scales."""
@@ -103,11 +103,11 @@ class CVTargets:
         saves_launches = self.problem.device.type != "cpu" and not self.problem.settings.avoids_gram
         elements = _CHUNK_ELEMENTS * (8 if saves_launches else 1)
         width = k if is_whole else min(k, max(64, elements // rows))
-        if self.columns is None:
+        if self.target_slices is None:
             height = min(most_alphas, elements // (rows * width + each))
             return [(some, slices(k, width)) for some in slices(alphas, height)]
         batches = []
-        for index, own in enumerate(self.columns):
+        for index, own in enumerate(self.target_slices):
             parts = slices(own.stop - own.start, width)
             blocks = [slice(own.start + part.start, own.start + part.stop) for part in parts]
             batches.append((slice(index, index + 1), blocks))

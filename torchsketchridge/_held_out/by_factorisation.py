@@ -67,21 +67,21 @@ class ByFactorisation(HeldOutMethod):
         sets: list[Array] | None = None,
         smallest_share: float | None = None,
         *,
-        pooled: bool = False,
+        is_gcv: bool = False,
         maker: ByLeftVectors | None = None,
     ) -> None:
-        """Leave out each of `sets`, or each row. `pooled` gives GCV, which replaces each denominator by their mean.
+        """Leave out each of `sets`, or each row. `is_gcv` gives GCV, which replaces each denominator by their mean.
 
         `smallest_share` is that of `fold.kept_shares`, and `maker` replaces the problem's own factorisation.
         """
         self._problem = problem
-        self._pooled = pooled
+        self._is_gcv = is_gcv
         self._given_maker = maker
         self._smallest_share = smallest_share
         self._sets = sets
         self._rows = None
         self._edges = None
-        if pooled:
+        if is_gcv:
             self.name = "gcv"
         if sets is None:
             self._buckets = [_Bucket(torch.arange(problem.n_active, device=problem.device)[:, None])]
@@ -93,7 +93,7 @@ class ByFactorisation(HeldOutMethod):
 
     def with_problem(self, problem: Problem) -> "ByFactorisation":
         maker = self._given_maker and self._given_maker.with_design(problem.design)
-        return ByFactorisation(problem, self._sets, self._smallest_share, pooled=self._pooled, maker=maker)
+        return ByFactorisation(problem, self._sets, self._smallest_share, is_gcv=self._is_gcv, maker=maker)
 
     def residuals(self, task: CVTargets, alphas: Array) -> Iterator[Residuals]:
         """Yield the residuals, from a factorisation that is accurate enough for the smallest pivot of any block."""
@@ -146,7 +146,7 @@ class ByFactorisation(HeldOutMethod):
 
         Where the blocks are differences, one that is lost in rounding gives NaN.
         """
-        blocks = [blocks[0].mean(1, keepdim=True)] if self._pooled else blocks
+        blocks = [blocks[0].mean(1, keepdim=True)] if self._is_gcv else blocks
         pairs = [bucket.factorise(block) for bucket, block in zip(self._buckets, blocks, strict=True)]
         if not subtracts:
             return [factor for factor, _ in pairs], pairs[0][1]

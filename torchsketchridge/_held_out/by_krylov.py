@@ -98,7 +98,7 @@ def krylov_residuals(
         bases = [KrylovBasis(fold.projector, capacity, design.to_host) for fold in folds]
         for index in track(range(len(alphas))[::-1], "cross-validating", "alpha"):
             some = slice(index, index + 1)
-            columns = task.columns[index] if task.columns else slice(0, k)
+            columns = task.target_slices[index] if task.target_slices else slice(0, k)
             sensitivity = Sensitivity.of(scaled[some], min_eigenvalue_bound, design.max_eigenvalue_bound)
             pairs = zip(folds, bases, strict=True)
             solves = [_Solve(*pair, task.targets.values[:, columns], sensitivity, scaled[index]) for pair in pairs]
@@ -106,7 +106,7 @@ def krylov_residuals(
             has_missed |= is_out_of_steps and bool(unmet)
             for solve, split in zip(solves, splits[batch], strict=True):
                 if solve in unmet and not is_out_of_steps:  # rounding stalled it, which a solve of its own can mend
-                    parts = refit_residuals(task.with_columns([columns]), [split], alphas[some])
+                    parts = refit_residuals(task.with_target_slices([columns]), [split], alphas[some])
                     yield from (replace(part, alphas=some) for part in parts)
                 else:
                     yield Residuals(some, columns, solve.held_out[:, None], solve.fold.test)

@@ -1,7 +1,7 @@
 """A fold is one split, seen from the whole design.
 
 A fold refits the unpenalised terms, so it does not matter that the whole design has had them projected out. Its own
-operator is P̃·R·A on its training rows, where R holds the roots of their counts and P̃ removes what is left of Q there.
+operator is P̃·C·A on its training rows, where C holds the roots of their counts and P̃ removes what is left of Q there.
 """
 
 from dataclasses import dataclass
@@ -29,7 +29,7 @@ class Fold:
     roots: Tensor  # (train, 1)
     test: Tensor
     projector: Projector
-    from_basis: Tensor  # R times the training rows of the whole Q, times this, is the fold's Q
+    from_basis: Tensor  # C times the training rows of the whole Q, times this, is the fold's Q
     to_test: Tensor  # takes coordinates in the fold's Q to fitted values at the test rows
 
     @staticmethod
@@ -46,7 +46,7 @@ class Fold:
         return Fold(design.n_rows, train, roots, test, Projector(own), from_basis, basis[test] @ from_basis)
 
     def restrict(self, vectors: Tensor) -> Tensor:
-        """Return P̃·R @ the training rows of the vectors."""
+        """Return P̃·C @ the training rows of the vectors."""
         return self.projector(vectors[self.train] * self.roots)
 
     def embed(self, vectors: Tensor) -> Tensor:

@@ -27,11 +27,11 @@ class DeduplicatedRows(HeldOutMethod):
 
     def curve(self, task: CVTargets, alphas: Array) -> Curve:
         return replace(
-            self._method.curve(CVTargets(self._problem, task.y, task.loss, task.columns), alphas), parts=None
+            self._method.curve(CVTargets(self._problem, task.y, task.loss, task.target_slices), alphas), parts=None
         )
 
     def residuals(self, task: CVTargets, alphas: Array) -> Iterator[Residuals]:
-        merged = CVTargets(self._problem, task.y, task.loss, task.columns)
+        merged = CVTargets(self._problem, task.y, task.loss, task.target_slices)
         units = torch.where(task.norms > 0, merged.norms / task.norms, 0)
         for part in self._method.residuals(merged, alphas):
             yield replace(part, values=part.values[self._place] * self._roots[:, None, None] * units[part.targets])

@@ -132,7 +132,7 @@ class StochasticLOO(HeldOutMethod):
         scaled = self._problem.units.design_alpha(alphas)
         for index, alpha in enumerate(scaled.tolist()):
             some = slice(index, index + 1)
-            columns = task.columns[index] if task.columns else slice(0, task.y.shape[1])
+            columns = task.target_slices[index] if task.target_slices else slice(0, task.y.shape[1])
             right = torch.cat([task.targets.values[:, columns], self._probes], 1)
             duals, _ = self._solve(right, alpha, _OTHER_RESIDUAL, None)
             yield Residuals(some, columns, self._held_out(duals[:, None], scaled[some])[0])

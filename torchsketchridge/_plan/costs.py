@@ -207,11 +207,9 @@ def work_between_barriers(facts: ProblemFacts, targets: int, height: int, thread
 
 
 def barrier_seconds(targets: int, height: int, threads: int) -> float:
-    """Return the time for the threads to meet after a block.
+    """Return the time that the threads wait at the barrier after a block.
 
     They queue for one counter. Then each fetches every other's sums, with one cache line for eight sums.
-
-    Then each fetches every other's sums, a cache line for eight of them.
     """
     return (threads > 1) * (5e-7 + threads * (4e-8 + height * targets / 8 * 1e-8))
 

@@ -36,9 +36,9 @@ def leave_one_out_seconds(facts: ProblemFacts, alphas: int, targets: int, dtype:
 
 
 def band_points(facts: ProblemFacts, blocks: int, choosers: int, alphas: int, targets: int) -> int:
-    """Return how many sets of factors banded ridge may try.
+    """Return how many sets of factors banded ridge may try, when each of `choosers` wants its own.
 
-    A lone chooser stops by itself, well within its allowance.
+    A few choosers get a large allowance, since their search stops by itself well within it.
     """
     dtype = costs.first_dtype(facts)
     each = costs.spectrum_seconds(facts, alphas, targets // 4 + 1, dtype) + 10 * facts.speeds.latency

@@ -63,7 +63,7 @@ class Attempt:
     on_tensor_cores: bool = False
     # For iterative methods:
     break_even_steps: float = math.inf  # the steps that cost as much as the next method would
-    group_size: int = 0  # the targets that are solved together
+    group_size: int = 0  # the targets that are solved together; 0 for all
     capacity: int = 0  # of their basis
     sketch_size: int = 0
     block_height: int = 0  # the rows that a sweep solves for at once

@@ -55,7 +55,7 @@ def adjoint_system(
         system,
         targets=targets.values * to_device(share, design.device),
         noise=system.noise * share,
-        alpha=units.uncapped_alpha(alpha),
+        alpha=units.converted_alpha(alpha),
         prior=prior / to_device(divisors, design.device),
     )
     along = targets.along - unpenalised_dual * to_device(units.over_weight(alpha), design.device)

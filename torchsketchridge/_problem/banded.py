@@ -18,7 +18,7 @@ from .._factorisations import Factorisations
 from .._factorisations.blocks import BlockGrams
 from .._storage.base import scaled
 from .base import AdjointRHS, Answer
-from .sets import Place, Several, Single
+from .sets import Place, Several
 from .single import Problem
 
 _WIDEST_RATIO = 1e20  # of a multiplier to 1, within which a shared Gram matrix stays in range
@@ -96,10 +96,10 @@ class ByTarget(Several):
             yield (..., np.flatnonzero(self._place.ravel() == number)), self._member(self._distinct[number])
 
     def require_room(self, targets: int) -> None:
-        Single(self._plain).require_room(targets)
+        self._plain.require_room(self._plain.solution_need(targets))
 
     def fitted(self, coef: Tensor, intercept: Tensor) -> Tensor:
-        return Single(self._plain).fitted(coef, intercept)
+        return self._plain.fitted(coef, intercept)
 
     def _start(
         self,

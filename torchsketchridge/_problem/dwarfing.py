@@ -47,7 +47,7 @@ class Dwarfing:
 
     @staticmethod
     def of(problem: "Problem") -> "Dwarfing | None":
-        """Return it for a problem that has such columns, and otherwise None."""
+        """Return the problem's `Dwarfing`, or None if no columns dwarf the rest."""
         design = problem.design
         if design.extreme_squares[0] > _LARGE * design.trace:
             return None

@@ -114,7 +114,7 @@ class Single(ProblemSet):
         return answer or problem.solve_targets(y, alpha, tol)
 
     def fitted(self, coef: Tensor, intercept: Tensor) -> Tensor:
-        return self._problem.predict_rows(self._problem.storage, coef.double(), intercept.double())
+        return self._problem.fitted(coef, intercept)
 
 
 class Several(ProblemSet):
@@ -152,7 +152,6 @@ class Several(ProblemSet):
     ) -> Answer:
         y = y.detach()
         dtype = dtype or self.settings.dtype
-        self.require_room(y.shape[-1])
         answer = self._start(y, alpha, tol, dtype, adjoint_rhs, needs_dual)
         histories = []
         for place, problem in self._unsolved(answer, tol):

@@ -265,6 +265,10 @@ class Problem:
         answer.passes = self.storage.passes
         return answer
 
+    def fitted(self, coef: Tensor, intercept: Tensor) -> Tensor:
+        """Return the float64 predictions at every row of X, also those of zero weight."""
+        return self.predict_rows(self.storage, coef.double(), intercept.double())
+
     def predict_rows(self, rows: Storage, coef: Tensor, intercept: Tensor) -> Tensor:
         """Return `rows @ coef + intercept` in float64, without the loss of digits that large means would cause."""
         design = self.design

@@ -26,8 +26,9 @@ def predictive_variance(problem: Problem, rows: Storage, alphas: Array) -> Tenso
         return predictive_variance(dwarfing.freed, rows, alphas)
     design = problem.design
     factorisations = problem.workspace.factorisations
+    units = design.units
     distinct, place = np.unique(alphas, return_inverse=True)
-    scaled = design.units.uncapped_alpha(distinct)
+    scaled = units.design_alpha(distinct)
     if not problem.is_trivial:
         factorisations.accurate_to(float(scaled[0]), _ACCURACY, torch.float64)
     out = design.weights.new_empty(rows.n_rows, len(distinct))
@@ -38,11 +39,14 @@ def predictive_variance(problem: Problem, rows: Storage, alphas: Array) -> Tenso
         if not problem.is_trivial:
             right = new.cross_gram(torch.float64).T if design.is_dual else new.columns(slice(None), torch.float64).T
         for index, alpha in enumerate(scaled.tolist()):
-            penalised = squares / alpha
-            if right is not None:
-                penalised = _quadratic_form(new, factorisations.for_solves(scaled), right, squares, alpha)
-            out[part, index] = design.units.over_weight(new.coordinates.square().sum(1) + penalised)
-            out[part, index] += constants / distinct[index]
+            if right is None or units.is_capped(scaled)[index]:  # A is nothing beside alpha, so the prior stands
+                penalised = units.user_entries(units.user_entries(squares)) / distinct[index]
+            else:
+                penalised = units.over_weight(
+                    _quadratic_form(new, factorisations.for_solves(scaled), right, squares, alpha)
+                )
+            unpenalised = units.over_weight(new.coordinates.square().sum(1))
+            out[part, index] = unpenalised + penalised + constants / distinct[index]
         out[part].masked_fill_(new.are_undetermined[:, None], torch.inf)
     return out[:, torch.from_numpy(place).to(out.device)]
 

@@ -157,10 +157,7 @@ class _Reader:
         return output, batch[target_keys[0]], batch.get("sample_weight"), batch.get("groups")
 
     def _uncollated(self, value: Any, name: str) -> Any:
-        """Stack the list of columns that the default collate makes of lists. Any other collate may give rows.
-
-        Any other may give a list of rows.
-        """
+        """Stack the list of columns that the default collate makes of lists. Any other collate may give rows."""
         if not (isinstance(value, list) and value and all(isinstance(v, Tensor) and v.ndim == 1 for v in value)):
             return value
         if self._is_default_collated:

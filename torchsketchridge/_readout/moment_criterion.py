@@ -29,19 +29,20 @@ class MomentCriterion(Criterion):
         settings, whole = folds.settings, folds.whole
         self._folds = folds
         self._whole = whole
-        self.name = "folds" if folds.numbers and settings.cv != "gcv" else "gcv"
+        is_gcv = settings.cv == "gcv" or not folds.numbers
+        self.name = "gcv" if is_gcv else "folds"
         self.n_rows = whole.moments.count
         self.dimension = self.n_rows - settings.fit_intercept
         self.mean_square = float(whole.equations.scatter.diagonal().sum()) / self.n_rows
         self.is_trivial = not len(whole.kept)
-        if self.name == "gcv" and settings.cv != "gcv" and not folds.summary.unassigned.count and not self.is_trivial:
+        if is_gcv and settings.cv != "gcv" and not folds.summary.unassigned.count and not self.is_trivial:
             message = "All rows fall in one fold, as one group does. So alpha is chosen as if they were independent."
             warn(message, UserWarning)
-        if settings.loss != "mse" and (self.name == "gcv" or folds.summary.sample is None):
+        if settings.loss != "mse" and (is_gcv or folds.summary.sample is None):
             raise ValueError("loss needs rows, and these moments come with none: use loss='mse', or keep_rows=True.")
 
         self._alphas = reachable_alphas(self, given)
-        squared = _by_gcv(whole, self._alphas, settings) if self.name == "gcv" else _by_folds(folds, self._alphas)
+        squared = _by_gcv(whole, self._alphas, settings) if is_gcv else _by_folds(folds, self._alphas)
         self._squared = np.where(np.isfinite(squared), squared, np.inf)[:, None] / settings.out_features
 
     def curve(self, alphas: Array) -> Curve:
@@ -50,7 +51,9 @@ class MomentCriterion(Criterion):
         return Curve(alphas, squared, losses, np.ones(len(alphas), dtype=bool))
 
     def squared_errors(self, targets: Array, alphas: Array) -> Array:
-        return self._squared[np.searchsorted(self._alphas, alphas * (1 - TIE))]  # a step may round another way
+        places = np.searchsorted(self._alphas, alphas * (1 - TIE))  # a step may round another way
+        assert (self._alphas[places] <= alphas * (1 + TIE)).all(), "reachable_alphas has left one out"
+        return self._squared[places]
 
     def negligible_errors(self) -> Array:
         moments = self._whole.moments
@@ -80,7 +83,7 @@ def _by_folds(folds: MomentFolds, alphas: Array) -> Array:
 
 
 def _by_gcv(whole: MomentFit, alphas: Array, settings: Settings) -> Array:
-    """Return GCV's estimate of the same: the residual mean square over (1 - tr(H) / n)²."""
+    """Return GCV's estimate of the held-out squared error: the residual mean square over (1 - tr(H) / n)²."""
     moments = whole.moments
     if not len(whole.kept):
         return np.full(len(alphas), float(moments.target_scatter.sum()) / moments.weight)

@@ -67,8 +67,11 @@ class MomentFit:
         scatter, cross = self.scaled(test)
         filters = self.filters(alphas)
         linear = (matmul(vectors.T, cross) * self.rotated).sum(1)
-        quadratic = matmul(vectors.T, matmul(scatter, vectors)).mul_(matmul(self.rotated, self.rotated.T))
-        return test.target_scatter.sum() - 2 * linear @ filters + (filters * (quadratic @ filters)).sum(0)
+        unit = self.equations.spectrum.values[-1].clamp_min(1e-300)  # or the product would hold X's fourth power
+        quadratic = matmul(vectors.T, matmul(scatter, vectors)).div_(unit)
+        quadratic *= matmul(self.rotated / unit, self.rotated.T)
+        fitted_squares = (filters * unit * (quadratic @ (filters * unit))).sum(0)
+        return test.target_scatter.sum() - 2 * linear @ filters + fitted_squares
 
     def coef(self, alpha: Array) -> Tensor:
         """Return the unchecked (p, k) coefficients from the spectrum, given an alpha for each target."""

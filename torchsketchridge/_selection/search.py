@@ -138,7 +138,7 @@ def _leaving_out(problem: Problem, groups: Array | None, name: str) -> HeldOutMe
     if may_lose_a_covariate and design.to_host(design.projector.diagonal.min()) < SMALLEST_SHARE:
         places = active_places(problem)  # a covariate that one row alone determines
         return BySplits(problem, one_group_out(np.arange(len(places)), places), "loo")
-    return ByFactorisation(problem, pooled=name == "gcv")
+    return ByFactorisation(problem, is_gcv=name == "gcv")
 
 
 def _leak_free_method(task: CVTargets, method: HeldOutMethod, may_group: bool) -> HeldOutMethod | None:

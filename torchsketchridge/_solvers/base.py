@@ -24,10 +24,10 @@ _BYTES_PER_ROW_WITHOUT_GRAM = 1e4  # enough for a basis of 150 directions, or a 
 class Solver:
     """Every solver derives from this class. Solvers are frozen records of settings, and hold no data.
 
-    It is public for annotations and `isinstance`, and is not for subclassing.
+    It is public for annotations and `isinstance`. Only this package may subclass it.
     """
 
-    # The rest of the package asks these, and never which class a solver has.
+    # The layers above ask these, in place of testing for a class.
     is_estimator: ClassVar[bool] = False  # whether its answer is a random estimate, and not the ridge solution
     may_factorise: ClassVar[bool] = True  # whether held-out fits may form a Gram matrix
     may_iterate: ClassVar[bool] = True  # whether any work may go without one

@@ -26,36 +26,40 @@ class Iterative(Corrector):
     The check that ends the round measures the true residual, and the first one nearly always passes.
     """
 
-    name_in_advice: str
     predicted: Array  # (2, k): ‖coef‖ and ‖dual‖ of the candidate that this round is making
 
     @property
     def advice(self) -> str:
+        name = type(self.solver).__name__
         if self.is_out_of_steps:
             steps = self.earlier_steps + len(self.history)
-            return f"{self.name_in_advice} ran out of steps after {steps}. Raise max_steps or alpha, or use Exact()."
+            return f"{name} ran out of steps after {steps}. Raise max_steps or alpha, or use Exact()."
         return (
-            f"alpha is too small beside the scale of X for {self.name_in_advice} to confirm an answer, and Exact() "
+            f"alpha is too small beside the scale of X for {name} to confirm an answer, and Exact() "
             "would not fit in memory. Raise alpha or tol."
         )
 
     @property
     def steps_left(self) -> int:
-        return self.settings.step_limit - self.earlier_steps - len(self.history)
+        return self.requested_solver.step_limit - self.earlier_steps - len(self.history)
 
     @abstractmethod
     def correct(self, group: "Group") -> Tensor:
-        """Return the change to the group's duals, after as many steps as it takes."""
+        """Return the (n, targets) change to the group's duals, starting from `group.last.residual`.
+
+        Take one step for each item of `group.steps()`. After each, give `group.excess` the residual's norms and
+        `norms_after(group.last, change, AAᵀ·change)`, both on the host, and stop once none of its values is over 1.
+        """
 
     def group_targets(self, count: int) -> list[slice]:
         """Return the slices of the targets that are solved together."""
-        return slices(count, self.attempt.group_size)
+        return slices(count, self.attempt.group_size or count)
 
     def propose(self, last: Check) -> Proposal | None:
         """Correct each group of targets in turn. A group that ends early keeps its last error in the history."""
         k = len(self.system.alpha)
         self.predicted = np.stack([last.norms.coef, last.norms.dual])
-        groups = [Group(self, last, columns) for columns in self.group_targets(k)]
+        groups = [Group(self, last, targets) for targets in self.group_targets(k)]
         changes = [self.correct(group) for group in groups]
         steps = max(len(group.history) for group in groups)
         if not steps and self.steps_left <= 0:  # a correction from what the method already holds counts as a step
@@ -69,15 +73,15 @@ class Iterative(Corrector):
 class Group:
     """A `Group` follows some of the targets through one round."""
 
-    def __init__(self, corrector: Iterative, last: Check, columns: slice) -> None:
+    def __init__(self, corrector: Iterative, last: Check, targets: slice) -> None:
         self._corrector = corrector
-        self.columns = columns
-        self.alpha = corrector.system.alpha[columns]
+        self.targets = targets
+        self.alpha = corrector.system.alpha[targets]
         initial_dual = None if corrector.history else corrector.system.initial_dual
-        self.initial_dual = None if initial_dual is None else initial_dual[:, columns]
-        norms = DualNorms.unmeasured(last.norms.coef[columns])
-        coef = None if last.coef is None else last.coef[:, columns]
-        self.last = Check(last.unknown[:, columns], coef, last.fitted[:, columns], last.residual[:, columns], norms)
+        self.initial_dual = None if initial_dual is None else initial_dual[:, targets]
+        norms = DualNorms.unmeasured(last.norms.coef[targets])
+        coef = None if last.coef is None else last.coef[:, targets]
+        self.last = Check(last.unknown[:, targets], coef, last.fitted[:, targets], last.residual[:, targets], norms)
         self.history: list[Array] = []
         self.error = np.full_like(self.alpha, np.inf)
 
@@ -93,16 +97,16 @@ class Group:
     def excess(self, residual_norm: Array, after: Array, has_stepped: bool) -> Array:
         """Return each residual over the one that would meet `tol`, given `norms_after` for the change so far."""
         corrector, system = self._corrector, self._corrector.system
-        corrector.predicted[:, self.columns] = coef_norm, dual_norm = predicted_norms(self.last, after)
+        corrector.predicted[:, self.targets] = coef_norm, dual_norm = predicted_norms(self.last, after)
         sensitivity = corrector.sensitivity
-        self.error = error = relative_errors(residual_norm * sensitivity.residual_to_coef[self.columns], coef_norm)[1]
+        self.error = error = relative_errors(residual_norm * sensitivity.residual_to_coef[self.targets], coef_norm)[1]
         if system.needs_dual:
-            error = np.maximum(error, relative_errors(residual_norm * sensitivity.inverse[self.columns], dual_norm)[1])
+            error = np.maximum(error, relative_errors(residual_norm * sensitivity.inverse[self.targets], dual_norm)[1])
         if has_stepped:
             self.history.append(self.error)
         if (error > _FAR * corrector.tol).any():
             return error / (_AIM_FROM_AFAR * corrector.tol)
         rounding = corrector.choose_check_dtype(*np.where(corrector.predicted > 0, corrector.predicted, 1))[1][
-            self.columns
+            self.targets
         ]
         return error / (_AIM * np.maximum(corrector.tol - rounding, corrector.tol / 10))

@@ -3,7 +3,7 @@
 With no X to check against, the certificate is given the residual of these equations, and their own rounding.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -31,17 +31,22 @@ class NormalEquations:
 
     scatter: Tensor  # (p, p), in float64
     cross: Tensor  # (p, k)
+    _spectra: list[Spectrum] = field(default_factory=list)  # the one spectrum, once it has been asked for
 
     @cached_property
     def noise(self) -> float:
         """Return how far rounding can have moved an eigenvalue of AᵀA."""
-        return _ROUNDING * float(column_norms(self.scatter).norm())
+        trace = float(self.scatter.diagonal().sum())  # which bounds the norm where its squares overflow
+        return _ROUNDING * min(float(column_norms(self.scatter).norm()), trace)
 
-    @cached_property
+    @property
     def spectrum(self) -> Spectrum:
         """Return the eigenpairs of AᵀA. An eigenvalue under the rounding cannot be told from zero, and is set to it."""
-        if self.is_graded:
-            return self._graded_spectrum()
+        if not self._spectra:
+            self._spectra.append(self._graded_spectrum() if self.is_graded else self._plain_spectrum())
+        return self._spectra[0]
+
+    def _plain_spectrum(self) -> Spectrum:
         values, vectors = eigh(self.scatter)
         return Spectrum(torch.where(values > self.noise, values, 0), vectors)
 
@@ -69,7 +74,7 @@ class NormalEquations:
         groups = by_alpha(alpha, self.cross.device)
         coef = torch.empty_like(self.cross)
         errors = np.full(len(alpha), np.inf)
-        if len(groups) > MOST_CHOLESKY_FACTORS or "spectrum" in vars(self):
+        if len(groups) > MOST_CHOLESKY_FACTORS or self._spectra:
             coef, errors = self._by_spectrum(alpha)
         for value, targets in groups:
             if not (errors[alpha == value] <= tol).all():

@@ -41,15 +41,17 @@ class Corrector(ABC):
 
     most_rounds = MOST_ROUNDS
 
-    def __init__(self, workspace: Workspace, system: System, attempt: Attempt, settings: Solver, steps: int) -> None:
-        """Take the solver that was asked for as `settings`, and the steps that earlier attempts took."""
+    def __init__(
+        self, workspace: Workspace, system: System, attempt: Attempt, requested_solver: Solver, steps: int
+    ) -> None:
+        """Begin an attempt, after earlier ones that took this many `steps`."""
         assert system.tol is not None
         self.workspace = workspace
         self.design = workspace.design
         self.system = system
         self.tol = system.tol
         self.attempt = attempt
-        self.settings = settings
+        self.requested_solver = requested_solver
         self.earlier_steps = steps
         self.history: list[Array] = []  # the error after each step; the loop writes that of a round's last
         self.is_out_of_steps = False

@@ -35,7 +35,7 @@ _WITHOUT_FLOAT64 = {"mps"}
 
 
 def result_device(X: Any, device: Any) -> torch.device:
-    """Return the one asked for, or else X's. Among blocks, an accelerator wins."""
+    """Return the device that was asked for, or else X's. Among blocks, an accelerator wins."""
     if device is not None:
         return check_device(device)
     own = (torch.device(block.device or CPU) for _, block in local_blocks(X) if isinstance(block, Tensor | LazyColumns))

@@ -74,6 +74,9 @@ class ColumnBlocks:
         return f"ColumnBlocks(rows={self.shape[0]}, widths={self.widths})"
 
 
+OWN_FORMS = LazyColumns, ColumnShard, ColumnBlocks  # the public classes that stand for an X
+
+
 def _checked_block(block: Any, number: int) -> Any:
     """Return one of `ColumnBlocks` as a matrix. A vector becomes one column."""
     name = f"Block {number} of ColumnBlocks"
@@ -90,7 +93,7 @@ def _checked_block(block: Any, number: int) -> Any:
 
 def normalise(X: Any, name: str = "X") -> Any:
     """Return X as a tensor, an array, a SciPy matrix or one of our own forms. Only frames and lists may be copied."""
-    if isinstance(X, LazyColumns | ColumnShard | ColumnBlocks | ChunkedArray):
+    if isinstance(X, (*OWN_FORMS, ChunkedArray)):
         return X
     refuse_categories(X, name)
     X = unwrap(X, name)

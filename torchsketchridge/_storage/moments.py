@@ -16,7 +16,7 @@ class ColumnMoments:
     """`ColumnMoments` are float64 statistics. A mean is kept in two parts, since it can dwarf the spread."""
 
     reference_row: Tensor  # the heaviest row, about which the sums are taken; a constant column then gives exact zeros
-    offset: Tensor  # the mean less the pilot
+    offset: Tensor  # the mean less the reference row
     norms: Tensor  # √Σ w (x - mean)²
 
     @property
@@ -28,7 +28,7 @@ class ColumnMoments:
         return self.mean if shift is None else (self.reference_row - shift).add_(self.offset)
 
     def norm_errors(self, weights: Tensor) -> Tensor:
-        """Return a bound on the relative error of each norm, which grows as the pilot lies further from the mean."""
+        """Return a bound on the relative error of each norm, which grows with the offset."""
         cancelled = (self.offset / self.norms).square_().mul_(weights.sum()).nan_to_num_(0, 0)
         return cancelled.add_(1).mul_(chain_rounding(len(weights), torch.float64, EPSILON))
 
@@ -46,14 +46,14 @@ class ColumnMoments:
 
     @staticmethod
     def from_sums(reference_row: Tensor, sums: Tensor, weights: Tensor) -> "ColumnMoments":
-        """Return the moments from the (2, columns) sums of `X - pilot` and of its square."""
+        """Return the moments from the (2, columns) sums of `X - reference_row` and of its square."""
         first, second = sums
         offset = first / weights.sum()
         return ColumnMoments(reference_row, offset, second.addcmul(first, offset, value=-1).clamp_min_(0).sqrt_())
 
 
 def weighted_sums(block: Tensor, weights: Tensor, reference_row: Tensor) -> Tensor:
-    """Return the weighted column sums of `block - pilot` and of its square, as (2, columns) in float64."""
+    """Return the weighted column sums of `block - reference_row` and of its square, as (2, columns) in float64."""
     if native.accepts(block):
         return native.Matrix(block, column_shift=reference_row).moments(weights)
     centred = (

@@ -26,6 +26,7 @@ from .._checks.values import check_weights
 from .._solvers import PCG, CoordinateDescent, Exact, Solver
 from .._storage import normalise
 from .._storage.chunked import ChunkedArray
+from .._storage.forms import OWN_FORMS
 
 _SPARSE = ["csr", "csc", "coo"]
 _SOLVERS = {
@@ -66,6 +67,11 @@ class LinearModel(BaseEstimator):
 
     def _plain(self, X: Any, reset: bool) -> Any:
         """Return X as `ridge` would read it. scikit-learn checks its names, and plain arrays, in its own words."""
+        if isinstance(X, OWN_FORMS):
+            raise ValueError(
+                f"X is a {type(X).__name__}, which scikit-learn's tools cannot split or check: call ridge or ridge_cv, "
+                "or pass one array."
+            )
         is_plain = isinstance(X, np.ndarray) and not (np.ma.is_masked(X) or (X.dtype == object and X.ndim == 1))
         is_rows = isinstance(X, list | tuple) and len(X) and hasattr(X[0], "shape")
         is_container = isinstance(X, np.ndarray | Tensor) or is_rows or is_known(X)

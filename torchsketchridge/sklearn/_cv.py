@@ -16,7 +16,7 @@ from sklearn.utils.metadata_routing import MetadataRouter
 from sklearn.utils.metaestimators import available_if
 from sklearn.utils.validation import check_is_fitted
 
-from .._api.choice import Choice, Predict
+from .._api.cv_options import CVOptions, Predict
 from .._api.problem import SingleUseProblem
 from .._backend.memory import refusing_exhaustion
 from .._checks.names import check_aligned, dims_of, row_index
@@ -153,8 +153,11 @@ class _ChosenAlpha(LinearModel):
         if per_target and not is_plain:
             raise ValueError("alpha_per_target with splits needs a scoring by name or from make_scorer, and no Sketch.")
         if is_plain and needs_spread(check_scoring(self, self.scoring), self):
-            tested = [test for _, test in splits if len(test) > 1]  # scikit-learn has its own warning for lone rows
-            if is_constant_within(targets.reshape(len(targets), -1), tested):  # the rows must be pooled
+            # Such a scorer gives NaN on one row, and nothing useful where y is constant. The shared work passes over
+            # those splits, or pools the rows. With lone rows throughout, scikit-learn's own warning says the same.
+            tested = [test for _, test in splits if len(test) > 1]
+            has_lone_rows = 0 < len(tested) < len(splits) and all(len(test) for _, test in splits)
+            if has_lone_rows or is_constant_within(targets.reshape(len(targets), -1), tested):
                 return True
         if per_target or not is_plain or not (weights is None or weights.all()):
             return per_target
@@ -188,7 +191,7 @@ class _ChosenAlpha(LinearModel):
         """Choose from held-out predictions that share one factorisation, and fit."""
         loss = self._loss(data, splits is not None, per_target)
         predict = Predict.AT_BEST if self.probability else Predict.AT_NONE
-        choice = Choice(
+        cv_options = CVOptions(
             alphas=alphas,
             cv=splits or self.cv or "loo",
             groups=data.metadata.groups if splits is None else None,
@@ -196,7 +199,7 @@ class _ChosenAlpha(LinearModel):
             alpha_per_target=per_target,
             predict=Predict.AT_EVERY if self.store_cv_results else predict,
         )
-        result = data.problem.choose(data.targets, choice)
+        result = data.problem.choose(data.targets, cv_options)
         assert result.solution is not None
         self._adopt(result.solution)
         self.alpha_ = result.alpha.cpu().numpy() if isinstance(result.alpha, torch.Tensor) else result.alpha
@@ -255,8 +258,8 @@ class _ChosenAlpha(LinearModel):
         if not splits:
             with data.problem.opened() as problem:
                 return default_alphas(problem.mean_square)
-        choice = Choice(cv=splits, refit=False, predict=Predict.AT_NONE)
-        return data.problem.choose(data.targets, choice).alphas.cpu().numpy()
+        cv_options = CVOptions(cv=splits, refit=False, predict=Predict.AT_NONE)
+        return data.problem.choose(data.targets, cv_options).alphas.cpu().numpy()
 
     def _calibrate(self, data: _Data, scores: torch.Tensor) -> None:
         """Fit `temperature_` to held-out scores."""

@@ -9,10 +9,10 @@ from scipy.sparse import issparse
 from .._api.functions import ridge
 from .._backend.memory import refusing_exhaustion
 from .._checks.values import check_count
-from .._solvers import PCG, CoordinateDescent, Exact, Sketch
+from .._solvers import PCG, CoordinateDescent, Exact
 from ._base import Classifier, LinearModel, Regressor, fitting
 
-_SOLVER_NAMES = {Exact: "cholesky", CoordinateDescent: "coordinate_descent", PCG: "sparse_cg", Sketch: "sketch"}
+_SOLVER_NAMES = {Exact: "cholesky", CoordinateDescent: "coordinate_descent", PCG: "sparse_cg"}
 
 
 class _FixedAlpha(LinearModel):
@@ -52,9 +52,8 @@ class _FixedAlpha(LinearModel):
             if self.max_iter is not None:
                 check_count(self.max_iter, "max_iter")
                 solver = PCG() if solver is None and issparse(X) else solver
-                solver = (
-                    replace(solver, max_steps=self.max_iter) if isinstance(solver, PCG | CoordinateDescent) else solver
-                )
+                if hasattr(solver, "max_steps"):
+                    solver = replace(solver, max_steps=self.max_iter)  # type: ignore[type-var]
             count = 1 if targets.ndim == 1 else targets.shape[1]
             if np.size(self.alpha) not in (1, count):
                 raise ValueError(
@@ -76,7 +75,7 @@ class _FixedAlpha(LinearModel):
             self._adopt(solution)
             ran = type(solution.solver)
             is_named = isinstance(self.solver, str) and type(self._solver()) is ran
-            self.solver_ = self.solver if is_named else _SOLVER_NAMES[ran]
+            self.solver_ = self.solver if is_named else _SOLVER_NAMES.get(ran, ran.__name__.lower())
             self.n_iter_ = np.full(count, max(1, solution.steps), dtype=np.int32)
         return self
 

@@ -162,7 +162,7 @@ def risk_bound(
         raise ValueError(f"true_coef has shape {tuple(truth.shape)}, but X's columns need ({design.n_local_columns},).")
     check_finite(truth, "true_coef")
     values = design.units.user_alpha(exact.svd.values)
-    mu_squared = (values / (values + float(exact.call.penalties[0])).square()).sum()
+    mu_squared = (values / (values + float(exact.call.host_alpha[0])).square()).sum()
     truth = truth.to(design.device)[:, None]
     scales = exact.problem.factor_scales
     signal = design.coef_norms(truth if scales is None else torch.where(scales > 0, truth / scales, 0)).square()

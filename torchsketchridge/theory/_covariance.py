@@ -139,7 +139,7 @@ class SketchCovariance:
         else:
             with torch.no_grad(), exact.given.opened():
                 spread = exact.design.sum_over_columns(self._coef_variance().sum(0))
-                coef = exact.problem.solve_targets(exact.call.y, exact.call.penalties, 1e-6).coef
+                coef = exact.problem.solve_targets(exact.call.y, exact.call.host_alpha, 1e-6).coef
         relative = (spread / exact.design.coef_norms(coef).square()).nan_to_num(0).max()
         size = max(1, math.ceil(self.size * float(relative) / error**2))
         self._warn_if_small(size, f"The size for error={error:g}, {size},")
@@ -170,14 +170,11 @@ class SketchCovariance:
         """Return whether a sketch of this size distorts M so little that the first-order formula holds.
 
         For good probabilities, the distortion is d / size.
-
-        For good probabilities that is d / size.
         """
         terms = (self._leverage.square() / (float(size) * self._probabilities)).nan_to_num(0).minimum(self._leverage)
         design = self._exact.design
-        distortion = design.to_host(design.sum_over_columns(terms.sum(0, keepdim=True)))[0] / max(
-            1, self.effective_dimension
-        )
+        total = design.to_host(design.sum_over_columns(terms.sum(0, keepdim=True)))[0]
+        distortion = total / max(1, self.effective_dimension)
         return bool(distortion <= _LARGEST_DISTORTION)
 
     def _warn_if_small(self, size: int, subject: str) -> None:

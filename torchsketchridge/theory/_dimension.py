@@ -65,7 +65,7 @@ def effective_dimension(
         generator=generator,
         progress=progress,
     )
-    penalties = given.arguments.check_call(NO_TARGETS, alpha).penalties
+    penalties = given.arguments.check_call(NO_TARGETS, alpha).host_alpha
     if method == "estimate" and penalties[0] == 0:
         raise ValueError("alpha must be positive for method='estimate'. For the rank, use method='exact'.")
     with given.opened() as problem:

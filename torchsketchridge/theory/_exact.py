@@ -25,7 +25,7 @@ class ExactSolution:
         caller = given.arguments.caller
         call = given.arguments.check_call(y, alpha)
         self.call = call = replace(call, y=call.y.detach().clone(), alpha=call.alpha.detach().clone())
-        if not call.penalties.all():
+        if not call.host_alpha.all():
             raise ValueError(f"alpha must be positive for {caller}: the theory of the sketch does not cover zero.")
         with given.opened() as problem:
             self.problem = problem.with_settings(replace(problem.settings, solver=Exact(), dtype=torch.float64))
@@ -33,9 +33,9 @@ class ExactSolution:
             if design.trace == 0:
                 raise ValueError(f"X has no column that varies, so there is nothing for {caller} to describe.")
             targets = self.problem.targets(call.y)
-            self.system = self.problem.system(targets, call.penalties, _TOL)
+            self.system = self.problem.system(targets, call.host_alpha, _TOL)
             # These take each target's coefficients, and its dual, to the user's units.
-            self.coef_factor = to_device(design.units.coef_factor(call.penalties) * targets.norms, design.device)
+            self.coef_factor = to_device(design.units.coef_factor(call.host_alpha) * targets.norms, design.device)
             self.dual_factor = design.units.dual_factor(self.coef_factor)
         self.alpha = to_device(self.system.alpha, design.device)
 

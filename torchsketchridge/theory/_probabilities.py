@@ -86,5 +86,5 @@ def sampling_probabilities(
         scheme = check_scheme(scheme)
     given.arguments.require_same(scheme=scheme if isinstance(scheme, str) else "given", pilot_size=pilot_size)
     with given.opened() as problem:
-        system = problem.system(problem.targets(call.y), call.penalties, None)
+        system = problem.system(problem.targets(call.y), call.host_alpha, None)
         return given.arguments.format.restore(Sampler(problem.workspace, scheme, pilot_size).probabilities(system))

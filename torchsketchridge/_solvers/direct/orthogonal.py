@@ -82,10 +82,7 @@ class Extended(_OnQR):
         return super().dual(check) if self._leading is None else self._leading[0] + check.unknown
 
     def _check_dual(self, dual: Tensor) -> Check:
-        """Check a dual. The first is multiplied once, in extended precision, and later unknowns are added to it.
-
-        The unknown is then what is added to it.
-        """
+        """Check a dual. The first is multiplied once, in extended precision, and later unknowns are added to it."""
         design, system = self.design, self.system
         if self._leading is None:
             coef, error = self.extended.exact_transposed_times(dual)

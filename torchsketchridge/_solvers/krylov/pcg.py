@@ -54,12 +54,13 @@ class PCG(Solver):
 class Krylov(Iterative):
     """`Krylov` corrects by preconditioned steps, each of which adds directions to the group's basis."""
 
-    name_in_advice = "PCG"
     _basis: KrylovBasis | None = None
 
     @property
     def solver(self) -> PCG:
-        return replace(self.settings if isinstance(self.settings, PCG) else PCG(), size=self.attempt.sketch_size)
+        return replace(
+            self.requested_solver if isinstance(self.requested_solver, PCG) else PCG(), size=self.attempt.sketch_size
+        )
 
     @cached_property
     def _preconditioner(self) -> Preconditioner:

@@ -62,11 +62,9 @@ class CoordinateDescent(Solver):
 class Sweeping(Iterative):
     """`Sweeping` corrects by sweeps, and takes the best combination of their changes after each."""
 
-    name_in_advice = "CoordinateDescent"
-
     @property
     def solver(self) -> CoordinateDescent:
-        return self.settings if isinstance(self.settings, CoordinateDescent) else CoordinateDescent()
+        return self.requested_solver if isinstance(self.requested_solver, CoordinateDescent) else CoordinateDescent()
 
     @cached_property
     def _stream(self) -> torch.Generator:

@@ -26,8 +26,8 @@ class Predict(Enum):
 
 
 @dataclass(frozen=True, kw_only=True)
-class Choice:
-    """A `Choice` holds the arguments of `ridge_cv` that `ridge` lacks."""
+class CVOptions:
+    """`CVOptions` are the arguments of `ridge_cv` that `ridge` lacks."""
 
     alphas: Any = None
     cv: Any = "auto"
@@ -38,8 +38,8 @@ class Choice:
     refit: bool = True
     predict: Predict = Predict.AT_BEST
 
-    def checked(self, arguments: Arguments) -> "Choice":
-        """Check all that needs no problem. Return the choice with `alphas` as an array, and with `cv` repeatable."""
+    def checked(self, arguments: Arguments) -> "CVOptions":
+        """Check all that needs no problem. Return the options with `alphas` as an array, and with `cv` repeatable."""
         with arguments.comm.failing_together():
             check_flag(self.alpha_per_target, "alpha_per_target")
             check_flag(self.alpha_per_block, "alpha_per_block")
