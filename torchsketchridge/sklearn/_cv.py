@@ -21,6 +21,7 @@ from .._api.problem import SingleUseProblem
 from .._backend.memory import refusing_exhaustion
 from .._checks.names import check_aligned, dims_of, row_index
 from .._checks.values import check_flag
+from .._held_out.base import FEWEST_ROWS_TO_SCORE, typical_size
 from .._held_out.losses import is_constant_within
 from .._held_out.spec import check_alpha_count
 from .._held_out.splits import CV_FORMS, ask_for_splits, groups_for_splitter, within_limit
@@ -153,10 +154,11 @@ class _ChosenAlpha(LinearModel):
         if per_target and not is_plain:
             raise ValueError("alpha_per_target with splits needs a scoring by name or from make_scorer, and no Sketch.")
         if is_plain and needs_spread(check_scoring(self, self.scoring), self):
-            # Such a scorer gives NaN on one row, and nothing useful where y is constant. The shared work passes over
-            # those splits, or pools the rows. With lone rows throughout, scikit-learn's own warning says the same.
-            tested = [test for _, test in splits if len(test) > 1]
-            has_lone_rows = 0 < len(tested) < len(splits) and all(len(test) for _, test in splits)
+            # Such a scorer gives NaN on one row, and nothing useful where y is constant. The shared work passes over a
+            # few lone rows, or pools all rows. If most splits are tiny, the result is scikit-learn's, with its warning.
+            tests = [test for _, test in splits]
+            tested = [test for test in tests if len(test) > 1]
+            has_lone_rows = min(map(len, tests), default=0) == 1 and typical_size(tests) >= FEWEST_ROWS_TO_SCORE
             if has_lone_rows or is_constant_within(targets.reshape(len(targets), -1), tested):
                 return True
         if per_target or not is_plain or not (weights is None or weights.all()):
