@@ -99,7 +99,7 @@ ROUTES = {
     # Solving
     "no shortcut": Route([(fast_small, "_MOST_ROWS", 0)], Problem, "_build_design"),
     "own precision first": Route(
-        [(costs, "_FLOAT64_IS_FREE", 0)], costs, "first_dtype", lambda dtype, facts: dtype == facts.precision
+        [(costs, "_FLOAT64_IS_FREE", 0)], costs, "first_dtype", lambda dtype, facts, *_: dtype == facts.precision
     ),
     "spot check": Route([(solves, "MANY_TARGETS", 0)], SpotChecked, "check"),
     "iterate": Route([(costs, "direct_seconds", returning(10.0))], Iterative, "propose"),

@@ -117,8 +117,11 @@ def test_exact_leave_one_out_reduces_large_matrices_to_tridiagonal_form():
     assert not selection.prefers_tridiagonal(dense(2000, 57_344), 200, 10)
 
 
-def folds(sizes, alphas=10, targets=10, alpha=0.1, are_complements=True):
-    return selection.SplitFacts(np.array(sizes), are_complements, alphas, targets, alpha, 1e-3)
+def folds(sizes, alphas=10, targets=10, alpha=0.1, are_complements=True, may_factorise=True, may_iterate=True):
+    complements = np.full(len(sizes), are_complements)
+    return selection.SplitFacts(
+        np.array(sizes), complements, 1, alphas, targets, alpha, 1e-3, may_factorise, may_iterate
+    )
 
 
 @pytest.mark.parametrize(
@@ -134,13 +137,21 @@ def folds(sizes, alphas=10, targets=10, alpha=0.1, are_complements=True):
     ids=["small groups", "tall", "time series", "large folds", "no room", "no room and no penalty"],
 )
 def test_splits_take_the_route_that_suits_their_shape(facts, splits, route):
-    assert selection.route_for_splits(facts, splits, may_factorise=True, may_iterate=True).value == route
+    assert selection.route_for_splits(facts, splits).value == route
+
+
+def test_small_sets_are_set_apart_only_where_that_pays():
+    mixed = [20_000] * 4 + [3] * 2000
+    assert selection.small_sets(dense(86_000, 200), folds(mixed)).tolist() == [size == 3 for size in mixed]
+    assert not selection.small_sets(
+        HEADLINE, folds([1600] * 5 + [1])
+    ).any()  # one more fold is cheaper than a reduction
+    assert not selection.small_sets(dense(86_000, 200), folds(mixed, may_factorise=False)).any()
 
 
 def test_a_solver_rules_routes_for_splits_out():
-    splits = folds([1600] * 5)
-    assert selection.route_for_splits(HEADLINE, splits, may_factorise=False, may_iterate=True).value == "krylov"
-    by_exact = selection.route_for_splits(HEADLINE, splits, may_factorise=True, may_iterate=False)
+    assert selection.route_for_splits(HEADLINE, folds([1600] * 5, may_factorise=False)).value == "krylov"
+    by_exact = selection.route_for_splits(HEADLINE, folds([1600] * 5, may_iterate=False))
     assert by_exact.value in ("gram", "factorisation")
 
 

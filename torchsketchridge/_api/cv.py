@@ -20,7 +20,7 @@ from .._selection.banded import choose_bands
 from .._selection.criterion import HeldOutCriterion
 from .._selection.grid import look_past_edge
 from .._selection.outcome import Outcome, choose_on, predictions_and_variance
-from .._selection.search import Selection, search
+from .._selection.search import Selection, predict_held_out, search
 from .arguments import Arguments, Call
 from .cv_options import CVOptions, Predict
 from .execution import Conditions
@@ -154,12 +154,7 @@ def hold_out(arguments: Arguments, problems: ProblemSet, call: Call, cv_options:
             raise ValueError("X has 1 sample of positive weight, and holding one out needs two.")
         spec = spec or cv_options.spec(arguments, problem, y)
         index = problems.on_device(place)
-        alpha = call.host_alpha[place]
-        task = CVTargets(problem, y[index])
-        # The curve at a few of the alphas is only for the checks that choosing a method makes.
-        selection = search(task, spec, np.unique([alpha.min(), alpha.max()]), per_target=False)
-        curve = selection.curve if np.isin(alpha, selection.curve.alphas).all() else None
-        predictions[index] = held_out_predictions(selection.method, task, alpha, curve).to(dtype)
+        predictions[index] = predict_held_out(CVTargets(problem, y[index]), spec, call.host_alpha[place])
     return arguments.format.restore(predictions, call.has_one_target)
 
 
@@ -169,5 +164,5 @@ def check_edge(arguments: Arguments, problems: ProblemSet, call: Call, cv_option
     problem = problems.only
     splits = cv_options.spec(arguments, problem, y).splits
     assert splits is not None
-    criterion = HeldOutCriterion(BySplits(problem, splits, "folds"), CVTargets(problem, y))
+    criterion = HeldOutCriterion(BySplits.of(problem, splits, "folds"), CVTargets(problem, y))
     look_past_edge(criterion, cv_options.alphas, call.host_alpha)

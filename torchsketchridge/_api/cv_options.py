@@ -1,7 +1,7 @@
 """The arguments that say how to choose alpha are checked here."""
 
 from collections.abc import Iterator
-from dataclasses import astuple, dataclass, replace
+from dataclasses import dataclass, replace
 from enum import Enum, auto
 from typing import Any, Literal
 
@@ -77,7 +77,9 @@ class CVOptions:
         """Return the rows to hold out, which are the same on every rank."""
         spec = read_spec(self.cv, self.groups, arguments.X, y, problem)
         if arguments.comm.size > 1:
-            arguments.require_same(groups=spec.groups, cv=[astuple(split) for split in spec.splits or ()])
+            arguments.require_same(
+                groups=spec.groups, cv=[(split.test, split.train, split.zero_weight) for split in spec.splits or ()]
+            )
         return spec
 
 

@@ -25,6 +25,7 @@ from .arguments import Arguments, Call
 # Up to these sizes the work outside the BLAS takes milliseconds, and gains nothing from torch's threads.
 _SMALL_ELEMENTS = 1 << 25
 _SMALL_SIDE = 700
+_SMALL_TARGETS = 1 << 17  # elements of y
 
 Others = ParamSpec("Others")
 Result = TypeVar("Result")
@@ -38,6 +39,7 @@ class Conditions:
         self._device = arguments.device
         self._progress = arguments.options.progress
         self._lock = Lock()
+        self._n_rows = source.n_rows
         self._is_small = (
             isinstance(source, Dense)
             and arguments.device.type == "cpu"
@@ -48,7 +50,7 @@ class Conditions:
     @contextlib.contextmanager
     def __call__(self, targets: int = 1) -> Iterator[None]:
         """Enter them, one thread at a time, since the work fills caches. Overflow and 0/0 are read from the values."""
-        threads = torch_on_one_thread(self._is_small and targets <= _SMALL_SIDE)
+        threads = torch_on_one_thread(self._is_small and self._n_rows * targets <= _SMALL_TARGETS)
         with self._lock(), showing(self._progress), without_autocast(self._device), threads, np.errstate(all="ignore"):
             if not torch.is_inference_mode_enabled():
                 yield

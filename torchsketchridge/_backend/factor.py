@@ -58,13 +58,13 @@ def shifted_solves(matrix: Tensor, shifts: Array, right: Tensor) -> Tensor:
 
 def eigh(matrix: Tensor) -> tuple[Tensor, Tensor]:
     """Return the rising float64 eigenvalues, and the eigenvectors in `matrix`'s dtype. The host is the fallback."""
-    if matrix.dtype == torch.float64 and on_host(matrix) and numpy_is_worthwhile(4 * len(matrix) ** 3):
+    if matrix.dtype == torch.float64 and on_host(matrix) and numpy_is_worthwhile(4 * matrix.shape[-1] ** 3):
         found = np.linalg.eigh(matrix.numpy())
         return torch.from_numpy(found[0]), torch.from_numpy(found[1])
     if matrix.is_cpu:
         values, vectors = torch.linalg.eigh(matrix)
         return values.double(), vectors
-    if len(matrix) <= LARGEST_DEVICE_EIGH:
+    if matrix.shape[-1] <= LARGEST_DEVICE_EIGH:
         with contextlib.suppress(RuntimeError):  # no convergence, or no memory for the workspace
             values, vectors = torch.linalg.eigh(matrix.double())  # the float32 routine has failed at low rank
             return values, vectors.to(matrix.dtype)

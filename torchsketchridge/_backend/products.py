@@ -12,19 +12,19 @@ from .threads import numpy_is_worthwhile
 
 _STREAM_MIN_ELEMENTS = 1 << 20  # a smaller matrix stays in cache, so repacking it costs little
 _GRAM_TILE = 2048  # rows: a temporary this tall is small, and still multiplies at full speed
-_THIN = 48  # vectors, past which a general matrix product is as fast
+THIN = 48  # vectors, past which a general matrix product is as fast
 
 
 def matmul(left: Tensor, right: Tensor) -> Tensor:
     """Return `left @ right` for two matrices, in `right`'s dtype. It is not differentiable."""
     vectors = right.shape[1]
-    if 0 < vectors <= _THIN and left.dtype == right.dtype:
+    if 0 < vectors <= THIN and left.dtype == right.dtype:
         if native.accepts(left):
             return native.Matrix(left).times(right).to(right.dtype)
         if native.accepts(left.T):
             return native.Matrix(left.T).transposed_times(right)
     left = left.to(right.dtype)
-    if vectors > _THIN or left.numel() < _STREAM_MIN_ELEMENTS or not on_host(left):
+    if vectors > THIN or left.numel() < _STREAM_MIN_ELEMENTS or not on_host(left):
         return _general_product(left, right)
     if left.stride(0) == 1 and len(left) >= 4096:
         out = right.new_zeros(vectors, len(left))
@@ -151,3 +151,8 @@ def _general_product(left: Tensor, right: Tensor) -> Tensor:
         with np.errstate(all="ignore"):  # callers detect overflow from the values
             return torch.from_numpy(left.numpy() @ right.numpy())
     return left @ right
+
+
+def take_columns(matrix: Tensor, index: Tensor) -> Tensor:
+    """Return `matrix[..., index]`. On a CPU this is several times as fast as indexing or `index_select`."""
+    return matrix.gather(-1, index.expand(*matrix.shape[:-1], -1))

@@ -16,7 +16,7 @@ from torch import Tensor
 from .._backend.collectives import Comm
 from .._backend.host import Array, to_host
 from .._backend.precision import EPSILON
-from .._backend.products import matmul, slices, squared_column_norms
+from .._backend.products import THIN, matmul, slices, squared_column_norms
 from .._storage import Storage
 from .._storage.base import Columns, Footprint, Rounding, scaled
 from .._storage.moments import ColumnMoments
@@ -327,6 +327,22 @@ class Design(Placement):
                 part,
                 block.addmm_(self.projector.basis[rows].to(dtype), loadings, alpha=-1) if len(loadings) else block,
             )
+
+    def rows_at(self, index: Tensor, dtype: torch.dtype) -> Tensor:
+        """Return the rows of A at an index of any shape, with the columns as one more dimension."""
+        out = torch.empty(index.numel(), self.n_columns, dtype=dtype, device=self.device)
+        for part, block in self.row_blocks(dtype, index.flatten()):
+            out[part] = block
+        return out.view(*index.shape, -1)
+
+    def correlations(self, vectors: Tensor) -> Tensor:
+        """Return Aᵀ @ vectors for a tall A, where no check relies on the rounding. Many go faster by blocks of rows."""
+        if vectors.shape[1] <= THIN or self.footprint().sparse_values:
+            return self.transposed_times(vectors.double(), torch.float64)
+        total = vectors.new_zeros(self.n_columns, vectors.shape[1])
+        for rows, block in self.row_blocks(vectors.dtype):
+            total += matmul(block.T, vectors[rows])
+        return total
 
     @cached_property
     def _block_loadings(self) -> Tensor:

@@ -9,7 +9,7 @@ from torch import Tensor
 from .._backend.collectives import Comm
 from .._backend.host import Array, to_device
 from .._backend.precision import EPSILON
-from .._backend.products import column_norms
+from .._backend.products import column_norms, take_columns
 from .._checks.values import exact_below
 from .projector import Projector
 
@@ -30,7 +30,7 @@ class Targets:
         """Return the targets at these indices."""
         places = to_device(index, self.values.device)
         values, reference_row, along = (
-            part.index_select(-1, places) for part in (self.values, self.reference_row, self.along)
+            take_columns(part, places) for part in (self.values, self.reference_row, self.along)
         )
         return Targets(values, self.norms[..., index], reference_row, along, self.noise[..., index])
 

@@ -20,6 +20,11 @@ class Factorisation(ABC):
         It is NaN if rounding swamps alpha.
         """
 
+    def quadratic_forms(self, right: Tensor, alphas: Array) -> Tensor:
+        """Return bᵀ(G + alpha·I)⁻¹b as (columns, alphas), for each column b of `right`."""
+        forms = [(right * self.solve(right, np.full(right.shape[1], alpha))).sum(0) for alpha in alphas.tolist()]
+        return torch.stack(forms, 1)
+
     @abstractmethod
     def smallest_eigenvalue(self, alpha: float) -> Tensor:
         """Return a lower bound on the spectrum of G as it was formed, from a solve at `alpha` if it takes one."""

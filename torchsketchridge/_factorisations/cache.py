@@ -1,7 +1,7 @@
 """A design's factorisations have one owner."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -11,18 +11,20 @@ from torch import Tensor
 from .._backend import peak
 from .._backend.factor import cholesky_or_nan
 from .._backend.host import Array
-from .._backend.memory import fits
+from .._backend.memory import ALWAYS_FITS, fits
 from .._backend.peak import GRAM_COPIES, QR_COPIES, SPECTRUM_COPIES
 from .._backend.precision import on_tensor_cores
 from .._design import Design
 from .base import Factorisation
 from .gram import Cholesky, Gram, Tridiagonal, shift_null_space
 from .qr import QRFactorisation, factorise_by_qr
+from .shelf import Shelf
 from .singular import SingularVectors, singular_vectors
 from .spectrum import Spectrum, decompose
 
 MOST_CHOLESKY_FACTORS = 3  # for more penalties than this, one eigendecomposition serves them all
 _BEST_FLOAT32_ACCURACY = 1e-5  # a hundred epsilons, which only a perfectly conditioned matrix would meet
+_SHELVED_GRAMS = 5  # the memory of the folds' own factorisations, which is enough for five or six folds of a wide X
 SMALLEST_FOR_TRIDIAGONAL = 1000  # rows: a smaller eigendecomposition is quick, and serves more
 
 
@@ -39,6 +41,7 @@ class _Level:
     lower: dict[float, Tensor] = field(default_factory=dict)
     reduced: Spectrum | Tridiagonal | None = None
     smallest: dict[float, float] = field(default_factory=dict)
+    for_splits: "Shelf | None" = None
 
 
 class Factorisations:
@@ -129,6 +132,13 @@ class Factorisations:
             self._require(self._gram.dtype, GRAM_COPIES)
             self._held.reduced = Tridiagonal(self._gram)
         return self._held.reduced
+
+    def shelf(self, splits: Hashable) -> Shelf:
+        """Return the work that is kept for these splits at the level that is held. Other splits' work is dropped."""
+        if self._held.for_splits is None or self._held.for_splits.splits != splits:
+            room = _SHELVED_GRAMS * self.design.gram_order**2 * (self.dtype or torch.float64).itemsize
+            self._held.for_splits = Shelf(splits, max(ALWAYS_FITS, room), self.design.device)
+        return self._held.for_splits
 
     def for_solves(self, alpha: Array) -> Factorisation:
         """Return the cheapest factorisation of the level that is held, for solves at these penalties."""

@@ -20,6 +20,7 @@ from .._design import Design
 from .gram import Tridiagonal
 from .spectrum import Spectrum
 
+PIECE_ELEMENTS = 1 << 21  # of the rows that are gathered at once
 _LARGE_SET = 128  # rows, from which a symmetric product for each set beats a batched one
 
 
@@ -29,7 +30,7 @@ class AtAlphas:
 
     # For sets of rows, each a (sets, size) index: their (alphas, sets, size, size) blocks of R, in float64.
     blocks: list[Tensor]
-    # From some columns of `ResidualMaker.rotate`'s result, and of the targets: RY, as (n, alphas, targets).
+    # From some columns of `ResidualMaker.rotate`'s result, and of the targets: RY, as (rows, alphas, targets).
     apply: Callable[[Tensor, Tensor], Tensor]
 
 
@@ -40,12 +41,20 @@ class ResidualMaker(ABC):
     most_alphas = 1 << 30  # that `at` takes
 
     @abstractmethod
-    def rotate(self, targets: Tensor) -> Tensor:
-        """Do the work on the targets that all penalties share."""
+    def rotate(self, targets: Tensor, correlations: Callable[[torch.dtype], Tensor]) -> Tensor:
+        """Do the work on the targets that all penalties share. For tall X that starts from their product with Aᵀ."""
 
     @abstractmethod
     def at(self, alphas: Array, sets: list[Tensor]) -> AtAlphas:
         """Return R at these penalties, with its blocks for each (sets, size) index of rows."""
+
+    def on_rows(self, index: Tensor) -> "ResidualMaker":
+        """Return a maker for these rows alone, which numbers them from zero. Only one that `subtracts` has this."""
+        raise NotImplementedError
+
+    def mean_diagonal(self, alphas: Array, diagonal: Tensor) -> Tensor:
+        """Return the (alphas, 1, 1, 1) mean of R's whole diagonal, given the blocks of this maker's single rows."""
+        return diagonal.mean(1, keepdim=True)
 
 
 def residual_maker(design: Design, reduction: Spectrum | Tridiagonal) -> ResidualMaker:
@@ -65,8 +74,8 @@ def _filtered_grams(rows: Tensor, filters: Tensor) -> Tensor:
 
 
 def _in_pieces(index: Tensor, width: int) -> tuple[Tensor, ...]:
-    """Split a (sets, size) index so that each piece gathers about two million values from rows of this width."""
-    return index.split(max(1, (1 << 21) // (index.shape[1] * width)))
+    """Split a (sets, size) index so that each piece gathers few enough rows of this width."""
+    return index.split(max(1, PIECE_ELEMENTS // (index.shape[1] * width)))
 
 
 def unpenalised_blocks(design: Design, index: Tensor) -> Tensor:
@@ -87,7 +96,7 @@ class ByLeftVectors(ResidualMaker):
         values, rotation = map(design.agreed, eigh(matmul(basis.T, design.gram_times(basis, torch.float64))))
         return ByLeftVectors(Spectrum(values.clamp_min(0), matmul(basis, rotation)))
 
-    def rotate(self, targets: Tensor) -> Tensor:
+    def rotate(self, targets: Tensor, correlations: Callable[[torch.dtype], Tensor]) -> Tensor:
         return self.spectrum.rotate(targets)
 
     def at(self, alphas: Array, sets: list[Tensor]) -> AtAlphas:
@@ -117,7 +126,7 @@ class _ByTridiagonal(ResidualMaker):
         room = 0 if design.device.type == "cpu" else free_bytes(design.device) / 4
         self.most_alphas = int(max(1, min(64, room / (48 * self._reduction.block * design.n_rows))))
 
-    def rotate(self, targets: Tensor) -> Tensor:
+    def rotate(self, targets: Tensor, correlations: Callable[[torch.dtype], Tensor]) -> Tensor:
         return self._reduction.rotate(targets)
 
     def at(self, alphas: Array, sets: list[Tensor]) -> AtAlphas:
@@ -127,7 +136,7 @@ class _ByTridiagonal(ResidualMaker):
         blocks = [
             -unpenalised_blocks(self._design, index) / (self._null_space_shift + shifts[..., None]) for index in sets
         ]
-        for root in reduction.inverse_root(factor):
+        for root in reduction.inverse_root(factor) if sets else ():
             for total, index in zip(blocks, sets, strict=True):
                 if index.shape[1] == 1:
                     total += root.square().sum(-2)[..., index, None]
@@ -143,36 +152,45 @@ class _ByTridiagonal(ResidualMaker):
 
 
 class _ByRightVectors(ResidualMaker):
-    """This finds R = I - QQᵀ - AV·diag(1 / (λ + alpha))·VᵀAᵀ from the eigenpairs of AᵀA."""
+    """This finds R = I - QQᵀ - AV·diag(1 / (λ + alpha))·VᵀAᵀ from the eigenpairs of AᵀA.
+
+    AV is as large as X, so `on_rows` forms a piece of it at a time, which then serves every alpha.
+    """
 
     subtracts = True
 
-    def __init__(self, design: Design, spectrum: Spectrum) -> None:
+    def __init__(self, design: Design, spectrum: Spectrum, index: Tensor | None = None) -> None:
         self._design = design
         self._spectrum = spectrum
+        if index is not None:
+            self._rows = matmul(design.rows_at(index, spectrum.vectors.dtype), spectrum.vectors)
+            self._basis = design.projector.basis[index]
 
-    def rotate(self, targets: Tensor) -> Tensor:
-        return self._spectrum.rotate(self._design.transposed_times(targets, self._spectrum.vectors.dtype))
+    def on_rows(self, index: Tensor) -> "_ByRightVectors":
+        return _ByRightVectors(self._design, self._spectrum, index)
+
+    def rotate(self, targets: Tensor, correlations: Callable[[torch.dtype], Tensor]) -> Tensor:
+        return self._spectrum.rotate(correlations(self._spectrum.vectors.dtype))
+
+    def mean_diagonal(self, alphas: Array, diagonal: Tensor) -> Tensor:
+        values = self._spectrum.values[:, None]
+        penalties = to_device(alphas, values.device)
+        trace = self._design.centred_dim - len(values) + (penalties / (values + penalties)).sum(0)
+        return trace[:, None, None, None] / self._design.n_rows
 
     def at(self, alphas: Array, sets: list[Tensor]) -> AtAlphas:
-        design = self._design
-        vectors = self._spectrum.vectors
+        rows = self._rows
         values = self._spectrum.values[:, None]
-        filters = torch.where(values > 0, 1 / (values + to_device(alphas, vectors.device)), 0).to(vectors.dtype)
+        filters = torch.where(values > 0, 1 / (values + to_device(alphas, rows.device)), 0).to(rows.dtype)
 
         def blocks(index: Tensor) -> Tensor:
-            parts = []
-            for piece in _in_pieces(index, design.n_columns):
-                rows = torch.cat(
-                    [matmul(block, vectors) for _, block in design.row_blocks(vectors.dtype, piece.flatten())]
-                )
-                parts.append(_filtered_grams(rows.view(*piece.shape, -1), filters))
+            basis = self._basis.view(*index.shape, -1)
             identity = torch.eye(index.shape[1], dtype=torch.float64, device=index.device)
-            return (identity - unpenalised_blocks(design, index)) - torch.cat(parts, 1)
+            return (identity - basis @ basis.mT) - _filtered_grams(rows.view(*index.shape, -1), filters)
 
         def apply(rotated: Tensor, targets: Tensor) -> Tensor:
             filtered = filters[:, :, None] * rotated[:, None]
-            fitted = design.times(matmul(vectors, filtered.flatten(1))).unflatten(1, filtered.shape[1:])
+            fitted = matmul(rows, filtered.flatten(1)).unflatten(1, filtered.shape[1:])
             return torch.sub(targets[:, None], fitted, out=fitted)
 
         return AtAlphas([blocks(index) for index in sets], apply)

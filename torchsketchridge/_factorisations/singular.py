@@ -6,6 +6,7 @@ know which they have.
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -29,6 +30,18 @@ class SingularVectors(ABC):
     @abstractmethod
     def left(self) -> Tensor:
         """Return the (n, r) matrix U."""
+
+    @abstractmethod
+    def left_rows(self, index: Tensor) -> Tensor:
+        """Return the rows of U at an index."""
+
+    @abstractmethod
+    def rotated_targets(self, targets: Tensor) -> Tensor:
+        """Return the (r, k) product Uᵀ @ targets."""
+
+    @abstractmethod
+    def rotated_coef(self, coef: Tensor) -> Tensor:
+        """Return the (r, m) product UᵀA @ coef."""
 
     @abstractmethod
     def rotated_columns(self) -> Iterator[tuple[Columns, Tensor]]:
@@ -65,29 +78,51 @@ class _FromRowGram(SingularVectors):
     def left(self) -> Tensor:
         return self.spectrum.vectors
 
+    def left_rows(self, index: Tensor) -> Tensor:
+        return self.spectrum.vectors[index]
+
+    def rotated_targets(self, targets: Tensor) -> Tensor:
+        return self.spectrum.rotate(targets).double()
+
+    def rotated_coef(self, coef: Tensor) -> Tensor:
+        return self.rotated_targets(self.design.times(coef))
+
     def rotated_columns(self) -> Iterator[tuple[Columns, Tensor]]:
         for columns, block in self.design.column_blocks(torch.float64):
             yield columns, matmul(block.T, self.spectrum.vectors)
 
     def rotated_rows(self, rows: NewRows) -> Tensor:
-        return rows.cross_gram(torch.float64) @ self.spectrum.vectors
+        return rows.cross_gram(torch.float64) @ self.spectrum.vectors.double()
 
     def split(self, targets: Tensor, noise: float) -> tuple[Tensor, Tensor]:
-        return self.spectrum.rotate(targets).double(), torch.zeros_like(targets[0])
+        return self.rotated_targets(targets), torch.zeros_like(targets[0])
 
 
 class _FromColumnGram(SingularVectors):
     """The eigenvectors of AᵀA are V, so U = AVΣ⁻¹ and AᵀU = VΣ."""
 
     def left(self) -> Tensor:
+        return self.design.times(self._to_left)
+
+    @cached_property
+    def _to_left(self) -> Tensor:
         vectors = self.spectrum.vectors
-        return self.design.times(vectors * torch.where(self.values > 0, self.values.rsqrt(), 0).to(vectors.dtype))
+        return vectors * torch.where(self.values > 0, self.values.rsqrt(), 0).to(vectors.dtype)
+
+    def left_rows(self, index: Tensor) -> Tensor:
+        return matmul(self.design.rows_at(index, self._to_left.dtype), self._to_left)
+
+    def rotated_targets(self, targets: Tensor) -> Tensor:
+        return matmul(self._to_left.T, self.design.correlations(targets.to(self._to_left.dtype))).double()
+
+    def rotated_coef(self, coef: Tensor) -> Tensor:
+        return self.spectrum.rotate(coef) * self.values.sqrt()[:, None]
 
     def rotated_columns(self) -> Iterator[tuple[Columns, Tensor]]:
         yield slice(None), self.spectrum.vectors * self.values.sqrt()
 
     def rotated_rows(self, rows: NewRows) -> Tensor:
-        return rows.columns(slice(None), torch.float64) @ self.spectrum.vectors * self.values.sqrt()
+        return rows.columns(slice(None), torch.float64) @ self.spectrum.vectors.double() * self.values.sqrt()
 
     def split(self, targets: Tensor, noise: float) -> tuple[Tensor, Tensor]:
         inverses = torch.where(self.values > _CLEAR_OF_NOISE * noise, self.values.rsqrt(), 0)[:, None]

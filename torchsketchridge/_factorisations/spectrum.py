@@ -28,6 +28,10 @@ class Spectrum(Factorisation):
         rotated = self.rotate(right)
         return matmul(self.vectors, rotated.div_(shifted.to(rotated.dtype))).double()
 
+    def quadratic_forms(self, right: Tensor, alphas: Array) -> Tensor:
+        inverses = 1 / (self.values[:, None] + to_device(alphas, self.values.device))
+        return matmul(self.rotate(right).square_().T, inverses)
+
     def rotate(self, right: Tensor) -> Tensor:
         """Return the coordinates of `right` in the eigenvectors."""
         return matmul(self.vectors.T, right.to(self.vectors.dtype))

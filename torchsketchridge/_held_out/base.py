@@ -4,20 +4,21 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
-from itertools import pairwise
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from .._backend.host import Array, to_device
-from .._backend.products import slices
+from .._backend.products import slices, take_columns
 from .._design import Targets
 from .._problem.single import Problem
 from .losses import Loss
+from .splits import Split
 
 _CHUNK_ELEMENTS = 1 << 21  # of the residuals that are made at once
 _KEPT_ELEMENTS = 1 << 21  # of residuals, up to which a curve keeps them for the predictions
+_WAITING_ELEMENTS = 1 << 26  # of residuals, that are held for a loss that needs all the rows at once
 TIE = 1e-12  # relative: losses this close differ only by the order of their sums
 FEWEST_ROWS_TO_SCORE = 3  # a correlation on fewer says nothing
 
@@ -68,10 +69,22 @@ class CVTargets:
         return self.targets.norms**2 / self.problem.design.total_weight
 
     @property
-    def correlations(self) -> Tensor:
-        """Return the (p, k) product of Aᵀ with the targets."""
-        if self._correlations is None:
-            self._correlations = self.problem.design.transposed_times(self.targets.values, torch.float64)
+    def needs_whole_splits(self) -> bool:
+        """Return whether the loss is no mean over rows, so that a split's rows must come in one part."""
+        return self.loss is not None and not self.loss.is_additive
+
+    def values(self, dtype: torch.dtype) -> Tensor:
+        """Return `targets.values` in this dtype. They are converted only once."""
+        return self.targets.values if dtype == torch.float64 else self._single_values
+
+    @cached_property
+    def _single_values(self) -> Tensor:
+        return self.targets.values.float()
+
+    def correlations(self, dtype: torch.dtype) -> Tensor:
+        """Return the (p, k) product of a tall Aᵀ with the targets, in this precision or better."""
+        if self._correlations is None or self._correlations.itemsize < dtype.itemsize:
+            self._correlations = self.problem.design.correlations(self.values(dtype)).to(dtype)
         return self._correlations
 
     def select(self, index: Array, target_slices: list[slice] | None = None) -> "CVTargets":
@@ -79,8 +92,9 @@ class CVTargets:
         if np.array_equal(index, np.arange(self.y.shape[1])):
             return CVTargets(self.problem, self.y, None, target_slices, self.targets, self._correlations)
         places = to_device(index, self.y.device)
-        correlations = None if self._correlations is None else self._correlations.index_select(1, places)
-        return CVTargets(self.problem, self.y[:, places], None, target_slices, self.targets.select(index), correlations)
+        targets = self._targets and self._targets.select(index)
+        correlations = None if self._correlations is None else take_columns(self._correlations, places)
+        return CVTargets(self.problem, take_columns(self.y, places), None, target_slices, targets, correlations)
 
     def with_target_slices(self, target_slices: list[slice] | None) -> "CVTargets":
         """Return the same targets, of which these slices are wanted at each alpha."""
@@ -116,21 +130,16 @@ class CVTargets:
 
 @dataclass(frozen=True)
 class Residuals:
-    """These are held-out residuals of `Targets.values`, and so weighted and normalised, at some alphas and targets."""
+    """These are held-out residuals of `Targets.values`, and so weighted and normalised, at some alphas and targets.
+
+    They are net of each split's `Gap`.
+    """
 
     alphas: slice
     targets: slice
     values: Tensor  # (rows, alphas, targets)
     rows: Tensor | None = None  # among those of positive weight; None for all, in order
     edges: Array | None = None  # between the rows of different splits, from 0 to the end; None for one split
-    unfitted: Tensor | None = None  # an orthonormal basis, on these rows, of covariates that their fit could not see
-
-    def for_loss(self) -> Tensor:
-        """Return the values net of those covariates, whose effects no alpha could predict."""
-        if self.unfitted is None:
-            return self.values
-        values = self.values.flatten(1).double()
-        return (values - self.unfitted @ (self.unfitted.T @ values)).view(self.values.shape)
 
 
 @dataclass(frozen=True)
@@ -158,13 +167,10 @@ class HeldOutMethod(ABC):
     """A `HeldOutMethod` finds held-out residuals. It neither chooses alpha nor refits."""
 
     name: str  # as `CVResult.cv` reports it
+    splits: list[Split] | None = None  # None if each row is held out alone
 
     def scores_each_split(self, task: CVTargets) -> bool:
         """Return whether a loss that is no mean over rows can be taken split by split. If not, the rows are pooled."""
-        return False
-
-    def is_piecewise(self, task: CVTargets, alphas: Array) -> bool:
-        """Return whether the rows come in several parts."""
         return False
 
     @abstractmethod
@@ -180,26 +186,33 @@ class HeldOutMethod(ABC):
         distinct, place = np.unique(alphas, return_inverse=True)
         totals = Totals(task, len(distinct), self.scores_each_split(task))
         size = 0
-        # A loss that needs all rows at once must wait for them.
-        must_wait = totals.pools_rows and self.is_piecewise(task, distinct)
         kept: list[Residuals] | None = []
-        for part in self.residuals(task, distinct):
+        for part in self._with_all_rows(task, distinct) if totals.pools_rows else self.residuals(task, distinct):
+            totals.add(part)
             size += part.values.numel()
-            if kept is not None and (must_wait or size <= _KEPT_ELEMENTS):
+            if kept is not None and size <= _KEPT_ELEMENTS:
                 kept.append(part)
             else:
                 kept = None
-            if not must_wait:
-                totals.add(part)
-        for part in _joined_by_rows(kept or [], len(distinct), task.y.shape[1]) if must_wait else ():
-            totals.add(part)
         squared, losses = totals.losses()
         return Curve(alphas, squared[place], losses[place], np.ones(len(alphas), dtype=bool), kept)
 
+    def _with_all_rows(self, task: CVTargets, alphas: Array) -> Iterator[Residuals]:
+        """Yield parts that each have every tested row, for a loss that takes them all at once."""
+        for some in slices(len(alphas), _WAITING_ELEMENTS // task.y.numel()):
+            waiting = []
+            for part in shifted(self.residuals(task, alphas[some]), some.start):
+                if part.rows is None:
+                    yield part
+                else:
+                    waiting.append(part)
+            if waiting:
+                yield from _joined_by_rows(waiting, some, task.y.shape[1])
 
-def _joined_by_rows(parts: list[Residuals], alphas: int, targets: int) -> Iterator[Residuals]:
+
+def _joined_by_rows(parts: list[Residuals], alphas: slice, targets: int) -> Iterator[Residuals]:
     """Yield for each alpha one part that has all the rows and all the targets."""
-    for index in range(alphas):
+    for index in range(alphas.start, alphas.stop):
         pieces: dict[int, tuple[Tensor, Tensor]] = {}
         for part in parts:
             if part.alphas.start <= index < part.alphas.stop:
@@ -207,7 +220,7 @@ def _joined_by_rows(parts: list[Residuals], alphas: int, targets: int) -> Iterat
                 _, values = pieces.setdefault(
                     id(part.rows), (part.rows, part.values.new_empty(len(part.rows), targets))
                 )
-                values[:, part.targets] = part.for_loss()[:, index - part.alphas.start]
+                values[:, part.targets] = part.values[:, index - part.alphas.start]
         rows, values = (torch.cat(side) for side in zip(*pieces.values(), strict=True))
         yield Residuals(slice(index, index + 1), slice(0, targets), values[:, None], rows)
 
@@ -218,16 +231,15 @@ class Totals:
     def __init__(self, task: CVTargets, alphas: int, may_score_splits: bool = False) -> None:
         self._task = task
         self._design = task.problem.design
-        is_additive = task.loss is None or task.loss.is_additive
-        self._by_split = may_score_splits and not is_additive
-        self.pools_rows = not (is_additive or may_score_splits)
+        self._by_split = task.needs_whole_splits and may_score_splits
+        self.pools_rows = task.needs_whole_splits and not may_score_splits
         self._sums = self._design.weights.new_zeros(4, alphas, task.y.shape[1])  # each loss, with its total weight
 
     def add(self, part: Residuals) -> None:
         """Add one part's squared errors, and its losses if another loss was asked for."""
         task = self._task
         design = self._design
-        values = part.for_loss()
+        values = part.values
         squared, total_weight, losses, loss_weight = self._sums[:, part.alphas, part.targets]
         weights = design.weights if part.rows is None else design.weights[part.rows]
         squared += values.square().sum(0)
@@ -237,14 +249,19 @@ class Totals:
         y = task.active_y[:, part.targets]
         y = (y if part.rows is None else y[part.rows]).double()
         predictions = y[:, None] - values * (task.norms[part.targets] / weights.sqrt()[:, None])[:, None]
-        edges = part.edges if self._by_split and part.edges is not None else (0, len(y))
-        for rows in (slice(int(start), int(stop)) for start, stop in pairwise(edges)):
-            if self._by_split and rows.stop - rows.start < FEWEST_ROWS_TO_SCORE:
-                continue
-            weight = weights[rows].sum()
-            share = 1 if task.loss.weighs_splits_equally and self._by_split else weight
-            losses += task.loss(predictions[rows], y[rows], weights[rows] / weight) * share
-            loss_weight += share
+        if not self._by_split:
+            losses += task.loss(predictions, y, weights / weights.sum()) * weights.sum()
+            loss_weight += weights.sum()
+            return
+        sizes = np.array([len(y)]) if part.edges is None else np.diff(part.edges)
+        is_scored = sizes >= FEWEST_ROWS_TO_SCORE
+        if not is_scored.all():
+            rows = to_device(np.flatnonzero(is_scored.repeat(sizes)), y.device)
+            predictions, y, weights = predictions[rows], y[rows], weights[rows]
+        if is_scored.any():
+            total, count = task.loss.over_splits(predictions, y, weights, sizes[is_scored])
+            losses += total
+            loss_weight += count
 
     def losses(self) -> tuple[Array, Array]:
         """Return the (alphas, targets) squared errors, and the losses that were asked for."""

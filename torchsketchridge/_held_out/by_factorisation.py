@@ -1,59 +1,24 @@
 """One factorisation leaves out each row or each set of rows, and gives GCV. `_factorisations/hat.py` says how."""
 
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from collections.abc import Callable, Generator, Hashable, Iterator
+from functools import partial
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from .._backend.factor import cholesky_solve
 from .._backend.host import Array, to_device
 from .._backend.progress import track
-from .._factorisations.hat import ByLeftVectors, ResidualMaker, residual_maker
+from .._factorisations.hat import PIECE_ELEMENTS, ByLeftVectors, ResidualMaker, residual_maker
+from .._factorisations.shelf import Shelf
 from .._plan import held_out as plan
 from .._problem.single import Problem
 from .base import CVTargets, HeldOutMethod, Residuals
+from .buckets import Bucket, in_buckets, rows_and_edges
+from .splits import Split, fingerprint
 
 EIGENVALUE_ACCURACY = 0.01  # as a worst case; typical rounding is far smaller
 _SMALLEST_DENOMINATOR = 1e-13  # a difference from 1 that float64 still knows to about 1%
-_BUCKET_RATIO = 1.25  # sets whose sizes differ by less are padded to one size, and solved together
-
-
-@dataclass(frozen=True)
-class _Bucket:
-    """A `_Bucket` holds sets of rows that are padded to one size, so that they are solved together."""
-
-    index: Tensor  # (sets, size), padded by repeating a row
-    is_real: Tensor | None = None
-    real_places: Tensor | None = None  # in the flattened index
-
-    def factorise(self, blocks: Tensor) -> tuple[Tensor, Tensor]:
-        """Return the factors that `solver` takes, and the smallest pivot of each of the (alphas, sets) blocks."""
-        if self.index.shape[1] == 1:
-            return blocks, blocks[..., 0, 0]
-        if self.is_real is not None:
-            identity = torch.eye(blocks.shape[-1], dtype=blocks.dtype, device=blocks.device)
-            blocks = torch.where(self.is_real[:, :, None] & self.is_real[:, None], blocks, identity)
-        lower, failed = torch.linalg.cholesky_ex(blocks)
-        lower.diagonal(dim1=2, dim2=3).masked_fill_((failed != 0)[..., None], torch.nan)
-        return lower, lower.diagonal(dim1=2, dim2=3).amin(2).square().nan_to_num(0)
-
-    def solver(self, factor: Tensor, targets: int, is_everything: bool) -> Callable[[Tensor], Tensor]:
-        """Return a function from (n, alphas, targets) numerators to the residuals of this bucket's rows."""
-        if self.index.shape[1] == 1:
-            divisors = factor[:, :, 0].transpose(0, 1)
-            return lambda values: (values if is_everything else values[self.index[:, 0]]).div_(divisors.to(values))
-        # A product is several times as fast as two triangular solves.
-        inverse = torch.cholesky_inverse(factor) if 2 * targets > self.index.shape[1] else None
-
-        def solve(numerators: Tensor) -> Tensor:
-            right = numerators.index_select(0, self.index.flatten()).unflatten(0, self.index.shape).permute(2, 0, 1, 3)
-            solved = cholesky_solve(factor, right) if inverse is None else inverse.to(right.dtype) @ right
-            solved = solved.permute(1, 2, 0, 3).flatten(0, 1)
-            return solved if self.real_places is None else solved[self.real_places]
-
-        return solve
 
 
 class ByFactorisation(HeldOutMethod):
@@ -64,111 +29,162 @@ class ByFactorisation(HeldOutMethod):
     def __init__(
         self,
         problem: Problem,
-        sets: list[Array] | None = None,
-        smallest_share: float | None = None,
+        splits: list[Split] | None = None,
         *,
         is_gcv: bool = False,
         maker: ByLeftVectors | None = None,
     ) -> None:
-        """Leave out each of `sets`, or each row. `is_gcv` gives GCV, which replaces each denominator by their mean.
+        """Leave out the test rows of each split, or else each row alone.
 
-        `smallest_share` is that of `fold.kept_shares`, and `maker` replaces the problem's own factorisation.
+        `is_gcv` replaces each denominator by their mean, and `maker` replaces the problem's own factorisation.
         """
         self._problem = problem
         self._is_gcv = is_gcv
         self._given_maker = maker
-        self._smallest_share = smallest_share
-        self._sets = sets
-        self._rows = None
-        self._edges = None
+        self._splits = splits
         if is_gcv:
             self.name = "gcv"
-        if sets is None:
-            self._buckets = [_Bucket(torch.arange(problem.n_active, device=problem.device)[:, None])]
-            return
-        sets = sorted(sets, key=len)
-        self._buckets = _buckets(sets, problem.device)
-        self._rows = to_device(np.concatenate(sets), problem.device)
-        self._edges = np.cumsum([0, *map(len, sets)])
 
     def with_problem(self, problem: Problem) -> "ByFactorisation":
         maker = self._given_maker and self._given_maker.with_design(problem.design)
-        return ByFactorisation(problem, self._sets, self._smallest_share, is_gcv=self._is_gcv, maker=maker)
+        return ByFactorisation(problem, self._splits, is_gcv=self._is_gcv, maker=maker)
 
     def residuals(self, task: CVTargets, alphas: Array) -> Iterator[Residuals]:
         """Yield the residuals, from a factorisation that is accurate enough for the smallest pivot of any block."""
         design = self._problem.design
-        values = task.targets.values
-        factorisations = self._problem.workspace.factorisations
         scaled = self._problem.units.design_alpha(alphas)
-        indices = [bucket.index for bucket in self._buckets]
-        block_elements = sum(index.numel() * index.shape[1] for index in indices)
         # Rounding is divided by the denominators, so small ones call for more accuracy.
-        smallest = self._smallest_share or float(design.to_host(design.projector.diagonal.min()))
-        while True:
-            maker = self._given_maker or self._maker(float(scaled[0]), smallest, len(alphas), task.y.shape[1])
-            batches = task.batches(len(alphas), design.n_rows, 2 * block_elements, maker.most_alphas)
-            at = maker.at(scaled[batches[0][0]], indices)
-            lowers, pivot = self._factorise(at.blocks, maker.subtracts)
-            if not maker.subtracts:
-                break
-            smallest = float(pivot)
-            if factorisations.resolves(float(scaled[0]), EIGENVALUE_ACCURACY * smallest):
-                break
-            del maker, at
-        rotated = maker.rotate(values)
+        if self._splits is None:
+            smallest = float(design.to_host(design.projector.diagonal.min()))
+        else:
+            smallest = min(split.share for split in self._splits)
+        key = fingerprint(self._splits or []), self._is_gcv
+        maker = None
+        for number, piece in enumerate(track(self._pieces(), "holding out", "piece")):
+            while True:
+                if maker is None:
+                    maker = self._given_maker or self._maker(float(scaled[0]), smallest, len(alphas), task.y.shape[1])
+                    rotated = maker.rotate(task.targets.values, task.correlations)
+                too_small = yield from self._of_piece(task, scaled, maker, rotated, piece, key, number)
+                if too_small is None:
+                    break
+                smallest, maker = too_small, None
+
+    def _pieces(self) -> list[list[Bucket]]:
+        """Return the sets in pieces. For tall X each is a few rows of one bucket, and for wide X at most n rows."""
+        design = self._problem.design
+        if self._splits is None:
+            buckets = [Bucket.of_each_row(design.n_rows, design.device)]
+        else:
+            buckets = in_buckets(self._splits, design.device)
+        if not design.is_dual and self._given_maker is None:
+            width = design.n_columns + design.projector.rank
+            return [[part] for bucket in buckets for part in bucket.pieces(PIECE_ELEMENTS // (width + bucket.size))]
+        most_rows = 2 * design.n_rows  # one partition with its padding, so that repeated folds take no more memory
+        pieces: list[list[Bucket]] = [[]]
+        for part in (part for bucket in buckets for part in bucket.pieces(most_rows)):
+            if sum(other.index.numel() for other in (*pieces[-1], part)) > most_rows:
+                pieces.append([])
+            pieces[-1].append(part)
+        return pieces
+
+    def _of_piece(
+        self,
+        task: CVTargets,
+        alphas: Array,
+        maker: ResidualMaker,
+        rotated: Tensor,
+        piece: list[Bucket],
+        key: Hashable,
+        number: int,
+    ) -> Generator[Residuals, None, float | None]:
+        """Yield one piece's residuals, or else return a pivot that is too small for this factorisation's accuracy."""
+        problem = self._problem
+        factorisations = problem.workspace.factorisations
+        targets = task.values(rotated.dtype)
+        indices = [bucket.index for bucket in piece]
+        is_everything = self._splits is None and indices[0].numel() == problem.n_active
+        rows, edges = (None, None) if is_everything else rows_and_edges(piece)
+        if maker.subtracts:
+            maker = maker.on_rows(indices[0].flatten())
+            targets = targets if is_everything else targets.index_select(0, indices[0].flatten())
+        is_in_order = maker.subtracts or is_everything
+        block_elements = sum(index.numel() * index.shape[1] for index in indices)
+        batches = task.batches(len(alphas), len(targets), 2 * block_elements, maker.most_alphas)
+        # Only a problem that is kept will ask for the same alphas again.
+        keeps = problem.workspace.expected_solves > 1 and self._given_maker is None
+        shelf = factorisations.shelf(key) if keeps else Shelf(key, 0, problem.device)
         for some, blocks in track(batches, "holding out", "block"):
-            if some.start:
-                at = maker.at(scaled[some], indices)
-                lowers = self._factorise(at.blocks, maker.subtracts)[0]
+            place = number, type(maker), alphas[some].tobytes()
+            at = maker.at(alphas[some], [] if place in shelf else indices)
+            pivot, *factors = shelf.get(place, partial(self._factorise, maker, alphas[some], piece, at.blocks))
+            is_in_doubt = maker.subtracts and not some.start
+            if is_in_doubt and not factorisations.resolves(float(alphas[0]), EIGENVALUE_ACCURACY * float(pivot)):
+                return float(pivot)
             width = blocks[-1].stop - blocks[0].start
-            pairs = zip(self._buckets, lowers, strict=True)
-            solvers = [bucket.solver(factor, width, self._sets is None) for bucket, factor in pairs]
+            solvers = [_solver(*pair, width, is_in_order) for pair in zip(piece, factors, strict=True)]
             for columns in blocks:
-                numerators = at.apply(rotated[:, columns], values[:, columns])
+                numerators = at.apply(rotated[:, columns], targets[:, columns])
                 parts = [solve(numerators) for solve in solvers]
-                joined = parts[0] if len(parts) == 1 else torch.cat(parts)
-                yield Residuals(some, columns, joined, self._rows, self._edges)
+                yield Residuals(some, columns, parts[0] if len(parts) == 1 else torch.cat(parts), rows, edges)
+        return None
 
     def _maker(self, alpha: float, smallest_denominator: float, alphas: int, targets: int) -> ResidualMaker:
         """Return a residual maker that is accurate at this alpha, by the reduction that suits these counts."""
         workspace = self._problem.workspace
         factorisations = workspace.factorisations
-        factorisations.accurate_to(alpha, EIGENVALUE_ACCURACY * smallest_denominator, workspace.first_dtype())
+        factorisations.accurate_to(alpha, EIGENVALUE_ACCURACY * smallest_denominator, workspace.first_dtype(targets))
         reduction = factorisations.reduction
         if reduction is None:
             is_faster = plan.prefers_tridiagonal(workspace.facts(), alphas, targets)
             reduction = factorisations.tridiagonal() if is_faster else factorisations.spectrum()
         return residual_maker(workspace.design, reduction)
 
-    def _factorise(self, blocks: list[Tensor], subtracts: bool) -> tuple[list[Tensor], Tensor]:
-        """Factorise each held-out block of I − H, and return the factors and the smallest pivot.
+    def _factorise(
+        self, maker: ResidualMaker, alphas: Array, piece: list[Bucket], blocks: list[Tensor]
+    ) -> tuple[Tensor, ...]:
+        """Return the smallest pivot of the held-out blocks of R, and then each bucket's factors.
 
         Where the blocks are differences, one that is lost in rounding gives NaN.
         """
-        blocks = [blocks[0].mean(1, keepdim=True)] if self._is_gcv else blocks
-        pairs = [bucket.factorise(block) for bucket, block in zip(self._buckets, blocks, strict=True)]
-        if not subtracts:
-            return [factor for factor, _ in pairs], pairs[0][1]
-        masked = [
-            factor.masked_fill((pivots <= _SMALLEST_DENOMINATOR)[..., None, None], torch.nan)
-            for factor, pivots in pairs
-        ]
-        return masked, torch.stack([pivots.min() for _, pivots in pairs]).min()
+        blocks = [maker.mean_diagonal(alphas, blocks[0])] if self._is_gcv else blocks
+        factors, pivots = zip(*map(_cholesky, piece, blocks), strict=True)
+        for factor, own in zip(factors, pivots, strict=True) if maker.subtracts else ():
+            factor.masked_fill_((own <= _SMALLEST_DENOMINATOR)[..., None, None], torch.nan)
+        return torch.stack([own.min() for own in pivots]).min(), *factors
 
 
-def _buckets(sets: list[Array], device: torch.device) -> list[_Bucket]:
-    """Pad sets of similar size to one size, so that they are solved together. They must come in order of size."""
-    sizes = np.array([len(rows) for rows in sets])
-    buckets = []
-    start = 0
-    while start < len(sets):
-        stop = int(np.searchsorted(sizes, sizes[start] * _BUCKET_RATIO, "right"))
-        places = np.arange(sizes[stop - 1])
-        is_real = places < sizes[start:stop, None]
-        firsts = np.cumsum(sizes[start:stop]) - sizes[start:stop]
-        index = np.concatenate(sets[start:stop])[firsts[:, None] + places * is_real]
-        padding = () if is_real.all() else (is_real, np.flatnonzero(is_real))
-        buckets.append(_Bucket(*(to_device(part, device) for part in (index, *padding))))
-        start = stop
-    return buckets
+def _cholesky(bucket: Bucket, blocks: Tensor) -> tuple[Tensor, Tensor]:
+    """Return the factor of each of the (alphas, sets) blocks, and its smallest pivot. A single row is its own."""
+    if bucket.gaps is not None:
+        # A gap is a null direction of its block. Any eigenvalue there gives the same net residuals.
+        largest = blocks.diagonal(dim1=2, dim2=3).amax(2)
+        is_all_gap = bucket.gaps.square().sum((1, 2)) > to_device(bucket.sizes - 0.5, blocks.device)
+        blocks = blocks + largest.masked_fill(is_all_gap, 1)[..., None, None] * (bucket.gaps @ bucket.gaps.mT)
+    if bucket.size == 1:
+        return blocks, blocks[..., 0, 0].clone()
+    if bucket.is_real is not None:
+        identity = torch.eye(bucket.size, dtype=blocks.dtype, device=blocks.device)
+        blocks = torch.where(bucket.is_real[:, :, None] & bucket.is_real[:, None], blocks, identity)
+    lower, failed = torch.linalg.cholesky_ex(blocks)
+    lower.diagonal(dim1=2, dim2=3).masked_fill_((failed != 0)[..., None], torch.nan)
+    return lower, lower.diagonal(dim1=2, dim2=3).amin(2).square().nan_to_num(0)
+
+
+def _solver(bucket: Bucket, factor: Tensor, targets: int, is_in_order: bool) -> Callable[[Tensor], Tensor]:
+    """Return a function from (rows, alphas, targets) numerators to the residuals of this bucket's rows.
+
+    The numerators are those of all the rows, or with `is_in_order` those of the bucket's own places.
+    """
+    # A product is several times as fast as two triangular solves.
+    inverse = torch.cholesky_inverse(factor) if 1 < bucket.size < 2 * targets else None
+
+    def solve(numerators: Tensor) -> Tensor:
+        own = numerators if is_in_order else numerators.index_select(0, bucket.index.flatten())
+        if bucket.size == 1 and bucket.gaps is None:
+            return own.div_(factor[:, :, 0].transpose(0, 1).to(own))
+        right = own.unflatten(0, bucket.index.shape).permute(2, 0, 1, 3)
+        solved = cholesky_solve(factor, right) if inverse is None else inverse.to(right.dtype) @ right
+        return bucket.unpadded(bucket.net(solved).permute(1, 2, 0, 3))
+
+    return solve

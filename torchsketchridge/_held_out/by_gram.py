@@ -1,124 +1,111 @@
-"""One Gram matrix serves any splits: a fold takes a block of it on wide X, and subtracts from it on tall X."""
+"""On wide X, one Gram matrix serves any splits: each fold factorises the block at its training rows."""
 
 from collections.abc import Callable, Iterator
-from functools import partial
+from functools import cached_property, partial
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from .._backend.factor import cholesky_or_nan, cholesky_solve, eigh
 from .._backend.host import Array, to_device
-from .._backend.products import matmul
+from .._backend.products import matmul, take_columns
 from .._backend.progress import track
 from .._factorisations import Gram
+from .._factorisations.shelf import Shelf
 from .._plan import held_out as plan
 from .base import CVTargets, Residuals
 from .by_factorisation import EIGENVALUE_ACCURACY
 from .by_refits import refit_residuals
 from .fold import Fold
-from .splits import Split
+from .splits import Split, fingerprint
 
-
-def gram_residuals(task: CVTargets, splits: list[Split], alphas: Array, smallest_share: float) -> Iterator[Residuals]:
-    """Yield each split's residuals. A fold that the Gram matrix cannot settle is refitted."""
-    problem = task.problem
-    design = task.problem.design
-    workspace = task.problem.workspace
-    scaled = problem.units.design_alpha(alphas)
-    for split in track(splits, "cross-validating", "split"):
-        fold = Fold.of(design, split)
-        accuracy = EIGENVALUE_ACCURACY * smallest_share / float(fold.roots.max()) ** 2
-        # One Gram matrix serves every fold, since a fold's block has no smaller eigenvalue than the whole.
-        gram = workspace.factorisations.accurate_gram(float(scaled[0]), accuracy, workspace.first_dtype())
-        predict = gram and (_from_block if design.is_dual else _from_difference)(task, fold, gram, scaled)
-        if gram and not predict and gram.dtype == torch.float32:
-            del gram
-            predict = _from_difference(task, fold, workspace.factorisations.gram(torch.float64), scaled)
-        if not predict:
-            yield from refit_residuals(task, [split], alphas)
-            continue
-        for some, blocks in task.batches(len(alphas), max(len(fold.test), design.gram_order)):
-            for columns, values in zip(blocks, predict(some, blocks), strict=True):
-                yield Residuals(some, columns, values, fold.test)
-
-
-# From some alphas and blocks of targets: the (test rows, alphas, targets) residuals of each block.
+# From some alphas and blocks of targets: the (test rows, alphas, targets) fitted values of each block.
 Predictor = Callable[[slice, list[slice]], Iterator[Tensor]]
 
 
-def _from_block(task: CVTargets, fold: Fold, gram: Gram, alphas: Array) -> Predictor:
-    """Fit a fold from the block of AAᵀ at its training rows, by its spectrum or by a factor at each alpha."""
-    roots = fold.roots.to(gram.dtype)
-    basis = fold.projector.basis.to(gram.dtype)
-    columns = gram.matrix[:, fold.train].mul_(roots.T)
-    cross = fold.unexplained(columns)
-    cross.addmm_(cross @ basis, basis.T, alpha=-1)
-    matrix = fold.projector.project_gram_(columns[fold.train].mul_(roots)).addmm_(
-        basis * gram.null_space_shift, basis.T
-    )
-    right = fold.restrict(task.targets.values).to(gram.dtype)
-    unexplained = fold.unexplained(task.targets.values).to(gram.dtype)
-    if not plan.prefers_cholesky(task.problem.workspace.facts(), len(alphas), right.shape[1]):
-        values, vectors = eigh(matrix)
-        at_test_rows = partial(matmul, matmul(cross, vectors))
-        return _by_spectrum(values, matmul(vectors.T, right), alphas, at_test_rows, unexplained)
+def accurate_gram(task: CVTargets, splits: list[Split], alpha: float) -> Gram | None:
+    """Return a Gram matrix that is accurate enough for these splits at the design's `alpha`, if there is one."""
+    workspace = task.problem.workspace
+    accuracy = EIGENVALUE_ACCURACY * min(split.share / split.most_repeats for split in splits)
+    return workspace.factorisations.accurate_gram(alpha, accuracy, workspace.first_dtype(task.y.shape[1]))
 
+
+def gram_residuals(task: CVTargets, splits: list[Split], alphas: Array) -> Iterator[Residuals]:
+    """Yield each split's residuals. If no Gram matrix can settle them, the splits are refitted."""
+    problem = task.problem
+    workspace = problem.workspace
+    scaled = problem.units.design_alpha(alphas)
+    # One Gram matrix serves every fold, since a fold's block has no smaller eigenvalue than the whole.
+    gram = accurate_gram(task, splits, float(scaled[0]))
+    if gram is None:
+        yield from refit_residuals(task, splits, alphas)
+        return
+    shelf = workspace.factorisations.shelf(fingerprint(splits))
+    prefers_cholesky = plan.prefers_cholesky(workspace.facts(), len(alphas), task.y.shape[1])
+    for number, split in enumerate(track(splits, "cross-validating", "split")):
+        fold = Fold.of(problem.design, split)
+        block = _Block(fold, gram)
+        right = fold.restrict(task.targets.values).to(gram.dtype)
+        if prefers_cholesky and number not in shelf:
+            # Only a problem that is kept will ask for the same alphas again.
+            predict = _by_cholesky(block, right, scaled, shelf, number, keeps=workspace.expected_solves > 1)
+        else:
+            predict = _by_spectrum(*shelf.get(number, block.spectrum), right, scaled)
+        del block
+        unexplained = fold.unexplained(task.targets.values).to(gram.dtype)
+        for some, blocks in task.batches(len(alphas), max(len(fold.test), len(gram.matrix))):
+            for columns, fitted in zip(blocks, predict(some, blocks), strict=True):
+                yield Residuals(some, columns, torch.sub(unexplained[:, None, columns], fitted, out=fitted), fold.test)
+
+
+class _Block:
+    """This is a fold's own Gram matrix, which is cut from the whole one only if nothing that is kept can serve."""
+
+    def __init__(self, fold: Fold, gram: Gram) -> None:
+        self._fold = fold
+        self._gram = gram
+
+    @cached_property
+    def _matrices(self) -> tuple[Tensor, Tensor]:
+        """Return the products of the training rows with themselves, and those of the test rows with them."""
+        fold, gram = self._fold, self._gram
+        roots = fold.roots.to(gram.dtype)
+        basis = fold.projector.basis.to(gram.dtype)
+        columns = take_columns(gram.matrix, fold.train).mul_(roots.T)
+        cross = fold.unexplained(columns)
+        cross.addmm_(cross @ basis, basis.T, alpha=-1)
+        matrix = fold.projector.project_gram_(columns[fold.train].mul_(roots))
+        return matrix.addmm_(basis * gram.null_space_shift, basis.T), cross
+
+    def spectrum(self) -> tuple[Tensor, Tensor, Tensor]:
+        """Return the eigenvalues, the eigenvectors, and the test rows' products in those."""
+        matrix, cross = self._matrices
+        values, vectors = eigh(matrix)
+        return values.clamp_min(0), vectors, matmul(cross, vectors)
+
+    def cholesky(self, alpha: float) -> tuple[Tensor, Tensor]:
+        """Return the factor at this alpha, and the test rows' products."""
+        matrix, cross = self._matrices
+        return cholesky_or_nan(matrix, alpha), cross
+
+
+def _by_cholesky(block: _Block, right: Tensor, alphas: Array, shelf: Shelf, number: int, keeps: bool) -> Predictor:
     def predict(some: slice, blocks: list[slice]) -> Iterator[Tensor]:
-        wanted = slice(blocks[0].start, blocks[-1].stop)
-        lowers = (cholesky_or_nan(matrix, alpha) for alpha in alphas[some].tolist())
-        fitted = torch.stack([matmul(cross, cholesky_solve(lower, right[:, wanted])) for lower in lowers], 1)
-        return iter((unexplained[:, None, wanted] - fitted).split([block.stop - block.start for block in blocks], 2))
+        wanted = right[:, blocks[0].start : blocks[-1].stop]
+        factors = (shelf.get((number, alpha), partial(block.cholesky, alpha), keeps) for alpha in alphas[some].tolist())
+        fitted = torch.stack([matmul(cross, cholesky_solve(lower, wanted)) for lower, cross in factors], 1)
+        return iter(fitted.split([columns.stop - columns.start for columns in blocks], 2))
 
     return predict
 
 
-def _from_difference(task: CVTargets, fold: Fold, gram: Gram, alphas: Array) -> Predictor | None:
-    """Fit a fold by subtracting from the whole Gram matrix, or return None if that leaves too few digits.
-
-    Only the rows that the fold does not count exactly once are read.
-    """
-    design = task.problem.design
-    dtype = gram.dtype
-    targets = task.targets.values
-    lacking = 1 - fold.embed(fold.roots)  # one less each row's count
-    changed = lacking[:, 0].nonzero()[:, 0]
-    # A and the targets are orthogonal to Q, so their coordinates in the fold's own basis come from those rows too.
-    to_coordinates = -(design.projector.basis[changed] * lacking[changed]) @ fold.from_basis
-    matrix = gram.matrix.clone()
-    right = task.correlations.to(dtype, copy=True)
-    loadings = matrix.new_zeros(design.projector.rank, len(matrix))
-    own_targets = targets[changed]
-    for part, block in design.row_blocks(dtype, changed) if len(changed) else ():
-        weighted = (block * lacking[changed[part]].to(dtype)).T
-        matrix -= matmul(weighted, block)
-        right -= matmul(weighted, own_targets[part].to(dtype))
-        loadings += to_coordinates[part].T.to(dtype) @ block
-    coordinates = to_coordinates.T @ own_targets
-    values, vectors = eigh(matrix.addmm_(loadings.T, loadings, alpha=-1))
-    if gram.noise * float(fold.roots.max()) ** 2 > EIGENVALUE_ACCURACY * (alphas[0] + float(values[0])):
-        return None
-    rotated = matmul(vectors.T, right.addmm_(loadings.T, coordinates.to(dtype), alpha=-1))
-    unexplained = targets[fold.test].addmm_(fold.to_test, coordinates, alpha=-1)
-
-    def at_test_rows(filtered: Tensor) -> Tensor:
-        coef = matmul(vectors, filtered)
-        fitted = torch.cat([matmul(block, coef) for _, block in design.row_blocks(dtype, fold.test)])
-        return fitted.addmm_(fold.to_test.to(dtype), loadings @ coef, alpha=-1)
-
-    return _by_spectrum(values, rotated, alphas, at_test_rows, unexplained.to(dtype))
-
-
-def _by_spectrum(
-    values: Tensor, rotated: Tensor, alphas: Array, at_test_rows: Callable[[Tensor], Tensor], unexplained: Tensor
-) -> Predictor:
-    """Return the predictor of a fold with these eigenvalues, given its right-hand sides in their eigenvectors."""
+def _by_spectrum(values: Tensor, vectors: Tensor, cross: Tensor, right: Tensor, alphas: Array) -> Predictor:
+    rotated = matmul(vectors.T, right)
 
     def predict(some: slice, blocks: list[slice]) -> Iterator[Tensor]:
-        shifted = values.clamp_min(0)[:, None] + to_device(np.array(alphas[some]), values.device)
+        filters = (values[:, None] + to_device(alphas[some], values.device)).reciprocal().to(rotated.dtype)
         for columns in blocks:
-            filtered = rotated[:, None, columns] * shifted.reciprocal().to(rotated.dtype)[:, :, None]
-            fitted = at_test_rows(filtered.flatten(1)).unflatten(1, filtered.shape[1:])
-            yield torch.sub(unexplained[:, None, columns], fitted, out=fitted)
+            filtered = rotated[:, None, columns] * filters[:, :, None]
+            yield matmul(cross, filtered.flatten(1)).unflatten(1, filtered.shape[1:])
 
     return predict

@@ -20,6 +20,7 @@ from .._solvers.krylov.basis import GalerkinIteration, KrylovBasis
 from .._solvers.refine import MOST_ROUNDS, has_gained
 from .base import CVTargets, Residuals
 from .by_factorisation import EIGENVALUE_ACCURACY
+from .by_gram import accurate_gram
 from .by_refits import refit_residuals, warn_of_miss
 from .fold import Fold
 from .splits import Split
@@ -67,9 +68,7 @@ class _Solve:
         return self.errors(*self.basis.to_host(norms))
 
 
-def krylov_residuals(
-    task: CVTargets, splits: list[Split], alphas: Array, share: float, uses_gram: bool
-) -> Iterator[Residuals]:
+def krylov_residuals(task: CVTargets, splits: list[Split], alphas: Array, uses_gram: bool) -> Iterator[Residuals]:
     """Yield each split's residuals, from the largest alpha down, since its basis serves those under it."""
     problem = task.problem
     design = task.problem.design
@@ -77,11 +76,7 @@ def krylov_residuals(
     scaled = problem.units.design_alpha(alphas)
     tol = DEFAULT_TOL[problem.dtype]
     min_eigenvalue_bound = 0.0
-    workspace, gram = problem.workspace, None
-    if uses_gram:
-        gram = workspace.factorisations.accurate_gram(
-            float(scaled[0]), EIGENVALUE_ACCURACY * share, workspace.first_dtype()
-        )
+    gram = accurate_gram(task, splits, float(scaled[0])) if uses_gram else None
     if gram is not None and gram.noise > EIGENVALUE_ACCURACY * scaled[0]:  # the bound has then been found already
         min_eigenvalue_bound = problem.workspace.factorisations.min_eigenvalue_bound(float(scaled[0]))
 

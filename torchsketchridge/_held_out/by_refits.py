@@ -11,7 +11,6 @@ from .._backend.warnings import warn
 from .._problem.base import DEFAULT_TOL
 from .._problem.single import Problem
 from .base import CVTargets, Residuals
-from .fold import unfitted_covariates
 from .splits import Split
 
 
@@ -23,9 +22,7 @@ def training_problem(whole: Problem, split: Split) -> Problem:
     return whole.with_weights(whole.weights * whole.scatter_active(weights), whole.converging_solver)
 
 
-def refit_residuals(
-    task: CVTargets, splits: list[Split], alphas: Array, may_lack_covariates: bool = False
-) -> Iterator[Residuals]:
+def refit_residuals(task: CVTargets, splits: list[Split], alphas: Array) -> Iterator[Residuals]:
     """Yield each split's residuals from a problem of its own, which takes several alphas as more targets."""
     whole = task.problem
     design = task.problem.design
@@ -35,7 +32,6 @@ def refit_residuals(
         fold = training_problem(whole, split)
         rows = to_device(split.test, whole.device)
         held_out = design.source.select_rows(rows)
-        unfitted = unfitted_covariates(design, split) if may_lack_covariates else None
         units = design.weights[rows].sqrt()[:, None] * torch.where(task.norms > 0, 1 / task.norms, 0)
         for some, blocks in task.batches(len(alphas), max(design.n_columns, whole.storage.n_rows) // 8 + 1):
             count = len(alphas[some])
@@ -44,8 +40,8 @@ def refit_residuals(
                 answer = fold.solve_targets(y.repeat(1, count), np.repeat(alphas[some], y.shape[1]), tol, torch.float64)
                 advice = advice if (answer.errors.estimate <= tol).all() else answer.advice
                 predictions = fold.predict_rows(held_out, answer.coef, answer.intercept).unflatten(1, (count, -1))
-                errors = task.active_y[rows, None, columns] - predictions
-                yield Residuals(some, columns, errors * units[:, None, columns], rows, unfitted=unfitted)
+                errors = (task.active_y[rows, None, columns] - predictions) * units[:, None, columns]
+                yield Residuals(some, columns, errors if split.gap is None else split.gap.net(errors), rows)
     if advice is not None:
         warn_of_miss(tol, advice)
 

@@ -1,5 +1,6 @@
 """A loss scores held-out predictions. Squared error needs no class, since it comes from the residuals alone."""
 
+import functools
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import Any
@@ -8,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._backend.host import Array
+from .._backend.host import Array, to_device
 from .._backend.precision import EPSILON
 from .._checks.values import as_tensor
 
@@ -20,11 +21,16 @@ class Loss(ABC):
     needs_all_targets = True
     is_additive = False  # a mean over rows; any other loss is taken split by split
     needs_spread = True  # it may say nothing of rows whose targets are all the same
-    weighs_splits_equally = False  # rather than by their rows' weights
 
     @abstractmethod
     def __call__(self, predictions: Tensor, y: Tensor, shares: Tensor) -> Tensor:
         """Return the (alphas, targets) losses. Each row counts by its share."""
+
+    def over_splits(self, predictions: Tensor, y: Tensor, weights: Tensor, sizes: Array) -> tuple[Tensor, Tensor | int]:
+        """Return the weighted sum of the losses of splits with these many consecutive rows, and the total weight."""
+        each = zip(*(part.split(sizes.tolist()) for part in (predictions, y, weights)), strict=True)
+        losses = (self(scores, truth, own / own.sum()) * own.sum() for scores, truth, own in each)
+        return functools.reduce(torch.add, losses), weights.sum()
 
 
 class ErrorRate(Loss):
@@ -55,19 +61,32 @@ class Correlation(Loss):
     """This loss is 1 - r. A constant has no correlation with anything, so it scores 1."""
 
     needs_all_targets = False
-    weighs_splits_equally = True
 
     def __call__(self, predictions: Tensor, y: Tensor, shares: Tensor) -> Tensor:
+        return self.over_splits(predictions, y, shares, np.array([len(y)]))[0]
+
+    def over_splits(self, predictions: Tensor, y: Tensor, weights: Tensor, sizes: Array) -> tuple[Tensor, int]:
+        """Score all the splits at once. Each counts the same, whatever its rows weigh."""
+        places = np.arange(sizes.max())
+        is_real = places < sizes[:, None]
+        index = to_device((sizes.cumsum() - sizes)[:, None] + places * is_real, y.device)
+        shares = weights[index] * to_device(is_real, y.device)
+        shares = (shares / shares.sum(1, keepdim=True))[:, None]
+
+        def mean(values: Tensor) -> Tensor:
+            return (shares @ values.flatten(2)).view(len(sizes), 1, *values.shape[2:])
+
         def centred(values: Tensor) -> Tensor:
-            values = values - values[:1]
-            return values.sub_(torch.tensordot(shares, values, 1)).mul_(shares.sqrt()[:, None, None])
+            values = values[index].sub_(values[index[:, :1]])
+            return values.sub_(mean(values))
 
         found = centred(predictions)
         truth = centred(y[:, None])
-        spread, true_spread = (values.square().sum(0).sqrt() for values in (found, truth))
+        spread, true_spread = (mean(values.square()).sqrt() for values in (found, truth))
         # Predictions are y less a residual, so constant ones still carry its rounding.
-        is_constant = (true_spread == 0) | (spread <= 100 * EPSILON * y.abs().amax(0))
-        return 1 - torch.where(is_constant, 0, (found * truth).sum(0) / spread / true_spread)
+        is_constant = (true_spread == 0) | (spread <= 100 * EPSILON * y[index].abs().amax(1)[:, None, None])
+        correlations = torch.where(is_constant, 0, mean(found.mul_(truth)) / spread / true_spread)
+        return (1 - correlations).sum((0, 1)), len(sizes)
 
 
 class UserLoss(Loss):

@@ -1,6 +1,7 @@
 """`cv` and `groups` become checked splits of the rows here."""
 
 import contextlib
+import hashlib
 import heapq
 import numbers
 from collections.abc import Iterable, Iterator, Sized
@@ -12,7 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._backend.host import Array, to_host
+from .._backend.host import Array, to_device, to_host
 from .._backend.warnings import warn
 from .._checks import limits
 from .._checks.values import as_tensor, blank_inactive_rows, check_nesting
@@ -27,12 +28,33 @@ _NO_ROWS = np.empty(0, dtype=int)
 
 
 @dataclass(frozen=True)
+class Gap:
+    """A `Gap` holds the combinations of covariates that vanish on a split's training rows."""
+
+    directions: Array  # (rank, count): orthonormal, in the coordinates of Q
+    on_test: Array  # (test rows, at most count): an orthonormal basis of their weighted values there
+
+    def net(self, values: Tensor) -> Tensor:
+        """Return values of shape (test rows, ...) less what these combinations can fit of them."""
+        basis = to_device(self.on_test, values.device).to(values.dtype)
+        return values - torch.tensordot(basis, torch.tensordot(basis.T, values, 1), 1)
+
+
+@dataclass(frozen=True)
 class Split:
     """A `Split` holds indices among the rows of positive weight. Either side may repeat a row."""
 
     test: Array
     train: Array | None = None  # None for the rest, when `test` repeats nothing
     zero_weight: Array = field(default_factory=lambda: _NO_ROWS)  # the tested rows of zero weight, among all rows
+    # `with_coverage` fills these in.
+    share: float = 1.0  # the least that the training rows hold of an unpenalised direction outside the gap
+    gap: Gap | None = None
+
+    @property
+    def most_repeats(self) -> int:
+        """Return the most times that a row counts in training, which multiplies the rounding of its products."""
+        return 1 if self.train is None else int(np.bincount(self.train).max())
 
     def training_rows(self, n: int) -> tuple[Array, Array]:
         """Return the distinct training rows, and how many times each counts."""
@@ -71,6 +93,11 @@ def group_labels(groups: Any, is_active: Array) -> list[Any]:
 
 def group_codes(groups: Any, places: Array) -> Array:
     """Return labels of any kind as integers from 0, in the order in which they first appear."""
+    is_array = isinstance(groups, Tensor) or type(groups) is np.ndarray
+    if is_array and groups.shape == places.shape and "int" in str(groups.dtype):  # which cannot be missing
+        values = groups.numpy(force=True) if isinstance(groups, Tensor) else groups
+        _, first, place = np.unique(values, return_index=True, return_inverse=True)
+        return np.argsort(np.argsort(first))[place]
     codes: dict[Any, int] = {}
     return np.array([codes.setdefault(label, len(codes)) for label in group_labels(groups, places >= 0)])
 
@@ -90,7 +117,7 @@ def _hashable(label: Any) -> Any:
 
 def one_group_out(codes: Array, places: Array) -> list[Split]:
     """Return one split for each group, which tests its rows. `places` are those of `active_places`."""
-    if len(np.unique(codes[places >= 0])) < 2:
+    if not np.ptp(codes[places >= 0]):
         raise ValueError("groups has one group of positive weight, and holding one out needs two: give more, or None.")
     order = np.argsort(codes, kind="stable")
     return [_holding_out(rows, places) for rows in np.split(order, np.flatnonzero(np.diff(codes[order])) + 1)]
@@ -226,3 +253,9 @@ def _checked_rows(rows: Any, size: int, number: int) -> Array:
     if index.ndim != 1 or (len(index) and not (is_integer and values.min() >= 0 and values.max() < size)):
         raise ValueError(f"Split {number} of cv must hold row indices from 0 to {size - 1}, or masks of length {size}.")
     return values
+
+
+def fingerprint(splits: list[Split]) -> bytes:
+    """Return a key under which work on these splits can be kept."""
+    sides = [side for split in splits for side in (split.test, _NO_ROWS if split.train is None else split.train)]
+    return hashlib.blake2b(np.concatenate([[len(sides)], [len(side) for side in sides], *sides]).tobytes()).digest()

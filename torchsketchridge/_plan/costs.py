@@ -6,6 +6,7 @@ wrong.
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 
@@ -61,7 +62,6 @@ def smallest_eigenvalue(facts: ProblemFacts, alpha: float) -> float:
     It stops falling with alpha, and sooner for wider X. The second term follows the lower edge of the Marchenko–Pastur
     law, made smaller for real features.
 
-    It stops falling with alpha, and sooner for wider X.
     """
     aspect = min(1, facts.n_rows / facts.n_columns)
     return (alpha / facts.mean_eigenvalue if facts.mean_eigenvalue else 1) + (1 - math.sqrt(aspect)) ** 4 / 8
@@ -120,9 +120,9 @@ def round_trip_seconds(facts: ProblemFacts, vectors: int) -> float:
 # Direct methods
 
 
-def first_dtype(facts: ProblemFacts) -> torch.dtype:
-    """Return the precision of the first Gram matrix."""
-    flops = facts.n_rows * facts.n_columns * facts.gram_order
+def first_dtype(facts: ProblemFacts, vectors: int = 0) -> torch.dtype:
+    """Return the precision of the first Gram matrix, in which this many vectors will then be multiplied too."""
+    flops = facts.n_rows * (facts.n_columns + 2 * vectors) * facts.gram_order
     is_small = flops < 2 * _FLOAT64_IS_FREE * facts.speeds.rate(torch.float64)
     return facts.factorised or (torch.float64 if is_small else facts.precision)
 
@@ -238,37 +238,42 @@ def tridiagonal_seconds(facts: ProblemFacts, alphas: int, targets: int, dtype: t
     block = block_size(facts.speeds.is_accelerator)
     each = 7 * block * n**2 + (2 * n + 8 * block) * n * targets
     launches = facts.speeds.is_accelerator * 3 * n / block * facts.speeds.latency
-    return (4 * n**3 + alphas * each) / facts.speeds.rate(dtype) + launches
+    return (4 * n**3 * (not facts.has_reduction) + alphas * each) / facts.speeds.rate(dtype) + launches
 
 
 def spectrum_seconds(facts: ProblemFacts, alphas: int, targets: int, dtype: torch.dtype) -> float:
     """Return the time of leave-one-out by an eigendecomposition, given the Gram matrix."""
     products = 2 * facts.n_rows * facts.gram_order * (alphas * targets + (0 if facts.is_dual else facts.n_columns))
-    return eigh_seconds(facts.speeds, facts.gram_order, dtype) + products / facts.speeds.rate(dtype)
+    decompose = 0 if facts.has_reduction else eigh_seconds(facts.speeds, facts.gram_order, dtype)
+    return decompose + products / facts.speeds.rate(dtype)
 
 
-def held_out_blocks_seconds(facts: ProblemFacts, sizes: Array, alphas: int, targets: int) -> float:
-    """Return the time that leaving out sets of these sizes adds to leave-one-out."""
+def held_out_block_seconds(facts: ProblemFacts, sizes: Array, alphas: int, targets: int) -> Array:
+    """Return the time that leaving out a set of each of these sizes adds to leave-one-out."""
     sizes = sizes.astype(float)
     speeds = facts.speeds
-    form = (sizes**2).sum() * (facts.gram_order + 2 * targets) / speeds.rate(first_dtype(facts))
-    in_float64 = (sizes**3).sum() / 3 + (0 if facts.is_dual else 2 * (sizes**2).sum() * targets)
-    solve = in_float64 / (speeds.cholesky_share * speeds.rate(torch.float64))
-    return alphas * (form + solve + 50 * (sizes**2).sum() / speeds.bandwidth)
+    form = 2 * sizes**2 * (facts.gram_order + targets) / speeds.rate(first_dtype(facts))
+    solve = sizes**3 / 3 / (speeds.cholesky_share * speeds.rate(torch.float64))
+    return alphas * (form + solve + (150 * sizes**2 + 100 * sizes * targets) / speeds.bandwidth)
 
 
-def per_split_seconds(facts: ProblemFacts, sizes: Array, alphas: int, targets: int, by_cholesky: bool) -> float:
-    """Return the time to factorise and predict for each split, given the Gram matrix."""
+def fold_seconds(
+    facts: ProblemFacts, sizes: Array, unpenalised: int, alphas: int, targets: int, by_cholesky: bool
+) -> Array:
+    """Return the time to factorise a fold and predict a test set of each of these sizes, given the Gram matrix."""
     speeds = facts.speeds
     dtype = first_dtype(facts)
-    tested = float(sizes.mean())
-    order = int(facts.n_rows - tested) if facts.is_dual else facts.n_columns
-    factorise = 2 * eigh_seconds(speeds, order, dtype)  # none is kept, so the predictions take it again
-    if by_cholesky and facts.is_dual:
+    sizes = sizes.astype(float)
+    order: Any = facts.n_rows - sizes if facts.is_dual else facts.n_columns
+    # A small eigendecomposition runs far under the speed of a large one.
+    factorise = eigh_seconds(speeds, order, dtype) + 3000 * order**2 / speeds.bandwidth
+    if not facts.is_dual:
+        products = 2 * order * (order * (targets + 2 * sizes) + (alphas + 2) * targets * sizes)
+        return factorise + (products + 3 * unpenalised**3) / speeds.rate(dtype)
+    if by_cholesky:
         factorise = alphas * (cholesky_seconds(speeds, order, dtype) + 4 * order**2 * targets / speeds.rate(dtype))
-    products = 2 * order * (order * (targets + tested) + alphas * targets * (tested + order * (not facts.is_dual)))
-    passes = 0 if facts.is_dual else round_trip_seconds(facts, targets)
-    return len(sizes) * (factorise + products / speeds.rate(dtype) + passes + 2 * speeds.latency)
+    products = 2 * order * (order * (targets + sizes + 4 * unpenalised) + alphas * targets * sizes)
+    return factorise + products / speeds.rate(dtype) + 2 * speeds.latency
 
 
 def unaided_steps(facts: ProblemFacts, targets: int, alpha: float, tol: float) -> float:

@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass, replace
 from enum import Enum
 
+import numpy as np
 import torch
 
 from .._backend.host import Array
@@ -18,6 +19,8 @@ TYPICAL_ESTIMATE_STEPS = 25  # on deep and random features, with the default gri
 _MOST_ESTIMATE_STEPS = 1000  # when no exact method fits, after which folds take over
 _PROBED_ENTRIES = 48_000  # rows times probes: a trace then has a relative error of at most √(2 / this)
 _BAND_SECONDS = 1.5  # that a search may always take
+_TINY_SET = 2  # rows
+_TYPICAL_REFIT_STEPS = 15  # of an iterative solve at a chosen alpha
 _MOST_FOLD_VECTORS = 256  # in one product
 _FOLD_DIRECTIONS = 2560  # in the bases of all the folds that share it
 
@@ -41,7 +44,10 @@ def band_points(facts: ProblemFacts, blocks: int, choosers: int, alphas: int, ta
     A few choosers get a large allowance, since their search stops by itself well within it.
     """
     dtype = costs.first_dtype(facts)
-    each = costs.spectrum_seconds(facts, alphas, targets // 4 + 1, dtype) + 10 * facts.speeds.latency
+    each = (
+        costs.spectrum_seconds(replace(facts, has_reduction=False), alphas, targets // 4 + 1, dtype)
+        + 10 * facts.speeds.latency
+    )
     return int(max(5 * blocks + 1, 80 * blocks * (choosers <= 4), min(80 * blocks * choosers, _BAND_SECONDS / each)))
 
 
@@ -95,11 +101,17 @@ class SplitFacts:
     """`SplitFacts` are all that the plan knows of some splits."""
 
     sizes: Array  # of the test sets
-    are_complements: bool  # whether each training set is the rest of the rows
+    are_complements: Array  # for each, whether its training set is the rest of the rows
+    unpenalised: int  # the rank of the intercept and the covariates
     alphas: int
     targets: int
     alpha: float  # the smallest
     tol: float
+    may_factorise: bool
+    may_iterate: bool
+
+    def select(self, mask: Array) -> "SplitFacts":
+        return replace(self, sizes=self.sizes[mask], are_complements=self.are_complements[mask])
 
 
 def prefers_cholesky(facts: ProblemFacts, alphas: int, targets: int) -> bool:
@@ -120,25 +132,66 @@ def fold_batches(facts: ProblemFacts, splits: int, targets: int) -> tuple[int, i
     return together, max(4 * targets, int(min(directions / together, 40 * targets + 200)))
 
 
-def route_for_splits(facts: ProblemFacts, folds: SplitFacts, *, may_factorise: bool, may_iterate: bool) -> Route:
+def small_sets(facts: ProblemFacts, folds: SplitFacts) -> Array:
+    """Return which test sets to leave out by the whole factorisation, whatever route the others take."""
+    is_small = (
+        folds.are_complements & folds.may_factorise & (_block_seconds(facts, folds) <= _fold_seconds(facts, folds))
+    )
+    is_tiny = folds.are_complements & folds.may_factorise & (folds.sizes <= _TINY_SET)
+    if is_tiny.mean() > 0.5:  # this is leave-one-out in all but name, for which a fit for each split is hopeless
+        return is_small | is_tiny
+    if is_small.all() or not is_small.any():
+        return np.zeros_like(is_small)
+    together = min(_route_seconds(facts, folds).values(), default=math.inf)
+    small = _route_seconds(facts, folds.select(is_small)).get(Route.FACTORISATION, math.inf)
+    large = _route_seconds(replace(facts, factorised=costs.first_dtype(facts)), folds.select(~is_small))
+    return is_small & (small + min(large.values(), default=0) < together)
+
+
+def route_for_splits(facts: ProblemFacts, folds: SplitFacts) -> Route:
     """Return the route that should be fastest, among those that can serve these splits and fit in memory."""
+    routes = _route_seconds(facts, folds)
+    return min(routes, key=routes.__getitem__, default=Route.REFITS)
+
+
+def prefers_spectrum_to_refits(facts: ProblemFacts, splits: int, targets: int) -> bool:
+    """Return whether to find these many splits' fits from the whole spectrum, in place of solving each again."""
+    if facts.has_reduction or facts.factorised is None:
+        return facts.has_reduction
+    fresh = replace(facts, factorised=None, expected_solves=1)
+    refit = min(
+        costs.direct_seconds(fresh, targets, 1), _TYPICAL_REFIT_STEPS * costs.krylov_step_seconds(facts, targets)
+    )
+    spectrum = costs.eigh_seconds(facts.speeds, facts.gram_order, facts.factorised)
+    return facts.gram_fits(facts.factorised, SPECTRUM_COPIES + 1) and spectrum < splits * (refit + facts.speeds.latency)
+
+
+def _block_seconds(facts: ProblemFacts, folds: SplitFacts) -> Array:
+    return costs.held_out_block_seconds(facts, folds.sizes, folds.alphas, folds.targets)
+
+
+def _fold_seconds(facts: ProblemFacts, folds: SplitFacts) -> Array:
+    by_cholesky = prefers_cholesky(facts, folds.alphas, folds.targets)
+    return costs.fold_seconds(facts, folds.sizes, folds.unpenalised, folds.alphas, folds.targets, by_cholesky)
+
+
+def _route_seconds(facts: ProblemFacts, folds: SplitFacts) -> dict[Route, float]:
+    """Return the time of each route that can serve these splits and fits in memory."""
     dtype = costs.first_dtype(facts)
     count = len(folds.sizes)
     routes: dict[Route, float] = {}
-    if may_factorise and (facts.gram_fits(dtype, SPECTRUM_COPIES + 1) or not may_iterate):
-        routes[Route.GRAM] = costs.gram_seconds(facts, dtype) + costs.per_split_seconds(
-            facts, folds.sizes, folds.alphas, folds.targets, prefers_cholesky(facts, folds.alphas, folds.targets)
-        )
-        if folds.are_complements:
-            blocks = costs.held_out_blocks_seconds(facts, folds.sizes, folds.alphas, folds.targets)
-            routes[Route.FACTORISATION] = leave_one_out_seconds(facts, folds.alphas, folds.targets, dtype) + blocks
-    if may_iterate and folds.alpha >= plan.smallest_iterative_alpha(facts, folds.tol):
+    if folds.may_factorise and (facts.gram_fits(dtype, SPECTRUM_COPIES + 1) or not folds.may_iterate):
+        routes[Route.GRAM] = costs.gram_seconds(facts, dtype) + _fold_seconds(facts, folds).sum()
+        if folds.are_complements.all():
+            whole = leave_one_out_seconds(facts, folds.alphas, folds.targets, dtype)
+            routes[Route.FACTORISATION] = whole + _block_seconds(facts, folds).sum()
+    if folds.may_iterate and folds.alpha >= plan.smallest_iterative_alpha(facts, folds.tol):
         steps = costs.unaided_steps(facts, folds.targets, folds.alpha, folds.tol)
         together, capacity = fold_batches(facts, count, folds.targets)
         bases = count * steps * costs.basis_step_seconds(facts, folds.targets, min(capacity, steps * folds.targets / 2))
         products = count / together * (steps + folds.alphas)
         routes[Route.KRYLOV] = bases + products * costs.round_trip_seconds(facts, together * folds.targets)
-        if may_factorise and facts.is_dual and facts.gram_fits(dtype, GRAM_COPIES):
+        if folds.may_factorise and facts.is_dual and facts.gram_fits(dtype, GRAM_COPIES):
             product = costs.gram_product_seconds(facts, together * folds.targets)
             routes[Route.KRYLOV_ON_GRAM] = (
                 bases + costs.direct_seconds(replace(facts, expected_solves=1), 1, 1) + products * product
@@ -146,4 +199,4 @@ def route_for_splits(facts: ProblemFacts, folds: SplitFacts, *, may_factorise: b
         if routes and min(routes.values()) < _ALWAYS_EXACT_SECONDS and Route.GRAM in routes:
             del routes[Route.KRYLOV]
             routes.pop(Route.KRYLOV_ON_GRAM, None)
-    return min(routes, key=routes.__getitem__, default=Route.REFITS)
+    return routes

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._backend.host import Array
+from .._backend.host import Array, to_device
 from .._backend.precision import EPSILON
 from .._backend.products import squared_column_norms
 from .._design.new_rows import NewRows, in_parts
@@ -35,33 +35,31 @@ def predictive_variance(problem: Problem, rows: Storage, alphas: Array) -> Tenso
     for part, new in in_parts(design, rows):
         squares = new.squared_norms()
         constants = _in_constant_columns(problem, new)
-        right = None
-        if not problem.is_trivial:
-            right = new.cross_gram(torch.float64).T if design.is_dual else new.columns(slice(None), torch.float64).T
-        for index, alpha in enumerate(scaled.tolist()):
-            if right is None or units.is_capped(scaled)[index]:  # A is nothing beside alpha, so the prior stands
-                penalised = units.user_entries(units.user_entries(squares)) / distinct[index]
-            else:
-                penalised = units.over_weight(
-                    _quadratic_form(new, factorisations.for_solves(scaled), right, squares, alpha)
-                )
-            unpenalised = units.over_weight(new.coordinates.square().sum(1))
-            out[part, index] = unpenalised + penalised + constants / distinct[index]
+        # Where A is nothing beside alpha, the prior stands.
+        penalised = units.user_entries(units.user_entries(squares))[:, None] / to_device(distinct, design.device)
+        if count := int((~units.is_capped(scaled)).sum()) * (not problem.is_trivial):
+            forms = _quadratic_forms(new, factorisations.for_solves(scaled), squares, scaled[:count])
+            penalised[:, :count] = units.over_weight(forms)
+        out[part] = penalised + units.over_weight(new.coordinates.square().sum(1, keepdim=True))
+        out[part] += constants / to_device(distinct, design.device)
         out[part].masked_fill_(new.are_undetermined[:, None], torch.inf)
     return out[:, torch.from_numpy(place).to(out.device)]
 
 
-def _quadratic_form(new: NewRows, inverse: Factorisation, right: Tensor, squares: Tensor, alpha: float) -> Tensor:
-    """Return aᵀ(AᵀA + alpha·I)⁻¹a for each new row a. `right` holds Aa for wide X, and a for tall X."""
+def _quadratic_forms(new: NewRows, inverse: Factorisation, squares: Tensor, alphas: Array) -> Tensor:
+    """Return aᵀ(AᵀA + alpha·I)⁻¹a as (rows, alphas), for the new rows a with these squared norms."""
     design = new.design
-    solved = inverse.solve(right, np.full(right.shape[1], alpha))
     if not design.is_dual:
-        return (right * solved).sum(0)
-    forms = (squares - (right * solved).sum(0)) / alpha
-    if design.to_host((100 * EPSILON * squares < _ACCURACY * alpha * forms).all()):
-        return forms
-    # That difference has cancelled. The form is also the least ‖a - Aᵀd‖² / alpha + ‖d‖², which subtracts no squares.
-    return new.squared_norms(solved) / alpha + squared_column_norms(solved)
+        return inverse.quadratic_forms(new.columns(slice(None), torch.float64).T, alphas)
+    right = new.cross_gram(torch.float64).T
+    left = squares[:, None] - inverse.quadratic_forms(right, alphas)
+    has_digits = design.to_host((100 * EPSILON * squares[:, None] < _ACCURACY * left).all(0))
+    forms = left / to_device(alphas, design.device)
+    # That difference may have cancelled. The form is also the least ‖a - Aᵀd‖² / alpha + ‖d‖², which has none.
+    for index in np.flatnonzero(has_digits == 0).tolist():
+        solved = inverse.solve(right, np.full(right.shape[1], alphas[index]))
+        forms[:, index] = new.squared_norms(solved) / alphas[index] + squared_column_norms(solved)
+    return forms
 
 
 def _in_constant_columns(problem: Problem, new: NewRows) -> Tensor | float:
@@ -76,4 +74,6 @@ def _in_constant_columns(problem: Problem, new: NewRows) -> Tensor | float:
     index = ((design.scales[:, 0] == 0) & (factors > 0)).nonzero()[:, 0]
     if not len(index):
         return 0.0
-    return ((new.rows.columns(index, torch.float64) - design.mean[index]).square() / factors[index]).sum(1)
+    return ((new.rows.columns(index, torch.float64) - design.mean[index]).square() / factors[index]).sum(
+        1, keepdim=True
+    )

@@ -121,14 +121,17 @@ class HeldOutCriterion(Criterion):
         design = self._problem.design
         factorisations = self._problem.workspace.factorisations
         if (
-            factorisations.reduction is None
-            or not factorisations.min_eigenvalue_bound(scale / 1e3) < _FAR_UNDER_COLUMNS * scale
+            factorisations.dtype is None
+            or factorisations.min_eigenvalue_bound(scale / 1e3) >= _FAR_UNDER_COLUMNS * scale
         ):
             return False
+        if not design.is_dual:  # the smaller side is then cheap to decompose
+            return True
         # alpha·tr(M⁻¹) / n is the share of the eigenvalues that lie under alpha, here the grid's smallest.
         alpha = 1e-6 * design.trace / design.n_rows
         probes = design.projector(fixed_probes(design.n_rows, _TRACE_PROBES, design.device))
-        solved = factorisations.reduction.solve(probes, np.full(_TRACE_PROBES, alpha))
+        shifts = np.full(_TRACE_PROBES, alpha)
+        solved = factorisations.for_solves(shifts).solve(probes, shifts)
         return alpha * float(design.to_host((probes * solved).mean())) > _BULK
 
     def advice_on_scales(self) -> str:

@@ -60,6 +60,7 @@ class Likelihood(HeldOutMethod):
         """Take the method that is to give the held-out predictions as `leaving_out`."""
         self._problem = problem
         self._leaving_out = leaving_out
+        self.splits = leaving_out.splits
         if problem.design.centred_dim < 2:
             raise ValueError("cv='reml' needs two rows more than there are unpenalised terms: give alpha instead.")
 

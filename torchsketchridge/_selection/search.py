@@ -5,14 +5,16 @@ from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
+from torch import Tensor
 
 from .._backend.host import Array
 from .._backend.warnings import warn
 from .._held_out.base import Curve, CVTargets, HeldOutMethod, best_indices, pooled
 from .._held_out.by_factorisation import ByFactorisation
 from .._held_out.by_splits import BySplits
-from .._held_out.fold import SMALLEST_SHARE
+from .._held_out.coverage import SMALLEST_SHARE
 from .._held_out.merged import DeduplicatedRows
+from .._held_out.predictions import held_out_predictions
 from .._held_out.spec import CVSpec
 from .._held_out.splits import (
     active_places,
@@ -66,7 +68,7 @@ def search(
         return Selection(method, task, curve)
 
     if spec.splits is not None:
-        return select(BySplits(problem, spec.splits, "folds"))
+        return select(BySplits.of(problem, spec.splits, "folds"))
     if spec.name == "reml":
         return _warn_of_noiseless_directions(
             select(Likelihood(problem, _leaving_out(problem, None, "loo"))), per_target
@@ -86,7 +88,7 @@ def search(
         groups = None if copies is None else _at_all_rows(copies, problem)
     if steps and not plan.can_leave_out(problem.workspace.facts()):
         available = problem.n_active if groups is None else len(np.unique(groups[active_places(problem) >= 0]))
-        return select(BySplits(problem, random_folds(min(_FALLBACK_FOLDS, available), groups, problem), "folds"))
+        return select(BySplits.of(problem, random_folds(min(_FALLBACK_FOLDS, available), groups, problem), "folds"))
 
     # The exact method runs first, since its factorisation shows whether other rows give a held-out row away.
     selection = select(_leaving_out(problem, groups, spec.name))
@@ -95,9 +97,31 @@ def search(
         return selection
     if spec.name == "auto":
         return select(leak_free)
+    _warn_of_leakage(leak_free)
+    return replace(selection, has_leakage=True)
+
+
+def predict_held_out(task: CVTargets, spec: CVSpec, alpha: Array) -> Tensor:
+    """Return the held-out predictions at an alpha for each target. A curve is found only if a check needs one."""
+    problem = task.problem
+    ends = np.unique([alpha.min(), alpha.max()])
+    if spec.splits is not None:
+        return held_out_predictions(BySplits.of(problem, spec.splits, "folds"), task, alpha)
+    if spec.name == "auto":
+        selection = search(task, spec, ends, per_target=False)
+        curve = selection.curve if np.isin(alpha, ends).all() else None
+        return held_out_predictions(selection.method, task, alpha, curve)
+    method = _leaving_out(problem, spec.groups, spec.name)
+    predictions = held_out_predictions(method, task, alpha)
+    leak_free = _leak_free_method(task, method, may_group=spec.groups is None)
+    if leak_free is not None and _shows_leakage(Selection(method, task, method.curve(task, ends)), leak_free, False):
+        _warn_of_leakage(leak_free)
+    return predictions
+
+
+def _warn_of_leakage(leak_free: HeldOutMethod) -> None:
     message = f"{_CAUSES[leak_free.name]}. So the other rows give a held-out row away, and its loss is too low. {_CURE}"
     warn(message, UserWarning)
-    return replace(selection, has_leakage=True)
 
 
 def _warn_of_noiseless_directions(selection: Selection, per_target: bool) -> Selection:
@@ -132,12 +156,12 @@ def _estimate_steps(task: CVTargets, grid: Array) -> int:
 def _leaving_out(problem: Problem, groups: Array | None, name: str) -> HeldOutMethod:
     """Return the method that leaves out each group, or each row if there are no groups."""
     if groups is not None:
-        return BySplits(problem, one_group_out(groups, active_places(problem)), "groups")
+        return BySplits.of(problem, one_group_out(groups, active_places(problem)), "groups")
     design = problem.design
     may_lose_a_covariate = name != "gcv" and design.covariates is not None
     if may_lose_a_covariate and design.to_host(design.projector.diagonal.min()) < SMALLEST_SHARE:
         places = active_places(problem)  # a covariate that one row alone determines
-        return BySplits(problem, one_group_out(np.arange(len(places)), places), "loo")
+        return BySplits.of(problem, one_group_out(np.arange(len(places)), places), "loo")
     return ByFactorisation(problem, is_gcv=name == "gcv")
 
 
@@ -150,7 +174,7 @@ def _leak_free_method(task: CVTargets, method: HeldOutMethod, may_group: bool) -
         repeats = notable_copies(problem.design, task.active_y)
     if repeats is not None:
         leak_free = _leaving_out(problem, _at_all_rows(repeats, problem), "loo")
-    splits = leak_free.splits if isinstance(leak_free, BySplits) else []
+    splits = leak_free.splits or []
     sets = [split.test for split in splits if len(split.test)]
     maker = leakage.without_shared_null_space(task) if is_singular else None
     if maker is not None and not leakage.holds_whole_sets(maker, sets):

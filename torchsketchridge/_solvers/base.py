@@ -83,9 +83,9 @@ class Workspace:
             self._kept[key] = make()
         return self._kept[key]
 
-    def first_dtype(self) -> torch.dtype:
+    def first_dtype(self, vectors: int = 0) -> torch.dtype:
         """Return the precision of the Gram matrix that is held, or else of the first one that is worth forming."""
-        return self.factorisations.dtype or costs.first_dtype(self.facts())
+        return self.factorisations.dtype or costs.first_dtype(self.facts(), vectors)
 
     def facts(self) -> ProblemFacts:
         """Return all that the plan knows of this problem. It is the same on every rank."""
