@@ -21,7 +21,7 @@ from torchsketchridge._held_out import by_gram, by_splits, stochastic_loo
 from torchsketchridge._held_out.by_factorisation import ByFactorisation
 from torchsketchridge._plan import costs, solves
 from torchsketchridge._plan import held_out as held_out_plan
-from torchsketchridge._problem import fast_small
+from torchsketchridge._problem import small
 from torchsketchridge._problem.single import Problem
 from torchsketchridge._readout import fitting, store
 from torchsketchridge._selection import banded, search
@@ -97,7 +97,7 @@ def kernel_width(vector_bytes):
 
 ROUTES = {
     # Solving
-    "no shortcut": Route([(fast_small, "_MOST_ROWS", 0)], Problem, "_build_design"),
+    "no shortcut": Route([(small, "_MOST_ELEMENTS", 0)], Problem, "_build_design"),
     "own precision first": Route(
         [(costs, "_FLOAT64_IS_FREE", 0)], costs, "first_dtype", lambda dtype, facts, *_: dtype == facts.precision
     ),

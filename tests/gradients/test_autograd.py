@@ -108,14 +108,6 @@ def test_gradients_that_cannot_be_given_are_refused():
         loss.backward()
 
 
-def test_other_modes_of_differentiation_are_refused():
-    X, y = torch.randn(5, 9), torch.randn(5)
-    with pytest.raises(ValueError, match="torch.func"):
-        torch.func.grad(lambda y: ridge(X, y).coef.sum())(y)
-    with torch.autograd.forward_ad.dual_level(), pytest.raises(ValueError, match="forward-mode"):
-        ridge(X, torch.autograd.forward_ad.make_dual(y, y))
-
-
 def test_an_array_that_is_refilled_before_backward_is_noticed():
     X, alpha = torch.randn(5, 9).numpy(), torch.tensor(1.0, requires_grad=True)
     loss = ridge(X, torch.randn(5), alpha).coef.sum()

@@ -4,8 +4,6 @@ from oracle import errors, numpy, solve
 from routes import calls_of
 
 from torchsketchridge import PCG, ridge
-from torchsketchridge._backend import native
-from torchsketchridge._problem.batch import Batch
 from torchsketchridge._problem.single import Problem
 
 
@@ -62,16 +60,17 @@ def test_small_problems_are_solved_together_and_count_their_passes():
     with calls_of(Problem, "solve_targets") as solved_alone:
         solution = ridge(X, y, torch.tensor(50.0, requires_grad=True))
         solution.predict(X.detach() + 1).square().sum().backward()
-    assert solution.converged and solution.passes == 4 and not solved_alone
+    assert solution.converged and solution.passes == 1 and not solved_alone
 
 
-@pytest.mark.skipif(not native.VECTOR_BYTES, reason="the kernels are not built")
-def test_the_backward_pass_of_few_shot_tasks_stays_in_float32():
-    X, y, queries = torch.randn(2, 25, 16_000, requires_grad=True), torch.randn(2, 25, 3), torch.randn(2, 15, 16_000)
-    with calls_of(Batch, "_grams") as formed:
+@pytest.mark.parametrize("batch", [(), (2,)])
+@pytest.mark.parametrize(("n", "p"), [(25, 1600), (200, 64)])
+def test_the_backward_pass_of_small_tasks_reuses_their_factor(batch, n, p):
+    X, y, queries = torch.randn(*batch, n, p, requires_grad=True), torch.randn(*batch, n, 3), torch.randn(*batch, 15, p)
+    with calls_of(torch.linalg, "cholesky_ex") as factorised, calls_of(Problem, "solve_targets") as general:
         ridge(X, y, 50.0, fit_intercept=False).predict(queries).square().sum().backward()
     exact = X.detach().double().requires_grad_()
-    coef = exact.mT @ torch.linalg.solve(exact @ exact.mT + 50 * torch.eye(25), y.double())
+    coef = exact.mT @ torch.linalg.solve(exact @ exact.mT + 50 * torch.eye(n), y.double())
     (queries.double() @ coef).square().sum().backward()
-    assert [dtype for *_, dtype in formed] == [torch.float32] * 2
+    assert len(factorised) == 1 and not general
     assert (X.grad - exact.grad).norm() < 1e-4 * exact.grad.norm()

@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
-from torch.autograd import forward_ad
 
 from .._backend.collectives import ALONE, Comm
 from .._backend.host import Array, to_host
@@ -24,6 +23,7 @@ from .._checks.values import (
     check_targets,
     check_tol,
     check_weights,
+    is_transformed,
 )
 from .._problem.base import DEFAULT_TOL
 from .._solvers import AUTOMATIC, Solver, check_solver
@@ -254,12 +254,11 @@ def _flattened(batch_shape: tuple[int, ...]) -> tuple[int, ...]:
 
 
 def _refuse_transforms(*values: Any) -> None:
-    """Refuse `torch.func` transforms and forward mode, which would crash in a solve or give zeros."""
-    tangents = (forward_ad.unpack_dual(value).tangent for value in values if isinstance(value, Tensor))
-    if torch._C._are_functorch_transforms_active() or any(tangent is not None for tangent in tangents):
+    """Refuse transforms in all but `ridge`, since they would crash in a solve or give zeros."""
+    if is_transformed(*values):
         raise ValueError(
-            "torch.func transforms and forward-mode derivatives cannot pass through a ridge solve. Use backward() or "
-            "torch.autograd.grad, and give X leading batch dimensions in place of vmap."
+            "torch.func transforms and forward-mode derivatives pass only through ridge() on a dense X. Choose alpha "
+            "outside the transform and call ridge(), or use backward() or torch.autograd.grad."
         )
 
 

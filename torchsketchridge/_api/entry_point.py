@@ -19,9 +19,16 @@ def entry_point(function: Callable[Parameters, Result]) -> Callable[Parameters, 
     Those who never compile are spared the slow import behind `torch.compiler.disable`.
     """
 
+    untraced: list[Callable[Parameters, Result]] = []
+
     @functools.wraps(function)
     def wrapper(*arguments: Parameters.args, **options: Parameters.kwargs) -> Result:
-        may_be_compiling = "torch._dynamo" in sys.modules
-        return (torch.compiler.disable(function) if may_be_compiling else function)(*arguments, **options)
+        if "torch._dynamo" not in sys.modules:
+            return function(*arguments, **options)
+        if torch.compiler.is_compiling():
+            return torch.compiler.disable(function)(*arguments, **options)
+        if not untraced:
+            untraced.append(torch.compiler.disable(function))
+        return untraced[0](*arguments, **options)
 
     return refusing_exhaustion(wrapper)

@@ -6,11 +6,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._checks.values import is_transformed
 from .._solvers import Solver
+from .arguments import Options
 from .cv_options import LossName
 from .entry_point import entry_point
 from .problem import SingleUseProblem
 from .results import CVResult, Solution
+from .transforms import ridge_under_transforms
 
 
 @entry_point
@@ -34,6 +37,7 @@ def ridge(
 
     X is never written to, and a large X is never copied. Gradients reach `X`, `y`, `alpha`, `sample_weight` and
     `penalty_factor`; X must not change before the backward pass. Only the gradient of a `Sketch` needs copies of X.
+    On a dense X it also works under the transforms of `torch.func`, and inside `torch.compile`.
 
     Args:
         X: `(n, p)`: a tensor, an array, a frame, a list of rows, an array on disk, a sparse matrix,
@@ -70,9 +74,7 @@ def ridge(
         >>> solution.coef.shape, solution.converged
         (torch.Size([5000]), True)
     """
-    problem = SingleUseProblem(
-        "ridge",
-        X,
+    options = Options(
         solver=solver,
         tol=tol,
         fit_intercept=fit_intercept,
@@ -84,7 +86,9 @@ def ridge(
         generator=generator,
         progress=progress,
     )
-    return problem.solve(y, alpha)
+    if is_transformed(X, y, alpha, sample_weight, penalty_factor):
+        return ridge_under_transforms(X, y, alpha, options)
+    return SingleUseProblem("ridge", X, **options.by_name()).solve(y, alpha)
 
 
 @entry_point

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from .._backend.host import move
 from .._backend.precision import without_autocast
-from .._checks.values import as_tensor
+from .._checks.values import as_tensor, is_transformed
 from .._gradients.lazy import refusing_lazy_gradients
 from .._storage import ColumnBlocks, ColumnShard, Storage, is_dense, local_blocks, normalise, open_storage
 
@@ -24,7 +24,9 @@ def predict(X: Any, coef: Tensor, intercept: Tensor, batch_dims: int) -> Tensor:
             nothing = torch.zeros_like(offset)
             parts = (predict(block, matrix[span], nothing, 0) for span, block in local_blocks(X) if block.shape[1])
             product = functools.reduce(torch.add, parts)
-        elif is_dense(X) and (batch_dims or X.ndim != 2 or len(X) == 0 or _is_ready(X, coef)):
+        elif is_dense(X) and (
+            batch_dims or X.ndim != 2 or len(X) == 0 or _is_ready(X, coef) or is_transformed(X, coef)
+        ):
             X = as_tensor(X, "X")
             check_width(X.shape[-1] if X.ndim else 0, matrix.shape[-2])
             if batch_dims and X.ndim < 2:

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
+from torch.autograd import forward_ad
 from torch.utils.data import DataLoader, Dataset
 
 from .._backend.host import CPU, move
@@ -125,10 +126,8 @@ def check_finite(values: Tensor, name: str, weights: Tensor | None = None) -> No
         raise not_finite(name, values, f" at index {position}" if position else "")
 
 
-def check_targets(
-    y: Any, rows: tuple[int, ...], device: torch.device, name: str = "y", weights: Tensor | None = None
-) -> Tensor:
-    """Return `y` on the device, with shape `rows` or `(*rows, k)`. `rows` is X's shape without its columns."""
+def check_target_shape(y: Any, rows: tuple[int, ...], name: str = "y") -> Tensor:
+    """Return `y` as a tensor of shape `rows` or `(*rows, k)`. `rows` is X's shape without its columns."""
     targets = as_tensor(y, name)
     if targets.ndim not in (len(rows), len(rows) + 1) or targets.shape[: len(rows)] != rows:
         batch = f" X is read as a batch {rows[:-1]} of problems; if it holds feature maps, pass X.flatten(1)."
@@ -139,9 +138,27 @@ def check_targets(
     if targets.numel() == 0:
         raise ValueError(f"{name} has no targets: give it at least one column.")
     limits.TARGETS.check(math.prod(targets.shape[len(rows) :]), name)
-    targets = targets.to(device)
+    return targets
+
+
+def check_targets(
+    y: Any, rows: tuple[int, ...], device: torch.device, name: str = "y", weights: Tensor | None = None
+) -> Tensor:
+    """Return `y` on the device, with its shape and its values checked."""
+    targets = check_target_shape(y, rows, name).to(device)
     check_finite(targets, name, weights)
     return targets
+
+
+def check_weight_shape(sample_weight: Any, rows: tuple[int, ...]) -> Tensor:
+    """Return the weights as a tensor that broadcasts to `rows`."""
+    weights = as_tensor(sample_weight, "sample_weight")
+    if weights.shape not in ((), rows, rows[-1:]):
+        raise ValueError(
+            f"sample_weight has shape {tuple(weights.shape)}: give one number, or one for each of the "
+            f"{rows[-1]} samples."
+        )
+    return weights
 
 
 def check_weights(
@@ -150,13 +167,7 @@ def check_weights(
     """Return float64 weights of shape `rows`, or None if none were given."""
     if sample_weight is None:
         return None
-    weights = as_tensor(sample_weight, "sample_weight")
-    if weights.shape not in ((), rows, rows[-1:]):
-        raise ValueError(
-            f"sample_weight has shape {tuple(weights.shape)}: give one number, or one for each of the "
-            f"{rows[-1]} samples."
-        )
-    weights = move(weights, device, torch.float64)
+    weights = move(check_weight_shape(sample_weight, rows), device, torch.float64)
     check_finite(weights, "sample_weight")
     weights = weights.expand(rows)
     if (weights < 0).any():
@@ -166,27 +177,31 @@ def check_weights(
     return weights
 
 
-def check_alpha(alpha: Any, shape: tuple[int, ...], name: str = "alpha") -> Tensor:
-    """Return float64 penalties of the given shape, on the host, where the solvers branch on them."""
+def check_alpha_shape(alpha: Any, shape: tuple[int, ...], name: str = "alpha") -> Tensor:
+    """Return the penalties, broadcast to the given shape."""
     if isinstance(alpha, str | bool):
         raise ValueError(f"{name} must be a number, got {alpha!r}. To have it chosen, use ridge_cv.")
-    if type(alpha) is float and 0 <= alpha < math.inf:
-        return torch.full(shape, alpha, dtype=torch.float64, device=CPU)
     if isinstance(alpha, range):
         limits.TARGETS.check(len(alpha), name)
     values = as_tensor(alpha, name)
     try:
-        values.expand(shape)
+        return values.expand(shape)
     except RuntimeError:
         per_problem = f"One for each problem in the batch has shape {(*shape[:-1], 1)}."
         raise ValueError(
             f"{name} has shape {tuple(values.shape)}: give one number, or one for each target (shape {shape}). "
             + (per_problem if len(shape) > 1 else "To choose among candidates, use ridge_cv.")
         ) from None
-    values = move(values, CPU, torch.float64)
+
+
+def check_alpha(alpha: Any, shape: tuple[int, ...], name: str = "alpha") -> Tensor:
+    """Return float64 penalties of the given shape, on the host, where the solvers branch on them."""
+    if type(alpha) is float and 0 <= alpha < math.inf:
+        return torch.full(shape, alpha, dtype=torch.float64, device=CPU)
+    values = move(check_alpha_shape(alpha, shape, name), CPU, torch.float64)
     if not ((values >= 0) & (values < math.inf)).all():
         raise ValueError(f"{name} must be finite and not negative, got {alpha}. It is the penalty, not its exponent.")
-    return values.expand(shape)
+    return values
 
 
 def check_count(value: Any, name: str, minimum: int = 1) -> None:
@@ -242,3 +257,9 @@ def check_device(device: Any) -> torch.device:
 
 def _complex(name: str) -> ValueError:
     return ValueError(f"Complex data not supported: pass the real and imaginary parts of {name} as separate columns.")
+
+
+def is_transformed(*values: Any) -> bool:
+    """Return whether a `torch.func` transform is running, or one of these has a forward-mode tangent."""
+    tangents = (forward_ad.unpack_dual(value).tangent for value in values if isinstance(value, Tensor))
+    return torch._C._are_functorch_transforms_active() or any(tangent is not None for tangent in tangents)

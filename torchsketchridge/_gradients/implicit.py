@@ -106,6 +106,11 @@ def solve_for_gradients(
     return system, answer
 
 
+def gradient_of_x(duals: tuple[Tensor, Tensor], coefs: tuple[Tensor, Tensor], dtype: torch.dtype) -> Tensor:
+    """Return -(c̄bᵀ + cb̄ᵀ), given the solution's dual c and coef b, each with the adjoint's."""
+    return torch.cat(duals[::-1], -1).to(dtype).neg() @ torch.cat([coef.mT for coef in coefs], -2).to(dtype)
+
+
 class _Solve(torch.autograd.Function):
     """This is the solve as an autograd function. Its backward pass calls it again, so it has every derivative."""
 
@@ -134,8 +139,7 @@ class _Solve(torch.autograd.Function):
     def backward(ctx: Any, *gradients: Tensor | None) -> tuple[Tensor | None, ...]:
         """Solve the adjoint system, and multiply its solution by the forward one.
 
-        With (b, c) for coef and dual, and (b̄, c̄) for the adjoint's, X's gradient is -(c̄bᵀ + cb̄ᵀ), φ's is b̄·b, and
-        ρ's is -c̄·c.
+        With (b, c) for coef and dual, and (b̄, c̄) for the adjoint's, φ's gradient is b̄·b, and ρ's is -c̄·c.
         """
         phi, rho, weights, y, coef, intercept, dual, *blocks = ctx.saved_tensors
         system, needs = ctx.system, ctx.needs_input_grad
@@ -147,9 +151,9 @@ class _Solve(torch.autograd.Function):
             block_gradients: list[Tensor | None] = [None] * len(blocks)
             for number, (block, columns) in enumerate(zip(blocks, system.columns, strict=True)):
                 if needs[8 + number]:
-                    left = -torch.cat([adjoint_dual, dual], -1).to(system.problems.settings.dtype)
-                    right = torch.cat([coef.mT[..., columns], adjoint_coef.mT[..., columns]], -2).to(left.dtype)
-                    block_gradients[number] = move(left @ right, block.device, block.dtype).reshape(block.shape)
+                    pairs = (dual, adjoint_dual), (coef[..., columns, :], adjoint_coef[..., columns, :])
+                    gradient = gradient_of_x(*pairs, system.problems.settings.dtype)
+                    block_gradients[number] = move(gradient, block.device, block.dtype).reshape(block.shape)
             if needs[0]:
                 phi_gradient = (adjoint_coef.double() * coef).sum_to_size(phi.shape)
             if needs[2] and not weights.all():

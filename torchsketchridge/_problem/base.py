@@ -76,6 +76,12 @@ class Answer:
             conditioning=np.ones((*batch, k)),
         )
 
+    def only(self) -> "Answer":
+        """Return the answer to a batch of one problem, without the batch's dimension."""
+        errors = Errors(self.errors.bound[0], self.errors.estimate[0], self.errors.dual[0])
+        parts = self.coef[0], self.intercept[0], self.dual[0], errors, self.history[0]
+        return Answer(*parts, self.solver, self.passes, self.conditioning[0])
+
     def include(self, place: Any, part: "Answer", tol: float | None) -> None:
         """Take in the report of a solve that gave this part of the answer."""
         self.errors.assign(place, part.errors)

@@ -14,12 +14,12 @@ from .._backend.speeds import speeds
 from .._solvers.sketch.sampling import Randomness, draw_device
 from .._storage import open_storage
 from .._storage.matrices import Matrices
+from . import small
 from .base import AdjointRHS, Answer, ProblemSettings
-from .fast_batch import Grams, solve_together
 from .sets import Place, Several
 from .single import Problem
 
-_MOST_ROWS_TOGETHER = 512  # past this, a problem's own arithmetic outweighs the calls that a batch saves
+_MOST_KEPT_ELEMENTS = 1 << 23  # of the float64 copies that wait for a backward pass
 
 
 class Batch(Several):
@@ -40,6 +40,7 @@ class Batch(Several):
         shape = matrices.count, matrices.n
         self._weights = torch.ones(shape, dtype=torch.float64, device=device) if weights is None else weights.detach()
         self._seeds: list[int] = []
+        self._kept: dict[tuple[int, int], small.SmallTasks] = {}
 
     @property
     def weights(self) -> Tensor:
@@ -66,33 +67,36 @@ class Batch(Several):
         adjoint_rhs: AdjointRHS | None,
         needs_dual: bool,
     ) -> Answer:
-        """Solve small problems together, first in their own precision and then in float64."""
+        """Solve small problems together, a few at a time."""
         count, n, k = y.shape
         p = self._matrices.p
-        answer = Answer.unsolved(torch.empty(count, k, p, dtype=dtype, device=self.device).mT, n)
-        if tol is None or not self._solves_together(k):
-            return answer
-        inverses = 1 if (alpha == alpha[:, :1]).all() else k
-        elements = max(p * k, 4 * n * max(n * inverses, k))  # of the temporaries of each problem
-        groups = slices(count, 8 * speeds(self.device).block_elements // elements)
-        for precision in dict.fromkeys([torch.promote_types(dtype, self._matrices.dtype), torch.float64]):
-            groups = [some for some in groups if not (answer.errors.worst[some] <= tol).all()]
-            for some in groups:
-                own_rhs = adjoint_rhs and adjoint_rhs.at(some)
-                solve_together(self._grams(some, precision), y[some], alpha[some], own_rhs, needs_dual, answer)
-            answer.passes += bool(groups) * (4 if adjoint_rhs is None else 6)
+        groups = []
+        if tol is not None and self._matrices.holds_plain_values and small.is_small(n, p, alpha, self.settings):
+            groups = slices(count, speeds(self.device).block_elements // small.elements_of(n, p, alpha))
+        if len(groups) != 1:
+            answer = Answer.unsolved(torch.empty(count, k, p, dtype=dtype, device=self.device).mT, n)
+        for some in groups:
+            assert tol is not None
+            part = self._tasks(some).solve(
+                y[some], alpha[some], tol, dtype, adjoint_rhs and adjoint_rhs.at(some), needs_dual
+            )
+            if len(groups) == 1:
+                return part
+            answer.coef[some], answer.intercept[some], answer.dual[some] = part.coef, part.intercept, part.dual
+            answer.include(some, part, tol)
         return answer
 
-    def _solves_together(self, targets: int) -> bool:
-        """Return whether the batched shortcut can serve these problems, and would pay."""
-        matrices, settings = self._matrices, self.settings
-        is_small = max(matrices.n, targets) * matrices.p <= 4 * speeds(self.device).block_elements
-        return settings.allows_shortcut and is_small and matrices.n <= _MOST_ROWS_TOGETHER
-
-    def _grams(self, some: slice, dtype: torch.dtype) -> Grams:
-        """Return the Gram matrices of some problems."""
-        has_intercept = self.settings.fit_intercept
-        return Grams.of(self._matrices, some, self.weights[some], self._is_weighted, has_intercept, dtype)
+    def _tasks(self, some: slice) -> small.SmallTasks:
+        """Return some of the problems in float64. The first few are kept, with their factors."""
+        matrices = self._matrices
+        key = some.start, some.stop
+        tasks = self._kept.get(key)
+        if tasks is None:
+            weights = self.weights[some] if self._is_weighted else None
+            tasks = small.SmallTasks(matrices.stack(some).to(self.device), weights, self.settings.fit_intercept)
+            if (len(self._kept) + 1) * (some.stop - some.start) * matrices.n * matrices.p <= _MOST_KEPT_ELEMENTS:
+                self._kept[key] = tasks
+        return tasks
 
     def _unsolved(self, answer: Answer, tol: float | None) -> Iterator[tuple[Place, Problem]]:
         missed = np.flatnonzero(~(answer.errors.worst <= (tol or 0)).all(1))

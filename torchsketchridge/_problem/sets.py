@@ -5,6 +5,7 @@ The several may be the matrices of a batch, or groups of targets with their own 
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -12,8 +13,9 @@ import torch
 from torch import Tensor
 
 from .._backend.host import Array, to_device
+from .._storage.dense import Dense
+from . import small
 from .base import AdjointRHS, Answer, ProblemSettings
-from .fast_small import solve_small
 from .single import Problem
 
 # An index that picks a member's part of y, of alpha and of each result: `(i,)` in a batch, or `(..., targets)`.
@@ -73,7 +75,7 @@ class ProblemSet(ABC):
 
 
 class Single(ProblemSet):
-    """`Single` is one problem. If that is small, a shortcut is tried first."""
+    """`Single` is one problem. If that is small, `SmallTasks` is tried first."""
 
     def __init__(self, problem: Problem) -> None:
         super().__init__(problem.settings, problem.device)
@@ -108,10 +110,23 @@ class Single(ProblemSet):
         needs_dual: bool = False,
     ) -> Answer:
         problem = self._problem
-        if adjoint_rhs is not None or needs_dual or dtype is not None:
-            return problem.solve_targets(y, alpha, tol, dtype, adjoint_rhs=adjoint_rhs, needs_dual=needs_dual)
-        answer = solve_small(problem, y, alpha, tol)
-        return answer or problem.solve_targets(y, alpha, tol)
+        storage = problem.storage
+        is_fresh = problem.settings.expected_solves == 1 and not problem.has_design
+        is_plain = is_fresh and isinstance(storage, Dense) and isinstance(storage.values, Tensor)
+        if is_plain and tol and small.is_small(storage.n_rows, storage.n_columns, alpha, self.settings):
+            rhs = adjoint_rhs and adjoint_rhs.at(None)
+            answer = self._task.solve(y.detach()[None], alpha[None], tol, dtype or problem.dtype, rhs, needs_dual)
+            if (answer.errors.worst <= tol).all():
+                answer.passes += storage.passes
+                return answer.only()
+        return problem.solve_targets(y, alpha, tol, dtype, adjoint_rhs=adjoint_rhs, needs_dual=needs_dual)
+
+    @cached_property
+    def _task(self) -> small.SmallTasks:
+        problem = self._problem
+        assert isinstance(problem.storage, Dense)
+        weights = problem.weights[None] if problem.is_weighted else None
+        return small.SmallTasks(problem.storage.values[None].to(self.device), weights, self.settings.fit_intercept)
 
     def fitted(self, coef: Tensor, intercept: Tensor) -> Tensor:
         return self._problem.fitted(coef, intercept)

@@ -231,7 +231,7 @@ def check_primal(design: Operator, system: System, coef: Tensor, dtype: torch.dt
 
 def penalty_pull(system: System, coef: Tensor) -> Tensor:
     """Return alpha·(prior - coef)."""
-    return to_device(system.alpha, coef.device) * (-coef if system.prior is None else system.prior - coef)
+    return to_device(system.alpha, coef.device).unsqueeze(-2) * (-coef if system.prior is None else system.prior - coef)
 
 
 def measure(

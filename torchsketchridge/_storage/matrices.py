@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._checks.values import as_tensor, can_share, exact_below, share
+from .._checks.values import as_tensor, can_share, share
 from .base import compute_dtype
 
 
@@ -16,7 +16,7 @@ class Matrices:
     """`Matrices` treats an X with leading dimensions as a list. It is never copied whole, whatever its strides."""
 
     def __init__(self, X: Tensor | np.ndarray) -> None:
-        self.limit = exact_below(X.dtype)
+        self.holds_plain_values = X.dtype.itemsize <= 8  # a long double would be rounded as it is read
         X = share(X) if isinstance(X, np.ndarray) and can_share(X) else X
         self._X: Any = X
         self.count = math.prod(X.shape[:-2])
