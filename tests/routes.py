@@ -17,7 +17,8 @@ from torchsketchridge._api.execution import Execution
 from torchsketchridge._backend import native, native_sweeps, products, speeds, tridiagonal
 from torchsketchridge._factorisations import cache, hat
 from torchsketchridge._held_out import base as held_out
-from torchsketchridge._held_out import by_gram, by_splits, stochastic_loo
+from torchsketchridge._held_out import by_downdates, by_factorisation, by_gram, by_splits, split_fits, stochastic_loo
+from torchsketchridge._held_out.buckets import Bucket
 from torchsketchridge._held_out.by_factorisation import ByFactorisation
 from torchsketchridge._plan import costs, solves
 from torchsketchridge._plan import held_out as held_out_plan
@@ -173,7 +174,7 @@ ROUTES = {
         _took_the_tridiagonal_form_if_it_could,
     ),
     "narrow bands": Route(
-        [(tridiagonal, "BLOCK", 8), (tridiagonal, "_STRIP", 20)], tridiagonal, "block_size", lambda size, _: size <= 16
+        [(tridiagonal, "BLOCK", 8), (tridiagonal, "_STRIP", 20)], tridiagonal, "block_size", lambda size, *_: size <= 16
     ),
     **{f"splits by {route.value}": _by_splits(route) for route in held_out_plan.Route},
     "splits by cholesky": _by_splits(held_out_plan.Route.GRAM, by_cholesky=True),
@@ -182,6 +183,12 @@ ROUTES = {
     ),
     "few targets at a time": Route(
         [(held_out, "_CHUNK_ELEMENTS", 1)], held_out.CVTargets, "batches", lambda batches, *_: len(batches[0][1]) > 1
+    ),
+    "small pieces": Route(
+        [(owner, "PIECE_ELEMENTS", 100) for owner in (by_downdates, by_factorisation, split_fits)],
+        Bucket,
+        "pieces",
+        lambda pieces, *_: len(pieces) > 1,
     ),
     "estimate": _estimating(1000),
     "estimate in few steps": _estimating(1),

@@ -149,6 +149,12 @@ def test_small_sets_are_set_apart_only_where_that_pays():
     assert not selection.small_sets(dense(86_000, 200), folds(mixed, may_factorise=False)).any()
 
 
+def test_the_estimate_risks_little_on_sparse_rows():
+    facts = replace(dense(11_000, 100_000), footprint=Footprint(stored_bytes=4e7, sparse_values=2e6))
+    risked = selection.estimate_steps(facts, 19, 20, 1e-6) * costs.krylov_step_seconds(facts, 26)
+    assert risked < 0.05 * selection.leave_one_out_seconds(facts, 19, 20, torch.float64)
+
+
 def test_a_solver_rules_routes_for_splits_out():
     assert selection.route_for_splits(HEADLINE, folds([1600] * 5, may_factorise=False)).value == "krylov"
     by_exact = selection.route_for_splits(HEADLINE, folds([1600] * 5, may_iterate=False))

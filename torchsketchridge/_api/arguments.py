@@ -3,6 +3,7 @@
 import math
 import zlib
 from dataclasses import dataclass, fields, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -76,7 +77,7 @@ class Call:
     alpha: Tensor  # (..., k), on the host
     has_one_target: bool  # whether y was given without its last dimension
 
-    @property
+    @cached_property
     def host_alpha(self) -> Array:
         """Return a copy of `alpha` that is off the graph."""
         return to_host(self.alpha).copy()

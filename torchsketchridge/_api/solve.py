@@ -107,7 +107,7 @@ def check_differentiable(arguments: Arguments, call: Call) -> None:
                 "An input requires grad, but Sketch is differentiable only for dense X, with the same penalty_factor "
                 f"for all targets. {cure}"
             )
-        if (call.alpha == 0).any():
+        if not call.host_alpha.all():
             raise ValueError(
                 f"An input requires grad, but the solution is not smooth at alpha = 0. Raise alpha. {cure}"
             )

@@ -14,18 +14,20 @@ CPU = torch.device("cpu")
 
 def to_host(tensor: Tensor) -> Array:
     """Return the values as a float64 array, which may share their memory. This waits for the device."""
-    return move(tensor.detach(), CPU, torch.float64).numpy(force=True)
+    is_ready = tensor.is_cpu and tensor.dtype == torch.float64
+    return (tensor if is_ready else move(tensor.detach(), CPU, torch.float64)).numpy(force=True)
 
 
 def to_device(values: Array, device: torch.device) -> Tensor:
     """Return a copy on the device, which does not wait for it."""
-    return torch.from_numpy(np.array(values)).to(device, non_blocking=True)
+    copy = torch.from_numpy(np.array(values))
+    return copy if device == CPU else copy.to(device, non_blocking=True)
 
 
 def move(tensor: Tensor, device: torch.device, dtype: torch.dtype) -> Tensor:
     """Return `tensor.to(device, dtype)`, crossing in the narrower dtype, since MPS cannot cast to or from float64."""
     if tensor.device == device:
-        return tensor.to(dtype)
+        return tensor if tensor.dtype == dtype else tensor.to(dtype)
     if dtype.itemsize < tensor.dtype.itemsize:
         return tensor.to(dtype).to(device)
     return tensor.to(device).to(dtype)

@@ -92,11 +92,10 @@ def rounds_to_half() -> bool:
     return _rounds_to_half.get()
 
 
-@contextlib.contextmanager
-def without_autocast(device: torch.device) -> Iterator[None]:
+def without_autocast(device: torch.device) -> contextlib.ExitStack:
     """Turn off any autocast on the host and on this device, since it would lower every product's precision."""
-    with contextlib.ExitStack() as stack:
-        for kind in {"cpu", device.type}:
-            if torch.amp.is_autocast_available(kind) and torch.is_autocast_enabled(kind):
-                stack.enter_context(torch.autocast(kind, enabled=False))
-        yield
+    stack = contextlib.ExitStack()
+    for kind in {"cpu", device.type}:
+        if torch.amp.is_autocast_available(kind) and torch.is_autocast_enabled(kind):
+            stack.enter_context(torch.autocast(kind, enabled=False))
+    return stack

@@ -14,20 +14,23 @@ from .products import matmul
 from .progress import track
 from .threads import numpy_is_allowed, torch_on_one_thread
 
-BLOCK = 192  # larger blocks are faster to reach, and slower to use
+BLOCK = 192  # at most: larger blocks are faster to reach, and slower to use
 _STRIP = 512  # rows that are updated at once on a CPU
 
 
-def block_size(is_accelerator: bool) -> int:
-    """Return the order of the blocks. An accelerator's are twice as large, which halves the launches."""
-    return 2 * BLOCK if is_accelerator else BLOCK
+def block_size(order: int, is_accelerator: bool) -> int:
+    """Return the order of the blocks. An accelerator's are large, which saves launches.
+
+    On a CPU they grow with the matrix, so that a grid of twenty shifts costs about as much as the reduction.
+    """
+    return 2 * BLOCK if is_accelerator else min(BLOCK, 32 * max(2, order // 1280))
 
 
 class BlockTridiagonal:
     """This is the reduction M = QBQᵀ of a symmetric M, which is left as it is."""
 
     def __init__(self, matrix: Tensor) -> None:
-        self.block = size = block_size(not matrix.is_cpu)
+        self.block = size = block_size(len(matrix), not matrix.is_cpu)
         blocks = [slice(start, start + size) for start in range(0, len(matrix), size)]
         height = _STRIP if matrix.is_cpu else max(_STRIP, len(matrix) // 3 + 1)
         self._rotation = work = matrix.clone(memory_format=torch.contiguous_format)

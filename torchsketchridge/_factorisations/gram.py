@@ -126,6 +126,7 @@ class Tridiagonal(_ShiftedSolves):
     def __init__(self, gram: Gram) -> None:
         self.order = len(gram.matrix)
         self.device = gram.matrix.device
+        self._dtype = gram.dtype
         self.reduction = BlockTridiagonal(gram.matrix)
         self.null_space_shift = gram.null_space_shift
 
@@ -133,3 +134,13 @@ class Tridiagonal(_ShiftedSolves):
         reduction = self.reduction
         factor = self.reduction.shifted(alpha)
         return lambda right: reduction.rotate_back(factor.solve(reduction.rotate(right))).to(right.dtype)
+
+    def smallest_eigenvalue(self, alpha: float) -> Tensor:
+        """Bound the spectrum of the tridiagonal form, which is G's, without a rotation."""
+        factor = self.reduction.shifted(alpha)
+        return (
+            smallest_eigenvalue_bound(
+                lambda right: factor.solve(right.to(self._dtype)).double(), self.order, self.device
+            )
+            - alpha
+        )

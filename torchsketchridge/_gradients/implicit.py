@@ -15,6 +15,7 @@ Alpha's gradient comes through ρ for wide X, and through φ for tall X. The oth
 terms cancel, because the longer of `coef` and `dual` has a large part in X's null space.
 """
 
+import math
 from collections.abc import Callable
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
@@ -70,17 +71,21 @@ class Implicit:
         """
         weights = self.problems.weights
         h = h if self.problems.settings.fit_intercept else None
-        y = weights.new_zeros(*weights.shape, self.alpha.shape[-1]) if y is None else blank_inactive_rows(y, weights)
-        is_finite = y.sum(-2).isfinite()
-        for part in (f, None if h is None else h.unsqueeze(-2)):
-            is_finite &= True if part is None else part.sum(-2).isfinite()
-        if not is_finite.all():
+        y = None if y is None else blank_inactive_rows(y, weights)
+        total = sum(part.sum() for part in (f, h, y) if part is not None)
+        y = weights.new_zeros(*weights.shape, self.alpha.shape[-1]) if y is None else y
+        if not math.isfinite(total):
+            parts = f, None if h is None else h.unsqueeze(-2), y
+            is_finite = torch.stack([part.sum(-2).isfinite() for part in parts if part is not None]).all(0)
             keep = is_finite.unsqueeze(-2)
             f, h, y = (
                 part if part is None else part.where(mask, 0) for part, mask in ((f, keep), (h, is_finite), (y, keep))
             )
-            coef, intercept, dual = self.solve(f, h, y)
+            coef, intercept, dual = self._solve_finite(f, h, y)
             return coef.where(keep, torch.nan), intercept.where(is_finite, torch.nan), dual.where(keep, torch.nan)
+        return self._solve_finite(f, h, y)
+
+    def _solve_finite(self, f: Tensor | None, h: Tensor | None, y: Any) -> Outputs:
         answer = self.solve_targets(y, AdjointRHS(f, h), needs_dual=True)
         if not self.is_met(answer):
             warn(f"ridge's backward pass missed tol={self.tol:g}, so gradients are inexact. {answer.advice}")
@@ -118,7 +123,7 @@ class _Solve(torch.autograd.Function):
     def forward(
         ctx: Any,
         phi: Tensor | None,
-        rho: Tensor,
+        rho: Tensor | None,
         weights: Tensor,
         f: Tensor | None,
         h: Tensor | None,
@@ -127,8 +132,7 @@ class _Solve(torch.autograd.Function):
         known: Outputs | None,
         *blocks: Tensor,
     ) -> Outputs:
-        with system.working():
-            outputs = known or system.solve(*(part if part is None else part.detach() for part in (f, h, y)))
+        outputs = known or system.solve(*(part if part is None else part.detach() for part in (f, h, y)))
         ctx.system = system
         ctx.set_materialize_grads(False)
         ctx.save_for_backward(phi, rho, weights, y if weights.requires_grad else None, *outputs, *blocks)
@@ -144,10 +148,13 @@ class _Solve(torch.autograd.Function):
         phi, rho, weights, y, coef, intercept, dual, *blocks = ctx.saved_tensors
         system, needs = ctx.system, ctx.needs_input_grad
         system.check_unchanged()
-        adjoint = _Solve.apply(phi, rho, weights, *gradients, system, None, *blocks)
-        adjoint_coef, adjoint_intercept, adjoint_dual = adjoint
         phi_gradient = weights_gradient = None
         with system.working():
+            if torch.is_grad_enabled():  # for a higher derivative
+                adjoint = _Solve.apply(phi, rho, weights, *gradients, system, None, *blocks)
+            else:
+                adjoint = system.solve(*(part if part is None else part.detach() for part in gradients))
+            adjoint_coef, adjoint_intercept, adjoint_dual = adjoint
             block_gradients: list[Tensor | None] = [None] * len(blocks)
             for number, (block, columns) in enumerate(zip(blocks, system.columns, strict=True)):
                 if needs[8 + number]:
@@ -162,7 +169,8 @@ class _Solve(torch.autograd.Function):
                 residuals *= system.residual(gradients[2], adjoint_coef, adjoint_intercept)
                 slopes = (residuals / torch.from_numpy(system.alpha).to(dual.device).unsqueeze(-2)).sum(-1)
                 weights_gradient = torch.where((weights == 0) & slopes.isfinite(), slopes, 0)
-            results = (phi_gradient, -adjoint_dual * dual, weights_gradient, *adjoint, None, None, *block_gradients)
+            rho_gradient = -adjoint_dual * dual if needs[1] else None
+            results = (phi_gradient, rho_gradient, weights_gradient, *adjoint, None, None, *block_gradients)
         return tuple(result if need else None for result, need in zip(results, needs, strict=True))
 
 
@@ -183,7 +191,9 @@ def attach_implicit(
         ratio = alpha / alpha.detach()
         alpha = alpha.detach()
         phi = ratio if factors is None else ratio * factors
-    rho = alpha / torch.where(weights > 0, weights, 1)[..., None]
+    rho = None  # only its derivatives are used
+    if alpha.requires_grad or weights.requires_grad:
+        rho = alpha / torch.where(weights > 0, weights, 1)[..., None]
     known = answer.coef, answer.intercept, answer.dual
     coef, intercept, dual = _Solve.apply(phi, rho, weights, None, None, y, system, known, *blocks)
     return coef, intercept, dual if ratio is None else dual / ratio

@@ -46,7 +46,7 @@ def _from_residuals(
             sums[:, part.targets] += values
             counts.fill_(1)
             continue
-        sums[:, part.targets].index_add_(0, part.rows, values.double())
+        sums[:, part.targets].scatter_add_(0, part.rows[:, None].expand_as(values), values.double())
         if part.targets.start == 0 and part.alphas.start <= first < part.alphas.stop:  # once for each split
             counts.index_add_(0, part.rows, counts.new_ones(len(part.rows), 1))
     if not np.isfinite(design.to_host(sums.sum())):

@@ -235,7 +235,7 @@ def sweep_seconds(facts: ProblemFacts, targets: int, height: int, threads: int) 
 def tridiagonal_seconds(facts: ProblemFacts, alphas: int, targets: int, dtype: torch.dtype) -> float:
     """Return the time of leave-one-out by a tridiagonal reduction, given the Gram matrix."""
     n = facts.n_rows
-    block = block_size(facts.speeds.is_accelerator)
+    block = block_size(n, facts.speeds.is_accelerator)
     each = 7 * block * n**2 + (2 * n + 8 * block) * n * targets
     launches = facts.speeds.is_accelerator * 3 * n / block * facts.speeds.latency
     return (4 * n**3 * (not facts.has_reduction) + alphas * each) / facts.speeds.rate(dtype) + launches

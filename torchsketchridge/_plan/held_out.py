@@ -17,6 +17,9 @@ from .costs import ProblemFacts
 _ALWAYS_EXACT_SECONDS = 1.0  # an exact method that takes no longer is preferred to any faster approximation
 TYPICAL_ESTIMATE_STEPS = 25  # on deep and random features, with the default grid
 _MOST_ESTIMATE_STEPS = 1000  # when no exact method fits, after which folds take over
+_STAKE_ON_SPARSE = (
+    0.03  # of the exact method's time: on text the estimate mostly gives way, and its steps are then lost
+)
 _PROBED_ENTRIES = 48_000  # rows times probes: a trace then has a relative error of at most √(2 / this)
 _BAND_SECONDS = 1.5  # that a search may always take
 _TINY_SET = 2  # rows
@@ -76,6 +79,8 @@ def estimate_steps(facts: ProblemFacts, alphas: int, targets: int, smallest_alph
     if exact <= _ALWAYS_EXACT_SECONDS or facts.has_reduction or is_out_of_reach:
         return 0
     steps = exact / costs.krylov_step_seconds(facts, targets + probe_count(facts.n_rows))
+    if facts.footprint.sparse_values > facts.footprint.kernel_values + facts.footprint.blas_values:
+        steps *= _STAKE_ON_SPARSE
     return int(min(_MOST_ESTIMATE_STEPS, steps)) if steps > TYPICAL_ESTIMATE_STEPS + 5 else 0
 
 

@@ -9,7 +9,6 @@ from dataclasses import replace
 
 import numpy as np
 import torch
-from torch import Tensor
 
 from .._backend.host import Array, to_device
 from .._design import Design, Targets
@@ -18,22 +17,16 @@ from .base import AdjointRHS, ProblemSettings
 from .conversion import Conversion
 
 
-def adjoint_prior(adjoint_rhs: AdjointRHS, mean: Tensor, targets: int) -> Tensor:
-    """Return mean·h - f, of shape (..., p, targets), given the (..., p, 1) means of X in the dtype that is wanted."""
-    prior = mean.new_zeros(*mean.shape[:-2], targets, mean.shape[-2]).mT
-    if adjoint_rhs.intercept is not None:
-        prior.addcmul_(mean, adjoint_rhs.intercept.unsqueeze(-2).to(mean.dtype))
-    return prior if adjoint_rhs.coef is None else prior.sub_(adjoint_rhs.coef.to(mean.dtype))
-
-
 def adjoint_system(
     design: Design, settings: ProblemSettings, system: System, targets: Targets, alpha: Array, adjoint_rhs: AdjointRHS
 ) -> tuple[System, Conversion]:
     """Add the right-hand sides f and h to the system for these targets, and say how to convert its answer."""
     units = design.units
     k = len(alpha)
-    prior = adjoint_prior(adjoint_rhs, design.mean[:, None], k)
-    h = prior.new_zeros(1, k) if adjoint_rhs.intercept is None else adjoint_rhs.intercept.double()[None]
+    h = design.mean.new_zeros(1, k) if adjoint_rhs.intercept is None else adjoint_rhs.intercept.double()[None]
+    prior = (h.T * design.mean).T
+    if adjoint_rhs.coef is not None:
+        prior -= adjoint_rhs.coef
     unpenalised_dual = (h / math.sqrt(design.total_weight))[: int(design.has_intercept)]
     if (covariates := design.covariates) is not None:
         on_covariates = -covariates.to_basis.T @ prior[covariates.index]

@@ -51,7 +51,7 @@ class Problem:
         self.active = None if weights is None or weights.all() else weights.nonzero()[:, 0]
         self.n_active = storage.n_rows if self.active is None else len(self.active)
 
-    @property
+    @cached_property
     def weights(self) -> Tensor:
         """Return the (n,) weights of all the rows, in the user's units."""
         if self._given_weights is None:

@@ -87,14 +87,17 @@ class _Search:
         for block in range(count):  # with one block ahead, rather than alone, a step still shows what the others add
             yield tuple(_FIRST_STEP * (other != block) for other in range(count)), everyone
         step = _FIRST_STEP
+        first = 0  # the block that was moved last: to start again from the first block would cost their number squared
         is_crowded = budget < _POINTS_FOR_ALL * count * self._choosers
         while step >= finest:
             at: dict[Point, set[int]] = defaultdict(set)
             for chooser, point in enumerate(self._points):
                 at[point].add(chooser)
             wanted: dict[Point, set[int]] = defaultdict(set)
+            blocks: dict[Point, int] = {}
             for point, choosers in at.items():
-                for neighbour in _neighbours(point, step, is_crowded):
+                for block, neighbour in _neighbours(point, step, is_crowded, first):
+                    blocks[neighbour] = block
                     wanted[neighbour] |= choosers - self._tried[neighbour]
             best = max(wanted, key=lambda point: len(wanted[point]), default=None)
             # A few stragglers must not use up the points that the many need for a finer step.
@@ -102,8 +105,10 @@ class _Search:
                 step /= 2
                 continue
             # Also score the choosers whose best point is two steps away, to reuse this point's factorisation.
-            near = {further for point in _neighbours(best, step, True) for further in _neighbours(point, step, True)}
-            joining = set().union(*(at[point] for point in near)) if is_crowded else set()
+            adjacent = _neighbours(best, step, True) if is_crowded else ()
+            near = {further for _, point in adjacent for _, further in _neighbours(point, step, True)}
+            joining = set().union(*(at[point] for point in near))
+            first = blocks[best]
             yield best, list(wanted[best] | (joining - self._tried[best]))
 
     def _multipliers(self, point: Point | None) -> Array:
@@ -170,8 +175,8 @@ def _improve(best: Array, choosers: Array, found: Array, unit: Array) -> Array:
     return is_better
 
 
-def _neighbours(point: Point, step: float, is_coarse: bool) -> Iterator[Point]:
-    """Yield the points that move one block up, down or off.
+def _neighbours(point: Point, step: float, is_coarse: bool, first: int = 0) -> Iterator[tuple[int, Point]]:
+    """Yield each block, from `first` round, with the points that move it up, down or off.
 
     A block that is off comes back well above that level, since small steps would not show there.
 
@@ -179,7 +184,8 @@ def _neighbours(point: Point, step: float, is_coarse: bool) -> Iterator[Point]:
     """
     is_first = step == _FIRST_STEP
     lowest = 2 * step if is_coarse and is_first else _OFF
-    for block, level in enumerate(point):
+    for block in (*range(first, len(point)), *range(first)):
+        level = point[block]
         levels = [level - step, level + step] + [_OFF] * (not is_coarse)
         if level == _OFF:
             levels = [_FIRST_STEP * count for count in (1, 2, 3) if 2 * step >= _FIRST_STEP]
@@ -188,4 +194,4 @@ def _neighbours(point: Point, step: float, is_coarse: bool) -> Iterator[Point]:
             top = min(others)
             found = tuple(other - top if other < _OFF and other - top < lowest else _OFF for other in others)
             if top < _OFF and found != point:
-                yield found
+                yield block, found

@@ -30,7 +30,7 @@ _ROUNDING_SHARE = 1 / 3
 
 
 class Operator(Protocol):
-    """A check needs only these methods of a design, or of a batch of designs."""
+    """A check needs only these methods of a design."""
 
     def to_host(self, value: Tensor) -> Array: ...
     def times(self, coef: Tensor) -> Tensor: ...
@@ -216,7 +216,7 @@ def check_dual(design: Operator, system: System, dual: Tensor, dtype: torch.dtyp
     else:
         coef = design.transposed_times(dual, dtype).add_(system.prior)
         fitted = design.times(coef)
-    alpha = to_device(system.alpha, dual.device).unsqueeze(-2)
+    alpha = to_device(system.alpha, dual.device)
     residual = (system.targets - fitted).addcmul_(dual, alpha, value=-1)
     return Check(dual, coef, fitted, residual, measure(DualNorms, design, system, dtype, residual, coef, dual))
 
@@ -231,7 +231,7 @@ def check_primal(design: Operator, system: System, coef: Tensor, dtype: torch.dt
 
 def penalty_pull(system: System, coef: Tensor) -> Tensor:
     """Return alpha·(prior - coef)."""
-    return to_device(system.alpha, coef.device).unsqueeze(-2) * (-coef if system.prior is None else system.prior - coef)
+    return to_device(system.alpha, coef.device) * (-coef if system.prior is None else system.prior - coef)
 
 
 def measure(

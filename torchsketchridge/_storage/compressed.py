@@ -9,6 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._backend.host import to_device
+from .._backend.products import slices
 from .._backend.speeds import speeds
 
 _FEWEST_PANELS = 48  # a sort of one panel makes about 60 bytes of temporaries for each entry
@@ -105,6 +107,20 @@ class Compressed:
             )
             chosen.index[entries], chosen.values[entries] = self.index[source], self.values[source]
         return chosen
+
+    def by_length(self, longest: int, pairs: int) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
+        """Yield the rows of up to `longest` entries, in groups of one length with about this many pairs.
+
+        Each group is the rows' numbers, and their (rows, length) indices and values.
+        """
+        lengths = np.diff(self._host_starts)
+        order = np.argsort(lengths, kind="stable")
+        distinct, firsts, counts = np.unique(lengths[order], return_index=True, return_counts=True)
+        for length, first, count in zip(distinct.tolist(), firsts.tolist(), counts.tolist(), strict=True):
+            for some in slices(count, pairs // length**2) if 0 < length <= longest else ():
+                rows = to_device(order[first:][some], self.starts.device)
+                entries = self.starts[rows][:, None] + torch.arange(length, device=rows.device)
+                yield rows, self.index[entries].long(), self.values[entries]
 
     def dense_transposed(self, dtype: torch.dtype) -> Tensor:
         """Return the transpose as a dense (width, height) matrix."""

@@ -16,8 +16,11 @@ from .._backend.products import slices
 from .._backend.progress import track
 from .._checks.values import as_tensor, check_tensor, exact_below, not_finite
 from .base import Columns, Footprint, Rounding, Storage, compute_dtype, scaled
+from .blocks import sum_of_grams
 from .compressed import Compressed
 from .moments import ColumnMoments
+
+_DENSE_SHARE = 1 / 24  # of a column's entries, from which its products cost less as part of a dense matrix
 
 
 def open_sparse(X: Any, device: torch.device) -> "Sparse":
@@ -189,11 +192,27 @@ class Sparse(Storage):
         return track(slices(count, 4 * self.block_elements() // max(1, length)), "reading X", "block")
 
     def row_gram(self, dtype: torch.dtype, scales: Tensor | None) -> Tensor:
-        matrix = self.by_rows
+        """Return (ZS)(ZS)ᵀ. Well-filled columns are made dense, and each of the others adds its own few products."""
+        self.count_pass()
+        columns = self._by_columns
         scales = self._pack(scales)
-        gram = torch.empty(self.n_rows, self.n_rows, dtype=dtype, device=self.device)
-        for rows in self._blocks(self.n_rows, max(matrix.width, self.n_rows)):
-            gram[:, rows] = matrix.times(scaled(scaled(matrix.select(rows).dense_transposed(dtype), scales), scales))
+        counts = columns.starts.diff()
+        few = max(1, int(_DENSE_SHARE * self.n_rows))
+        dense_columns = (counts > few).nonzero()[:, 0]
+        filled = (
+            dense_columns[some]
+            for some in slices(len(dense_columns), self.gram_block_length(self.n_rows, self.n_columns))
+        )
+
+        def dense(index: Tensor) -> Tensor:
+            block = columns.select(index).dense_transposed(dtype)
+            return block if scales is None else block.mul_(scales[index].T.to(dtype))
+
+        gram = sum_of_grams(map(dense, filled), self.n_rows, dtype, self.device)
+        for index, rows, values in columns.by_length(few, self.block_elements()):
+            values = values.to(dtype) if scales is None else (values * scales[index]).to(dtype)
+            places = rows[:, :, None] * self.n_rows + rows[:, None]
+            gram.view(-1).index_add_(0, places.flatten(), (values[:, :, None] * values[:, None]).flatten())
         return gram
 
     def column_gram(self, dtype: torch.dtype, roots: Tensor | None, scales: Tensor | None) -> Tensor:
