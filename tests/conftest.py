@@ -1,5 +1,6 @@
 import os
 
+import numpy as np
 import pytest
 import torch
 from pretend import pretend_device
@@ -44,3 +45,8 @@ def reduction(request):
     """Make small, wide problems take each route to leave-one-out in turn."""
     with forced(request.param), allowed("narrow bands"):
         yield
+
+
+@pytest.fixture
+def rng():
+    return np.random.default_rng(0)

@@ -123,7 +123,7 @@ def test_the_default_factorises_small_problems_and_iterates_on_large_ones():
     assert gradient.norm() / 20_000 < 2e-3 * solution.coef.norm()
 
 
-@forced("leave PCG")
+@forced("leave PCG", "no shortcut")
 def test_the_default_changes_course_when_pcg_is_slow():
     X, y = make_problem(300, 500, 1, decay=1.5)
     solution = ridge(X, y, 1e-4)

@@ -2,12 +2,13 @@
 
 import numpy as np
 import pytest
-from oracle import by_group, numpy, penalised_solve
+from oracle import by_group, numpy
 from peak_memory import extra_bytes
 from routes import allowed, calls_of, forced
 
 from torchsketchridge import RidgeProblem, ridge_cv
 from torchsketchridge._design import Design
+from torchsketchridge._factorisations import hat
 from torchsketchridge._held_out import by_downdates, by_gram
 from torchsketchridge._held_out.by_factorisation import ByFactorisation
 from torchsketchridge._held_out.by_splits import BySplits
@@ -29,12 +30,27 @@ def with_baselines(rng, p):
     return X, y, weights, np.r_[np.zeros(8), np.ones(p)]
 
 
+def least_norm_solve(X, y, alpha, factors, weights=None):
+    """Fit the penalised columns net of the others, whose coefficients then take their least norm."""
+    weights = np.ones(len(X)) if weights is None else weights
+    x_mean, y_mean = (np.average(part, 0, weights) for part in (X, y))
+    A, B = (np.sqrt(weights)[:, None] * part for part in (X - x_mean, y - y_mean))
+    free = factors == 0
+    inverse = np.linalg.pinv(A[:, free], 1e-10)
+    left = A[:, ~free] - A[:, free] @ inverse @ A[:, ~free]
+    values, vectors = np.linalg.eigh(left.T @ left)
+    coef = np.zeros((X.shape[1], y.shape[1]))
+    coef[~free] = vectors @ (vectors.T @ left.T @ B / (values[:, None] + alpha))
+    coef[free] = inverse @ (B - A @ coef)
+    return coef, y_mean - x_mean @ coef
+
+
 def refits(X, y, alpha, weights, factors, splits):
     """Return the loss net of what each split cannot estimate, and the mean of the least-norm predictions."""
     squares, total, sums, counts = 0, 0, np.zeros_like(y), np.zeros((len(y), 1))
     unpenalised = np.c_[np.ones(len(X)), X[:, factors == 0]]
     for train, test in splits:
-        coef, intercept = penalised_solve(X[train], y[train], alpha, factors, weights[train])
+        coef, intercept = least_norm_solve(X[train], y[train], alpha, factors, weights[train])
         predictions = X[test] @ coef + intercept
         sums[test] += predictions
         counts[test] += 1
@@ -109,7 +125,7 @@ def test_small_groups_beside_large_ones_take_their_own_route(rng):
         found = RidgeProblem(X).held_out(y, 10.0, groups=groups)
     assert {route.value: len(splits) for _, route, _, splits, _ in routes} == {"factorisation": 500, "gram": 2}
     for held in (groups == 1, groups == 300):
-        coef, intercept = penalised_solve(X[~held], y[~held, None], 10.0, np.ones(20))
+        coef, intercept = least_norm_solve(X[~held], y[~held, None], 10.0, np.ones(20))
         np.testing.assert_allclose(numpy(found)[held], (X[held] @ coef + intercept)[:, 0], atol=1e-8)
 
 
@@ -154,3 +170,20 @@ def test_memory_follows_neither_the_groups_sizes_nor_their_zero_weights():
         "ridge_cv(X, y, [1.0], groups=rows // 30, sample_weight=rows % 10 > 0)",
     ]
     assert max(extra_bytes(setup, *works)) < 100e6
+
+
+@pytest.mark.parametrize("cv", ["loo", "gcv"])
+@pytest.mark.parametrize("pieces", [(), ("small pieces",)])
+def test_many_targets_that_share_an_alpha_are_summed_without_their_residuals(rng, device, cv, pieces):
+    X = rng.standard_normal((50, 4)) * [1, 10, 0.1, 1]
+    y = (X @ rng.standard_normal((4, 30)) + rng.standard_normal((50, 30))) * np.logspace(-3, 2, 30) + 5
+    alphas = np.logspace(-3, 4, 8)
+    with allowed(*pieces), calls_of(hat._ByRightVectors, "pooled_squares") as calls:
+        result = ridge_cv(X, y, alphas, cv=cv, device=device)
+    design = np.c_[np.ones(50), X]
+    for alpha, loss in zip(alphas, numpy(result.losses), strict=True):
+        maker = np.eye(50) - design @ np.linalg.solve(design.T @ design + alpha * np.diag([0] + [1] * 4), design.T)
+        residuals = maker @ y / (np.diag(maker)[:, None] if cv == "loo" else np.trace(maker) / 50)
+        assert loss == pytest.approx(np.mean(residuals**2))
+        assert alpha != result.alpha or np.allclose(numpy(result.predictions), y - residuals)
+    assert calls

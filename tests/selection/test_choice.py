@@ -20,11 +20,6 @@ def _any_warning_fails():
         yield
 
 
-@pytest.fixture
-def rng():
-    return np.random.default_rng(0)
-
-
 def test_the_estimate_on_random_designs():
     runs = [estimates.trial(seed, rows=(800, 1000)) for seed in range(10)]
     regrets = [regret for _, regret, _, _ in runs if regret is not None]

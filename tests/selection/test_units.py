@@ -13,11 +13,6 @@ from torchsketchridge.sklearn import RidgeCV
 pytestmark = pytest.mark.filterwarnings("error")
 
 
-@pytest.fixture
-def rng():
-    return np.random.default_rng(0)
-
-
 def linear(rng, n, p, noise=1.0):
     X = rng.standard_normal((n, p))
     return X, X @ rng.standard_normal(p) + noise * rng.standard_normal(n)

@@ -101,7 +101,7 @@ def test_it_repeats_with_a_seed_and_says_when_it_runs_out():
 
 
 @needs_kernels
-@forced("leave sweeps")
+@forced("leave sweeps", "no shortcut")
 def test_the_default_changes_course_when_sweeps_prove_slow():
     X, y = make_problem(200, 400, decay=1.5)
     assert ridge(X, y, 100 * mean_square(X)).solver == SOLVER

@@ -91,7 +91,7 @@ def _select(arguments: Arguments, problem: Problem, call: Call, cv_options: CVOp
     count = _USUAL_ALPHAS if cv_options.alphas is None else len(cv_options.alphas)
     problem.require_room(peak.search(len(y), k, count, problem.solution_need(k) if cv_options.refit else None))
     spec = cv_options.spec(arguments, problem, y)
-    task = CVTargets(problem, y, loss)
+    task = CVTargets(problem, y, loss, shares_alpha=not cv_options.alpha_per_target)
     return search(
         task, spec, cv_options.alphas, cv_options.alpha_per_target, may_estimate=not cv_options.alpha_per_block
     )

@@ -19,7 +19,7 @@ _SLACK = 1e-6  # relative; it covers new rows that were rounded to float32
 
 @dataclass(frozen=True)
 class Projector:
-    """This is I - QQᵀ, for an orthonormal Q of shape (..., n, rank). An intercept is its first column, ∝ √weights."""
+    """This is I - QQᵀ, for an orthonormal Q of shape (n, rank). An intercept is its first column, ∝ √weights."""
 
     basis: Tensor
     error: float = 0.0  # the angle between Q's span and the exact one, beyond plain rounding
@@ -40,8 +40,8 @@ class Projector:
     def __call__(self, vectors: Tensor) -> Tensor:
         if not self.rank:
             return vectors
-        subtract = torch.addmm if vectors.ndim == 2 else torch.baddbmm
-        return subtract(vectors, self.basis, self.coordinates(vectors), alpha=-1)
+        subtract = torch.addcmul if self.rank == 1 else torch.addmm  # the first is one pass, where the BLAS makes two
+        return subtract(vectors, self.basis, -self.coordinates(vectors))
 
     def project_gram_(self, gram: Tensor) -> Tensor:
         """Replace G by PGP, which is G - QHᵀ - HQᵀ with H = GQ - Q(QᵀGQ)/2."""
@@ -50,12 +50,11 @@ class Projector:
         basis = self.basis.to(gram.dtype)
         half = gram @ basis
         half -= basis @ (basis.mT @ half) / 2
-        subtract = gram.addmm_ if gram.ndim == 2 else gram.baddbmm_
-        return subtract(torch.cat([basis, half], -1), torch.cat([half, basis], -1).mT, alpha=-1)
+        return gram.addmm_(torch.cat([basis, half], -1), torch.cat([half, basis], -1).mT, alpha=-1)
 
 
 def intercept_basis(weights: Tensor, has_intercept: bool) -> Tensor:
-    """Return Q for the intercept alone, given weights of shape (..., n)."""
+    """Return Q for the intercept alone, given weights of shape (n,)."""
     if not has_intercept:
         return weights.new_empty(*weights.shape, 0)
     return (weights / weights.sum(-1, keepdim=True)).sqrt_()[..., None]

@@ -16,6 +16,7 @@ from .._backend.factor import eigh
 from .._backend.host import Array, to_device
 from .._backend.memory import free_bytes
 from .._backend.products import gram, matmul
+from .._backend.threads import numpy_is_allowed, torch_on_one_thread
 from .._design import Design
 from .gram import Tridiagonal
 from .spectrum import Spectrum
@@ -50,6 +51,10 @@ class ResidualMaker(ABC):
 
     def on_rows(self, index: Tensor) -> "ResidualMaker":
         """Return a maker for these rows alone, which numbers them from zero. Only one that `subtracts` has this."""
+        raise NotImplementedError
+
+    def pooled_squares(self, alphas: Array, rotated: Tensor, targets: Tensor, weights: Tensor) -> Tensor:
+        """Return Σᵢ weights[alpha, i]·‖(RY)ᵢ‖² at each rising alpha. Only a maker that `subtracts` has this."""
         raise NotImplementedError
 
     def mean_diagonal(self, alphas: Array, diagonal: Tensor) -> Tensor:
@@ -178,10 +183,30 @@ class _ByRightVectors(ResidualMaker):
         trace = self._design.centred_dim - len(values) + (penalties / (values + penalties)).sum(0)
         return trace[:, None, None, None] / self._design.n_rows
 
+    def _filters(self, alphas: Array) -> Tensor:
+        values = self._spectrum.values[:, None]
+        return torch.where(values > 0, 1 / (values + to_device(alphas, values.device)), 0)
+
+    def pooled_squares(self, alphas: Array, rotated: Tensor, targets: Tensor, weights: Tensor) -> Tensor:
+        """Expand the square about the first alpha, so that the others need products of order p alone.
+
+        With B for the rows, C for `rotated` and d for the fall in the filters, RY is its first value plus B·diag(d)·C.
+        """
+        rows = self._rows
+        filters = self._filters(alphas)
+        falls = filters[:, :1] - filters
+        first = targets - matmul(rows, filters[:, :1].to(rows.dtype) * rotated)
+        cross = matmul(matmul(first, rotated.T).mul_(rows), falls.to(rows.dtype))
+        totals = (weights.T * (first.square_().sum(1, keepdim=True) + 2 * cross)).sum(0)
+        products = gram(rotated).double()
+        with torch_on_one_thread(rows.is_cpu and numpy_is_allowed()):
+            for total, own, fall in zip(totals[1:], weights[1:].sqrt().to(rows.dtype), falls.T[1:], strict=True):
+                total += (gram((rows * own[:, None]).T) * products * fall * fall[:, None]).sum()
+        return totals
+
     def at(self, alphas: Array, sets: list[Tensor]) -> AtAlphas:
         rows = self._rows
-        values = self._spectrum.values[:, None]
-        filters = torch.where(values > 0, 1 / (values + to_device(alphas, rows.device)), 0).to(rows.dtype)
+        filters = self._filters(alphas).to(rows.dtype)
 
         def blocks(index: Tensor) -> Tensor:
             basis = self._basis.view(*index.shape, -1)

@@ -27,7 +27,7 @@ class CVTargets:
     """`CVTargets` are (n, k) targets for a problem, with their `loss`, which is None for squared error.
 
     With `target_slices`, only one slice of the targets is wanted at each alpha. `targets` and `correlations` may be
-    given where they have been computed already.
+    given where they have been computed already. With `shares_alpha`, only the sum of their losses need be right.
     """
 
     def __init__(
@@ -38,7 +38,9 @@ class CVTargets:
         target_slices: list[slice] | None = None,
         targets: Targets | None = None,
         correlations: Tensor | None = None,
+        shares_alpha: bool = False,
     ) -> None:
+        self.shares_alpha = shares_alpha
         self.problem = problem
         self.y = y
         self.loss = loss
@@ -140,6 +142,7 @@ class Residuals:
     values: Tensor  # (rows, alphas, targets)
     rows: Tensor | None = None  # among those of positive weight; None for all, in order
     edges: Array | None = None  # between the rows of different splits, from 0 to the end; None for one split
+    is_summary: bool = False  # of shape (1, alphas, 1): the root of a sum of squares, as a mean over the targets
 
 
 @dataclass(frozen=True)
@@ -190,7 +193,7 @@ class HeldOutMethod(ABC):
         for part in self._with_all_rows(task, distinct) if totals.pools_rows else self.residuals(task, distinct):
             totals.add(part)
             size += part.values.numel()
-            if kept is not None and size <= _KEPT_ELEMENTS:
+            if kept is not None and size <= _KEPT_ELEMENTS and not part.is_summary:
                 kept.append(part)
             else:
                 kept = None

@@ -4,10 +4,12 @@ from collections.abc import Callable, Generator, Hashable, Iterator
 from functools import partial
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
 from .._backend.factor import cholesky_solve
 from .._backend.host import Array, to_device
+from .._backend.products import slices
 from .._backend.progress import track
 from .._factorisations.hat import PIECE_ELEMENTS, ByLeftVectors, ResidualMaker, residual_maker
 from .._factorisations.shelf import Shelf
@@ -111,6 +113,9 @@ class ByFactorisation(HeldOutMethod):
         is_in_order = maker.subtracts or is_everything
         block_elements = sum(index.numel() * index.shape[1] for index in indices)
         batches = task.batches(len(alphas), len(targets), 2 * block_elements, maker.most_alphas)
+        is_pooled = task.shares_alpha and task.loss is None and maker.subtracts and self._splits is None
+        if is_pooled := is_pooled and plan.prefers_pooled_squares(len(rotated), len(alphas), task.y.shape[1]):
+            batches = [(some, []) for some in slices(len(alphas), PIECE_ELEMENTS // len(targets))]
         # Only a problem that is kept will ask for the same alphas again.
         keeps = problem.workspace.expected_solves > 1 and self._given_maker is None
         shelf = factorisations.shelf(key) if keeps else Shelf(key, 0, problem.device)
@@ -121,6 +126,12 @@ class ByFactorisation(HeldOutMethod):
             is_in_doubt = maker.subtracts and not some.start
             if is_in_doubt and not factorisations.resolves(float(alphas[0]), EIGENVALUE_ACCURACY * float(pivot)):
                 return float(pivot)
+            if is_pooled:
+                sizes = (F.normalize(task.norms / task.norms.max().clamp_min(1e-300), dim=0)).to(rotated.dtype)
+                weights = factors[0][:, :, 0, 0].pow(-2).expand(-1, len(targets))
+                totals = maker.pooled_squares(alphas[some], rotated * sizes, targets * sizes, weights)
+                yield Residuals(some, slice(0, len(sizes)), totals.abs().sqrt()[None, :, None], rows, is_summary=True)
+                continue
             width = blocks[-1].stop - blocks[0].start
             solvers = [_solver(*pair, width, is_in_order) for pair in zip(piece, factors, strict=True)]
             for columns in blocks:

@@ -21,6 +21,7 @@ class Loss(ABC):
     needs_all_targets = True
     is_additive = False  # a mean over rows; any other loss is taken split by split
     needs_spread = True  # it may say nothing of rows whose targets are all the same
+    weighs_splits_equally = False  # rather than by their rows' weights
 
     @abstractmethod
     def __call__(self, predictions: Tensor, y: Tensor, shares: Tensor) -> Tensor:
@@ -29,8 +30,9 @@ class Loss(ABC):
     def over_splits(self, predictions: Tensor, y: Tensor, weights: Tensor, sizes: Array) -> tuple[Tensor, Tensor | int]:
         """Return the weighted sum of the losses of splits with these many consecutive rows, and the total weight."""
         each = zip(*(part.split(sizes.tolist()) for part in (predictions, y, weights)), strict=True)
-        losses = (self(scores, truth, own / own.sum()) * own.sum() for scores, truth, own in each)
-        return functools.reduce(torch.add, losses), weights.sum()
+        shares = [1 if self.weighs_splits_equally else own.sum() for own in weights.split(sizes.tolist())]
+        losses = (self(scores, truth, own / own.sum()) for scores, truth, own in each)
+        return functools.reduce(torch.add, map(torch.mul, losses, shares)), sum(shares)
 
 
 class ErrorRate(Loss):

@@ -35,6 +35,11 @@ def prefers_tridiagonal(facts: ProblemFacts, alphas: int, targets: int) -> bool:
     return is_large and costs.tridiagonal_seconds(*arguments) < costs.spectrum_seconds(*arguments)
 
 
+def prefers_pooled_squares(order: int, alphas: int, targets: int) -> bool:
+    """Return whether the summed loss of many targets on tall X is clearly cheaper than each one's residuals."""
+    return 4 * targets + alphas * order < 1.4 * alphas * targets
+
+
 def leave_one_out_seconds(facts: ProblemFacts, alphas: int, targets: int, dtype: torch.dtype) -> float:
     """Return the time of exact leave-one-out by the faster reduction, with its Gram matrix."""
     sweep = costs.tridiagonal_seconds if prefers_tridiagonal(facts, alphas, targets) else costs.spectrum_seconds

@@ -112,8 +112,10 @@ class Single(ProblemSet):
         problem = self._problem
         storage = problem.storage
         is_fresh = problem.settings.expected_solves == 1 and not problem.has_design
-        is_plain = is_fresh and isinstance(storage, Dense) and isinstance(storage.values, Tensor)
-        if is_plain and tol and small.is_small(storage.n_rows, storage.n_columns, alpha, self.settings):
+        is_at_hand = (
+            isinstance(storage, Dense) and isinstance(storage.values, Tensor) and storage.values.device == self.device
+        )
+        if is_fresh and is_at_hand and tol and small.is_small(storage.n_rows, storage.n_columns, alpha, self.settings):
             rhs = adjoint_rhs and adjoint_rhs.at(None)
             answer = self._task.solve(y.detach()[None], alpha[None], tol, dtype or problem.dtype, rhs, needs_dual)
             if (answer.errors.worst <= tol).all():
@@ -126,7 +128,7 @@ class Single(ProblemSet):
         problem = self._problem
         assert isinstance(problem.storage, Dense)
         weights = problem.weights[None] if problem.is_weighted else None
-        return small.SmallTasks(problem.storage.values[None].to(self.device), weights, self.settings.fit_intercept)
+        return small.SmallTasks(problem.storage.values[None], weights, self.settings.fit_intercept)
 
     def fitted(self, coef: Tensor, intercept: Tensor) -> Tensor:
         return self._problem.fitted(coef, intercept)

@@ -13,7 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._backend.host import Array, to_device, to_host
+from .._backend.host import CPU, Array, to_device, to_host
 from .._backend.precision import EPSILON, chain_rounding
 from .._backend.products import on_host
 from .._backend.ranges import SAFE_FACTOR, SAFE_NORM, is_within
@@ -96,7 +96,7 @@ class SmallTasks:
         self._is_wide = n <= p
         short = self._matrix if self._is_wide else _transposed(self._matrix)
         gram = _times(short, _transposed(short))
-        self._diagonal = self._from_host(np.eye(min(n, p)))
+        self._identity = _opened(torch.eye(min(n, p), dtype=torch.float64, device=X.device))
         trace = gram.diagonal(0, 1, 2).sum(1)[:, None]
         # The norm before the offset came off sets the rounding. Centring moves A by a sum of n terms.
         (self._norm,) = _on_host((trace + self._total * _norms(offset) ** 2) ** 0.5)
@@ -105,12 +105,12 @@ class SmallTasks:
         self._rounding = Rounding(along_rows * self._norm, 2 * self._centring * self._norm)
         self._basis = self._shares**0.5 * has_intercept
         if self._is_wide:  # no target has a part along the intercept or in a row of zero weight
-            gram += trace[..., None] * (_transposed(self._basis) * self._basis + self._diagonal * (own == 0))
+            gram += trace[..., None] * (_transposed(self._basis) * self._basis + self._identity * (own == 0))
         self._gram = gram
         self._factor: tuple[bytes, Tensor] | None = None
 
     def _from_host(self, values: Array) -> Any:
-        return values if self._device.type == "cpu" else to_device(values, self._device)
+        return values if self._device == CPU else to_device(values, self._device)
 
     def _centred(self, given: Tensor) -> tuple[Any, Any, Any]:
         """Return the weighted and centred values, their (tasks, 1, columns) mean, and that less the heaviest row."""
@@ -200,7 +200,7 @@ class SmallTasks:
         key = alpha.tobytes()
         if self._factor is None or self._factor[0] != key:
             shifts = self._from_host(alpha[:, :1] if _is_shared(alpha) else alpha)
-            shifted = self._gram[:, None] + shifts[..., None, None] * self._diagonal
+            shifted = self._gram[:, None] + shifts[..., None, None] * self._identity
             lower, failed = torch.linalg.cholesky_ex(_tensor(_transposed(shifted)))  # which is in LAPACK's order
             if not on_host(failed) or failed.numpy().any():
                 lower[..., 0, 0].masked_fill_(failed != 0, torch.nan)
@@ -215,7 +215,7 @@ class SmallTasks:
     def _min_eigenvalue_bound(self, alpha: Array) -> Array:
         """Return a lower bound on G's spectrum. The Frobenius norm of an inverse is at least its largest eigenvalue."""
         lower = self._lower_factor(alpha)
-        inverse = torch.cholesky_solve(_tensor(self._diagonal).expand_as(lower), lower)
+        inverse = torch.cholesky_solve(_tensor(self._identity).expand_as(lower), lower)
         size = self._norm**2 + alpha
         error = gram_error(size, size, max(self._shape), torch.float64, EPSILON) + 4 * self._centring * size
         return np.fmax(to_host(inverse.square().sum((2, 3)).rsqrt()) - alpha - error, 0)

@@ -120,16 +120,16 @@ def look_past_edge(criterion: Criterion, grid: Array, chosen: Array, squared: Ar
         at_edge = np.flatnonzero(chosen == edge)
         if edge == 0 or len(at_edge) < _AT_EDGE_BY_CHANCE * len(chosen):
             continue
-        if squared is None:
-            found = criterion.squared_errors(np.arange(len(chosen)), np.array([edge]))
-            assert found is not None
-            squared = found[0]
         sample = at_edge[:: math.ceil(len(at_edge) / _MOST_EDGE_TARGETS)]
         beyond = _past_edge(criterion, grid, direction)
-        if (errors := criterion.squared_errors(sample, beyond)) is None:
+        # A curve for targets that share an alpha may know only their total, so a sample is scored at the edge too.
+        is_known = squared is not None and len(sample) == len(at_edge)
+        if (errors := criterion.squared_errors(sample, beyond if is_known else np.r_[beyond, edge])) is None:
             continue
-        losses = errors.mean(1)
-        gain = float((squared[sample].mean() - losses.min()) * len(at_edge) / squared.sum())
+        losses = errors.mean(1)[: len(beyond)]
+        at_choice = squared[sample].mean() if is_known and squared is not None else errors[-1].mean()
+        share = len(at_edge) / len(chosen) if squared is None else squared[at_edge].sum() / squared.sum()
+        gain = float((1 - losses.min() / at_choice) * share)
         if gain > least_gain:
             effect = f"lowers the held-out squared error by {gain:.0%}"
             warn(
