@@ -9,8 +9,7 @@ from routes import allowed, calls_of, forced
 from torchsketchridge import RidgeProblem, ridge_cv
 from torchsketchridge._design import Design
 from torchsketchridge._factorisations import hat
-from torchsketchridge._held_out import by_downdates, by_gram
-from torchsketchridge._held_out.by_factorisation import ByFactorisation
+from torchsketchridge._held_out import by_downdates, by_factorisation, by_gram
 from torchsketchridge._held_out.by_splits import BySplits
 from torchsketchridge._problem.single import Problem
 
@@ -135,7 +134,7 @@ def test_small_groups_beside_large_ones_take_their_own_route(rng):
         ("gram", 6, by_downdates, "eigh"),
         ("gram", 90, by_gram, "eigh"),
         ("cholesky", 90, by_gram, "cholesky_or_nan"),
-        ("factorisation", 90, ByFactorisation, "_factorise"),
+        ("factorisation", 90, by_factorisation, "_cholesky"),
     ],
 )
 def test_a_problem_keeps_the_work_on_its_latest_splits(rng, route, p, owner, work):

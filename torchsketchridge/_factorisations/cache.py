@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field
+from typing import Literal
 
 import numpy as np
 import torch
@@ -41,7 +42,7 @@ class _Level:
     lower: dict[float, Tensor] = field(default_factory=dict)
     reduced: Spectrum | Tridiagonal | None = None
     smallest: dict[float, float] = field(default_factory=dict)
-    for_splits: "Shelf | None" = None
+    shelves: dict[str, Shelf] = field(default_factory=dict)
 
 
 class Factorisations:
@@ -133,12 +134,13 @@ class Factorisations:
             self._held.reduced = Tridiagonal(self._gram)
         return self._held.reduced
 
-    def shelf(self, splits: Hashable) -> Shelf:
-        """Return the work that is kept for these splits at the level that is held. Other splits' work is dropped."""
-        if self._held.for_splits is None or self._held.for_splits.splits != splits:
+    def shelf(self, kind: Literal["blocks", "folds"], splits: Hashable) -> Shelf:
+        """Return the work of this kind that is kept for these splits. That for any other splits is dropped."""
+        shelves = self._held.shelves
+        if kind not in shelves or shelves[kind].splits != splits:
             room = _SHELVED_GRAMS * self.design.gram_order**2 * (self.dtype or torch.float64).itemsize
-            self._held.for_splits = Shelf(splits, max(ALWAYS_FITS, room), self.design.device)
-        return self._held.for_splits
+            shelves[kind] = Shelf(splits, max(ALWAYS_FITS, room), self.design.device)
+        return shelves[kind]
 
     def for_solves(self, alpha: Array) -> Factorisation:
         """Return the cheapest factorisation of the level that is held, for solves at these penalties."""

@@ -198,10 +198,10 @@ class _ByRightVectors(ResidualMaker):
         first = targets - matmul(rows, filters[:, :1].to(rows.dtype) * rotated)
         cross = matmul(matmul(first, rotated.T).mul_(rows), falls.to(rows.dtype))
         totals = (weights.T * (first.square_().sum(1, keepdim=True) + 2 * cross)).sum(0)
-        products = gram(rotated).double()
+        products = gram(rotated)
         with torch_on_one_thread(rows.is_cpu and numpy_is_allowed()):
             for total, own, fall in zip(totals[1:], weights[1:].sqrt().to(rows.dtype), falls.T[1:], strict=True):
-                total += (gram((rows * own[:, None]).T) * products * fall * fall[:, None]).sum()
+                total += (gram((rows * own[:, None]).T).mul_(products).mul_(fall.to(rows.dtype)).sum(1) * fall).sum()
         return totals
 
     def at(self, alphas: Array, sets: list[Tensor]) -> AtAlphas:

@@ -98,7 +98,7 @@ def _graded(design: Design, triangle: Tensor, vectors: Tensor) -> tuple[Tensor, 
 
 def _triangle(blocks: Iterable[Tensor], size: int, device: torch.device) -> Tensor:
     """Return the (size, size) triangle R of the QR factorisation of these blocks, stacked."""
-    triangle = torch.zeros(size, size, dtype=torch.float64, device=device)
+    triangle = torch.zeros(0, size, dtype=torch.float64, device=device)
     for block in blocks:
         triangle = torch.linalg.qr(torch.cat([block, triangle]), mode="r").R
-    return triangle
+    return torch.nn.functional.pad(triangle, (0, 0, 0, size - len(triangle)))

@@ -54,7 +54,7 @@ def downdate_residuals(task: CVTargets, splits: list[Split], alphas: Array) -> I
     for number, piece in enumerate(track(pieces, "cross-validating", "piece")):
         repeats = piece.splits[0].most_repeats
         while True:
-            spectra = factorisations.shelf(key).get(number, partial(_spectra, design, gram, piece))
+            spectra = factorisations.shelf("folds", key).get(number, partial(_spectra, design, gram, piece))
             smallest = scaled[0] + design.to_host(spectra.values[:, 0])
             is_settled = gram.noise * repeats <= EIGENVALUE_ACCURACY * smallest
             if is_settled.all() or gram.dtype == torch.float64:

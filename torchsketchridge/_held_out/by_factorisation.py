@@ -1,6 +1,7 @@
 """One factorisation leaves out each row or each set of rows, and gives GCV. `_factorisations/hat.py` says how."""
 
-from collections.abc import Callable, Generator, Hashable, Iterator
+from collections.abc import Callable, Iterator
+from dataclasses import replace
 from functools import partial
 
 import torch
@@ -11,7 +12,7 @@ from .._backend.factor import cholesky_solve
 from .._backend.host import Array, to_device
 from .._backend.products import slices
 from .._backend.progress import track
-from .._factorisations.hat import PIECE_ELEMENTS, ByLeftVectors, ResidualMaker, residual_maker
+from .._factorisations.hat import PIECE_ELEMENTS, AtAlphas, ByLeftVectors, ResidualMaker, residual_maker
 from .._factorisations.shelf import Shelf
 from .._plan import held_out as plan
 from .._problem.single import Problem
@@ -61,19 +62,25 @@ class ByFactorisation(HeldOutMethod):
         else:
             smallest = min(split.share for split in self._splits)
         key = fingerprint(self._splits or []), self._is_gcv
+        factorisations = self._problem.workspace.factorisations
+        # Only a problem that is kept will ask for the same alphas again.
+        keeps = self._problem.workspace.expected_solves > 1 and self._given_maker is None
         maker = None
-        for number, piece in enumerate(track(self._pieces(), "holding out", "piece")):
+        for number, buckets in enumerate(track(self._pieces(), "holding out", "piece")):
             while True:
                 if maker is None:
                     maker = self._given_maker or self._maker(float(scaled[0]), smallest, len(alphas), task.y.shape[1])
                     rotated = maker.rotate(task.targets.values, task.correlations)
-                too_small = yield from self._of_piece(task, scaled, maker, rotated, piece, key, number)
-                if too_small is None:
+                shelf = factorisations.shelf("blocks", key) if keeps else Shelf(key, 0, design.device)
+                piece = _Piece(task, scaled, maker, rotated, buckets, self._is_gcv, shelf, number)
+                if not maker.subtracts or factorisations.resolves(float(scaled[0]), EIGENVALUE_ACCURACY * piece.pivot):
                     break
-                smallest, maker = too_small, None
+                smallest, maker = piece.pivot, None
+                del piece
+            yield from piece.summaries() if piece.is_pooled else piece.residuals()
 
     def _pieces(self) -> list[list[Bucket]]:
-        """Return the sets in pieces. For tall X each is a few rows of one bucket, and for wide X at most n rows."""
+        """Return the sets in pieces. For tall X each is a few rows of one bucket, and for wide X about n rows."""
         design = self._problem.design
         if self._splits is None:
             buckets = [Bucket.of_each_row(design.n_rows, design.device)]
@@ -90,56 +97,6 @@ class ByFactorisation(HeldOutMethod):
             pieces[-1].append(part)
         return pieces
 
-    def _of_piece(
-        self,
-        task: CVTargets,
-        alphas: Array,
-        maker: ResidualMaker,
-        rotated: Tensor,
-        piece: list[Bucket],
-        key: Hashable,
-        number: int,
-    ) -> Generator[Residuals, None, float | None]:
-        """Yield one piece's residuals, or else return a pivot that is too small for this factorisation's accuracy."""
-        problem = self._problem
-        factorisations = problem.workspace.factorisations
-        targets = task.values(rotated.dtype)
-        indices = [bucket.index for bucket in piece]
-        is_everything = self._splits is None and indices[0].numel() == problem.n_active
-        rows, edges = (None, None) if is_everything else rows_and_edges(piece)
-        if maker.subtracts:
-            maker = maker.on_rows(indices[0].flatten())
-            targets = targets if is_everything else targets.index_select(0, indices[0].flatten())
-        is_in_order = maker.subtracts or is_everything
-        block_elements = sum(index.numel() * index.shape[1] for index in indices)
-        batches = task.batches(len(alphas), len(targets), 2 * block_elements, maker.most_alphas)
-        is_pooled = task.shares_alpha and task.loss is None and maker.subtracts and self._splits is None
-        if is_pooled := is_pooled and plan.prefers_pooled_squares(len(rotated), len(alphas), task.y.shape[1]):
-            batches = [(some, []) for some in slices(len(alphas), PIECE_ELEMENTS // len(targets))]
-        # Only a problem that is kept will ask for the same alphas again.
-        keeps = problem.workspace.expected_solves > 1 and self._given_maker is None
-        shelf = factorisations.shelf(key) if keeps else Shelf(key, 0, problem.device)
-        for some, blocks in track(batches, "holding out", "block"):
-            place = number, type(maker), alphas[some].tobytes()
-            at = maker.at(alphas[some], [] if place in shelf else indices)
-            pivot, *factors = shelf.get(place, partial(self._factorise, maker, alphas[some], piece, at.blocks))
-            is_in_doubt = maker.subtracts and not some.start
-            if is_in_doubt and not factorisations.resolves(float(alphas[0]), EIGENVALUE_ACCURACY * float(pivot)):
-                return float(pivot)
-            if is_pooled:
-                sizes = (F.normalize(task.norms / task.norms.max().clamp_min(1e-300), dim=0)).to(rotated.dtype)
-                weights = factors[0][:, :, 0, 0].pow(-2).expand(-1, len(targets))
-                totals = maker.pooled_squares(alphas[some], rotated * sizes, targets * sizes, weights)
-                yield Residuals(some, slice(0, len(sizes)), totals.abs().sqrt()[None, :, None], rows, is_summary=True)
-                continue
-            width = blocks[-1].stop - blocks[0].start
-            solvers = [_solver(*pair, width, is_in_order) for pair in zip(piece, factors, strict=True)]
-            for columns in blocks:
-                numerators = at.apply(rotated[:, columns], targets[:, columns])
-                parts = [solve(numerators) for solve in solvers]
-                yield Residuals(some, columns, parts[0] if len(parts) == 1 else torch.cat(parts), rows, edges)
-        return None
-
     def _maker(self, alpha: float, smallest_denominator: float, alphas: int, targets: int) -> ResidualMaker:
         """Return a residual maker that is accurate at this alpha, by the reduction that suits these counts."""
         workspace = self._problem.workspace
@@ -151,16 +108,93 @@ class ByFactorisation(HeldOutMethod):
             reduction = factorisations.tridiagonal() if is_faster else factorisations.spectrum()
         return residual_maker(workspace.design, reduction)
 
-    def _factorise(
-        self, maker: ResidualMaker, alphas: Array, piece: list[Bucket], blocks: list[Tensor]
-    ) -> tuple[Tensor, ...]:
+
+class _Piece:
+    """A `_Piece` is some buckets with the work that all alphas share. `number` names it on the shelf."""
+
+    def __init__(
+        self,
+        task: CVTargets,
+        alphas: Array,
+        maker: ResidualMaker,
+        rotated: Tensor,
+        buckets: list[Bucket],
+        is_gcv: bool,
+        shelf: Shelf,
+        number: int,
+    ) -> None:
+        self._task = task
+        self._alphas = alphas
+        self._rotated = rotated
+        self._buckets = buckets
+        self._is_gcv = is_gcv
+        self._shelf = shelf
+        self._number = number
+        index = buckets[0].index.flatten()
+        is_each_row = not buckets[0].splits
+        is_everything = is_each_row and len(index) == task.problem.n_active
+        self._rows, self._edges = (None, None) if is_everything else rows_and_edges(buckets)
+        self._is_in_order = maker.subtracts or is_everything
+        self._maker = maker.on_rows(index) if maker.subtracts else maker
+        self._targets = task.values(rotated.dtype)
+        if maker.subtracts and not is_everything:
+            self._targets = self._targets.index_select(0, index)
+
+        may_pool = task.shares_alpha and task.loss is None and maker.subtracts and is_each_row
+        self.is_pooled = may_pool and plan.prefers_pooled_squares(len(rotated), len(alphas), task.y.shape[1])
+        if self.is_pooled:
+            self._batches: list[tuple[slice, list[slice]]] = [
+                (some, []) for some in slices(len(alphas), PIECE_ELEMENTS // len(index))
+            ]
+        else:
+            block_elements = sum(bucket.index.numel() * bucket.size for bucket in buckets)
+            self._batches = task.batches(len(alphas), len(self._targets), 2 * block_elements, maker.most_alphas)
+        self._first = self._at(self._batches[0][0])
+
+    @property
+    def pivot(self) -> float:
+        """Return the smallest pivot of any block, which is at the smallest alpha."""
+        return float(self._first[1][0])
+
+    def residuals(self) -> Iterator[Residuals]:
+        for some, blocks in track(self._batches, "holding out", "block"):
+            at, (_, *factors) = self._at(some) if some.start else self._first
+            width = blocks[-1].stop - blocks[0].start
+            solvers = [_solver(*pair, width, self._is_in_order) for pair in zip(self._buckets, factors, strict=True)]
+            for columns in blocks:
+                numerators = at.apply(self._rotated[:, columns], self._targets[:, columns])
+                parts = [solve(numerators) for solve in solvers]
+                yield Residuals(
+                    some, columns, parts[0] if len(parts) == 1 else torch.cat(parts), self._rows, self._edges
+                )
+
+    def summaries(self) -> Iterator[Residuals]:
+        """Yield only the sum of the squared residuals, in which each target counts by its size in y."""
+        norms = self._task.norms
+        sizes = F.normalize(norms / norms.max().clamp_min(1e-300), dim=0).to(self._rotated.dtype)
+        for some, _ in self._batches:
+            _, (_, denominators) = self._at(some) if some.start else self._first
+            weights = denominators[:, :, 0, 0].pow(-2).expand(-1, len(self._targets))
+            totals = self._maker.pooled_squares(
+                self._alphas[some], self._rotated * sizes, self._targets * sizes, weights
+            )
+            yield Residuals(some, slice(0, len(sizes)), totals.abs().sqrt()[None, :, None], self._rows, is_summary=True)
+
+    def _at(self, some: slice) -> tuple[AtAlphas, tuple[Tensor, ...]]:
+        """Return R at these alphas, and the result of `_factorise`."""
+        alphas = self._alphas[some]
+        place = self._number, type(self._maker), alphas.tobytes()
+        at = self._maker.at(alphas, [] if place in self._shelf else [bucket.index for bucket in self._buckets])
+        return replace(at, blocks=[]), self._shelf.get(place, partial(self._factorise, alphas, at.blocks))
+
+    def _factorise(self, alphas: Array, blocks: list[Tensor]) -> tuple[Tensor, ...]:
         """Return the smallest pivot of the held-out blocks of R, and then each bucket's factors.
 
         Where the blocks are differences, one that is lost in rounding gives NaN.
         """
-        blocks = [maker.mean_diagonal(alphas, blocks[0])] if self._is_gcv else blocks
-        factors, pivots = zip(*map(_cholesky, piece, blocks), strict=True)
-        for factor, own in zip(factors, pivots, strict=True) if maker.subtracts else ():
+        blocks = [self._maker.mean_diagonal(alphas, blocks[0])] if self._is_gcv else blocks
+        factors, pivots = zip(*map(_cholesky, self._buckets, blocks), strict=True)
+        for factor, own in zip(factors, pivots, strict=True) if self._maker.subtracts else ():
             factor.masked_fill_((own <= _SMALLEST_DENOMINATOR)[..., None, None], torch.nan)
         return torch.stack([own.min() for own in pivots]).min(), *factors
 

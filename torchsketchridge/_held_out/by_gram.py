@@ -40,7 +40,7 @@ def gram_residuals(task: CVTargets, splits: list[Split], alphas: Array) -> Itera
     if gram is None:
         yield from refit_residuals(task, splits, alphas)
         return
-    shelf = workspace.factorisations.shelf(fingerprint(splits))
+    shelf = workspace.factorisations.shelf("folds", fingerprint(splits))
     prefers_cholesky = plan.prefers_cholesky(workspace.facts(), len(alphas), task.y.shape[1])
     for number, split in enumerate(track(splits, "cross-validating", "split")):
         fold = Fold.of(problem.design, split)

@@ -11,6 +11,7 @@ which one eigendecomposition gives at every alpha, as in Kang et al.'s EMMA.
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import torch
@@ -101,13 +102,19 @@ class Likelihood(HeldOutMethod):
     def losses(self, task: CVTargets, alphas: Array) -> tuple[Array, Array]:
         """Return a curve's `squared` and `losses`. A constant target has no likelihood, and counts as zero."""
         design, (variances, determinants) = self._problem.design, self._evaluate(task, alphas)
-        dimension, basis = design.centred_dim, design.projector.basis
-        # The contrasts are orthonormal for y itself, so the weights have a Jacobian.
-        spread = torch.linalg.qr(basis / design.weights.sqrt()[:, None]).R.diagonal().square()
-        jacobian = float(design.to_host(design.weights.log().sum() + spread.log().sum()))
+        dimension, jacobian = design.centred_dim, self._jacobian
         negative = (dimension * (1 + np.log(2 * math.pi * variances)) + determinants - jacobian) / 2
         squared = variances * np.exp(determinants / dimension) * dimension / design.total_weight
         return squared, np.where(task.targets.norms > 0, negative, 0)
+
+    @cached_property
+    def _jacobian(self) -> float:
+        """Return the weights' part of the log likelihood, which they have since the contrasts are orthonormal for y."""
+        design = self._problem.design
+        if design.roots is None:
+            return 0.0
+        spread = torch.linalg.qr(design.projector.basis / design.weights.sqrt()[:, None]).R.diagonal().square()
+        return float(design.to_host(design.weights.log().sum() + spread.log().sum()))
 
     def curve(self, task: CVTargets, alphas: Array) -> Curve:
         return Curve(alphas, *self.losses(task, alphas[:, None]), np.ones(len(alphas), dtype=bool))
