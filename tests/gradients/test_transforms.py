@@ -7,7 +7,7 @@ from torch.autograd import forward_ad
 from torch.func import grad, hessian, jacfwd, jacrev, jvp, vjp, vmap
 from torch.testing import assert_close
 
-from torchsketchridge import ColumnBlocks, ConvergenceWarning, Sketch, ridge, ridge_cv
+from torchsketchridge import ColumnBlocks, ConvergenceWarning, Sketch, SketchedRidgeHead, ridge, ridge_cv
 from torchsketchridge._problem.small import SmallTasks
 
 SHAPES = [(6, 11), (13, 4)]
@@ -48,7 +48,7 @@ TRANSFORMS = {
     "jacrev": lambda solve, given: jacrev(solve, EVERY[: len(given)])(*given),
     "jvp": lambda solve, given: jvp(solve, given, tuple(part.cos() for part in given)),
     "jacfwd": lambda solve, given: jacfwd(solve, EVERY[: len(given)])(*given),
-    "hessian": lambda solve, given: hessian(loss_of(solve), (0, 2))(*given),
+    "hessian": lambda solve, given: hessian(loss_of(solve), (0, 2, 3)[: len(given) - 1])(*given),
     "grad of grad": lambda solve, given: grad(lambda *own: grad(loss_of(solve))(*own).square().sum(), (0, 2))(*given),
 }
 
@@ -131,6 +131,7 @@ def test_a_mapped_solve_warns_and_refuses_as_a_batch_does():
     ("call", "message"),
     [
         (lambda X, y: grad(lambda y: ridge_cv(X, y).solution.coef.sum())(y), "only through ridge"),
+        (lambda X, y: grad(lambda X: SketchedRidgeHead(9, 1, 2.0).fit(X, y)(X).sum())(X), "only through ridge"),
         (lambda X, y: grad(lambda y: ridge(ColumnBlocks(X, X), y).coef.sum())(y), "one dense tensor"),
         (lambda X, y: grad(lambda y: ridge(X, y, solver=Sketch(5)).coef.sum())(y), "Sketch"),
         (lambda X, y: grad(lambda y: ridge(X, y, 0.0).coef.sum())(y), "not smooth"),

@@ -186,3 +186,36 @@ def test_many_targets_that_share_an_alpha_are_summed_without_their_residuals(rng
         assert loss == pytest.approx(np.mean(residuals**2))
         assert alpha != result.alpha or np.allclose(numpy(result.predictions), y - residuals)
     assert calls
+
+
+@pytest.mark.parametrize("per_target", [False, True])
+def test_float32_does_not_blur_the_loss_of_nearly_noiseless_targets(rng, per_target):
+    X = rng.standard_normal((200, 20)).astype(np.float32)
+    y = (X @ rng.standard_normal((20, 60)) + 1e-5 * rng.standard_normal((200, 60))).astype(np.float32)
+    with allowed("own precision first"):
+        result = ridge_cv(X, y, [1e-6, 1e-3, 1.0], alpha_per_target=per_target)
+    design = np.c_[np.ones(200), X]
+    maker = np.eye(200) - design @ np.linalg.solve(design.T @ design + 1e-6 * np.diag([0] + [1] * 20), design.T)
+    expected = np.mean((maker @ y / np.diag(maker)[:, None]) ** 2)
+    assert float(result.losses[0].mean()) / expected == pytest.approx(1, rel=1e-3)
+
+
+def one_less_correlation(predictions, y):
+    return 1 - torch.corrcoef(torch.cat([predictions, y], 1).T)[0, 1]
+
+
+@pytest.mark.parametrize("loss", ["correlation", one_less_correlation])
+@pytest.mark.parametrize(
+    ("route", "p"), [("gram", 5), ("gram", 80), ("factorisation", 5), ("krylov", 80), ("refits", 5)]
+)
+def test_a_runs_own_drift_does_not_count_as_predicted(rng, route, p, loss):
+    runs, time = np.repeat(np.arange(4), [14, 15, 15, 16]), rng.standard_normal((60, 1))
+    baselines = np.eye(4)[runs]
+    X, y = np.c_[baselines, baselines * time, rng.standard_normal((60, p))], 5 * time + rng.standard_normal((60, 1))
+    factors = np.r_[np.zeros(8), np.ones(p)]
+    with forced(f"splits by {route}"):
+        result = ridge_cv(X, y, [3.0], groups=runs, penalty_factor=factors, loss=loss)
+    both = np.c_[refits(X, y, 3.0, np.ones(60), factors, by_group(runs))[1], y]
+    both -= X[:, :8] @ np.linalg.lstsq(X[:, :8], both)[0]
+    expected = 1 - np.mean([np.corrcoef(both[runs == run].T)[0, 1] for run in range(4)])
+    assert float(result.losses) == pytest.approx(expected, abs=1e-5)

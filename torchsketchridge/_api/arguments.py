@@ -24,7 +24,7 @@ from .._checks.values import (
     check_targets,
     check_tol,
     check_weights,
-    is_transformed,
+    refuse_transforms,
 )
 from .._problem.base import DEFAULT_TOL
 from .._solvers import AUTOMATIC, Solver, check_solver
@@ -160,7 +160,7 @@ class Arguments:
         rows = (*batch_shape, self.n_rows)
         lead = _flattened(batch_shape)
         with self.comm.failing_together():
-            _refuse_transforms(y, alpha)
+            refuse_transforms(y)
             self.labels.check_rows(y=y)
             check_same_order(alpha, feature_names(y), "alpha")
             if y is NO_TARGETS:
@@ -188,7 +188,7 @@ class Arguments:
 
 def check_arguments(caller: str, X: Any, options: Options, labels: Labels | None = None) -> Arguments:
     """Open X, and check the options against it. `labels` replaces X's own, which an unpickled X has lost."""
-    _refuse_transforms(*(block for _, block in local_blocks(X)), options.sample_weight, options.penalty_factor)
+    refuse_transforms(*(block for _, block in local_blocks(X)), options.sample_weight, options.penalty_factor)
     plain = normalise(X)
     labels = labels or Labels.of(X)
     batch_shape = _batch_shape(plain)
@@ -252,15 +252,6 @@ def _batch_shape(X: Any) -> tuple[int, ...]:
 def _flattened(batch_shape: tuple[int, ...]) -> tuple[int, ...]:
     """Return the one leading dimension that a batch has inside the package, or none."""
     return (math.prod(batch_shape),) if batch_shape else ()
-
-
-def _refuse_transforms(*values: Any) -> None:
-    """Refuse transforms in all but `ridge`, since they would crash in a solve or give zeros."""
-    if is_transformed(*values):
-        raise ValueError(
-            "torch.func transforms and forward-mode derivatives pass only through ridge() on a dense X. Choose alpha "
-            "outside the transform and call ridge(), or use backward() or torch.autograd.grad."
-        )
 
 
 def _fingerprint(value: Any) -> Any:

@@ -196,6 +196,7 @@ def check_alpha_shape(alpha: Any, shape: tuple[int, ...], name: str = "alpha") -
 
 def check_alpha(alpha: Any, shape: tuple[int, ...], name: str = "alpha") -> Tensor:
     """Return float64 penalties of the given shape, on the host, where the solvers branch on them."""
+    refuse_transforms(alpha)
     if type(alpha) is float and 0 <= alpha < math.inf:
         return torch.full(shape, alpha, dtype=torch.float64, device=CPU)
     values = move(check_alpha_shape(alpha, shape, name), CPU, torch.float64)
@@ -263,3 +264,12 @@ def is_transformed(*values: Any) -> bool:
     """Return whether a `torch.func` transform is running, or one of these has a forward-mode tangent."""
     tangents = (forward_ad.unpack_dual(value).tangent for value in values if isinstance(value, Tensor))
     return torch._C._are_functorch_transforms_active() or any(tangent is not None for tangent in tangents)
+
+
+def refuse_transforms(*values: Any) -> None:
+    """Refuse transforms in all but `ridge`, since they would crash in a solve or give zeros."""
+    if is_transformed(*values):
+        raise ValueError(
+            "torch.func transforms and forward-mode derivatives pass only through ridge() on a dense X. Choose alpha "
+            "outside the transform and call ridge(), or use backward() or torch.autograd.grad."
+        )

@@ -63,7 +63,7 @@ class FunctionalSolve(torch.autograd.Function):
         if needs.phi:
             of_phi = f.double() * coef
         if needs.alpha:
-            of_alpha = -(y * _over_weights(dual, given.weights)).sum(-2)
+            of_alpha = -(y * _unweighted_dual(given, coef, intercept, dual)).sum(-2)
         results = of_x, of_weights, None, of_phi, of_alpha, f, h, y
         return None, *(result if need else None for result, need in zip(results, needs, strict=True))
 
@@ -86,7 +86,7 @@ class FunctionalSolve(torch.autograd.Function):
         if change.phi is not None:
             f = f + change.phi * coef
         if change.alpha is not None:
-            y = y - change.alpha[..., None, :] * _over_weights(dual, given.weights)
+            y = y - change.alpha[..., None, :] * _unweighted_dual(given, coef, intercept, dual)
         if change.weights is not None and given.weights is not None:
             pull = change.weights[..., None] * _residuals(given, coef, intercept, dual)
             y = y + _over_weights(pull, given.weights)
@@ -123,10 +123,15 @@ def _over_weights(values: Tensor, weights: Tensor | None) -> Tensor:
     return values if weights is None else values / torch.where(weights > 0, weights, 1)[..., None]
 
 
+def _unweighted_dual(given: Operands, coef: Tensor, intercept: Tensor, dual: Tensor) -> Tensor:
+    """Return the dual over the weights. Its limit at a zero weight matters to second derivatives."""
+    return dual if given.weights is None else _residuals(given, coef, intercept, dual) / given.alpha[..., None, :]
+
+
 def _residuals(given: Operands, coef: Tensor, intercept: Tensor, dual: Tensor) -> Tensor:
     """Return y - X·coef - intercept. The dual gives it without cancellation, except at a row of zero weight."""
     assert given.weights is not None
-    fitted = given.X.nan_to_num(0, 0, 0).to(coef.dtype) @ coef + intercept[..., None, :]
+    fitted = given.X.nan_to_num(0, 0, 0).double() @ coef.double() + intercept[..., None, :]
     direct = -fitted if given.y is None else given.y - fitted
     is_known = given.X.isfinite().all(-1, keepdim=True) & direct.isfinite()
     from_dual = given.alpha[..., None, :] * _over_weights(dual, given.weights)

@@ -4,6 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import accumulate
 
 import numpy as np
 import torch
@@ -14,7 +15,7 @@ from .._backend.products import slices, take_columns
 from .._design import Targets
 from .._problem.single import Problem
 from .losses import Loss
-from .splits import Split
+from .splits import Gap, Split
 
 _CHUNK_ELEMENTS = 1 << 21  # of the residuals that are made at once
 _KEPT_ELEMENTS = 1 << 21  # of residuals, up to which a curve keeps them for the predictions
@@ -142,6 +143,7 @@ class Residuals:
     values: Tensor  # (rows, alphas, targets)
     rows: Tensor | None = None  # among those of positive weight; None for all, in order
     edges: Array | None = None  # between the rows of different splits, from 0 to the end; None for one split
+    gaps: tuple[tuple[int, Gap], ...] = ()  # of those splits that have one, each with its first row here
     is_summary: bool = False  # of shape (1, alphas, 1): the root of a sum of squares, as a mean over the targets
 
 
@@ -216,16 +218,16 @@ class HeldOutMethod(ABC):
 def _joined_by_rows(parts: list[Residuals], alphas: slice, targets: int) -> Iterator[Residuals]:
     """Yield for each alpha one part that has all the rows and all the targets."""
     for index in range(alphas.start, alphas.stop):
-        pieces: dict[int, tuple[Tensor, Tensor]] = {}
+        pieces: dict[int, tuple[Residuals, Tensor]] = {}
         for part in parts:
             if part.alphas.start <= index < part.alphas.stop:
-                assert part.rows is not None
-                _, values = pieces.setdefault(
-                    id(part.rows), (part.rows, part.values.new_empty(len(part.rows), targets))
-                )
+                _, values = pieces.setdefault(id(part.rows), (part, part.values.new_empty(len(part.values), targets)))
                 values[:, part.targets] = part.values[:, index - part.alphas.start]
-        rows, values = (torch.cat(side) for side in zip(*pieces.values(), strict=True))
-        yield Residuals(slice(index, index + 1), slice(0, targets), values[:, None], rows)
+        firsts, values_of_each = zip(*pieces.values(), strict=True)
+        starts = accumulate(map(len, values_of_each), initial=0)
+        gaps = tuple((start + own, gap) for part, start in zip(firsts, starts, strict=False) for own, gap in part.gaps)
+        rows = torch.cat([part.rows for part in firsts])
+        yield Residuals(slice(index, index + 1), slice(0, targets), torch.cat(values_of_each)[:, None], rows, gaps=gaps)
 
 
 class Totals:
@@ -251,6 +253,8 @@ class Totals:
             return
         y = task.active_y[:, part.targets]
         y = (y if part.rows is None else y[part.rows]).double()
+        if part.gaps and task.loss.takes_net_targets:
+            y = self._net_targets(y, weights.sqrt()[:, None], part)
         predictions = y[:, None] - values * (task.norms[part.targets] / weights.sqrt()[:, None])[:, None]
         if not self._by_split:
             losses += task.loss(predictions, y, weights / weights.sum()) * weights.sum()
@@ -265,6 +269,16 @@ class Totals:
             total, count = task.loss.over_splits(predictions, y, weights, sizes[is_scored])
             losses += total
             loss_weight += count
+
+    def _net_targets(self, y: Tensor, roots: Tensor, part: Residuals) -> Tensor:
+        """Take the gaps out of y, about its mean. Otherwise a run's own drift would count as predicted."""
+        design = self._design
+        mean = design.weights[None] @ self._task.active_y[:, part.targets].double() / design.total_weight
+        weighted = (y - mean) * roots
+        for start, gap in part.gaps:
+            rows = slice(start, start + len(gap.on_test))
+            weighted[rows] = gap.net(weighted[rows])
+        return mean + weighted / roots
 
     def losses(self) -> tuple[Array, Array]:
         """Return the (alphas, targets) squared errors, and the losses that were asked for."""

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from .._backend.host import Array, to_device
 from .._backend.products import slices
-from .splits import Split
+from .splits import Gap, Split
 
 _BUCKET_RATIO = 1.25  # sets whose sizes differ by less share a bucket
 
@@ -94,7 +94,9 @@ def in_buckets(splits: list[Split], device: torch.device) -> list[Bucket]:
     return buckets
 
 
-def rows_and_edges(buckets: list[Bucket]) -> tuple[Tensor, Array]:
-    """Return the buckets' rows without padding, and the edges between their sets, as `Residuals` holds them."""
+def layout(buckets: list[Bucket]) -> tuple[Tensor, Array, tuple[tuple[int, Gap], ...]]:
+    """Return the `rows`, the `edges` and the `gaps` of these buckets' `Residuals`."""
     rows = torch.cat([bucket.unpadded(bucket.index) for bucket in buckets])
-    return rows, np.concatenate([[0], *(bucket.sizes for bucket in buckets)]).cumsum()
+    edges = np.concatenate([[0], *(bucket.sizes for bucket in buckets)]).cumsum()
+    splits = (split for bucket in buckets for split in bucket.splits)
+    return rows, edges, tuple((int(start), split.gap) for start, split in zip(edges, splits, strict=False) if split.gap)

@@ -22,7 +22,7 @@ from .._design import Design
 from .._factorisations import Gram
 from .._factorisations.hat import PIECE_ELEMENTS
 from .base import CVTargets, Residuals
-from .buckets import Bucket, in_buckets, rows_and_edges
+from .buckets import Bucket, in_buckets, layout
 from .by_factorisation import EIGENVALUE_ACCURACY
 from .by_gram import accurate_gram
 from .by_refits import refit_residuals
@@ -47,7 +47,7 @@ def downdate_residuals(task: CVTargets, splits: list[Split], alphas: Array) -> I
     if gram is None:
         yield from refit_residuals(task, splits, alphas)
         return
-    key = fingerprint(splits)
+    key = "downdates", fingerprint(splits)
     width = design.n_columns + design.projector.rank
     buckets = in_buckets(splits, design.device)
     pieces = [part for bucket in buckets for part in bucket.pieces(_most_rows(bucket, width))]
@@ -136,14 +136,14 @@ def _residuals(task: CVTargets, piece: Bucket, spectra: _Spectra, alphas: Array)
         # Either the rows go to the eigenvectors' basis or the coefficients leave it, whichever are fewer.
         rotates_rows = part.size < targets.shape[1] * (len(alphas) if task.target_slices is None else 1)
         rows = rows @ vectors if rotates_rows else rows
-        tested, edges = rows_and_edges([part])
+        places = layout([part])
         for some, blocks in task.batches(len(alphas), len(values) * max(part.size, design.n_columns)):
             for columns in blocks:
                 coef = filters[:, :, some, None] * rotated[:, :, None, columns]
                 fitted = rows @ (coef.flatten(2) if rotates_rows else vectors @ coef.flatten(2))
                 fitted = fitted.unflatten(2, coef.shape[2:])
                 errors = torch.sub(unexplained[:, :, None, columns], fitted, out=fitted)
-                yield Residuals(some, columns, part.unpadded(errors), tested, edges)
+                yield Residuals(some, columns, part.unpadded(errors), *places)
 
 
 def _test_blocks(task: CVTargets, piece: Bucket) -> list[Bucket]:

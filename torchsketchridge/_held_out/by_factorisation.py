@@ -17,7 +17,7 @@ from .._factorisations.shelf import Shelf
 from .._plan import held_out as plan
 from .._problem.single import Problem
 from .base import CVTargets, HeldOutMethod, Residuals
-from .buckets import Bucket, in_buckets, rows_and_edges
+from .buckets import Bucket, in_buckets, layout
 from .splits import Split, fingerprint
 
 EIGENVALUE_ACCURACY = 0.01  # as a worst case; typical rounding is far smaller
@@ -133,7 +133,7 @@ class _Piece:
         index = buckets[0].index.flatten()
         is_each_row = not buckets[0].splits
         is_everything = is_each_row and len(index) == task.problem.n_active
-        self._rows, self._edges = (None, None) if is_everything else rows_and_edges(buckets)
+        self._layout = (None, None, ()) if is_everything else layout(buckets)
         self._is_in_order = maker.subtracts or is_everything
         self._maker = maker.on_rows(index) if maker.subtracts else maker
         self._targets = task.values(rotated.dtype)
@@ -164,9 +164,7 @@ class _Piece:
             for columns in blocks:
                 numerators = at.apply(self._rotated[:, columns], self._targets[:, columns])
                 parts = [solve(numerators) for solve in solvers]
-                yield Residuals(
-                    some, columns, parts[0] if len(parts) == 1 else torch.cat(parts), self._rows, self._edges
-                )
+                yield Residuals(some, columns, parts[0] if len(parts) == 1 else torch.cat(parts), *self._layout)
 
     def summaries(self) -> Iterator[Residuals]:
         """Yield only the sum of the squared residuals, in which each target counts by its size in y."""
@@ -178,7 +176,7 @@ class _Piece:
             totals = self._maker.pooled_squares(
                 self._alphas[some], self._rotated * sizes, self._targets * sizes, weights
             )
-            yield Residuals(some, slice(0, len(sizes)), totals.abs().sqrt()[None, :, None], self._rows, is_summary=True)
+            yield Residuals(some, slice(0, len(sizes)), totals.sqrt()[None, :, None], self._layout[0], is_summary=True)
 
     def _at(self, some: slice) -> tuple[AtAlphas, tuple[Tensor, ...]]:
         """Return R at these alphas, and the result of `_factorise`."""

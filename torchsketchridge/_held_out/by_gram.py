@@ -55,7 +55,13 @@ def gram_residuals(task: CVTargets, splits: list[Split], alphas: Array) -> Itera
         unexplained = fold.unexplained(task.targets.values).to(gram.dtype)
         for some, blocks in task.batches(len(alphas), max(len(fold.test), len(gram.matrix))):
             for columns, fitted in zip(blocks, predict(some, blocks), strict=True):
-                yield Residuals(some, columns, torch.sub(unexplained[:, None, columns], fitted, out=fitted), fold.test)
+                yield Residuals(
+                    some,
+                    columns,
+                    torch.sub(unexplained[:, None, columns], fitted, out=fitted),
+                    fold.test,
+                    gaps=split.gaps,
+                )
 
 
 class _Block:

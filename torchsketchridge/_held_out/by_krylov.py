@@ -104,7 +104,7 @@ def krylov_residuals(task: CVTargets, splits: list[Split], alphas: Array, uses_g
                     parts = refit_residuals(task.with_target_slices([columns]), [split], alphas[some])
                     yield from (replace(part, alphas=some) for part in parts)
                 else:
-                    yield Residuals(some, columns, solve.held_out[:, None], solve.fold.test)
+                    yield Residuals(some, columns, solve.held_out[:, None], solve.fold.test, gaps=split.gaps)
     if has_missed:
         warn_of_miss(tol, f"The folds ran out of steps after {most_steps}. Raise max_steps or the smallest of alphas.")
 

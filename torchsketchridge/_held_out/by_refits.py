@@ -41,7 +41,9 @@ def refit_residuals(task: CVTargets, splits: list[Split], alphas: Array) -> Iter
                 advice = advice if (answer.errors.estimate <= tol).all() else answer.advice
                 predictions = fold.predict_rows(held_out, answer.coef, answer.intercept).unflatten(1, (count, -1))
                 errors = (task.active_y[rows, None, columns] - predictions) * units[:, None, columns]
-                yield Residuals(some, columns, errors if split.gap is None else split.gap.net(errors), rows)
+                yield Residuals(
+                    some, columns, errors if split.gap is None else split.gap.net(errors), rows, gaps=split.gaps
+                )
     if advice is not None:
         warn_of_miss(tol, advice)
 

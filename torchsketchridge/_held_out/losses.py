@@ -21,6 +21,7 @@ class Loss(ABC):
     needs_all_targets = True
     is_additive = False  # a mean over rows; any other loss is taken split by split
     needs_spread = True  # it may say nothing of rows whose targets are all the same
+    takes_net_targets = False  # whether it is given y less each split's gap, which class codes cannot be
     weighs_splits_equally = False  # rather than by their rows' weights
 
     @abstractmethod
@@ -63,6 +64,7 @@ class Correlation(Loss):
     """This loss is 1 - r. A constant has no correlation with anything, so it scores 1."""
 
     needs_all_targets = False
+    takes_net_targets = True
 
     def __call__(self, predictions: Tensor, y: Tensor, shares: Tensor) -> Tensor:
         return self.over_splits(predictions, y, shares, np.array([len(y)]))[0]
@@ -94,7 +96,8 @@ class Correlation(Loss):
 class UserLoss(Loss):
     """This calls the user's function once for each alpha, on copies that it may write to."""
 
-    def __init__(self, function: Callable[[Tensor, Tensor], Any], per_target: bool) -> None:
+    def __init__(self, function: Callable[[Tensor, Tensor], Any], y: Tensor, per_target: bool) -> None:
+        self.takes_net_targets = not ((y == y.amin(0)) | (y == y.amax(0))).all()
         self._function = function
         self._per_target = per_target
 
@@ -137,6 +140,6 @@ def make_loss(loss: Any, y: Tensor, per_target: bool) -> Loss | None:
     if isinstance(loss, Loss):
         return loss
     if callable(loss):
-        return UserLoss(loss, per_target)
+        return UserLoss(loss, y, per_target)
     check_loss(loss)
     return ErrorRate(y, per_target) if loss == "error_rate" else Correlation() if loss == "correlation" else None

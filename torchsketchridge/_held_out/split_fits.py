@@ -62,7 +62,8 @@ def by_spectrum(task: CVTargets, splits: list[Split], alpha: Array, residuals: T
     workspace = problem.workspace
     targets = task.targets
     scaled = problem.units.design_alpha(alpha)
-    workspace.factorisations.accurate_to(float(scaled.min()), EIGENVALUE_ACCURACY, workspace.first_dtype())
+    accuracy = EIGENVALUE_ACCURACY * min(split.share for split in splits)
+    workspace.factorisations.accurate_to(float(scaled.min()), accuracy, workspace.first_dtype())
     svd = singular_vectors(design, workspace.factorisations.spectrum())
     whole = svd.rotated_targets(targets.values) * task.norms
     filters = 1 / (svd.values[:, None] + to_device(scaled, design.device))

@@ -52,6 +52,11 @@ class Split:
     gap: Gap | None = None
 
     @property
+    def gaps(self) -> tuple[tuple[int, Gap], ...]:
+        """Return the gap as `Residuals` of this split alone list it."""
+        return () if self.gap is None else ((0, self.gap),)
+
+    @property
     def most_repeats(self) -> int:
         """Return the most times that a row counts in training, which multiplies the rounding of its products."""
         return 1 if self.train is None else int(np.bincount(self.train).max())

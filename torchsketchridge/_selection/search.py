@@ -5,9 +5,11 @@ from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from .._backend.host import Array
+from .._backend.peak import SPECTRUM_COPIES
 from .._backend.warnings import warn
 from .._held_out.base import Curve, CVTargets, HeldOutMethod, best_indices, pooled
 from .._held_out.by_factorisation import ByFactorisation
@@ -32,6 +34,7 @@ from .reml import Likelihood
 
 _FALLBACK_FOLDS = 5  # scikit-learn's default
 _LEAK_FREE_SHARE = 0.97  # a loss under this share of the leak-free one has leaked: two sound methods differ by less
+_FLOAT32_FLOOR = 1e-7  # of the variance: under this, float32's rounding can move a loss by a part in a thousand
 _NOISELESS_ALPHA = 1e-4  # of m: with repeated rows, a likelihood that peaks under this has been drawn to zero noise
 # An estimated loss may have leaked if its last step down loses a tenth, or if it explains all but this of the variance.
 _PLUNGE, _TOO_GOOD = 0.9, 1e-3
@@ -65,6 +68,9 @@ def search(
         curve = curve or method.curve(task, grid)
         if alphas is None:
             curve = follow_loss(HeldOutCriterion(method, task), curve, per_target)
+        if _is_near_rounding(task, curve, per_target):
+            problem.workspace.factorisations.gram(torch.float64)
+            return select(method)
         return Selection(method, task, curve)
 
     if spec.splits is not None:
@@ -99,6 +105,14 @@ def search(
         return select(leak_free)
     _warn_of_leakage(leak_free)
     return replace(selection, has_leakage=True)
+
+
+def _is_near_rounding(task: CVTargets, curve: Curve, per_target: bool) -> bool:
+    """Return whether the best residuals are so small that float32 has blurred them, and float64 would fit."""
+    workspace = task.problem.workspace
+    floor = _FLOAT32_FLOOR * pooled(task.variances[None], per_target)
+    is_near = workspace.factorisations.dtype == torch.float32 and (pooled(curve.squared, per_target) < floor).any()
+    return bool(is_near) and workspace.facts().gram_fits(torch.float64, SPECTRUM_COPIES + 1)
 
 
 def predict_held_out(task: CVTargets, spec: CVSpec, alpha: Array) -> Tensor:
