@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import torch
 from oracle import by_group, numpy
 from peak_memory import extra_bytes
 from routes import allowed, calls_of, forced

@@ -10,7 +10,7 @@ import torch
 
 from .._backend.precision import without_autocast
 from .._backend.progress import showing
-from .._backend.threads import Lock, torch_on_one_thread
+from .._backend.threads import Lock, suits_one_thread, torch_on_one_thread
 from .._checks.values import NotFiniteError
 from .._problem.banded import ByTarget
 from .._problem.base import ProblemSettings
@@ -22,10 +22,7 @@ from .._storage.dense import Dense
 from .._storage.matrices import Matrices
 from .arguments import Arguments, Call
 
-# Up to these sizes the work outside the BLAS takes milliseconds, and gains nothing from torch's threads.
-_SMALL_ELEMENTS = 1 << 25
-_SMALL_SIDE = 700
-_SMALL_TARGETS = 1 << 17  # elements of y
+_SMALL_TARGETS = 1 << 17  # elements of y, up to which work on them gains nothing from torch's threads
 
 Others = ParamSpec("Others")
 Result = TypeVar("Result")
@@ -40,12 +37,7 @@ class Conditions:
         self._progress = arguments.options.progress
         self._lock = Lock()
         self._n_rows = source.n_rows
-        self._is_small = (
-            isinstance(source, Dense)
-            and arguments.device.type == "cpu"
-            and source.n_rows * source.n_columns <= _SMALL_ELEMENTS
-            and min(source.n_rows, source.n_columns) <= _SMALL_SIDE
-        )
+        self._is_small = isinstance(source, Dense) and suits_one_thread(source.n_rows, source.n_columns, self._device)
 
     @contextlib.contextmanager
     def __call__(self, targets: int = 1) -> Iterator[None]:

@@ -18,6 +18,10 @@ import psutil
 import torch
 from threadpoolctl import ThreadpoolController
 
+# Up to these sizes of X, the work outside the BLAS takes milliseconds, and gains nothing from torch's threads.
+_SMALL_ELEMENTS = 1 << 25
+_SMALL_SIDE = 700
+
 
 class Pools:
     """`Pools` controls the threads of torch and of NumPy's BLAS, through threadpoolctl."""
@@ -71,6 +75,11 @@ class Lock:
 
     def __call__(self) -> threading.RLock:
         return self._by_process.setdefault(os.getpid(), threading.RLock())
+
+
+def suits_one_thread(n: int, p: int, device: torch.device) -> bool:
+    """Return whether all the work on a dense X of this shape should run under `torch_on_one_thread`."""
+    return device.type == "cpu" and n * p <= _SMALL_ELEMENTS and min(n, p) <= _SMALL_SIDE
 
 
 @contextlib.contextmanager

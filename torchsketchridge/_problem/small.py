@@ -26,7 +26,7 @@ from .._solvers.system import Errors, System
 from .base import AdjointRHS, Answer, ProblemSettings
 
 # Past these, the float64 copy or the float64 Gram matrix costs more than the calls that they save.
-_MOST_ELEMENTS = 1 << 20
+_MOST_ELEMENTS = 1 << 19
 _MOST_GRAM_PRODUCTS = 1 << 27
 _UNTHREADED_PRODUCTS = 1 << 13  # up to which no BLAS wakes its threads
 
