@@ -146,10 +146,11 @@ def test_is_refused(call, message):
 
 
 @pytest.mark.filterwarnings("ignore")  # torch warns of its own deprecations as it compiles
-def test_a_compiled_episode_equals_a_solve_by_hand():
+@pytest.mark.parametrize("backend", ["aot_eager", pytest.param("inductor", marks=pytest.mark.slow)])
+def test_a_compiled_episode_equals_a_solve_by_hand(backend):
     X, y, alpha, *_ = inputs(6, 11)
     X.requires_grad_()
-    compiled = torch.compile(lambda X: ridge(X.tanh(), y, alpha).predict(X).square().sum())
+    compiled = torch.compile(lambda X: ridge(X.tanh(), y, alpha).predict(X).square().sum(), backend=backend)
     fit = by_hand(X.tanh(), y, alpha)
     losses = compiled(X), (X @ fit[:11] + fit[11]).square().sum()
     assert_close(*losses)
