@@ -218,5 +218,6 @@ def test_a_runs_own_drift_does_not_count_as_predicted(rng, route, p, loss):
         result = ridge_cv(X, y, [3.0], groups=runs, penalty_factor=factors, loss=loss)
     both = np.c_[refits(X, y, 3.0, np.ones(60), factors, by_group(runs))[1], y]
     both -= X[:, :8] @ np.linalg.lstsq(X[:, :8], both)[0]
-    expected = 1 - np.mean([np.corrcoef(both[runs == run].T)[0, 1] for run in range(4)])
+    each = [np.corrcoef(both[runs == run].T)[0, 1] for run in range(4)]
+    expected = 1 - np.average(each, weights=None if loss == "correlation" else np.bincount(runs))
     assert float(result.losses) == pytest.approx(expected, abs=1e-5)

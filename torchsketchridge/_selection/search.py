@@ -64,13 +64,14 @@ def search(
     problem = task.problem
     grid = default_alphas(problem.mean_square) if alphas is None else alphas
 
+    def extended(method: HeldOutMethod, curve: Curve) -> Curve:
+        return curve if alphas is not None else follow_loss(HeldOutCriterion(method, task), curve, per_target)
+
     def select(method: HeldOutMethod, curve: Curve | None = None) -> Selection:
-        curve = curve or method.curve(task, grid)
-        if alphas is None:
-            curve = follow_loss(HeldOutCriterion(method, task), curve, per_target)
+        curve = extended(method, curve or method.curve(task, grid))
         if _is_near_rounding(task, curve, per_target):
             problem.workspace.factorisations.gram(torch.float64)
-            return select(method)
+            curve = extended(method, method.curve(task, grid))
         return Selection(method, task, curve)
 
     if spec.splits is not None:
