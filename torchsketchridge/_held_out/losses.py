@@ -67,30 +67,34 @@ class Correlation(Loss):
     takes_net_targets = True
 
     def __call__(self, predictions: Tensor, y: Tensor, shares: Tensor) -> Tensor:
-        return self.over_splits(predictions, y, shares, np.array([len(y)]))[0]
+        return self._summed(predictions[None], y[None], shares[None])
 
     def over_splits(self, predictions: Tensor, y: Tensor, weights: Tensor, sizes: Array) -> tuple[Tensor, int]:
-        """Score all the splits at once. Each counts the same, whatever its rows weigh."""
-        places = np.arange(sizes.max())
-        is_real = places < sizes[:, None]
-        index = to_device((sizes.cumsum() - sizes)[:, None] + places * is_real, y.device)
-        shares = weights[index] * to_device(is_real, y.device)
-        shares = (shares / shares.sum(1, keepdim=True))[:, None]
+        """Score all the splits of one size at once. Each counts the same, whatever its rows weigh."""
+        starts = sizes.cumsum() - sizes
+        indices = (to_device(starts[sizes == size, None] + np.arange(size), y.device) for size in np.unique(sizes))
+        losses = (self._summed(predictions[index], y[index], weights[index]) for index in indices)
+        return functools.reduce(torch.add, losses), len(sizes)
+
+    @staticmethod
+    def _summed(predictions: Tensor, y: Tensor, weights: Tensor) -> Tensor:
+        """Return the sum of some splits' losses. Each argument has the splits first, and then their rows."""
+        shares = (weights / weights.sum(1, keepdim=True))[:, None]
 
         def mean(values: Tensor) -> Tensor:
-            return (shares @ values.flatten(2)).view(len(sizes), 1, *values.shape[2:])
+            return (shares @ values.flatten(2)).view(len(values), 1, *values.shape[2:])
 
         def centred(values: Tensor) -> Tensor:
-            values = values[index].sub_(values[index[:, :1]])
+            values = values - values[:, :1]
             return values.sub_(mean(values))
 
         found = centred(predictions)
-        truth = centred(y[:, None])
+        truth = centred(y[:, :, None])
         spread, true_spread = (mean(values.square()).sqrt() for values in (found, truth))
         # Predictions are y less a residual, so constant ones still carry its rounding.
-        is_constant = (true_spread == 0) | (spread <= 100 * EPSILON * y[index].abs().amax(1)[:, None, None])
+        is_constant = (true_spread == 0) | (spread <= 100 * EPSILON * y.abs().amax(1)[:, None, None])
         correlations = torch.where(is_constant, 0, mean(found.mul_(truth)) / spread / true_spread)
-        return (1 - correlations).sum((0, 1)), len(sizes)
+        return (1 - correlations).sum((0, 1))
 
 
 class UserLoss(Loss):

@@ -72,17 +72,14 @@ class Batch(Several):
         """Solve small problems together, a few at a time."""
         count, n, k = y.shape
         p = self._matrices.p
-        groups = []
-        if tol is not None and self._matrices.holds_plain_values and small.is_small(n, p, alpha, self.settings):
-            groups = slices(count, speeds(self.device).block_elements // small.elements_of(n, p, alpha))
-        if len(groups) != 1:
-            answer = Answer.unsolved(torch.empty(count, k, p, dtype=dtype, device=self.device).mT, n)
+        answer = Answer.unsolved(torch.empty(count, k, p, dtype=dtype, device=self.device).mT, n)
+        if tol is None or not (self._matrices.holds_plain_values and small.is_small(n, p, alpha, self.settings)):
+            return answer
+        groups = slices(count, speeds(self.device).block_elements // small.elements_of(n, p, alpha))
         for some in groups:
-            assert tol is not None
-            part = self._tasks(some).solve(
-                y[some], alpha[some], tol, dtype, adjoint_rhs and adjoint_rhs.at(some), needs_dual
-            )
-            if len(groups) == 1:
+            own_rhs = adjoint_rhs and adjoint_rhs.at(some)
+            part = self._tasks(some).solve(y[some], alpha[some], tol, dtype, own_rhs, needs_dual)
+            if len(groups) == 1:  # which saves copying it
                 return part
             answer.coef[some], answer.intercept[some], answer.dual[some] = part.coef, part.intercept, part.dual
             answer.include(some, part, tol)
