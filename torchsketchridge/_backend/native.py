@@ -1,5 +1,6 @@
 """The compiled kernels are optional. Callers ask `accepts` first, and otherwise use torch."""
 
+import functools
 import importlib
 import os
 import struct
@@ -38,6 +39,16 @@ def _load() -> Any:
 
 _simd = _load()
 VECTOR_BYTES: int = _simd.vector_bytes() if _simd else 0
+
+
+def has_vnni() -> bool:
+    """Return whether the processor multiplies and adds 16-bit integers in one instruction."""
+    return _has_vnni(VECTOR_BYTES)
+
+
+@functools.cache
+def _has_vnni(vector_bytes: int) -> bool:
+    return vector_bytes > 0 and _simd.has_vnni(vector_bytes)
 
 
 def is_plain(tensor: Tensor) -> bool:
@@ -86,7 +97,8 @@ class Matrix:
 
     def fields(self, dtype: torch.dtype) -> list[Tensor | int | None]:
         """Return the fields that every kernel's job begins with, in the order of `simd/jobs.h`."""
-        assert accepts(self.values) and (self.values.dtype, dtype) != (torch.float64, torch.float32)
+        assert self.values.stride(1) == 1 or self.values.shape[1] == 1
+        assert is_plain(self.values) and (self.values.dtype, dtype) != (torch.float64, torch.float32)
         index = None if self.row_index is None else packed(self.row_index, torch.int64)
         vectors = (self.column_shift, self.row_shift)
         layout = [STORED_TYPES[self.values.dtype], *self.shape, self.values.stride(0)]

@@ -8,6 +8,7 @@ Float64 is allowed L/8 in place of L/2, so that tolerances near its limit stay i
 equal terms, where the errors all fall one way: they average half their limit, and the partial sums half the total.
 """
 
+from dataclasses import dataclass
 import contextlib
 import contextvars
 from collections.abc import Iterator
@@ -19,6 +20,35 @@ EPSILON = torch.finfo(torch.float64).eps
 _REDUCED_EPSILON = {"tf32": 2.0**-10, "bf16": 2.0**-7}  # float16 has the digits of TF32
 _rounds_to_half = contextvars.ContextVar("rounds_to_half", default=False)
 _PROBE_VALUE = 1 + 2.0**-9 + 2.0**-12 + 2.0**-22  # bfloat16 drops the second term, and TF32 the third
+
+
+@dataclass(frozen=True)
+class Precision:
+    """A `Precision` says how a product is computed."""
+
+    operands: torch.dtype  # the format that they are rounded to
+    accumulator: torch.dtype  # that of the totals
+    epsilon: float  # of the operands
+
+    @staticmethod
+    def of(dtype: torch.dtype) -> "Precision":
+        """Return plain arithmetic in float32 or float64."""
+        return DOUBLE if dtype == torch.float64 else SINGLE
+
+    @property
+    def is_rough(self) -> bool:
+        """Return whether the operands lose digits that float32 holds, so that a product may only propose an answer."""
+        return self.epsilon > SINGLE.epsilon
+
+
+DOUBLE = Precision(torch.float64, torch.float64, EPSILON)
+SINGLE = Precision(torch.float32, torch.float32, torch.finfo(torch.float32).eps)
+SHORT_SUMS = Precision(torch.float32, torch.float64, SINGLE.epsilon)  # float64 adds up short sums in float32
+# On tensor cores. TF32 has the same digits, but its one switch would change the products of every thread.
+HALF = Precision(torch.float16, torch.float32, 2.0**-10)
+# A line's 384 values in one panel move by at most half a unit each, and their norm is 32,767 units or more.
+INTEGER = Precision(torch.int16, torch.float32, 384**0.5 / 32767)
+WHOLE = Precision(torch.int16, torch.float64, EPSILON)  # for bytes less a whole shift, whose products are exact
 
 
 def chain_rounding(chain: float, dtype: torch.dtype, operand_epsilon: float = 0.0) -> float:

@@ -3,12 +3,26 @@
 #include "widen.h"
 #include "tiles.h"
 #include "products.h"
+#include "pairs.h"
+#include "panels.h"
+#include "blocked.h"
 #include "sweeps.h"
 
 inline void run(const Product& job, bool is_double, int threads) {
   for_each_part(threads, [&](int part) {
     is_double ? Products<double>::run(job, part, threads) : Products<float>::run(job, part, threads);
   });
+}
+
+template <class Total>
+void run_blocked(const Blocked& job, int threads) {
+  if (job.format == FLOATS) return Blocks<float, float, Total>::run(job, threads);
+  job.uses_vnni ? Blocks<float, uint32_t, Total, true>::run(job, threads) : Blocks<float, uint32_t, Total>::run(job, threads);
+}
+
+inline void run(const Blocked& job, bool is_double, int threads) {
+  if (is_double) return Blocks<double, double, double>::run(job, threads);
+  job.adds_in_double ? run_blocked<double>(job, threads) : run_blocked<float>(job, threads);
 }
 
 inline void run(const Sweep& job, bool is_double, int threads) {

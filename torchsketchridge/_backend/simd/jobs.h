@@ -33,6 +33,28 @@ struct Product {
   Index vector_stride, column_stride;  // of `out`, for a sum over rows
 };
 
+// The lines of an operand are the rows of its scaled matrix, or the columns. The scales may be null.
+struct Operand {
+  Matrix matrix;
+  Index is_transposed;
+  const void *row_scale, *column_scale;
+
+  Index lines() const { return is_transposed ? matrix.columns : matrix.rows; }
+  Index depth() const { return is_transposed ? matrix.rows : matrix.columns; }
+};
+
+enum Format { FLOATS, ROUNDED_INTEGERS, WHOLE_NUMBERS };
+
+// The inner product of each line of `left` with each line of `right`.
+struct Blocked {
+  Operand left, right;
+  Index is_symmetric, format, uses_vnni, adds_in_double;
+  Index height, width;  // of a block of the result. They are equal if it is symmetric.
+  Index parts;          // of the depth, each with a result of its own
+  void* out;
+  Index out_stored, row_stride, column_stride, accumulates;
+};
+
 // What every sweep takes, for k targets. Its vectors of length n are float64, by rows.
 struct SweepVectors {
   void* coef;
@@ -62,7 +84,12 @@ struct SparseSweep : SparseRows, SweepVectors {};
 
 struct Range {
   Index begin, end;
+
+  Index size() const { return end - begin; }
+  Range from(Index start, Index most) const { return {std::min(start, end), std::min(start + most, end)}; }
 };
+
+inline Index round_up(Index size, Index grain) { return (size + grain - 1) / grain * grain; }
 
 // One of `parts` nearly equal pieces of [0, size), whose edges are multiples of `grain`.
 inline Range share(Index size, Index part, Index parts, Index grain) {

@@ -5,8 +5,10 @@
 #include <algorithm>
 #include <cmath>
 #include <cstring>
+#include <limits>
 #include <optional>
 #include <type_traits>
+#include <utility>
 
 #include "jobs.h"
 #include "team.h"
@@ -14,14 +16,16 @@
 #define INLINE inline __attribute__((always_inline))
 #define INLINE_LAMBDA __attribute__((always_inline))
 #define PRAGMA(text) _Pragma(#text)
-#define UNROLL PRAGMA(GCC unroll 16)
+#define UNROLL PRAGMA(GCC unroll 24)
 
 #ifdef __clang__
 #define BEGIN_TARGET(features) PRAGMA(clang attribute push(__attribute__((target(features))), apply_to = function))
 #define END_TARGET PRAGMA(clang attribute pop)
+#define SHUFFLE __builtin_shufflevector
 #else
 #define BEGIN_TARGET(features) PRAGMA(GCC push_options) PRAGMA(GCC target(features))
 #define END_TARGET PRAGMA(GCC pop_options)
+#define SHUFFLE(first, second, ...) __builtin_shuffle(first, second, decltype(first < second){__VA_ARGS__})
 #endif
 
 #ifdef __x86_64__
@@ -43,7 +47,7 @@ END_TARGET
 
 #define VECTOR_BYTES 64
 #define REGISTERS 32
-BEGIN_TARGET("avx512f,avx2,fma,f16c")
+BEGIN_TARGET("avx512f,avx512bw,avx2,fma,f16c")
 namespace avx512 {
 #include "instruction_set.h"
 }
@@ -53,7 +57,14 @@ inline int widest_vector_bytes() {
   unsigned a, b, c, d;
   const bool has_f16c = __get_cpuid(1, &a, &b, &c, &d) && (c & bit_F16C);
   if (!has_f16c || !__builtin_cpu_supports("fma") || !__builtin_cpu_supports("avx2")) return 0;
-  return __builtin_cpu_supports("avx512f") ? 64 : 32;
+  return __builtin_cpu_supports("avx512bw") ? 64 : 32;
+}
+
+// VNNI comes in one form for each width of vector.
+inline bool has_vnni(int vector_bytes) {
+  unsigned a, b, c, d;
+  if (vector_bytes == 64) return __get_cpuid_count(7, 0, &a, &b, &c, &d) && (c >> 11 & 1);
+  return __get_cpuid_count(7, 1, &a, &b, &c, &d) && (a >> 4 & 1);
 }
 
 template <class Job>
@@ -72,6 +83,7 @@ namespace neon {
 }
 
 inline int widest_vector_bytes() { return 16; }
+inline bool has_vnni(int) { return false; }
 
 template <class Job>
 void run(const Job& job, int, bool is_double, int threads) {

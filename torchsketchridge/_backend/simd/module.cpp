@@ -30,12 +30,15 @@ PyObject* run_job(PyObject*, PyObject* arguments) {
 }
 
 PyObject* vector_bytes(PyObject*, PyObject*) { return PyLong_FromLong(widest_vector_bytes()); }
+PyObject* vnni(PyObject*, PyObject* bytes) { return PyBool_FromLong(has_vnni(PyLong_AsLong(bytes))); }
 
 PyMethodDef methods[] = {
     {"product", run_job<Product>, METH_VARARGS, nullptr},
+    {"blocked", run_job<Blocked>, METH_VARARGS, nullptr},
     {"sweep", run_job<Sweep>, METH_VARARGS, nullptr},
     {"sparse_sweep", run_job<SparseSweep>, METH_VARARGS, nullptr},
     {"vector_bytes", vector_bytes, METH_NOARGS, nullptr},
+    {"has_vnni", vnni, METH_O, nullptr},
     {},
 };
 PyModuleDef module = {PyModuleDef_HEAD_INIT, "_simd", nullptr, 0, methods};
