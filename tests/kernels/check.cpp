@@ -36,11 +36,11 @@ std::vector<char> stored_as(const Values& values, Index stored) {
 }
 
 template <class Found>
-void expect(const char* name, const std::vector<Found>& found, const Values& exact) {
+void expect(const char* name, const std::vector<Found>& found, const Values& exact, double tolerance = 1e-5) {
   double error = 0, size = 0;
   for (size_t i = 0; i < exact.size(); i++) error += std::pow(found[i] - exact[i], 2), size += exact[i] * exact[i];
   checks++;
-  if (error <= 1e-10 * size) return;
+  if (error <= tolerance * tolerance * size) return;
   std::printf("%s is wrong: squared error %g of %g\n", name, error, size);
   std::exit(1);
 }
@@ -116,6 +116,48 @@ void check(Index stored, Index n, Index p, Index k, Index height, int threads, i
   }
 }
 
+// An operand with every option, and its values as (lines, depth).
+template <class Real>
+struct Drawn {
+  std::vector<char> bytes;
+  std::vector<Real> shift, row_scale, column_scale;
+  Operand operand;
+  Values values;
+
+  Drawn(Index stored, Index lines, Index depth) : values(lines * depth) {
+    const bool is_transposed = generator() % 2, shifts_rows = generator() % 2;
+    const Index n = is_transposed ? depth : lines, p = is_transposed ? lines : depth;
+    const Values x = draw(n * p, stored == UINT8 ? 0 : -4, 4), means = draw(shifts_rows ? n : p, 0, 2);
+    const Values down = draw(n, 0, 2), across = draw(p, 0, 2);
+    bytes = stored_as(x, stored), shift.assign(means.begin(), means.end());
+    row_scale.assign(down.begin(), down.end()), column_scale.assign(across.begin(), across.end());
+    const Matrix matrix{bytes.data(), stored, n, p, p, nullptr, shifts_rows ? nullptr : shift.data(), shifts_rows ? shift.data() : nullptr};
+    operand = {matrix, is_transposed, row_scale.data(), column_scale.data()};
+    for (Index i = 0; i < n; i++)
+      for (Index j = 0; j < p; j++)
+        values[is_transposed ? j * depth + i : i * depth + j] = (x[i * p + j] - means[shifts_rows ? i : j]) * down[i] * across[j];
+  }
+};
+
+template <class Real>
+void check_blocked(Index stored, Format format, int threads, int vector_bytes) {
+  const bool is_symmetric = generator() % 2, uses_vnni = has_vnni(vector_bytes) && generator() % 2;
+  const Index height = 1 + generator() % 210, width = is_symmetric ? height : 1 + generator() % 110;
+  const Index depth = 1 + generator() % 900, parts = 1 + generator() % 2;
+  const Drawn<Real> left(stored, height, depth), other(stored, width, depth);
+  const Drawn<Real>& right = is_symmetric ? left : other;
+  Values exact(height * width, parts), found(parts * exact.size(), 1);
+  for (Index i = 0; i < height; i++)
+    for (Index j = 0; j < width; j++)
+      for (Index d = 0; d < depth; d++) exact[i * width + j] += left.values[i * depth + d] * right.values[j * depth + d];
+  const bool adds_in_double = format == WHOLE_NUMBERS || generator() % 2;
+  const Blocked job{left.operand, right.operand, is_symmetric, format, uses_vnni, adds_in_double,
+                    96, 96, parts, found.data(), FLOAT64, width, 1, true};
+  run(job, vector_bytes, sizeof(Real) == 8, threads);
+  for (size_t i = exact.size(); i < found.size(); i++) found[i - exact.size()] += found[i];
+  expect("blocked", found, exact, format == ROUNDED_INTEGERS ? 1e-3 : 0);
+}
+
 }  // namespace
 
 int main() {
@@ -126,7 +168,10 @@ int main() {
         const Index n = 1 + generator() % 70, p = 32 + generator() % 700, k = 1 + generator() % 13;
         const Index height = 8 << generator() % 4;
         check<double>(stored, n, p, k, height, threads, vector_bytes);
-        if (stored != FLOAT64) check<float>(stored, n, p, k, height, threads, vector_bytes);
+        check_blocked<double>(stored, FLOATS, threads, vector_bytes);
+        if (stored == FLOAT64) continue;
+        check<float>(stored, n, p, k, height, threads, vector_bytes);
+        for (Format format : {FLOATS, ROUNDED_INTEGERS, WHOLE_NUMBERS}) check_blocked<float>(stored, format, threads, vector_bytes);
       }
   std::printf("%d checks passed\n", checks);
   return !checks;
