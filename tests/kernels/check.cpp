@@ -150,8 +150,7 @@ void check_blocked(Index stored, Format format, int threads, int vector_bytes) {
   for (Index i = 0; i < height; i++)
     for (Index j = 0; j < width; j++)
       for (Index d = 0; d < depth; d++) exact[i * width + j] += left.values[i * depth + d] * right.values[j * depth + d];
-  const bool adds_in_double = format == WHOLE_NUMBERS || generator() % 2;
-  const Blocked job{left.operand, right.operand, is_symmetric, format, uses_vnni, adds_in_double,
+  const Blocked job{left.operand, right.operand, is_symmetric, format, uses_vnni,
                     96, 96, parts, found.data(), FLOAT64, width, 1, true};
   run(job, vector_bytes, sizeof(Real) == 8, threads);
   for (size_t i = exact.size(); i < found.size(); i++) found[i - exact.size()] += found[i];
@@ -168,10 +167,11 @@ int main() {
         const Index n = 1 + generator() % 70, p = 32 + generator() % 700, k = 1 + generator() % 13;
         const Index height = 8 << generator() % 4;
         check<double>(stored, n, p, k, height, threads, vector_bytes);
-        check_blocked<double>(stored, FLOATS, threads, vector_bytes);
+        for (Format format : {FLOATS, SHORT_SUMS}) check_blocked<double>(stored, format, threads, vector_bytes);
         if (stored == FLOAT64) continue;
         check<float>(stored, n, p, k, height, threads, vector_bytes);
-        for (Format format : {FLOATS, ROUNDED_INTEGERS, WHOLE_NUMBERS}) check_blocked<float>(stored, format, threads, vector_bytes);
+        for (Format format : {FLOATS, ROUNDED_INTEGERS, WHOLE_NUMBERS, SHORT_SUMS})
+          check_blocked<float>(stored, format, threads, vector_bytes);
       }
   std::printf("%d checks passed\n", checks);
   return !checks;

@@ -10,11 +10,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-# The longest chain of additions that a dense kernel makes in the working precision, before float64 takes over: 32
+# The longest chain of additions that a dense product makes in the working precision, before float64 takes over: 32
 # vectors of a strip, 16 strips and 4 halvings of the lanes; or, for the transpose, 4 rows, 16 such sums and 8 of those.
-CHAIN, TRANSPOSED_CHAIN = 52, 28
+# With many vectors, either adds 24 terms and then 8 such sums.
+CHAIN, TRANSPOSED_CHAIN = 52, 32
 
-_MOST_VECTORS = 96  # in one pass; with more, their strips would leave the second cache
+THIN = 48  # vectors, past which it pays to lay the matrix out in panels
 _MIN_ELEMENTS = 1 << 15  # under which a product takes less time than setting up its job
 _TIMES, _TRANSPOSED_TIMES, _MOMENTS = range(3)
 STORED_TYPES = {
@@ -107,8 +108,6 @@ class Matrix:
     def times(self, thin: Tensor) -> Tensor:
         """Return `matrix @ thin`, computed in `thin`'s dtype and returned in float64."""
         assert thin.shape[0] == self.shape[1]
-        if thin.shape[1] > _MOST_VECTORS:
-            return torch.cat([self.times(part) for part in _in_passes(thin)], 1)
         out = thin.new_zeros(self.shape[0], thin.shape[1], dtype=torch.float64)
         job = [*self.fields(thin.dtype), _TIMES, thin.shape[1], True, packed(thin.T, thin.dtype), out, 0, 0]
         launch("product", job, thin.dtype, torch.get_num_threads())
@@ -116,13 +115,8 @@ class Matrix:
 
     def transposed_times(self, thin: Tensor) -> Tensor:
         """Return `matrix.T @ thin`, in `thin`'s dtype."""
-        k, start = thin.shape[1], 0
-        # A few vectors usually go on to `times`, which wants each in one piece. Many go to the caller, by rows.
-        out = thin.new_empty(k, self.shape[1]) if k <= _MOST_VECTORS else thin.new_empty(self.shape[1], k).T
-        for part in _in_passes(thin):
-            self._sum_over_rows(_TRANSPOSED_TIMES, part, out[start : start + part.shape[1]])
-            start += part.shape[1]
-        return out.T
+        # The vectors usually go on to `times`, which wants each in one piece.
+        return self._sum_over_rows(_TRANSPOSED_TIMES, thin, thin.new_empty(thin.shape[1], self.shape[1])).T
 
     def moments(self, weights: Tensor) -> Tensor:
         """Return the weighted column sums of the matrix and of its square, as (2, columns) in float64."""
@@ -137,9 +131,3 @@ class Matrix:
         job = [*self.fields(thin.dtype), operation, out.shape[0], splits_rows, packed(thin, thin.dtype), parts]
         launch("product", [*job, *parts.stride()[-2:]], thin.dtype, threads)
         return out.copy_(parts.sum(0, dtype=torch.float64)) if splits_rows else out
-
-
-def _in_passes(thin: Tensor) -> tuple[Tensor, ...]:
-    """Split the vectors into even groups that each take one pass."""
-    count = thin.shape[1]
-    return thin.tensor_split(-(-count // _MOST_VECTORS), 1) if count > _MOST_VECTORS else (thin,)

@@ -8,27 +8,24 @@ Float64 is allowed L/8 in place of L/2, so that tolerances near its limit stay i
 equal terms, where the errors all fall one way: they average half their limit, and the partial sums half the total.
 """
 
-from dataclasses import dataclass
 import contextlib
-import contextvars
-from collections.abc import Iterator
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
 EPSILON = torch.finfo(torch.float64).eps
-_REDUCED_EPSILON = {"tf32": 2.0**-10, "bf16": 2.0**-7}  # float16 has the digits of TF32
-_rounds_to_half = contextvars.ContextVar("rounds_to_half", default=False)
+_REDUCED_EPSILON = {"tf32": 2.0**-10, "bf16": 2.0**-7}
 _PROBE_VALUE = 1 + 2.0**-9 + 2.0**-12 + 2.0**-22  # bfloat16 drops the second term, and TF32 the third
 
 
 @dataclass(frozen=True)
 class Precision:
-    """A `Precision` says how a product is computed."""
+    """A `Precision` says how a product is computed. Where a rough one is not to be had, its accumulator serves."""
 
     operands: torch.dtype  # the format that they are rounded to
-    accumulator: torch.dtype  # that of the totals
-    epsilon: float  # of the operands
+    accumulator: torch.dtype  # that of the totals, and of the result
+    roughness: float = 0.0  # a bound on the relative change to a row of an operand, if float32 would make less
 
     @staticmethod
     def of(dtype: torch.dtype) -> "Precision":
@@ -38,17 +35,24 @@ class Precision:
     @property
     def is_rough(self) -> bool:
         """Return whether the operands lose digits that float32 holds, so that a product may only propose an answer."""
-        return self.epsilon > SINGLE.epsilon
+        return self.roughness > 0
+
+    @property
+    def typical_roughness(self) -> float:
+        """Return the root mean square of the change that `roughness` bounds."""
+        return 0.4 * self.roughness
+
+    def serves(self, wanted: "Precision") -> bool:
+        """Return whether this is at least as accurate as another."""
+        return self.accumulator.itemsize >= wanted.accumulator.itemsize and self.roughness <= wanted.roughness
 
 
-DOUBLE = Precision(torch.float64, torch.float64, EPSILON)
-SINGLE = Precision(torch.float32, torch.float32, torch.finfo(torch.float32).eps)
-SHORT_SUMS = Precision(torch.float32, torch.float64, SINGLE.epsilon)  # float64 adds up short sums in float32
+DOUBLE = Precision(torch.float64, torch.float64)
+SINGLE = Precision(torch.float32, torch.float32)
 # On tensor cores. TF32 has the same digits, but its one switch would change the products of every thread.
-HALF = Precision(torch.float16, torch.float32, 2.0**-10)
-# A line's 384 values in one panel move by at most half a unit each, and their norm is 32,767 units or more.
-INTEGER = Precision(torch.int16, torch.float32, 384**0.5 / 32767)
-WHOLE = Precision(torch.int16, torch.float64, EPSILON)  # for bytes less a whole shift, whose products are exact
+HALF = Precision(torch.float16, torch.float32, 2.0**-11)
+# A row's 384 values in one panel move by at most half a unit each, and their norm is 32,767 units or more.
+INTEGER = Precision(torch.int16, torch.float32, 384**0.5 / 2 / 32767)
 
 
 def chain_rounding(chain: float, dtype: torch.dtype, operand_epsilon: float = 0.0) -> float:
@@ -70,7 +74,7 @@ def operand_epsilon(dtype: torch.dtype, device: torch.device) -> float:
         return EPSILON
     values, picker = _probe(device)
     flag = torch.backends.cuda.matmul.fp32_precision if device.type == "cuda" else "none"
-    return max(_epsilon_shown_by(values @ picker), _REDUCED_EPSILON.get("tf32" if rounds_to_half() else flag, 0))
+    return max(_epsilon_shown_by(values @ picker), _REDUCED_EPSILON.get(flag, 0))
 
 
 def _probe(device: torch.device) -> tuple[Tensor, Tensor]:
@@ -102,24 +106,6 @@ def has_mixed_product(dtype: torch.dtype, device: torch.device) -> bool:
     except RuntimeError:
         return False
     return True
-
-
-@contextlib.contextmanager
-def on_tensor_cores(is_wanted: bool, device: torch.device) -> Iterator[None]:
-    """Let this thread's float32 Gram matrices round their operands to float16.
-
-    TF32 has the same digits, but its one switch would change the products of every thread in the process.
-    """
-    token = _rounds_to_half.set(is_wanted and has_mixed_product(torch.float16, device))
-    try:
-        yield
-    finally:
-        _rounds_to_half.reset(token)
-
-
-def rounds_to_half() -> bool:
-    """Return whether this thread is within `on_tensor_cores`, on a device that has them."""
-    return _rounds_to_half.get()
 
 
 def without_autocast(device: torch.device) -> contextlib.ExitStack:

@@ -7,12 +7,13 @@ import torch
 from torch import Tensor
 
 from . import native
-from .precision import rounds_to_half
-from .threads import numpy_is_worthwhile
+from .native import THIN
+from .native_blocked import Lines
+from .precision import HALF, Precision, has_mixed_product
+from .threads import numpy_has_the_cores, numpy_is_worthwhile
 
 _STREAM_MIN_ELEMENTS = 1 << 20  # a smaller matrix stays in cache, so repacking it costs little
 _GRAM_TILE = 2048  # rows: a temporary this tall is small, and still multiplies at full speed
-THIN = 48  # vectors, past which a general matrix product is as fast
 
 
 def matmul(left: Tensor, right: Tensor) -> Tensor:
@@ -52,9 +53,21 @@ def has_blas_layout(matrix: Tensor) -> bool:
     return (across == 1 and down >= columns) or (down == 1 and across >= rows)
 
 
-def add_lower_gram(out: Tensor, block: Tensor) -> None:
+def has_gram_kernel(device: torch.device) -> bool:
+    """Return whether the compiled kernel should form the Gram matrices on this device now."""
+    return device.type == "cpu" and native.VECTOR_BYTES > 0 and not numpy_has_the_cores()
+
+
+def _suits_gram_kernel(block: Tensor) -> bool:
+    return has_gram_kernel(block.device) and (native.accepts(block) or native.accepts(block.T))
+
+
+def add_lower_gram(out: Tensor, block: Tensor, precision: Precision) -> None:
     """Add `block @ block.T` to the lower triangle of `out`, in half the work of a full product."""
-    products = _row_products(block)
+    if _suits_gram_kernel(block):
+        Lines.of(block).gram(precision, onto=out)
+        return
+    products = _row_products(block, precision)
     for start in range(0, len(block), _GRAM_TILE):
         rows = slice(start, start + _GRAM_TILE)
         out[rows, rows].add_(products(rows, rows))
@@ -62,9 +75,9 @@ def add_lower_gram(out: Tensor, block: Tensor) -> None:
             out[rows, :start].add_(products(rows, slice(start)))
 
 
-def _row_products(block: Tensor) -> Callable[[slice, slice], Tensor]:
+def _row_products(block: Tensor, precision: Precision) -> Callable[[slice, slice], Tensor]:
     """Return a function from two ranges of the block's rows to their inner products."""
-    if not (rounds_to_half() and block.dtype == torch.float32 and block.numel()):
+    if not (precision == HALF and block.numel() and has_mixed_product(torch.float16, block.device)):
         return lambda left, right: _general_product(block[left], block[right].T)
     # Each row is scaled into float16's range alone, since weights may later make a small row count.
     units = torch.linalg.vector_norm(block, torch.inf, 1, keepdim=True).clamp_min_(1e-30) / 256
@@ -86,12 +99,15 @@ def mirror_lower(out: Tensor) -> Tensor:
     return out
 
 
-def gram(block: Tensor) -> Tensor:
-    """Return `block @ block.T`."""
+def gram(block: Tensor, precision: Precision | None = None) -> Tensor:
+    """Return `block @ block.T`, in the block's dtype. A rough precision needs that to be float32."""
+    precision = precision or Precision.of(block.dtype)
+    if _suits_gram_kernel(block):
+        return Lines.of(block).gram(precision)
     if len(block) <= _GRAM_TILE:
-        return _row_products(block)(slice(None), slice(None))
+        return _row_products(block, precision)(slice(None), slice(None))
     out = block.new_zeros(len(block), len(block))
-    add_lower_gram(out, block)
+    add_lower_gram(out, block, precision)
     return mirror_lower(out)
 
 

@@ -9,6 +9,10 @@ from typing import Any
 
 import torch
 
+from . import native
+from .native_blocked import integer_speed_up
+from .precision import HALF, INTEGER, Precision
+
 NOMINAL_CORES = 2  # that the CPU's speeds are those of
 
 
@@ -27,7 +31,8 @@ class Speeds:
     cholesky_share: float = 0.4
     eigh_flops: float = 11  # times the cube of the order
     float64_share: float = 0.5
-    tensor_core_speed_up: float = 1  # of a product with float16 operands
+    rough: Precision | None = None  # the device's fastest way to multiply, if it has one that rounds more
+    rough_speed_up: float = 1  # over float32
     upload_bandwidth: float = 10e9
     disk_bandwidth: float = 1e9
     is_accelerator: bool = False  # on which a launch costs more than a small product
@@ -54,7 +59,12 @@ _DATA_CENTRE = {(6, 0), (7, 0), (8, 0), (9, 0), (10, 0)}  # the compute capabili
 def speeds(device: torch.device) -> Speeds:
     if device.type == "cuda" and torch.version.hip is None:
         return _of_cuda(device)
-    return _CPU if device.type == "cpu" else _ACCELERATOR
+    return _with_kernels(_CPU, native.VECTOR_BYTES) if device.type == "cpu" else _ACCELERATOR
+
+
+@functools.cache
+def _with_kernels(plain: Speeds, vector_bytes: int) -> Speeds:
+    return replace(plain, rough=INTEGER, rough_speed_up=integer_speed_up()) if vector_bytes else plain
 
 
 @functools.cache
@@ -74,5 +84,6 @@ def from_properties(card: Any) -> Speeds:
         flops=0.7 * peak,
         bandwidth=0.8 * bandwidth or _ACCELERATOR.bandwidth,
         float64_share=1 / 2 if is_data_centre else 1 / 64 if card.major >= 8 else 1 / 32,
-        tensor_core_speed_up=1 if card.major < 7 else 8 if is_data_centre else 2,
+        rough=None if card.major < 7 else HALF,
+        rough_speed_up=1 if card.major < 7 else 8 if is_data_centre else 2,
     )

@@ -60,7 +60,6 @@ _pools = Pools(ThreadpoolController().lib_controllers)
 # Torch counts cores, and OpenBLAS counts hardware threads.
 _THREADS_PER_CORE = (psutil.cpu_count() or 1) / (psutil.cpu_count(logical=False) or 1)
 _threads_outside: contextvars.ContextVar[int | None] = contextvars.ContextVar("threads_outside", default=None)
-_is_numpy_barred = contextvars.ContextVar("is_numpy_barred", default=False)
 
 if sys.platform != "win32":
     # OpenMP's threads do not survive a fork, and a child would wait for them for ever.
@@ -97,20 +96,13 @@ def torch_on_one_thread(condition: bool) -> Iterator[None]:
         _threads_outside.reset(token)
 
 
-@contextlib.contextmanager
-def without_numpy() -> Iterator[None]:
-    """Keep a little work off NumPy's BLAS, whose spinning threads would hold up the kernels that follow."""
-    token = _is_numpy_barred.set(True)
-    try:
-        yield
-    finally:
-        _is_numpy_barred.reset(token)
+def numpy_has_the_cores() -> bool:
+    """Return whether this thread is within `torch_on_one_thread`, and NumPy's BLAS may use the other cores."""
+    return _threads_outside.get() is not None and numpy_is_allowed()
 
 
 def numpy_is_allowed() -> bool:
     """Return whether NumPy's BLAS would use the cores that torch may, and no more. Each ignores the other's limit."""
-    if _is_numpy_barred.get():
-        return False
     threads = _threads_outside.get() or torch.get_num_threads()
     if _pools.blas is not None:
         return threads <= _pools.blas.get_num_threads() <= _THREADS_PER_CORE * threads

@@ -54,6 +54,7 @@ def build_design(
                 covariate_loadings=loadings,
                 units=Units(max_weight, 1.0, squared_norm),
                 precision=dtype,
+                fits_single=is_in_range(estimate, torch.float32),
                 estimated_norms=estimate,
                 measured=None,
             )
@@ -97,6 +98,7 @@ def build_design(
         scale_split=scale_split,
         scale_error=_largest(source, moments.norm_errors(weights)) if standardize else 0.0,
         precision=dtype if is_moderate and is_in_range(squared_norms, dtype) else torch.float64,
+        fits_single=is_moderate and is_in_range(squared_norms, torch.float32),
         estimated_norms=squared_norms,
         measured=moments,
     )
@@ -112,7 +114,13 @@ def rescaled(design: Design, multipliers: Tensor) -> Design:
     precision = design.precision if is_moderate and is_in_range(squared_norms, design.precision) else torch.float64
     units = replace(design.units, squared_norm=squared_norms.centred)
     return replace(
-        design, scales=scales, units=units, estimated_norms=squared_norms, scale_split=scale_split, precision=precision
+        design,
+        scales=scales,
+        units=units,
+        estimated_norms=squared_norms,
+        scale_split=scale_split,
+        precision=precision,
+        fits_single=is_moderate and is_in_range(squared_norms, torch.float32),
     )
 
 

@@ -15,8 +15,9 @@ from torch import Tensor
 
 from .._backend.collectives import Comm
 from .._backend.host import Array, to_host
-from .._backend.precision import EPSILON
-from .._backend.products import THIN, matmul, slices, squared_column_norms
+from .._backend.native import THIN
+from .._backend.precision import EPSILON, Precision
+from .._backend.products import matmul, slices, squared_column_norms
 from .._storage import Storage
 from .._storage.base import Columns, Footprint, Rounding, scaled
 from .._storage.moments import ColumnMoments
@@ -73,6 +74,7 @@ class Design(Placement):
     scale_split: float = 1.0  # the part of huge or tiny scales that is applied on the other side of a product
     scale_error: float = 0.0  # the relative error of scales that were measured
     precision: torch.dtype  # the least that is safe for products
+    fits_single: bool  # whether float32 has the range for its values, and so may propose answers
     estimated_norms: SquaredNorms  # exact, unless X is measured during its first pass
     measured: ColumnMoments | None
 
@@ -200,6 +202,11 @@ class Design(Placement):
         return float(self.to_host(self.sum_over_columns(self.column_squares.sum(0, keepdim=True)))[0])
 
     @property
+    def squared_norm_of_blocks(self) -> float:
+        """Return ‖DZS‖_F² for the view of X that blocks are read from."""
+        return self.squared_norms.stored if self.storage is self.centred else self.squared_norms.centred
+
+    @property
     def max_eigenvalue_bound(self) -> float:
         """Return an upper bound on the Gram matrix's spectrum, with room for the rounding in its trace."""
         return 2 * (self.squared_norms.stored + EPSILON**2 * self.squared_norms.inexact)
@@ -244,9 +251,10 @@ class Design(Placement):
         coef, fitted = self.storage.round_trip(self._outgoing(self.projector(vectors)).to(dtype), self._inner_scales)
         return coef, self.projector(self._outgoing(fitted))
 
-    def gram_times(self, vectors: Tensor, dtype: torch.dtype) -> Tensor:
+    def gram_times(self, vectors: Tensor, precision: Precision) -> Tensor:
         """Return AAᵀ @ vectors, for a step that only proposes. It may round more than `round_trip`."""
-        fitted = self.storage.gram_times(self._outgoing(self.projector(vectors)).to(dtype), self._inner_scales)
+        outgoing = self._outgoing(self.projector(vectors)).to(precision.accumulator)
+        fitted = self.storage.gram_times(outgoing, self._inner_scales, precision)
         return self.projector(self._outgoing(fitted))
 
     def span_image(self, dtype: torch.dtype) -> Tensor:
@@ -282,20 +290,26 @@ class Design(Placement):
         """Return the rows of ZS, for methods that take a few at a time."""
         return ScaledRows(self.storage, self.scales)
 
-    def gram(self, dtype: torch.dtype, block: int | None = None) -> Tensor:
+    def gram(self, precision: Precision, block: int | None = None) -> Tensor:
         """Return AAᵀ or AᵀA, whichever is smaller. With `block`, return the part of AAᵀ from one of `ColumnBlocks`."""
+        dtype = precision.accumulator
         if not self.is_dual:
-            gram = self.centred.column_gram(dtype, self.roots, self.scales)
+            gram = self.centred.column_gram(precision, self.roots, self.scales)
             loadings = self._block_loadings.to(dtype)
             return gram.addmm_(loadings.T, loadings, alpha=-1) if len(loadings) else gram
         storage, scales = self.centred, self.scales
         if block is not None:
             assert scales is not None and storage.block_widths is not None
             storage, scales = storage.block(block), scales.split(storage.block_widths)[block]
-        gram = storage.row_gram(dtype, scales)
+        gram = storage.row_gram(precision, scales)
         if self.roots is not None:
             gram.mul_(self.roots.to(dtype)).mul_(self.roots.T.to(dtype))
         return self.projector.project_gram_(gram)
+
+    @cached_property
+    def has_whole_gram(self) -> bool:
+        """Return whether X is bytes whose Gram matrix integers give exactly, and so in float64 at their speed."""
+        return self.centred.has_whole_gram(self.is_dual, self.scales if self.is_dual else self.roots)
 
     def columns(self, index: Columns, dtype: torch.dtype) -> Tensor:
         """Return the (n, count) columns of A that the processes ask for, each by a sorted index of its own."""

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from .._backend.native_sweeps import DenseRows, SparseRows
+from .._backend.precision import Precision
 from .._storage import Storage
 from .._storage.base import Columns, scaled
 
@@ -39,7 +40,7 @@ class ScaledRows:
 
     def gram(self, dtype: torch.dtype) -> Tensor:
         """Return the rows' inner products."""
-        return self._storage.row_gram(dtype, self._scales)
+        return self._storage.row_gram(Precision.of(dtype), self._scales)
 
     def squares(self, dtype: torch.dtype) -> Tensor:
         """Return each row's squared norm, in float64."""

@@ -6,6 +6,7 @@ from torch import Tensor
 from .._backend import peak
 from .._backend.host import Array, to_device
 from .._backend.memory import fits
+from .._backend.precision import Precision
 from .._checks.penalties import for_each_column
 from .._design import Design
 
@@ -26,8 +27,9 @@ class BlockGrams:
         needed = peak.block_grams(design.gram_order, len(self._widths), torch.float64).size
         return design.everywhere(fits(needed, design.device))
 
-    def gram(self, multipliers: Array, dtype: torch.dtype) -> Tensor:
+    def gram(self, multipliers: Array, precision: Precision) -> Tensor:
         """Return the Gram matrix of the design whose blocks have their penalties multiplied by these numbers."""
+        dtype = precision.accumulator
         grams = self._held(dtype)
         design = self._design
         if not design.is_dual:
@@ -48,7 +50,9 @@ class BlockGrams:
             self._grams, self.dtype = [], None
             blocks = range(len(self._widths)) if design.is_dual else [None]
             design.require(peak.block_grams(design.gram_order, len(blocks), dtype))
-            self._grams = [design.gram(dtype, block) if self._is_penalised(block) else None for block in blocks]
+            self._grams = [
+                design.gram(Precision.of(dtype), block) if self._is_penalised(block) else None for block in blocks
+            ]
             self.dtype = dtype
         return self._grams
 

@@ -1,6 +1,5 @@
 """A design's factorisations have one owner."""
 
-import math
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field
 from typing import Literal
@@ -14,7 +13,7 @@ from .._backend.factor import cholesky_or_nan
 from .._backend.host import Array
 from .._backend.memory import ALWAYS_FITS, fits
 from .._backend.peak import GRAM_COPIES, QR_COPIES, SPECTRUM_COPIES
-from .._backend.precision import on_tensor_cores
+from .._backend.precision import DOUBLE, SINGLE, Precision
 from .._design import Design
 from .base import Factorisation
 from .gram import Cholesky, Gram, Tridiagonal, shift_null_space
@@ -38,7 +37,6 @@ class _Level:
 
     gram: Gram | None = None
     qr: QRFactorisation | None = None
-    used_tensor_cores: bool = False
     lower: dict[float, Tensor] = field(default_factory=dict)
     reduced: Spectrum | Tridiagonal | None = None
     smallest: dict[float, float] = field(default_factory=dict)
@@ -48,12 +46,12 @@ class _Level:
 class Factorisations:
     """This makes each of a design's factorisations when it is first asked for.
 
-    It holds one level of accuracy at a time, the highest yet asked for: a Gram matrix from tensor cores, in float32 or
+    It holds one level of accuracy at a time, the highest yet asked for: a Gram matrix that is rough, in float32 or
     in float64, or else QR. That level then serves all requests, and the one before it is freed first. A level is
     replaced in one step and no tensor in it is written to, so an interrupt at any point leaves what is held right.
     """
 
-    def __init__(self, design: Design, form: Callable[[torch.dtype], Tensor] | None = None) -> None:
+    def __init__(self, design: Design, form: Callable[[Precision], Tensor] | None = None) -> None:
         self.design = design
         self._form = form or design.gram
         self._held = _Level()
@@ -74,6 +72,11 @@ class Factorisations:
         return torch.float64 if self.has_qr else None
 
     @property
+    def is_rough(self) -> bool:
+        """Return whether what is held was formed in a rough precision."""
+        return self._gram is not None and self._gram.precision.is_rough
+
+    @property
     def has_qr(self) -> bool:
         return self._qr is not None
 
@@ -90,19 +93,12 @@ class Factorisations:
     def _require(self, dtype: torch.dtype, copies: float) -> None:
         self.design.require(peak.gram(self.design.gram_order, dtype, copies))
 
-    def gram(self, dtype: torch.dtype, may_use_tensor_cores: bool = False) -> Gram:
-        """Return the Gram matrix in this precision or better. One from tensor cores serves only if that is allowed."""
-        if (
-            self._gram is None
-            or self._gram.dtype.itemsize < dtype.itemsize
-            or (self._held.used_tensor_cores and not may_use_tensor_cores)
-        ):
+    def gram(self, precision: Precision) -> Gram:
+        """Return the Gram matrix in this precision or better."""
+        if self._gram is None or not self._gram.precision.serves(precision):
             self._held = _Level()
-            self._require(dtype, GRAM_COPIES)
-            with on_tensor_cores(may_use_tensor_cores, self.design.device):
-                self._held = _Level(
-                    gram=shift_null_space(self._form(dtype), self.design), used_tensor_cores=may_use_tensor_cores
-                )
+            self._require(precision.accumulator, GRAM_COPIES)
+            self._held = _Level(gram=shift_null_space(self._form(precision), self.design, precision))
         assert self._gram is not None
         return self._gram
 
@@ -179,7 +175,7 @@ class Factorisations:
         if self._qr is not None:
             return max(0.0, float(self._qr.singular[:1].sum()) - self._qr.error) ** 2
         assert self._gram is not None
-        return max(0.0, self._smallest_eigenvalue(alpha) - self._gram.error)
+        return self._gram.exact_bound(self._smallest_eigenvalue(alpha))
 
     def resolves(self, alpha: float, accuracy: float) -> bool:
         """Return whether rounding moves no eigenvalue of G + alpha·I by more than the fraction `accuracy`.
@@ -189,35 +185,43 @@ class Factorisations:
         gram = self._gram
         if gram is None or not gram.is_finite:
             return self.has_qr
-        return gram.noise <= accuracy * alpha or gram.noise <= accuracy * (alpha + self._smallest_eigenvalue(alpha))
+        return gram.resolves(alpha, accuracy) or gram.resolves(alpha + self._smallest_eigenvalue(alpha), accuracy)
 
-    def accurate_gram(self, alpha: float, accuracy: float, first: torch.dtype, reduces: bool = False) -> Gram | None:
+    def accurate_gram(self, alpha: float, accuracy: float, first: Precision, reduces: bool = False) -> Gram | None:
         """Return the cheapest Gram matrix from `first` up that `resolves` alpha, or None if not even float64's does.
 
         `reduces` says that its spectrum or its tridiagonal form will be wanted next.
         """
         if self.has_qr:
             return None
-        if self.dtype is None or self._held.used_tensor_cores:
+        if self.dtype is None or self.is_rough:
             if accuracy < _BEST_FLOAT32_ACCURACY:
-                first = torch.float64
+                first = DOUBLE
             if reduces:  # so that the reduction is not refused after the wait for the matrix
-                self._require(first, SPECTRUM_COPIES)
-        for dtype in (first, torch.float64):
-            gram = self.gram(dtype)
-            if reduces and accuracy * alpha < gram.noise < math.inf and len(gram.matrix) < SMALLEST_FOR_TRIDIAGONAL:
+                self._require(first.accumulator, SPECTRUM_COPIES)
+        precision = first
+        while True:
+            gram = self.gram(precision)
+            is_small = len(gram.matrix) < SMALLEST_FOR_TRIDIAGONAL
+            if reduces and is_small and gram.is_finite and not gram.resolves(alpha, accuracy):
                 self.spectrum()  # which saves a search for the smallest eigenvalue
             if self.resolves(alpha, accuracy):
                 return gram
+            if gram.precision == DOUBLE:
+                return None
+            single_would_serve = self.is_rough and gram.is_finite
+            single_would_serve = single_would_serve and gram.noise <= accuracy * (
+                alpha + self._smallest_eigenvalue(alpha)
+            )
+            precision = SINGLE if single_would_serve else DOUBLE
             del gram  # so that it is freed before the next is formed
-        return None
 
-    def accurate_to(self, alpha: float, accuracy: float, first: torch.dtype) -> None:
+    def accurate_to(self, alpha: float, accuracy: float, first: Precision) -> None:
         """Hold the cheapest level that `resolves` alpha, from a Gram matrix in `first` up to QR."""
         if self.accurate_gram(alpha, accuracy, first, reduces=True) is None:
             self.qr()
 
     def accurate_svd(self, alpha: float) -> SingularVectors:
         """Return a float64 decomposition of A that is good to about six digits at the penalty `alpha`."""
-        self.accurate_to(alpha, 1e-6, torch.float64)
+        self.accurate_to(alpha, 1e-6, DOUBLE)
         return singular_vectors(self.design, self.spectrum())

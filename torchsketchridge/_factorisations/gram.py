@@ -10,14 +10,15 @@ from torch import Tensor
 
 from .._backend.factor import cholesky_solve, smallest_eigenvalue_bound
 from .._backend.host import Array
-from .._backend.precision import EPSILON, operand_epsilon
+from .._backend.native_blocked import PANEL
+from .._backend.precision import EPSILON, Precision, operand_epsilon
 from .._backend.products import column_norms
 from .._backend.tridiagonal import BlockTridiagonal
 from .._design import Design
 from .base import Factorisation, solve_by_alpha
 
 NULL_SPACE_SHIFT = 1.5  # times the Frobenius norm, which bounds every eigenvalue
-_GRAM_BLOCK = 512  # terms that a matrix product adds in one chain, before it adds up such blocks
+_GRAM_BLOCK = 512  # the most terms that a matrix product adds in one chain, before it adds up such blocks
 
 
 @dataclass(frozen=True)
@@ -33,6 +34,19 @@ class Gram:
     nullity: int  # how many directions
     noise: float  # how far rounding typically moves an eigenvalue
     error: float  # and a cautious bound on that
+    precision: Precision
+    # A rough precision gives the Gram matrix of a slightly different A, which moves a small eigenvalue far less than
+    # a large one. These say how far that moves a singular value: typically, and at most.
+    operand_noise: float
+    operand_error: float
+
+    def resolves(self, eigenvalue: float, accuracy: float) -> bool:
+        """Return whether rounding typically moves an eigenvalue of this size by no more than the fraction `accuracy`."""
+        return self.noise + 2 * self.operand_noise * math.sqrt(max(0.0, eigenvalue)) <= accuracy * eigenvalue
+
+    def exact_bound(self, smallest: float) -> float:
+        """Return a lower bound on the exact matrix's spectrum, given one on this matrix's."""
+        return max(0.0, math.sqrt(max(0.0, smallest - self.error)) - self.operand_error) ** 2
 
     @property
     def dtype(self) -> torch.dtype:
@@ -43,9 +57,9 @@ class Gram:
         return math.isfinite(self.noise)
 
 
-def shift_null_space(matrix: Tensor, design: Design) -> Gram:
+def shift_null_space(matrix: Tensor, design: Design, precision: Precision) -> Gram:
     """Shift the known null space of a matrix from `design.gram`, in place, and bound its rounding."""
-    dtype, squared_norms = matrix.dtype, design.squared_norms
+    dtype = matrix.dtype
     sizes = [column_norms(matrix).norm(), matrix.diagonal().max().double()]
     frobenius, largest_diagonal = design.to_host(torch.stack(sizes)).tolist()
     null_space_shift = NULL_SPACE_SHIFT * frobenius or 1.0
@@ -61,15 +75,20 @@ def shift_null_space(matrix: Tensor, design: Design) -> Gram:
 
     epsilon = max(design.gathered(operand_epsilon(dtype, design.device)))
     # What the projection took off was there when the products were rounded.
-    unprojected = squared_norms.stored if design.storage is design.centred else squared_norms.centred
+    unprojected = design.squared_norm_of_blocks
     noise = epsilon * (NULL_SPACE_SHIFT * frobenius + max(0.0, unprojected - design.trace))
     length = design.n_columns if design.is_dual else design.n_rows
+    error = gram_error(unprojected, largest_diagonal, length, dtype, epsilon) + eigenvalue_perturbation(design)
+    operand_noise, operand_error = 0.0, 0.0
+    if precision.is_rough:
+        # A matrix of independent errors has about the norm of its longest row plus that of its longest column.
+        across = design.extreme_squares[1] if design.is_dual else unprojected / design.n_rows
+        operand_noise = precision.typical_roughness * (math.sqrt(abs(largest_diagonal)) + math.sqrt(across))
+        operand_error = precision.roughness * math.sqrt(unprojected)
+        if not design.is_dual:  # what the projection takes off AᵀA was not rounded with it
+            error += 2 * operand_error * math.sqrt(max(0.0, unprojected - design.trace))
     return Gram(
-        matrix,
-        null_space_shift,
-        nullity,
-        noise,
-        gram_error(unprojected, largest_diagonal, length, dtype, epsilon) + eigenvalue_perturbation(design),
+        matrix, null_space_shift, nullity, noise + operand_noise**2, error, precision, operand_noise, operand_error
     )
 
 
@@ -79,7 +98,7 @@ def gram_error(trace: Any, largest_diagonal: Any, length: int, dtype: torch.dtyp
     Rounding the operands, and factorising, each cost 2ε of the trace. Entry (i, j) also errs by up to
     (chain/8)·ε·√(GᵢᵢGⱼⱼ), with signs that differ between entries, and such a matrix has the norm of two rows of it.
     """
-    chain = min(length, _GRAM_BLOCK) + length / _GRAM_BLOCK
+    chain = min(length, _GRAM_BLOCK) + length / PANEL
     return 4 * epsilon * trace + chain / 4 * torch.finfo(dtype).eps * abs(largest_diagonal * trace) ** 0.5
 
 

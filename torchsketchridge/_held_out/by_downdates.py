@@ -16,6 +16,7 @@ from torch import Tensor
 
 from .._backend.factor import eigh
 from .._backend.host import Array, to_device
+from .._backend.precision import DOUBLE
 from .._backend.products import slices
 from .._backend.progress import track
 from .._design import Design
@@ -60,7 +61,7 @@ def downdate_residuals(task: CVTargets, splits: list[Split], alphas: Array) -> I
             if is_settled.all() or gram.dtype == torch.float64:
                 break
             del gram, spectra
-            gram = factorisations.gram(torch.float64)
+            gram = factorisations.gram(DOUBLE)
         if not is_settled.all():
             yield from refit_residuals(task, list(compress(piece.splits, ~is_settled)), alphas)
             if not is_settled.any():

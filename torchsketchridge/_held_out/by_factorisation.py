@@ -101,7 +101,8 @@ class ByFactorisation(HeldOutMethod):
         """Return a residual maker that is accurate at this alpha, by the reduction that suits these counts."""
         workspace = self._problem.workspace
         factorisations = workspace.factorisations
-        factorisations.accurate_to(alpha, EIGENVALUE_ACCURACY * smallest_denominator, workspace.first_dtype(targets))
+        accuracy = EIGENVALUE_ACCURACY * smallest_denominator
+        factorisations.accurate_to(alpha, accuracy, workspace.first_precision(alpha, accuracy, targets))
         reduction = factorisations.reduction
         if reduction is None:
             is_faster = plan.prefers_tridiagonal(workspace.facts(), alphas, targets)

@@ -27,7 +27,9 @@ def accurate_gram(task: CVTargets, splits: list[Split], alpha: float) -> Gram | 
     """Return a Gram matrix that is accurate enough for these splits at the design's `alpha`, if there is one."""
     workspace = task.problem.workspace
     accuracy = EIGENVALUE_ACCURACY * min(split.share / split.most_repeats for split in splits)
-    return workspace.factorisations.accurate_gram(alpha, accuracy, workspace.first_dtype(task.y.shape[1]))
+    return workspace.factorisations.accurate_gram(
+        alpha, accuracy, workspace.first_precision(alpha, accuracy, task.y.shape[1])
+    )
 
 
 def gram_residuals(task: CVTargets, splits: list[Split], alphas: Array) -> Iterator[Residuals]:

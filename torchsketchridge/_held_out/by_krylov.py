@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from .._backend.host import Array
+from .._backend.precision import DOUBLE, Precision
 from .._backend.products import column_norms, matmul, slices
 from .._backend.progress import track
 from .._plan import held_out as plan
@@ -83,7 +84,7 @@ def krylov_residuals(task: CVTargets, splits: list[Split], alphas: Array, uses_g
     def product(vectors: Tensor, with_care: bool) -> Tensor:
         if gram is not None:
             return design.projector(matmul(gram.matrix, vectors.to(gram.dtype)).double())
-        return design.gram_times(vectors, torch.float64 if with_care else design.precision)
+        return design.gram_times(vectors, DOUBLE if with_care else Precision.of(design.precision))
 
     together, capacity = plan.fold_batches(problem.workspace.facts(), len(splits), k)
     most_steps = problem.settings.solver.step_limit

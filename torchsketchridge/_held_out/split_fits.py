@@ -63,7 +63,8 @@ def by_spectrum(task: CVTargets, splits: list[Split], alpha: Array, residuals: T
     targets = task.targets
     scaled = problem.units.design_alpha(alpha)
     accuracy = EIGENVALUE_ACCURACY * min(split.share for split in splits)
-    workspace.factorisations.accurate_to(float(scaled.min()), accuracy, workspace.first_dtype())
+    smallest = float(scaled.min())
+    workspace.factorisations.accurate_to(smallest, accuracy, workspace.first_precision(smallest, accuracy))
     svd = singular_vectors(design, workspace.factorisations.spectrum())
     whole = svd.rotated_targets(targets.values) * task.norms
     filters = 1 / (svd.values[:, None] + to_device(scaled, design.device))

@@ -19,6 +19,7 @@ import torch
 from torch import Tensor
 
 from .._backend.host import Array, to_device
+from .._backend.precision import Precision
 from .._backend.progress import track
 from .._plan import held_out as plan
 from .._plan import solves as solver_plan
@@ -166,7 +167,7 @@ class StochasticLOO(HeldOutMethod):
         shift = self._preconditioner.shift
         alpha = shift * (2 ** np.round(np.log2(1 + iteration.alpha[0] / shift)) - 1) if shift else iteration.alpha[0]
         directions = iteration.directions(excess, partial(self._preconditioner, alpha=float(alpha)))
-        iteration.extend(directions, self._design.gram_times(directions, self._design.precision))
+        iteration.extend(directions, self._design.gram_times(directions, Precision.of(self._design.precision)))
 
     def _solve(self, right: Tensor, alpha: float, wanted: float, most_steps: int | None) -> tuple[Tensor, int]:
         """Step until each relative residual is under `wanted`. Return the duals, and the steps that they took."""

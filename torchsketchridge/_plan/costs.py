@@ -12,12 +12,16 @@ import torch
 
 from .._backend.host import Array
 from .._backend.memory import ALWAYS_FITS
+from .._backend.native import THIN
+from .._backend.precision import EPSILON
 from .._backend.speeds import NOMINAL_CORES, Speeds
 from .._backend.tridiagonal import block_size
 from .._design import Footprint
 
 _GENERATION_FLOPS = 500  # a guess at the work behind a lazy value, as for a random feature of a few hundred inputs
 _FLOAT64_IS_FREE = 2e-4  # seconds of Gram matrix under which float32 saves less than a second attempt would cost
+_SMALLEST_ON_TALL = 1e-3  # a guess at the smallest eigenvalue of AᵀA over the mean one
+_SLOWEST_REFINEMENT = 0.05  # the expected gain of a round, past which a wrong guess at the spectrum would stall it
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -34,6 +38,9 @@ class ProblemFacts:
     mean_eigenvalue: float  # of AAᵀ
     float64_rounding: float  # of a product with a unit vector
     factorised: torch.dtype | None = None  # the precision of the Gram matrix that is held
+    holds_rough_gram: bool = False
+    fits_single: bool = True  # whether float32 has the range for X
+    has_whole_gram: bool = False  # whether integers give the exact one
     has_reduction: bool = False  # whether a spectrum or a tridiagonal form is held, which serves every alpha
     sketch_size: int | None = None  # of the preconditioner that is held
     expected_solves: int = 1
@@ -112,9 +119,14 @@ def vector_seconds(facts: ProblemFacts) -> float:
     return 2 * (dense + footprint.sparse_values / speeds.sparse_share) / speeds.rate(facts.precision)
 
 
-def round_trip_seconds(facts: ProblemFacts, vectors: int) -> float:
-    """Return the time of a product with Xᵀ and then with X."""
-    return facts.footprint.reads_per_step * read_seconds(facts) + 2 * vectors * vector_seconds(facts)
+def round_trip_seconds(facts: ProblemFacts, vectors: int, is_rough: bool = False) -> float:
+    """Return the time of a product with Xᵀ and then with X. Many vectors go by the blocked kernel, if it can read X."""
+    footprint, speeds = facts.footprint, facts.speeds
+    each = vector_seconds(facts)
+    if vectors > THIN:
+        plain = 2 * footprint.in_place_values / speeds.rate(facts.precision)
+        each += plain / (speeds.rough_speed_up if is_rough else 1) - plain / speeds.thin_share
+    return footprint.reads_per_step * read_seconds(facts) + 2 * vectors * each
 
 
 # Direct methods
@@ -124,23 +136,47 @@ def first_dtype(facts: ProblemFacts, vectors: int = 0) -> torch.dtype:
     """Return the precision of the first Gram matrix, in which this many vectors will then be multiplied too."""
     flops = facts.n_rows * (facts.n_columns + 2 * vectors) * facts.gram_order
     is_small = flops < 2 * _FLOAT64_IS_FREE * facts.speeds.rate(torch.float64)
-    return facts.factorised or (torch.float64 if is_small else facts.precision)
+    if facts.factorised:  # a rough one may be narrower than the problem
+        return torch.promote_types(facts.factorised, facts.precision)
+    return torch.float64 if is_small else facts.precision
 
 
-def uses_tensor_cores(facts: ProblemFacts) -> bool:
-    """Return whether the first Gram matrix should be formed from float16 operands."""
-    return facts.speeds.tensor_core_speed_up > 1 and first_dtype(facts) == torch.float32
+def rough_errors(facts: ProblemFacts, alpha: float) -> tuple[float, float]:
+    """Guess the error bound after one solve with a rough Gram matrix, and the factor by which each further one cuts it.
+
+    The second is also how far that matrix moves the smallest eigenvalue.
+    """
+    assert facts.speeds.rough is not None
+    tallness = facts.n_rows / facts.n_columns
+    smallest = smallest_eigenvalue(facts, alpha) + (0 if facts.is_dual else _SMALLEST_ON_TALL * tallness)
+    smallest = max(smallest, EPSILON)
+    moved = facts.speeds.rough.typical_roughness / math.sqrt(smallest)
+    # The largest eigenvalue, which sets float32's own rounding, is typically a tenth of their sum.
+    in_single = torch.finfo(torch.float32).eps * facts.n_rows / 10 / smallest
+    return 1.5 * moved * math.sqrt(tallness), 2 * moved * (1 + math.sqrt(tallness)) + in_single
 
 
-def gram_seconds(facts: ProblemFacts, dtype: torch.dtype, speed_up: float = 1) -> float:
+def rough_rounds(facts: ProblemFacts, alpha: float, tol: float) -> float:
+    """Return how many solves and checks a rough Gram matrix should need, which is infinite if it may not converge."""
+    if facts.speeds.rough is None or not facts.fits_single or facts.has_whole_gram:
+        return math.inf
+    first, factor = rough_errors(facts, alpha)
+    if factor > _SLOWEST_REFINEMENT:
+        return math.inf
+    return 1 + math.ceil(math.log(min(1, tol / first)) / math.log(factor))
+
+
+def gram_seconds(facts: ProblemFacts, dtype: torch.dtype, is_rough: bool = False) -> float:
     """Return the time to form the Gram matrix, which is zero if one as precise is held."""
     if facts.factorised and facts.factorised.itemsize >= dtype.itemsize:
         return 0.0
     footprint, speeds = facts.footprint, facts.speeds
-    flops = footprint.kernel_values + footprint.blas_values + 2 * footprint.sparse_values / speeds.sparse_share
+    dense_rate = speeds.flops * speeds.rough_speed_up if is_rough or facts.has_whole_gram else speeds.rate(dtype)
+    each = (footprint.kernel_values + footprint.blas_values) / dense_rate
+    each += 2 * footprint.sparse_values / speeds.sparse_share / speeds.rate(dtype)
     # Fresh memory, centring and copies. They weigh most at orders of about a thousand.
     handling = 100 * facts.gram_order**2 * dtype.itemsize / speeds.bandwidth
-    return 3 * read_seconds(facts) + flops * facts.gram_order / speeds.rate(dtype) / speed_up + handling
+    return 3 * read_seconds(facts) + each * facts.gram_order + handling
 
 
 def cholesky_seconds(speeds: Speeds, order: int, dtype: torch.dtype) -> float:
@@ -151,24 +187,23 @@ def eigh_seconds(speeds: Speeds, order: int, dtype: torch.dtype) -> float:
     return speeds.eigh_flops * order**3 / speeds.rate(torch.float64 if speeds.is_accelerator else dtype)
 
 
-def direct_seconds(facts: ProblemFacts, targets: int, alphas: int) -> float:
-    """Return the time of one direct solve, with its share of the factorisation."""
+def direct_seconds(facts: ProblemFacts, targets: int, alphas: int, rough_rounds: float = 0) -> float:
+    """Return the time of one direct solve, with its share of the factorisation. That is rough if it is given rounds."""
     speeds = facts.speeds
     order = facts.gram_order
-    dtype = first_dtype(facts)
+    dtype = torch.float32 if rough_rounds else first_dtype(facts)
     factorise = min(alphas * cholesky_seconds(speeds, order, dtype), eigh_seconds(speeds, order, dtype))
-    speed_up, rounds = (speeds.tensor_core_speed_up, 2) if uses_tensor_cores(facts) else (1, 1)
-    set_up = gram_seconds(facts, dtype, speed_up) + (0 if facts.has_reduction else factorise)
-    substitute = 4 * order**2 * targets / speeds.rate(dtype)
-    return set_up / facts.expected_solves + rounds * (substitute + round_trip_seconds(facts, targets))
+    set_up = gram_seconds(facts, dtype, rough_rounds > 0) + (0 if facts.has_reduction else factorise)
+    each = 4 * order**2 * targets / speeds.rate(dtype) + round_trip_seconds(facts, targets)
+    return set_up / facts.expected_solves + each + max(0, rough_rounds - 1) * (each + speeds.latency)
 
 
 # Krylov methods
 
 
-def krylov_step_seconds(facts: ProblemFacts, vectors: int) -> float:
+def krylov_step_seconds(facts: ProblemFacts, vectors: int, is_rough: bool = False) -> float:
     """Return the time of one step of PCG. Its preconditioner and basis add about 15% to the products."""
-    return 1.15 * round_trip_seconds(facts, vectors) + basis_step_seconds(facts, vectors, 0)
+    return 1.15 * round_trip_seconds(facts, vectors, is_rough) + basis_step_seconds(facts, vectors, 0)
 
 
 def direction_seconds(facts: ProblemFacts, vectors: int) -> float:

@@ -8,13 +8,18 @@ import numpy as np
 import torch
 
 from .._backend.host import Array
+from .._backend.native import THIN
 from .._backend.peak import GRAM_COPIES, QR_COPIES
+from .._backend.precision import DOUBLE, INTEGER, Precision
 from .._backend.ranges import SAFE_SQUARED_NORM, is_within
 from . import costs
 from .costs import ProblemFacts
 
 # None of these can change an answer by more than `tol`.
 MANY_TARGETS = 256  # past this, a spot check saves half of a direct solve
+SPOT_MARGIN = 3  # by which a spot check overstates a residual
+_CLEARLY_FASTER = 0.9  # of the time, which leaves room for a round that was not expected
+_SINGLE_TOL = 1e-3  # float32's default
 _MOST_TARGETS_TOGETHER = 256  # that share a Krylov basis
 _MOST_DIRECTIONS = 640  # in a Krylov basis, past which its own factorisation shows in each step
 _SMALLEST_USEFUL_SKETCH = 64  # columns: fewer save no step
@@ -58,9 +63,8 @@ class Attempt:
     """An `Attempt` is one algorithm in one precision, with the sizes that it is to use."""
 
     algorithm: Algorithm
-    dtype: torch.dtype
+    precision: Precision
     follows_a_stall: bool = False  # skip it if the attempt before ran out of steps
-    on_tensor_cores: bool = False
     # For iterative methods:
     break_even_steps: float = math.inf  # the steps that cost as much as the next method would
     group_size: int = 0  # the targets that are solved together; 0 for all
@@ -70,6 +74,10 @@ class Attempt:
     threads: int = 1  # that share a sweep
     deflation: tuple[tuple[int, int], ...] = ()  # from `deflation_sizes`
 
+    @property
+    def dtype(self) -> torch.dtype:
+        return self.precision.accumulator
+
 
 def by_default(facts: ProblemFacts, request: Request) -> list[Attempt]:
     """List the attempts for `solver=None`.
@@ -77,13 +85,13 @@ def by_default(facts: ProblemFacts, request: Request) -> list[Attempt]:
     The first is a direct solve, sweeps or PCG, whichever should be fastest. An iterative one gives way to the next if
     it proves slow.
     """
-    direct = costs.direct_seconds(facts, request.targets, request.alphas)
+    direct = _direct_seconds(facts, request)
     is_instant = direct < _INSTANT_STEPS * facts.speeds.latency and can_factorise(facts)
     if is_instant or request.alpha < smallest_iterative_alpha(facts, request.tol):
         return directly(facts, request)
-    step = costs.krylov_step_seconds(facts, request.targets)
+    step = costs.krylov_step_seconds(facts, request.targets, steps_roughly(facts, request))
     krylov = (costs.krylov_steps(facts, request.targets, request.alpha, request.tol) + _KRYLOV_SET_UP_STEPS) * step
-    fallback = costs.direct_seconds(replace(facts, expected_solves=1), request.targets, request.alphas)
+    fallback = _direct_seconds(replace(facts, expected_solves=1), request)
     if not can_factorise(facts):
         direct = math.inf
         rest = by_krylov(facts, request, None)
@@ -108,7 +116,7 @@ def by_sweeps(facts: ProblemFacts, request: Request) -> list[Attempt]:
     if request.alpha < smallest_iterative_alpha(facts, request.tol):
         return directly(facts, request)
     first = _sweeps(facts, request)
-    later = [replace(first, dtype=torch.float64)] * (first.dtype != torch.float64)
+    later = [replace(first, precision=DOUBLE)] * (first.dtype != torch.float64)
     later += directly(facts, request) if can_factorise(facts) else []
     return [first, *(replace(attempt, follows_a_stall=True) for attempt in later)]
 
@@ -123,7 +131,9 @@ def _sweeps(facts: ProblemFacts, request: Request) -> Attempt:
     group = math.ceil(request.targets / math.ceil(request.targets / group))
     capacity = 5 * group if facts.sweeps_sparse_rows else int(min(directions, 24 * group, 320))
     height, threads = sweep_layout(facts, group)
-    first = Attempt(Algorithm.SWEEPS, dtype, group_size=group, capacity=capacity, block_height=height, threads=threads)
+    first = Attempt(
+        Algorithm.SWEEPS, Precision.of(dtype), group_size=group, capacity=capacity, block_height=height, threads=threads
+    )
     sweeps = costs.sweeps(facts, request.targets, request.alpha, request.tol)
     return replace(first, deflation=deflation_sizes(facts.n_rows, sweeps, directions))
 
@@ -156,17 +166,52 @@ def deflation_sizes(n_rows: int, sweeps: float, room: float) -> tuple[tuple[int,
     return tuple((size, int(min(size // 4, room))) for size in sorted(sizes))
 
 
+def _direct_seconds(facts: ProblemFacts, request: Request) -> float:
+    """Return the time of the direct solve that `directly` begins with."""
+    rounds = _rough_rounds(facts, request) if starts_roughly(facts, request) else 0
+    return costs.direct_seconds(facts, request.targets, request.alphas, rounds)
+
+
+def _rough_rounds(facts: ProblemFacts, request: Request) -> float:
+    return costs.rough_rounds(facts, request.alpha, request.tol / (SPOT_MARGIN if request.may_spot_check else 1))
+
+
+def starts_roughly(facts: ProblemFacts, request: Request) -> bool:
+    """Return whether a direct solve is clearly faster from a rough Gram matrix, with the refinement that it needs."""
+    if facts.factorised:
+        return facts.holds_rough_gram
+    plain = costs.direct_seconds(facts, request.targets, request.alphas)
+    if plain < _INSTANT_STEPS * facts.speeds.latency or (rounds := _rough_rounds(facts, request)) == math.inf:
+        return False
+    return costs.direct_seconds(facts, request.targets, request.alphas, rounds) < _CLEARLY_FASTER * plain
+
+
+def unchecked_precision(facts: ProblemFacts, alpha: float, accuracy: float, vectors: int) -> Precision:
+    """Return the first precision for a Gram matrix whose results no check against X will follow, as held-out ones.
+
+    A rough one must be expected to move no eigenvalue by over the fraction `accuracy`, and to suit the final fit too.
+    On tall X it would save little, since the rows' leverages cost more.
+    """
+    plain = Precision.of(costs.first_dtype(facts, vectors))
+    rough = facts.speeds.rough
+    if rough is None or plain == DOUBLE or not facts.is_dual:
+        return plain
+    final_fit = Request(vectors, alpha, _SINGLE_TOL, may_spot_check=vectors > MANY_TARGETS)
+    is_accurate = facts.holds_rough_gram or costs.rough_errors(facts, alpha)[1] <= accuracy / 2
+    return rough if is_accurate and starts_roughly(facts, final_fit) else plain
+
+
 def directly(facts: ProblemFacts, request: Request) -> list[Attempt]:
     """List the factorisations from the cheapest to the most accurate. Later ones that do not fit are left out."""
-    first = costs.first_dtype(facts)
+    plain = Precision.of(costs.first_dtype(facts))
+    double_fits = facts.gram_fits(torch.float64, GRAM_COPIES)
+    first = facts.speeds.rough if facts.speeds.rough and starts_roughly(facts, request) else plain
+    # Where a rough matrix cannot be refined, float32's own rounding is nearly always to blame.
+    last = DOUBLE if double_fits else plain
     attempts = [Attempt(Algorithm.SPOT_CHECKED_GRAM, first)] if request.may_spot_check and facts.is_dual else []
-    attempts.append(Attempt(Algorithm.GRAM, first))
-    if costs.uses_tensor_cores(facts):  # refinement against X makes up the digits
-        attempts.insert(0, Attempt(Algorithm.GRAM, first, on_tensor_cores=True))
-    if first != torch.float64 and facts.gram_fits(torch.float64, GRAM_COPIES):
-        attempts.append(Attempt(Algorithm.GRAM, torch.float64))
+    attempts += [Attempt(Algorithm.GRAM, precision) for precision in dict.fromkeys([first, last])]
     if facts.gram_fits(torch.float64, QR_COPIES):
-        attempts += [Attempt(Algorithm.QR, torch.float64), Attempt(Algorithm.TRUNCATED_SVD, torch.float64)]
+        attempts += [Attempt(Algorithm.QR, DOUBLE), Attempt(Algorithm.TRUNCATED_SVD, DOUBLE)]
     return attempts
 
 
@@ -179,16 +224,24 @@ def by_krylov(facts: ProblemFacts, request: Request, size: int | None) -> list[A
 
 
 def _krylov(facts: ProblemFacts, request: Request, size: int | None) -> list[Attempt]:
-    """List PCG in the cheapest precision, and then in float64. A `size` of None is chosen by cost."""
+    """List PCG from the cheapest precision up to float64. A `size` of None is chosen by cost."""
     # A group holds about twenty vectors of length n for each target, with its basis and that basis's image.
     group = max(1, int(min(request.targets, _MOST_TARGETS_TOGETHER, facts.free_bytes / (320 * facts.n_rows))))
     if size is None:
         unaided_steps = _UNAIDED_STEPS * costs.krylov_steps(facts, request.targets, request.alpha, request.tol)
         size = sketch_size(facts, group, unaided_steps)
-    first = Attempt(
-        Algorithm.KRYLOV, step_dtype(facts), group_size=group, capacity=basis_capacity(facts, group), sketch_size=size
+    plain = Precision.of(step_dtype(facts))
+    first, *later = dict.fromkeys([INTEGER if steps_roughly(facts, request) else plain, plain, DOUBLE])
+    attempt = Attempt(
+        Algorithm.KRYLOV, first, group_size=group, capacity=basis_capacity(facts, group), sketch_size=size
     )
-    return [first] + [replace(first, dtype=torch.float64, follows_a_stall=True)] * (first.dtype != torch.float64)
+    return [attempt, *(replace(attempt, precision=precision, follows_a_stall=True) for precision in later)]
+
+
+def steps_roughly(facts: ProblemFacts, request: Request) -> bool:
+    """Return whether PCG's steps should multiply in integers."""
+    is_faster = request.targets > THIN and facts.footprint.in_place_values > 0 and facts.speeds.rough_speed_up > 1
+    return is_faster and facts.precision == torch.float32 and costs.smallest_eigenvalue(facts, request.alpha) > 0.02
 
 
 def step_dtype(facts: ProblemFacts) -> torch.dtype:

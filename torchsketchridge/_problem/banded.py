@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from .._backend.host import Array, to_device, to_host
+from .._backend.precision import Precision
 from .._backend.progress import track
 from .._checks.penalties import for_each_column
 from .._design.build import rescaled
@@ -65,9 +66,8 @@ class BandedProblems:
         settings = replace(base.settings, penalty_factors=base.settings.penalty_factors * by_column)
         member = base.with_settings(settings, base.workspace_for(factorisations))
         if self._grams.dtype is not None and not member.is_trivial:
-            factorisations.gram(
-                torch.promote_types(self._grams.dtype, design.precision)
-            )  # so that the plan counts on it
+            # So that the plan counts on it.
+            factorisations.gram(Precision.of(torch.promote_types(self._grams.dtype, design.precision)))
         return member
 
 

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from .._backend.host import Array, to_device
-from .._backend.precision import EPSILON
+from .._backend.precision import DOUBLE, EPSILON
 from .._backend.products import squared_column_norms
 from .._design.new_rows import NewRows, in_parts
 from .._factorisations import Factorisation
@@ -30,7 +30,7 @@ def predictive_variance(problem: Problem, rows: Storage, alphas: Array) -> Tenso
     distinct, place = np.unique(alphas, return_inverse=True)
     scaled = units.design_alpha(distinct)
     if not problem.is_trivial:
-        factorisations.accurate_to(float(scaled[0]), _ACCURACY, torch.float64)
+        factorisations.accurate_to(float(scaled[0]), _ACCURACY, DOUBLE)
     out = design.weights.new_empty(rows.n_rows, len(distinct))
     for part, new in in_parts(design, rows):
         squares = new.squared_norms()

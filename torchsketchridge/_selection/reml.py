@@ -18,6 +18,7 @@ import torch
 from torch import Tensor
 
 from .._backend.host import Array, to_device
+from .._backend.precision import DOUBLE
 from .._backend.products import slices, squared_column_norms
 from .._factorisations import singular_vectors
 from .._held_out.base import Curve, CVTargets, HeldOutMethod, Residuals, pooled
@@ -80,8 +81,8 @@ class Likelihood(HeldOutMethod):
             return
         factorisations = workspace.factorisations
         if design.gram_order < design.n_rows and factorisations.dtype != torch.float64:
-            factorisations.gram(torch.float64)  # the rest of y is then a difference, which needs float64's digits
-        factorisations.accurate_to(alpha, _ACCURACY, workspace.first_dtype())
+            factorisations.gram(DOUBLE)  # the rest of y is then a difference, which needs float64's digits
+        factorisations.accurate_to(alpha, _ACCURACY, workspace.first_precision(alpha, _ACCURACY))
         svd = singular_vectors(design, factorisations.spectrum())
         for some in slices(task.y.shape[1], _BLOCK_ELEMENTS // design.n_rows):
             rotated, outside = svd.split(task.targets.values[:, some], factorisations.noise)

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from .._backend.host import Array
 from .._backend.peak import SPECTRUM_COPIES
+from .._backend.precision import DOUBLE
 from .._backend.warnings import warn
 from .._held_out.base import Curve, CVTargets, HeldOutMethod, best_indices, pooled
 from .._held_out.by_factorisation import ByFactorisation
@@ -35,6 +36,7 @@ from .reml import Likelihood
 _FALLBACK_FOLDS = 5  # scikit-learn's default
 _LEAK_FREE_SHARE = 0.97  # a loss under this share of the leak-free one has leaked: two sound methods differ by less
 _FLOAT32_FLOOR = 1e-7  # of the variance: under this, float32's rounding can move a loss by a part in a thousand
+_ROUGH_FLOOR = 1e-4  # the same for a rough Gram matrix
 _NOISELESS_ALPHA = 1e-4  # of m: with repeated rows, a likelihood that peaks under this has been drawn to zero noise
 # An estimated loss may have leaked if its last step down loses a tenth, or if it explains all but this of the variance.
 _PLUNGE, _TOO_GOOD = 0.9, 1e-3
@@ -70,7 +72,7 @@ def search(
     def select(method: HeldOutMethod, curve: Curve | None = None) -> Selection:
         curve = extended(method, curve or method.curve(task, grid))
         if _is_near_rounding(task, curve, per_target):
-            problem.workspace.factorisations.gram(torch.float64)
+            problem.workspace.factorisations.gram(DOUBLE)
             curve = extended(method, method.curve(task, grid))
         return Selection(method, task, curve)
 
@@ -111,7 +113,8 @@ def search(
 def _is_near_rounding(task: CVTargets, curve: Curve, per_target: bool) -> bool:
     """Return whether the best residuals are so small that float32 has blurred them, and float64 would fit."""
     workspace = task.problem.workspace
-    floor = _FLOAT32_FLOOR * pooled(task.variances[None], per_target)
+    share = _ROUGH_FLOOR if workspace.factorisations.is_rough else _FLOAT32_FLOOR
+    floor = share * pooled(task.variances[None], per_target)
     is_near = workspace.factorisations.dtype == torch.float32 and (pooled(curve.squared, per_target) < floor).any()
     return bool(is_near) and workspace.facts().gram_fits(torch.float64, SPECTRUM_COPIES + 1)
 

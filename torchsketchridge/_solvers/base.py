@@ -8,10 +8,10 @@ from torch import Tensor
 
 from .._backend.memory import ALWAYS_FITS, free_bytes
 from .._backend.native_sweeps import SparseRows
+from .._backend.precision import Precision
 from .._backend.speeds import speeds
 from .._design import Design
 from .._factorisations import Factorisations
-from .._plan import costs
 from .._plan import solves as plan
 from .._plan.costs import ProblemFacts
 from .sketch.sampling import Randomness
@@ -83,9 +83,15 @@ class Workspace:
             self._kept[key] = make()
         return self._kept[key]
 
-    def first_dtype(self, vectors: int = 0) -> torch.dtype:
-        """Return the precision of the Gram matrix that is held, or else of the first one that is worth forming."""
-        return self.factorisations.dtype or costs.first_dtype(self.facts(), vectors)
+    def first_precision(self, alpha: float, accuracy: float, vectors: int = 0) -> Precision:
+        """Return the precision from which to climb to a Gram matrix that has this accuracy at alpha.
+
+        This many vectors will be multiplied in it too.
+        """
+        held = self.factorisations.dtype
+        if held is not None and not self.factorisations.is_rough:
+            return Precision.of(held)
+        return plan.unchecked_precision(self.facts(), alpha, accuracy, vectors)
 
     def facts(self) -> ProblemFacts:
         """Return all that the plan knows of this problem. It is the same on every rank."""
@@ -106,6 +112,9 @@ class Workspace:
             mean_eigenvalue=design.estimated_norms.centred / design.n_rows,
             float64_rounding=design.rounding(torch.float64, design.estimated_norms).times,
             factorised=self.factorisations.dtype,
+            holds_rough_gram=self.factorisations.is_rough,
+            fits_single=design.fits_single,
+            has_whole_gram=design.has_whole_gram,
             has_reduction=self.factorisations.reduction is not None,
             sketch_size=self.sketch_size,
             expected_solves=self.expected_solves,

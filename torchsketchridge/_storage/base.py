@@ -15,7 +15,7 @@ from torch import Tensor
 from .._backend.collectives import ALONE, Comm
 from .._backend.memory import free_bytes
 from .._backend.native_sweeps import DenseRows, SparseRows
-from .._backend.precision import chain_rounding, operand_epsilon
+from .._backend.precision import Precision, chain_rounding, operand_epsilon
 from .._backend.speeds import speeds
 from .blocks import sum_of_grams
 from .moments import ColumnMoments
@@ -38,6 +38,7 @@ class Footprint:
     converted_values: float = 0  # copied to a block before they are multiplied
     generated_values: float = 0
     kernel_values: float = 0  # multiplied by the compiled kernels
+    in_place_values: float = 0  # those of them that a product with many vectors can round to integers
     blas_values: float = 0
     sparse_values: float = 0
     reads_per_step: float = 2  # for a product with Xᵀ and then with X
@@ -170,8 +171,11 @@ class Storage(ABC):
         coef = scaled(self.transposed_times(vectors), scales)
         return coef, self.times(scaled(coef, scales))
 
-    def gram_times(self, vectors: Tensor, scales: Tensor | None) -> Tensor:
-        """Return Z·S²·Zᵀ @ vectors in float64. It may round more than `round_trip`, on which checks rely."""
+    def gram_times(self, vectors: Tensor, scales: Tensor | None, precision: Precision) -> Tensor:
+        """Return Z·S²·Zᵀ @ vectors in float64. It may round more than `round_trip`, on which checks rely.
+
+        The vectors have the dtype of the precision's accumulator.
+        """
         return self.round_trip(vectors, scales)[1]
 
     def row_kernel(self, scales: Tensor | None) -> tuple[DenseRows | SparseRows, Columns] | None:
@@ -191,20 +195,25 @@ class Storage(ABC):
         epsilon = operand_epsilon(dtype, self.device)
         return Rounding(chain_rounding(self.n_columns, dtype, epsilon), chain_rounding(self.n_rows, dtype, epsilon))
 
-    def row_gram(self, dtype: torch.dtype, scales: Tensor | None) -> Tensor:
+    def row_gram(self, precision: Precision, scales: Tensor | None) -> Tensor:
         """Return the (n, n) matrix (ZS)(ZS)ᵀ."""
-        blocks = (block for _, block in self.scaled_column_blocks(dtype, scales))
-        return sum_of_grams(blocks, self.n_rows, dtype, self.device, alone=self.reads_rows)
+        blocks = (block for _, block in self.scaled_column_blocks(precision.accumulator, scales))
+        return sum_of_grams(blocks, self.n_rows, precision, self.device, alone=self.reads_rows)
 
-    def column_gram(self, dtype: torch.dtype, roots: Tensor | None, scales: Tensor | None) -> Tensor:
+    def column_gram(self, precision: Precision, roots: Tensor | None, scales: Tensor | None) -> Tensor:
         """Return the (p, p) matrix (DZS)ᵀ(DZS). D is the diagonal matrix of the (n, 1) roots."""
+        dtype = precision.accumulator
 
         def blocks() -> Iterator[Tensor]:
             for rows, block in self.row_blocks(dtype):
                 block = block if scales is None else block.mul_(scales.T.to(dtype))
                 yield (block if roots is None else block.mul_(roots[rows].to(dtype))).T
 
-        return sum_of_grams(blocks(), self.n_columns, dtype, self.device)
+        return sum_of_grams(blocks(), self.n_columns, precision, self.device)
+
+    def has_whole_gram(self, is_dual: bool, depth_scales: Tensor | None) -> bool:
+        """Return whether integers give `row_gram` or `column_gram` exactly, with these scales within its sums."""
+        return False
 
     def row_squares(self, dtype: torch.dtype, scales: Tensor | None) -> Tensor:
         """Return the squared norm of each row of ZS, in float64."""

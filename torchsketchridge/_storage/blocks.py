@@ -5,7 +5,8 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from .._backend.products import add_lower_gram, gram, matmul, mirror_lower
+from .._backend.precision import Precision
+from .._backend.products import add_lower_gram, gram, has_gram_kernel, matmul, mirror_lower
 from .._backend.threads import numpy_is_allowed, torch_on_one_thread
 
 
@@ -31,17 +32,17 @@ class Scratch:
 
 
 def sum_of_grams(
-    blocks: Iterator[Tensor], size: int, dtype: torch.dtype, device: torch.device, alone: bool = True
+    blocks: Iterator[Tensor], size: int, precision: Precision, device: torch.device, alone: bool = True
 ) -> Tensor:
     """Return Σ block @ block.T. Pass `alone=False` if making the blocks needs torch's threads."""
     out = None
-    with torch_on_one_thread(alone and device.type == "cpu" and numpy_is_allowed()):
+    with torch_on_one_thread(alone and device.type == "cpu" and numpy_is_allowed() and not has_gram_kernel(device)):
         for block in blocks:
             if out is None:
-                out = gram(block)
+                out = gram(block, precision)
             else:
-                add_lower_gram(out, block)
-    return torch.zeros(size, size, dtype=dtype, device=device) if out is None else mirror_lower(out)
+                add_lower_gram(out, block, precision)
+    return torch.zeros(size, size, dtype=precision.accumulator, device=device) if out is None else mirror_lower(out)
 
 
 def round_trip_in_one_pass(

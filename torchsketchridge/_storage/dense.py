@@ -14,9 +14,10 @@ from torch import Tensor
 
 from .._backend import memory, native
 from .._backend.host import CPU, upload
+from .._backend.native_blocked import PANEL, Lines
 from .._backend.native_sweeps import DenseRows
-from .._backend.precision import chain_rounding, has_mixed_product
-from .._backend.products import half_matmul, has_blas_layout, matmul, slices
+from .._backend.precision import INTEGER, Precision, chain_rounding, has_mixed_product
+from .._backend.products import half_matmul, has_blas_layout, has_gram_kernel, matmul, slices
 from .._backend.progress import track
 from .._checks.values import NotFiniteError, can_share, exact_below, not_finite, plain_dtype, share
 from .base import Columns, Footprint, Rounding, Storage, compute_dtype, scaled
@@ -215,13 +216,23 @@ class Dense(Storage):
         """Return the rows that are in view, in float64."""
         return (fitted if self.rows is None else fitted[self.rows]).double()
 
-    def _by_kernel(self, vectors: Tensor, transposed: bool) -> Tensor:
+    @property
+    def _lines(self) -> Lines:
+        """Return the rows of Z, as the blocked kernel reads them."""
+        assert self._kernel is not None
+        return Lines(self._kernel, is_transposed=self.is_column_major)
+
+    def _by_kernel(self, vectors: Tensor, transposed: bool, precision: Precision | None = None) -> Tensor:
         """Return Z @ vectors, or Zᵀ @ vectors, from the kernels."""
         assert self._kernel is not None
         self.count_pass()
         vectors = vectors.double() if self.item_bytes == 8 else vectors
-        multiply = self._kernel.times if transposed == self.is_column_major else self._kernel.transposed_times
-        return multiply(vectors)
+        if vectors.shape[1] <= native.THIN:
+            multiply = self._kernel.times if transposed == self.is_column_major else self._kernel.transposed_times
+            return multiply(vectors)
+        lines = self._lines.T if transposed else self._lines
+        out = vectors.new_empty(lines.shape[0], vectors.shape[1], dtype=vectors.dtype if transposed else torch.float64)
+        return lines.times(vectors, out, precision or Precision.of(vectors.dtype))
 
     def times(self, coef: Tensor) -> Tensor:
         if self._kernel is not None:
@@ -259,30 +270,67 @@ class Dense(Storage):
         blocks = self._by_columns(width, vectors.dtype, may_view=self._is_ready_for_blas(vectors.dtype))
         return coef, round_trip_in_one_pass(blocks, vectors, scales, coef)
 
-    def gram_times(self, vectors: Tensor, scales: Tensor | None) -> Tensor:
+    def gram_times(self, vectors: Tensor, scales: Tensor | None, precision: Precision) -> Tensor:
         """Return Z·S²·Zᵀ @ vectors. An accelerator may multiply half-precision X as it is.
 
         The lost digits are safe, since the final check uses `round_trip`.
         """
+        if precision == INTEGER and self._rounds_in_place:
+            coef = scaled(self._by_kernel(vectors, True, precision), scales)
+            return self._by_kernel(scaled(coef, scales), False, precision).double()
         X = self.values
         is_half = (
             isinstance(X, Tensor) and X.dtype in (torch.float16, torch.bfloat16) and vectors.dtype == torch.float32
         )
         if not (is_half and self._is_ready_for_blas(X.dtype) and has_mixed_product(X.dtype, self.device)):
-            return super().gram_times(vectors, scales)
+            return super().gram_times(vectors, scales, precision)
         self.count_pass(2)
         coef = scaled(half_matmul(X.T, self._at_all_rows(vectors)), scales)
         return self._in_view(half_matmul(X, scaled(coef, scales)))
+
+    @property
+    def _rounds_in_place(self) -> bool:
+        """Return whether the integer kernel can read X for a product, at no more passes than floats would take."""
+        return self._kernel is not None and self.item_bytes < 8 and not self._one_pass_serves_both(torch.float32)
+
+    def row_gram(self, precision: Precision, scales: Tensor | None) -> Tensor:
+        gram = self._gram_in_place(True, precision, None, scales)
+        return super().row_gram(precision, scales) if gram is None else gram
+
+    def column_gram(self, precision: Precision, roots: Tensor | None, scales: Tensor | None) -> Tensor:
+        gram = self._gram_in_place(False, precision, scales, roots)
+        return super().column_gram(precision, roots, scales) if gram is None else gram
+
+    def has_whole_gram(self, is_dual: bool, depth_scales: Tensor | None) -> bool:
+        return self._kernel is not None and self._lines.has_whole_gram(depth_scales)
+
+    def _gram_in_place(
+        self, is_dual: bool, precision: Precision, line_scales: Tensor | None, depth_scales: Tensor | None
+    ) -> Tensor | None:
+        """Return the Gram matrix of the rows or of the columns from the kernel, or None if X must go by blocks.
+
+        The kernel reads X once for each block of the result, which a file that memory cannot hold would not allow.
+        """
+        dtype = precision.accumulator
+        is_narrowed = self.dtype.itemsize > dtype.itemsize and self.item_bytes > 2  # which must wait for the shift
+        if self._kernel is None or not has_gram_kernel(self.device) or is_narrowed or self.footprint(dtype).disk_bytes:
+            return None
+        self.count_pass()
+        lines = self._lines if is_dual else self._lines.T
+        of_lines, of_depth = (None if own is None else own[:, 0] for own in (line_scales, depth_scales))
+        if lines.has_whole_gram(of_depth):
+            return lines.whole_gram(dtype, of_lines, of_depth)
+        return lines.scaled(of_lines, of_depth).gram(precision)
 
     def rounding(self, dtype: torch.dtype) -> Rounding:
         if self._kernel is None or self._one_pass_serves_both(dtype):
             return super().rounding(dtype)
         chains = [native.CHAIN, native.TRANSPOSED_CHAIN][:: -1 if self.is_column_major else 1]
         lengths = self.n_columns, self.n_rows
-        # Float64 adds up the short sums, each of which has 256 terms or more.
+        # Float64 adds up the short sums, each of which has a panel of terms or more.
         pairs = zip(chains, lengths, strict=True)
         return Rounding(
-            *(chain_rounding(chain, dtype) + chain_rounding(size / 256, torch.float64) for chain, size in pairs)
+            *(chain_rounding(chain, dtype) + chain_rounding(size / PANEL, torch.float64) for chain, size in pairs)
         )
 
     def row_squares(self, dtype: torch.dtype, scales: Tensor | None) -> Tensor:
@@ -345,6 +393,7 @@ class Dense(Storage):
             else 0,  # past what the page cache keeps
             converted_values=values if self._kernel is None and not self._is_ready_for_blas(dtype) else 0,
             kernel_values=values if has_kernel else 0,
+            in_place_values=values if self._rounds_in_place else 0,
             blas_values=0 if has_kernel else values,
             reads_per_step=1 if self._one_pass_serves_both(dtype) else 2,
         )

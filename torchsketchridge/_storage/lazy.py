@@ -10,6 +10,7 @@ from torch import Tensor
 
 from .._backend import peak
 from .._backend.factor import fixed_probes
+from .._backend.precision import Precision
 from .._backend.products import matmul, slices
 from .._backend.progress import track
 from .._checks.values import as_dtype, as_tensor, check_count, check_device, exact_below, not_finite
@@ -238,7 +239,7 @@ class Lazy(Storage):
         coef = vectors.new_empty(self.n_columns, vectors.shape[1])
         return coef, round_trip_in_one_pass(self._product_blocks(vectors), vectors, scales, coef)
 
-    def gram_times(self, vectors: Tensor, scales: Tensor | None) -> Tensor:
+    def gram_times(self, vectors: Tensor, scales: Tensor | None, precision: Precision) -> Tensor:
         return round_trip_in_one_pass(self._product_blocks(vectors), vectors, scales, None)
 
     def column_moments(self, weights: Tensor, per_column_accuracy: bool) -> ColumnMoments:

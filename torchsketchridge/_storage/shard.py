@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from .._backend.collectives import Comm
+from .._backend.precision import Precision
 from .base import Columns, Footprint, Rounding, Storage
 from .moments import ColumnMoments
 
@@ -138,18 +139,18 @@ class Shard(Storage):
             coef, fitted = self.local.round_trip(vectors, scales)
         return coef, self.comm.all_reduce(fitted)
 
-    def gram_times(self, vectors: Tensor, scales: Tensor | None) -> Tensor:
+    def gram_times(self, vectors: Tensor, scales: Tensor | None, precision: Precision) -> Tensor:
         vectors = self.comm.broadcast(vectors)
         with self.comm.failing_together():
-            fitted = self.local.gram_times(vectors, scales)
+            fitted = self.local.gram_times(vectors, scales, precision)
         return self.comm.all_reduce(fitted)
 
     def rounding(self, dtype: torch.dtype) -> Rounding:
         return Rounding(*map(max, zip(*self.comm.all_gather(astuple(self.local.rounding(dtype))), strict=True)))
 
-    def row_gram(self, dtype: torch.dtype, scales: Tensor | None) -> Tensor:
+    def row_gram(self, precision: Precision, scales: Tensor | None) -> Tensor:
         with self.comm.failing_together():
-            gram = self.local.row_gram(dtype, scales)
+            gram = self.local.row_gram(precision, scales)
         return self.comm.all_reduce(gram)
 
     def row_squares(self, dtype: torch.dtype, scales: Tensor | None) -> Tensor:

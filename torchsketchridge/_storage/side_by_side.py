@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from .._backend.native_sweeps import DenseRows, SparseRows
-from .._backend.precision import EPSILON
+from .._backend.precision import EPSILON, Precision
 from .._backend.products import slices
 from .._checks.values import NotFiniteError
 from .base import Columns, Footprint, Rounding, Storage
@@ -110,12 +110,12 @@ class SideBySide(Storage):
         coefs, fitted = zip(*(part.round_trip(vectors, _cut(scales, span)) for span, part in self._placed), strict=True)
         return torch.cat(coefs), functools.reduce(Tensor.add_, fitted)
 
-    def gram_times(self, vectors: Tensor, scales: Tensor | None) -> Tensor:
-        return self._sum(lambda part, own: part.gram_times(vectors, own), scales)
+    def gram_times(self, vectors: Tensor, scales: Tensor | None, precision: Precision) -> Tensor:
+        return self._sum(lambda part, own: part.gram_times(vectors, own, precision), scales)
 
     def row_kernel(self, scales: Tensor | None) -> tuple[DenseRows | SparseRows, Columns] | None:
         """Return the kernel of the penalised block, if there is just one, as there is beside covariates."""
-        placed = [(span, part) for span, part in self._placed if scales is None or scales[span].any()]
+        placed = self._penalised(scales)
         if len(placed) != 1 or (found := placed[0][1].row_kernel(_cut(scales, placed[0][0]))) is None:
             return None
         return found[0], _moved(found[1], placed[0][0].start)
@@ -128,9 +128,18 @@ class SideBySide(Storage):
         each = [part.rounding(dtype) for part in self.parts]
         return Rounding(max(own.times for own in each) + len(each) * EPSILON, max(own.transposed for own in each))
 
-    def row_gram(self, dtype: torch.dtype, scales: Tensor | None) -> Tensor:
-        placed = [(span, part) for span, part in self._placed if scales is None or scales[span].any()] or self._placed
-        return functools.reduce(Tensor.add_, (part.row_gram(dtype, _cut(scales, span)) for span, part in placed))
+    def _penalised(self, scales: Tensor | None) -> list[tuple[slice, Storage]]:
+        """Return the blocks that have a column whose scale is not zero."""
+        return [(span, part) for span, part in self._placed if scales is None or scales[span].any()]
+
+    def row_gram(self, precision: Precision, scales: Tensor | None) -> Tensor:
+        placed = self._penalised(scales) or self._placed
+        return functools.reduce(Tensor.add_, (part.row_gram(precision, _cut(scales, span)) for span, part in placed))
+
+    def has_whole_gram(self, is_dual: bool, depth_scales: Tensor | None) -> bool:
+        return is_dual and all(
+            part.has_whole_gram(True, _cut(depth_scales, span)) for span, part in self._penalised(depth_scales)
+        )
 
     def row_squares(self, dtype: torch.dtype, scales: Tensor | None) -> Tensor:
         return self._sum(lambda part, own: part.row_squares(dtype, own), scales)

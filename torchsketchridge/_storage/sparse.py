@@ -11,7 +11,7 @@ from torch import Tensor
 
 from .._backend import native, peak
 from .._backend.native_sweeps import SparseRows
-from .._backend.precision import chain_rounding
+from .._backend.precision import Precision, chain_rounding
 from .._backend.products import slices
 from .._backend.progress import track
 from .._checks.values import as_tensor, check_tensor, exact_below, not_finite
@@ -165,7 +165,7 @@ class Sparse(Storage):
         self.count_pass()
         return self._unpack(self._by_columns.times(vectors))
 
-    def gram_times(self, vectors: Tensor, scales: Tensor | None) -> Tensor:
+    def gram_times(self, vectors: Tensor, scales: Tensor | None, precision: Precision) -> Tensor:
         self.count_pass(2)
         scales = self._pack(scales)
         return self.by_rows.times(scaled(scaled(self._by_columns.times(vectors), scales), scales)).double()
@@ -191,8 +191,9 @@ class Sparse(Storage):
         self.count_pass()
         return track(slices(count, 4 * self.block_elements() // max(1, length)), "reading X", "block")
 
-    def row_gram(self, dtype: torch.dtype, scales: Tensor | None) -> Tensor:
+    def row_gram(self, precision: Precision, scales: Tensor | None) -> Tensor:
         """Return (ZS)(ZS)ᵀ. Well-filled columns are made dense, and each of the others adds its own few products."""
+        dtype = precision.accumulator
         self.count_pass()
         columns = self._by_columns
         scales = self._pack(scales)
@@ -208,14 +209,15 @@ class Sparse(Storage):
             block = columns.select(index).dense_transposed(dtype)
             return block if scales is None else block.mul_(scales[index].T.to(dtype))
 
-        gram = sum_of_grams(map(dense, filled), self.n_rows, dtype, self.device)
+        gram = sum_of_grams(map(dense, filled), self.n_rows, precision, self.device)
         for index, rows, values in columns.by_length(few, self.block_elements()):
             values = values.to(dtype) if scales is None else (values * scales[index]).to(dtype)
             places = rows[:, :, None] * self.n_rows + rows[:, None]
             gram.view(-1).index_add_(0, places.flatten(), (values[:, :, None] * values[:, None]).flatten())
         return gram
 
-    def column_gram(self, dtype: torch.dtype, roots: Tensor | None, scales: Tensor | None) -> Tensor:
+    def column_gram(self, precision: Precision, roots: Tensor | None, scales: Tensor | None) -> Tensor:
+        dtype = precision.accumulator
         gram = torch.zeros(self.n_columns, self.n_columns, dtype=dtype, device=self.device)
         for columns, block in self.scaled_column_blocks(dtype, scales):
             gram[:, columns] = scaled(self._unpack(self._by_columns.times(scaled(scaled(block, roots), roots))), scales)

@@ -39,9 +39,9 @@ class Blocks {
   }
 
   // sums (HEIGHT, WIDTH) = the inner products of HEIGHT lines of one strip with all the lines of another.
+  template <bool KEEPS_CHAINS_SHORT>
   static __attribute__((noinline)) void multiply(const Word* left, const Word* right, Index words, Word* sums,
                                                  const Total* totals, Lookahead& lookahead) {
-    constexpr bool KEEPS_CHAINS_SHORT = std::is_same_v<Word, float> && std::is_same_v<Total, double>;
     constexpr Index FETCHED = HEIGHT * WIDTH * RUN / PANEL_WORDS;
     Vector tile[HEIGHT][VECTORS] = {};
     Vector* out = reinterpret_cast<Vector*>(sums);
@@ -97,6 +97,8 @@ class Blocks {
       lay_out(job_.left, rows.from(top, CHUNK), depth, left_.words.data() + place * PANEL_WORDS, left_.units.data() + place);
     }
     const bool is_diagonal = job_.is_symmetric && rows.begin == columns.begin;
+    constexpr bool MAY_BE_SHORT = !IS_INTEGER && std::is_same_v<Total, double>;
+    const auto kernel = job_.format == SHORT_SUMS ? multiply<MAY_BE_SHORT> : multiply<false>;
     const Index words = IS_INTEGER ? (depth.size() + 1) / 2 : depth.size();
     for (Index start = columns.begin; start < columns.end; start += CHUNK) {
       const Range chunk = columns.from(start, CHUNK);
@@ -110,8 +112,8 @@ class Blocks {
       for_each_tile(rows, columns, chunk, [&](Index row, Index column, Total* totals) INLINE_LAMBDA {
         const Index down = row - rows.begin, across = column - first;
         alignas(64) Word sums[HEIGHT * WIDTH];
-        multiply(left_.words.data() + down / WIDTH * STRIP + down % WIDTH, right.words.data() + across * PANEL_WORDS,
-                 words, sums, totals, lookahead);
+        kernel(left_.words.data() + down / WIDTH * STRIP + down % WIDTH, right.words.data() + across * PANEL_WORDS,
+               words, sums, totals, lookahead);
         add(sums, left_.units.data() + down, right.units.data() + across, totals);
       });
     }

@@ -15,14 +15,16 @@ inline void run(const Product& job, bool is_double, int threads) {
 }
 
 template <class Total>
-void run_blocked(const Blocked& job, int threads) {
-  if (job.format == FLOATS) return Blocks<float, float, Total>::run(job, threads);
-  job.uses_vnni ? Blocks<float, uint32_t, Total, true>::run(job, threads) : Blocks<float, uint32_t, Total>::run(job, threads);
+void run_in_integers(const Blocked& job, int threads) {
+  if (job.uses_vnni) return Blocks<float, uint32_t, Total, true>::run(job, threads);
+  Blocks<float, uint32_t, Total>::run(job, threads);
 }
 
 inline void run(const Blocked& job, bool is_double, int threads) {
   if (is_double) return Blocks<double, double, double>::run(job, threads);
-  job.adds_in_double ? run_blocked<double>(job, threads) : run_blocked<float>(job, threads);
+  if (job.format == FLOATS) return Blocks<float, float, float>::run(job, threads);
+  if (job.format == SHORT_SUMS) return Blocks<float, float, double>::run(job, threads);
+  job.format == WHOLE_NUMBERS ? run_in_integers<double>(job, threads) : run_in_integers<float>(job, threads);
 }
 
 inline void run(const Sweep& job, bool is_double, int threads) {

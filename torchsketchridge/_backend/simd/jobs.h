@@ -43,12 +43,12 @@ struct Operand {
   Index depth() const { return is_transposed ? matrix.rows : matrix.columns; }
 };
 
-enum Format { FLOATS, ROUNDED_INTEGERS, WHOLE_NUMBERS };
+enum Format { FLOATS, ROUNDED_INTEGERS, WHOLE_NUMBERS, SHORT_SUMS };
 
 // The inner product of each line of `left` with each line of `right`.
 struct Blocked {
   Operand left, right;
-  Index is_symmetric, format, uses_vnni, adds_in_double;
+  Index is_symmetric, format, uses_vnni;
   Index height, width;  // of a block of the result. They are equal if it is symmetric.
   Index parts;          // of the depth, each with a result of its own
   void* out;

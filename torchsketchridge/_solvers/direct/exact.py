@@ -10,6 +10,7 @@ from torch import Tensor
 
 from ..._backend.factor import fixed_probes
 from ..._backend.host import to_device
+from ..._backend.precision import DOUBLE
 from ..._backend.products import column_norms, matmul
 from ..._design import Design, Rounding
 from ..._factorisations import Factorisation
@@ -29,8 +30,8 @@ from ..certificate import (
 )
 from ..refine import Corrector, Proposal
 
-# The sum of 64 squared Gaussians is under a ninth of its mean with probability 1e-19.
-_SPOT_PROBES, _SPOT_MARGIN = 64, 3
+# The sum of 64 squared Gaussians is under its mean over `SPOT_MARGIN` squared with probability 1e-19.
+_SPOT_PROBES = 64
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,9 +70,7 @@ class Direct(Corrector):
     def factorisation(self) -> Factorisation | None:
         """Return the factorisation in this attempt's precision, or None if the Gram matrix overflowed."""
         factorisations = self.workspace.factorisations
-        is_usable = (
-            factorisations.has_qr or factorisations.gram(self.attempt.dtype, self.attempt.on_tensor_cores).is_finite
-        )
+        is_usable = factorisations.has_qr or factorisations.gram(self.attempt.precision).is_finite
         return factorisations.for_solves(self.system.alpha) if is_usable else None
 
     @cached_property
@@ -152,7 +151,7 @@ class SpotChecked(Direct):
 
     def _probes(self) -> _SpotProbes:
         probes = fixed_probes(self.design.n_rows, _SPOT_PROBES, self.design.device) / _SPOT_PROBES**0.5
-        return _SpotProbes(probes, self.design.gram_times(probes, torch.float64))
+        return _SpotProbes(probes, self.design.gram_times(probes, DOUBLE))
 
     def check(self, unknown: Tensor, dtype: torch.dtype) -> Check:
         """Bound ‖r‖ from Wᵀr = Wᵀ(targets - alpha·c) - (AAᵀW)ᵀc, for the probes W."""
@@ -167,7 +166,7 @@ class SpotChecked(Direct):
         # Each probe's image errs as a round trip does, and its product with the dual as a sum of n terms.
         exact = design.rounding(torch.float64)
         norm = design.squared_norms.stored**0.5
-        residual_norm = _SPOT_MARGIN * (seen_norm + 2 * (exact.times + exact.transposed) * norm * dual_norm)
+        residual_norm = plan.SPOT_MARGIN * (seen_norm + 2 * (exact.times + exact.transposed) * norm * dual_norm)
         if coef is None:  # ‖Aᵀc‖² = cᵀ(targets - alpha·c - r)
             coef_norm = np.sqrt(np.maximum(coef_norm - dual_norm * residual_norm, 0))
         rounding = replace(design.rounding(dtype), times=0.0)

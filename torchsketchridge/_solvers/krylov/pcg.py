@@ -68,7 +68,7 @@ class Krylov(Iterative):
 
     def correct(self, group: Group) -> Tensor:
         """Grow the basis until the group's residuals are small enough, and return the best change within it."""
-        design, dtype = self.design, self.attempt.dtype
+        design = self.design
         basis = self._basis or KrylovBasis(design.projector, self.attempt.capacity, design.to_host)
         if len(group.alpha) == len(self.system.alpha):  # a lone group keeps its basis for the next round
             self._basis = basis
@@ -86,6 +86,6 @@ class Krylov(Iterative):
                 if initial_dual is None
                 else basis.orthonormalise(initial_dual)
             )
-            iteration.extend(directions, design.gram_times(directions, dtype))
+            iteration.extend(directions, design.gram_times(directions, self.attempt.precision))
             initial_dual, has_stepped = None, True
         return iteration.dual

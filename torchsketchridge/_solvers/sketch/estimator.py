@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from ..._backend.host import Array, to_device
+from ..._backend.precision import Precision
 from ..._backend.products import column_norms
 from ..._backend.progress import track
 from ..._checks import limits
@@ -116,7 +117,7 @@ def _estimate(workspace: Workspace, system: System, settings: Sketch) -> Fit:
         columns = sample.columns(design, sketch_dtype(design, float(system.alpha.min())))
         step = _solve_sketch(design, columns, residual, system.alpha, settings)
         if settings.safeguard:
-            curvature = (step * (design.gram_times(step, dtype) + alpha * step)).sum(0)
+            curvature = (step * (design.gram_times(step, Precision.of(dtype)) + alpha * step)).sum(0)
             step *= ((step * residual).sum(0) / curvature).nan_to_num(0, 0, 0)
         dual = dual + step
         check = check_dual(design, system, dual, dtype)

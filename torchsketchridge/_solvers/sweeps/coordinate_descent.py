@@ -11,6 +11,7 @@ from torch import Tensor
 from ..._backend.factor import eigh
 from ..._backend.host import Array, to_device
 from ..._backend.native_sweeps import Terms
+from ..._backend.precision import Precision
 from ..._backend.products import column_norms, matmul, slices
 from ..._checks.values import check_count
 from ..._design import Design
@@ -124,7 +125,7 @@ class Sweeping(Iterative):
         start = torch.zeros_like(residual)
         if group.initial_dual is not None:
             start = design.projector(group.initial_dual)
-            residual = residual - design.gram_times(start, self._sweeper.dtype) - operator.alpha * start
+            residual = residual - design.gram_times(start, Precision.of(self._sweeper.dtype)) - operator.alpha * start
         right, mixing = _orthonormalised(residual[rows], design)
         if not right.shape[1]:
             return start

@@ -15,7 +15,6 @@ from torch import Tensor
 from ..._backend.factor import eigh
 from ..._backend.host import Array
 from ..._backend.products import matmul
-from ..._backend.threads import without_numpy
 from ..._design import Design
 from ..._plan.solves import MIN_MEAN_SQUARED_COSINE
 
@@ -83,8 +82,7 @@ def _leading_combinations(design: Design, sample: Tensor, most: int, dtype: torc
     roots = design.weights[sample].sqrt()[:, None]
     # Combinations that are free of the unpenalised span give rows of A, with no further projection.
     free = torch.linalg.qr(basis, mode="complete").Q[:, basis.shape[1] :]
-    with without_numpy():
-        gram = design.rows.select(sample).gram(dtype).double() * roots * roots.T
+    gram = design.rows.select(sample).gram(dtype).double() * roots * roots.T
     # If it overflowed float32, a later attempt is in float64.
     if not (design.everywhere(bool(gram.isfinite().all())) and free.shape[1]):
         return free[:, :0], np.full(1, np.nan)
