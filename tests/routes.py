@@ -14,7 +14,9 @@ import torch
 
 from torchsketchridge import _storage
 from torchsketchridge._api.execution import Execution
-from torchsketchridge._backend import native, native_sweeps, products, speeds, tridiagonal
+from torchsketchridge._backend import native, native_sweeps, products, speeds, threads, tridiagonal
+from torchsketchridge._backend.native_blocked import Lines
+from torchsketchridge._backend.precision import HALF, INTEGER
 from torchsketchridge._factorisations import cache, hat
 from torchsketchridge._held_out import base as held_out
 from torchsketchridge._held_out import by_downdates, by_factorisation, by_gram, by_splits, split_fits, stochastic_loo
@@ -71,6 +73,14 @@ def _in_blocks_of(elements, speeds_name):
     return Route([(speeds, speeds_name, smaller)], _storage.Storage, "block_elements", lambda size, *_: size < 1 << 20)
 
 
+def _rough_gram(precision, *settings):
+    def starts_roughly(facts, _):
+        return facts.holds_rough_gram if facts.factorised else facts.speeds.rough and facts.fits_single
+
+    settings = [*settings, (solves, "starts_roughly", starts_roughly)]
+    return Route(settings, cache.Factorisations, "gram", lambda gram, *_: gram.precision == precision)
+
+
 def _estimating(steps):
     return Route([(held_out_plan, "estimate_steps", returning(steps))], stochastic_loo.StochasticLOO, "__init__")
 
@@ -96,6 +106,7 @@ def kernel_width(vector_bytes):
     )
 
 
+_KERNELS_AT_ANY_SIZE = (native, "_MIN_ELEMENTS", 0), (threads, "_SMALL_ELEMENTS", 0)
 ROUTES = {
     # Solving
     "no shortcut": Route([(small, "_MOST_ELEMENTS", 0)], Problem, "_build_design"),
@@ -137,7 +148,7 @@ ROUTES = {
     "small blocks on a device": _in_blocks_of(1 << 13, "_ACCELERATOR"),
     "medium blocks on a device": _in_blocks_of(1 << 16, "_ACCELERATOR"),
     "small sums": Route([(products, "_block_elements", returning(100))], products, "_float64_blocks"),
-    "small tiles": Route([(products, "_GRAM_TILE", 8)], products, "add_lower_gram", lambda _, out, __: len(out) > 8),
+    "small tiles": Route([(products, "_GRAM_TILE", 8)], products, "add_lower_gram", lambda _, out, *__: len(out) > 8),
     "small panels": Route([(compressed, "_SMALLEST_PANEL", 100)], compressed.Compressed, "panels"),
     "small reads": Route(
         [(chunked, "_TILE_ELEMENTS", (200, 200))],
@@ -145,11 +156,18 @@ ROUTES = {
         "_row_tiles",
         lambda _, X: np.prod(X.values.tile) <= 200,
     ),
-    "tensor cores": Route(
-        [(speeds, "_ACCELERATOR", replace(speeds._ACCELERATOR, tensor_core_speed_up=6))],
-        cache.Factorisations,
-        "gram",
-        lambda _, factorisations, *__: factorisations._held.used_tensor_cores,
+    "tensor cores": _rough_gram(HALF, (speeds, "_ACCELERATOR", replace(speeds._ACCELERATOR, rough=HALF))),
+    "integers": _rough_gram(INTEGER, *_KERNELS_AT_ANY_SIZE),
+    "blocked products": Route([*_KERNELS_AT_ANY_SIZE, (native, "THIN", 0)], Lines, "times"),
+    "integer steps": Route(
+        [
+            *_KERNELS_AT_ANY_SIZE,
+            (native, "THIN", 0),
+            (solves, "steps_roughly", lambda facts, _: facts.precision == torch.float32),
+        ],
+        Lines,
+        "times",
+        lambda _, *arguments: arguments[-1] == INTEGER,
     ),
     "no float64": Route(
         [(_storage, "_WITHOUT_FLOAT64", {"meta"})],

@@ -20,7 +20,7 @@ from torchsketchridge import (
     ridge_cv,
 )
 from torchsketchridge._backend import factor, memory, products, speeds
-from torchsketchridge._backend.precision import on_tensor_cores, operand_epsilon
+from torchsketchridge._backend.precision import HALF
 from torchsketchridge.sklearn import RidgeCV
 
 
@@ -75,7 +75,7 @@ def test_speeds_follow_the_card():
     server = speeds.from_properties(SimpleNamespace(major=8, minor=0, multi_processor_count=108, **memory_bus))
     desktop = speeds.from_properties(SimpleNamespace(major=8, minor=9, multi_processor_count=128, clock_rate=2.5e6))
     assert server.rate(torch.float64) > 5 * desktop.rate(torch.float64) and desktop.flops > 2 * server.flops
-    assert 1e12 < server.bandwidth < 2.1e12 and server.tensor_core_speed_up > desktop.tensor_core_speed_up > 1
+    assert 1e12 < server.bandwidth < 2.1e12 and server.rough_speed_up > desktop.rough_speed_up > 1
 
 
 @pytest.mark.parametrize("shape", [(100, 603), (603, 50)])
@@ -106,10 +106,8 @@ def test_the_caller_s_tf32_cannot_break_the_bound(device, solver, alpha, tf32):
 
 def test_tensor_cores_keep_ten_bits_of_every_row_and_touch_no_flag(accelerator):
     block, flag = torch.randn(40, 99) * torch.logspace(-9, 9, 40)[:, None], torch.backends.cuda.matmul.fp32_precision
-    with on_tensor_cores(True, accelerator):
-        found = products.gram(block.to(accelerator)).cpu()
-        assert torch.backends.cuda.matmul.fp32_precision == flag
-        assert operand_epsilon(torch.float32, accelerator) == 2**-10
+    found = products.gram(block.to(accelerator), HALF).cpu()
+    assert torch.backends.cuda.matmul.fp32_precision == flag
     norms = block.double().norm(dim=1)
     assert 1e-5 < ((found - block.double() @ block.double().T) / norms / norms[:, None]).abs().max() < 2**-10
 

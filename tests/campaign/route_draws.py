@@ -15,6 +15,8 @@ _CHOICES = [
     ["sweep"],
     ["deflate"],
     ["no shortcut"],
+    ["integers"],
+    ["integer steps"],
 ]
 
 

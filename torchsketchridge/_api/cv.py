@@ -38,6 +38,7 @@ class _Chosen:
     method_name: str
     problems: ProblemSet
     factors: PenaltyFactors | None
+    awaiting: Selection | None = None  # whose predictions are best made from the refit
 
 
 def choose_and_fit(
@@ -57,16 +58,21 @@ def choose_and_fit(
         curve = curve.joined(Curve(outcome.alpha[:1], outcome.squared[None], outcome.losses[None], np.ones(1, bool)))
 
     predictions = noise_variance = solution = None
-    if outcome.predictions is not None:
-        predictions = arguments.format.restore(outcome.predictions.movedim(1, -1), call.has_one_target)
-        predictions = predictions if call.has_one_target else predictions.movedim(-1, 1)
-    if outcome.noise_variance is not None:
-        noise_variance = arguments.format.restore(outcome.noise_variance, call.has_one_target)
     if cv_options.refit:
         with_factors = replace(arguments, factors=chosen.factors)
         solution = solution_at(
             with_factors, chosen.problems, replace(call, alpha=alphas), alpha, working, earlier_passes
         )
+    if chosen.awaiting is not None:
+        method, task = chosen.awaiting.method, chosen.awaiting.task
+        if solution is not None and solution.converged and not arguments.solver.is_estimator:
+            method.take_fit(task, float(outcome.alpha[0]), solution.dual.detach().to(device))
+        outcome.predictions = held_out_predictions(method, task, outcome.alpha)
+    if outcome.predictions is not None:
+        predictions = arguments.format.restore(outcome.predictions.movedim(1, -1), call.has_one_target)
+        predictions = predictions if call.has_one_target else predictions.movedim(-1, 1)
+    if outcome.noise_variance is not None:
+        noise_variance = arguments.format.restore(outcome.noise_variance, call.has_one_target)
     return CVResult(
         alpha=alpha,
         alphas=to_device(curve.alphas, device),
@@ -104,14 +110,15 @@ def _choose_alpha(arguments: Arguments, problem: Problem, call: Call, cv_options
     task = selection.task
     curve = selection.curve
     outcome = choose_on(method, task, curve, cv_options.alpha_per_target, is_continuous=cv_options.alphas is None)
-    if cv_options.predict == Predict.AT_BEST:
+    awaits_fit = cv_options.predict == Predict.AT_BEST and method.awaits_fit
+    if cv_options.predict == Predict.AT_BEST and not awaits_fit:
         outcome.predictions, outcome.noise_variance = predictions_and_variance(method, task, outcome.alpha, curve)
     elif cv_options.predict == Predict.AT_EVERY:
         each = [held_out_predictions(method, task, np.full(call.n_targets, alpha), curve) for alpha in curve.alphas]
         outcome.predictions = torch.stack(each, 2)
     if cv_options.alphas is not None and not selection.has_leakage:
         look_past_edge(HeldOutCriterion(method, task), curve.alphas, outcome.alpha, outcome.squared)
-    return _Chosen(outcome, method.name, Single(problem), arguments.factors)
+    return _Chosen(outcome, method.name, Single(problem), arguments.factors, selection if awaits_fit else None)
 
 
 def _choose_bands(arguments: Arguments, problem: Problem, call: Call, cv_options: CVOptions) -> _Chosen:

@@ -96,6 +96,15 @@ class Matrix:
     def shape(self) -> tuple[int, int]:
         return (self.values if self.row_index is None else self.row_index).shape[0], self.values.shape[1]
 
+    @property
+    def shift(self) -> Tensor | None:
+        return self.row_shift if self.column_shift is None else self.column_shift
+
+    def with_whole_shift(self) -> "Matrix":
+        """Return the matrix whose shift is this one's, rounded to whole numbers."""
+        shifts = (None if shift is None else shift.round() for shift in (self.column_shift, self.row_shift))
+        return Matrix(self.values, self.row_index, *shifts)
+
     def fields(self, dtype: torch.dtype) -> list[Tensor | int | None]:
         """Return the fields that every kernel's job begins with, in the order of `simd/jobs.h`."""
         assert self.values.stride(1) == 1 or self.values.shape[1] == 1

@@ -92,7 +92,7 @@ class Lines:
     def has_whole_gram(self, of_depth: Tensor | None) -> bool:
         """Return whether `whole_gram` can serve: these are bytes, and the scales that are not zero are equal."""
         matrix = self.matrix
-        shift = matrix.row_shift if matrix.column_shift is None else matrix.column_shift
+        shift = matrix.shift
         if matrix.values.itemsize > 1 or (shift is not None and not shift.abs().max() <= _LARGEST_WHOLE_SHIFT):
             return False
         return of_depth is None or bool(((of_depth == 0) | (of_depth == of_depth.max())).all())
@@ -104,15 +104,14 @@ class Lines:
         """
         matrix = self.matrix
         count, depth = self.shape
-        name = "row_shift" if matrix.column_shift is None else "column_shift"
-        shift = getattr(matrix, name)
+        shift = matrix.shift
         mask = torch.ones(depth, dtype=torch.float64, device="cpu") if of_depth is None else (of_depth != 0).double()
-        whole = replace(self, matrix=replace(matrix, **{name: None if shift is None else shift.round()}))
+        whole = replace(self, matrix=matrix.with_whole_shift())
         whole = whole.scaled(None, mask)
         gram = _inner_products(whole, whole, _Format.WHOLE_NUMBERS, torch.float32, self._empty_gram(dtype))
         if shift is not None:
             rest = shift - shift.round()
-            is_along_depth = (name == "column_shift") != self.is_transposed
+            is_along_depth = (matrix.column_shift is not None) != self.is_transposed
             a, b = (mask.new_ones(count), rest * mask) if is_along_depth else (rest, mask)
             product = whole.matrix.transposed_times if self.is_transposed else whole.matrix.times
             half = product(b[:, None])[:, 0] - a * (b @ b) / 2

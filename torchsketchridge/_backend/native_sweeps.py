@@ -49,6 +49,11 @@ class DenseRows:
         launch("sweep", fields, dtype, torch.get_num_threads())
         return out
 
+    def squares(self, squared_scales: Tensor | None, dtype: torch.dtype) -> Tensor:
+        """Return the squared norm of each scaled row, in float64."""
+        grams = self.block_grams(_TILE_ROWS, squared_scales, dtype)
+        return grams.diagonal(dim1=1, dim2=2).flatten()[: self.matrix.shape[0]]
+
     def sweep(
         self,
         terms: Terms,

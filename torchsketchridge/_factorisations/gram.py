@@ -41,7 +41,7 @@ class Gram:
     operand_error: float
 
     def resolves(self, eigenvalue: float, accuracy: float) -> bool:
-        """Return whether rounding typically moves an eigenvalue of this size by no more than the fraction `accuracy`."""
+        """Return whether rounding typically moves an eigenvalue of this size by at most the fraction `accuracy`."""
         return self.noise + 2 * self.operand_noise * math.sqrt(max(0.0, eigenvalue)) <= accuracy * eigenvalue
 
     def exact_bound(self, smallest: float) -> float:

@@ -4,6 +4,7 @@ from torch import Tensor
 
 from .._backend.factor import cholesky_or_nan, cholesky_solve
 from .._backend.host import Array
+from .._backend.precision import Precision
 from .._backend.products import gram, matmul
 from .base import solve_by_alpha
 
@@ -11,10 +12,10 @@ from .base import solve_by_alpha
 class SketchInverse:
     """This applies (SSᵀ + shift·I)⁻¹. If S is thin, the Woodbury identity leaves only SᵀS to factorise."""
 
-    def __init__(self, columns: Tensor) -> None:
+    def __init__(self, columns: Tensor, precision: Precision | None = None) -> None:
         self.columns = columns
         self.is_thin = columns.shape[1] < len(columns)
-        self.gram = gram(columns.T if self.is_thin else columns)
+        self.gram = gram(columns.T if self.is_thin else columns, precision)
         self._factor: tuple[float, Tensor] | None = None
 
     def __call__(self, right: Tensor, shift: float) -> Tensor:

@@ -1,7 +1,7 @@
 """A held-out method yields residuals in parts, which are added up here into a curve of losses."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import accumulate
@@ -13,8 +13,10 @@ from torch import Tensor
 from .._backend.host import Array, to_device
 from .._backend.products import slices, take_columns
 from .._design import Targets
+from .._plan import held_out as plan
 from .._problem.single import Problem
 from .losses import Loss
+from .pooling import factor_of
 from .splits import Gap, Split
 
 _CHUNK_ELEMENTS = 1 << 21  # of the residuals that are made at once
@@ -75,6 +77,26 @@ class CVTargets:
     def needs_whole_splits(self) -> bool:
         """Return whether the loss is no mean over rows, so that a split's rows must come in one part."""
         return self.loss is not None and not self.loss.is_additive
+
+    @property
+    def may_pool(self) -> bool:
+        """Return whether only the targets' sum of squared errors is wanted."""
+        return self.shares_alpha and self.loss is None
+
+    def stand_ins(self, narrow: Callable[[Tensor], Tensor], dtype: torch.dtype) -> "CVTargets":
+        """Return fewer targets with the same mean squared error, given a function of `pooling.py`."""
+        design = self.problem.design
+        largest = float(self.targets.norms.max()) or 1.0
+        fewer = design.agreed(narrow((self.targets.values * (self.norms / largest)).to(dtype)).double().contiguous())
+        fewer *= largest * (fewer.shape[1] / self.y.shape[1]) ** 0.5
+        return CVTargets(
+            self.problem, self.problem.scatter_active(fewer if design.roots is None else fewer / design.roots)
+        )
+
+    @cached_property
+    def factored(self) -> "CVTargets":
+        """Return as many targets as there are rows, which stand in for these exactly."""
+        return self.stand_ins(factor_of, self.problem.dtype)
 
     def values(self, dtype: torch.dtype) -> Tensor:
         """Return `targets.values` in this dtype. They are converted only once."""
@@ -157,6 +179,11 @@ class Curve:
     resolved: Array  # (alphas,): False where the losses are rough
     parts: list[Residuals] | None = None  # the residuals at the distinct alphas, if they are few
 
+    def pooled_for(self, targets: int) -> "Curve":
+        """Return the curve of this many targets, for which this one's stood in. Each gets the mean loss."""
+        mean = self.squared.mean(1, keepdims=True).repeat(targets, 1)
+        return Curve(self.alphas, mean, mean, self.resolved)
+
     def joined(self, other: "Curve") -> "Curve":
         """Return the two curves as one, in order of rising alpha."""
         order = np.argsort(np.r_[self.alphas, other.alphas])
@@ -178,6 +205,15 @@ class HeldOutMethod(ABC):
         """Return whether a loss that is no mean over rows can be taken split by split. If not, the rows are pooled."""
         return False
 
+    @property
+    def awaits_fit(self) -> bool:
+        """Return whether `residuals` would solve for all the targets, which `take_fit` can save it."""
+        return False
+
+    def take_fit(self, task: CVTargets, alpha: float, dual: Tensor) -> None:
+        """Learn the (n, k) dual of the fit on all rows at this alpha, in the user's units."""
+        raise NotImplementedError
+
     @abstractmethod
     def residuals(self, task: CVTargets, alphas: Array) -> Iterator[Residuals]:
         """Yield the held-out residuals at these rising alphas, in the parts that `task.batches` gives."""
@@ -189,6 +225,8 @@ class HeldOutMethod(ABC):
     def curve(self, task: CVTargets, alphas: Array) -> Curve:
         """Return the losses at these alphas, in their order. The residuals come too, if they are few."""
         distinct, place = np.unique(alphas, return_inverse=True)
+        if task.may_pool and plan.prefers_factored_targets(task.problem.n_active, len(distinct), task.y.shape[1]):
+            return self.curve(task.factored, alphas).pooled_for(task.y.shape[1])
         totals = Totals(task, len(distinct), self.scores_each_split(task))
         size = 0
         kept: list[Residuals] | None = []

@@ -141,7 +141,7 @@ class _Piece:
         if maker.subtracts and not is_everything:
             self._targets = self._targets.index_select(0, index)
 
-        may_pool = task.shares_alpha and task.loss is None and maker.subtracts and is_each_row
+        may_pool = task.may_pool and maker.subtracts and is_each_row
         self.is_pooled = may_pool and plan.prefers_pooled_squares(len(rotated), len(alphas), task.y.shape[1])
         if self.is_pooled:
             self._batches: list[tuple[slice, list[slice]]] = [

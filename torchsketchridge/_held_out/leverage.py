@@ -73,6 +73,11 @@ class Leverage:
         return matmul(self._squares, filters.to(self._squares.dtype)).double().clamp(1e-12, 1 - 1e-6).logit()
 
 
+def _variances(values: Tensor) -> Tensor:
+    """Return the variance over the probes. `Tensor.var` is several times as slow on so short a dimension."""
+    return (values - values.mean(2, keepdim=True)).square_().sum(2) / (values.shape[2] - 1)
+
+
 def model_errors(estimates: Tensor, measured: Tensor, importance: Tensor) -> tuple[Tensor, Tensor]:
     """Return the mean, and the mean square less the probes' own noise, of the estimates' relative errors at each alpha.
 
@@ -81,7 +86,7 @@ def model_errors(estimates: Tensor, measured: Tensor, importance: Tensor) -> tup
     errors = measured / estimates[:, :, None] - 1
     mean = errors.mean(2)
     shares = importance / importance.sum(0)
-    return (shares * mean).sum(0), (shares * (mean.square() - errors.var(2) / errors.shape[2])).sum(0)
+    return (shares * mean).sum(0), (shares * (mean.square() - _variances(errors) / errors.shape[2])).sum(0)
 
 
 def hidden_loss(estimates: Tensor, measured: Tensor) -> Tensor:
@@ -93,7 +98,7 @@ def hidden_loss(estimates: Tensor, measured: Tensor) -> Tensor:
     """
     squares = measured.square().mean(2)
     shape = estimates * (1 - estimates).clamp_min(0)
-    off_diagonal = measured.var(2).sum(0) / shape.sum(0).clamp_min(1e-300)
+    off_diagonal = _variances(measured).sum(0) / shape.sum(0).clamp_min(1e-300)
     inverse_ratios = (estimates.square() + off_diagonal * shape) / squares.clamp_min(1e-300)
     half = measured.shape[2] / 2
     log_tail = half * math.log(half) - math.lgamma(half + 1)

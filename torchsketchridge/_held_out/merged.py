@@ -26,9 +26,8 @@ class DeduplicatedRows(HeldOutMethod):
         self._roots = (whole.design.weights / self._problem.design.weights[self._place]).sqrt()
 
     def curve(self, task: CVTargets, alphas: Array) -> Curve:
-        return replace(
-            self._method.curve(CVTargets(self._problem, task.y, task.loss, task.target_slices), alphas), parts=None
-        )
+        merged = CVTargets(self._problem, task.y, task.loss, task.target_slices, shares_alpha=task.shares_alpha)
+        return replace(self._method.curve(merged, alphas), parts=None)
 
     def residuals(self, task: CVTargets, alphas: Array) -> Iterator[Residuals]:
         merged = CVTargets(self._problem, task.y, task.loss, task.target_slices)

@@ -11,7 +11,7 @@ the model fails its test, the estimate gives way to an exact method.
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -20,16 +20,20 @@ from torch import Tensor
 
 from .._backend.host import Array, to_device
 from .._backend.precision import Precision
+from .._backend.products import column_norms
 from .._backend.progress import track
+from .._backend.ranges import SAFE_NORM, is_within
 from .._plan import held_out as plan
 from .._plan import solves as solver_plan
 from .._problem.single import Problem
 from .._solvers import PCG, System
 from .._solvers.krylov.basis import GalerkinIteration, KrylovBasis
 from .._solvers.krylov.preconditioner import preconditioner_for
-from .._solvers.sketch.sampling import random_signs
+from .._solvers.sketch.sampling import draw_device, random_signs
+from .._solvers.system import Guess
 from .base import Curve, CVTargets, HeldOutMethod, Residuals, Totals, pooled
 from .leverage import Leverage, hidden_loss, model_errors
+from .pooling import sample_of
 
 # These limits aim at an alpha whose exact loss is within 2% of the best. `tests/campaign/estimates.py` measures that on
 # random designs.
@@ -42,8 +46,10 @@ _MOST_HIDDEN = 0.03  # of the loss, in rows whose leverage the model has missed 
 _TIE = 0.01  # losses this close need not be told apart
 _MOST_UNEVEN_NORMS = 10  # the mean fourth power of the row norms over the squared mean square; Gaussian rows give 1
 _MOST_WEIGHT_IN_ONE_ROW = 0.5  # as its leverage under the unpenalised terms alone
+_PREDICTION_TOL = 0.02  # of the solve behind predictions, whose denominators err by more
 
 # These decide only the speed.
+_USEFUL_START = 0.3  # the residual of a unit target under which a start is worth taking
 _STEPS_BETWEEN_SURVEYS = 3
 _SHARE_FOR_REACHING = 0.6  # of the steps, which leaves the rest for solving at the alphas that are not ruled out
 
@@ -84,6 +90,8 @@ class StochasticLOO(HeldOutMethod):
         self._probes = random_signs(self._design, plan.probe_count(problem.n_active), problem.randomness.stream())
         self._probe_weights = (self._probes * (self._design.centred_dim / self._probes.square().sum(0)))[:, None]
         self._is_started = False
+        self._sample: CVTargets | None = None  # which stands in for many targets that share an alpha
+        self._fitted: dict[float, Tensor] = {}  # all the targets' duals, by the design's alpha
 
     def _start(self, right: Tensor) -> None:
         """Draw the preconditioner, and make the basis and the leverage models. Give up if the rows are too uneven."""
@@ -112,6 +120,9 @@ class StochasticLOO(HeldOutMethod):
 
     def curve(self, task: CVTargets, alphas: Array) -> Curve:
         """Grow the basis until every alpha is solved for or ruled out, and return the losses if they can be trusted."""
+        if task.may_pool and plan.prefers_sampled_targets(task.y.shape[1]):
+            self._sample = self._sample or task.stand_ins(partial(sample_of, generator=self._mixer()), torch.float64)
+            return self.curve(self._sample, alphas).pooled_for(task.y.shape[1])
         distinct, place = np.unique(alphas, return_inverse=True)
         scaled = self._problem.units.design_alpha(distinct)
         right = torch.cat([task.targets.values, self._probes], 1)
@@ -127,16 +138,54 @@ class StochasticLOO(HeldOutMethod):
         if not self._is_trusted(survey, resolved):
             raise NoEstimateError
         resolved &= np.abs(survey.misfit) <= _MOST_MISFIT
+        if self._sample is None:
+            self._problem.workspace.offer_guess(self._guess)
         return Curve(alphas, survey.squared[place], survey.losses[place], resolved[place])
+
+    def _mixer(self) -> torch.Generator:
+        """Return the generator of the mixtures' signs."""
+        source = self._problem.randomness.stream()
+        return torch.Generator().manual_seed(
+            int(torch.randint(1 << 62, (), generator=source, device=draw_device(source)))
+        )
+
+    def _guess(self, system: System) -> Guess | None:
+        """Return the best duals in the basis, from which the final fit can start, or None if they are of no use."""
+        iteration = GalerkinIteration(self._basis, system.targets, system.alpha)
+        is_near = iteration.evaluate(lambda dual, _: dual[:0]) and (iteration.residual_norm < _USEFUL_START).all()
+        return Guess(iteration.dual, iteration.image) if is_near else None
+
+    @property
+    def awaits_fit(self) -> bool:
+        return self._sample is not None
+
+    def take_fit(self, task: CVTargets, alpha: float, dual: Tensor) -> None:
+        problem, design, units = self._problem, self._design, self._problem.units
+        norms = design.to_host(column_norms(dual))
+        if dual.dtype == torch.float32 and not (is_within(norms, SAFE_NORM) | (task.targets.norms == 0)).all():
+            return  # some of it may have left that dtype's range
+        alphas = np.array([alpha])
+        factors = to_device(units.dual_factor(units.coef_factor(alphas) * task.targets.norms), design.device)
+        dual = problem.select_active(dual) / torch.where(factors > 0, factors, 1)
+        self._fitted[float(units.design_alpha(alphas)[0])] = dual if design.roots is None else dual / design.roots
 
     def residuals(self, task: CVTargets, alphas: Array) -> Iterator[Residuals]:
         scaled = self._problem.units.design_alpha(alphas)
         for index, alpha in enumerate(scaled.tolist()):
             some = slice(index, index + 1)
             columns = task.target_slices[index] if task.target_slices else slice(0, task.y.shape[1])
-            right = torch.cat([task.targets.values[:, columns], self._probes], 1)
-            duals, _ = self._solve(right, alpha, _OTHER_RESIDUAL, None)
+            duals = self._duals(task.targets.values[:, columns], alpha)
             yield Residuals(some, columns, self._held_out(duals[:, None], scaled[some])[0])
+
+    def _duals(self, targets: Tensor, alpha: float) -> Tensor:
+        """Return the duals of the targets and of the probes. The basis has the targets' unless a sample stood in."""
+        if self._sample is None:
+            return self._solve(torch.cat([targets, self._probes], 1), alpha, _OTHER_RESIDUAL, None)[0]
+        duals = self._fitted.get(alpha)
+        if duals is None:
+            system = replace(System.of(targets, alpha, _PREDICTION_TOL), needs_coef=False)
+            duals = self._problem.exactly_solved().solve(system).dual
+        return torch.cat([duals, self._solve(self._probes, alpha, _OTHER_RESIDUAL, None)[0]], 1)
 
     # Growing the basis
 

@@ -6,7 +6,7 @@ wrong.
 
 import math
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 
@@ -141,29 +141,34 @@ def first_dtype(facts: ProblemFacts, vectors: int = 0) -> torch.dtype:
     return torch.float64 if is_small else facts.precision
 
 
-def rough_errors(facts: ProblemFacts, alpha: float) -> tuple[float, float]:
-    """Guess the error bound after one solve with a rough Gram matrix, and the factor by which each further one cuts it.
+class RoughErrors(NamedTuple):
+    """These are guesses at the effects of a rough Gram matrix."""
 
-    The second is also how far that matrix moves the smallest eigenvalue.
-    """
+    first_solve: float  # the error bound after it
+    from_operands: float  # how far their rounding moves the smallest eigenvalue, as a fraction of it
+    from_float32: float  # and how far the rounding of the sums and of the factorisation does
+
+
+def rough_errors(facts: ProblemFacts, alpha: float) -> RoughErrors:
     assert facts.speeds.rough is not None
     tallness = facts.n_rows / facts.n_columns
     smallest = smallest_eigenvalue(facts, alpha) + (0 if facts.is_dual else _SMALLEST_ON_TALL * tallness)
     smallest = max(smallest, EPSILON)
     moved = facts.speeds.rough.typical_roughness / math.sqrt(smallest)
     # The largest eigenvalue, which sets float32's own rounding, is typically a tenth of their sum.
-    in_single = torch.finfo(torch.float32).eps * facts.n_rows / 10 / smallest
-    return 1.5 * moved * math.sqrt(tallness), 2 * moved * (1 + math.sqrt(tallness)) + in_single
+    from_float32 = torch.finfo(torch.float32).eps * facts.n_rows / 10 / smallest
+    return RoughErrors(1.5 * moved * math.sqrt(tallness), 2 * moved * (1 + math.sqrt(tallness)), from_float32)
 
 
 def rough_rounds(facts: ProblemFacts, alpha: float, tol: float) -> float:
     """Return how many solves and checks a rough Gram matrix should need, which is infinite if it may not converge."""
     if facts.speeds.rough is None or not facts.fits_single or facts.has_whole_gram:
         return math.inf
-    first, factor = rough_errors(facts, alpha)
+    errors = rough_errors(facts, alpha)
+    factor = errors.from_operands + errors.from_float32  # by which a round cuts the error
     if factor > _SLOWEST_REFINEMENT:
         return math.inf
-    return 1 + math.ceil(math.log(min(1, tol / first)) / math.log(factor))
+    return 1 + math.ceil(math.log(min(1, tol / errors.first_solve)) / math.log(factor))
 
 
 def gram_seconds(facts: ProblemFacts, dtype: torch.dtype, is_rough: bool = False) -> float:
@@ -259,7 +264,7 @@ def sweep_seconds(facts: ProblemFacts, targets: int, height: int, threads: int) 
     if facts.sweeps_sparse_rows:  # a thread takes a few targets, so with fewer than that some are idle
         busy = min(facts.threads, math.ceil(targets / 4))
         return span + _sweep_work(facts, max(targets, 4)) / 3 * facts.threads / busy
-    traffic = 1 + targets / (14 * height)  # each block also reads and writes all of coef
+    traffic = 1 + targets / (5 * height)  # each block also reads and writes all of coef
     each = traffic * work_between_barriers(facts, targets, height, threads) + barrier_seconds(targets, height, threads)
     return span + each * facts.n_rows / height * facts.threads / NOMINAL_CORES
 

@@ -21,6 +21,7 @@ _STAKE_ON_SPARSE = (
     0.03  # of the exact method's time: on text the estimate mostly gives way, and its steps are then lost
 )
 _PROBED_ENTRIES = 48_000  # rows times probes: a trace then has a relative error of at most √(2 / this)
+_MOST_UNSAMPLED_TARGETS, SAMPLED_TARGETS = 20, 12
 _BAND_SECONDS = 1.5  # that a search may always take
 _TINY_SET = 2  # rows
 _TYPICAL_REFIT_STEPS = 15  # of an iterative solve at a chosen alpha
@@ -38,6 +39,19 @@ def prefers_tridiagonal(facts: ProblemFacts, alphas: int, targets: int) -> bool:
 def prefers_pooled_squares(order: int, alphas: int, targets: int) -> bool:
     """Return whether the summed loss of many targets on tall X is clearly cheaper than each one's residuals."""
     return 4 * targets + alphas * order < 1.4 * alphas * targets
+
+
+def prefers_factored_targets(rows: int, alphas: int, targets: int) -> bool:
+    """Return whether to replace targets that share an alpha by a square factor, which costs about six alphas."""
+    return alphas * (targets - rows) > 6 * targets
+
+
+def prefers_sampled_targets(targets: int) -> bool:
+    """Return whether the estimate should take a sample of targets that share an alpha.
+
+    The final fit can then not start from the estimate's basis, so a few targets more than a sample has are cheaper.
+    """
+    return targets > _MOST_UNSAMPLED_TARGETS
 
 
 def leave_one_out_seconds(facts: ProblemFacts, alphas: int, targets: int, dtype: torch.dtype) -> float:
@@ -69,7 +83,7 @@ def can_leave_out(facts: ProblemFacts) -> bool:
     return facts.has_reduction or facts.gram_fits(costs.first_dtype(facts), SPECTRUM_COPIES + 1)
 
 
-def estimate_steps(facts: ProblemFacts, alphas: int, targets: int, smallest_alpha: float) -> int:
+def estimate_steps(facts: ProblemFacts, alphas: int, targets: int, smallest_alpha: float, may_pool: bool) -> int:
     """Return the steps after which exact leave-one-out would beat its estimate, or 0 if it does at once."""
     # Float32 must know the smallest eigenvalue to 1%, and the largest is typically a tenth of their sum.
     needs_float64 = (
@@ -83,6 +97,10 @@ def estimate_steps(facts: ProblemFacts, alphas: int, targets: int, smallest_alph
     is_out_of_reach = facts.n_rows > 1.1 * facts.n_columns and smallest_alpha < 1e-2 * facts.mean_eigenvalue
     if exact <= _ALWAYS_EXACT_SECONDS or facts.has_reduction or is_out_of_reach:
         return 0
+    if may_pool and prefers_sampled_targets(targets):  # the final fit is then not the small part that it otherwise is
+        final_fit = plan.Request(targets, facts.mean_eigenvalue / 3, plan.SINGLE_TOL)
+        exact += costs.round_trip_seconds(facts, targets) - plan.solve_seconds(facts, final_fit)
+        targets = SAMPLED_TARGETS
     steps = exact / costs.krylov_step_seconds(facts, targets + probe_count(facts.n_rows))
     if facts.footprint.sparse_values > facts.footprint.kernel_values + facts.footprint.blas_values:
         steps *= _STAKE_ON_SPARSE

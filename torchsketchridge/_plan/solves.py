@@ -19,7 +19,7 @@ from .costs import ProblemFacts
 MANY_TARGETS = 256  # past this, a spot check saves half of a direct solve
 SPOT_MARGIN = 3  # by which a spot check overstates a residual
 _CLEARLY_FASTER = 0.9  # of the time, which leaves room for a round that was not expected
-_SINGLE_TOL = 1e-3  # float32's default
+SINGLE_TOL = 1e-3  # float32's default
 _MOST_TARGETS_TOGETHER = 256  # that share a Krylov basis
 _MOST_DIRECTIONS = 640  # in a Krylov basis, past which its own factorisation shows in each step
 _SMALLEST_USEFUL_SKETCH = 64  # columns: fewer save no step
@@ -31,7 +31,7 @@ _TREND_STEPS = 4  # over which the rate of convergence is measured
 _SPEEDING_UP = 1.3  # by which a trend may overstate the steps that are left
 BLOCK_HEIGHTS = 8, 16, 32, 64  # that the compiled sweeps take
 _TORCH_BLOCK_HEIGHT = 128  # without them, so that each block repays its calls
-_SWEEPS_PER_DOUBLING = 1.08  # of the blocks' height
+_SWEEPS_PER_DOUBLING = 1.06  # of the blocks' height
 _MOST_SAMPLED_ROWS = 384  # for deflation, past which the sample costs more than the sweeps that it saves
 MIN_MEAN_SQUARED_COSINE = 0.003  # the rows' mean squared cosine in M, under which deflation saves less than it costs
 
@@ -89,8 +89,7 @@ def by_default(facts: ProblemFacts, request: Request) -> list[Attempt]:
     is_instant = direct < _INSTANT_STEPS * facts.speeds.latency and can_factorise(facts)
     if is_instant or request.alpha < smallest_iterative_alpha(facts, request.tol):
         return directly(facts, request)
-    step = costs.krylov_step_seconds(facts, request.targets, steps_roughly(facts, request))
-    krylov = (costs.krylov_steps(facts, request.targets, request.alpha, request.tol) + _KRYLOV_SET_UP_STEPS) * step
+    step, krylov = _krylov_seconds(facts, request)
     fallback = _direct_seconds(replace(facts, expected_solves=1), request)
     if not can_factorise(facts):
         direct = math.inf
@@ -109,6 +108,17 @@ def by_default(facts: ProblemFacts, request: Request) -> list[Attempt]:
     if (count + 1) * sweep + step >= min(direct, krylov):
         return rest
     return [replace(first, break_even_steps=min(fallback, 2 * krylov) / sweep), *rest]
+
+
+def _krylov_seconds(facts: ProblemFacts, request: Request) -> tuple[float, float]:
+    """Return the time of one step of PCG, and of the whole solve."""
+    step = costs.krylov_step_seconds(facts, request.targets, steps_roughly(facts, request))
+    return step, (costs.krylov_steps(facts, request.targets, request.alpha, request.tol) + _KRYLOV_SET_UP_STEPS) * step
+
+
+def solve_seconds(facts: ProblemFacts, request: Request) -> float:
+    """Return the time of a solve for many targets, which sweeps do not suit."""
+    return min(_direct_seconds(facts, request), _krylov_seconds(facts, request)[1])
 
 
 def by_sweeps(facts: ProblemFacts, request: Request) -> list[Attempt]:
@@ -196,8 +206,8 @@ def unchecked_precision(facts: ProblemFacts, alpha: float, accuracy: float, vect
     rough = facts.speeds.rough
     if rough is None or plain == DOUBLE or not facts.is_dual:
         return plain
-    final_fit = Request(vectors, alpha, _SINGLE_TOL, may_spot_check=vectors > MANY_TARGETS)
-    is_accurate = facts.holds_rough_gram or costs.rough_errors(facts, alpha)[1] <= accuracy / 2
+    final_fit = Request(vectors, alpha, SINGLE_TOL, may_spot_check=vectors > MANY_TARGETS)
+    is_accurate = facts.holds_rough_gram or costs.rough_errors(facts, alpha).from_operands <= accuracy / 2
     return rough if is_accurate and starts_roughly(facts, final_fit) else plain
 
 

@@ -168,7 +168,7 @@ def _estimate_steps(task: CVTargets, grid: Array) -> int:
     if not problem.settings.solver.may_iterate or problem.is_trivial:
         return 0
     smallest = float(problem.units.design_alpha(grid).min())
-    return plan.estimate_steps(problem.workspace.facts(), len(grid), task.y.shape[1], smallest)
+    return plan.estimate_steps(problem.workspace.facts(), len(grid), task.y.shape[1], smallest, task.may_pool)
 
 
 def _leaving_out(problem: Problem, groups: Array | None, name: str) -> HeldOutMethod:

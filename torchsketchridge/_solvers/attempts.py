@@ -87,7 +87,7 @@ def _run_in_turn(
     for attempt in attempts:
         if attempt.follows_a_stall and not has_stalled:
             continue
-        part = system
+        part = replace(system, guess=guess) if (guess := workspace.take_guess(system)) else system
         if fit is not None and (fit.errors.bound[pending] < 1).all():
             part = replace(system, initial_dual=fit.dual)
         part = part if len(pending) == len(system.alpha) else part.select(pending)

@@ -15,6 +15,7 @@ from .._factorisations import Factorisations
 from .._plan import solves as plan
 from .._plan.costs import ProblemFacts
 from .sketch.sampling import Randomness
+from .system import Guess, System
 
 Value = TypeVar("Value")
 DEFAULT_MAX_STEPS = 5000  # far more than any solve that converges takes, so it only ends a hopeless one
@@ -74,6 +75,7 @@ class Workspace:
         self.expected_solves = expected_solves  # over which the plan spreads the cost of a factorisation
         self.avoids_gram = avoids_gram
         self.sketch_size: int | None = None  # of the preconditioner, once one is kept
+        self._guess: Callable[[System], Guess | None] | None = None
         self._kept: dict[Hashable, Any] = {}
 
     def keep(self, kind: type[Value], make: Callable[[], Value], *variant: Hashable) -> Value:
@@ -82,6 +84,15 @@ class Workspace:
         if key not in self._kept:
             self._kept[key] = make()
         return self._kept[key]
+
+    def offer_guess(self, guess: Callable[[System], Guess | None]) -> None:
+        """Offer the next solve a function that may know a dual to start from."""
+        self._guess = guess
+
+    def take_guess(self, system: System) -> Guess | None:
+        """Return a dual to start this system from, if one was offered. An offer serves once."""
+        guess, self._guess = self._guess, None
+        return None if guess is None or system.prior is not None else guess(system)
 
     def first_precision(self, alpha: float, accuracy: float, vectors: int = 0) -> Precision:
         """Return the precision from which to climb to a Gram matrix that has this accuracy at alpha.

@@ -249,8 +249,13 @@ def measure(
     return form.expected(system, design.rounding(dtype), dtype, residual_norm, coef_norm, dual_norm)
 
 
-def check_of_zero(design: Operator, system: System, dtype: torch.dtype) -> Check:
-    """Return the dual candidate zero, from which corrections start. It is not judged, and is free without a prior."""
+def starting_check(design: Operator, system: System, dtype: torch.dtype) -> Check:
+    """Return the dual candidate from which corrections start: the guess, or zero. It is not judged."""
+    if system.guess is not None:
+        dual, image = system.guess
+        residual = (system.targets - image).addcmul_(dual, to_device(system.alpha, dual.device), value=-1)
+        norms = DualNorms.unmeasured(design.to_host((dual * image).sum(0).clamp_min_(0).sqrt_()))
+        return Check(dual, None, image, residual, norms)
     zeros = torch.zeros_like(system.targets)
     if system.prior is None:
         return Check(zeros, None, zeros, system.targets, DualNorms.unmeasured(np.zeros_like(system.alpha)))

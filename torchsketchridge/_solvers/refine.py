@@ -18,7 +18,7 @@ from .._backend.memory import ALWAYS_FITS
 from .._design import Rounding
 from .._plan.solves import Attempt
 from .base import Solver, Workspace
-from .certificate import Check, DualNorms, Norms, Sensitivity, check_dual, check_of_zero, rounding_is_affordable
+from .certificate import Check, DualNorms, Norms, Sensitivity, check_dual, rounding_is_affordable, starting_check
 from .system import Errors, Fit, System
 
 MOST_ROUNDS = 12  # a round that is worth making gains several digits, so this only ends one that crawls
@@ -77,7 +77,7 @@ class Corrector(ABC):
 
     def start(self) -> Check:
         """Return the check of the first candidate, whose residual the first proposal corrects."""
-        return check_of_zero(self.design, self.system, self.attempt.dtype)
+        return starting_check(self.design, self.system, self.attempt.dtype)
 
     def check(self, unknown: Tensor, dtype: torch.dtype) -> Check:
         """Measure a candidate against X, with products in `dtype`."""

@@ -1,7 +1,7 @@
 """Every solver is given a `System`, and returns a `Fit`."""
 
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from torch import Tensor
@@ -11,6 +11,13 @@ from .._backend.precision import EPSILON
 from .._backend.ranges import SAFE_NORM, is_within
 
 _NARROWING = 8 * 2.0**-23  # covers rounding coef to float32, and taking it to the user's units there
+
+
+class Guess(NamedTuple):
+    """A `Guess` is a dual to start from, with AAᵀ times it. Neither is trusted."""
+
+    dual: Tensor
+    image: Tensor
 
 
 @dataclass(frozen=True)
@@ -28,6 +35,7 @@ class System:
     noise: Array  # (k,), a bound on the rounding error in `targets`, and in a sum with them
     prior: Tensor | None = None  # (p, k)
     initial_dual: Tensor | None = None  # (n, k), a dual that an iterative method may start from
+    guess: Guess | None = None  # for the first attempt alone
     needs_dual: bool = False  # whether `tol` covers the dual too
     needs_coef: bool = True  # if not, `Fit.coef` may be None
 

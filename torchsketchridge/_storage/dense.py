@@ -334,6 +334,9 @@ class Dense(Storage):
         )
 
     def row_squares(self, dtype: torch.dtype, scales: Tensor | None) -> Tensor:
+        if (found := self.row_kernel(scales)) is not None and self.item_bytes <= dtype.itemsize:
+            self.count_pass()
+            return found[0].squares(None if scales is None else scales[:, 0].square(), dtype)
         squares = torch.zeros(self.n_rows, dtype=torch.float64, device=self.device)
         for rows, columns, block in self._converted_tiles(dtype, 1):
             block = block if scales is None else block.mul_(scales[columns].T.to(dtype))

@@ -140,7 +140,7 @@ class GalerkinIteration:
         self._penalties = to_device(alpha, right.device)
         self._coordinates = basis.coordinates(right)
         self._solution = self._previous = right.new_zeros(0, len(alpha))
-        self.dual = torch.zeros_like(right)
+        self.dual = self.image = torch.zeros_like(right)
 
     def evaluate(self, measure: Callable[[Tensor, Tensor], Tensor]) -> bool:
         """Find the best duals in the space, with the step's only wait for the device. False on a breakdown.
@@ -164,7 +164,7 @@ class GalerkinIteration:
         report = basis.to_host(torch.cat(rows))
         if not np.isfinite(report).all():
             return False
-        self.dual, self._residual = dual, residual
+        self.dual, self.image, self._residual = dual, image, residual
         self._products, self.measured = report[:k], report[k + 1 :]
         self.residual_norm = np.sqrt(self._products.diagonal())
         # In exact arithmetic the residual is orthogonal to the space. What is not, no step can remove.

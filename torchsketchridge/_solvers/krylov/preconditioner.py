@@ -7,6 +7,7 @@ from torch import Tensor
 
 from ..._backend.factor import shifted_cholesky
 from ..._backend.precision import operand_epsilon
+from ..._backend.speeds import speeds
 from ..._factorisations.woodbury import SketchInverse
 from ..base import Workspace
 from ..sketch.schemes import Sampler, SamplingScheme
@@ -35,7 +36,9 @@ def preconditioner_for(workspace: Workspace, scheme: SamplingScheme, size: int, 
         sampler = Sampler(workspace, scheme, size)
         if size == 0:
             return Preconditioner(0, None, 0.0)
-        inverse = SketchInverse(sampler.draw(size, system).columns(design, design.precision))
+        # The shift is far above what a rough Gram matrix can move an eigenvalue by.
+        rough = speeds(design.device).rough if design.precision == torch.float32 else None
+        inverse = SketchInverse(sampler.draw(size, system).columns(design, design.precision), rough)
         noise = 4 * operand_epsilon(design.precision, design.device) * inverse.gram.diagonal().sum()
         shift = _sampling_noise(inverse.columns, inverse.gram, noise).maximum(4 * noise)
         return Preconditioner(size, inverse, float(design.to_host(shift)))
