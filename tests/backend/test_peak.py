@@ -16,7 +16,7 @@ on_linux = pytest.mark.skipif(sys.platform != "linux", reason="needs RLIMIT_AS")
 CALLS = {
     "coefficients": ("X, y = torch.randn(100, 50_000), torch.randn(100, 600)", "ridge(X, y, 1e3)"),
     "scaled": ("X, y = torch.randn(100, 50_000), torch.randn(100, 600)", "ridge(X, y, 1e3, standardize=True)"),
-    "gram": ("X, y = torch.randn(2500, 2600).double(), torch.randn(2500)", "ridge(X, y, 1e3, solver=Exact())"),
+    "gram": ("X, y = torch.randn(3300, 3400), torch.randn(3300)", "ridge(X, y, 1e3, solver=Exact())"),
     "columns": ("X, y = torch.randn(10, 2_000_000), torch.randn(10)", "ridge(X, y)"),
     "covariates": (
         "X, y, f = torch.randn(150, 50_000), torch.randn(150), torch.arange(50_000) >= 100",

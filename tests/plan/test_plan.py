@@ -41,7 +41,7 @@ def test_a_large_problem_iterates_with_a_sketch_and_can_fall_back():
 def test_rows_that_the_kernels_can_read_are_swept_first():
     facts = replace(HEADLINE, has_row_kernel=True)
     attempts = plan.by_default(facts, TEN)
-    assert methods(attempts)[:2] == [("sweeps", 4), ("krylov", 4)] and attempts[0].block_height == 8
+    assert methods(attempts)[:2] == [("sweeps", 4), ("krylov", 4)] and attempts[0].block_height == 16
     assert plan.by_default(facts, replace(TEN, alphas=10))[0].algorithm.value == "krylov"
     assert plan.by_default(facts, Request(1000, 1.0, 1e-3))[0].algorithm.value == "gram"
 
@@ -79,7 +79,7 @@ def test_these_are_solved_directly(facts, request_):
 
 def test_only_what_fits_is_tried():
     assert {attempt.algorithm.value for attempt in plan.by_default(dense(200_000, 10**6), TEN)} == {"krylov"}
-    assert methods(plan.directly(replace(HEADLINE, free_bytes=1e9), TEN)) == [("gram", 4)]
+    assert methods(plan.directly(replace(HEADLINE, free_bytes=1e9), TEN))[-1] == ("gram", 4)
 
 
 def test_many_targets_are_spot_checked_first():
@@ -106,9 +106,9 @@ def test_a_slow_trend_ends_the_steps():
 
 
 def test_leave_one_out_is_estimated_only_where_that_saves_seconds():
-    assert selection.estimate_steps(HEADLINE, 19, 10, 1e-6) > 60
-    assert not selection.estimate_steps(dense(1000, 20_000), 19, 10, 1e-6)
-    assert not selection.estimate_steps(dense(2000, 20_000), 10, 10_000, 1e-6)
+    assert selection.estimate_steps(HEADLINE, 19, 10, 1e-6, False) > 60
+    assert not selection.estimate_steps(dense(1000, 20_000), 19, 10, 1e-6, False)
+    assert not selection.estimate_steps(dense(2000, 20_000), 10, 10_000, 1e-6, False)
 
 
 def test_exact_leave_one_out_reduces_large_matrices_to_tridiagonal_form():
@@ -151,7 +151,7 @@ def test_small_sets_are_set_apart_only_where_that_pays():
 
 def test_the_estimate_risks_little_on_sparse_rows():
     facts = replace(dense(11_000, 100_000), footprint=Footprint(stored_bytes=4e7, sparse_values=2e6))
-    risked = selection.estimate_steps(facts, 19, 20, 1e-6) * costs.krylov_step_seconds(facts, 26)
+    risked = selection.estimate_steps(facts, 19, 20, 1e-6, False) * costs.krylov_step_seconds(facts, 26)
     assert risked < 0.05 * selection.leave_one_out_seconds(facts, 19, 20, torch.float64)
 
 

@@ -76,6 +76,7 @@ class Call:
     y: Tensor  # (..., n, k)
     alpha: Tensor  # (..., k), on the host
     has_one_target: bool  # whether y was given without its last dimension
+    lazy_coef: bool = False
 
     @cached_property
     def host_alpha(self) -> Array:
@@ -154,13 +155,14 @@ class Arguments:
         if self.comm.size > 1:
             self.comm.require_same(**{name: _fingerprint(value) for name, value in values.items()})
 
-    def check_call(self, y: Any, alpha: Any) -> Call:
+    def check_call(self, y: Any, alpha: Any, lazy_coef: bool = False) -> Call:
         """Check `y` and `alpha` against X."""
         batch_shape = self.format.batch_shape
         rows = (*batch_shape, self.n_rows)
         lead = _flattened(batch_shape)
         with self.comm.failing_together():
             refuse_transforms(y)
+            check_flag(lazy_coef, "lazy_coef")
             self.labels.check_rows(y=y)
             check_same_order(alpha, feature_names(y), "alpha")
             if y is NO_TARGETS:
@@ -178,7 +180,7 @@ class Arguments:
             penalties = check_alpha(alpha, (*batch_shape, k)).reshape(*lead, k)
         if self.comm.size > 1:
             self.require_same(y=blank_inactive_rows(columns, self.weights), alpha=penalties)
-        return Call(columns, penalties, has_one_target=targets.ndim == len(rows))
+        return Call(columns, penalties, has_one_target=targets.ndim == len(rows), lazy_coef=bool(lazy_coef))
 
     def needs_grad(self, call: Call) -> bool:
         """Return whether autograd must follow this call."""

@@ -25,7 +25,7 @@ from .arguments import Arguments, Call
 from .cv_options import CVOptions, Predict
 from .execution import Conditions
 from .results import CVResult
-from .solve import solution_at
+from .solve import keeps_duals, solution_at
 
 _USUAL_ALPHAS = 25  # the default grid, with some extension of it
 
@@ -95,7 +95,9 @@ def _select(arguments: Arguments, problem: Problem, call: Call, cv_options: CVOp
     if problem.n_active < 2:
         raise ValueError("X has 1 sample of positive weight, and choosing alpha needs two: give alpha instead.")
     count = _USUAL_ALPHAS if cv_options.alphas is None else len(cv_options.alphas)
-    problem.require_room(peak.search(len(y), k, count, problem.solution_need(k) if cv_options.refit else None))
+    is_lazy = keeps_duals(arguments, Single(problem), call)
+    refit = peak.duals(len(y), k, problem.dtype) if is_lazy else problem.solution_need(k)
+    problem.require_room(peak.search(len(y), k, count, refit if cv_options.refit else None))
     spec = cv_options.spec(arguments, problem, y)
     task = CVTargets(problem, y, loss, shares_alpha=not cv_options.alpha_per_target)
     return search(

@@ -36,6 +36,7 @@ class CVOptions:
     alpha_per_target: bool = False
     alpha_per_block: bool = False
     refit: bool = True
+    lazy_coef: bool = False
     predict: Predict = Predict.AT_BEST
 
     def checked(self, arguments: Arguments) -> "CVOptions":

@@ -88,16 +88,16 @@ class Execution:
         problem = Problem(self._source, arguments.weights, settings, self.randomness)
         return ByTarget(problem, factors.values) if factors and factors.is_per_target else Single(problem)
 
-    def check_call(self, y: Any, alpha: Any) -> Call:
+    def check_call(self, y: Any, alpha: Any, lazy_coef: bool = False) -> Call:
         """Check `y` and `alpha`. If the device has no room for `y`, what is kept there makes way."""
         try:
-            return self.arguments.check_call(y, alpha)
+            return self.arguments.check_call(y, alpha, lazy_coef)
         except torch.OutOfMemoryError:
             if not self._may_start_again:
                 raise
         with self.working():
             self._release()
-        return self.arguments.check_call(y, alpha)
+        return self.arguments.check_call(y, alpha, lazy_coef)
 
     def run(
         self,

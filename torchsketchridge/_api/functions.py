@@ -28,6 +28,7 @@ def ridge(
     sample_weight: Any = None,
     penalty_factor: Any = None,
     standardize: bool = False,
+    lazy_coef: bool = False,
     dtype: torch.dtype | None = None,
     device: torch.device | str | None = None,
     generator: torch.Generator | int | None = None,
@@ -55,6 +56,9 @@ def ridge(
             bounds the error of `√f·coef`.
         standardize: fit as if each column had been divided by its weighted standard deviation. The result is in X's
             own units, so `predict` takes raw X. A constant column gets a zero coefficient.
+        lazy_coef: on wide X, keep the duals and a reference to X in place of the coefficients, which suits thousands of
+            targets. `predict` then needs no coefficients, and `coef` is formed each time that it is read. X must not
+            change, and saving the solution saves X.
         dtype: float32 or float64, for the work and the results. By default X alone sets it: half precision is
             computed in float32, and integers in float64.
         device: where to work and to put the results. X's own by default; X from elsewhere is moved once
@@ -88,7 +92,7 @@ def ridge(
     )
     if is_transformed(X, y, alpha, sample_weight, penalty_factor):
         return ridge_under_transforms(X, y, alpha, options)
-    return SingleUseProblem("ridge", X, **options.by_name()).solve(y, alpha)
+    return SingleUseProblem("ridge", X, **options.by_name()).solve(y, alpha, lazy_coef=lazy_coef)
 
 
 @entry_point
@@ -109,6 +113,7 @@ def ridge_cv(
     sample_weight: Any = None,
     penalty_factor: Any = None,
     standardize: bool = False,
+    lazy_coef: bool = False,
     dtype: torch.dtype | None = None,
     device: torch.device | str | None = None,
     generator: torch.Generator | int | None = None,
@@ -147,6 +152,7 @@ def ridge_cv(
         sample_weight: as in `ridge`. The weights apply to the loss too, unless it is a function.
         penalty_factor: as in `ridge`, but the same for all targets. Held-out fits refit the unpenalised columns.
         standardize: as in `ridge`. Held-out fits use the variances of all rows.
+        lazy_coef: as in `ridge`.
         dtype: as in `ridge`.
         device: as in `ridge`.
         generator: as in `ridge`; it also draws the folds and the probes.
@@ -181,4 +187,5 @@ def ridge_cv(
         alpha_per_target=alpha_per_target,
         alpha_per_block=alpha_per_block,
         refit=refit,
+        lazy_coef=lazy_coef,
     )

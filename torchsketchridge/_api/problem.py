@@ -124,10 +124,10 @@ class RidgeProblem:
         return f"RidgeProblem(shape={shape}, dtype={arguments.format.dtype})"
 
     @entry_point
-    def solve(self, y: Any, alpha: Any = 1.0) -> Solution:
+    def solve(self, y: Any, alpha: Any = 1.0, *, lazy_coef: bool = False) -> Solution:
         """Return the solution for these targets, as `ridge` does."""
         execution = self._begin("solve")
-        return _solve(execution, execution.check_call(y, alpha), alpha)
+        return _solve(execution, execution.check_call(y, alpha, lazy_coef), alpha)
 
     @entry_point
     def cv(
@@ -141,6 +141,7 @@ class RidgeProblem:
         alpha_per_target: bool = False,
         alpha_per_block: bool = False,
         refit: bool = True,
+        lazy_coef: bool = False,
     ) -> CVResult:
         """Choose alpha and fit, as `ridge_cv` does."""
         cv_options = CVOptions(
@@ -151,6 +152,7 @@ class RidgeProblem:
             alpha_per_target=alpha_per_target,
             alpha_per_block=alpha_per_block,
             refit=refit,
+            lazy_coef=lazy_coef,
         )
         return _choose(self._begin("cv"), y, cv_options)
 
@@ -262,7 +264,7 @@ def _solve(execution: Execution, call: Call, given_alpha: Any) -> Solution:
 def _choose(execution: Execution, y: Any, cv_options: CVOptions) -> CVResult:
     """Check y and the options, and then choose alpha and fit."""
     arguments = execution.arguments
-    call = execution.check_call(y, 1.0)
+    call = execution.check_call(y, 1.0, cv_options.lazy_coef)
     arguments.require_one_problem()
     cv_options = cv_options.checked(arguments)
     if cv_options.refit:

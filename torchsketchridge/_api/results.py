@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import Tensor
@@ -14,6 +14,7 @@ from .._checks.values import as_tensor
 from .._problem.base import Answer
 from .._solvers import Solver
 from .._storage.labels import Labels, check_new_rows
+from .lazy_coef import LazyCoef
 from .predict import predict
 
 
@@ -24,7 +25,8 @@ class Solution:
     A batch of problems puts its own dimensions in front of every shape below.
 
     Attributes:
-        coef: `(p, k)`, or `(p,)` for a one-dimensional `y`.
+        coef: `(p, k)`, or `(p,)` for a one-dimensional `y`. With `lazy_coef=True` it is formed anew each time that it
+            is read.
         intercept: `(k,)`, or `()` for a one-dimensional `y`. Zero without `fit_intercept`.
         dual: shaped like `y`, with the weights in it: `coef = X.T @ dual`, up to rounding, and before any
             division by the penalty factors. `tol` does not cover it.
@@ -56,6 +58,18 @@ class Solution:
     _block_widths: tuple[int, ...] | None = field(default=None, repr=False)
     _feature_names: tuple[Any, ...] | None = field(default=None, repr=False)
     _dims: tuple[Any, ...] | None = field(default=None, repr=False)
+    _lazy_coef: LazyCoef | None = field(default=None, repr=False)
+
+    def __post_init__(self) -> None:
+        if self._lazy_coef is not None:
+            del vars(self)["coef"]  # so that reading it comes to `__getattr__`
+
+    if not TYPE_CHECKING:  # which would otherwise allow any attribute
+
+        def __getattr__(self, name: str) -> Any:
+            if name != "coef" or self._lazy_coef is None:
+                raise AttributeError(f"'Solution' object has no attribute {name!r}")
+            return self._lazy_coef.coef(self.intercept)
 
     @refusing_exhaustion
     def predict(self, X: Any) -> Tensor:
@@ -64,6 +78,8 @@ class Solution:
         If both this X and the fitted one name their columns, other names or another order raise a `ValueError`.
         """
         check_new_rows(X, "X", Labels(self._feature_names, self._dims), self._block_widths, self._is_sharded)
+        if self._lazy_coef is not None:
+            return self._lazy_coef.predict(X, self.intercept)
         return predict(X, self.coef, self.intercept, batch_dims=self.error_estimate.ndim - 1)
 
 
@@ -120,7 +136,9 @@ class ResultFormat:
             tensor = tensor.unflatten(0, self.batch_shape)
         return move(tensor[..., 0] if has_one_target else tensor, self.device, self.dtype)
 
-    def solution(self, answer: Answer, alpha: Any, tol: float | None, has_one_target: bool) -> Solution:
+    def solution(
+        self, answer: Answer, alpha: Any, tol: float | None, has_one_target: bool, lazy_coef: LazyCoef | None = None
+    ) -> Solution:
         """Return an answer as a `Solution`, and warn if it missed `tol`. `alpha` is as the caller gave it."""
         epsilon = torch.finfo(self.dtype).eps
         cast = epsilon / 2 * (answer.coef.dtype != self.dtype)  # the error of rounding coef here
@@ -141,6 +159,7 @@ class ResultFormat:
             _feature_names=self.labels.columns,
             _dims=self.labels.dims,
             _block_widths=self.block_widths,
+            _lazy_coef=lazy_coef,
         )
 
     def _reported(self, alpha: Any) -> float | Tensor:

@@ -12,24 +12,43 @@ from .._gradients.lazy import refusing_lazy_gradients
 from .._gradients.sketch import attach_sketch
 from .._gradients.variances import column_variances
 from .._problem.base import Answer
+from .._problem.duals import may_keep_duals, solve_for_duals
 from .._problem.sets import ProblemSet
 from .._storage import is_dense, local_blocks
 from .arguments import Arguments, Call
 from .execution import Conditions
+from .lazy_coef import LazyCoef
 from .results import Solution
 from .watch import Watch
 
 
 def solve(arguments: Arguments, problems: ProblemSet, call: Call, given_alpha: Any, working: Conditions) -> Solution:
     """Refuse the call if it cannot fit in memory, and otherwise solve it."""
-    problems.require_room(call.n_targets)
+    if not keeps_duals(arguments, problems, call):
+        problems.require_room(call.n_targets)
     return solution_at(arguments, problems, call, given_alpha, working, problems.passes)
+
+
+def keeps_duals(arguments: Arguments, problems: ProblemSet, call: Call) -> bool:
+    """Return whether `lazy_coef` is asked for and applies: to one wide X in one process, without gradients."""
+    is_one_matrix = not arguments.format.batch_shape and not arguments.format.is_sharded
+    return call.lazy_coef and is_one_matrix and not arguments.needs_grad(call) and may_keep_duals(problems.plain)
 
 
 def solution_at(
     arguments: Arguments, problems: ProblemSet, call: Call, given_alpha: Any, working: Conditions, earlier_passes: float
 ) -> Solution:
     """Solve at the call's alpha. The solution counts the passes since `problems.passes` was `earlier_passes`."""
+    if keeps_duals(arguments, problems, call):
+        assert arguments.tol is not None
+        bands = arguments.factors.values.detach() if arguments.factors and arguments.factors.is_per_target else None
+        found = solve_for_duals(problems.members(), call.y.detach(), call.host_alpha, arguments.tol, bands)
+        if found is not None:
+            answer, model = found
+            answer.passes -= earlier_passes
+            lazy_coef = LazyCoef(arguments.X, model)
+            return arguments.format.solution(answer, given_alpha, arguments.tol, call.has_one_target, lazy_coef)
+        problems.require_room(call.n_targets)
     if not arguments.needs_grad(call):
         answer = problems.solve_targets(call.y, call.host_alpha, arguments.tol)
         outputs = answer.coef, answer.intercept, answer.dual

@@ -10,7 +10,7 @@ from .memory import Need
 
 # The matrices of the Gram matrix's size that each stage holds. A spectrum's come on top of the Gram matrix itself.
 GRAM_COPIES, SPECTRUM_COPIES, QR_COPIES = 2.5, 4, 9
-_FEWER_TARGETS = "Solve for fewer targets at a time, or use RidgeProblem.predict, which forms no coefficients."
+_FEWER_TARGETS = "Pass lazy_coef=True, which on wide X keeps no coefficients, or solve for fewer targets at a time."
 _NO_GRAM = "Use fewer rows or columns, or solver=PCG() at a fixed alpha that is not tiny, which needs no Gram matrix."
 
 # Solving
@@ -30,15 +30,20 @@ def design(rows: int, columns: int, covariates: int = 0) -> Need:
     )
 
 
-def coefficients(columns: int, targets: int, dtype: torch.dtype) -> Need:
+def coefficients(columns: int, targets: int, dtype: torch.dtype, cure: str = _FEWER_TARGETS) -> Need:
     purpose = f"a solution with {columns:,} × {targets:,} coefficients"
-    return Need(columns * targets * dtype.itemsize, purpose, _FEWER_TARGETS)
+    return Need(columns * targets * dtype.itemsize, purpose, cure)
 
 
 def solution(rows: int, columns: int, targets: int, dtype: torch.dtype) -> Need:
     """Estimate the coefficients, and the six float64 vectors of length n that refine each target."""
     own = coefficients(columns, targets, dtype)
     return Need(1.25 * own.size + 50 * rows * targets, own.purpose, own.cure)
+
+
+def duals(rows: int, targets: int, dtype: torch.dtype) -> Need:
+    purpose = f"a solution with {rows:,} × {targets:,} duals"
+    return Need((rows * dtype.itemsize + 128) * targets, purpose, "Solve for fewer targets at a time.")
 
 
 def batch_solution(count: int, rows: int, columns: int, targets: int, dtype: torch.dtype) -> Need:

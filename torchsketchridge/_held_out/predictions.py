@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from .._backend.host import Array, to_device
-from .._backend.products import take_columns
+from .._backend.products import slices
 from .._backend.warnings import warn
 from .._plan import held_out as plan
 from .base import Curve, CVTargets, HeldOutMethod, Residuals
@@ -17,20 +17,33 @@ from .coverage import SMALLEST_SHARE
 from .split_fits import SplitFit, by_refit, by_spectrum
 from .splits import Split, active_places
 
+_CHUNK_ELEMENTS = 1 << 21  # of the float64 predictions that are made at once
+
 
 def held_out_predictions(method: HeldOutMethod, task: CVTargets, alpha: Array, curve: Curve | None = None) -> Tensor:
-    """Return (n, k) float64 predictions, given an alpha for each target. A row never held out is NaN."""
+    """Return (n, k) predictions, given an alpha for each target. A row never held out is NaN."""
     if curve is not None and curve.parts is not None:
         first = int(np.searchsorted(np.unique(curve.alphas), alpha[0]))
         return _from_residuals(method, task, alpha, _picked(curve, alpha), first)
-    # With the targets in order of their alphas, each alpha has a slice of them.
     order = np.argsort(alpha, kind="stable")
-    distinct, starts = np.unique(alpha[order], return_index=True)
-    task = task.select(order, [slice(start, stop) for start, stop in pairwise([*starts.tolist(), len(alpha)])])
-    predictions = _from_residuals(method, task, alpha[order], method.residuals(task, distinct), 0)
-    if (np.diff(order) > 0).all():
-        return predictions
-    return take_columns(predictions, to_device(np.argsort(order), predictions.device))
+    # A chunk has enough targets that their work outweighs any factorisation that it must repeat.
+    chunks = slices(len(order), max(task.problem.design.gram_order, _CHUNK_ELEMENTS // len(task.y)))
+    chunks = [slice(None)] if method.awaits_fit else chunks
+    if len(chunks) == 1 and (np.diff(order) > 0).all():
+        return _in_order(method, task, order, alpha)
+    predictions = task.y.new_empty(task.y.shape, dtype=task.problem.dtype)
+    for index in (order[some] for some in chunks):
+        predictions[:, to_device(index, predictions.device)] = _in_order(method, task, index, alpha[index]).to(
+            predictions.dtype
+        )
+    return predictions
+
+
+def _in_order(method: HeldOutMethod, task: CVTargets, index: Array, alpha: Array) -> Tensor:
+    """Return the predictions of the targets at `index`, whose alphas rise, so that each alpha has a slice of them."""
+    distinct, starts = np.unique(alpha, return_index=True)
+    task = task.select(index, [slice(start, stop) for start, stop in pairwise([*starts.tolist(), len(alpha)])])
+    return _from_residuals(method, task, alpha, method.residuals(task, distinct), 0)
 
 
 def _from_residuals(

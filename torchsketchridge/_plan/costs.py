@@ -338,8 +338,12 @@ def gram_product_seconds(facts: ProblemFacts, vectors: int) -> float:
 # New rows
 
 
-def prefers_cross_gram(facts: ProblemFacts, new_rows: int, new_footprint: Footprint, targets: int) -> bool:
-    """Return whether the products of new rows with fitted ones cost less than all the targets' coefficients."""
-    footprint = facts.footprint + new_footprint
-    values = footprint.kernel_values + footprint.blas_values + footprint.sparse_values / facts.speeds.sparse_share
-    return facts.is_dual and new_rows * facts.n_rows * facts.n_columns < targets * values
+def prefers_cross_gram(
+    speeds: Speeds, footprint: Footprint, rows: int, columns: int, new_rows: int, targets: int, bands: int = 1
+) -> bool:
+    """Return whether the products of new rows with fitted ones cost less than all the targets' coefficients.
+
+    The footprint is that of the fitted rows and the new ones together.
+    """
+    values = footprint.kernel_values + footprint.blas_values + footprint.sparse_values / speeds.sparse_share
+    return new_rows * rows * (columns + bands * targets) < targets * values

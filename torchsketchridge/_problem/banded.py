@@ -90,6 +90,10 @@ class ByTarget(Several):
     def passes(self) -> float:
         return self._plain.storage.passes
 
+    @property
+    def plain(self) -> Problem:
+        return self._plain
+
     def members(self) -> Iterator[tuple[Place, Problem]]:
         """Yield each problem with its targets. It is made anew, since the factorisations of all might not fit."""
         for number in track(range(len(self._distinct)), "solving", "group"):

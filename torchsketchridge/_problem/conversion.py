@@ -57,14 +57,12 @@ def to_answer(
     if not fit.diverged and system.prior is None:  # a loss scaler expects a gradient to overflow
         _refuse_overflow(design, coef, intercept, coef_norm if scales is None else np.inf)
 
-    dual_factor = to_device(design.units.dual_factor(conversion.coef_factor), design.device)
-    dual = design.projector(design.agreed(fit.dual)) * dual_factor
+    dual = user_dual(design, fit, conversion.coef_factor)
     if conversion.unpenalised_dual is not None:
         dual += design.projector.basis @ conversion.unpenalised_dual
 
     lost = _rounding_of_result(design, system, fit, coef_norm, scales, dtype)
     bound = np.where(system.alpha > 0, fit.errors.bound + lost, np.inf)
-    mean_eigenvalue = design.estimated_norms.centred / min(design.n_rows, design.n_columns)
     solver = Exact() if fit.solver == AUTOMATIC else fit.solver  # it stays unnamed only where nothing had to run
     return Answer(
         coef=coef,
@@ -74,11 +72,23 @@ def to_answer(
         history=np.stack(fit.history) + lost if fit.history else np.zeros((0, len(lost))),
         solver=solver,
         passes=0,
-        conditioning=(mean_eigenvalue + system.alpha) / (fit.min_eigenvalue_bound + system.alpha),
+        conditioning=conditioning(design, system, fit),
         advice=_advice(design, settings, fit, conversion.targets, lost, tol, dtype),
         diverged=fit.diverged,
         draws=[(solver, fit.draws)],
     )
+
+
+def user_dual(design: Design, fit: Fit, coef_factor: Array) -> Tensor:
+    """Return the dual in the user's units, before it is weighted."""
+    factor = to_device(design.units.dual_factor(coef_factor), design.device)
+    return design.projector(design.agreed(fit.dual)) * factor
+
+
+def conditioning(design: Design, system: System, fit: Fit) -> Array:
+    """Return the mean eigenvalue of the system over a lower bound on its smallest."""
+    mean_eigenvalue = design.estimated_norms.centred / min(design.n_rows, design.n_columns)
+    return (mean_eigenvalue + system.alpha) / (fit.min_eigenvalue_bound + system.alpha)
 
 
 def _rescale(coef: Tensor, factor: Array, scales: Tensor | None, dtype: torch.dtype) -> Tensor:

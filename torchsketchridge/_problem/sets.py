@@ -45,6 +45,11 @@ class ProblemSet(ABC):
         """Return the one problem, for a caller that has refused the other kinds."""
         raise NotImplementedError
 
+    @property
+    def plain(self) -> Problem:
+        """Return a problem on the one X that all members share, for a caller that has refused a batch."""
+        return self.only
+
     @abstractmethod
     def members(self) -> Iterator[tuple[Place, Problem]]:
         """Yield each problem, with its place."""
@@ -189,11 +194,11 @@ class Several(ProblemSet):
             answer.dual[index] = own.dual
             answer.include(place, own, tol)
             histories.append((place, own.history))
-        answer.history = _padded(histories, answer.errors.estimate)
+        answer.history = padded_histories(histories, answer.errors.estimate)
         return answer
 
 
-def _padded(histories: list[tuple[Place, Array]], last: Array) -> Array:
+def padded_histories(histories: list[tuple[Place, Array]], last: Array) -> Array:
     """Return the members' histories as one of shape (..., steps, k). A member that ended early keeps its last error."""
     steps = max([1, *(len(history) for _, history in histories)])
     padded = np.repeat(last[None], steps, 0)

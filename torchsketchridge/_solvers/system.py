@@ -38,6 +38,7 @@ class System:
     guess: Guess | None = None  # for the first attempt alone
     needs_dual: bool = False  # whether `tol` covers the dual too
     needs_coef: bool = True  # if not, `Fit.coef` may be None
+    repeats: int = 1  # how many systems like this one the call will solve, which share the cost of a factorisation
 
     @staticmethod
     def of(targets: Tensor, alpha: Array | float, tol: float | None) -> "System":

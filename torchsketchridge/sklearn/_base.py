@@ -3,7 +3,7 @@
 import contextlib
 import numbers
 from collections.abc import Iterator
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
@@ -15,6 +15,7 @@ from sklearn.utils import check_array, check_consistent_length, check_random_sta
 from sklearn.utils.validation import check_is_fitted, column_or_1d, validate_data
 from torch import Tensor
 
+from .._api.lazy_coef import LazyCoef
 from .._api.predict import predict
 from .._api.results import Solution
 from .._backend.memory import refusing_exhaustion
@@ -58,12 +59,28 @@ def fitting(estimator: BaseEstimator) -> Iterator[None]:
         miss_category.reset(token)
 
 
+def _as_attribute(coef: Tensor) -> np.ndarray:
+    """Return coefficients in the shape of `coef_`."""
+    rows = coef.cpu().numpy().T
+    return rows.ravel() if rows.ndim == 2 and len(rows) == 1 else rows
+
+
 class LinearModel(BaseEstimator):
     """This base reads data and sets attributes as scikit-learn's linear models do."""
 
     solver: Any
     random_state: Any
     fit_intercept: bool
+    lazy_coef = False  # for an estimator that was saved without it
+    _lazy_fit: tuple[LazyCoef, Tensor] | None = None  # with the intercept, in place of `coef_`
+
+    if not TYPE_CHECKING:  # which would otherwise allow any attribute
+
+        def __getattr__(self, name: str) -> Any:
+            if name != "coef_" or self._lazy_fit is None:
+                return self.__getattribute__(name)  # which raises
+            lazy_coef, intercept = self._lazy_fit
+            return _as_attribute(lazy_coef.coef(intercept))
 
     def _plain(self, X: Any, reset: bool) -> Any:
         """Return X as `ridge` would read it. scikit-learn checks its names, and plain arrays, in its own words."""
@@ -131,10 +148,15 @@ class LinearModel(BaseEstimator):
         seed = 0 if state is None else state if isinstance(state, numbers.Integral) else None
         return torch.Generator().manual_seed(int(check_random_state(state).randint(2**31) if seed is None else seed))
 
-    def _adopt(self, solution: Solution) -> None:
-        """Set `coef_`, `intercept_` and the report from a solution, in scikit-learn's shapes."""
-        coef = solution.coef.cpu().numpy().T
-        self.coef_ = coef.ravel() if coef.ndim == 2 and len(coef) == 1 else coef
+    def _adopt(self, solution: Solution, X: Any) -> None:
+        """Set `coef_`, `intercept_` and the report from a solution on X, in scikit-learn's shapes."""
+        self.__dict__.pop("_lazy_fit", None)
+        if solution._lazy_coef is None:
+            self.coef_ = _as_attribute(solution.coef)
+        else:
+            self.__dict__.pop("coef_", None)
+            own = X if isinstance(X, ChunkedArray) else X.copy() if issparse(X) else np.array(X, order="K")
+            self._lazy_fit = solution._lazy_coef.on(normalise(own)), solution.intercept.squeeze()
         self.intercept_ = solution.intercept.cpu().numpy()[()] if self.fit_intercept else 0.0
         self.converged_, self.error_bound_ = solution.converged, solution.error_bound.cpu().numpy()[()]
 
@@ -145,6 +167,9 @@ class LinearModel(BaseEstimator):
         names = feature_names(X)
         X = self._plain(X, reset=False)
         check_same_names(names, getattr(self, "_other_names", None), "X", may_rename=True)
+        if self._lazy_fit is not None and "coef_" not in vars(self):
+            lazy_coef, intercept = self._lazy_fit
+            return lazy_coef.predict(X, intercept).cpu().numpy()
         if isinstance(X, ChunkedArray):
             coef = torch.tensor(self.coef_.T, device="cpu")
             return predict(X, coef, coef.new_zeros(coef.shape[1:]), 0).numpy() + self.intercept_

@@ -199,11 +199,12 @@ class _ChosenAlpha(LinearModel):
             groups=data.metadata.groups if splits is None else None,
             loss=loss,
             alpha_per_target=per_target,
+            lazy_coef=self.lazy_coef,
             predict=Predict.AT_EVERY if self.store_cv_results else predict,
         )
         result = data.problem.choose(data.targets, cv_options)
         assert result.solution is not None
-        self._adopt(result.solution)
+        self._adopt(result.solution, data.X)
         self.alpha_ = result.alpha.cpu().numpy() if isinstance(result.alpha, torch.Tensor) else result.alpha
         # scikit-learn's default score sums weighted squares, and divides by the number of rows.
         unit = data.weights.mean() if loss == "mse" and data.weights is not None and result.cv != "reml" else 1.0
@@ -211,7 +212,7 @@ class _ChosenAlpha(LinearModel):
         if (predictions := result.predictions) is None:
             return
         if self.store_cv_results:
-            self.cv_results_ = self._cv_results(data, predictions.cpu().numpy()).astype(self.coef_.dtype)
+            self.cv_results_ = self._cv_results(data, predictions.cpu().numpy()).astype(self.error_bound_.dtype)
         if self.probability:
             best = result.alphas.tolist().index(self.alpha_)
             self._calibrate(data, predictions[..., best] if self.store_cv_results else predictions)
@@ -252,7 +253,7 @@ class _ChosenAlpha(LinearModel):
             problem.check_edge(data.targets, self.alpha_, alphas, usable)
         if self.probability:
             self._calibrate(data, problem.held_out(data.targets, self.alpha_, cv=usable))
-        self._adopt(problem.solve(data.targets, self.alpha_))
+        self._adopt(problem.solve(data.targets, self.alpha_, lazy_coef=self.lazy_coef), data.X)
 
     @staticmethod
     def _default_grid(data: _Data, splits: list[Any]) -> np.ndarray:
@@ -285,6 +286,7 @@ class RidgeCV(Regressor, _ChosenAlpha):
         solver: as in `Ridge`.
         random_state: as in `Ridge`.
         device: as in `Ridge`.
+        lazy_coef: as in `Ridge`.
     """
 
     def __init__(
@@ -301,6 +303,7 @@ class RidgeCV(Regressor, _ChosenAlpha):
         solver: Any = "auto",
         random_state: Any = None,
         device: Any = None,
+        lazy_coef: bool = False,
     ) -> None:
         self.alphas = alphas
         self.fit_intercept = fit_intercept
@@ -313,6 +316,7 @@ class RidgeCV(Regressor, _ChosenAlpha):
         self.solver = solver
         self.random_state = random_state
         self.device = device
+        self.lazy_coef = lazy_coef
 
 
 class RidgeClassifierCV(Classifier, _ChosenAlpha):
@@ -338,6 +342,7 @@ class RidgeClassifierCV(Classifier, _ChosenAlpha):
         random_state: Any = None,
         device: Any = None,
         probability: bool = False,
+        lazy_coef: bool = False,
     ) -> None:
         self.alphas = alphas
         self.fit_intercept = fit_intercept
@@ -350,6 +355,7 @@ class RidgeClassifierCV(Classifier, _ChosenAlpha):
         self.solver = solver
         self.random_state = random_state
         self.device = device
+        self.lazy_coef = lazy_coef
 
     @available_if(lambda self: self.probability)
     @refusing_exhaustion

@@ -30,6 +30,7 @@ class _FixedAlpha(LinearModel):
         positive: bool = False,
         random_state: Any = None,
         device: Any = None,
+        lazy_coef: bool = False,
     ) -> None:
         self.alpha = alpha
         self.fit_intercept = fit_intercept
@@ -40,6 +41,7 @@ class _FixedAlpha(LinearModel):
         self.positive = positive
         self.random_state = random_state
         self.device = device
+        self.lazy_coef = lazy_coef
 
     @refusing_exhaustion
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Any:
@@ -68,11 +70,12 @@ class _FixedAlpha(LinearModel):
                 tol=self.tol,
                 fit_intercept=self.fit_intercept,
                 sample_weight=weights,
+                lazy_coef=self.lazy_coef,
                 device=self.device,
                 generator=self._generator(),
                 progress=False,
             )
-            self._adopt(solution)
+            self._adopt(solution, X)
             ran = type(solution.solver)
             is_named = isinstance(self.solver, str) and type(self._solver()) is ran
             self.solver_ = self.solver if is_named else _SOLVER_NAMES.get(ran, ran.__name__.lower())
@@ -90,6 +93,8 @@ class Ridge(Regressor, _FixedAlpha):
         solver: scikit-learn's names, or any of this package's solvers.
         positive: must be False.
         device: where to solve. The attributes are NumPy arrays in any case.
+        lazy_coef: on wide X, keep the duals and a copy of X in place of `coef_`, which is formed each time that it is
+            read. That suits thousands of targets.
 
     Attributes:
         converged_: whether every target met `tol`.
@@ -113,6 +118,7 @@ class RidgeClassifier(Classifier, _FixedAlpha):
         positive: bool = False,
         random_state: Any = None,
         device: Any = None,
+        lazy_coef: bool = False,
     ) -> None:
         super().__init__(
             alpha,
@@ -124,5 +130,6 @@ class RidgeClassifier(Classifier, _FixedAlpha):
             positive=positive,
             random_state=random_state,
             device=device,
+            lazy_coef=lazy_coef,
         )
         self.class_weight = class_weight
