@@ -157,7 +157,11 @@ ROUTES = {
         lambda _, X: np.prod(X.values.tile) <= 200,
     ),
     "tensor cores": _rough_gram(HALF, (speeds, "_ACCELERATOR", replace(speeds._ACCELERATOR, rough=HALF))),
+    "kernels on all threads": Route([*_KERNELS_AT_ANY_SIZE], native, "launch"),
     "integers": _rough_gram(INTEGER, *_KERNELS_AT_ANY_SIZE),
+    "leave out in integers": Route(
+        [(solves, "unchecked_precision", returning(INTEGER))], solves, "unchecked_precision"
+    ),
     "blocked products": Route([*_KERNELS_AT_ANY_SIZE, (native, "THIN", 0)], Lines, "times"),
     "integer steps": Route(
         [

@@ -8,6 +8,7 @@ import torch
 from oracle import assert_solves, make_problem
 
 from torchsketchridge import PCG, Exact, ridge
+from torchsketchridge._backend.precision import DOUBLE, INTEGER, SINGLE
 from torchsketchridge._backend.speeds import speeds
 from torchsketchridge._plan import costs
 from torchsketchridge._plan import held_out as selection
@@ -165,3 +166,35 @@ def test_many_choosers_share_a_budget_of_bands_that_follows_the_cost():
     small, large = (selection.band_points(dense(n, 20_000), 3, 1000, 10, 1000) for n in (100, 5000))
     assert small > 5 * large and large >= 3 + 1  # the first points put each block ahead in turn
     assert selection.band_points(dense(5000, 20_000), 3, 1, 10, 1000) > 10 * large
+
+
+def with_integers(facts, speed_up=1.4):
+    footprint = replace(facts.footprint, in_place_values=facts.footprint.kernel_values)
+    speeds = replace(facts.speeds, rough=INTEGER, rough_speed_up=speed_up)
+    return replace(facts, footprint=footprint, speeds=speeds, has_row_kernel=True)
+
+
+@pytest.mark.parametrize(
+    ("facts", "request_", "algorithm", "precision"),
+    [
+        (HEADLINE, Request(100, 1.0, 1e-3), "krylov", INTEGER),
+        (HEADLINE, Request(1000, 1.0, 1e-3, may_spot_check=True), "gram, spot-checked", INTEGER),
+        (dense(2000, 57_344), Request(3000, 1e-3, 1e-5, may_spot_check=True), "gram, spot-checked", SINGLE),
+        (dense(100_000, 3000), Request(100, 1.0, 1e-3), "gram", INTEGER),
+        (dense(100_000, 100), TEN, "gram", SINGLE),
+        (dense(2000, 30_000, precision=torch.float64), Request(50, 0.1, 1e-6), "gram", INTEGER),
+        (dense(2000, 30_000, precision=torch.float64, fits_single=False), Request(50, 0.1, 1e-6), "gram", DOUBLE),
+        (dense(3000, 3100), Request(100, 1e-7, 1e-3), "gram", SINGLE),
+    ],
+    ids=["100 classes", "1,000", "a dear second solve", "tall", "thin", "float64", "out of range", "ill-conditioned"],
+)
+def test_integers_propose_where_they_save_more_than_refinement_costs(facts, request_, algorithm, precision):
+    first = plan.by_default(with_integers(facts), request_)[0]
+    assert (first.algorithm.value, first.precision) == (algorithm, precision)
+
+
+def test_many_targets_that_share_an_alpha_are_estimated():
+    facts = with_integers(HEADLINE)
+    assert selection.estimate_steps(facts, 19, 300, 1e-6, True) and not selection.estimate_steps(
+        facts, 19, 300, 1e-6, False
+    )
