@@ -1,8 +1,11 @@
-"""What keeping a `RidgeProblem` saves."""
+"""What keeping a `RidgeProblem` saves, and what keeping no coefficients does."""
+
+import pickle
 
 import numpy as np
 
-from torchsketchridge import RidgeProblem
+from torchsketchridge import RidgeProblem, ridge_cv
+from torchsketchridge.sklearn import RidgeCV
 
 from . import workloads
 from .measure import header, measure, megabytes, row
@@ -36,7 +39,25 @@ def many_predictions(options: object) -> None:
     print(f"\nThe predictions differ by {distance:.0e}.")
 
 
+def without_coefficients(options: object) -> None:
+    from himalaya.kernel_ridge import KernelRidgeCV
+
+    X = workloads.load(options, "resnet50", 1500)[0][:, -30_000:].copy()
+    y, alphas = workloads.encoding_targets([X[:, ::16]], 10_000), workloads.mean_square(X) * np.logspace(-2, 2.5, 10)
+    fits = {
+        "`ridge_cv`": lambda: ridge_cv(X, y, alphas, alpha_per_target=True).solution,
+        "… with `lazy_coef`": lambda: ridge_cv(X, y, alphas, alpha_per_target=True, lazy_coef=True).solution,
+        "… and five folds": lambda: ridge_cv(X, y, alphas, cv=5, alpha_per_target=True, lazy_coef=True).solution,
+        "`RidgeCV` with `lazy_coef`": lambda: RidgeCV(alphas, alpha_per_target=True, lazy_coef=True).fit(X, y),
+        "himalaya `KernelRidgeCV`, five folds": lambda: KernelRidgeCV(alphas, fit_intercept=True).fit(X, y),
+    }
+    header("1,500 × 30,000, an alpha for each of 10,000 targets", "seconds", "extra MB", "saved MB")
+    for name, run in zip(fits, in_turns(*fits.values()), strict=True):
+        row(name, run.seconds, megabytes(run.extra_bytes), f"{len(pickle.dumps(run.result)) / 1e6:,.1f}")
+
+
 if __name__ == "__main__":
     options = workloads.parser(__doc__).parse_args()
     second_target(options)
     many_predictions(options)
+    without_coefficients(options)

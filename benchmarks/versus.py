@@ -22,7 +22,12 @@ def deep(options: argparse.Namespace) -> Iterator[Case]:
     X, y = workloads.load(options, "resnet50", 8000)
     m = workloads.mean_square(X)
     yield from [("headline", X, y, m), ("alpha = m/10", X, y, m / 10), ("one target", X, y[:, :1], m)]
-    yield "100 targets", X, workloads.encoding_targets([X[:, ::16]], 100), m
+
+
+def classes(options: argparse.Namespace) -> Iterator[Case]:
+    X, y = workloads.load(options, options.features, 8000)
+    m = workloads.mean_square(X)
+    yield from ((f"{count:,} classes", X, workloads.finer_classes(X, y, count), m) for count in (100, 1000))
 
 
 def larger(options: argparse.Namespace) -> Iterator[Case]:
@@ -63,12 +68,13 @@ def compare(name: str, works: list[Callable[[], Any]], turns: int, repeats: int 
 
 
 def main() -> None:
-    parts = {part.__name__: part for part in (deep, larger, others, narrow, text)}
+    parts = {part.__name__: part for part in (deep, classes, larger, others, narrow, text)}
     parser = workloads.parser(__doc__)
     parser.add_argument("other", type=Path, nargs="?", help="another checkout, with its kernels built")
     parser.add_argument("--parts", nargs="+", default=[*parts, "choice", "task"], choices=[*parts, "choice", "task"])
+    parser.add_argument("--features", default="resnet50", help="for the parts classes and choice")
     parser.add_argument("--turns", type=int, default=3)
-    parser.add_argument("--errors", action="store_true", help="also solve each to 1e-5 by PCG, and compare")
+    parser.add_argument("--errors", action="store_true", help="also solve each to 1e-5, and compare")
     options = parser.parse_args()
     packages = [torchsketchridge, release.load(options.other)] if options.other else [torchsketchridge]
     warnings.filterwarnings("ignore", "The given NumPy array")
@@ -76,11 +82,13 @@ def main() -> None:
     for name, X, y, alpha in (case for part in options.parts if part in parts for case in parts[part](options)):
         ours, *theirs = (partial(package.ridge, X, y, alpha, tol=1e-3, progress=False) for package in packages)
         ours = partial(ours, dtype=torch.float32) if X.dtype in (torch.int8, torch.uint8) else ours
-        exact = to_numpy(ours(tol=1e-5, solver=torchsketchridge.PCG()).coef) if options.errors else None
+        exact = to_numpy(ours(tol=1e-5).coef) if options.errors else None
         compare(name, [ours, *theirs], options.turns, exact=exact)
     if "choice" in options.parts:
-        X, y = workloads.load(options, "resnet50", 8000)
-        compare("the default grid", [partial(one.ridge_cv, X, y, progress=False) for one in packages], options.turns)
+        X, y = workloads.load(options, options.features, 8000)
+        for targets in (y, workloads.finer_classes(X, y, 100)):
+            works = [partial(package.ridge_cv, X, targets, progress=False) for package in packages]
+            compare(f"{targets.shape[1]} classes, choosing alpha", works, options.turns)
     if "task" in options.parts:
         X, y = torch.randn(25, 1600), torch.eye(5).repeat(5, 1)
         compare("25 × 1,600", [partial(package.ridge, X, y, 50.0) for package in packages], 5, repeats=100)

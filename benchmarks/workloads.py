@@ -65,6 +65,14 @@ def one_hot(labels: np.ndarray) -> np.ndarray:
     return np.eye(len(classes), dtype=np.float32)[index]
 
 
+def finer_classes(X: np.ndarray, y: np.ndarray, count: int) -> np.ndarray:
+    """One-hot targets that split each class of y into parts, by the largest of some random projections of X."""
+    parts = count // y.shape[1]
+    columns = X[:, ::8]
+    scores = columns @ np.random.default_rng(0).standard_normal((columns.shape[1], parts), dtype=np.float32)
+    return one_hot(y.argmax(1) * parts + ((scores - scores.mean(0)) / scores.std(0)).argmax(1))
+
+
 def mean_square(X: np.ndarray) -> float:
     """m, the mean squared norm of the centred rows."""
     return float(sum(part.var(0, dtype=np.float64).sum() for part in np.array_split(X, 1 + X.size // 2**24, 1)))

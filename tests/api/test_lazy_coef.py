@@ -121,7 +121,7 @@ def test_a_change_to_x_raises_and_a_saved_solution_has_its_own():
     X, y = make_problem(200, 4000, 1000, dtype=torch.float32)
     solution = ridge(X, y, 1e3, lazy_coef=True)
     saved, expected = pickle.dumps(solution), solution.predict(X[:3])
-    assert len(saved) < 1.02 * (X.nbytes + y.nbytes)
+    assert len(saved) < 1.02 * (X.nbytes + y.nbytes) and b"torchsketchridge._" not in saved
     rows = X[:3].clone()
     X.numpy()[5, 7] += 1
     for use in (lambda: solution.coef, lambda: solution.predict(rows), lambda: pickle.dumps(solution)):

@@ -36,12 +36,14 @@ class LazyCoef:
         """Return the same model on a copy of its X."""
         return LazyCoef(X, self._model)
 
-    def __getstate__(self) -> dict[str, Any]:
+    def saved(self) -> dict[str, Any]:
+        """Return what `reopened` needs, with no inner class."""
         self._watch()
         return {"X": for_pickling(self._X), "model": vars(self._model)}
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        self.__init__(state["X"], DualModel(**state["model"]))  # type: ignore[misc]
+    @staticmethod
+    def reopened(saved: dict[str, Any]) -> "LazyCoef":
+        return LazyCoef(saved["X"], DualModel(**saved["model"]))
 
     def _opened(self) -> Storage:
         self._watch()

@@ -71,6 +71,13 @@ class Solution:
                 raise AttributeError(f"'Solution' object has no attribute {name!r}")
             return self._lazy_coef.coef(self.intercept)
 
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_lazy_coef": self._lazy_coef and self._lazy_coef.saved()}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        saved = state.get("_lazy_coef")
+        vars(self).update(state, _lazy_coef=saved and LazyCoef.reopened(saved))
+
     @refusing_exhaustion
     def predict(self, X: Any) -> Tensor:
         """Return `X @ coef + intercept`, for any kind of X that `ridge` takes. Gradients flow through it.

@@ -51,7 +51,8 @@ DOUBLE = Precision(torch.float64, torch.float64)
 SINGLE = Precision(torch.float32, torch.float32)
 # On tensor cores. TF32 has the same digits, but its one switch would change the products of every thread.
 HALF = Precision(torch.float16, torch.float32, 2.0**-11)
-# A row's 384 values in one panel move by at most half a unit each, and their norm is 32,767 units or more.
+# A row's 384 values in one panel move by at most half a unit each, and their norm is 32,767 units or more. That is
+# for a Gram matrix. A product with vectors rounds X up to three times as much, and no bound rests on it.
 INTEGER = Precision(torch.int16, torch.float32, 384**0.5 / 2 / 32767)
 
 

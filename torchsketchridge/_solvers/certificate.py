@@ -27,6 +27,7 @@ from .system import Errors, System
 # The share of tol that the check's own rounding may take. Any share gives a true bound: this one only weighs further
 # steps against a check in float64.
 _ROUNDING_SHARE = 1 / 3
+_MOST_SHARES = 0.9  # of the rounding and the residual together, since the second is only an estimate
 
 
 class Operator(Protocol):
@@ -192,10 +193,16 @@ def _product(norm: Array, factor: Array) -> Array:
     return np.where(norm == 0, 0, norm * factor)
 
 
-def rounding_is_affordable(expected: Norms, sensitivity: Sensitivity, system: System) -> bool:
-    """Return whether a check with this rounding leaves enough of `tol`. No other rule decides that."""
+def rounding_is_affordable(
+    expected: Norms, sensitivity: Sensitivity, system: System, residual_share: float = 1.0
+) -> bool:
+    """Return whether a check with this rounding leaves enough of `tol`. No other rule decides that.
+
+    The rounding may take more than its usual share if the residual is expected to take only `residual_share`.
+    """
     tol = system.tol or 0.1  # a Sketch may have none, and then needs only a digit
-    return bool((expected.shares(sensitivity, system.needs_dual)[1] <= _ROUNDING_SHARE * tol).all())
+    share = max(_ROUNDING_SHARE, _MOST_SHARES - residual_share)
+    return bool((expected.shares(sensitivity, system.needs_dual)[1] <= share * tol).all())
 
 
 @dataclass(frozen=True)

@@ -67,7 +67,8 @@ class Iterative(Corrector):
             return None
         padded = [group.history + [group.error] * (max(1, steps) - len(group.history)) for group in groups]
         self.history += [np.concatenate(errors) for errors in zip(*padded, strict=True)]
-        return Proposal(last.unknown + torch.cat(changes, 1), *self.predicted)
+        share = 1.0 if self.system.needs_dual else float(np.nan_to_num(self.history[-1].max() / self.tol, nan=1))
+        return Proposal(last.unknown + torch.cat(changes, 1), self.predicted[0], self.predicted[1], share)
 
 
 class Group:

@@ -31,6 +31,7 @@ class Proposal:
     unknown: Tensor
     coef_norm: Array
     dual_norm: Array
+    residual_share: float = 1.0  # of tol, that its residual is expected to account for
 
 
 class Corrector(ABC):
@@ -121,13 +122,17 @@ class Corrector(ABC):
         if self.system.needs_coef and peak.coefficients(design.n_columns, targets, dtype).size > ALWAYS_FITS:
             design.require(peak.coefficients(design.n_local_columns, targets, dtype))
 
-    def choose_check_dtype(self, coef_norm: Array, dual_norm: Array) -> tuple[torch.dtype, Array]:
+    def choose_check_dtype(
+        self, coef_norm: Array, dual_norm: Array, residual_share: float = 1.0
+    ) -> tuple[torch.dtype, Array]:
         """Return the precision for a check of a candidate with these norms, and the error that it will add."""
         for dtype, rounding in self.roundings.items():
             expected = self.form.expected(self.system, rounding, dtype, 0 * coef_norm, coef_norm, dual_norm)
-            if rounding_is_affordable(expected, self.sensitivity, self.system):
+            if rounding_is_affordable(expected, self.sensitivity, self.system, residual_share):
                 break
-            if dtype == torch.float32 and rounding_is_affordable(expected, self.sharp_sensitivity, self.system):
+            if dtype == torch.float32 and rounding_is_affordable(
+                expected, self.sharp_sensitivity, self.system, residual_share
+            ):
                 break
         return dtype, expected.shares(self.sensitivity, self.system.needs_dual)[1]
 
@@ -146,7 +151,7 @@ def refine(corrector: Corrector) -> Fit | None:
         if proposal is None:
             break
         del last
-        dtype = corrector.choose_check_dtype(proposal.coef_norm, proposal.dual_norm)[0]
+        dtype = corrector.choose_check_dtype(proposal.coef_norm, proposal.dual_norm, proposal.residual_share)[0]
         corrector.require_room_for_check(dtype)
         last = corrector.check(proposal.unknown, dtype)
         errors, sensitivity = corrector.errors(last)

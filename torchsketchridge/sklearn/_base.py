@@ -3,6 +3,7 @@
 import contextlib
 import numbers
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -15,7 +16,6 @@ from sklearn.utils import check_array, check_consistent_length, check_random_sta
 from sklearn.utils.validation import check_is_fitted, column_or_1d, validate_data
 from torch import Tensor
 
-from .._api.lazy_coef import LazyCoef
 from .._api.predict import predict
 from .._api.results import Solution
 from .._backend.memory import refusing_exhaustion
@@ -72,15 +72,14 @@ class LinearModel(BaseEstimator):
     random_state: Any
     fit_intercept: bool
     lazy_coef = False  # for an estimator that was saved without it
-    _lazy_fit: tuple[LazyCoef, Tensor] | None = None  # with the intercept, in place of `coef_`
+    _lazy_fit: Solution | None = None  # in place of `coef_`
 
     if not TYPE_CHECKING:  # which would otherwise allow any attribute
 
         def __getattr__(self, name: str) -> Any:
             if name != "coef_" or self._lazy_fit is None:
                 return self.__getattribute__(name)  # which raises
-            lazy_coef, intercept = self._lazy_fit
-            return _as_attribute(lazy_coef.coef(intercept))
+            return _as_attribute(self._lazy_fit.coef)
 
     def _plain(self, X: Any, reset: bool) -> Any:
         """Return X as `ridge` would read it. scikit-learn checks its names, and plain arrays, in its own words."""
@@ -156,7 +155,11 @@ class LinearModel(BaseEstimator):
         else:
             self.__dict__.pop("coef_", None)
             own = X if isinstance(X, ChunkedArray) else X.copy() if issparse(X) else np.array(X, order="K")
-            self._lazy_fit = solution._lazy_coef.on(normalise(own)), solution.intercept.squeeze()
+            lazy_coef = solution._lazy_coef.on(normalise(own))
+            # It drops any `coef` that it is given, and with one target it gives flat results.
+            self._lazy_fit = replace(
+                solution, coef=torch.empty(0), intercept=solution.intercept.squeeze(), _lazy_coef=lazy_coef
+            )
         self.intercept_ = solution.intercept.cpu().numpy()[()] if self.fit_intercept else 0.0
         self.converged_, self.error_bound_ = solution.converged, solution.error_bound.cpu().numpy()[()]
 
@@ -168,8 +171,7 @@ class LinearModel(BaseEstimator):
         X = self._plain(X, reset=False)
         check_same_names(names, getattr(self, "_other_names", None), "X", may_rename=True)
         if self._lazy_fit is not None and "coef_" not in vars(self):
-            lazy_coef, intercept = self._lazy_fit
-            return lazy_coef.predict(X, intercept).cpu().numpy()
+            return self._lazy_fit.predict(X).cpu().numpy()
         if isinstance(X, ChunkedArray):
             coef = torch.tensor(self.coef_.T, device="cpu")
             return predict(X, coef, coef.new_zeros(coef.shape[1:]), 0).numpy() + self.intercept_

@@ -27,11 +27,17 @@ class Blocks {
   Buffer<Real> unrounded_{IS_INTEGER ? CHUNK * DEPTH : 0};
   Buffer<Total> totals_{height_ * width_};
 
+  // By Cauchy–Schwarz, a panel's inner products stay under 2³¹ if two lines' norms multiply to less. In a product the
+  // vectors, on the left, get more of that room, since X's largest singular value magnifies their errors and not its own.
+  float most_norm(const Operand& operand) const {
+    return job_.is_symmetric ? 46000 : &operand == &job_.left ? 3 * 46000 : 46000 / 3;
+  }
+
   void lay_out(const Operand& operand, Range lines, Range depth, Word* words, float* units) {
     if constexpr (IS_INTEGER) {
       P::read(operand, lines, depth, unrounded_.data(), DEPTH * WIDTH);
       for (Index line = 0; line < lines.size(); line += WIDTH)
-        round_strip(unrounded_.data() + line * DEPTH, depth.size(), job_.format == WHOLE_NUMBERS,
+        round_strip(unrounded_.data() + line * DEPTH, depth.size(), most_norm(operand), job_.format == WHOLE_NUMBERS,
                     words + line * PANEL_WORDS, units + line);
     } else {
       P::read(operand, lines, depth, words, STRIP);

@@ -135,9 +135,9 @@ struct Panels : Tiles<Real> {
 
 // Rounds a strip of floats to pairs of integers, and gives each line's unit.
 //
-// No value may pass 32767 units, and no line's norm may pass 46000. By Cauchy–Schwarz an inner product then stays
-// under 2³¹. Whole numbers, which bytes less a whole shift are, keep a unit of 1 and so stay exact.
-inline void round_strip(float* values, Index depth, bool is_whole, uint32_t* words, float* units) {
+// No value may pass 32767 units, and no line's norm may pass `most_norm`. Whole numbers, which bytes less a whole shift
+// are, keep a unit of 1 and so stay exact.
+inline void round_strip(float* values, Index depth, float most_norm, bool is_whole, uint32_t* words, float* units) {
   using P = Panels<float>;
   constexpr int WIDTH = P::WIDTH, LANES = P::LANES, VECTORS = P::VECTORS;
   if (depth % 2) std::fill_n(values + depth * WIDTH, WIDTH, 0.0f);
@@ -155,7 +155,7 @@ inline void round_strip(float* values, Index depth, bool is_whole, uint32_t* wor
     const float most = largest[line / LANES][line % LANES], square = squares[line / LANES][line % LANES];
     const bool squares_fit = most > 1e-15f && most < 1e15f;
     const float norm = squares_fit ? std::sqrt(square) : most * std::sqrt(float(depth));
-    const float unit = std::max({most / 32767, norm / 46000, std::numeric_limits<float>::min()});
+    const float unit = std::max({most / 32767, norm / most_norm, std::numeric_limits<float>::min()});
     units[line] = is_whole ? 1 : std::isnan(square) ? square : unit;
   }
   UNROLL for (int c = 0; c < VECTORS; c++) scales[c] = 1 / P::at(units + c * LANES).lanes;

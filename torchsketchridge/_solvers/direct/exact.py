@@ -32,6 +32,7 @@ from ..refine import Corrector, Proposal
 
 # The sum of 64 squared Gaussians is under its mean over `SPOT_MARGIN` squared with probability 1e-19.
 _SPOT_PROBES = 64
+_FIRST_RESIDUAL_SHARE = 0.3  # of tol, which a first solve nearly always stays under if it meets tol at all
 
 
 @dataclass(frozen=True, eq=False)
@@ -106,7 +107,7 @@ class Direct(Corrector):
         if not np.isfinite(coef_norm + dual_norm).any():
             return None
         self.history.append(np.full_like(coef_norm, np.inf))
-        return Proposal(unknown, coef_norm, dual_norm)
+        return Proposal(unknown, coef_norm, dual_norm, _FIRST_RESIDUAL_SHARE if len(self.history) == 1 else 1)
 
     def check(self, unknown: Tensor, dtype: torch.dtype) -> Check:
         return super().check(unknown, dtype) if self.is_dual else check_primal(self.design, self.system, unknown, dtype)
