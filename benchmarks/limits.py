@@ -7,7 +7,7 @@ import warnings
 import numpy as np
 import torch
 
-from torchsketchridge import PCG, Exact, ridge
+from torchsketchridge import PCG, CoordinateDescent, Exact, ridge
 from torchsketchridge._backend.host import CPU
 from torchsketchridge._backend.speeds import speeds
 from torchsketchridge._plan import costs
@@ -31,9 +31,22 @@ def step(options: argparse.Namespace) -> None:
 
 
 def choice(options: argparse.Namespace) -> None:
-    """The default beside both solvers. PCG is cut off once it has taken more steps than could ever win."""
+    """The default beside each solver. Steps are cut off once they could never win."""
     warnings.simplefilter("ignore")
-    header("data", "n", "p", "k", "alpha / m", "dtype", "`Exact` s", "`PCG` s", "default s", "its solver", "ratio")
+    header(
+        "data",
+        "n",
+        "p",
+        "k",
+        "alpha / m",
+        "dtype",
+        "`Exact` s",
+        "`PCG` s",
+        "sweeps s",
+        "default s",
+        "its solver",
+        "ratio",
+    )
     ratios = []
     for features, (n, p) in zip(itertools.cycle(options.features), options.shapes):
         whole, labels = workloads.load(options, features, n)
@@ -42,10 +55,11 @@ def choice(options: argparse.Namespace) -> None:
             X = torch.from_numpy(sample.astype(dtype)).to(options.device)
             y = labels[:, :k] if k <= labels.shape[1] else torch.randn(n, k)
             for multiple in (10, 1, 0.01) if k < 1000 else (1,):
-                solvers = Exact(), PCG(max_steps=2 + n // (6 * k + 20)), None
-                (exact, pcg, default), ran = race(X, y, multiple * workloads.mean_square(sample), solvers)
-                ratios.append(default / min(exact, pcg))
-                row(features, n, X.shape[1], k, multiple, np.dtype(dtype).name, exact, pcg, default, ran, ratios[-1])
+                steps = 2 + n // (6 * k + 20)
+                solvers = Exact(), PCG(max_steps=steps), CoordinateDescent(max_steps=steps), None
+                (*others, default), ran = race(X, y, multiple * workloads.mean_square(sample), solvers)
+                ratios.append(default / min(others))
+                row(features, n, X.shape[1], k, multiple, np.dtype(dtype).name, *others, default, ran, ratios[-1])
     print(f"\n{len(ratios)} cells: median {np.median(ratios):.2f}, worst {max(ratios):.2f}, ", end="")
     print(f"{sum(ratio > 1.25 for ratio in ratios)} over 1.25")
 

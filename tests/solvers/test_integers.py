@@ -113,3 +113,13 @@ def test_reml_on_genotypes_takes_their_exact_integer_gram_matrix(shape):
         found = fit(genotypes)
     assert len(calls) == 1 and found.alpha == pytest.approx(expected.alpha, 1e-6)
     np.testing.assert_allclose(found.solution.coef, expected.solution.coef, 1e-5, 1e-9)
+
+
+@pytest.mark.parametrize("tol", [1e-3, 1e-5])
+@forced(*AS_IF_LARGE, "integer steps", "restarts")
+def test_steps_end_at_the_floor_that_their_rounding_sets(tol):
+    X, y = make_problem(500, 3000, 20, decay=0.8, dtype=torch.float32)
+    alpha = float(X.var(0).sum()) / 100
+    solution = ridge(X, y, alpha, solver=PCG(300, max_steps=80), tol=tol, generator=0)
+    assert isinstance(solution.solver, PCG)
+    assert_solves(solution, X, y, alpha, tol)

@@ -21,7 +21,7 @@ from .._design import Footprint
 _GENERATION_FLOPS = 500  # a guess at the work behind a lazy value, as for a random feature of a few hundred inputs
 _FLOAT64_IS_FREE = 2e-4  # seconds of Gram matrix under which float32 saves less than a second attempt would cost
 _SMALLEST_ON_TALL = 1e-3  # a guess at the smallest eigenvalue of AᵀA over the mean one
-_SLOWEST_REFINEMENT = 0.05  # the expected gain of a round, past which a wrong guess at the spectrum would stall it
+SLOWEST_REFINEMENT = 0.05  # the expected gain of a round, past which a wrong guess at the spectrum would stall it
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -166,7 +166,7 @@ def rough_rounds(facts: ProblemFacts, alpha: float, tol: float) -> float:
         return math.inf
     errors = rough_errors(facts, alpha)
     factor = errors.from_operands + errors.from_float32  # by which a round cuts the error
-    if factor > _SLOWEST_REFINEMENT:
+    if factor > SLOWEST_REFINEMENT:
         return math.inf
     return 1 + math.ceil(math.log(min(1, tol / errors.first_solve)) / math.log(factor))
 

@@ -18,6 +18,8 @@ from .costs import ProblemFacts
 # None of these can change an answer by more than `tol`.
 MANY_TARGETS = 256  # past this, a spot check saves half of a direct solve
 SPOT_MARGIN = 3  # by which a spot check overstates a residual
+_ROUGH_STEPS_FLOOR = 5e-4  # the error that one round of them can reach at an alpha of m, on deep features
+_STEPS_PER_ROUND = 3  # what a further check costs, with the steps that stall before it
 _CLEARLY_FASTER = 0.9  # of the time, which leaves room for a round that was not expected
 SINGLE_TOL = 1e-3  # float32's default
 _MOST_TARGETS_TOGETHER = 256  # that share a Krylov basis
@@ -249,9 +251,16 @@ def _krylov(facts: ProblemFacts, request: Request, size: int | None) -> list[Att
 
 
 def steps_roughly(facts: ProblemFacts, request: Request) -> bool:
-    """Return whether PCG's steps should multiply in integers."""
-    is_faster = request.targets > THIN and facts.footprint.in_place_values > 0 and facts.speeds.rough_speed_up > 1
-    return is_faster and facts.precision == torch.float32 and costs.smallest_eigenvalue(facts, request.alpha) > 0.02
+    """Return whether PCG's steps should multiply in integers, although that may take more rounds."""
+    if request.targets <= THIN or facts.precision != torch.float32 or not request.alpha:
+        return False
+    floor = _ROUGH_STEPS_FLOOR * math.sqrt(max(1, facts.mean_eigenvalue / request.alpha))
+    if floor > costs.SLOWEST_REFINEMENT:
+        return False
+    extra_rounds = max(0, math.ceil(math.log(request.tol) / math.log(floor)) - 1)
+    plain, rough = (costs.krylov_step_seconds(facts, request.targets, is_rough) for is_rough in (False, True))
+    steps = costs.krylov_steps(facts, request.targets, request.alpha, request.tol)
+    return steps * rough + extra_rounds * _STEPS_PER_ROUND * plain < steps * plain
 
 
 def step_dtype(facts: ProblemFacts) -> torch.dtype:

@@ -26,6 +26,10 @@ from ..combinations import ToHost, independent_combinations
 
 _NEGLIGIBLE = 0.1  # the squared length, in units of what meets tol, under which a combination gets no direction
 _LARGEST_EXCESS = 1e4  # so that the squares of targets that are far off do not drown the others in rounding
+_PROGRESS = 0.8  # of the last residual, over which a step has been slow
+# The share of a slow step's residual that may lie within the space before rounding gets the blame. Rough products are
+# suspected sooner, since float32 can take over from them.
+_FLOOR_SHARE, _ROUGH_FLOOR_SHARE = 0.2, 0.01
 
 
 class KrylovBasis:
@@ -133,8 +137,10 @@ class KrylovBasis:
 class GalerkinIteration:
     """This solves (G + alpha·I) dual = right by growing a basis. The caller makes the products with G."""
 
-    def __init__(self, basis: KrylovBasis, right: Tensor, alpha: Array) -> None:
+    def __init__(self, basis: KrylovBasis, right: Tensor, alpha: Array, is_rough: bool = False) -> None:
         self.basis = basis
+        self._floor_share = _ROUGH_FLOOR_SHARE if is_rough else _FLOOR_SHARE
+        self.residual_norm = np.full(len(alpha), np.inf)
         self._right = right
         self.alpha = alpha
         self._penalties = to_device(alpha, right.device)
@@ -166,9 +172,11 @@ class GalerkinIteration:
             return False
         self.dual, self.image, self._residual = dual, image, residual
         self._products, self.measured = report[:k], report[k + 1 :]
-        self.residual_norm = np.sqrt(self._products.diagonal())
-        # In exact arithmetic the residual is orthogonal to the space. What is not, no step can remove.
-        self._is_stuck = np.sqrt(report[k]) > self.residual_norm / 2
+        earlier, self.residual_norm = self.residual_norm, np.sqrt(self._products.diagonal())
+        # In exact arithmetic the residual is orthogonal to the space. What is not, no step can remove, and it can hold
+        # up a residual several times its size.
+        is_slow = self.residual_norm > _PROGRESS * earlier
+        self._is_stuck = np.sqrt(report[k]) > np.where(is_slow, self._floor_share, 1 / 2) * self.residual_norm
         return True
 
     def is_finished(self, excess: Array) -> bool:

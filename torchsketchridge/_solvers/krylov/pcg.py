@@ -72,7 +72,7 @@ class Krylov(Iterative):
         basis = self._basis or KrylovBasis(design.projector, self.attempt.capacity, design.to_host)
         if len(group.alpha) == len(self.system.alpha):  # a lone group keeps its basis for the next round
             self._basis = basis
-        iteration = GalerkinIteration(basis, group.last.residual, group.alpha)
+        iteration = GalerkinIteration(basis, group.last.residual, group.alpha, self.attempt.precision.is_rough)
         precondition = partial(self._preconditioner, alpha=float(np.exp(np.log(group.alpha).mean())))
         initial_dual = group.initial_dual
         steps = group.steps()
