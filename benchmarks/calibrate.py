@@ -46,6 +46,7 @@ def measured_speeds(device: torch.device) -> Speeds:
         blas_thin_share=20 * X.numel() / seconds(lambda: X @ thin[:, :10]) / flops,
         sparse_share=sparse_flops / seconds(lambda: sparse.times(thin[: 4 * order])) / flops,
         cholesky_share=order**3 / 3 / seconds(lambda: factor.shifted_cholesky(gram, 1.0)) / flops,
+        rough_speed_up=seconds(lambda: products.gram(X)) / seconds(lambda: products.gram(X, speeds(device).rough)),
         eigh_flops=seconds(lambda: factor.eigh(gram)) * flops / order**3,
     )
 
@@ -56,12 +57,13 @@ def fitted_steps(options: argparse.Namespace, solver: object) -> costs.StepModel
     for features, (n, p) in itertools.product(options.features, [(800, 12_000), (2000, 5000), (4000, 20_000)]):
         whole, y = workloads.load(options, features, n)
         X = torch.from_numpy(whole[:, :: whole.shape[1] // p][:, :p].copy()).to(options.device)
+        many = workloads.finer_classes(whole, y, 60)
         with SingleUseProblem("calibrate", X).opened() as problem:
             facts = problem.workspace.facts()
-        for k, ratio, tol in itertools.product((1, 7), (10, 1, 0.1, 0.01), (1e-2, 1e-4)):
+        for targets, ratio, tol in itertools.product((y[:, :1], y[:, :7], many), (10, 1, 0.1, 0.01), (1e-2, 1e-4)):
             alpha = ratio * facts.mean_eigenvalue
-            terms.append(costs.StepModel.terms(facts, k, alpha, tol))
-            steps.append(ridge(X, y[:, :k], alpha, solver=solver, tol=tol).steps)
+            terms.append(costs.StepModel.terms(facts, targets.shape[1], alpha, tol))
+            steps.append(ridge(X, targets, alpha, solver=solver, tol=tol).steps)
     design = np.column_stack([np.ones(len(terms)), np.log(terms)])
     fit = np.linalg.lstsq(design, np.log(steps))[0]
     print(f"# the fit is within a factor of {np.exp((design @ fit - np.log(steps)).std()):.2f}, typically")
@@ -74,7 +76,8 @@ def main() -> None:
     parser.add_argument("--device", default="cpu")
     options = parser.parse_args()
     found = measured_speeds(torch.device(options.device))
-    print(f"Speeds({', '.join(f'{name}={value:.3g}' for name, value in vars(found).items())})")
+    numbers = {name: value for name, value in vars(found).items() if name != "rough"}
+    print(f"Speeds({', '.join(f'{name}={value:.3g}' for name, value in numbers.items())})")
     print(f"krylov_steps = {fitted_steps(options, PCG())}")
     print(f"sweeps = {fitted_steps(options, CoordinateDescent())}")
 
