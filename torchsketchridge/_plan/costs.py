@@ -238,7 +238,7 @@ def sketch_seconds(facts: ProblemFacts, size: int, vectors: int, steps: float) -
 
 # Fitted on the same features. Sweeps grow neither with n nor with the largest eigenvalues, but faster than PCG's steps
 # as alpha falls.
-sweeps = StepModel(3.3, (0, 0, -0.03, 0.95, -0.36))
+sweeps = StepModel(3.0, (0, 0, 0, 1.05, -0.33))
 
 
 def work_between_barriers(facts: ProblemFacts, targets: int, height: int, threads: int) -> float:
