@@ -1,6 +1,7 @@
 """A solution that keeps its duals gives the coefficients and predictions of one that keeps its coefficients."""
 
 import copy
+import dataclasses
 import pickle
 
 import numpy as np
@@ -166,3 +167,34 @@ def test_no_coefficients_are_held():
     setup = "X, y = torch.randn(100, 50_000), torch.randn(100, 3000)"
     (taken,) = extra_bytes(setup, "ridge_cv(X, y, alpha_per_target=True, lazy_coef=True).solution.predict(X)")
     assert taken < 4 * 50_000 * 3000 / 5
+
+
+@pytest.mark.parametrize("form", ["coo", "bsr", "lil"])
+def test_a_change_to_any_sparse_x_raises(form):
+    X = sp.random(20, 90, 0.5, form, random_state=0)
+    solution = ridge(X, torch.randn(20), lazy_coef=True)
+    X *= 2
+    with pytest.raises(ValueError, match="X has changed"):
+        _ = solution.coef
+
+
+def test_an_edit_takes_effect_or_raises():
+    X, y = make_problem(30, 200, 50)
+    solution, estimator = ridge(X, y, lazy_coef=True), estimators.Ridge(lazy_coef=True).fit(X.numpy(), y.numpy())
+    coef, intercept = solve(X, y)
+    solution.intercept.add_(5)
+    estimator.intercept_ = estimator.intercept_ + 5
+    for found in (solution.predict(X[:3]), estimator.predict(X[:3].numpy())):
+        np.testing.assert_allclose(found, X[:3].numpy() @ coef + intercept + 5, 1e-6)
+    assert not dataclasses.replace(solution, coef=0 * solution.coef).coef.any()
+    with pytest.raises(ValueError, match="read-only"):
+        estimator.coef_[:] = 0
+    solution.dual.mul_(2)
+    with pytest.raises(ValueError, match="dual has"):
+        solution.predict(X)
+
+
+@pytest.mark.parametrize("transform", [torch.func.jacrev, torch.func.jacfwd])
+def test_predictions_work_under_transforms(transform):
+    X, y = make_problem(30, 200)
+    np.testing.assert_allclose(transform(ridge(X, y, lazy_coef=True).predict)(X[0]).T, solve(X, y)[0], atol=1e-7)

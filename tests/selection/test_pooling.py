@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import torch
-from oracle import assert_solves, make_problem, make_weights, refit_losses, refit_predictions, seeded
+from oracle import assert_solves, make_problem, make_weights, one_out, refit_losses, refit_predictions, seeded
 from routes import calls_of, forced
 
 from torchsketchridge import PCG, ridge, ridge_cv
@@ -55,3 +55,12 @@ def test_the_final_fit_starts_from_the_estimate():
         found = ridge_cv(X, y, solver=PCG(50), generator=0)
     assert found.solution.steps <= ridge(X, y, found.alpha, solver=PCG(50), generator=0).steps / 2
     assert_solves(found.solution, X, y, found.alpha)
+
+
+@pytest.mark.filterwarnings("ignore:The chosen alpha")
+def test_a_factor_keeps_the_digits_of_nearly_noiseless_float32_targets():
+    X, y = make_problem(40, 8, 600, noise=1e-6, dtype=torch.float32)
+    alphas = np.logspace(-9, 2, 12)
+    np.testing.assert_allclose(
+        ridge_cv(X, y, alphas, cv="loo").losses, refit_losses(X, y, alphas, one_out(40)).mean(1), 1e-2
+    )

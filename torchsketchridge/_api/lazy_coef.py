@@ -1,5 +1,7 @@
 """With `lazy_coef=True`, a solution holds X and the duals in place of its coefficients."""
 
+import contextlib
+from collections.abc import Iterator
 from typing import Any
 
 import torch
@@ -12,25 +14,26 @@ from .._backend.products import slices
 from .._checks.values import is_transformed
 from .._gradients.lazy import refusing_lazy_gradients
 from .._problem.dual_model import DualModel
+from .._problem.duals import CHUNK_ELEMENTS
 from .._storage import Storage, local_blocks, normalise, open_storage
 from .._storage.forms import for_pickling
 from .predict import check_width, predict
 from .watch import Watch
 
-_CHUNK_ELEMENTS = 1 << 23  # of the coefficients that a prediction holds at once
 _STALE = (
-    "X has changed since this solution was fitted with lazy_coef=True, and its coefficients need X as it was. "
-    "Fit again, on a copy of X if it is to change."
+    "X has changed since this solution was fitted with lazy_coef=True, or its dual has, and the coefficients need both "
+    "as they were. Fit again, on a copy of X if it is to change."
 )
 
 
 class LazyCoef:
     """`LazyCoef` makes the coefficients, or predicts without them, once it has checked that X is as it was."""
 
-    def __init__(self, X: Any, model: DualModel) -> None:
+    def __init__(self, X: Any, model: DualModel, storage: Storage | None = None) -> None:
         self._X = X
         self._model = model
-        self._watch = Watch([block for _, block in local_blocks(X)], _STALE)
+        self._storage = storage or open_storage(X, model.dual.device)
+        self._watch = Watch([*(block for _, block in local_blocks(X)), model.dual], _STALE)
 
     def on(self, X: Any) -> "LazyCoef":
         """Return the same model on a copy of its X."""
@@ -46,8 +49,15 @@ class LazyCoef:
         return LazyCoef(saved["X"], DualModel(**saved["model"]))
 
     def _opened(self) -> Storage:
-        self._watch()
-        return open_storage(self._X, self._model.dual.device)
+        with self._working():
+            self._watch()
+        return self._storage
+
+    @contextlib.contextmanager
+    def _working(self) -> Iterator[None]:
+        """Work on X and the duals as on constants, also under autocast or a transform of `torch.func`."""
+        with without_autocast(self._storage.device), torch.no_grad(), torch._C._DisableFuncTorch():
+            yield
 
     def coef(self, like: Tensor) -> Tensor:
         """Return the coefficients, with the dtype and the device of the intercept `like`, and its shape for each."""
@@ -55,12 +65,12 @@ class LazyCoef:
         need = peak.coefficients(X.n_columns, k, like.dtype, cure="Use predict, which forms none.")
         need.require(like.device, X.comm)
         coef = like.new_empty(X.n_columns, k)
-        for some in slices(k, max(256, _CHUNK_ELEMENTS // X.n_columns)):
+        for some in slices(k, max(256, CHUNK_ELEMENTS // X.n_columns)):
             coef[:, some] = self._some_coef(X, some, like)
         return coef.view(X.n_columns, *like.shape)
 
     def _some_coef(self, X: Storage, targets: slice, like: Tensor) -> Tensor:
-        with without_autocast(X.device), torch.no_grad():
+        with self._working():
             return move(self._model.coef(X, targets), like.device, like.dtype)
 
     def predict(self, X_new: Any, intercept: Tensor) -> Tensor:
@@ -70,11 +80,12 @@ class LazyCoef:
         new = self._rows_for_duals(X, X_new)
         if new is not None:
             peak.predictions(new.n_rows, k, intercept.dtype).require(X.device, X.comm)
-            with without_autocast(X.device), torch.no_grad():
-                scores = move(self._model.predict(X, new, intercept.dtype), intercept.device, intercept.dtype)
+            with self._working():
+                scores = self._model.predict(X, new, move(intercept, X.device, intercept.dtype).view(k))
+            scores = move(scores, intercept.device, intercept.dtype)
             (scores,) = refusing_lazy_gradients([scores], X_new)
         else:
-            chunks = slices(k, max(16, _CHUNK_ELEMENTS // X.n_columns))
+            chunks = slices(k, max(16, CHUNK_ELEMENTS // X.n_columns))
             parts = [predict(X_new, self._some_coef(X, some, intercept), intercept.view(k)[some], 0) for some in chunks]
             scores = torch.cat(parts, -1)
         return scores if intercept.ndim else scores[..., 0]

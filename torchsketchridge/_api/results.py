@@ -61,8 +61,9 @@ class Solution:
     _lazy_coef: LazyCoef | None = field(default=None, repr=False)
 
     def __post_init__(self) -> None:
+        """Drop an empty `coef`, so that reading it comes to `__getattr__`. A real one, as from `replace`, is kept."""
         if self._lazy_coef is not None:
-            del vars(self)["coef"]  # so that reading it comes to `__getattr__`
+            del vars(self)["_lazy_coef" if self.coef.numel() else "coef"]
 
     if not TYPE_CHECKING:  # which would otherwise allow any attribute
 

@@ -46,7 +46,7 @@ def solution_at(
         if found is not None:
             answer, model = found
             answer.passes -= earlier_passes
-            lazy_coef = LazyCoef(arguments.X, model)
+            lazy_coef = LazyCoef(arguments.X, model, arguments.require_one_matrix())
             return arguments.format.solution(answer, given_alpha, arguments.tol, call.has_one_target, lazy_coef)
         problems.require_room(call.n_targets)
     if not arguments.needs_grad(call):

@@ -82,8 +82,6 @@ def _sparse_checksum(matrix: Any) -> Any:
     if isinstance(matrix, Tensor):
         values = matrix._values() if matrix.layout == torch.sparse_coo else matrix.values()
         return 0 if matrix.is_inference() else matrix._version, _checksum(values)
-    if matrix.format not in ("csr", "csc"):  # any other is copied when it is opened
-        return matrix.nnz
     # SciPy sorts a matrix's indices in place as it sees fit, which moves its arrays but not its products.
     return to_host(torch.from_numpy(matrix @ fixed_probes(matrix.shape[1], 1, CPU).numpy()))
 

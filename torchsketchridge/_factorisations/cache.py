@@ -209,11 +209,9 @@ class Factorisations:
                 return gram
             if gram.precision == DOUBLE:
                 return None
-            single_would_serve = self.is_rough and gram.is_finite
-            single_would_serve = single_would_serve and gram.noise <= accuracy * (
-                alpha + self._smallest_eigenvalue(alpha)
-            )
-            precision = SINGLE if single_would_serve else DOUBLE
+            may_be_single = self.is_rough and gram.is_finite
+            smallest = alpha + self._smallest_eigenvalue(alpha) if may_be_single else 0.0
+            precision = SINGLE if may_be_single and gram.would_resolve_in_single(smallest, accuracy) else DOUBLE
             del gram  # so that it is freed before the next is formed
 
     def accurate_to(self, alpha: float, accuracy: float, first: Precision) -> None:

@@ -44,6 +44,10 @@ class Gram:
         """Return whether rounding typically moves an eigenvalue of this size by at most the fraction `accuracy`."""
         return self.noise + 2 * self.operand_noise * math.sqrt(max(0.0, eigenvalue)) <= accuracy * eigenvalue
 
+    def would_resolve_in_single(self, eigenvalue: float, accuracy: float) -> bool:
+        """Return whether it would do so but for a rough precision's rounding of the operands."""
+        return self.noise - self.operand_noise**2 <= accuracy * eigenvalue
+
     def exact_bound(self, smallest: float) -> float:
         """Return a lower bound on the exact matrix's spectrum, given one on this matrix's."""
         return max(0.0, math.sqrt(max(0.0, smallest - self.error)) - self.operand_error) ** 2

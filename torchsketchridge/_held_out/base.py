@@ -83,11 +83,11 @@ class CVTargets:
         """Return whether only the targets' sum of squared errors is wanted."""
         return self.shares_alpha and self.loss is None
 
-    def stand_ins(self, narrow: Callable[[Tensor], Tensor], dtype: torch.dtype) -> "CVTargets":
+    def stand_ins(self, narrow: Callable[[Tensor], Tensor]) -> "CVTargets":
         """Return fewer targets with the same mean squared error, given a function of `pooling.py`."""
         design = self.problem.design
         largest = float(self.targets.norms.max()) or 1.0
-        fewer = design.agreed(narrow((self.targets.values * (self.norms / largest)).to(dtype)).double().contiguous())
+        fewer = design.agreed(narrow(self.targets.values * (self.norms / largest)).contiguous())
         fewer *= largest * (fewer.shape[1] / self.y.shape[1]) ** 0.5
         return CVTargets(
             self.problem, self.problem.scatter_active(fewer if design.roots is None else fewer / design.roots)
@@ -96,7 +96,7 @@ class CVTargets:
     @cached_property
     def factored(self) -> "CVTargets":
         """Return as many targets as there are rows, which stand in for these exactly."""
-        return self.stand_ins(factor_of, self.problem.dtype)
+        return self.stand_ins(factor_of)
 
     def values(self, dtype: torch.dtype) -> Tensor:
         """Return `targets.values` in this dtype. They are converted only once."""

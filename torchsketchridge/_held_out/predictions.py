@@ -21,16 +21,16 @@ _CHUNK_ELEMENTS = 1 << 21  # of the float64 predictions that are made at once
 
 
 def held_out_predictions(method: HeldOutMethod, task: CVTargets, alpha: Array, curve: Curve | None = None) -> Tensor:
-    """Return (n, k) predictions, given an alpha for each target. A row never held out is NaN."""
+    """Return (n, k) predictions in the problem's dtype, given an alpha for each target. A row never held out is NaN."""
     if curve is not None and curve.parts is not None:
         first = int(np.searchsorted(np.unique(curve.alphas), alpha[0]))
-        return _from_residuals(method, task, alpha, _picked(curve, alpha), first)
+        return _from_residuals(method, task, alpha, _picked(curve, alpha), first).to(task.problem.dtype)
     order = np.argsort(alpha, kind="stable")
     # A chunk has enough targets that their work outweighs any factorisation that it must repeat.
     chunks = slices(len(order), max(task.problem.design.gram_order, _CHUNK_ELEMENTS // len(task.y)))
     chunks = [slice(None)] if method.awaits_fit else chunks
     if len(chunks) == 1 and (np.diff(order) > 0).all():
-        return _in_order(method, task, order, alpha)
+        return _in_order(method, task, order, alpha).to(task.problem.dtype)
     predictions = task.y.new_empty(task.y.shape, dtype=task.problem.dtype)
     for index in (order[some] for some in chunks):
         predictions[:, to_device(index, predictions.device)] = _in_order(method, task, index, alpha[index]).to(

@@ -121,7 +121,7 @@ class StochasticLOO(HeldOutMethod):
     def curve(self, task: CVTargets, alphas: Array) -> Curve:
         """Grow the basis until every alpha is solved for or ruled out, and return the losses if they can be trusted."""
         if task.may_pool and plan.prefers_sampled_targets(task.y.shape[1]):
-            self._sample = self._sample or task.stand_ins(partial(sample_of, generator=self._mixer()), torch.float64)
+            self._sample = self._sample or task.stand_ins(partial(sample_of, generator=self._mixer()))
             return self.curve(self._sample, alphas).pooled_for(task.y.shape[1])
         distinct, place = np.unique(alphas, return_inverse=True)
         scaled = self._problem.units.design_alpha(distinct)

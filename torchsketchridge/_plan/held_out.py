@@ -42,8 +42,8 @@ def prefers_pooled_squares(order: int, alphas: int, targets: int) -> bool:
 
 
 def prefers_factored_targets(rows: int, alphas: int, targets: int) -> bool:
-    """Return whether to replace targets that share an alpha by a square factor, which costs about six alphas."""
-    return alphas * (targets - rows) > 6 * targets
+    """Return whether to replace targets that share an alpha by a square factor, which costs about ten alphas."""
+    return alphas * (targets - rows) > 10 * targets
 
 
 def prefers_sampled_targets(targets: int) -> bool:

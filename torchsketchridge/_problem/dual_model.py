@@ -29,7 +29,7 @@ class DualModel:
     band_factors: Tensor | None  # (blocks, k), if each target has its own penalties
     covariates: Tensor  # (d,), their places among the columns
     covariate_coef: Tensor  # (d, k)
-    at_mean: Tensor  # (k,), the prediction there
+    mean_fit: Tensor  # (k,): the prediction at the mean, less the intercept as the result has rounded it
 
     @property
     def n_targets(self) -> int:
@@ -50,21 +50,24 @@ class DualModel:
         sizes = X.n_rows, X.n_columns, new.n_rows, self.n_targets, len(self._bands(X))
         return costs.prefers_cross_gram(speeds(X.device), footprint, *sizes)
 
-    def predict(self, X: Storage, new: Storage, dtype: torch.dtype) -> Tensor:
-        """Return the (m, k) predictions at new rows, from their inner products with the fitted ones."""
-        out = self.dual.new_empty(new.n_rows, self.n_targets, dtype=dtype)
+    def predict(self, X: Storage, new: Storage, intercept: Tensor) -> Tensor:
+        """Return the (m, k) predictions at new rows, from their inner products with the fitted ones.
+
+        They have the dtype of the (k,) intercept.
+        """
+        out = intercept.new_empty(new.n_rows, self.n_targets)
         parts = slices(new.n_rows, max(X.n_rows, _PART_ELEMENTS // X.n_rows))
         for part in parts:
             rows = new if len(parts) == 1 else new.select_rows(torch.arange(part.start, part.stop, device=new.device))
-            self._predict_part(X, rows, out[part])
+            self._predict_part(X, rows, intercept + self.mean_fit, out[part])
         return out
 
-    def _predict_part(self, X: Storage, new: Storage, out: Tensor) -> None:
+    def _predict_part(self, X: Storage, new: Storage, at_mean: Tensor, out: Tensor) -> None:
         covariates = new.local_part.columns(self.covariates, torch.float64)
         covariates = covariates if self.mean is None else covariates - self.mean[self.covariates]
         chunks = slices(self.n_targets, _PART_ELEMENTS // max(new.n_rows, X.n_rows))
         for some in chunks:
-            out[:, some] = self.at_mean[some] + X.comm.all_reduce(covariates @ self.covariate_coef[:, some])
+            out[:, some] = at_mean[some] + X.comm.all_reduce(covariates @ self.covariate_coef[:, some])
         for span, factors in self._bands(X):
             cross_gram = self._cross_gram(self._fitted_rows(X), new, span)
             for some in chunks:

@@ -23,14 +23,14 @@ from .dual_model import DualModel
 from .sets import Place, padded_histories
 from .single import Problem
 
-_CHUNK_ELEMENTS = 1 << 23  # of the coefficients that are held at once
+CHUNK_ELEMENTS = 1 << 23  # of the coefficients that are held at once
 _ROUNDING_SHARE = 1 / 3  # of tol, which is kept for the products that later turn the duals into coefficients
 
 
 def target_chunks(problem: Problem, targets: int, new_rows: int = 0) -> list[slice]:
     """Return the targets to solve at once. Doubtful ones get the full check, which needs their coefficients."""
     longest = max(problem.storage.n_columns, 4 * problem.storage.n_rows, 2 * new_rows)
-    return slices(targets, min(max(16, _CHUNK_ELEMENTS // longest), 1024))
+    return slices(targets, min(max(16, CHUNK_ELEMENTS // longest), 1024))
 
 
 def may_keep_duals(problem: Problem) -> bool:
@@ -163,7 +163,8 @@ class _Gathered:
         for columns, targets, own in self._covariates:
             coef[torch.searchsorted(covariates, columns)[:, None], targets] = own
         bands = None if band_penalties is None else torch.where(band_penalties > 0, 1 / band_penalties, 0)
-        model = DualModel(answer.dual, self._active, self._mean, self._scales, bands, covariates, coef, self._at_mean)
+        mean_fit = self._at_mean - answer.intercept.to(answer.coef.dtype)
+        model = DualModel(answer.dual, self._active, self._mean, self._scales, bands, covariates, coef, mean_fit)
         return answer, model
 
 

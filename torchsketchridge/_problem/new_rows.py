@@ -41,7 +41,9 @@ def predict(problem: Problem, rows: Storage, y: Tensor, alpha: Array, tol: float
         if found is not None:
             answer, model = found
             return Predictions(
-                model.predict(problem.storage, rows, problem.dtype), answer.errors.estimate, answer.advice
+                model.predict(problem.storage, rows, answer.intercept.to(problem.dtype)),
+                answer.errors.estimate,
+                answer.advice,
             )
     out = Predictions(torch.empty(m, k, dtype=problem.dtype, device=problem.device), np.empty(k))
     is_estimator = problem.settings.solver.is_estimator  # whose one draw serves all the targets

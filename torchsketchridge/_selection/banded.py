@@ -161,7 +161,7 @@ class _Search:
         outcome.alpha[winners] = here.alpha[own]
         predictions, variance = predictions_and_variance(method, task.select(own), here.alpha[own], whole)
         assert outcome.predictions is not None
-        outcome.predictions.index_copy_(1, to_device(winners, predictions.device), predictions)
+        outcome.predictions.index_copy_(1, to_device(winners, predictions.device), predictions.double())
         if outcome.noise_variance is not None:
             outcome.noise_variance[winners] = variance
 

@@ -79,7 +79,9 @@ class LinearModel(BaseEstimator):
         def __getattr__(self, name: str) -> Any:
             if name != "coef_" or self._lazy_fit is None:
                 return self.__getattribute__(name)  # which raises
-            return _as_attribute(self._lazy_fit.coef)
+            coef = _as_attribute(self._lazy_fit.coef)
+            coef.flags.writeable = False  # since a change to it would be lost
+            return coef
 
     def _plain(self, X: Any, reset: bool) -> Any:
         """Return X as `ridge` would read it. scikit-learn checks its names, and plain arrays, in its own words."""
@@ -156,7 +158,7 @@ class LinearModel(BaseEstimator):
             self.__dict__.pop("coef_", None)
             own = X if isinstance(X, ChunkedArray) else X.copy() if issparse(X) else np.array(X, order="K")
             lazy_coef = solution._lazy_coef.on(normalise(own))
-            # It drops any `coef` that it is given, and with one target it gives flat results.
+            # With one target, its results are to be flat.
             self._lazy_fit = replace(
                 solution, coef=torch.empty(0), intercept=solution.intercept.squeeze(), _lazy_coef=lazy_coef
             )
@@ -171,7 +173,9 @@ class LinearModel(BaseEstimator):
         X = self._plain(X, reset=False)
         check_same_names(names, getattr(self, "_other_names", None), "X", may_rename=True)
         if self._lazy_fit is not None and "coef_" not in vars(self):
-            return self._lazy_fit.predict(X).cpu().numpy()
+            scores = self._lazy_fit.predict(X).cpu().numpy()
+            change = self.intercept_ - self._lazy_fit.intercept.cpu().numpy()  # by the user
+            return (scores + change).astype(np.result_type(scores, X.dtype), copy=False)
         if isinstance(X, ChunkedArray):
             coef = torch.tensor(self.coef_.T, device="cpu")
             return predict(X, coef, coef.new_zeros(coef.shape[1:]), 0).numpy() + self.intercept_
