@@ -1,5 +1,6 @@
 """The iterative methods share their groups of targets, their count of steps, and their rule for when to stop."""
 
+import math
 from abc import abstractmethod
 from collections.abc import Iterator
 
@@ -18,6 +19,7 @@ from .refine import Corrector, Proposal
 _FAR = 3  # times tol: an error this large is too far off for the check's rounding to matter yet
 _AIM_FROM_AFAR = 0.7  # of tol, which leaves the check its usual share
 _AIM = 0.95  # of what rounding leaves of tol, since a recurrence's residual is not quite the true one
+_ROUGH_SHARE = 0.4  # of tol, under which the true residual does not follow the recurrence's if products are rough
 
 
 class Iterative(Corrector):
@@ -67,7 +69,8 @@ class Iterative(Corrector):
             return None
         padded = [group.history + [group.error] * (max(1, steps) - len(group.history)) for group in groups]
         self.history += [np.concatenate(errors) for errors in zip(*padded, strict=True)]
-        share = 1.0 if self.system.needs_dual else float(np.nan_to_num(self.history[-1].max() / self.tol, nan=1))
+        share = math.hypot(self.history[-1].max() / self.tol, _ROUGH_SHARE * self.attempt.precision.is_rough)
+        share = share if share < 1 and not self.system.needs_dual else 1.0
         return Proposal(last.unknown + torch.cat(changes, 1), self.predicted[0], self.predicted[1], share)
 
 

@@ -5,8 +5,10 @@ from functools import cached_property, partial
 from typing import ClassVar
 
 import numpy as np
+import torch
 from torch import Tensor
 
+from ..._backend.factor import fixed_probes
 from ..._checks.values import check_count
 from ..._design import Design
 from ..._plan import solves as plan
@@ -86,6 +88,13 @@ class Krylov(Iterative):
                 if initial_dual is None
                 else basis.orthonormalise(initial_dual)
             )
+            directions = _mixed(directions) if self.attempt.precision.is_rough else directions
             iteration.extend(directions, design.gram_times(directions, self.attempt.precision))
             initial_dual, has_stepped = None, True
         return iteration.dual
+
+
+def _mixed(directions: Tensor) -> Tensor:
+    """Return another orthonormal basis of the same span, without the spikes of one-hot targets that round badly."""
+    count = directions.shape[1]
+    return directions @ torch.linalg.qr(fixed_probes(count, count, directions.device)).Q
