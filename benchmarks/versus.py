@@ -27,7 +27,7 @@ def deep(options: argparse.Namespace) -> Iterator[Case]:
 def classes(options: argparse.Namespace) -> Iterator[Case]:
     X, y = workloads.load(options, options.features, 8000)
     m = workloads.mean_square(X)
-    yield from ((f"{count:,} classes", X, workloads.finer_classes(X, y, count), m) for count in (100, 1000))
+    yield from ((f"{count:,} classes", X, workloads.finer_classes(X, y, count), m) for count in options.classes)
 
 
 def larger(options: argparse.Namespace) -> Iterator[Case]:
@@ -73,6 +73,7 @@ def main() -> None:
     parser.add_argument("other", type=Path, nargs="?", help="another checkout, with its kernels built")
     parser.add_argument("--parts", nargs="+", default=[*parts, "choice", "task"], choices=[*parts, "choice", "task"])
     parser.add_argument("--features", default="resnet50", help="for the parts classes and choice")
+    parser.add_argument("--classes", nargs="+", type=int, default=[100, 1000])
     parser.add_argument("--turns", type=int, default=3)
     parser.add_argument("--errors", action="store_true", help="also solve each to 1e-5, and compare")
     options = parser.parse_args()

@@ -14,7 +14,7 @@ import torch
 
 from torchsketchridge import _storage
 from torchsketchridge._api.execution import Execution
-from torchsketchridge._backend import native, native_sweeps, products, speeds, threads, tridiagonal
+from torchsketchridge._backend import native, native_sweeps, products, speeds, tridiagonal
 from torchsketchridge._backend.native_blocked import Lines
 from torchsketchridge._backend.precision import HALF, INTEGER
 from torchsketchridge._factorisations import cache, hat
@@ -106,7 +106,7 @@ def kernel_width(vector_bytes):
     )
 
 
-_KERNELS_AT_ANY_SIZE = (native, "_MIN_ELEMENTS", 0), (threads, "_SMALL_ELEMENTS", 0)
+_KERNELS_AT_ANY_SIZE = native, "_MIN_ELEMENTS", 0
 ROUTES = {
     # Solving
     "no shortcut": Route([(small, "_MOST_ELEMENTS", 0)], Problem, "_build_design"),
@@ -140,7 +140,7 @@ ROUTES = {
         [(sampling, "_MULTINOMIAL_LIMIT", 4)], torch, "multinomial", lambda _, weights, *__: len(weights) <= 4
     ),
     # Products
-    "kernels": Route([(native, "_MIN_ELEMENTS", 0)], native, "launch"),
+    "kernels": Route([_KERNELS_AT_ANY_SIZE], native, "launch"),
     "no kernels": replace(
         kernel_width(0), settings=[(native, "VECTOR_BYTES", 0), (products, "_STREAM_MIN_ELEMENTS", 200)]
     ),
@@ -157,15 +157,14 @@ ROUTES = {
         lambda _, X: np.prod(X.values.tile) <= 200,
     ),
     "tensor cores": _rough_gram(HALF, (speeds, "_ACCELERATOR", replace(speeds._ACCELERATOR, rough=HALF))),
-    "kernels on all threads": Route([*_KERNELS_AT_ANY_SIZE], native, "launch"),
-    "integers": _rough_gram(INTEGER, *_KERNELS_AT_ANY_SIZE),
+    "integers": _rough_gram(INTEGER, _KERNELS_AT_ANY_SIZE),
     "leave out in integers": Route(
         [(solves, "unchecked_precision", returning(INTEGER))], solves, "unchecked_precision"
     ),
-    "blocked products": Route([*_KERNELS_AT_ANY_SIZE, (native, "THIN", 0)], Lines, "times"),
+    "blocked products": Route([_KERNELS_AT_ANY_SIZE, (native, "THIN", 0)], Lines, "times"),
     "integer steps": Route(
         [
-            *_KERNELS_AT_ANY_SIZE,
+            _KERNELS_AT_ANY_SIZE,
             (native, "THIN", 0),
             (solves, "steps_roughly", lambda facts, _: facts.precision == torch.float32),
         ],

@@ -109,7 +109,7 @@ def test_reml_on_genotypes_takes_their_exact_integer_gram_matrix(shape):
         return ridge_cv(ColumnBlocks(sex, markers), y, cv="reml", penalty_factor=[0, 1])
 
     expected = fit(genotypes.double())
-    with forced("kernels on all threads"), calls_of(Lines, "whole_gram") as calls:
+    with forced("kernels"), calls_of(Lines, "whole_gram") as calls:
         found = fit(genotypes)
     assert len(calls) == 1 and found.alpha == pytest.approx(expected.alpha, 1e-6)
     np.testing.assert_allclose(found.solution.coef, expected.solution.coef, 1e-5, 1e-9)

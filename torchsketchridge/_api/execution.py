@@ -10,7 +10,7 @@ import torch
 
 from .._backend.precision import without_autocast
 from .._backend.progress import showing
-from .._backend.threads import Lock, suits_one_thread, torch_on_one_thread
+from .._backend.threads import Lock
 from .._checks.values import NotFiniteError
 from .._problem.banded import ByTarget
 from .._problem.base import ProblemSettings
@@ -18,11 +18,8 @@ from .._problem.batch import Batch
 from .._problem.sets import ProblemSet, Single
 from .._problem.single import Problem
 from .._solvers.sketch.sampling import Randomness
-from .._storage.dense import Dense
 from .._storage.matrices import Matrices
 from .arguments import Arguments, Call
-
-_SMALL_TARGETS = 1 << 17  # elements of y, up to which work on them gains nothing from torch's threads
 
 Others = ParamSpec("Others")
 Result = TypeVar("Result")
@@ -32,18 +29,14 @@ class Conditions:
     """All numerical work on one X runs under these conditions, in the forward pass and in the backward."""
 
     def __init__(self, arguments: Arguments) -> None:
-        source = arguments.source
         self._device = arguments.device
         self._progress = arguments.options.progress
         self._lock = Lock()
-        self._n_rows = source.n_rows
-        self._is_small = isinstance(source, Dense) and suits_one_thread(source.n_rows, source.n_columns, self._device)
 
     @contextlib.contextmanager
-    def __call__(self, targets: int = 1) -> Iterator[None]:
+    def __call__(self) -> Iterator[None]:
         """Enter them, one thread at a time, since the work fills caches. Overflow and 0/0 are read from the values."""
-        threads = torch_on_one_thread(self._is_small and self._n_rows * targets <= _SMALL_TARGETS)
-        with self._lock(), showing(self._progress), without_autocast(self._device), threads, np.errstate(all="ignore"):
+        with self._lock(), showing(self._progress), without_autocast(self._device), np.errstate(all="ignore"):
             if not torch.is_inference_mode_enabled():
                 yield
                 return
@@ -101,17 +94,16 @@ class Execution:
 
     def run(
         self,
-        targets: int,
         work: Callable[Concatenate[Arguments, ProblemSet, Others], Result],
         *others: Others.args,
         **options: Others.kwargs,
     ) -> Result:
-        """Return `work(arguments, problems, *others)`, for this many targets.
+        """Return `work(arguments, problems, *others)`.
 
         What a device reports as free can be fragmented, or taken by another process. So if it runs out, the work starts
         again: first without our copy of X there, and then, for this call alone, without Gram matrices.
         """
-        with self.working(targets), self.naming_columns():
+        with self.working(), self.naming_columns():
             avoids_gram = False
             while True:
                 try:

@@ -82,7 +82,7 @@ class RidgeProblem:
         )
         execution = self._open(check_arguments("RidgeProblem", X, options))
         if execution.arguments.is_one_problem:
-            execution.run(1, _measure)  # so that bad values are refused now
+            execution.run(_measure)  # so that bad values are refused now
 
     def _open(self, arguments: Arguments) -> Execution:
         """Start to watch X, and any weights or factors that are being learned."""
@@ -171,7 +171,7 @@ class RidgeProblem:
             raise ValueError("alpha must be positive for leave-one-out and GCV: raise it, or use folds.")
         execution.arguments.require_one_matrix()
         cv_options = CVOptions(cv=cv, groups=groups).checked(execution.arguments)
-        return execution.run(call.n_targets, hold_out, call, cv_options)
+        return execution.run(hold_out, call, cv_options)
 
     @entry_point
     def predict(self, X_new: Any, y: Any, alpha: Any = 1.0) -> Tensor:
@@ -186,7 +186,7 @@ class RidgeProblem:
         needs_grad = arguments.needs_grad(call) or (torch.is_grad_enabled() and getattr(X_new, "requires_grad", False))
         if not (arguments.is_one_problem and arguments.comm.all(not needs_grad)):
             return _solve(execution, call, alpha).predict(X_new)
-        values = execution.run(call.n_targets, predict_at, call, RowsToPredict.checked(arguments, X_new))
+        values = execution.run(predict_at, call, RowsToPredict.checked(arguments, X_new))
         return refusing_lazy_gradients([values], arguments.X, X_new)[0]
 
     @entry_point
@@ -201,7 +201,7 @@ class RidgeProblem:
         alphas = check_variance_alphas(execution.arguments, alpha)
         rows = RowsToPredict.checked(execution.arguments, X_new)
         with torch.no_grad():
-            return execution.run(1, variances_at, alphas, rows)
+            return execution.run(variances_at, alphas, rows)
 
 
 class SingleUseProblem(RidgeProblem):
@@ -230,9 +230,7 @@ class SingleUseProblem(RidgeProblem):
     def check_edge(self, y: Any, alpha: float, alphas: Any, splits: list[Any]) -> None:
         """Warn if `alpha`, which something else chose from `alphas`, is beaten on these splits past the grid's edge."""
         call = self._execution.check_call(y, alpha)
-        self._execution.run(
-            call.n_targets, check_edge, call, CVOptions(alphas=alphas, cv=splits).checked(self.arguments)
-        )
+        self._execution.run(check_edge, call, CVOptions(alphas=alphas, cv=splits).checked(self.arguments))
 
     @contextlib.contextmanager
     def opened(self) -> Iterator[Problem]:
@@ -258,7 +256,7 @@ def _measure(arguments: Arguments, problems: ProblemSet) -> None:
 def _solve(execution: Execution, call: Call, given_alpha: Any) -> Solution:
     """Solve a checked call. `given_alpha` is reported in the form that the user gave it."""
     check_differentiable(execution.arguments, call)
-    return execution.run(call.n_targets, solve, call, given_alpha, execution.working)
+    return execution.run(solve, call, given_alpha, execution.working)
 
 
 def _choose(execution: Execution, y: Any, cv_options: CVOptions) -> CVResult:
@@ -269,7 +267,7 @@ def _choose(execution: Execution, y: Any, cv_options: CVOptions) -> CVResult:
     cv_options = cv_options.checked(arguments)
     if cv_options.refit:
         check_differentiable(arguments, call)
-    return execution.run(call.n_targets, choose_and_fit, call, cv_options, execution.working)
+    return execution.run(choose_and_fit, call, cv_options, execution.working)
 
 
 def _saved(execution: Execution) -> dict[str, Any]:

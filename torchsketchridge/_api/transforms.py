@@ -130,7 +130,7 @@ class _Solves:
 
     def __call__(self, operands: Operands) -> tuple[Tensor, ...]:
         execution = self._execution(operands)
-        return execution.run(operands.alpha.shape[-1], self._solve, execution, operands)
+        return execution.run(self._solve, execution, operands)
 
     def _execution(self, operands: Operands) -> Execution:
         """Open the problem, unless the last solve was on the same memory, whose factorisation then serves again."""

@@ -10,7 +10,7 @@ from . import native
 from .native import THIN
 from .native_blocked import Lines
 from .precision import HALF, Precision, has_mixed_product
-from .threads import numpy_has_the_cores, numpy_is_worthwhile
+from .threads import numpy_is_worthwhile
 
 _STREAM_MIN_ELEMENTS = 1 << 20  # a smaller matrix stays in cache, so repacking it costs little
 _GRAM_TILE = 2048  # rows: a temporary this tall is small, and still multiplies at full speed
@@ -54,8 +54,8 @@ def has_blas_layout(matrix: Tensor) -> bool:
 
 
 def has_gram_kernel(device: torch.device) -> bool:
-    """Return whether the compiled kernel should form the Gram matrices on this device now."""
-    return device.type == "cpu" and native.VECTOR_BYTES > 0 and not numpy_has_the_cores()
+    """Return whether the compiled kernel should form the Gram matrices on this device."""
+    return device.type == "cpu" and native.VECTOR_BYTES > 0
 
 
 def _suits_gram_kernel(block: Tensor) -> bool:

@@ -1,8 +1,8 @@
 """This module keeps two pools of threads out of each other's way, and lets them survive a fork.
 
-NumPy's BLAS has syrk, which halves the work of a Gram matrix, so the CPU path uses it. But its idle threads spin for a
-while, and each parallel torch operation in that time can stall for milliseconds. So wherever the two would alternate
-quickly, torch runs on the calling thread alone.
+NumPy's BLAS serves a few large jobs: float64 eigendecompositions, the tridiagonal reduction, and Gram matrices if the
+kernels are missing. Its idle threads spin for a while, and each parallel torch operation in that time can stall for
+milliseconds. So wherever the two would alternate quickly, torch runs on the calling thread alone.
 """
 
 import contextlib
@@ -17,10 +17,6 @@ import numpy  # noqa: F401  (its BLAS must be loaded before the pools are listed
 import psutil
 import torch
 from threadpoolctl import ThreadpoolController
-
-# Up to these sizes of X, the work outside the BLAS takes milliseconds, and gains nothing from torch's threads.
-_SMALL_ELEMENTS = 1 << 25
-_SMALL_SIDE = 700
 
 
 class Pools:
@@ -76,11 +72,6 @@ class Lock:
         return self._by_process.setdefault(os.getpid(), threading.RLock())
 
 
-def suits_one_thread(n: int, p: int, device: torch.device) -> bool:
-    """Return whether all the work on a dense X of this shape should run under `torch_on_one_thread`."""
-    return device.type == "cpu" and n * p <= _SMALL_ELEMENTS and min(n, p) <= _SMALL_SIDE
-
-
 @contextlib.contextmanager
 def torch_on_one_thread(condition: bool) -> Iterator[None]:
     """Run torch on the calling thread if `condition` holds, and leave the cores to NumPy's BLAS."""
@@ -94,11 +85,6 @@ def torch_on_one_thread(condition: bool) -> Iterator[None]:
             yield
     finally:
         _threads_outside.reset(token)
-
-
-def numpy_has_the_cores() -> bool:
-    """Return whether this thread is within `torch_on_one_thread`, and NumPy's BLAS may use the other cores."""
-    return _threads_outside.get() is not None and numpy_is_allowed()
 
 
 def numpy_is_allowed() -> bool:

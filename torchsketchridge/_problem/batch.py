@@ -11,7 +11,6 @@ from .._backend.host import Array
 from .._backend.products import slices
 from .._backend.progress import track
 from .._backend.speeds import speeds
-from .._backend.threads import suits_one_thread
 from .._solvers.sketch.sampling import Randomness, draw_device
 from .._storage import open_storage
 from .._storage.matrices import Matrices
@@ -40,7 +39,6 @@ class Batch(Several):
         self._is_weighted = weights is not None
         shape = matrices.count, matrices.n
         self._weights = torch.ones(shape, dtype=torch.float64, device=device) if weights is None else weights.detach()
-        self._members_suit_one_thread = suits_one_thread(matrices.n, matrices.p, device)
         self._seeds: list[int] = []
         self._kept: dict[tuple[int, int], small.SmallTasks] = {}
 

@@ -13,7 +13,6 @@ import torch
 from torch import Tensor
 
 from .._backend.host import Array, to_device
-from .._backend.threads import torch_on_one_thread
 from .._storage.dense import Dense
 from . import small
 from .base import AdjointRHS, Answer, ProblemSettings
@@ -143,8 +142,6 @@ class Single(ProblemSet):
 class Several(ProblemSet):
     """`Several` solves each of its members, and gathers their answers in one."""
 
-    _members_suit_one_thread = False
-
     @abstractmethod
     def _start(
         self,
@@ -183,10 +180,9 @@ class Several(ProblemSet):
             index = self.on_device(place)
             own_rhs = adjoint_rhs and adjoint_rhs.at(index)
             try:
-                with torch_on_one_thread(self._members_suit_one_thread):
-                    own = problem.solve_targets(
-                        y[index], alpha[place], tol, dtype, adjoint_rhs=own_rhs, needs_dual=needs_dual
-                    )
+                own = problem.solve_targets(
+                    y[index], alpha[place], tol, dtype, adjoint_rhs=own_rhs, needs_dual=needs_dual
+                )
             except ValueError as error:
                 raise self._placed(error, place) from None
             answer.coef[index] = own.coef

@@ -28,7 +28,7 @@ from .base import AdjointRHS, Answer, ProblemSettings
 # Past these, the float64 copy or the float64 Gram matrix costs more than the calls that they save.
 _MOST_ELEMENTS = 1 << 19
 _MOST_GRAM_PRODUCTS = 1 << 27
-_UNTHREADED_PRODUCTS = 1 << 13  # up to which no BLAS wakes its threads
+_UNTHREADED_PRODUCTS = 1 << 13, 1 << 18  # up to which no BLAS wakes its threads, with a vector and with a matrix
 
 
 def elements_of(n: int, p: int, alpha: Array) -> int:
@@ -62,9 +62,15 @@ def _transposed(values: Any) -> Any:
 
 def _times(left: Any, right: Any) -> Any:
     """Multiply. All but tiny products go by torch, since NumPy's threads would spin on, and stall the caller's."""
-    if not isinstance(left, np.ndarray) or left.shape[1] * left.shape[2] * right.shape[2] <= _UNTHREADED_PRODUCTS:
+    if not isinstance(left, np.ndarray):
         return left @ right
-    return torch.bmm(torch.from_numpy(left), torch.from_numpy(right)).numpy()
+    height, width = left.shape[1], right.shape[2]
+    if left.size * width <= _UNTHREADED_PRODUCTS[height > 1 and width > 1]:
+        return left @ right
+    first, second = torch.from_numpy(left), torch.from_numpy(right)
+    if height < width and second.stride(1) == 1:  # torch is twice as fast with the long rows on the left
+        return _transposed(torch.bmm(second.mT, first.mT).numpy())
+    return torch.bmm(first, second).numpy()
 
 
 def _on_host(*parts: Any) -> Any:
@@ -124,9 +130,9 @@ class SmallTasks:
         ) * self._has_intercept
         offset = reference
         if self._has_intercept:
-            values -= reference  # which makes a constant column exactly zero
+            copy -= _tensor(reference)  # which makes a constant column exactly zero
             offset = _times(self._shares, values)
-            values -= offset
+            copy -= _tensor(offset)
         if self._weights is not None:
             values *= _transposed(self._roots)
         return values, reference + offset, offset
