@@ -36,6 +36,10 @@ class Units:
     def _largest_alpha(self) -> float:
         return _LARGEST_RELATIVE_ALPHA * self.squared_norm or math.inf
 
+    @property
+    def rescales_x(self) -> bool:
+        return self.range_scale != 1
+
     def converted_alpha(self, alpha: Array) -> Array:
         """Return the design's alphas for these of the user's, limited only by float64's range."""
         converted = alpha * self.range_scale / self.max_weight * self.range_scale

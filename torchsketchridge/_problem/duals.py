@@ -68,7 +68,7 @@ def solve_for_duals(
 def _suits_duals(problem: Problem, alpha: Array) -> bool:
     """Return whether the plain formula for the coefficients holds, with every factor of it in range."""
     design = problem.design
-    is_plain = design.units.range_scale == 1 and design.scale_split == 1 and not problem.is_trivial
+    is_plain = not design.units.rescales_x and design.scale_split == 1 and not problem.is_trivial
     return is_plain and bool(alpha.all()) and problem.dwarfing(alpha) is None
 
 
