@@ -20,6 +20,7 @@ MANY_TARGETS = 256  # past this, a spot check saves half of a direct solve
 SPOT_MARGIN = 3  # by which a spot check overstates a residual
 _ROUGH_STEPS_FLOOR = 5e-4  # the error that one round of them can reach at an alpha of m, on deep features
 _STEPS_PER_ROUND = 3  # what a further check costs, with the steps that stall before it
+_WORTH_ITERATING = 0.8  # of a direct solve's time, since steps that prove too slow are paid for on top of it
 _CLEARLY_FASTER = 0.9  # of the time, which leaves room for a round that was not expected
 SINGLE_TOL = 1e-3  # float32's default
 _MOST_TARGETS_TOGETHER = 256  # that share a Krylov basis
@@ -93,6 +94,7 @@ def by_default(facts: ProblemFacts, request: Request) -> list[Attempt]:
         return directly(facts, request)
     step, krylov = _krylov_seconds(facts, request)
     fallback = _direct_seconds(replace(facts, expected_solves=1), request)
+    direct *= _WORTH_ITERATING
     if not can_factorise(facts):
         direct = math.inf
         rest = by_krylov(facts, request, None)
