@@ -14,7 +14,7 @@ import torch.distributed as dist
 import torch.multiprocessing as mp
 from oracle import centre, errors, make_problem, make_weights, numpy, penalised_solve, refit_predictions, solve
 from pretend import pretend_device
-from routes import forced
+from routes import calls_of, forced, returning
 from torch.utils.data import DataLoader, DistributedSampler, TensorDataset
 
 from torchsketchridge import (
@@ -32,6 +32,9 @@ from torchsketchridge import (
     sampling_probabilities,
     sketch_covariance,
 )
+from torchsketchridge._backend.speeds import Speeds
+from torchsketchridge._plan import solves
+from torchsketchridge._solvers import base as solvers_base
 
 RANKS = 3
 SHARES = [slice(0, 37), slice(37, 37), slice(37, None)]  # uneven, and one is empty
@@ -66,6 +69,11 @@ def check_selection_and_theory(rank):
     for cv in ("loo", [(range(30), range(30, 40))]):
         assert errors(ridge_cv(shard, y, cv=cv).losses, ridge_cv(X, y, cv=cv).losses) < 1e-5
     assert len(set(gathered(ridge_cv(shard, y, cv=4).alpha))) == 1
+    # Ranks on unlike processors must still make one plan.
+    own = Speeds(flops=1e11 * (1 + rank), bandwidth=1e10, latency=1e-3, block_elements=1 << 20)
+    with mock.patch.object(solvers_base, "speeds", returning(own)), calls_of(solves, "by_default") as plans:
+        ridge(shard, y)
+    assert [facts.speeds.flops for facts, _ in plans] == [1e11]
     groups = torch.arange(40) // 7
     splits = [((groups != group).numpy(), (groups == group).numpy()) for group in range(6)]
     refits = np.concatenate(list(refit_predictions(X, y, 50.0, splits)))

@@ -111,6 +111,7 @@ class Workspace:
         free = free_bytes(design.device) if largest_need > ALWAYS_FITS else torch.inf
         if self.avoids_gram:
             free = min(free, _BYTES_PER_ROW_WITHOUT_GRAM * design.n_rows)
+        threads, all_speeds = zip(*design.gathered((torch.get_num_threads(), speeds(design.device))), strict=True)
         kernel, _ = design.rows.kernel() or (None, None)
         return ProblemFacts(
             n_rows=design.n_rows,
@@ -118,7 +119,7 @@ class Workspace:
             is_dual=design.is_dual,
             precision=design.precision,
             footprint=design.footprint(),
-            speeds=speeds(design.device),
+            speeds=all_speeds[0],  # ranks may have unlike processors
             free_bytes=min(design.gathered(free)),
             mean_eigenvalue=design.estimated_norms.centred / design.n_rows,
             float64_rounding=design.rounding(torch.float64, design.estimated_norms).times,
@@ -131,6 +132,6 @@ class Workspace:
             expected_solves=self.expected_solves,
             has_row_kernel=kernel is not None,
             sweeps_sparse_rows=isinstance(kernel, SparseRows),
-            threads=min(design.gathered(torch.get_num_threads())),
+            threads=min(threads),
             avoids_gram=self.avoids_gram,
         )
