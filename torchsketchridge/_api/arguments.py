@@ -12,6 +12,7 @@ from torch import Tensor
 
 from .._backend.collectives import ALONE, Comm
 from .._backend.host import Array, to_host
+from .._backend.precision import DEFAULT_TOL
 from .._backend.progress import check_progress
 from .._checks.names import check_aligned, check_same_order, feature_names
 from .._checks.penalties import PenaltyFactors, check_penalty_factor
@@ -26,7 +27,6 @@ from .._checks.values import (
     check_weights,
     refuse_transforms,
 )
-from .._problem.base import DEFAULT_TOL
 from .._solvers import AUTOMATIC, Solver, check_solver
 from .._storage import ColumnShard, Storage, is_dense, local_blocks, normalise, open_storage, result_device, work_device
 from .._storage.labels import Labels

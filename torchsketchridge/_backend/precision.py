@@ -15,6 +15,7 @@ import torch
 from torch import Tensor
 
 EPSILON = torch.finfo(torch.float64).eps
+DEFAULT_TOL = {torch.float32: 1e-3, torch.float64: 1e-6}  # about half of each precision's digits
 _REDUCED_EPSILON = {"tf32": 2.0**-10, "bf16": 2.0**-7}
 _PROBE_VALUE = 1 + 2.0**-9 + 2.0**-12 + 2.0**-22  # bfloat16 drops the second term, and TF32 the third
 

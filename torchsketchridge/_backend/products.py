@@ -10,7 +10,7 @@ from . import native
 from .native import THIN
 from .native_blocked import Lines
 from .precision import HALF, Precision, has_mixed_product
-from .threads import numpy_is_worthwhile
+from .threads import numpy_is_allowed, numpy_is_worthwhile
 
 _STREAM_MIN_ELEMENTS = 1 << 20  # a smaller matrix stays in cache, so repacking it costs little
 _GRAM_TILE = 2048  # rows: a temporary this tall is small, and still multiplies at full speed
@@ -53,13 +53,13 @@ def has_blas_layout(matrix: Tensor) -> bool:
     return (across == 1 and down >= columns) or (down == 1 and across >= rows)
 
 
-def has_gram_kernel(device: torch.device) -> bool:
-    """Return whether the compiled kernel should form the Gram matrices on this device."""
-    return device.type == "cpu" and native.VECTOR_BYTES > 0
+def numpy_forms_grams(device: torch.device) -> bool:
+    """Return whether Gram matrices on this device go to NumPy's BLAS, for want of the kernels."""
+    return device.type == "cpu" and not native.VECTOR_BYTES and numpy_is_allowed()
 
 
 def _suits_gram_kernel(block: Tensor) -> bool:
-    return has_gram_kernel(block.device) and (native.accepts(block) or native.accepts(block.T))
+    return native.accepts(block) or native.accepts(block.T)
 
 
 def add_lower_gram(out: Tensor, block: Tensor, precision: Precision) -> None:

@@ -16,8 +16,8 @@ from .._backend.factor import eigh
 from .._backend.host import Array, to_device
 from .._backend.memory import free_bytes
 from .._backend.precision import DOUBLE
-from .._backend.products import gram, has_gram_kernel, matmul
-from .._backend.threads import numpy_is_allowed, torch_on_one_thread
+from .._backend.products import gram, matmul, numpy_forms_grams
+from .._backend.threads import torch_on_one_thread
 from .._design import Design
 from .gram import Tridiagonal
 from .spectrum import Spectrum
@@ -200,7 +200,7 @@ class _ByRightVectors(ResidualMaker):
         cross = matmul(matmul(first, rotated.T).mul_(rows), falls.to(rows.dtype))
         totals = (weights.T * (first.square_().sum(1, keepdim=True) + 2 * cross)).sum(0)
         products = gram(rotated)
-        with torch_on_one_thread(rows.is_cpu and numpy_is_allowed() and not has_gram_kernel(rows.device)):
+        with torch_on_one_thread(numpy_forms_grams(rows.device)):
             for total, own, fall in zip(totals[1:], weights[1:].sqrt().to(rows.dtype), falls.T[1:], strict=True):
                 total += (gram((rows * own[:, None]).T).mul_(products).mul_(fall.to(rows.dtype)).sum(1) * fall).sum()
         return totals

@@ -11,11 +11,10 @@ import torch
 from torch import Tensor
 
 from .._backend.host import Array
-from .._backend.precision import DOUBLE, Precision
+from .._backend.precision import DEFAULT_TOL, DOUBLE, Precision
 from .._backend.products import column_norms, matmul, slices
 from .._backend.progress import track
 from .._plan import held_out as plan
-from .._problem.base import DEFAULT_TOL
 from .._solvers.certificate import Sensitivity, relative_errors
 from .._solvers.krylov.basis import GalerkinIteration, KrylovBasis
 from .._solvers.refine import MOST_ROUNDS, has_gained

@@ -6,9 +6,9 @@ import numpy as np
 import torch
 
 from .._backend.host import Array, to_device
+from .._backend.precision import DEFAULT_TOL
 from .._backend.progress import track
 from .._backend.warnings import warn
-from .._problem.base import DEFAULT_TOL
 from .._problem.single import Problem
 from .base import CVTargets, Residuals
 from .splits import Split

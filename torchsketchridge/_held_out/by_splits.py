@@ -6,10 +6,10 @@ from itertools import compress
 import numpy as np
 
 from .._backend.host import Array, to_host
+from .._backend.precision import DEFAULT_TOL
 from .._factorisations.hat import ByLeftVectors
 from .._plan import held_out as plan
 from .._plan.held_out import Route
-from .._problem.base import DEFAULT_TOL
 from .._problem.single import Problem
 from .base import FEWEST_ROWS_TO_SCORE, CVTargets, HeldOutMethod, Residuals, shifted, typical_size
 from .by_downdates import downdate_residuals

@@ -13,12 +13,12 @@ import torch
 from torch import Tensor
 
 from .._backend.host import Array, to_device
+from .._backend.precision import DEFAULT_TOL
 from .._backend.products import matmul, slices
 from .._design.new_rows import in_parts
 from .._factorisations import SingularVectors, singular_vectors
 from .._factorisations.hat import PIECE_ELEMENTS
 from .._problem import new_rows
-from .._problem.base import DEFAULT_TOL
 from .._problem.single import Problem
 from .._storage import Storage
 from .base import CVTargets

@@ -29,7 +29,7 @@ from .._problem.single import Problem
 from .._solvers import PCG, System
 from .._solvers.krylov.basis import GalerkinIteration, KrylovBasis
 from .._solvers.krylov.preconditioner import preconditioner_for
-from .._solvers.sketch.sampling import draw_device, random_signs
+from .._solvers.sketch.sampling import random_signs
 from .._solvers.system import Guess
 from .base import Curve, CVTargets, HeldOutMethod, Residuals, Totals, pooled
 from .leverage import Leverage, hidden_loss, model_errors
@@ -121,7 +121,7 @@ class StochasticLOO(HeldOutMethod):
     def curve(self, task: CVTargets, alphas: Array) -> Curve:
         """Grow the basis until every alpha is solved for or ruled out, and return the losses if they can be trusted."""
         if task.may_pool and plan.prefers_sampled_targets(task.y.shape[1]):
-            self._sample = self._sample or task.stand_ins(partial(sample_of, generator=self._mixer()))
+            self._sample = self._sample or self._sample_of(task)
             return self.curve(self._sample, alphas).pooled_for(task.y.shape[1])
         distinct, place = np.unique(alphas, return_inverse=True)
         scaled = self._problem.units.design_alpha(distinct)
@@ -142,12 +142,10 @@ class StochasticLOO(HeldOutMethod):
             self._problem.workspace.offer_guess(self._guess)
         return Curve(alphas, survey.squared[place], survey.losses[place], resolved[place])
 
-    def _mixer(self) -> torch.Generator:
-        """Return the generator of the mixtures' signs."""
-        source = self._problem.randomness.stream()
-        return torch.Generator().manual_seed(
-            int(torch.randint(1 << 62, (), generator=source, device=draw_device(source)))
-        )
+    def _sample_of(self, task: CVTargets) -> CVTargets:
+        """Return a few targets that stand in for the task's."""
+        generator = torch.Generator().manual_seed(*self._problem.randomness.seeds(1))
+        return task.stand_ins(partial(sample_of, generator=generator))
 
     def _guess(self, system: System) -> Guess | None:
         """Return the best duals in the basis, from which the final fit can start, or None if they are of no use."""

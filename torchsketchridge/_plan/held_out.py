@@ -9,6 +9,7 @@ import torch
 
 from .._backend.host import Array
 from .._backend.peak import GRAM_COPIES, SPECTRUM_COPIES
+from .._backend.precision import DEFAULT_TOL
 from .._factorisations.cache import SMALLEST_FOR_TRIDIAGONAL
 from . import costs
 from . import solves as plan
@@ -98,7 +99,7 @@ def estimate_steps(facts: ProblemFacts, alphas: int, targets: int, smallest_alph
     if exact <= _ALWAYS_EXACT_SECONDS or facts.has_reduction or is_out_of_reach:
         return 0
     if may_pool and prefers_sampled_targets(targets):  # the final fit is then not the small part that it otherwise is
-        final_fit = plan.Request(targets, facts.mean_eigenvalue / 3, plan.SINGLE_TOL)
+        final_fit = plan.Request(targets, facts.mean_eigenvalue / 3, DEFAULT_TOL[torch.float32])
         exact += costs.round_trip_seconds(facts, targets) - plan.solve_seconds(facts, final_fit)
         targets = SAMPLED_TARGETS
     steps = exact / costs.krylov_step_seconds(facts, targets + probe_count(facts.n_rows))

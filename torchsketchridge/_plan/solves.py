@@ -10,7 +10,7 @@ import torch
 from .._backend.host import Array
 from .._backend.native import THIN
 from .._backend.peak import GRAM_COPIES, QR_COPIES
-from .._backend.precision import DOUBLE, INTEGER, Precision
+from .._backend.precision import DEFAULT_TOL, DOUBLE, INTEGER, Precision
 from .._backend.ranges import SAFE_SQUARED_NORM, is_within
 from . import costs
 from .costs import ProblemFacts
@@ -22,7 +22,6 @@ _ROUGH_STEPS_FLOOR = 5e-4  # the error that one round of them can reach at an al
 _STEPS_PER_ROUND = 3  # what a further check costs, with the steps that stall before it
 _WORTH_ITERATING = 0.8  # of a direct solve's time, since steps that prove too slow are paid for on top of it
 _CLEARLY_FASTER = 0.9  # of the time, which leaves room for a round that was not expected
-SINGLE_TOL = 1e-3  # float32's default
 _MOST_TARGETS_TOGETHER = 256  # that share a Krylov basis
 _MOST_DIRECTIONS = 640  # in a Krylov basis, past which its own factorisation shows in each step
 _SMALLEST_USEFUL_SKETCH = 64  # columns: fewer save no step
@@ -210,7 +209,7 @@ def unchecked_precision(facts: ProblemFacts, alpha: float, accuracy: float, vect
     rough = facts.speeds.rough
     if rough is None or plain == DOUBLE or not facts.is_dual:
         return plain
-    final_fit = Request(vectors, alpha, SINGLE_TOL, may_spot_check=vectors > MANY_TARGETS)
+    final_fit = Request(vectors, alpha, DEFAULT_TOL[torch.float32], may_spot_check=vectors > MANY_TARGETS)
     is_accurate = facts.holds_rough_gram or costs.rough_errors(facts, alpha).from_operands <= accuracy / 2
     return rough if is_accurate and starts_roughly(facts, final_fit) else plain
 

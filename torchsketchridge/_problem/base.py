@@ -11,8 +11,6 @@ from .._backend.host import Array
 from .._solvers import AUTOMATIC, Exact, Solver
 from .._solvers.system import Errors
 
-DEFAULT_TOL = {torch.float32: 1e-3, torch.float64: 1e-6}  # about half of each precision's digits
-
 
 @dataclass(frozen=True)
 class ProblemSettings:

@@ -11,7 +11,7 @@ from .._backend.host import Array
 from .._backend.products import slices
 from .._backend.progress import track
 from .._backend.speeds import speeds
-from .._solvers.sketch.sampling import Randomness, draw_device
+from .._solvers.sketch.sampling import Randomness
 from .._storage import open_storage
 from .._storage.matrices import Matrices
 from . import small
@@ -106,10 +106,7 @@ class Batch(Several):
     def _member(self, index: int) -> Problem:
         """Return one problem of the batch. It draws the same at each solve, so that backward passes repeat."""
         if not self._seeds:
-            stream = self._randomness.stream()
-            self._seeds = torch.randint(
-                1 << 62, (self._matrices.count,), generator=stream, device=draw_device(stream)
-            ).tolist()
+            self._seeds = self._randomness.seeds(self._matrices.count)
         randomness = Randomness(torch.Generator().manual_seed(self._seeds[index]))
         weights = self.weights[index] if self._is_weighted else None
         return Problem(open_storage(self._matrices[index], self.device), weights, self.settings, randomness)

@@ -8,11 +8,11 @@ from torch import Tensor
 
 from .._backend.factor import eigh, fixed_probes
 from .._backend.host import Array, to_host
+from .._backend.precision import DEFAULT_TOL
 from .._backend.products import matmul
 from .._backend.warnings import warn
 from .._held_out.base import Curve, best_indices
 from .._held_out.spec import check_alphas
-from .._problem.base import DEFAULT_TOL
 from .._selection.calibration import check_classes, fit_temperature
 from .._selection.grid import default_alphas, follow_loss, look_past_edge
 from .moment_criterion import MomentCriterion

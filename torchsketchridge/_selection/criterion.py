@@ -7,10 +7,10 @@ import numpy as np
 
 from .._backend.factor import fixed_probes
 from .._backend.host import Array
+from .._backend.precision import DEFAULT_TOL
 from .._factorisations import Spectrum
 from .._held_out.base import Curve, CVTargets, HeldOutMethod
 from .._held_out.stochastic_loo import NoEstimateError
-from .._problem.base import DEFAULT_TOL
 from .._problem.conversion import advice_on_scales
 from .._problem.dwarfing import large_columns
 

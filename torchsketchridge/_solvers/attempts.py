@@ -23,7 +23,7 @@ _USELESS = 0.1  # the relative error from which an answer is no substitute for a
 def solve_to_tol(workspace: Workspace, system: System, solver: Solver, correctors: Correctors) -> Fit:
     """Solve with any solver that is held to `tol`, given a corrector for each algorithm that it may list."""
     facts = workspace.facts()
-    facts = replace(facts, expected_solves=max(facts.expected_solves, system.repeats)) if system.repeats > 1 else facts
+    facts = replace(facts, expected_solves=max(facts.expected_solves, system.repeats))
     request = _request(system)
     attempts = solver.list_attempts(workspace.design, facts, request)
     _require_room_for_first(attempts[0], workspace, facts, request)

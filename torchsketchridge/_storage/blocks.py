@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 
 from .._backend.precision import Precision
-from .._backend.products import add_lower_gram, gram, has_gram_kernel, matmul, mirror_lower
-from .._backend.threads import numpy_is_allowed, torch_on_one_thread
+from .._backend.products import add_lower_gram, gram, matmul, mirror_lower, numpy_forms_grams
+from .._backend.threads import torch_on_one_thread
 
 
 class Scratch:
@@ -36,7 +36,7 @@ def sum_of_grams(
 ) -> Tensor:
     """Return Σ block @ block.T. Pass `alone=False` if making the blocks needs torch's threads."""
     out = None
-    with torch_on_one_thread(alone and device.type == "cpu" and numpy_is_allowed() and not has_gram_kernel(device)):
+    with torch_on_one_thread(alone and numpy_forms_grams(device)):
         for block in blocks:
             if out is None:
                 out = gram(block, precision)

@@ -17,7 +17,7 @@ from .._backend.host import CPU, upload
 from .._backend.native_blocked import PANEL, Lines
 from .._backend.native_sweeps import DenseRows
 from .._backend.precision import INTEGER, Precision, chain_rounding, has_mixed_product
-from .._backend.products import half_matmul, has_blas_layout, has_gram_kernel, matmul, slices
+from .._backend.products import half_matmul, has_blas_layout, matmul, slices
 from .._backend.progress import track
 from .._checks.values import NotFiniteError, can_share, exact_below, not_finite, plain_dtype, share
 from .base import Columns, Footprint, Rounding, Storage, compute_dtype, scaled
@@ -313,7 +313,7 @@ class Dense(Storage):
         """
         dtype = precision.accumulator
         is_narrowed = self.dtype.itemsize > dtype.itemsize and self.item_bytes > 2  # which must wait for the shift
-        if self._kernel is None or not has_gram_kernel(self.device) or is_narrowed or self.footprint(dtype).disk_bytes:
+        if self._kernel is None or is_narrowed or self.footprint(dtype).disk_bytes:
             return None
         self.count_pass()
         lines = self._lines if is_dual else self._lines.T

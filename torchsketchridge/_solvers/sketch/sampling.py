@@ -28,6 +28,11 @@ class Randomness:
             return self._generator
         return self.restarted()
 
+    def seeds(self, count: int) -> list[int]:
+        """Return seeds for generators on the host, from a stream of their own."""
+        stream = self.stream()
+        return torch.randint(1 << 62, (count,), generator=stream, device=draw_device(stream)).tolist()
+
     def restarted(self) -> torch.Generator | None:
         """Return a generator at the state that every stream starts from, without starting one."""
         if self._state is None:

@@ -21,7 +21,6 @@ from ..base import Solver
 from ..certificate import norms_after
 from ..combinations import independent_combinations
 from ..iterative import Group, Iterative
-from ..sketch.sampling import draw_device
 from .deflation import ProjectorTerms, Subspace, leading_subspace, projector_terms
 from .sweep import Sweeper, make_sweeper
 
@@ -70,8 +69,7 @@ class Sweeping(Iterative):
     @cached_property
     def _stream(self) -> torch.Generator:
         """Return the generator of row permutations, seeded alike on every rank."""
-        source = self.workspace.randomness.stream()
-        seed = int(torch.randint(1 << 62, (), generator=source, device=draw_device(source)))
+        (seed,) = self.workspace.randomness.seeds(1)
         return torch.Generator().manual_seed(self.design.gathered(seed)[0])
 
     def _shuffled(self, count: int) -> Tensor:
