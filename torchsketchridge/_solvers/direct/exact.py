@@ -39,9 +39,9 @@ _FIRST_RESIDUAL_SHARE = 0.3  # of tol, which a first solve nearly always stays u
 class Exact(Solver):
     """Factorise the smaller Gram matrix: XXᵀ for wide X, XᵀX for tall X.
 
-    The answer is checked against X and refined until it meets `tol`. If float32 is not enough, the Gram matrix
-    is formed again in float64; if that loses the answer too, X itself is factorised. With `s = min(n, p)`, it
-    takes about `n·p·s + s³/3` operations and memory for three `s × s` matrices.
+    The answer is checked against X and refined until it meets `tol`. If 16-bit products or float32 are not enough,
+    the Gram matrix is formed again in float64; if that loses the answer too, X itself is factorised. With
+    `s = min(n, p)`, it takes about `n·p·s + s³/3` operations and memory for three `s × s` matrices.
     """
 
     may_iterate: ClassVar[bool] = False
