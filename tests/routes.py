@@ -26,7 +26,7 @@ from torchsketchridge._plan import costs, solves
 from torchsketchridge._plan import held_out as held_out_plan
 from torchsketchridge._problem import small
 from torchsketchridge._problem.single import Problem
-from torchsketchridge._readout import fitting, store
+from torchsketchridge._readout import fitting, moment_gcv, rough_sums, store
 from torchsketchridge._selection import banded, search
 from torchsketchridge._solvers.direct.exact import SpotChecked
 from torchsketchridge._solvers.iterative import Iterative
@@ -147,7 +147,7 @@ ROUTES = {
     "small blocks": _in_blocks_of(400, "_CPU"),
     "small blocks on a device": _in_blocks_of(1 << 13, "_ACCELERATOR"),
     "medium blocks on a device": _in_blocks_of(1 << 16, "_ACCELERATOR"),
-    "small sums": Route([(products, "_block_elements", returning(100))], products, "_float64_blocks"),
+    "small sums": Route([(products, "_block_elements", returning(100))], products, "float64_blocks"),
     "small tiles": Route([(products, "_GRAM_TILE", 8)], products, "add_lower_gram", lambda _, out, *__: len(out) > 8),
     "small panels": Route([(compressed, "_SMALLEST_PANEL", 100)], compressed.Compressed, "panels"),
     "small reads": Route(
@@ -226,7 +226,9 @@ ROUTES = {
         lambda _, search, budget, __: budget == len(search._free) + 4,
     ),
     # The head
-    "moments": Route([(fitting, "_FREE_BYTES", 0)], fitting.Fitting, "_to_summary"),
+    "moments": Route([(fitting, "_FREE_BYTES", 0)], fitting.Fitting, "_to_moments"),
+    "gcv by a band": Route([(moment_gcv, "_LARGEST_SPECTRUM", 0)], moment_gcv.ResidualSums, "_by_band"),
+    "float32 sums": Route([(rough_sums, "_FEWEST_COLUMNS", 32)], rough_sums, "_in_float32"),
     "small segments": Route(
         [(store, "_SEGMENT_BYTES", 1 << 18)], store.Store, "plus", lambda found, *_: len(found.segments) > 1
     ),

@@ -11,7 +11,7 @@ ROOT = Path(torchsketchridge.__file__).parent
 LAYERS = [
     ["sklearn", "_readout", "theory"],
     ["_api"],
-    ["_selection"],
+    ["_selection", "_calibration"],
     ["_held_out", "_gradients"],
     ["_problem"],
     ["_solvers"],

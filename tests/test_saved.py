@@ -83,7 +83,7 @@ def test_accumulators(kind, load):
     rest = slice(len(accumulator), None)
     accumulator.update(X[rest], LABELS[rest], sample_weight=WEIGHTS[rest])
     assert errors(SketchedRidgeHead(8, 3, 2.0, dtype=X.dtype).fit(accumulator)(X), SCORES).max() < 1e-6
-    head = SketchedRidgeHead(8, 3, dtype=X.dtype).fit(accumulator)
+    head = SketchedRidgeHead(8, 3, calibrate=False, dtype=X.dtype).fit(accumulator)
     assert errors(head.weight.T, solve(X, Y, head.alpha_, WEIGHTS)[0]).max() < 1e-6
 
 

@@ -76,6 +76,7 @@ _RELEASED_NAMES = {
     "theory._exact": "ExactProblem",
 }
 _HEAD_SETTINGS_SINCE_FORMAT_1 = {
+    "alpha_per_target": False,
     "alphas": None,
     "cv": "auto",
     "loss": "mse",
@@ -164,7 +165,7 @@ def covariance_state(state: State, total_variance: Callable[[State], float]) -> 
 
 
 def head_attributes(attributes: State) -> State:
-    """Return the attributes of a pickled head, with the settings that format 1 lacked."""
+    """Return the attributes of a pickled head, with the settings that its release lacked."""
     return _HEAD_SETTINGS_SINCE_FORMAT_1 | attributes
 
 
@@ -194,13 +195,29 @@ def _state_from_inner_objects(data: Any, attributes: State) -> State:
     return state | {"kind": "rows"}
 
 
-def accumulator_state_from_format_1(state: Mapping[str, Any], folds: int) -> State:
-    """Return a format 1 state in the later layout. Its one set of moments follows the empty folds."""
-    if state["kind"] not in ("rows", "moments"):
-        raise ValueError(f"its kind is {state['kind']!r}")
-    if state["kind"] == "rows":
-        return {name: value for name, value in state.items() if name not in _MOMENTS_OF_FORMAT_1}
-    migrated = dict(state)
-    for name in ("weighted_rows", "total_weight", *_MOMENTS_OF_FORMAT_1):
-        migrated[name] = torch.stack([torch.zeros_like(state[name])] * folds + [state[name]])
-    return migrated
+def accumulator_state(state: Mapping[str, Any], version: int, folds: int) -> Mapping[str, Any]:
+    """Return an accumulator's state in the latest layout.
+
+    Formats 2 and 3 held square scatter matrices for all `folds`, and then for any rows of format 1, which had no fold.
+    """
+    if version == 1:
+        if state["kind"] not in ("rows", "moments"):
+            raise ValueError(f"its kind is {state['kind']!r}")
+        if state["kind"] == "rows":
+            return {name: value for name, value in state.items() if name not in _MOMENTS_OF_FORMAT_1}
+        state = {
+            **state,
+            **{name: state[name][None] for name in ("weighted_rows", "total_weight", *_MOMENTS_OF_FORMAT_1)},
+        }
+        folds = 0
+    if version > 3 or "scatter" not in state:
+        return state
+    scatter, width = state["scatter"], int(state["in_features"])
+    if scatter.shape[1:] != (width, width):
+        raise ValueError(f"scatter should be a real tensor of shape {(width, width)} for each fold")
+    roots = scatter.diagonal(dim1=1, dim2=2).abs().sqrt()
+    for matrix, own in zip(scatter, roots, strict=True):
+        if ((matrix - matrix.T).abs_() > torch.outer(own, own).mul_(1e-6).add_(1e-150)).any():
+            raise ValueError("no rows have such moments")
+    triangles = torch.cat([scatter[:, row, : row + 1] for row in range(width)], 1)
+    return {**state, "scatter": triangles, "folds": torch.tensor([*range(folds), -1][: len(scatter)], device="cpu")}

@@ -246,7 +246,7 @@ def test_a_head_that_does_not_match_is_refused():
         SketchedRidgeHead(5, 3).fit(accumulator)
 
 
-@pytest.mark.parametrize("name", ["v1_rows", "v1_moments", "v2_rows", "v2_moments", "v3_rows", "v3_moments"])
+@pytest.mark.parametrize("name", [f"v{version}_{kind}" for version in (1, 2, 3) for kind in ("rows", "moments")])
 def test_saved_files_of_every_format_still_open(name):
     X, labels, weights = torch.arange(160.0).view(20, 8) ** 2 % 17, torch.arange(20) % 3, 1 + torch.arange(20.0) % 2
     accumulator, head = Accumulator(8), SketchedRidgeHead(8, 3, 2.0)
@@ -263,7 +263,7 @@ def test_a_state_that_does_not_fit_is_refused():
     state, accumulator = torch.load(SAVED / "accumulator_v1_moments.pt", weights_only=True), Accumulator(8)
     for damaged, message in [
         ({}, "no format_version"),
-        (state | {"format_version": 4}, "version 4.*upgrade"),
+        (state | {"format_version": 5}, "version 5.*upgrade"),
         (state | {"in_features": 9}, "in_features=9"),
         (state | {"scatter": torch.ones(3)}, "scatter should be"),
         (state | {"mean": state["mean"] / 0}, "mean contains"),

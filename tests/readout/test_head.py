@@ -39,7 +39,7 @@ def test_labels_are_one_hot_and_floats_regress(device, data, bias):
 
 def test_auto_is_ridge_cv_and_any_storage_fits(data):
     X, labels = data
-    head = SketchedRidgeHead(120, 4).fit(sp.csr_array(X.numpy()), labels.numpy())
+    head = SketchedRidgeHead(120, 4, calibrate=False).fit(sp.csr_array(X.numpy()), labels.numpy())
     assert head.alpha_ == pytest.approx(ridge_cv(X, torch.eye(4)[labels]).alpha)
     assert_fitted_to(head, X, torch.eye(4)[labels], head.alpha_)
 

@@ -1,4 +1,4 @@
-"""The head's probabilities, its choice of alpha, tokens, and tall data."""
+"""The head's choice of alpha, tokens, and tall data."""
 
 import numpy as np
 import pytest
@@ -9,15 +9,12 @@ from oracle import (
     errors,
     make_problem,
     numpy,
-    one_out,
     penalised_solve,
     refit_losses,
-    refit_predictions,
     solve,
 )
 from peak_memory import extra_bytes
 from routes import forced
-from scipy import optimize
 from torch.utils.data import DataLoader, TensorDataset, WeightedRandomSampler
 
 from torchsketchridge import Accumulator, SketchedRidgeHead
@@ -31,19 +28,6 @@ def classes(n, p, count=4, shift=0.25):
     return (shift * centres[labels] + torch.randn(n, p)).double(), labels
 
 
-@pytest.mark.parametrize("alpha", ["auto", 50.0, [50.0, 60, 50, 70]])
-def test_the_temperature_is_the_best_for_refits(device, alpha):
-    X, labels = classes(80, 100)
-    head = SketchedRidgeHead(100, 4, alpha, calibrate=True, device=device, dtype=X.dtype).fit(X, labels)
-    scores = torch.tensor(np.concatenate(list(refit_predictions(X, torch.eye(4)[labels], head.alpha_, one_out(80)))))
-    best = optimize.minimize_scalar(
-        lambda t: float(F.cross_entropy(scores / t, labels, label_smoothing=1 / 81)), bounds=(1e-3, 10)
-    )
-    assert head.report_.temperature == pytest.approx(best.x, rel=1e-3)
-    assert errors(head.weight.T * best.x, solve(X, torch.eye(4)[labels], head.alpha_)[0]).max() < 2e-3
-    assert list(head.state_dict()) == ["weight", "bias"]
-
-
 @pytest.mark.parametrize("alpha", ["auto", 1000.0])
 @forced("estimate")
 def test_the_estimate_calibrates_as_exact_leave_one_out_does(alpha):
@@ -51,18 +35,6 @@ def test_the_estimate_calibrates_as_exact_leave_one_out_does(alpha):
     found, exact = (SketchedRidgeHead(1500, 4, alpha, cv=cv, calibrate=True).fit(X, labels) for cv in ("auto", "loo"))
     assert found.report_.temperature == pytest.approx(exact.report_.temperature, rel=0.05)
     assert found.report_.cv == ("iterative" if alpha == "auto" else None)
-
-
-@pytest.mark.parametrize(("shift", "alpha"), [(0, "auto"), (5, "auto"), (0.25, 0.0)])
-def test_calibration_keeps_the_order_of_the_classes(shift, alpha):
-    X, labels = classes(60, 200, shift=shift)
-    plain, calibrated = (
-        SketchedRidgeHead(200, 4, alpha, calibrate=flag).double().fit(X, labels) for flag in (False, True)
-    )
-    assert (
-        torch.equal(plain(X.roll(1, 1)).argsort(1), calibrated(X.roll(1, 1)).argsort(1))
-        and calibrated(X).softmax(1).min() > 1e-12
-    )
 
 
 @pytest.mark.parametrize("class_weight", ["balanced", [1, 5, 0.5], {1: 5, 2: 0.5}])
@@ -84,7 +56,8 @@ def test_tokens_are_rows_and_a_sequence_is_a_group(route):
     tokens, tags = X.view(12, 6, 40), labels.view(12, 6).clone()
     tags[:, 4:] = tags[2:4] = -100
     tokens[:, 5] = torch.nan
-    head, groups, batches = SketchedRidgeHead(40, 3, alphas=ALPHAS), torch.arange(12), torch.arange(12).split(2)
+    head = SketchedRidgeHead(40, 3, alphas=ALPHAS, calibrate=False)
+    groups, batches = torch.arange(12), torch.arange(12).split(2)
     if route == "fit":
         head.fit(tokens, tags)
     elif route == "loader":
@@ -126,19 +99,21 @@ def test_a_sampler_s_repeats_are_held_out_together_even_if_augmented():
 @forced("moments")
 def test_tall_data_goes_by_moments(device, route, class_weight):
     X, labels = classes(1500, 10)
-    head = SketchedRidgeHead(10, 4, class_weight=class_weight, calibrate=True, device=device)
-    head.fit(X, labels) if route == "fit" else head.fit_loader(
-        zip(X.split(64), labels.split(64), strict=True), lambda x: x
-    )
-    weights = 1.0 + labels if isinstance(class_weight, list) else None
+    labels[:600] = 0
+    head = SketchedRidgeHead(10, 4, class_weight=class_weight, calibrate=False, device=device)
+    if route == "fit":
+        head.fit(X, labels)
+    else:
+        head.fit_loader(zip(X.split(64), labels.split(64), strict=True), lambda x: x)
+    weights = {"None": None, "balanced": 1500 / 4 / labels.bincount()[labels]}.get(str(class_weight), 1.0 + labels)
     coef, _ = solve(X, torch.eye(4)[labels], head.alpha_, weights)
-    assert head.report_.cv == "folds" and errors(head.weight.T * head.report_.temperature, coef).max() < 1e-5
+    assert head.report_.cv == "gcv" and errors(head.weight.T, coef).max() < 1e-5
 
 
 def test_many_classes_are_never_coded_at_once():
-    setup = "X, y = torch.randn(40_000, 64), torch.randint(1000, (40_000,)); head = SketchedRidgeHead(64, 1000)"
+    setup = "X, y = torch.randn(120_000, 64), torch.randint(1000, (120_000,)); head = SketchedRidgeHead(64, 1000)"
     works = "head.fit_loader(zip(X.split(500), y.split(500)))", "head.fit(X, y)"
-    assert max(extra_bytes(setup, *works)) < 40_000 * 1000 * 4 / 3
+    assert max(extra_bytes(setup, *works)) < 120_000 * 1000 * 4 / 3
 
 
 def test_a_grid_in_alpha_points_to_alphas():
@@ -177,3 +152,23 @@ def test_column_labels_are_labels():
         ).max()
         < 1e-5
     )
+
+
+@pytest.mark.parametrize("route", ["rows", "folds"])
+def test_each_target_can_have_its_own_alpha(route):
+    X = make_problem(300, 20)[0]
+    y = X @ torch.randn(20, 2).double() * torch.tensor([1, 0.001]) + torch.randn(300, 2) * torch.tensor([0.01, 3])
+    groups, accumulator = torch.arange(300) % 5, Accumulator(20, keep_rows=False)
+    accumulator.update(X, y, groups=groups)
+    head = SketchedRidgeHead(20, 2, alphas=ALPHAS, alpha_per_target=True, dtype=X.dtype)
+    head.fit(X, y, groups=groups) if route == "rows" else head.fit(accumulator)
+    losses = refit_losses(X, y, ALPHAS, by_group(groups.numpy()))
+    np.testing.assert_allclose(head.report_.losses, losses, rtol=1e-6)
+    assert head.alpha_.tolist() == [ALPHAS[best] for best in losses.argmin(0)] and head.alpha_.diff() != 0
+    assert errors(head.weight.T, solve(X, y, head.alpha_)[0]).max() < 1e-6
+
+
+def test_the_repr_shows_the_alpha_of_the_fit():
+    head = SketchedRidgeHead(20, 4, alphas=[300.0])
+    assert repr(head).endswith("alpha='auto')")
+    assert repr(head.fit(*classes(40, 20))).endswith("alpha='auto', alpha_=300, calibrated)")

@@ -166,10 +166,10 @@ def test_a_checkpoint_without_the_accumulator_says_so():
 def test_the_repr_says_whether_rows_are_held():
     X, labels = torch.randn(5000, 3), torch.arange(5000) % 2
     assert "holds rows" in repr(accumulated(X[:5], labels[:5]))
-    assert "holds moments and 512 rows" in repr(accumulated(X, labels))
+    assert "holds moments and 4096 rows" in repr(accumulated(X, labels))
     without = accumulated(X, labels, keep_rows=False)
     assert "holds moments and no rows" in repr(without)
-    assert max(tensor.numel() for tensor in without.state_dict().values()) < 100
+    assert sum(tensor.numel() for tensor in without.state_dict().values()) < 400
 
 
 def test_float_tags_are_refused_even_if_a_whole_batch_is_marked():

@@ -192,3 +192,12 @@ def report(estimate: Array, tol: float | None, advice: str, diverged: bool = Fal
             f"relative error of up to {estimate.max():.2g}. {advice}"
         )
     return not missed.any()
+
+
+def weighted_residuals(solution: Solution, device: torch.device) -> Tensor | None:
+    """Return each training row's residuals times its weight, as (n, k), or None if the duals do not give them."""
+    alpha = torch.as_tensor(solution.alpha, dtype=torch.float64).to(device)
+    if solution.solver.is_estimator or not alpha.all():
+        return None
+    dual = solution.dual.detach().to(device)
+    return dual.reshape(len(dual), -1) * alpha.view(-1)

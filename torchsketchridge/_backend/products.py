@@ -116,7 +116,7 @@ def squared_column_norms(matrix: Tensor) -> Tensor:
     if matrix.numel() <= _block_elements(matrix) or matrix.ndim > 2:
         return matrix.double().square().sum(-2)
     total = matrix.new_zeros(matrix.shape[1], dtype=torch.float64)
-    for _, block in _float64_blocks(matrix):
+    for _, block in float64_blocks(matrix):
         total += block.square_().sum(0)
     return total
 
@@ -126,7 +126,7 @@ def precise_dot(vector: Tensor, matrix: Tensor) -> Tensor:
     if matrix.numel() <= _block_elements(matrix):
         return vector @ matrix.double()
     total = vector.new_zeros(*vector.shape[:-1], matrix.shape[1])
-    for rows, block in _float64_blocks(matrix):
+    for rows, block in float64_blocks(matrix):
         total += vector[..., rows] @ block
     return total
 
@@ -136,7 +136,7 @@ def _block_elements(matrix: Tensor) -> int:
     return 1 << 18 if matrix.is_cpu else 1 << 24
 
 
-def _float64_blocks(matrix: Tensor) -> Iterator[tuple[slice, Tensor]]:
+def float64_blocks(matrix: Tensor) -> Iterator[tuple[slice, Tensor]]:
     """Yield copies of blocks of rows, all in one buffer, since fresh ones can fragment the heap."""
     height = max(1, _block_elements(matrix) // matrix.shape[1])
     buffer = torch.empty_like(matrix[:height], dtype=torch.float64)

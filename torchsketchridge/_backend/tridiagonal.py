@@ -1,6 +1,6 @@
 """One reduction of a symmetric matrix makes every shift of it cheap to invert.
 
-Householder reflections in blocks give M = QBQᵀ, with B block tridiagonal. That takes 8n³/3 operations, nearly all in
+Householder reflections in blocks give M = QBQᵀ, with B block tridiagonal. That takes 4n³/3 operations, nearly all in
 matrix products. An eigendecomposition goes on from there to a diagonal B, in steps that memory holds back.
 """
 
@@ -26,26 +26,21 @@ def block_size(order: int, is_accelerator: bool) -> int:
     return 2 * BLOCK if is_accelerator else min(BLOCK, 32 * max(2, order // 1280))
 
 
-class BlockTridiagonal:
-    """This is the reduction M = QBQᵀ of a symmetric M, which is left as it is."""
+class BandReduction:
+    """This is the reduction M = QBQᵀ of a symmetric M, which is left as it is. Q is kept as its reflections."""
 
     def __init__(self, matrix: Tensor) -> None:
         self.block = size = block_size(len(matrix), not matrix.is_cpu)
+        self._is_cpu = matrix.is_cpu
+        self._height = _STRIP if matrix.is_cpu else max(_STRIP, len(matrix) // 3 + 1)
         blocks = [slice(start, start + size) for start in range(0, len(matrix), size)]
-        height = _STRIP if matrix.is_cpu else max(_STRIP, len(matrix) // 3 + 1)
-        self._rotation = work = matrix.clone(memory_format=torch.contiguous_format)
+        work = matrix.clone(memory_format=torch.contiguous_format)
         with self._alternating():
-            reflections = [
-                _reduce_panel(work, rows.start, size, height) for rows in track(blocks[1:], "reducing", "block")
+            self._reflections = [
+                _reduce_panel(work, rows.start, size, self._height) for rows in track(blocks[1:], "reducing", "block")
             ]
             self._diagonal = [work[rows, rows].clone() for rows in blocks]
             self._below = [work[rows, rows.start - size : rows.start].triu() for rows in blocks[1:]]
-            # Built from the last reflection back, Qᵀ differs from the identity only in a growing corner.
-            work.zero_().diagonal().fill_(1)
-            for _ in track(range(len(reflections)), "rotating", "block"):
-                vectors, scaled = reflections.pop()
-                for strip in work[-len(vectors) :, -len(vectors) :].split(height):
-                    strip -= matmul(matmul(strip, vectors), scaled.T)
 
     def shifted(self, shift: float | Tensor) -> "BidiagonalFactor":
         """Return the factor of B + shift·I, which is NaN if rounding has made that indefinite.
@@ -57,6 +52,31 @@ class BlockTridiagonal:
 
     def rotate(self, right: Tensor) -> Tensor:
         """Return Qᵀ @ right."""
+        rotated = right.clone(memory_format=torch.contiguous_format)
+        with self._alternating():
+            for vectors, scaled in self._reflections:
+                rotated[-len(vectors) :] -= matmul(vectors, matmul(scaled.T, rotated[-len(vectors) :]))
+        return rotated
+
+    def _alternating(self) -> AbstractContextManager[None]:
+        """Return the context for work in which torch's routines and NumPy's products take turns."""
+        return torch_on_one_thread(self._is_cpu and numpy_is_allowed())
+
+
+class BlockTridiagonal(BandReduction):
+    """This reduction multiplies out Q, which doubles its cost, so that it can give the inverse itself."""
+
+    def __init__(self, matrix: Tensor) -> None:
+        super().__init__(matrix)
+        self._rotation = torch.eye(len(matrix), dtype=matrix.dtype, device=matrix.device)
+        with self._alternating():
+            # Built from the last reflection back, Qᵀ differs from the identity only in a growing corner.
+            for _ in track(range(len(self._reflections)), "rotating", "block"):
+                vectors, scaled = self._reflections.pop()
+                for strip in self._rotation[-len(vectors) :, -len(vectors) :].split(self._height):
+                    strip -= matmul(matmul(strip, vectors), scaled.T)
+
+    def rotate(self, right: Tensor) -> Tensor:
         return matmul(self._rotation, right.to(self._rotation.dtype))
 
     def rotate_back(self, right: Tensor) -> Tensor:
@@ -67,10 +87,6 @@ class BlockTridiagonal:
         """Yield the blocks of rows of R = L⁻¹Qᵀ, for which (M + shift·I)⁻¹ = RᵀR."""
         with self._alternating():
             yield from factor.forward(self._rotation)
-
-    def _alternating(self) -> AbstractContextManager[None]:
-        """Return the context for work in which torch's routines and NumPy's products take turns."""
-        return torch_on_one_thread(self._rotation.is_cpu and numpy_is_allowed())
 
 
 class BidiagonalFactor:
@@ -108,6 +124,16 @@ class BidiagonalFactor:
             if index:
                 blocks[index - 1] -= _times(self._couplings[index - 1].mT, blocks[index])
         return torch.cat(blocks, -2)
+
+    def inverse_trace(self) -> Tensor:
+        """Return the trace of (B + shift·I)⁻¹, from its diagonal blocks by Takahashi's recurrence."""
+        block = _times(self._inverses[-1].mT, self._inverses[-1])
+        trace = block.diagonal(dim1=-2, dim2=-1).sum(-1)
+        for inverse, coupling in zip(self._inverses[-2::-1], self._couplings[::-1], strict=True):
+            carried = _times(coupling, inverse)
+            block = _times(inverse.mT, inverse) + _times(carried.mT, _times(block, carried))
+            trace = trace + block.diagonal(dim1=-2, dim2=-1).sum(-1)
+        return trace
 
 
 def _times(left: Tensor, right: Tensor) -> Tensor:

@@ -19,20 +19,27 @@ from .._backend.warnings import warn
 from .._checks.values import check_count, check_device, check_finite, check_flag
 from .._storage import work_device
 from . import group_codes
-from .collection import Collection, Policy
+from .collection import Collection
+from .fitting import Fitting
+from .folds import fold_count
+from .from_moments import fitted_by
 from .names import ColumnNames, checked_names
+from .policy import Policy
+from .refit import Refit
 from .rows import IGNORE_INDEX, Rows, read_batch
+from .sample import SAMPLE_SIZE
+from .settings import Fitted
 from .state import KEYS, read_state, write_state
 from .store import Store
-from .summary import fold_count
 
 
 class Accumulator(nn.Module):
     """An `Accumulator` collects rows for `SketchedRidgeHead.fit`, in any order and batch size.
 
-    It keeps the rows while they cost less than moments would, which is up to about ten for each feature. After that it
-    keeps a small sample of the rows, and float64 moments for five folds, or for two past 8,192 features. Each fold
-    takes `8·in_features²` bytes. At a given alpha, a head fitted from it equals one fitted on all the rows at once.
+    It keeps the rows while they are few, which is up to about ten for each feature. After that it keeps a sample of the
+    rows, and float64 moments of `8·in_features²` bytes. Rows with groups need five such, or two past 8,192 features. At
+    a given alpha, a head fitted from it equals one fitted on all the rows at once. It keeps the factorisation of such a
+    fit, so that the next, after a few more rows, costs only those rows.
 
     It is a module so that it is saved with one that holds it. Moving or casting that module does not affect it.
     Threads may share it, and take turns in it.
@@ -40,7 +47,7 @@ class Accumulator(nn.Module):
     Args:
         in_features: the width of the features.
         device: where to keep the data. The CPU by default.
-        keep_rows: False keeps only moments, from the first batch on.
+        keep_rows: False keeps only moments. Rows then wait in memory until they fill a block, and are never saved.
 
     Examples:
         >>> accumulator = Accumulator(64)
@@ -58,11 +65,11 @@ class Accumulator(nn.Module):
         self.keep_rows = bool(keep_rows)
         self.device = work_device(check_device(device or "cpu"))
         self._data = self._empty()
+        self._refit: Refit | None = None
         self._lock = Lock()
 
     def _empty(self) -> Collection:
-        sample_size = min(4096, max(512, 2 * self.in_features)) * self.keep_rows
-        policy = Policy(fold_count(self.in_features), sample_size, keeps_rows=self.keep_rows)
+        policy = Policy(fold_count(self.in_features), SAMPLE_SIZE * self.keep_rows, self.keep_rows)
         return Collection(policy, Store(self.in_features, self.device))
 
     def __len__(self) -> int:
@@ -72,9 +79,10 @@ class Accumulator(nn.Module):
     def extra_repr(self) -> str:
         data = self._data
         holds = "rows" if self.keep_rows else "moments and no rows"
-        if data.summary is not None:
-            rows = data.store.count + (len(data.summary.sample.rows) if data.summary.sample else 0)
-            holds = f"moments and {rows or 'no'} rows"
+        if data.parts is not None and data.policy.sample_size:
+            holds = f"moments and {data.store.count + len(data.sample or ())} rows"
+        elif data.parts is not None:
+            holds = "moments and no rows"
         return f"in_features={self.in_features}, samples={data.samples}, outputs={data.outputs}, holds {holds}"
 
     @contextlib.contextmanager
@@ -89,6 +97,18 @@ class Accumulator(nn.Module):
             if self._data.store.count:
                 self._data.store.merged()  # the one step that rearranges a store, so it needs the lock
             return self._data
+
+    def _fit(self, fitting: Fitting) -> Fitted:
+        """Fit a head, and keep what the next fit can use: the waiting rows' sums, or the factorisation."""
+        with self._working():
+            fitting.check_accumulated(self._data)
+            refit, self._refit = self._refit, None  # so that it can be freed before another is made
+            refit = fitting.continued(refit, self._data)
+            if refit is None:
+                self._data = self._snapshot().settled()
+                refit = fitting.restarted(self._data)
+            data, self._refit = self._data, refit
+        return fitting.to_accumulated(data) if refit is None else fitted_by(refit, fitting.settings)
 
     @refusing_exhaustion
     def update(
@@ -117,7 +137,7 @@ class Accumulator(nn.Module):
             rows = read_batch(features, targets, sample_weight, groups, first_sequence=self._data.sequences, **settings)
             if rows is not None:
                 check_finite(rows.features, "features")
-                self._adopt(data.plus(self._with_own_sequences(rows)))
+                self._data = data.plus(self._with_own_sequences(rows))
 
     def _with_own_sequences(self, rows: Rows) -> Rows:
         """Number the first batch's sequences from a start that its data decides.
@@ -142,14 +162,8 @@ class Accumulator(nn.Module):
             raise ValueError(f"other has in_features={other.in_features}, not {self.in_features}: make the two agree.")
         theirs = other._snapshot()
         with self._working():
-            self._adopt(self._data + theirs)
+            self._data += theirs
         return self
-
-    def _adopt(self, data: Collection) -> None:
-        """Replace the contents in one step, unless their moments have overflowed."""
-        if data.summary is not None and data.summary is not self._data.summary:
-            data.summary.refuse_overflow()
-        self._data = data
 
     # Saving
 
@@ -171,6 +185,7 @@ class Accumulator(nn.Module):
             data = read_state(state_dict, self._empty())
             if strict and unexpected:
                 raise ValueError(f"state_dict has the unexpected keys {unexpected}: drop them, or pass strict=False.")
+            self._refit = None
             self._data = data
         return _IncompatibleKeys([], unexpected)
 
@@ -204,7 +219,7 @@ class Accumulator(nn.Module):
 
     def __getstate__(self) -> dict[str, Any]:
         """Return the attributes with the saved state in place of the data, so that a pickle names no inner class."""
-        attributes = {name: value for name, value in vars(self).items() if name != "_lock"}
+        attributes = {name: value for name, value in vars(self).items() if name not in ("_lock", "_refit")}
         return attributes | {"_data": dict(self.state_dict())}
 
     def __setstate__(self, attributes: dict[str, Any]) -> None:

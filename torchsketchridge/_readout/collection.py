@@ -1,44 +1,53 @@
-"""A stream of batches is kept as rows while they are few, and as their summary once that costs less."""
+"""Every stream of rows goes into a collection, which holds them while they are few, and then sums them."""
 
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
 
 from .._backend import peak
+from .._backend.host import CPU
+from .._backend.products import slices
 from .._checks import limits
-from . import group_codes
+from .._design.rounding import digits_used
+from . import folds, group_codes, sample
+from .folds import POOL, GroupFolds
+from .moments import Moments
 from .names import ColumnNames
-from .rows import Rows, are_labels
+from .policy import Policy
+from .rough_sums import with_rows
+from .rows import Rows, are_labels, balancing_weights
 from .store import Store
-from .summary import Summary, moment_bytes
 
-_FEWEST_ROWS_PER_COLUMN = 4  # under this, folds would judge alpha on too little of the data
-_BYTES_PER_TARGET = 40  # that a fit on rows takes, for each row
-_WAITING_ROWS = 1024  # for each fold: products with fewer are slow
+_BLOCK_ELEMENTS = 1 << 24  # of the float64 copy that is summed at once
+_JUDGED_ROWS = 64  # of each block, for the digits that its columns use
+_LARGEST_SAFE = 1e80  # a value or weight under this cannot make a sum of weighted squares overflow
 
 
-@dataclass(frozen=True)
-class Policy:
-    """A `Policy` says when to turn from rows to a summary, and what that summary holds."""
+class Part(NamedTuple):
+    """A `Part` names the rows that share one set of moments."""
 
-    folds: int
-    sample_size: int
-    free_bytes: float = 0  # of rows that are always kept; infinite to keep them all
-    keeps_rows: bool = True
-
-    def prefers_summary(self, count: int, width: int, outputs: int, item_bytes: int) -> bool:
-        """Return whether this many rows should be kept as a summary."""
-        cost = count * (width * item_bytes + _BYTES_PER_TARGET * outputs)
-        is_dearer = cost > max(self.free_bytes, moment_bytes(width, outputs, self.folds))
-        return not self.keeps_rows or (count >= _FEWEST_ROWS_PER_COLUMN * width and is_dearer)
+    fold: int
+    label: int | None = None  # only while the classes' weights are still to come
 
 
 @dataclass(frozen=True)
 class Collection:
-    """A `Collection` is the batches so far. Each change gives a new value, so that an interrupt loses nothing."""
+    """A `Collection` is the batches so far. Each change gives a new value, so that an interrupt loses nothing.
+
+    Rows enter the store. Once they cost more than moments, they only wait there until they fill a block, so that a
+    small batch never costs a pass over the moments.
+    """
 
     policy: Policy
-    store: Store  # with a summary, the rows that are waiting to join it
-    summary: Summary | None = None
+    store: Store  # the latest rows, which are all of them while `parts` is None
+    parts: Mapping[Part, Moments] | None = None  # the moments of the earlier rows
+    sample: Rows | None = None  # of the rows in `parts`
+    digits: Tensor | None = None  # for each column, the code of `digits_used`, since the rows will not be there to ask
+    group_folds: GroupFolds = field(default_factory=dict)
     samples: int = 0
     outputs: int = 0  # classes so far, or the width of the targets
     has_labels: bool = False
@@ -50,9 +59,34 @@ class Collection:
         return replace(self, names=self.names + names)
 
     def expecting(self, count: int, outputs: int) -> "Collection":
-        """Return a collection that will put this many rows in one block, unless they are to be summarised."""
-        is_kept = not self.policy.prefers_summary(count, self.store.width, outputs, 4)
+        """Return a collection that will put this many rows in one block, unless they are to be summed."""
+        is_kept = not self.policy.prefers_moments(count, self.store.width, outputs, 4)
         return replace(self, store=replace(self.store, expected_rows=count * is_kept))
+
+    def plus(self, rows: Rows) -> "Collection":
+        """Return the collection with one more batch."""
+        data = self._admitting(rows)
+        store, samples = data.store, data.samples + len(rows)
+        if data.parts is None:
+            if not data.policy.prefers_moments(samples, store.width, data.outputs, rows.features.itemsize):
+                return replace(data, store=store.plus(rows), samples=samples)
+            data = data.summed()
+        if len(rows) >= data.store.expected_rows or _may_overflow(rows):
+            return replace(data.summed()._adding(rows, data.samples), samples=samples)
+        if data.store.count + len(rows) > data.store.expected_rows:
+            data = data.summed()
+        return replace(data, store=data.store.plus(rows), samples=samples)
+
+    def _admitting(self, rows: Rows) -> "Collection":
+        """Check a batch's targets against those so far, and note its classes and sequences."""
+        has_labels = are_labels(rows.targets)
+        outputs = max(self.outputs, int(rows.targets.max()) + 1) if has_labels else rows.targets.shape[1]
+        self._check_kind(has_labels, outputs)
+        if outputs > self.outputs:
+            peak.head(self.store.width + 1, outputs, 8).require(self.store.device)  # a fit solves for them in float64
+            limits.TARGETS.check(outputs, "targets")
+        sequences = max(self.sequences, 0 if rows.groups is None else group_codes.next_number(rows.groups))
+        return replace(self, outputs=outputs, has_labels=has_labels, sequences=sequences)
 
     def _check_kind(self, has_labels: bool, outputs: int) -> None:
         """Refuse targets of another kind or width than those so far."""
@@ -66,63 +100,143 @@ class Collection:
                 f"{describe(self.has_labels, self.outputs)}: keep to one kind."
             )
 
-    def plus(self, rows: Rows) -> "Collection":
-        """Return the collection with one more batch, which is stored, or else summed with any rows that wait."""
-        has_labels = are_labels(rows.targets)
-        store = self.store
-        outputs = max(self.outputs, int(rows.targets.max()) + 1) if has_labels else rows.targets.shape[1]
-        self._check_kind(has_labels, outputs)
-        if outputs > self.outputs:
-            peak.head(store.width + 1, outputs, 8).require(store.device)  # a fit solves for them in float64
-            limits.TARGETS.check(outputs, "targets")
-        sequences = self.sequences
-        if rows.groups is not None:
-            sequences = max(sequences, group_codes.next_number(rows.groups))
-        grown = replace(self, outputs=outputs, has_labels=has_labels, sequences=sequences)
-        if self.summary is None:
-            must_wait = not self.policy.prefers_summary(
-                self.samples + len(rows), store.width, outputs, rows.features.itemsize
-            )
-        else:
-            room = min(_WAITING_ROWS, store.width) * self.policy.folds * self.policy.keeps_rows
-            must_wait = store.count + len(rows) <= room
-        if must_wait:
-            return replace(grown, store=store.plus(rows), samples=self.samples + len(rows))
-        if self.summary is not None and len(rows) < store.count:
-            return replace(grown, store=store.plus(rows), samples=self.samples + len(rows)).summarised()
-        return grown.summarised()._summing(rows)
+    # Summing
 
-    def summarised(self) -> "Collection":
-        """Return a collection in which every waiting row has joined the summary."""
-        store, policy = self.store, self.policy
-        summary = self.summary or Summary.empty(store.width, policy.folds, policy.sample_size, store.device)
+    def summed(self) -> "Collection":
+        """Return a collection in which every row has joined the moments."""
+        store = self.store
+        if self.parts is None:
+            peak.moments(store.width, self.outputs, 1).require(store.device)
+        data = replace(self, parts=self.parts or {})
         if store.count:
-            summary = summary.plus(store.merged(), self.outputs, self.samples - store.count)
-        waiting = min(_WAITING_ROWS, store.width) * policy.folds
-        return replace(self, summary=summary, store=Store(store.width, store.device, waiting))
+            data = data._adding(store.merged(), self.samples - store.count)
+        room = self.policy.waiting_rows(store.width, len(data.parts or ()))
+        return replace(data, store=Store(store.width, store.device, room))
 
     def settled(self) -> "Collection":
-        """Return a collection that is either all rows or all summary."""
-        return self if self.summary is None else self.summarised()
+        """Return a collection that is either all rows or all moments."""
+        return self if self.parts is None else self.summed()
 
-    def _summing(self, rows: Rows) -> "Collection":
-        """Return the collection with a batch added straight to its summary."""
-        assert self.summary is not None
-        summary = self.summary.plus(rows, self.outputs, self.samples)
-        return replace(self, summary=summary, samples=self.samples + len(rows))
+    def _adding(self, rows: Rows, first_row: int) -> "Collection":
+        """Add rows to the moments, and offer them to the sample. `first_row` is their place in the stream."""
+        policy, store = self.policy, self.store
+        places = 2 * np.arange(first_row, first_row + len(rows))
+        data, fold_of = self._dealing(rows, places)
+        members = _members(rows, fold_of, bool(policy.separate_classes))
+        peak.moments(store.width, self.outputs, len(members)).require(store.device)
+        parts = dict(data.parts or {})
+        for part, own in members.items():
+            for block in slices(len(own), _BLOCK_ELEMENTS // max(store.width, rows.targets[0].numel())):
+                moments = parts.get(part) or Moments.empty(store.width, store.device)
+                index = block if len(own) == len(rows) else own[block]
+                parts[part] = with_rows(moments, rows.take(index), self.outputs, policy.rounding)
+        judged = digits_used(rows.features[:: 1 + len(rows) // _JUDGED_ROWS].to(store.device).double())
+        offered = replace(rows, groups=fold_of, priorities=rows.all_weights / folds.scrambled(places + 1))
+        return data._with(parts, offered, judged)
+
+    def _dealing(self, rows: Rows, places: np.ndarray) -> tuple["Collection", Tensor]:
+        """Return the collection with the folds that these rows' groups call for, and the fold of each row."""
+        count = self.policy.folds
+        if rows.groups is not None:
+            is_active = rows.all_weights > 0
+            group_folds = folds.with_groups(self.group_folds, rows.groups[is_active].unique().tolist(), count)
+            fold_of = torch.zeros_like(rows.groups)
+            fold_of[is_active] = folds.folds_of(rows.groups[is_active], group_folds, count)
+            return self._regrouped(group_folds), fold_of
+        if self.policy.deals_lone_rows or any(part.fold != POOL for part in self.parts or ()):
+            return self, (folds.scrambled(places) * count).long()
+        return self, torch.full((len(rows),), POOL, device=CPU)
+
+    def _regrouped(self, group_folds: GroupFolds) -> "Collection":
+        """Move each fold to where these `group_folds` put the groups that it holds."""
+        moves = dict(folds.moves(self.group_folds, group_folds, self.policy.folds))
+        parts = _gathered((Part(moves.get(fold, fold), label), own) for (fold, label), own in self._items())
+        rows = self.sample
+        if rows is not None and rows.groups is not None and moves:
+            moved = torch.tensor([moves.get(fold, fold) for fold in rows.groups.tolist()], device=CPU)
+            rows = replace(rows, groups=moved)
+        return replace(self, parts=parts, sample=rows, group_folds=group_folds)
+
+    def _with(self, parts: dict[Part, Moments], offered: Rows | None, digits: Tensor | None) -> "Collection":
+        """Take new moments, unless they have overflowed, with what their new rows add to the sample and the digits."""
+        sizes = sum(own.scatter.diagonal().sum() + own.target_scatter.sum() for own in parts.values())
+        if not torch.as_tensor(sizes).to(CPU).isfinite():
+            raise ValueError("features or targets are so large that their squares overflow float64: scale them down.")
+        rows, policy = self.sample, self.policy
+        if offered is not None and policy.sample_size:
+            rows = sample.with_rows(rows, offered, policy.sample_size, policy.separate_classes)
+        rows = rows and replace(rows, features=rows.features.to(self.store.device))
+        if digits is not None and self.digits is not None:
+            digits = digits.maximum(self.digits)
+        return replace(self, parts=parts, sample=rows, digits=self.digits if digits is None else digits)
+
+    def _items(self) -> list[tuple[Part, Moments]]:
+        return list((self.parts or {}).items())
+
+    # Joining
 
     def __add__(self, other: "Collection") -> "Collection":
         if not other.samples:
             return self
         self._check_kind(other.has_labels, other.outputs)
-        named = self.named(other.names)
-        if other.summary is None:
+        mine = self.named(other.names)
+        if other.parts is None:
             rows = other.store.merged()
             if rows.groups is not None:  # its sequences are not this one's
                 rows = replace(rows, groups=group_codes.renumbered(rows.groups, self.sequences))
-            return named.plus(rows)
-        mine = named.summarised()
-        theirs = other.summarised()
-        assert mine.summary is not None and theirs.summary is not None
-        totals: dict[str, Any] = {"samples": self.samples + other.samples, "outputs": max(self.outputs, other.outputs)}
-        return replace(mine, summary=mine.summary + theirs.summary, has_labels=other.has_labels, **totals)
+            return mine.plus(rows)
+        mine, theirs = mine.summed(), other.summed().to(self.store.device)
+        group_folds = folds.agreed(mine.group_folds, theirs.group_folds, self.policy.folds)
+        mine, theirs = mine._regrouped(group_folds), theirs._regrouped(group_folds)
+        outputs = max(self.outputs, other.outputs)
+        peak.moments(self.store.width, outputs, len(theirs._items())).require(self.store.device)
+        if theirs.parts:  # a sample can stand for both only as far as the smaller one reaches
+            size = min(mine.policy.sample_size, theirs.policy.sample_size)
+            mine = replace(mine, policy=replace(mine.policy, sample_size=size), sample=mine.sample if size else None)
+        both = mine._with(_gathered(mine._items() + theirs._items()), theirs.sample, theirs.digits)
+        return replace(both, samples=self.samples + other.samples, outputs=outputs, has_labels=other.has_labels)
+
+    def to(self, device: torch.device) -> "Collection":
+        """Return a collection whose rows have all been summed, on another device."""
+        parts = {part: own.to(device) for part, own in self._items()}
+        rows = self.sample and replace(self.sample, features=self.sample.features.to(device))
+        digits = None if self.digits is None else self.digits.to(device)
+        return replace(self, store=replace(self.store, device=device), parts=parts, sample=rows, digits=digits)
+
+    def balanced(self) -> "Collection":
+        """Join the moments of separate classes, with the weights that give each class the same total."""
+        totals = torch.zeros(self.policy.separate_classes, dtype=torch.float64, device=CPU)
+        for part, own in self._items():
+            totals[part.label] += own.weight
+        factors = balancing_weights(totals)
+        parts = _gathered((Part(fold), own.scaled(float(factors[label]))) for (fold, label), own in self._items())
+        rows = self.sample and sample.reweighted(self.sample, factors, self.policy.sample_size)
+        return replace(self, policy=replace(self.policy, separate_classes=0), parts=parts, sample=rows)
+
+
+def _members(rows: Rows, fold_of: Tensor, separates_classes: bool) -> dict[Part, Tensor]:
+    """Return the indices of each part's rows of positive weight."""
+    active = rows.all_weights.nonzero()[:, 0]
+    members: dict[Part, Tensor] = {}
+    for fold in fold_of[active].unique().tolist():
+        own = active[fold_of[active] == fold]
+        if separates_classes:
+            labels = rows.targets[own]
+            members |= {Part(fold, label): own[labels == label] for label in labels.unique().tolist()}
+        else:
+            members[Part(fold)] = own
+    return members
+
+
+def _gathered(items: Iterable[tuple[Part, Moments]]) -> dict[Part, Moments]:
+    """Return the sum of the moments that have each name."""
+    parts: dict[Part, Moments] = {}
+    for part, moments in items:
+        parts[part] = parts[part] + moments if part in parts else moments
+    return parts
+
+
+def _may_overflow(rows: Rows) -> bool:
+    """Return whether a batch must be summed at once, so that if it overflows, it is the one to be refused."""
+    wide = (part for part in (rows.features, rows.targets, rows.weights) if part is not None)
+    return any(part.dtype == torch.float64 and part.abs().max() > _LARGEST_SAFE for part in wide)

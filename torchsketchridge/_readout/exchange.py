@@ -10,17 +10,16 @@ from .._backend.collectives import GroupComm
 from .._backend.host import CPU
 from .._storage import ColumnShard
 from .collection import Collection
-from .rows import Rows
-from .store import Store, without_features
+from .rows import Rows, joined
+from .store import Store
 
 
-def joined_summaries(data: Collection, ranks: GroupComm) -> Collection:
-    """Return the sum of all ranks' summaries, which is the same on each."""
+def joined_moments(data: Collection, ranks: GroupComm) -> Collection:
+    """Return the sum of all ranks' moments, which is the same on each."""
     with ranks.failing_together():
-        own = data.summarised()
-    assert own.summary is not None
-    outgoing = replace(own, summary=own.summary.to(CPU), store=Store(own.store.width, CPU))
-    total = replace(own, summary=None, samples=0)
+        own = data.summed()
+    outgoing = own.to(CPU)
+    total = Collection(own.policy, own.store, parts={})
     # One rank's at a time, so that memory does not grow with their number.
     incoming = (ranks.all_gather(outgoing if rank == ranks.rank else None)[rank] for rank in range(ranks.size))
     return functools.reduce(operator.add, incoming, total)
@@ -28,7 +27,7 @@ def joined_summaries(data: Collection, ranks: GroupComm) -> Collection:
 
 def rows_to_columns(store: Store, ranks: GroupComm) -> Rows:
     """Empty the store, and return this rank's columns of all rows, with all targets, weights and groups."""
-    reports = ranks.all_gather((store.dtype, without_features(store.labels)) if store.count else None)
+    reports = ranks.all_gather((store.dtype, joined(store.labels)) if store.count else None)
     counts = [len(report[1]) if report else 0 for report in reports]
     dtypes, labels = zip(*filter(None, reports), strict=True)
     if len({rows.targets.shape[1:] for rows in labels}) > 1:
@@ -50,4 +49,4 @@ def rows_to_columns(store: Store, ranks: GroupComm) -> Rows:
         for rank, piece in enumerate(incoming.split(received)):
             columns[filled[rank] : filled[rank] + sizes[rank]] = piece.view(sizes[rank], mine)
             filled[rank] += sizes[rank]
-    return replace(without_features(labels), features=ColumnShard(columns, group=ranks.group))
+    return replace(joined(labels), features=ColumnShard(columns, group=ranks.group))

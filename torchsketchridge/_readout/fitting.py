@@ -1,4 +1,4 @@
-"""Data reaches a head in three ways, each of which ends in a fit to rows or to a summary."""
+"""Data reaches a head in three ways, each of which ends in a fit to rows or to moments."""
 
 import functools
 import math
@@ -9,32 +9,34 @@ from typing import Any
 import numpy as np
 import torch
 
-from .._backend import peak
 from .._backend.collectives import ALONE, Comm, GroupComm
 from .._backend.host import CPU
-from .._backend.precision import without_autocast
+from .._backend.precision import DEFAULT_TOL, without_autocast
 from .._backend.products import slices
 from .._backend.progress import showing, track
-from .._checks.values import as_tensor, blank_inactive_rows, check_finite, check_weights
+from .._checks.values import as_tensor, check_finite, check_weights
 from .._held_out.splits import is_count
-from .._selection.calibration import check_classes
 from .._storage import ColumnShard, compute_dtype, is_dense, normalise, result_device, work_device
 from . import group_codes
 from .backbone import Backbone
-from .collection import Collection, Policy
-from .exchange import joined_summaries, rows_to_columns
+from .collection import Collection
+from .exchange import joined_moments, rows_to_columns
+from .folds import POOL, fold_count
+from .from_moments import fit_moments, folds_of
 from .from_rows import fit_rows
-from .from_summary import fit_summary
 from .loader import Unpack, collect, informative_groups
-from .moments import Moments
 from .names import checked_names
+from .policy import Policy
+from .refit import Refit
+from .rough_sums import Allowance
 from .rows import Rows, check_width, read_rows
+from .sample import SAMPLE_SIZE
 from .settings import Fitted, Settings
 from .store import Store
-from .summary import fold_count
 
 _FREE_BYTES = 1 << 25  # rows that cost less are always kept, since leave-one-out on them is the better judge
-_SAMPLE_SIZE = 4096  # rows, which give an error rate to within about 1%
+_CHEAP_COPY = 1 << 28  # bytes of the rows that are not ignored
+_BLOCK_ROWS = 8192  # that are checked and summed at once
 
 
 @dataclass(frozen=True)
@@ -48,12 +50,24 @@ class Fitting:
     generator: torch.Generator | None
     progress: bool | None
 
-    def _policy(self, may_summarise: bool) -> Policy:
-        """Return the rule for summarising, with the folds and the sample that the head's settings need."""
-        cv = self.settings.cv
-        wants_sample = self.settings.calibrate or self.settings.loss != "mse"
-        free = _FREE_BYTES if may_summarise and self.settings.may_summarise else math.inf
-        return Policy(max(2, cv) if is_count(cv) else fold_count(self.width), _SAMPLE_SIZE * wants_sample, free)
+    @property
+    def tol(self) -> float:
+        return self.settings.tol or DEFAULT_TOL[compute_dtype(self.dtype)]
+
+    def _policy(self, may_sum: bool, separates_classes: bool = False) -> Policy:
+        """Return the rule for summing rows, with the folds, the sample and the precision that the head needs."""
+        settings = self.settings
+        cv, fixed = settings.cv, settings.fixed_alpha
+        # A chosen alpha is judged by differences of moments, which for noiseless targets would be all rounding.
+        may_round = not (settings.standardize or separates_classes)
+        return Policy(
+            folds=max(2, cv) if is_count(cv) else fold_count(self.width),
+            sample_size=SAMPLE_SIZE * (settings.calibrates(has_labels=True) or settings.loss != "mse"),
+            free_bytes=_FREE_BYTES if may_sum and settings.may_sum else math.inf,
+            deals_lone_rows=is_count(cv),
+            separate_classes=settings.out_features * separates_classes,
+            rounding=Allowance(self.tol / 2, float(fixed.min())) if fixed is not None and may_round else None,
+        )
 
     def to_features(self, features: Any, targets: Any, weights: Any, groups: Any) -> Fitted:
         """Fit to features that are given whole, as in `SketchedRidgeHead.fit`."""
@@ -88,11 +102,15 @@ class Fitting:
         # Work where an accelerator is, whichever of the two has it.
         device = result_device(rows.features, None) if self.device == CPU else self.device
         check_weights(rows.weights, (len(rows),), CPU)
-        if settings.calibrate:
-            check_classes(rows.targets[rows.all_weights > 0])
+        is_active = rows.all_weights > 0
+        settings.check_classes(rows.targets[is_active])
+        count = int(is_active.sum())
         policy = self._policy(is_dense(rows.features) and rows.targets.ndim == 1)
-        if policy.prefers_summary(int(rows.all_weights.count_nonzero()), self.width, settings.out_features, 0):
+        if policy.prefers_moments(count, self.width, settings.out_features, 0):
             return self._in_blocks(replace(rows, groups=informative_groups(rows)), policy, work_device(device))
+        if count < len(rows) and self._may_drop(rows, count):
+            rows = replace(rows, features=as_tensor(rows.features, "features").detach()).take(is_active.nonzero()[:, 0])
+            rows = replace(rows, weights=None) if (rows.all_weights == 1).all() else rows
         groups = informative_groups(rows) if own_groups is None else own_groups
         takes_groups = is_count(settings.cv) or (hasattr(settings.cv, "split") and settings.cv not in ("gcv", "reml"))
         are_sequences = own_groups is None and rows.groups is not None and group_codes.are_implied(rows.groups).all()
@@ -101,16 +119,24 @@ class Fitting:
         options = {"device": device, "generator": self.generator, "progress": self.progress}
         return fit_rows(replace(rows, groups=groups), settings, ranks, **options)
 
+    def _may_drop(self, rows: Rows, count: int) -> bool:
+        """Return whether to copy the `count` rows of positive weight. Splits would refer to the others by place."""
+        if not (is_dense(rows.features) and (isinstance(self.settings.cv, str) or is_count(self.settings.cv))):
+            return False
+        return count * self.width * rows.features.itemsize <= _CHEAP_COPY or 2 * count <= len(rows)
+
     def _in_blocks(self, rows: Rows, policy: Policy, device: torch.device) -> Fitted:
         """Fit through moments that are summed a block at a time, so that many classes are never coded one-hot."""
         data = Collection(replace(policy, keeps_rows=False), Store(self.width, device))
         with showing(self.progress), without_autocast(device):
-            for part in track(slices(len(rows), 2048 * policy.folds), "summing", "block"):
+            for part in track(slices(len(rows), _BLOCK_ROWS), "summing", "block"):
                 block = rows.take(part)
-                features = blank_inactive_rows(as_tensor(block.features, "features").detach(), block.weights)
-                check_finite(features, f"features, from row {part.start},")
-                data = data.plus(replace(block, features=features))
-        return self._to_summary(data)
+                block = replace(block, features=as_tensor(block.features, "features").detach())
+                check_finite(block.features, f"features, from row {part.start},", block.weights)
+                if block.weights is not None and not block.weights.all():
+                    block = block.take(block.weights.nonzero()[:, 0])
+                data = data.plus(block) if len(block) else data
+        return self._to_moments(data)
 
     def to_loader(self, loader: Any, backbone: Any, unpack: Unpack | None, device: torch.device, group: Any) -> Fitted:
         """Fit to a backbone's features of a loader's batches, from every rank of `group`."""
@@ -118,8 +144,7 @@ class Fitting:
         rank = None if group is None else ranks.rank
         settings = self.settings
         with ranks.failing_together(), showing(self.progress):
-            # Balancing needs every class's total before any row is summed.
-            empty = Collection(self._policy(not settings.is_balanced), Store(self.width, device))
+            empty = Collection(self._policy(True, settings.is_balanced), Store(self.width, device))
             data = collect(loader, Backbone(backbone, self.device), unpack, settings, empty, rank)
         if not sum(ranks.all_gather(data.samples)):
             raise ValueError(
@@ -129,13 +154,13 @@ class Fitting:
         functools.reduce(operator.add, ranks.all_gather(data.names))
         ranks.require_same(in_features=self.width, out_features=settings.out_features, policy=data.policy)
         ranks.require_same(**{"The type of device": device.type, "torch's default dtype": torch.get_default_dtype()})
-        if not ranks.all(data.summary is None):
-            return self._to_summary(joined_summaries(data, ranks) if isinstance(ranks, GroupComm) else data)
+        if not ranks.all(data.parts is None):
+            return self._to_moments(joined_moments(data, ranks) if isinstance(ranks, GroupComm) else data)
         rows = rows_to_columns(data.store, ranks) if isinstance(ranks, GroupComm) else data.store.merged()
         return self._to_rows(replace(rows, weights=settings.weights_for(rows)) if settings.is_balanced else rows, ranks)
 
-    def to_accumulated(self, data: Collection) -> Fitted:
-        """Fit to an accumulator's contents, once they have been checked against the head."""
+    def check_accumulated(self, data: Collection) -> None:
+        """Refuse an accumulator's contents if they do not suit the head."""
         settings, outputs = self.settings, data.outputs
         if not data.samples:
             raise ValueError("The accumulator is empty: call its update first.")
@@ -151,41 +176,72 @@ class Fitting:
                 f"The accumulator holds {outputs} targets, but out_features={settings.out_features}. It reads only "
                 "one integer for each row as a class label."
             )
-        ignored = settings.ignore_index if data.has_labels else None
-        data = data.settled()
-        if data.summary is not None:
-            parts = (*data.summary.folds, data.summary.unassigned) if ignored in range(outputs) else ()
-            if any(part.widened(outputs).target_mean[ignored] > 0 for part in parts):
+        if data.parts is None:
+            return
+        if settings.solver is not None and settings.solver.is_estimator:
+            raise ValueError("solver is a Sketch, which needs rows, but the accumulator holds moments: use None.")
+        if settings.class_weight is not None:
+            raise ValueError("class_weight cannot change moments once they are summed: give update a sample_weight.")
+
+    def _ignored_label(self, data: Collection) -> int | None:
+        """Return the head's `ignore_index` if the accumulator may have taken it for a class."""
+        ignored = self.settings.ignore_index
+        return ignored if data.has_labels and ignored in range(data.outputs) else None
+
+    def _recursive_alpha(self, data: Collection) -> float | None:
+        """Return the head's alpha if its fits can follow the rows by recursive least squares."""
+        settings, fixed = self.settings, self.settings.fixed_alpha
+        is_plain = not (settings.insists or settings.standardize) and settings.class_weight is None
+        is_plain &= settings.solver is None and self._ignored_label(data) is None
+        if fixed is None or not is_plain or (data.has_labels and settings.out_features == 1):
+            return None
+        is_tall = data.parts is not None or data.samples >= self.width  # fewer rows are cheaper to fit as they are
+        return float(fixed[0]) if is_tall and 0 < fixed.min() == fixed.max() else None
+
+    def continued(self, refit: Refit | None, data: Collection) -> Refit | None:
+        """Return the last fit with the rows that have come since, if it can take them and still meets `tol`."""
+        settings = self.settings
+        if refit is None or (refit.alpha, refit.fit_intercept) != (self._recursive_alpha(data), settings.fit_intercept):
+            return None
+        count = data.samples - refit.samples
+        if count > data.store.count or not refit.can_take(count, settings.out_features):
+            return None
+        with np.errstate(all="ignore"):
+            refit = refit.widened(settings.out_features)
+            refit = refit.plus(data.store.latest(count)) if count else refit
+        return refit if (refit.errors <= self.tol).all() else None
+
+    def restarted(self, data: Collection) -> Refit | None:
+        """Return a new fit that later rows can continue, if the head allows one and it meets `tol`."""
+        if (alpha := self._recursive_alpha(data)) is None:
+            return None
+        with np.errstate(all="ignore"):
+            unsampled = replace(data, policy=replace(data.policy, sample_size=0))
+            whole = folds_of(unsampled.summed(), self.settings).whole
+            refit = Refit.start(whole, alpha, data.samples, self.tol) if len(whole.kept) else None
+        return refit if refit is not None and (refit.errors <= self.tol).all() else None
+
+    def to_accumulated(self, data: Collection) -> Fitted:
+        """Fit to an accumulator's checked contents, which are all rows or all moments."""
+        settings, ignored = self.settings, self._ignored_label(data)
+        if data.parts is not None:
+            if ignored is not None and any(
+                own.widened(data.outputs).target_mean[ignored] for own in data.parts.values()
+            ):
                 raise ValueError(f"The moments hold the label {ignored} already: give ignore_index to update.")
-            self._check_for_moments(len(data.summary.folds))
-            return self._to_summary(data)
+            folds = data.policy.folds if any(part.fold != POOL for part in data.parts) else "auto"
+            if not isinstance(settings.cv, str | int) or settings.cv not in ("auto", "gcv", folds):
+                raise ValueError("cv needs rows, but the accumulator holds moments: use cv='auto'.")
+            return self._to_moments(data)
         rows = data.store.merged()
-        if ignored in range(outputs):
+        if ignored is not None:
             rows = replace(rows, weights=rows.all_weights * (rows.targets != ignored))
         if settings.out_features == 1:
             rows = replace(rows, targets=rows.targets.double().view(-1, 1))
         return self._to_rows(replace(rows, weights=settings.weights_for(rows)))
 
-    def _check_for_moments(self, folds: int) -> None:
-        """Refuse the settings that need rows."""
-        settings = self.settings
-        if settings.solver is not None and settings.solver.is_estimator:
-            raise ValueError("solver is a Sketch, which needs rows, but the accumulator holds moments: use None.")
-        if settings.class_weight is not None:
-            raise ValueError("class_weight cannot change moments once they are summed: give update a sample_weight.")
-        if not isinstance(settings.cv, str | int) or settings.cv not in ("auto", "gcv", folds):
-            raise ValueError(f"cv needs rows, but the accumulator holds the moments of {folds} folds: use cv='auto'.")
-
-    def _to_summary(self, data: Collection) -> Fitted:
+    def _to_moments(self, data: Collection) -> Fitted:
         """Sum any rows that are waiting, and fit to the moments."""
-        settings = self.settings
         with showing(self.progress), without_autocast(data.store.device), np.errstate(all="ignore"):
-            summary = data.summarised().summary
-            assert summary is not None
-            summary.refuse_overflow()
-            holds_out = settings.fixed_alpha is None or settings.calibrate
-            peak.fit_to_moments(self.width, settings.out_features, holds_out).require(data.store.device)
-            summary = summary.mapped(lambda part: part.widened(max(data.outputs, settings.out_features)))
-            if data.has_labels and settings.out_features == 1:
-                summary = replace(summary.mapped(Moments.with_labels_as_values), sample=None)
-            return fit_summary(summary, data.has_labels, settings, compute_dtype(self.dtype))
+            data = data.summed()
+            return fit_moments(data.balanced() if data.policy.separate_classes else data, self.settings, self.tol)

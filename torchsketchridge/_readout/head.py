@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import fields
-from typing import Any
+from typing import Any, Literal
 
 import torch
 from torch import Tensor
@@ -11,7 +11,7 @@ from .. import _migrations
 from .._backend import peak
 from .._backend.memory import refusing_exhaustion
 from .._checks import limits
-from .._checks.values import as_dtype, check_count, check_device, check_flag, check_generator
+from .._checks.values import as_dtype, as_tensor, check_count, check_device, check_flag, check_generator
 from .._held_out.splits import listed
 from .._solvers import Solver
 from .._storage import work_device
@@ -35,9 +35,10 @@ class SketchedRidgeHead(FittedLinear):
         alphas: the candidates for `"auto"`, as in `ridge_cv`.
         cv: as in `ridge_cv`.
         loss: as in `ridge_cv`.
+        alpha_per_target: as in `ridge_cv`.
         class_weight: `"balanced"`, or one number for each class. It multiplies `sample_weight`.
-        calibrate: divide the scores by a temperature that is fitted to held-out predictions, so that they are logits.
-            The order of the classes does not change.
+        calibrate: fit an affine map to held-out scores, and fold it into the weights, so that the outputs are logits.
+            It can change the winning class. `"auto"` does so when the targets are class labels and alpha is chosen.
         standardize: as in `ridge`. It is folded into the weights, so `forward` takes raw features.
         ignore_index: the integer target of rows to leave out, or None.
         bias: whether to fit an intercept.
@@ -49,7 +50,8 @@ class SketchedRidgeHead(FittedLinear):
     Attributes:
         alpha_: the penalty of the last fit. None before one, and after loading a `state_dict`.
         report_: likewise, a record of the last fit. `converged` and `error_bound` are as in `Solution`. `alphas`,
-            `losses` and `cv` are as in `CVResult`, or None at a fixed alpha. `temperature` is None without `calibrate`.
+            `losses` and `cv` are as in `CVResult`, or None at a fixed alpha. `temperature` is the scale of any
+            calibration.
 
     Examples:
         >>> features, labels = torch.randn(200, 1000), torch.randint(5, (200,))
@@ -67,8 +69,9 @@ class SketchedRidgeHead(FittedLinear):
         alphas: Any = None,
         cv: Any = "auto",
         loss: Any = "mse",
+        alpha_per_target: bool = False,
         class_weight: Any = None,
-        calibrate: bool = False,
+        calibrate: bool | Literal["auto"] = "auto",
         standardize: bool = False,
         ignore_index: int | None = IGNORE_INDEX,
         bias: bool = True,
@@ -93,6 +96,7 @@ class SketchedRidgeHead(FittedLinear):
         )
         self.cv = listed(cv) if isinstance(cv, Iterator) else cv  # a generator would serve only one fit
         self.loss = loss
+        self.alpha_per_target = alpha_per_target
         self.calibrate = calibrate
         self.standardize = standardize
         self.ignore_index = ignore_index
@@ -157,7 +161,7 @@ class SketchedRidgeHead(FittedLinear):
             return self._adopt(fitting.to_features(features, targets, sample_weight, groups))
         if targets is not None or sample_weight is not None or groups is not None:
             raise ValueError("An Accumulator holds its own targets, sample_weight and groups: call fit(accumulator).")
-        return self._adopt(fitting.to_accumulated(features._snapshot()))
+        return self._adopt(features._fit(fitting))
 
     @refusing_exhaustion
     @torch.no_grad()
@@ -201,15 +205,24 @@ class SketchedRidgeHead(FittedLinear):
         return self._adopt(self._fitting(generator, progress).to_loader(loader, backbone, unpack, device, group))
 
     def _adopt(self, fitted: Fitted) -> "SketchedRidgeHead":
-        """Take a fit's weights, divided by its temperature, and its report."""
-        temperature = fitted.report.temperature
-        parts = fitted.coef.T, fitted.intercept
-        weight, bias = (part if temperature is None else part / temperature for part in parts)
-        self._assign(weight, bias, alpha_=fitted.alpha, report_=fitted.report)
+        """Take a fit's weights and its report."""
+        self._assign(fitted.coef.T, fitted.intercept, alpha_=fitted.alpha, report_=fitted.report)
         return self
 
     def _forget_fit(self) -> None:
         self.alpha_ = self.report_ = None
 
     def extra_repr(self) -> str:
-        return f"in_features={self.in_features}, out_features={self.out_features}, alpha={self.alpha!r}"
+        alpha = repr(self.alpha) if isinstance(self.alpha, str) else _in_short(self.alpha)
+        if self.alpha_ is not None and _in_short(self.alpha_) != alpha:
+            alpha += f", alpha_={_in_short(self.alpha_)}"
+        is_calibrated = self.report_ is not None and self.report_.temperature is not None
+        shape = f"in_features={self.in_features}, out_features={self.out_features}"
+        return f"{shape}, alpha={alpha}" + ", calibrated" * is_calibrated
+
+
+def _in_short(alpha: Any) -> str:
+    """Return one alpha, or the range of several."""
+    values = as_tensor(alpha, "alpha").detach()
+    low, high = float(values.min()), float(values.max())
+    return f"{low:.4g}" if low == high else f"{low:.4g} to {high:.4g}"

@@ -34,7 +34,7 @@ class FittedLinear(nn.Module):
         self.bias = nn.Parameter(weight.new_zeros(out_features), requires_grad=False) if bias else None
 
     def forward(self, features: Tensor) -> Tensor:
-        """Return the scores for features of shape `(..., in_features)`. With `calibrate` they are logits."""
+        """Return the scores for features of shape `(..., in_features)`. Calibrated ones are logits."""
         if not torch.jit.is_scripting():
             self._check_call(features)
         elif not (self._is_fitted or bool(self.weight.any())):

@@ -73,6 +73,7 @@ def collect(
                     check_finite(rows.features, "features")
                 else:  # looking now would make the host wait for the device
                     screens.append((number, rows.features.isfinite().all()))
+                settings.check_weighable(rows)
                 data = data.plus(rows if settings.is_balanced else replace(rows, weights=settings.weights_for(rows)))
             except ValueError as error:
                 raise type(error)(f"Batch {number} of the loader: {error}") from None

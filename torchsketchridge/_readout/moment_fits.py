@@ -3,7 +3,7 @@
 import functools
 import operator
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -16,12 +16,12 @@ from .._backend.products import matmul
 from .._backend.progress import track
 from .._design.rounding import epsilons_of, is_rounding
 from .._solvers.normal_equations import NormalEquations
+from .folds import POOL
 from .moments import Moments
-from .rows import Rows
+from .rows import Rows, encode
 from .settings import Settings
-from .summary import Summary
 
-_MOST_UNASSIGNED = 0.25  # of the rows; past this the folds do not stand for the data
+_LEAST_IN_FOLDS = 0.25  # of the rows; with fewer, the folds do not stand for the data
 
 
 @dataclass(frozen=True)
@@ -30,6 +30,7 @@ class MomentFit:
 
     moments: Moments  # about the origin, if there is no intercept
     scales: Tensor  # (p,)
+    has_intercept: bool
 
     @cached_property
     def kept(self) -> Tensor:
@@ -50,6 +51,11 @@ class MomentFit:
     def equations(self) -> NormalEquations:
         return NormalEquations(*self.scaled(self.moments))
 
+    @property
+    def mean_square(self) -> float:
+        """Return m, the mean squared norm of the rows as they are fitted."""
+        return float(self.equations.scatter.diagonal().sum()) / self.moments.count
+
     @cached_property
     def rotated(self) -> Tensor:
         """Return AᵀY in the eigenvectors of AᵀA."""
@@ -60,80 +66,99 @@ class MomentFit:
         values = self.equations.spectrum.values[:, None]
         return torch.where(values > 0, 1 / (values + to_device(alphas, values.device)), 0)
 
-    def squared_errors(self, test: Moments, alphas: Array) -> Tensor:
-        """Return the squared error at each alpha, summed over the test rows and the targets."""
+    def squared_errors(self, test: Moments, alphas: Array, per_target: bool) -> Tensor:
+        """Return the test rows' sums of squared errors as (alphas, k), or their total as (alphas, 1)."""
         test = test.about(self.moments.mean, self.moments.target_mean)
         vectors = self.equations.spectrum.vectors
         scatter, cross = self.scaled(test)
         filters = self.filters(alphas)
-        linear = (matmul(vectors.T, cross) * self.rotated).sum(1)
+        linear = test.target_scatter - 2 * filters.T @ (matmul(vectors.T, cross) * self.rotated)
+        quadratic = matmul(vectors.T, matmul(scatter, vectors))
+        if per_target:
+            each = (self.rotated * own[:, None] for own in filters.T)
+            return linear + torch.stack([(coef * matmul(quadratic, coef)).sum(0) for coef in each])
         unit = self.equations.spectrum.values[-1].clamp_min(1e-300)  # or the product would hold X's fourth power
-        quadratic = matmul(vectors.T, matmul(scatter, vectors)).div_(unit)
-        quadratic *= matmul(self.rotated / unit, self.rotated.T)
-        fitted_squares = (filters * unit * (quadratic @ (filters * unit))).sum(0)
-        return test.target_scatter.sum() - 2 * linear @ filters + fitted_squares
+        quadratic.div_(unit).mul_(matmul(self.rotated / unit, self.rotated.T))
+        return (linear.sum(1) + (filters * unit * (quadratic @ (filters * unit))).sum(0))[:, None]
 
     def coef(self, alpha: Array) -> Tensor:
-        """Return the unchecked (p, k) coefficients from the spectrum, given an alpha for each target."""
+        """Return the unchecked (p, k) coefficients, given an alpha for each target."""
+        if not self.equations.has_spectrum:
+            return self.checked_coef(alpha, 1.0)[0]
         return self._in_own_units(matmul(self.equations.spectrum.vectors, self.rotated * self.filters(alpha)))
 
     def checked_coef(self, alpha: Array, tol: float) -> tuple[Tensor, Array]:
         """Return the (p, k) coefficients, and the certificate's error for each target."""
         if not len(self.kept):
             return torch.zeros_like(self.moments.cross), np.zeros(len(alpha))
-        coef, errors = self.equations.solve(alpha, tol)
-        return self._in_own_units(coef), errors
+        of_sums = self.moments.rounding.relative_error(float(alpha.min()))
+        coef, errors = self.equations.solve(alpha, tol - of_sums)
+        return self._in_own_units(coef), errors + of_sums
 
     def _in_own_units(self, coef: Tensor) -> Tensor:
         """Return coefficients of the kept, scaled columns as those of all the features."""
         whole = coef.new_zeros(len(self.scales), coef.shape[1])
         return whole.index_copy_(0, self.kept, coef * self.scales[self.kept, None])
 
+    def centred(self, features: Tensor) -> Tensor:
+        return features.to(self.scales.device).double() - self.moments.mean
+
     def predict(self, features: Tensor, coef: Tensor) -> Tensor:
-        return matmul(features.to(coef.device).double() - self.moments.mean, coef) + self.moments.target_mean
+        return matmul(self.centred(features), coef).add_(self.moments.target_mean)
+
+    def leverages(self, rows: Rows, alphas: Array) -> Tensor:
+        """Return the leverages of some of the fit's own rows, as (m, alphas), or as (m, 1) if the alphas are equal."""
+        columns = self.centred(rows.features).mul_(self.scales).T
+        columns = columns if len(self.kept) == len(columns) else columns[self.kept]
+        alphas = alphas if np.ptp(alphas) else alphas[:1]
+        if self.equations.has_spectrum or len(alphas) > 1 or not alphas[0]:
+            forms = matmul(self.equations.spectrum.rotate(columns).square_().T, self.filters(alphas))
+        else:
+            forms = self.equations.cholesky(float(alphas[0])).quadratic_forms(columns)[:, None]
+        return (forms + self.has_intercept / self.moments.weight) * rows.all_weights.to(forms.device)[:, None]
+
+    @staticmethod
+    def left_out(rows: Rows, fitted: Tensor, leverages: Tensor) -> Tensor:
+        """Return the predictions that rows would get without themselves, given those that they get."""
+        y = encode(rows.targets.to(fitted.device), fitted.shape[1])
+        return (fitted - y).div_(1 - leverages).add_(y)
 
 
 class MomentFolds:
-    """`MomentFolds` holds the fit to a whole summary, and makes the fits without each of its folds."""
+    """`MomentFolds` holds the fit to all the moments, and makes the fits without each fold."""
 
-    def __init__(self, summary: Summary, settings: Settings) -> None:
-        self.summary = summary
+    def __init__(self, by_fold: dict[int, Moments], sample: Rows | None, digits: Tensor, settings: Settings) -> None:
+        self.by_fold = by_fold
+        self.sample = sample
         self.settings = settings
-        total = functools.reduce(operator.add, summary.folds, summary.unassigned)
-        if not total.count:
-            raise ValueError("sample_weight was zero for every row: add rows of positive weight.")
+        self.total = total = functools.reduce(operator.add, by_fold.values())
         variances = total.scatter.diagonal() / total.weight
         # Only standardising would magnify float32's rounding.
-        epsilons = epsilons_of(summary.digits).clamp_max(1 if settings.standardize else EPSILON)
+        epsilons = epsilons_of(digits).clamp_max(1 if settings.standardize else EPSILON)
         is_constant = is_rounding(variances.sqrt(), total.mean, epsilons)
         varies = ~is_constant | ((total.mean != 0) & (not (settings.fit_intercept or settings.standardize)))
         scales = torch.where(varies, variances.rsqrt() if settings.standardize else 1.0, 0).double()
         self.whole = self._fit_to(total, scales)
-        held = [number for number, fold in enumerate(summary.folds) if fold.count]
-        are_representative = len(held) > 1 and summary.unassigned.count <= _MOST_UNASSIGNED * total.count
-        self.numbers = held if are_representative and len(self.whole.kept) else []  # of the folds to hold out
+        held = sorted(by_fold.keys() - {POOL})
+        self.are_in_folds = sum(by_fold[number].count for number in held) >= _LEAST_IN_FOLDS * total.count
+        can_hold_out = self.are_in_folds and len(by_fold) > 1 and len(self.whole.kept) and settings.cv != "gcv"
+        self.numbers = held if can_hold_out else []  # of the folds to hold out
         self._kept: dict[int, MomentFit] = {}
 
     def _fit_to(self, moments: Moments, scales: Tensor) -> MomentFit:
         """Return the fit to some moments, which are taken about the origin if there is no intercept."""
         origin = map(torch.zeros_like, (moments.mean, moments.target_mean))
-        return MomentFit(moments if self.settings.fit_intercept else moments.about(*origin), scales)
+        has_intercept = self.settings.fit_intercept
+        return MomentFit(moments if has_intercept else moments.about(*origin), scales, has_intercept)
 
     def trained(self) -> Iterator[tuple[int, MomentFit]]:
-        """Yield each fold's number, with the fit to the other folds. They are kept only if they will be used again."""
-        will_reuse = self.settings.calibrate or self.settings.loss != "mse"
+        """Yield each fold's number, with the fit to the other folds. They are kept only if their spectra will serve."""
+        will_reuse = self.settings.loss != "mse" or self.settings.alpha_per_target
         for number in track(self.numbers, "cross-validating", "fold"):
             fit = self._kept.get(number)
             if fit is None:
-                others = (fold for other, fold in enumerate(self.summary.folds) if other != number)
-                fit = self._fit_to(functools.reduce(operator.add, others, self.summary.unassigned), self.whole.scales)
+                others = (moments for other, moments in self.by_fold.items() if other != number)
+                fit = self._fit_to(functools.reduce(operator.add, others), self.whole.scales)
             if will_reuse:
                 self._kept[number] = fit
             yield number, fit
-
-    def sampled(self, number: int) -> Rows:
-        """Return the fold's rows in the sample, weighted to stand for all."""
-        sample = self.summary.sample
-        assert sample is not None and sample.rows.groups is not None
-        rows = replace(sample.rows, weights=sample.weights(sum(fold.count for fold in self.summary.folds)))
-        return rows.take((sample.rows.groups == number).nonzero()[:, 0])

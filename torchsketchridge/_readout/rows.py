@@ -1,6 +1,7 @@
 """A batch is checked here. Its features stay where they are, and the rest goes to the host so that no check waits."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -61,20 +62,50 @@ class Rows:
     targets: Tensor  # (n,) class indices, or (n, k) values
     weights: Tensor | None = None
     groups: Tensor | None = None  # (n,) codes, which mean the same in every batch and process
+    priorities: Tensor | None = None  # only in a sample
 
     def __len__(self) -> int:
         return len(self.targets)
 
     def take(self, index: Tensor | slice) -> "Rows":
         """Return the rows at a slice, or at an index that is on the host."""
-        there = index if isinstance(index, slice) else index.to(self.features.device, non_blocking=True)
-        others = (None if part is None else part[index] for part in (self.weights, self.groups))
-        return Rows(self.features[there], self.targets[index], *others)
+        features = self.features
+        if features is not None:
+            features = features[index if isinstance(index, slice) else index.to(features.device, non_blocking=True)]
+        others = (None if part is None else part[index] for part in (self.weights, self.groups, self.priorities))
+        return Rows(features, self.targets[index], *others)
 
     @property
     def all_weights(self) -> Tensor:
         """Return the weights, which are ones if none were given."""
         return torch.ones(len(self), dtype=torch.float64, device=CPU) if self.weights is None else self.weights
+
+    @property
+    def all_priorities(self) -> Tensor:
+        assert self.priorities is not None
+        return self.priorities
+
+
+def joined(batches: Sequence[Rows]) -> Rows:
+    """Return some batches as one, on the first's device. Among rows with groups, a row without is its own."""
+    first = batches[0]
+    features = weights = groups = priorities = None
+    if first.features is not None:
+        features = torch.cat([batch.features.to(first.features.device) for batch in batches])
+    if any(batch.weights is not None for batch in batches):
+        weights = torch.cat([batch.all_weights for batch in batches])
+    if any(batch.groups is not None for batch in batches):
+        sizes = [len(batch) for batch in batches]
+        pairs = zip(batches, group_codes.of_lone_rows(sum(sizes)).split(sizes), strict=True)
+        groups = torch.cat([lone if batch.groups is None else batch.groups for batch, lone in pairs])
+    if first.priorities is not None:
+        priorities = torch.cat([batch.all_priorities for batch in batches])
+    return Rows(features, torch.cat([batch.targets for batch in batches]), weights, groups, priorities)
+
+
+def balancing_weights(totals: Tensor) -> Tensor:
+    """Return the factor for each class that gives all those present the same total weight."""
+    return torch.where(totals > 0, totals.sum() / totals.count_nonzero() / totals, 0)
 
 
 def read_rows(

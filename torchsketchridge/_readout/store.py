@@ -1,8 +1,9 @@
 """A store holds each row once."""
 
 import functools
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -10,10 +11,10 @@ from torch import Tensor
 from .._backend import peak
 from .._backend.host import CPU
 from .._backend.memory import fits
-from . import group_codes
-from .rows import Rows
+from .rows import Rows, joined
 
 _SEGMENT_BYTES = 1 << 26  # the most that is allocated ahead of the rows
+_MOST_BATCHES = 256  # whose labels are kept apart, so that a small batch never copies a long list
 
 
 @dataclass(frozen=True)
@@ -51,7 +52,8 @@ class Store:
             spare = torch.empty(capacity, self.width, dtype=dtype, device=self.device)
         spare[start : start + size].copy_(rows.features, non_blocking=self.device != CPU)
         segments = [*segments, spare[: start + size]]
-        labels = (*self.labels, replace(rows, features=None))
+        labels = self.labels if len(self.labels) < _MOST_BATCHES else (joined(self.labels),)
+        labels = (*labels, replace(rows, features=None))
         return replace(self, count=self.count + size, segments=segments, spare=spare, labels=labels)
 
     @property
@@ -68,7 +70,13 @@ class Store:
         """Return all the rows, in the store's own memory. Each segment is freed once it has been moved."""
         if len(self.segments) > 1:
             self.segments[:] = [self._joined()]
-        return replace(without_features(self.labels), features=self.segments[0])
+        return replace(joined(self.labels), features=self.segments[0])
+
+    def latest(self, count: int) -> Rows:
+        """Return a copy of the last rows, without their groups, in a time that does not depend on the others."""
+        features = [segment[start:] for segment, start in _tails(self.segments, count)]
+        labels = [replace(batch.take(slice(start, None)), groups=None) for batch, start in _tails(self.labels, count)]
+        return replace(joined(labels), features=torch.cat([part.to(self.device) for part in features]))
 
     def make_room(self) -> None:
         """Make room for a second copy. The host commits memory only as it is written, but an accelerator at once."""
@@ -91,14 +99,12 @@ class Store:
         return whole
 
 
-def without_features(batches: tuple[Rows, ...]) -> Rows:
-    """Return the batches' targets, weights and groups, joined. A row with no group is alone in one."""
-    weights = None
-    groups = None
-    sizes = [len(batch) for batch in batches]
-    if any(batch.weights is not None for batch in batches):
-        weights = torch.cat([batch.all_weights for batch in batches])
-    if any(batch.groups is not None for batch in batches):
-        pairs = zip(batches, group_codes.of_lone_rows(sum(sizes)).split(sizes), strict=True)
-        groups = torch.cat([lone if batch.groups is None else batch.groups for batch, lone in pairs])
-    return Rows(None, torch.cat([batch.targets for batch in batches]), weights, groups)
+def _tails(pieces: Sequence[Any], count: int) -> list[tuple[Any, int]]:
+    """Return the pieces that hold the last `count` rows, each with the place where those begin in it."""
+    tails = []
+    for piece in reversed(pieces):
+        if count <= 0:
+            break
+        tails.append((piece, max(0, len(piece) - count)))
+        count -= len(piece)
+    return tails[::-1]

@@ -226,10 +226,14 @@ class Classifier(ClassifierMixin, LinearModel):
         """Return a score for each class; with two classes, one score that is positive for `classes_[1]`."""
         return self._scores(X)
 
+    def _decisions(self, X: Any) -> np.ndarray:
+        """Return the scores that decide the labels."""
+        return self.decision_function(X)
+
     @refusing_exhaustion
     def predict(self, X: Any) -> np.ndarray:
         """Return the predicted labels."""
-        scores = self.decision_function(X)
+        scores = self._decisions(X)
         if self._is_multilabel:
             return self._label_binarizer.inverse_transform(np.where(scores > 0, 1.0, -1.0))
         return self.classes_[scores.argmax(1) if scores.ndim == 2 else (scores > 0) * (len(self.classes_) - 1)]

@@ -18,6 +18,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from .._api.cv_options import CVOptions, Predict
 from .._api.problem import SingleUseProblem
+from .._api.results import Solution, weighted_residuals
 from .._backend.memory import refusing_exhaustion
 from .._checks.names import check_aligned, dims_of, row_index
 from .._checks.values import check_flag
@@ -29,7 +30,7 @@ from .._selection.grid import default_alphas
 from .._storage.chunked import ChunkedArray
 from ._base import Classifier, LinearModel, Regressor, fitting
 from ._fixed import Ridge, RidgeClassifier
-from ._probabilities import probabilities, temperature_of
+from ._probabilities import logit_map, logits_of, probabilities
 from ._routing import Metadata, route, router
 from ._scoring import PassThroughClassifier, PassThroughRegressor, ScorerLoss, needs_only_scores, needs_spread
 
@@ -86,7 +87,7 @@ class _ChosenAlpha(LinearModel):
         alphas = self._checked_alphas(allow_zero=is_split)
         metadata = route(self, sample_weight, params)
         with fitting(self):
-            for name in ("cv_results_", "temperature_"):
+            for name in ("cv_results_", "temperature_", "_logit_map"):
                 self.__dict__.pop(name, None)
             check_aligned(row_index(X), dims_of(X), only_warn=True, groups=metadata.groups)
             X, y, targets, weights = self._prepare(X, y, sample_weight)
@@ -180,7 +181,7 @@ class _ChosenAlpha(LinearModel):
             is_weighted = not has_splits or _SPLITS_ARE_SCORED_WITH_WEIGHTS
         estimator: Any = PassThroughRegressor()
         if isinstance(self, Classifier):
-            estimator = PassThroughClassifier(self.classes_, self._is_multilabel, self.probability)
+            estimator = PassThroughClassifier(self.classes_, self._is_multilabel, self.probability, self.fit_intercept)
         return ScorerLoss(
             check_scoring(estimator, self.scoring),
             estimator,
@@ -215,7 +216,7 @@ class _ChosenAlpha(LinearModel):
             self.cv_results_ = self._cv_results(data, predictions.cpu().numpy()).astype(self.error_bound_.dtype)
         if self.probability:
             best = result.alphas.tolist().index(self.alpha_)
-            self._calibrate(data, predictions[..., best] if self.store_cv_results else predictions)
+            self._calibrate(data, result.solution, predictions[..., best] if self.store_cv_results else predictions)
 
     def _cv_results(self, data: _Data, predictions: np.ndarray) -> np.ndarray:
         """Return weighted squared errors, or the predictions if there is a scorer. Both have y's shape, then alphas."""
@@ -251,9 +252,10 @@ class _ChosenAlpha(LinearModel):
         self.alpha_, self.best_score_ = float(grid[search.best_index_]), search.best_score_
         if alphas is not None and usable:
             problem.check_edge(data.targets, self.alpha_, alphas, usable)
+        solution = problem.solve(data.targets, self.alpha_, lazy_coef=self.lazy_coef)
         if self.probability:
-            self._calibrate(data, problem.held_out(data.targets, self.alpha_, cv=usable))
-        self._adopt(problem.solve(data.targets, self.alpha_, lazy_coef=self.lazy_coef), data.X)
+            self._calibrate(data, solution, problem.held_out(data.targets, self.alpha_, cv=usable))
+        self._adopt(solution, data.X)
 
     @staticmethod
     def _default_grid(data: _Data, splits: list[Any]) -> np.ndarray:
@@ -264,12 +266,15 @@ class _ChosenAlpha(LinearModel):
         cv_options = CVOptions(cv=splits, refit=False, predict=Predict.AT_NONE)
         return data.problem.choose(data.targets, cv_options).alphas.cpu().numpy()
 
-    def _calibrate(self, data: _Data, scores: torch.Tensor) -> None:
-        """Fit `temperature_` to held-out scores."""
+    def _calibrate(self, data: _Data, solution: Solution, scores: torch.Tensor) -> None:
+        """Fit the map from scores to logits, given the solution's held-out scores."""
         signs = torch.tensor(data.columns, device="cpu")
         weights = torch.tensor(np.ones(len(signs)) if data.weights is None else data.weights, device="cpu")
-        is_multilabel = getattr(self, "_is_multilabel", False)
-        self.temperature_ = temperature_of(scores.cpu().reshape(signs.shape), signs, weights, is_multilabel)
+        kind = {"has_intercept": self.fit_intercept, "is_multilabel": getattr(self, "_is_multilabel", False)}
+        residuals = weighted_residuals(solution, signs.device)
+        self._logit_map, self.temperature_ = logit_map(
+            scores.cpu().reshape(signs.shape), signs, weights, residuals, **kind
+        )
 
 
 class RidgeCV(Regressor, _ChosenAlpha):
@@ -325,7 +330,9 @@ class RidgeClassifierCV(Classifier, _ChosenAlpha):
     It differs as `RidgeCV` does, and has one more argument.
 
     Args:
-        probability: fit one temperature, `temperature_`, to the held-out scores, and offer `predict_proba`.
+        probability: calibrate the scores as `SketchedRidgeHead` does, and offer `predict_proba`. `predict` then gives
+            the likeliest class, while `coef_` and `decision_function` stay as they are. `temperature_` is the overall
+            scale of the map.
     """
 
     def __init__(
@@ -362,4 +369,10 @@ class RidgeClassifierCV(Classifier, _ChosenAlpha):
     def predict_proba(self, X: Any) -> np.ndarray:
         """Return the probability of each class, or of each label if there are several a row."""
         check_is_fitted(self, "temperature_", msg="Fit this %(name)s with probability=True first.")
-        return probabilities(self.decision_function(X) / self.temperature_, len(self.classes_), self._is_multilabel)
+        return probabilities(self._decisions(X), len(self.classes_), self._is_multilabel)
+
+    def _decisions(self, X: Any) -> np.ndarray:
+        scores = self.decision_function(X)
+        if hasattr(self, "_logit_map"):
+            return logits_of(scores, self._logit_map)
+        return scores / getattr(self, "temperature_", 1)  # which is the whole map of a model that format 2 saved

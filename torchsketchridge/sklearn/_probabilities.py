@@ -1,22 +1,70 @@
-"""A classifier's scores become probabilities here."""
+"""A classifier's scores, which fit targets of ±1, become probabilities here by the head's calibration."""
 
 import numpy as np
 import torch
 from scipy.special import expit, softmax
 from torch import Tensor
 
-from .._selection.calibration import fit_temperature
+from .._backend.host import to_host
+from .._calibration import Calibration, evidence_from_rows, fit_calibration
+
+Affine = tuple[np.ndarray, np.ndarray]  # the logits are scores @ first + second, or scores * first if that is flat
 
 
-def temperature_of(scores: Tensor, signs: Tensor, weights: Tensor, is_multilabel: bool, warns: bool = True) -> float:
-    """Fit a temperature to held-out scores, given targets of ±1 with the same shape (rows, k).
+def logit_map(
+    scores: Tensor,
+    signs: Tensor,
+    weights: Tensor,
+    weighted_residuals: Tensor | None,
+    *,
+    has_intercept: bool,
+    is_multilabel: bool,
+    warns: bool = True,
+) -> tuple[Affine, float]:
+    """Return the map from scores to logits, and its temperature, given held-out scores of the shape of `signs`.
 
-    With two classes, or several labels a row, each score is the log odds of its own yes or no.
+    With two classes, or several labels a row, each score gives the log odds of its own yes or no.
     """
-    if signs.shape[1] > 1 and not is_multilabel:
-        return fit_temperature(scores, signs.argmax(1), weights, warns=warns)
-    pairs = torch.stack([torch.zeros_like(scores), scores], 2).flatten(0, 1)
-    return fit_temperature(pairs, (signs > 0).flatten().long(), weights.repeat_interleave(signs.shape[1]), warns=warns)
+    k = signs.shape[1]
+    scores = scores.double()
+    if k == 1 or is_multilabel:
+        columns = zip(scores.T, signs.T, strict=True)
+        maps = [_log_odds(own, answers, weights, has_intercept, warns and k == 1) for own, answers in columns]
+        slopes, offsets = np.array(maps).T
+        return (slopes, offsets), float(1 / slopes.mean())
+
+    def as_one_hot(values: Tensor) -> Tensor:
+        """Undo the coding, which is 2·y - 1 for one-hot y. Each row of it adds up to 2 - k times its fit of 1."""
+        return (values + values.sum(1, keepdim=True) / (2 - k)) / 2
+
+    residuals = None if weighted_residuals is None else as_one_hot(weighted_residuals)
+    facts = evidence_from_rows(as_one_hot(scores), signs.argmax(1), weights, residuals, has_intercept)
+    calibration = fit_calibration(*facts, warns=warns)
+    return _as_arrays(
+        calibration, as_one_hot(torch.eye(k, dtype=torch.float64, device="cpu"))
+    ), 2 * calibration.temperature
+
+
+def _log_odds(scores: Tensor, signs: Tensor, weights: Tensor, has_intercept: bool, warns: bool) -> tuple[float, float]:
+    """Return the slope and the offset that turn one column of scores into log odds."""
+    direction = scores.new_tensor([[-0.5, 0.5]])
+    origin = scores.new_full((1, 2), 0.5)
+    facts = evidence_from_rows(origin + scores[:, None] * direction, (signs > 0).long(), weights, None, has_intercept)
+    calibration = fit_calibration(*facts, warns=warns)
+    slope, offset = (
+        float(pair[0, 1] - pair[0, 0]) for pair in (calibration.linear_part(direction), calibration(origin))
+    )
+    return slope, offset
+
+
+def _as_arrays(calibration: Calibration, basis: Tensor) -> Affine:
+    return to_host(calibration.linear_part(basis)), to_host(calibration(torch.zeros_like(basis[:1]))[0])
+
+
+def logits_of(scores: np.ndarray, affine: Affine) -> np.ndarray:
+    """Return the logits of scores from `decision_function`, in their shape and dtype."""
+    linear, offsets = affine
+    return ((scores * linear if linear.ndim == 1 else scores @ linear) + offsets).astype(scores.dtype, copy=False)
 
 
 def probabilities(logits: np.ndarray, classes: int, is_multilabel: bool) -> np.ndarray:

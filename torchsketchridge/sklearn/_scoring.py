@@ -13,7 +13,7 @@ from torch import Tensor
 
 from .._backend.warnings import warn
 from .._held_out.losses import Loss
-from ._probabilities import probabilities, temperature_of
+from ._probabilities import logit_map, logits_of, probabilities
 
 _METRIC_SCORER = type(make_scorer(mean_absolute_error))
 
@@ -39,19 +39,21 @@ class PassThroughRegressor(RegressorMixin, _PassThrough):
 class PassThroughClassifier(ClassifierMixin, _PassThrough):
     """This classifier predicts the classes of the scores that it is given."""
 
-    def __init__(self, classes: np.ndarray, is_multilabel: bool, probability: bool) -> None:
+    def __init__(self, classes: np.ndarray, is_multilabel: bool, probability: bool, fit_intercept: bool) -> None:
         self.classes = classes
         self.is_multilabel = is_multilabel
         self.classes_ = classes
         self.probability = probability
+        self.fit_intercept = fit_intercept
 
     @available_if(lambda self: self.probability)
     def predict_proba(self, scores: np.ndarray) -> np.ndarray:
-        """Calibrate these held-out scores as the final model's would be, were their alpha chosen."""
+        """Calibrate these held-out scores as far as that can be done without the fit to all rows."""
         found, signs = (torch.tensor(part, device="cpu").view(len(scores), -1) for part in (scores, self._targets))
         weights = torch.tensor(np.ones(len(scores)) if self._weights is None else self._weights, device="cpu")
-        temperature = temperature_of(found, signs, weights, self.is_multilabel, warns=False)
-        return probabilities(scores / temperature, len(self.classes), self.is_multilabel)
+        kind = {"has_intercept": self.fit_intercept, "is_multilabel": self.is_multilabel}
+        affine, _ = logit_map(found, signs, weights, None, warns=False, **kind)
+        return probabilities(logits_of(scores, affine), len(self.classes), self.is_multilabel)
 
     def predict(self, scores: np.ndarray) -> np.ndarray:
         if self.is_multilabel:
