@@ -14,7 +14,7 @@ class Calibration:
     """The logits of the classes that have rows are `mix(scale·s + discriminant_scales·(s·P)) + offsets`.
 
     Here s is their scores, and `mix` multiplies by a matrix, or each class by a number. Every other class has a
-    constant logit, under the highest of these.
+    constant logit, under the highest of these. Without a bias, the offsets are multiplied by the sum of s.
     """
 
     classes: int
@@ -22,7 +22,8 @@ class Calibration:
     scale: float
     offsets: Tensor  # (seen,)
     temperature: float  # the spread of the held-out scores, over that of their logits
-    unseen_logit: float = 0.0
+    has_bias: bool
+    unseen_logit: float
     discriminant: Discriminant | None = None
     discriminant_scales: Tensor | None = None  # (seen,)
     mixing: Tensor | None = None  # (seen, seen), or (seen,)
@@ -39,11 +40,13 @@ class Calibration:
         if self.mixing is not None:
             mixing = self.mixing.to(own.dtype)
             logits = logits.mul_(mixing) if mixing.ndim == 1 else matmul(logits, mixing)
+        if not self.has_bias:
+            logits.addr_(own.sum(1), self.offsets.to(own.dtype))
         return logits if is_whole else self._widened(logits, 0.0)
 
     def __call__(self, scores: Tensor) -> Tensor:
         """Return the logits of (m, k) scores. Given the intercept as one row, it returns that of the logits."""
-        offsets = self.offsets[None]
+        offsets = self.offsets[None] * self.has_bias
         if len(self.seen) < self.classes:
             offsets = self._widened(offsets, self.unseen_logit)
         return self.linear_part(scores).add_(offsets.to(scores.dtype))

@@ -24,6 +24,9 @@ _FLATTEST = 1e-3  # the least spread of the logits, which keeps the order of the
 _UNSEEN_SCORE = 0.1  # of its share: a class whose rows get less of their own score was absent from their fits
 _FEWEST_ROWS = 10  # held out; fewer say too little even for a temperature
 _MIXTURE_SCORES, _FEWEST_MIXTURE_ROWS = 1 << 18, 1024  # which are enough for six weights
+_LEAST_LEVEL = 0.5  # the mean sum of a row's scores, from which it can stand in for an intercept
+_MIXED_PARTS = 6  # each of which lowers the summed loss by about one, by chance
+_OWN_ROW_LOGIT = 2.5  # over a class's rows: what a row adds to its own logit, through the class's share and offset
 _STANDARD_ERRORS = 1.0  # by which a richer map must lower the log loss
 _MOST_LOST_ACCURACY = 0.01
 
@@ -35,7 +38,7 @@ def fit_calibration(
     seen = classes.weights.nonzero()[:, 0]
     unseen_logit = -math.log(float(classes.counts.sum()) * len(classes.weights)) * classes.has_intercept
     offsets = classes.weights.new_zeros(len(seen))
-    base = Calibration(len(classes.weights), seen, 1.0, offsets, 1.0, unseen_logit)
+    base = Calibration(len(classes.weights), seen, 1.0, offsets, 1.0, classes.has_intercept, unseen_logit)
     spread = _spread(held_out.scores[:, seen])
     if len(seen) < 2 or not spread > 0:
         return base
@@ -60,7 +63,7 @@ def fit_calibration(
         mixing, offsets, point = correction
         offsets += richer.offsets * mixing if mixing.ndim == 1 else richer.offsets @ mixing
         richer = replace(richer, mixing=mixing, offsets=offsets)
-    if _is_clearly_better(point, loss.at(held_out.scores * tempered.scale), loss):
+    if _is_clearly_better(point, loss.at(held_out.scores * tempered.scale), loss, classes.counts):
         return replace(richer, temperature=spread / max(_spread(point.logits), _FLATTEST))
     if warns and sharpness == _FLATTEST:
         message = "calibrate found held-out predictions no better than chance, so the probabilities are nearly uniform."
@@ -81,7 +84,7 @@ def _of_known_classes(held_out: HeldOutScores, seen: Tensor, classes: Classes) -
     scores = held_out.scores[:, seen].float()
     targets = as_columns(held_out.targets, held_out.scores.shape[1])[:, seen]
     own_scores = (scores * targets).abs_().sum(0) / targets.sum(0)
-    is_unknown = (classes.counts <= 1) | (own_scores < _UNSEEN_SCORE * classes.centre)
+    is_unknown = (classes.counts <= 1) | (own_scores < _UNSEEN_SCORE * classes.shares * classes.has_intercept)
     kept = ((targets * is_unknown).sum(1) < 0.5).nonzero()[:, 0]
     residuals = None if held_out.weighted_residuals is None else held_out.weighted_residuals[kept[:, None], seen]
     return HeldOutScores(scores[kept], targets[kept], residuals, held_out.shares[kept], held_out.count)
@@ -97,22 +100,26 @@ def _mix(
     """
     size = len(loss.targets)
     scores = held_out.scores
-    centre = classes.centre
+    centre, levels = classes.shares, torch.ones_like(scores[:, :1])
+    if not classes.has_intercept:
+        levels = scores.sum(1, keepdim=True)
+        classes, centre = classes.about_their_sum() if levels.mean() > _LEAST_LEVEL else (classes, 0 * centre)
+    has_offsets = bool(centre.any())
     zeros, ones = torch.zeros_like(centre), torch.ones_like(centre)
-    log_shares = classes.weights.log() * classes.has_intercept
+    log_shares = classes.weights.log() * has_offsets
     rows = [(zeros, zeros), (zeros, log_shares - log_shares.mean())]  # each part's discriminant scales, and offsets
     discriminant = None if held_out.weighted_residuals is None else Discriminant.of(classes)
     linear = scores
     if discriminant is not None and held_out.weighted_residuals is not None:
         linear = discriminant.without_own_row(
-            scores - centre.float(), held_out.targets - scores, held_out.weighted_residuals
+            scores - levels * centre.float(), held_out.targets - scores, held_out.weighted_residuals
         )
         largeness = classes.counts / (classes.counts + classes.counts.median())
         for scales in (largeness, 1 - largeness) if largeness.min() < largeness.max() else (ones,):
-            rows += [(scales, zeros)] + [(scales, scales * discriminant.offsets)] * classes.has_intercept
+            rows += [(scales, zeros)] + [(scales, scales * discriminant.offsets)] * has_offsets
     scales, offsets = (torch.stack(side) for side in zip(*rows, strict=True))
 
-    parts = torch.addcmul(offsets.float()[:, None], scales.float()[:, None], linear[:size])
+    parts = (offsets.float()[:, None] * levels[:size]).addcmul_(scales.float()[:, None], linear[:size])
     parts[0] = scores[:size]
     units = np.array([spread, 1.0, *(_spread(part) or 1.0 for part in parts[2:])])
     parts /= to_device(units.astype(np.float32), parts.device)[:, None, None]
@@ -122,19 +129,23 @@ def _mix(
 
     scale = float(weights[0])
     scales, offsets = (to_device(weights, centre.device) @ side for side in (scales, offsets))
-    logits = torch.addcmul(offsets.float(), scales.float(), linear).add_(scores, alpha=scale)
+    logits = (offsets.float() * levels).addcmul_(scales.float(), linear).add_(scores, alpha=scale)
     if discriminant is not None:
         offsets -= scales * discriminant.times(centre[None])[0]
-    return replace(
-        tempered, scale=scale, offsets=offsets, discriminant=discriminant, discriminant_scales=scales
-    ), logits
+    mixture = replace(tempered, scale=scale, offsets=offsets, discriminant=discriminant, discriminant_scales=scales)
+    return mixture, logits
 
 
-def _is_clearly_better(richer: Point, tempered: Point, loss: LogLoss) -> bool:
-    """Return whether the richer map lowers the log loss by more than chance, and keeps the accuracy."""
+def _is_clearly_better(richer: Point, tempered: Point, loss: LogLoss, counts: Tensor) -> bool:
+    """Return whether the richer map keeps the accuracy, and lowers the log loss by more than it would for nothing.
+
+    Its offsets come from all the rows, so they flatter a held-out row, and the more so the smaller its class is.
+    """
     shares = loss.weights[:, 0] / loss.count
     gains = tempered.by_row - richer.by_row
     hits = [loss.targets.gather(1, point.logits.argmax(1, keepdim=True))[:, 0] for point in (richer, tempered)]
-    gain, square, more_hits = to_host(torch.stack([gains, gains.square(), hits[0] - hits[1]]) @ shares).tolist()
-    standard_error = math.sqrt(max(0.0, square - gain**2) / loss.count)
-    return gain > _STANDARD_ERRORS * standard_error and more_hits >= -_MOST_LOST_ACCURACY
+    flattery = (1 - (-tempered.by_row).exp()) * (loss.targets @ (_OWN_ROW_LOGIT / counts.clamp_min(1)).float())
+    means = torch.stack([gains, gains.square(), hits[0] - hits[1], flattery]) @ shares
+    gain, square, more_hits, unearned = to_host(means).tolist()
+    by_chance = _MIXED_PARTS / loss.count + _STANDARD_ERRORS * math.sqrt(max(0.0, square - gain**2) / loss.count)
+    return gain > unearned + by_chance and more_hits >= -_MOST_LOST_ACCURACY

@@ -18,6 +18,7 @@ _MOST_MIXED_CLASSES = 400  # past this, a sample has too few rows for a full mat
 _STANDARD_ERRORS = 2.0  # by which the gradients must exceed chance
 _WIDEST_PRIOR = 1.0  # a variance, in squared logits
 _MOST_STEPS = 15
+_MOST_PRODUCTS = 2400  # for each score, over all the steps, which keeps a large matrix cheaper than the fit
 _SETTLED = 2e-3  # the relative fall in the loss that is not worth another step
 
 
@@ -88,7 +89,7 @@ def _conjugate_gradients(
     preconditioner = variances / (1 + variances * curvatures)
     parameters, direction = torch.zeros_like(variances), torch.zeros_like(variances)
     earlier = None
-    for _ in range(_MOST_STEPS):
+    for _ in range(min(_MOST_STEPS, _MOST_PRODUCTS // len(variances))):
         descent = inputs.sums(loss.residuals(point)) - penalties * parameters
         scaled = preconditioner * descent
         if earlier is not None:

@@ -1,6 +1,6 @@
 """Calibration learns from a summary of the classes, and from the held-out scores of some rows."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -28,9 +28,22 @@ class Classes:
     between_right: Tensor | None = None  # (p, k)
 
     @property
-    def centre(self) -> Tensor:
-        """Return the part of the scores that the intercept gives."""
-        return self.weights / self.weights.sum() * self.has_intercept
+    def shares(self) -> Tensor:
+        return self.weights / self.weights.sum()
+
+    def about_their_sum(self) -> tuple["Classes", Tensor]:
+        """Take the sum of the scores out of a fit without an intercept. Return the rest, and each class's part of it.
+
+        That sum is the fit to a constant, so where it is near one, it can do an intercept's work.
+        """
+        left, right = self.between, self.between_right
+        if left is None:
+            return self, self.shares
+        totals = left.sum(0) if right is None else left.sum(0) @ right
+        centre = totals / totals.sum()
+        if right is None:
+            return replace(self, between=left.addr(left.sum(1), centre, alpha=-1)), centre
+        return replace(self, between_right=right.addr(right.sum(1), centre, alpha=-1)), centre
 
     def take(self, index: Tensor) -> "Classes":
         """Return these facts for some of the classes."""

@@ -11,12 +11,11 @@ import torch
 from torch import Tensor
 
 from .._backend.host import Array, to_device, to_host
-from .._backend.products import slices
 from .log_loss import LogLoss, Point
 
 _MOST_STEPS = 30
 _SETTLED = 1e-4  # the relative fall in the loss that is not worth another step
-_BLOCK_ELEMENTS = 1 << 18  # which stay in the cache
+_CURVATURE_SCORES, _FEWEST_CURVATURE_ROWS = 1 << 16, 128  # a rough Hessian only slows Newton's method a little
 
 
 def fit_mixture(parts: Tensor, loss: LogLoss, start: Array, penalties: Array) -> tuple[Array, Point]:
@@ -40,14 +39,19 @@ def fit_mixture(parts: Tensor, loss: LogLoss, start: Array, penalties: Array) ->
 
 
 def _hessian(parts: Tensor, probabilities: Tensor, weights: Tensor) -> Array:
-    """Return the covariance of the parts under each row's probabilities, summed over the rows."""
-    total = parts.new_zeros(len(parts), len(parts), dtype=torch.float64)
-    for rows in slices(len(weights), _BLOCK_ELEMENTS // parts[:, 0].numel()):
-        block = parts[:, rows]
-        deviations = block - torch.linalg.vecdot(block, probabilities[rows])[..., None]
-        deviations = deviations.mul_((probabilities[rows] * weights[rows]).sqrt_()).flatten(1)
-        total += deviations @ deviations.T
-    return to_host(total)
+    """Estimate the covariance of the parts under each row's probabilities, summed over the rows.
+
+    Rows are sampled in proportion to their doubt about their class, since a row that is sure adds nothing.
+    """
+    doubts = (1 - torch.linalg.vector_norm(probabilities, dim=1).square_()).clamp_min_(1e-12) * weights[:, 0]
+    size = min(len(doubts), max(_FEWEST_CURVATURE_ROWS, _CURVATURE_SCORES // parts.shape[2]))
+    steps = torch.linspace(0.5, size - 0.5, size, device=doubts.device) * (doubts.sum() / size)
+    rows = torch.searchsorted(doubts.cumsum(0), steps).clamp_max_(len(doubts) - 1)
+    block, probabilities = parts[:, rows], probabilities[rows]
+    block -= torch.linalg.vecdot(block, probabilities)[..., None]
+    shares = weights[rows] * (doubts.sum() / size / doubts[rows, None])
+    deviations = block.mul_((probabilities * shares).sqrt_()).flatten(1)
+    return to_host(deviations @ deviations.T).astype(np.float64)
 
 
 def _nonnegative_minimum(hessian: Array, linear: Array) -> Array:

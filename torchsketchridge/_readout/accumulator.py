@@ -69,7 +69,8 @@ class Accumulator(nn.Module):
         self._lock = Lock()
 
     def _empty(self) -> Collection:
-        policy = Policy(fold_count(self.in_features), SAMPLE_SIZE * self.keep_rows, self.keep_rows)
+        keeps = self.keep_rows
+        policy = Policy(fold_count(self.in_features), SAMPLE_SIZE * keeps, keeps, sums_classes=not keeps)
         return Collection(policy, Store(self.in_features, self.device))
 
     def __len__(self) -> int:

@@ -13,7 +13,7 @@ from .._backend.host import CPU
 from .._backend.products import slices
 from .._checks import limits
 from .._design.rounding import digits_used
-from . import folds, group_codes, sample
+from . import class_sums, folds, group_codes, sample
 from .folds import POOL, GroupFolds
 from .moments import Moments
 from .names import ColumnNames
@@ -46,6 +46,7 @@ class Collection:
     store: Store  # the latest rows, which are all of them while `parts` is None
     parts: Mapping[Part, Moments] | None = None  # the moments of the earlier rows
     sample: Rows | None = None  # of the rows in `parts`
+    class_sums: Tensor | None = None  # likewise
     digits: Tensor | None = None  # for each column, the code of `digits_used`, since the rows will not be there to ask
     group_folds: GroupFolds = field(default_factory=dict)
     samples: int = 0
@@ -132,7 +133,12 @@ class Collection:
                 parts[part] = with_rows(moments, rows.take(index), self.outputs, policy.rounding)
         judged = digits_used(rows.features[:: 1 + len(rows) // _JUDGED_ROWS].to(store.device).double())
         offered = replace(rows, groups=fold_of, priorities=rows.all_weights / folds.scrambled(places + 1))
-        return data._with(parts, offered, judged)
+        data = data._with(parts, offered, judged)
+        if not (policy.sums_classes and self.has_labels):
+            return data
+        dealt = torch.where(fold_of == POOL, folds.dealt(places, policy.folds), fold_of)
+        sums = class_sums.of_rows(rows, dealt, self.outputs, policy.folds, store.device)
+        return replace(data, class_sums=class_sums.added(self.class_sums, sums))
 
     def _dealing(self, rows: Rows, places: np.ndarray) -> tuple["Collection", Tensor]:
         """Return the collection with the folds that these rows' groups call for, and the fold of each row."""
@@ -144,7 +150,7 @@ class Collection:
             fold_of[is_active] = folds.folds_of(rows.groups[is_active], group_folds, count)
             return self._regrouped(group_folds), fold_of
         if self.policy.deals_lone_rows or any(part.fold != POOL for part in self.parts or ()):
-            return self, (folds.scrambled(places) * count).long()
+            return self, folds.dealt(places, count)
         return self, torch.full((len(rows),), POOL, device=CPU)
 
     def _regrouped(self, group_folds: GroupFolds) -> "Collection":
@@ -194,14 +200,16 @@ class Collection:
             size = min(mine.policy.sample_size, theirs.policy.sample_size)
             mine = replace(mine, policy=replace(mine.policy, sample_size=size), sample=mine.sample if size else None)
         both = mine._with(_gathered(mine._items() + theirs._items()), theirs.sample, theirs.digits)
+        both = replace(both, class_sums=class_sums.added(mine.class_sums, theirs.class_sums))
         return replace(both, samples=self.samples + other.samples, outputs=outputs, has_labels=other.has_labels)
 
     def to(self, device: torch.device) -> "Collection":
         """Return a collection whose rows have all been summed, on another device."""
         parts = {part: own.to(device) for part, own in self._items()}
         rows = self.sample and replace(self.sample, features=self.sample.features.to(device))
-        digits = None if self.digits is None else self.digits.to(device)
-        return replace(self, store=replace(self.store, device=device), parts=parts, sample=rows, digits=digits)
+        digits, sums = (None if tensor is None else tensor.to(device) for tensor in (self.digits, self.class_sums))
+        store = replace(self.store, device=device)
+        return replace(self, store=store, parts=parts, sample=rows, class_sums=sums, digits=digits)
 
     def balanced(self) -> "Collection":
         """Join the moments of separate classes, with the weights that give each class the same total."""

@@ -23,6 +23,11 @@ def scrambled(numbers: Array) -> Tensor:
     return torch.from_numpy(((bits >> np.uint64(12)) + 0.5) / 2.0**52)
 
 
+def dealt(places: Array, folds: int) -> Tensor:
+    """Return a fold for each row that has no group, from its place in the stream."""
+    return (scrambled(places) * folds).long()
+
+
 def _hashed_folds(codes: Tensor, folds: int) -> Tensor:
     """Return the sum of the digits in base `folds`, which deals out 0, 1, 2, … evenly, and 0, 10, 20, … too."""
     rest = codes.abs()

@@ -63,7 +63,7 @@ def fit_moments(data: Collection, settings: Settings, tol: float) -> Fitted:
         report = replace(report, alphas=torch.from_numpy(curve.alphas), losses=losses, cv=name)
     moments = folds.whole.moments
     fitted = Fitted(coef, moments.target_mean - moments.mean @ coef, settings.reported(alpha), report)
-    return fitted.calibrated(_calibration(folds, sums, coef, alpha)) if calibrates else fitted
+    return fitted.calibrated(_calibration(folds, sums, data, coef, alpha)) if calibrates else fitted
 
 
 def fitted_by(refit: Refit, settings: Settings) -> Fitted:
@@ -77,6 +77,8 @@ def _choose(folds: MomentFolds, sums: ResidualSums) -> tuple[Array, Curve, str]:
     """Return the best alpha for each output, the curve of losses, and the name of the method."""
     settings = folds.settings
     per_target = settings.alpha_per_target
+    if folds.total.count < 2:
+        raise ValueError("The moments are of 1 sample, and choosing alpha needs two: give alpha instead.")
     given = check_alphas(settings.alphas, settings.cv)
     criterion = MomentCriterion(folds, sums, given)
     curve = criterion.curve(default_alphas(criterion.mean_square) if given is None else given)
@@ -91,6 +93,6 @@ def _choose(folds: MomentFolds, sums: ResidualSums) -> tuple[Array, Curve, str]:
     return alpha, curve, criterion.name
 
 
-def _calibration(folds: MomentFolds, sums: ResidualSums, coef: Tensor, alpha: Array) -> Calibration:
-    classes, held_out = evidence_from_moments(folds, sums, coef, alpha)
+def _calibration(folds: MomentFolds, sums: ResidualSums, data: Collection, coef: Tensor, alpha: Array) -> Calibration:
+    classes, held_out = evidence_from_moments(folds, sums, data.class_sums, coef, alpha)
     return fit_calibration(classes, held_out, may_correct=folds.sample is not None, warns=folds.settings.insists)

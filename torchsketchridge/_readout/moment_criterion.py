@@ -13,12 +13,11 @@ from .._held_out.losses import make_loss
 from .._selection.criterion import Criterion
 from .._selection.grid import reachable_alphas
 from . import sample
-from .moment_fits import MomentFolds
+from .moment_fits import CLEAR_OF_NOISE, MomentFolds
 from .moment_gcv import ResidualSums, generalised_cv
 from .rows import Rows, encode
 
-_LOWEST_ALPHA = 1e-13  # of m, or more where the rounding of the moments comes within `_CLEAR_OF_NOISE` of that
-_CLEAR_OF_NOISE = 100  # so that rounding moves a loss by 1% at most
+_LOWEST_ALPHA = 1e-13  # of m, or more where the rounding of the moments comes within `CLEAR_OF_NOISE` of that
 _NEGLIGIBLE = 1e-10  # of the variance: a squared error is a difference of moments, and less than this is its rounding
 
 
@@ -78,7 +77,7 @@ class MomentCriterion(Criterion):
         equations = self._whole.equations
         if equations.is_graded:  # the smallest column then sets the scale, as m does for the default grid
             return 1e-6 * float(self.column_squares().min()) / self.n_rows
-        return max(_LOWEST_ALPHA * self.mean_square, _CLEAR_OF_NOISE * equations.noise)
+        return max(_LOWEST_ALPHA * self.mean_square, CLEAR_OF_NOISE * equations.noise)
 
     def finest_scale(self) -> float:
         """Return the lowest alpha. Looking further costs nothing here, so X is taken to have parts at every scale."""
@@ -110,7 +109,7 @@ def _on_sample(folds: MomentFolds, rows: Rows, alphas: Array) -> Array:
     for number, fit in folds.trained():
         if len(index := sample.in_fold(rows, number)):
             own = rows.take(index)
-            predictions = (fit.predict(own.features, fit.coef(np.full(k, alpha))) for alpha in alphas)
+            predictions = (fit.predict_at(own.features, np.full(k, alpha)) for alpha in alphas)
             by_fold.append(losses(own, shares[index], predictions))
     if not by_fold:
         leverages = whole.leverages(rows, alphas).expand(-1, len(alphas)).split(1, 1)

@@ -6,24 +6,22 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._backend.factor import cholesky_or_nan, fixed_probes
 from .._backend.host import CPU, Array, to_device, to_host
-from .._backend.products import matmul
 from .._calibration import Classes, HeldOutScores, sample_size, spaced
 from . import sample
+from .draws import Draws, class_means
 from .folds import POOL
 from .moment_fits import MomentFit, MomentFolds
 from .moment_gcv import ResidualSums, kept_shares
 from .moments import Moments
 from .rows import Rows, encode, joined
 
-_DRAWS = 2048
-_JITTER = 1e-9  # of each variance, so that a singular covariance has a factor
+_MOST_DRAWS = 2048
 _LEAST_KEPT = 1e-9  # of 1 - leverage
 
 
 def evidence_from_moments(
-    folds: MomentFolds, sums: ResidualSums, coef: Tensor, alpha: Array
+    folds: MomentFolds, sums: ResidualSums, by_class: Tensor | None, coef: Tensor, alpha: Array
 ) -> tuple[Classes, HeldOutScores]:
     """Return what calibration needs, given the (p, k) coefficients of the whole fit and an alpha for each class."""
     whole, total = folds.whole, folds.total
@@ -32,9 +30,11 @@ def evidence_from_moments(
     classes = Classes(weights, counts, whole.has_intercept, whole.moments.cross.T, coef)
     if folds.sample is not None:
         return classes, _of_sample(folds, folds.sample, coef, alpha)
+    draws = Draws.of(total, by_class, coef)
     if folds.numbers:
-        return classes, _drawn_from_folds(folds, coef, alpha)
-    return classes, _drawn_from_whole(whole, total, float(sums.at(np.median(alpha, keepdims=True))[1][0]), coef)
+        return classes, _drawn_from_folds(folds, draws, coef, alpha)
+    freedom = float(sums.at(np.median(alpha, keepdims=True))[1][0])
+    return classes, _drawn_from_whole(whole, total, draws, freedom, coef)
 
 
 def _of_sample(folds: MomentFolds, rows: Rows, coef: Tensor, alpha: Array) -> HeldOutScores:
@@ -50,7 +50,7 @@ def _of_sample(folds: MomentFolds, rows: Rows, coef: Tensor, alpha: Array) -> He
         scores = torch.empty_like(fitted)
         for number, fit in folds.trained():
             own = sample.in_fold(rows, number)
-            scores[own.to(coef.device)] = fit.predict(rows.take(own).features, fit.coef(alpha))
+            scores[own.to(coef.device)] = fit.predict_at(rows.take(own).features, alpha)
     else:
         scores = folds.whole.left_out(rows, fitted, folds.whole.leverages(rows, alpha))
     return _held_out(rows, scores, fitted, shares, len(rows))
@@ -63,14 +63,14 @@ def _held_out(rows: Rows, scores: Tensor, fitted: Tensor, shares: Tensor, count:
     return HeldOutScores(scores, targets, weighted_residuals, shares.to(device), count)
 
 
-def _drawn_from_whole(fit: MomentFit, total: Moments, freedom: float, coef: Tensor) -> HeldOutScores:
+def _drawn_from_whole(fit: MomentFit, total: Moments, draws: Draws, freedom: float, coef: Tensor) -> HeldOutScores:
     """Draw fitted scores, and undo each row's pull on them by the mean leverage of its class.
 
     Within a class, I - H keeps of the class's mean what the fit leaves of it, and a share of each other direction.
     """
     counts = to_host(total.class_counts)
     is_seen = counts > 0
-    own_scores = (fit.centred(_class_means(total)) * coef.T).sum(1) + fit.moments.target_mean
+    own_scores = (fit.centred(class_means(total)) * coef.T).sum(1) + fit.moments.target_mean
     of_mean = np.where(is_seen, 1 - to_host(own_scores), 0)
     weights = to_host(total.weight * total.target_mean) / np.maximum(counts, 1)
     of_rest = np.zeros_like(counts)
@@ -79,21 +79,21 @@ def _drawn_from_whole(fit: MomentFit, total: Moments, freedom: float, coef: Tens
     kept = np.maximum((of_mean + (counts - 1) * of_rest) / np.maximum(counts, 1), _LEAST_KEPT)
 
     variances = np.maximum(counts - 1, 0) / np.maximum(counts, 1) * of_rest**2
-    rows, deviations = _draw(total, coef, _DRAWS, variances, 0)
+    rows, deviations = draws.like(total, coef, min(_MOST_DRAWS, sample_size(len(counts))), variances, 0)
     fitted = fit.predict(rows.features, coef).add_(deviations)
     scores = fit.left_out(rows, fitted, to_device(1 - kept[rows.targets.numpy(), None], coef.device))
     return _held_out(rows, scores, fitted, torch.ones(len(rows), device=CPU), total.count)
 
 
-def _drawn_from_folds(folds: MomentFolds, coef: Tensor, alpha: Array) -> HeldOutScores:
+def _drawn_from_folds(folds: MomentFolds, draws: Draws, coef: Tensor, alpha: Array) -> HeldOutScores:
     """Draw rows like each fold's, with their scores from the fit without that fold, and from the whole fit."""
     drawn, scores, fitted = [], [], []
     weight = sum(folds.by_fold[number].weight for number in folds.numbers)
     for number, fit in folds.trained():
         test, own = folds.by_fold[number], fit.coef(alpha)
         counts = to_host(test.class_counts)
-        size = max(1, round(_DRAWS * test.weight / weight))
-        rows, deviations = _draw(test, torch.cat([own, coef], 1), size, 1 - 1 / np.maximum(counts, 1), number)
+        size = max(1, round(min(_MOST_DRAWS, sample_size(len(alpha))) * test.weight / weight))
+        rows, deviations = draws.like(test, torch.cat([own, coef], 1), size, 1 - 1 / np.maximum(counts, 1), number)
         scores.append(fit.predict(rows.features, own) + deviations[:, : len(alpha)])
         fitted.append(folds.whole.predict(rows.features, coef) + deviations[:, len(alpha) :])
         drawn.append(replace(rows, features=None))
@@ -101,33 +101,3 @@ def _drawn_from_folds(folds: MomentFolds, coef: Tensor, alpha: Array) -> HeldOut
     order, shares = spaced(torch.ones(len(rows), device=CPU), rows.targets, len(rows))
     there = order.to(coef.device)
     return _held_out(rows.take(order), torch.cat(scores)[there], torch.cat(fitted)[there], shares, folds.total.count)
-
-
-def _class_means(moments: Moments) -> Tensor:
-    """Return the (k, p) mean of each class's features."""
-    weights = moments.weight * moments.target_mean
-    return moments.mean + moments.cross.T * torch.where(weights > 0, 1 / weights, 0)[:, None]
-
-
-def _draw(moments: Moments, coef: Tensor, size: int, variances: Array, seed: int) -> tuple[Rows, Tensor]:
-    """Return rows at their class's mean, and Gaussian deviations of their scores `features @ coef` from that mean's.
-
-    The classes share the scatter within them, in proportion to these `variances` for each of their rows.
-    """
-    device = coef.device
-    weights = to_host(moments.weight * moments.target_mean)
-    steps = np.random.default_rng(seed).permutation(size) + 0.5
-    labels = np.searchsorted(weights.cumsum(), steps * (weights.sum() / size))
-    means = _class_means(moments)
-    own_weights = weights[labels] / np.maximum(to_host(moments.class_counts)[labels], 1)
-    rows = Rows(means[to_device(labels, device)], torch.from_numpy(labels), torch.from_numpy(own_weights))
-
-    between = (means - moments.mean) * to_device(np.sqrt(weights), device)[:, None]
-    in_scores = coef.shape[1] < len(coef)  # the smaller space is the cheaper to draw in
-    scatter = matmul(coef.T, matmul(moments.scatter, coef)) if in_scores else moments.scatter
-    between = matmul(between, coef) if in_scores else between
-    jitter = _JITTER * scatter.diagonal() + torch.finfo(torch.float64).tiny
-    root = cholesky_or_nan(scatter.addmm(between.T, between, alpha=-1), jitter).nan_to_num_(0)
-    deviations = matmul(fixed_probes(size * (seed + 1), len(root), device)[-size:], root.T)
-    deviations *= to_device(np.sqrt(variances[labels] / ((variances @ weights) or 1)), device)[:, None]
-    return rows, deviations if in_scores else matmul(deviations, coef)

@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._backend.factor import cholesky_or_nan, cholesky_solve
 from .._backend.host import Array, to_device
 from .._backend.precision import EPSILON
 from .._backend.products import matmul
@@ -21,6 +22,7 @@ from .moments import Moments
 from .rows import Rows, encode
 from .settings import Settings
 
+CLEAR_OF_NOISE = 100  # an alpha over the rounding of the moments, which then moves a loss by 1% at most
 _LEAST_IN_FOLDS = 0.25  # of the rows; with fewer, the folds do not stand for the data
 
 
@@ -106,10 +108,26 @@ class MomentFit:
     def predict(self, features: Tensor, coef: Tensor) -> Tensor:
         return matmul(self.centred(features), coef).add_(self.moments.target_mean)
 
+    def predict_at(self, features: Tensor, alpha: Array) -> Tensor:
+        """Return unchecked predictions. With fewer rows than targets, it solves for the rows and not for `coef`."""
+        equations = self.equations
+        if equations.has_spectrum or np.ptp(alpha) or not alpha[0] > CLEAR_OF_NOISE * equations.noise:
+            return self.predict(features, self.coef(alpha))
+        lower, columns = cholesky_or_nan(equations.scatter, float(alpha[0])), self._as_columns(features)
+        if len(features) < len(alpha):
+            scores = matmul(cholesky_solve(lower, columns).T, equations.cross)
+        else:
+            scores = matmul(columns.T, cholesky_solve(lower, equations.cross))
+        return scores.add_(self.moments.target_mean)
+
+    def _as_columns(self, features: Tensor) -> Tensor:
+        """Return the transpose of some rows as the equations see them."""
+        columns = self.centred(features).mul_(self.scales).T
+        return columns if len(self.kept) == len(columns) else columns[self.kept]
+
     def leverages(self, rows: Rows, alphas: Array) -> Tensor:
         """Return the leverages of some of the fit's own rows, as (m, alphas), or as (m, 1) if the alphas are equal."""
-        columns = self.centred(rows.features).mul_(self.scales).T
-        columns = columns if len(self.kept) == len(columns) else columns[self.kept]
+        columns = self._as_columns(rows.features)
         alphas = alphas if np.ptp(alphas) else alphas[:1]
         if self.equations.has_spectrum or len(alphas) > 1 or not alphas[0]:
             forms = matmul(self.equations.spectrum.rotate(columns).square_().T, self.filters(alphas))

@@ -20,6 +20,7 @@ class Policy:
     free_bytes: float = 0  # of rows that are always kept; infinite to keep them all
     deals_lone_rows: bool = False  # whether rows go into folds even if they have no groups
     separate_classes: int = 0  # how many classes are summed apart, so that they can be weighted afterwards
+    sums_classes: bool = False  # whether `class_sums` are kept, in place of a sample
     rounding: Allowance | None = None  # how much of it the fit can bear, if that is known
 
     def prefers_moments(self, count: int, width: int, outputs: int, item_bytes: int) -> bool:

@@ -14,6 +14,7 @@ from .._backend.memory import is_exhaustion
 from .._checks import limits
 from .._checks.values import check_finite
 from .._design.rounding import DOUBLE
+from . import class_sums
 from .collection import Collection, Part
 from .folds import POOL, GroupFolds
 from .moments import TENSORS, WEIGHT_LEVELS, Moments, weight_level
@@ -27,6 +28,7 @@ _COUNT_KEYS = ("class_counts", "weight_counts")
 KEYS = (
     *("format_version", "in_features", "samples", "outputs", "has_labels", "checksum", "weighted_rows", "total_weight"),
     *(*_ROW_KEYS, *TENSORS, *_SAMPLE_KEYS, "column_names", "group_folds", "digits", "folds", *_COUNT_KEYS),
+    "class_sums",
 )
 _SMALL_BYTES = 1 << 20  # a tensor this small may be a broadcast view, since expanding it costs nothing
 
@@ -70,6 +72,8 @@ def _write_moments(data: Collection) -> dict[str, Tensor]:
     state["folds"] = torch.tensor(list(by_fold), device=CPU)
     state["weighted_rows"] = torch.tensor([part.count for part in parts], device=CPU)
     state["total_weight"] = torch.tensor([part.weight for part in parts], dtype=torch.float64, device=CPU)
+    if data.class_sums is not None:
+        state["class_sums"] = class_sums.widened(data.class_sums, data.outputs).clone()
     if data.digits is not None:
         state["digits"] = data.digits.clone()
     if data.group_folds is not None:
@@ -182,6 +186,9 @@ def _read_moments(state: Mapping[str, Any], data: Collection) -> Collection:
         sample = replace(sample, features=sample.features.to(device, copy=True), priorities=priorities)
     if len(sample or ()) < sum(counts):  # a sample that grew from here on would favour the later rows
         size = len(sample or ())
+    if "class_sums" in state:
+        sums = _tensor(state, "class_sums", data.outputs, data.policy.folds, p + 1)
+        data = replace(data, class_sums=sums.to(device).to(torch.float64, copy=True))
     digits = _tensor(state, "digits", p) if "digits" in state else torch.full((p,), DOUBLE, device=CPU)
     # Format 2 placed groups only by their hash.
     group_folds: GroupFolds = None if any(part.fold != POOL for part in parts) else {}
