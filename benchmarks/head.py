@@ -1,4 +1,4 @@
-"""The head's probabilities beside logistic regression, and its time and memory on tall data."""
+"""The head on wide feature maps, on tall data, and in continual learning. `benchmarks.accuracy` has more probes."""
 
 import argparse
 from collections.abc import Iterator
@@ -9,9 +9,9 @@ import torch
 import torch.nn.functional as F
 from sklearn.linear_model import LogisticRegression
 
-from torchsketchridge import SketchedRidgeHead
+from torchsketchridge import Accumulator, SketchedRidgeHead
 
-from . import release, workloads
+from . import probes, release, workloads
 from .measure import header, measure, megabytes, row
 
 
@@ -32,19 +32,17 @@ def logistic_logits(X: torch.Tensor, labels: torch.Tensor, new: torch.Tensor) ->
     return logits(best, len(X), new)
 
 
-def probabilities(options: argparse.Namespace) -> None:
+def wide(options: argparse.Namespace) -> None:
     X, y = map(torch.from_numpy, workloads.load(options, "resnet50", 6000))
-    labels, pooled = y.argmax(1), X[:, -8192:].view(len(X), 2048, 4).mean(2)
-    header("features", "model", "accuracy", "log loss", "seconds")
-    for name, features in {"pooled": pooled, "wide": X}.items():
-        train, new = features.split([4000, 2000])
-        heads = {flag: SketchedRidgeHead(train.shape[1], 10, calibrate=flag) for flag in (False, True)}
-        runs = release.in_turns(*(partial(head.fit, train, labels[:4000]) for head in heads.values()))
-        results = {f"`calibrate={flag}`": (run.result(new), run.seconds) for flag, run in zip(heads, runs, strict=True)}
-        peer = measure(partial(logistic_logits, train, labels[:4000], new))
-        for model, (logits, seconds) in {**results, "logistic regression": (peer.result, peer.seconds)}.items():
-            accuracy = (logits.argmax(1) == labels[4000:]).double().mean()
-            row(name, model, f"{accuracy:.1%}", float(F.cross_entropy(logits, labels[4000:])), seconds)
+    (train, new), labels = X.split([4000, 2000]), y.argmax(1)
+    heads = {flag: SketchedRidgeHead(X.shape[1], 10, calibrate=flag) for flag in (False, "auto")}
+    runs = release.in_turns(*(partial(head.fit, train, labels[:4000]) for head in heads.values()))
+    results = {f"`calibrate={flag!r}`": (run.result(new), run.seconds) for flag, run in zip(heads, runs, strict=True)}
+    peer = measure(partial(logistic_logits, train, labels[:4000], new))
+    header("model", "accuracy", "log loss", "seconds")
+    for model, (logits, seconds) in {**results, "logistic regression": (peer.result, peer.seconds)}.items():
+        accuracy = (logits.argmax(1) == labels[4000:]).double().mean()
+        row(model, f"{accuracy:.1%}", float(F.cross_entropy(logits, labels[4000:])), seconds)
 
 
 def batches(rows: int, width: int) -> Iterator[tuple[torch.Tensor, torch.Tensor]]:
@@ -63,11 +61,61 @@ def tall(options: argparse.Namespace) -> None:
         row(f"{rows:,}", width, run.seconds, megabytes(run.extra_bytes))
 
 
+def _tasks_by_head(tasks: list[tuple[torch.Tensor, torch.Tensor]], classes: int) -> torch.Tensor:
+    seen = Accumulator(tasks[0][0].shape[1], keep_rows=False)
+    head = SketchedRidgeHead(seen.in_features, classes)
+    for features, labels in tasks:
+        for batch in zip(features.split(128), labels.split(128), strict=True):
+            seen.update(*batch)
+        head.fit(seen, progress=False)
+    return torch.cat([head.weight.T, head.bias[None]])
+
+
+def _tasks_by_hand(tasks: list[tuple[torch.Tensor, torch.Tensor]], classes: int) -> torch.Tensor:
+    """As in RanPAC, alpha is chosen on a fifth of each new task. Float32 serves, at the alphas where it can."""
+    width = tasks[0][0].shape[1]
+    gram, cross = torch.zeros(width, width), torch.zeros(width, classes)
+
+    def solve(alpha: float) -> torch.Tensor:
+        shifted = gram.clone()
+        shifted.diagonal().add_(alpha)
+        lower, failure = torch.linalg.cholesky_ex(shifted)
+        return torch.cholesky_solve(cross, lower) if failure == 0 else torch.full_like(cross, 1e9)
+
+    for features, labels in tasks:
+        parts = (F.one_hot(labels, classes).float(), features)
+        (y_held_out, y), (held_out, X) = (part.tensor_split([len(labels) // 5]) for part in parts)
+        gram.addmm_(X.T, X), cross.addmm_(X.T, y)
+        errors = {alpha: F.mse_loss(held_out @ solve(alpha), y_held_out) for alpha in np.logspace(-1, 7, 9)}
+        gram.addmm_(held_out.T, held_out), cross.addmm_(held_out.T, y_held_out)
+        coef = solve(min(errors, key=errors.get))
+    return F.pad(coef, (0, 0, 0, 1))
+
+
+def continual(options: argparse.Namespace) -> None:
+    """Classes arrive in five tasks, through a random projection to 5,000 features. It needs `--data`."""
+    header("features", "classes", "learner", "accuracy", "seconds", "extra MB")
+    for probe in probes.vision(options):
+        if (probe.name, probe.classes) not in (("ResNet-50, stage 3", 10), ("ResNet-50, views", 1000)):
+            continue
+        (X, labels), (new, new_labels) = probe.split()
+        projection = torch.randn(X.shape[1], 5000, generator=torch.Generator().manual_seed(0))
+        X, new = ((F.layer_norm(rows, rows.shape[1:]) @ projection).relu_() for rows in (X, new))
+        task_of = labels * 5 // probe.classes
+        tasks = [(X[task_of == task], labels[task_of == task]) for task in range(5)]
+        for name, learn in {"the head": _tasks_by_head, "by hand": _tasks_by_hand}.items():
+            run = measure(partial(learn, tasks, probe.classes))
+            hits = (F.pad(new, (0, 1), value=1) @ run.result).argmax(1) == new_labels
+            row(probe.name, probe.classes, name, f"{hits.double().mean():.1%}", run.seconds, megabytes(run.extra_bytes))
+
+
 def main() -> None:
-    parts = {part.__name__: part for part in (probabilities, tall)}
+    parts = {part.__name__: part for part in (wide, tall, continual)}
     parser = workloads.parser(__doc__)
     parser.add_argument("--parts", nargs="+", default=list(parts), choices=list(parts))
     options = parser.parse_args()
+    if options.data is None:
+        options.parts = [name for name in options.parts if name != "continual"]
     for name in options.parts:
         parts[name](options)
 

@@ -20,7 +20,7 @@ from sklearn import linear_model
 from sklearn.feature_extraction.text import TfidfTransformer
 from torch import Tensor
 
-from torchsketchridge import ColumnBlocks, RidgeProblem, ridge, ridge_cv
+from torchsketchridge import Accumulator, ColumnBlocks, RidgeProblem, SketchedRidgeHead, ridge, ridge_cv
 from torchsketchridge.sklearn import RidgeClassifierCV
 
 from .measure import header, row, timed, to_numpy
@@ -260,6 +260,51 @@ def distillation(data: Path | None) -> Pair:
     return _through_the_solve((), 500, 4096, 10, 3)
 
 
+def stream(data: Path | None) -> Pair:
+    """Fit a probe at a fixed alpha to 100,000 rows that come in batches, beside plain float32 sums."""
+    X = features(100_000, 1024)
+    labels = X[:, -100:].argmax(1)
+    batches = list(zip(X.split(256), labels.split(256), strict=True))
+
+    def by_hand() -> Tensor:
+        scatter, sums = torch.zeros(1024, 1024), torch.zeros(100, 1024)
+        for rows, own in batches:
+            scatter.addmm_(rows.T, rows)
+            sums.index_add_(0, own, rows)
+        mean = sums.sum(0) / len(X)
+        scatter.addr_(mean, mean, alpha=-len(X)).diagonal().add_(1000)
+        return torch.linalg.solve(scatter, (sums - labels.bincount(minlength=100)[:, None] * mean).T).T
+
+    return lambda: SketchedRidgeHead(1024, 100, 1000.0).fit_loader(batches).weight, by_hand
+
+
+def online(data: Path | None) -> Pair:
+    """Fit to 3,000 rows, and again after each of 40 batches of 16, beside recursive least squares in float64."""
+    X = features(3640, 2000)
+    labels = X[:, -50:].argmax(1)
+    first, *later = torch.arange(len(X)).split([3000] + [16] * 40)
+
+    def ours() -> Tensor:
+        seen, head = Accumulator(2000, keep_rows=False), SketchedRidgeHead(2000, 50, 100.0, bias=False)
+        for rows in (first, *later):
+            seen.update(X[rows], labels[rows])
+            head.fit(seen)
+        return head.weight.T
+
+    def by_hand() -> Tensor:
+        A, Y = X.double(), torch.eye(50).double()[labels]
+        covariance = torch.cholesky_inverse(torch.linalg.cholesky(A[first].T @ A[first] + 100 * torch.eye(2000)))
+        coef = covariance @ (A[first].T @ Y[first])
+        for rows in later:
+            images = covariance @ A[rows].T
+            gains = torch.linalg.solve(A[rows] @ images + torch.eye(len(rows)), images.T)
+            coef += gains.T @ (Y[rows] - A[rows] @ coef)
+            covariance.addmm_(images, gains, alpha=-1)
+        return coef
+
+    return ours, by_hand
+
+
 JOBS = {
     job.__name__: job
     for job in (
@@ -276,6 +321,8 @@ JOBS = {
         episode,
         tall_tasks,
         distillation,
+        stream,
+        online,
     )
 }
 

@@ -246,7 +246,7 @@ def test_a_head_that_does_not_match_is_refused():
         SketchedRidgeHead(5, 3).fit(accumulator)
 
 
-@pytest.mark.parametrize("name", [f"v{version}_{kind}" for version in (1, 2, 3) for kind in ("rows", "moments")])
+@pytest.mark.parametrize("name", [f"v{version}_{kind}" for version in (1, 2, 3, 4) for kind in ("rows", "moments")])
 def test_saved_files_of_every_format_still_open(name):
     X, labels, weights = torch.arange(160.0).view(20, 8) ** 2 % 17, torch.arange(20) % 3, 1 + torch.arange(20.0) % 2
     accumulator, head = Accumulator(8), SketchedRidgeHead(8, 3, 2.0)
