@@ -25,7 +25,7 @@ CALLS = {
     "tall search": ("X, y = torch.randn(1_500_000, 4), torch.randn(1_500_000)", "ridge_cv(X, y, [1.0, 10.0])"),
     "search and refit": ("X, y = torch.randn(200, 500), torch.randn(200, 10_000)", "ridge_cv(X, y, [1e3])"),
     "moments": (
-        "X, y = torch.randn(500, 1600), torch.arange(500) % 3",
+        "X, y = torch.randn(4500, 1600), torch.arange(4500) % 3",
         "Accumulator(1600, keep_rows=False).update(X, y)",
     ),
 }

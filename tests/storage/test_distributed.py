@@ -140,8 +140,12 @@ def check_fit_loader(rank):
     tall, classes = make_problem(900, 6)[0], torch.arange(900) % 3
     own = slice(*[(0, 890), (890, 890), (890, 900)][rank])
     with forced("moments"):
-        streamed = SketchedRidgeHead(6, 3).fit_loader([(tall[own], classes[own])], group=dist.group.WORLD)
-    assert streamed.report_.cv == "folds" and len(set(gathered(streamed.alpha_))) == 1
+        streamed = SketchedRidgeHead(6, 3, calibrate=False)
+        streamed.fit_loader([(tall[own], classes[own])], group=dist.group.WORLD)
+        balanced = SketchedRidgeHead(6, 3, class_weight="balanced")
+        balanced.fit_loader([(tall[own], classes[own])], group=dist.group.WORLD)
+    assert all(torch.equal(other, balanced.weight) for other in gathered(balanced.weight))
+    assert streamed.report_.cv == "gcv" and len(set(gathered(streamed.alpha_))) == 1
     assert errors(streamed.weight.T, solve(tall, torch.eye(3)[classes], streamed.alpha_)[0]).max() < 1e-3
     with pytest.raises(ValueError, match="label 3"):
         head.fit_loader([(X, labels + (rank == 2))], group=dist.group.WORLD)

@@ -129,10 +129,11 @@ def features(rows: int, width: int, dtype: torch.dtype) -> Need:
     return Need(rows * width * dtype.itemsize, f"holding another {rows:,} × {width:,} features", cure)
 
 
-def moments(width: int, outputs: int, folds: int) -> Need:
+def moments(width: int, outputs: int, folds: int, block_elements: int = 0) -> Need:
     """Estimate new moments for some folds. The old ones stay until all are made, so that an interrupt loses nothing."""
     cure = "Use fewer features or outputs, or fit on all the rows at once."
-    return Need(8 * (folds + 1.5) * width * (width + outputs), f"summing the moments of {width:,} features", cure)
+    size = 8 * ((folds + 1.5) * width * (width + outputs) + block_elements)
+    return Need(size, f"summing the moments of {width:,} features", cure)
 
 
 def fit_to_moments(width: int, outputs: int, holds_out: bool) -> Need:

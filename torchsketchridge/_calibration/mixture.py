@@ -39,18 +39,16 @@ def fit_mixture(parts: Tensor, loss: LogLoss, start: Array, penalties: Array) ->
 
 
 def _hessian(parts: Tensor, probabilities: Tensor, weights: Tensor) -> Array:
-    """Estimate the covariance of the parts under each row's probabilities, summed over the rows.
-
-    Rows are sampled in proportion to their doubt about their class, since a row that is sure adds nothing.
-    """
-    doubts = (1 - torch.linalg.vector_norm(probabilities, dim=1).square_()).clamp_min_(1e-12) * weights[:, 0]
-    size = min(len(doubts), max(_FEWEST_CURVATURE_ROWS, _CURVATURE_SCORES // parts.shape[2]))
-    steps = torch.linspace(0.5, size - 0.5, size, device=doubts.device) * (doubts.sum() / size)
-    rows = torch.searchsorted(doubts.cumsum(0), steps).clamp_max_(len(doubts) - 1)
-    block, probabilities = parts[:, rows], probabilities[rows]
-    block -= torch.linalg.vecdot(block, probabilities)[..., None]
-    shares = weights[rows] * (doubts.sum() / size / doubts[rows, None])
-    deviations = block.mul_((probabilities * shares).sqrt_()).flatten(1)
+    """Return the covariance of the parts under each row's probabilities, summed over the rows or a sample of them."""
+    size = max(_FEWEST_CURVATURE_ROWS, _CURVATURE_SCORES // parts.shape[2])
+    if size < len(weights):  # rows are drawn by their doubt about their class, since a row that is sure adds nothing
+        doubts = (1 - torch.linalg.vector_norm(probabilities, dim=1).square_()).clamp_min_(1e-12) * weights[:, 0]
+        step = doubts.sum() / size
+        points = (torch.arange(size, device=doubts.device) + 0.5) * step
+        rows = torch.searchsorted(doubts.cumsum(0), points).clamp_max_(len(doubts) - 1)
+        parts, probabilities, weights = parts[:, rows], probabilities[rows], weights[rows] * step / doubts[rows, None]
+    deviations = parts - torch.linalg.vecdot(parts, probabilities)[..., None]
+    deviations = deviations.mul_((probabilities * weights).sqrt_()).flatten(1)
     return to_host(deviations @ deviations.T).astype(np.float64)
 
 

@@ -124,7 +124,8 @@ class Collection:
         places = 2 * np.arange(first_row, first_row + len(rows))
         data, fold_of = self._dealing(rows, places)
         members = _members(rows, fold_of, bool(policy.separate_classes))
-        peak.moments(store.width, self.outputs, len(members)).require(store.device)
+        largest_block = min(_BLOCK_ELEMENTS, store.width * max(map(len, members.values()), default=0))
+        peak.moments(store.width, self.outputs, len(members), largest_block).require(store.device)
         parts = dict(data.parts or {})
         for part, own in members.items():
             for block in slices(len(own), _BLOCK_ELEMENTS // max(store.width, rows.targets[0].numel())):
