@@ -170,3 +170,39 @@ def test_without_rows_classes_of_different_spreads_are_not_overconfident():
         judged(fitted(route, X[:6000], labels[:6000], 30)(X[6000:]), labels[6000:])[1] for route in ("rows", "moments")
     )
     assert moments < 1.25 * rows
+
+
+@pytest.mark.parametrize("route", ["rows", "sample", "moments"])
+def test_the_map_does_not_learn_that_a_held_out_group_leaves_its_class_smaller(route):
+    for seed in range(6):
+        X, labels, new, new_labels = gaussian_classes(2000, 8, 2, 1.2, tail=0.5, seed=seed)
+        groups = 2 * labels + torch.arange(2000) % 2
+        accumulator = Accumulator(8, keep_rows=route == "sample")
+        accumulator.update(X, labels, groups=groups)
+        heads = (SketchedRidgeHead(8, 2, calibrate=flag) for flag in ("auto", False))
+        fits = (head.fit(X, labels, groups=groups) if route == "rows" else head.fit(accumulator) for head in heads)
+        default, plain = (judged(fit(new), new_labels)[0] for fit in fits)
+        assert default > plain - 0.01
+
+
+def test_a_few_heavy_rows_are_little_evidence():
+    for seed in range(6):
+        X, labels, new, new_labels = gaussian_classes(1000, 32, 10, 1.0, tail=1.5, seed=seed)
+        accumulator = Accumulator(32, keep_rows=False)
+        accumulator.update(X, labels, sample_weight=torch.randn(1000, generator=seeded(seed)).mul(2).exp())
+        heads = (SketchedRidgeHead(32, 10, calibrate=flag).fit(accumulator) for flag in ("auto", False))
+        default, plain = (judged(head(new), new_labels)[0] for head in heads)
+        assert default > plain - 0.01
+
+
+def test_constant_features_give_the_classes_their_shares():
+    labels = (torch.arange(500) % 4).clamp_max(2)
+    logits = fitted("sample", torch.ones(500, 4), labels, 3)(torch.ones(1, 4))
+    np.testing.assert_allclose(logits.softmax(1)[0], [0.25, 0.25, 0.5], atol=0.02)
+
+
+def test_a_label_that_never_varies_is_nearly_certain():
+    X = torch.randn(200, 5).numpy()
+    Y = np.c_[X[:, 0] > 0, np.zeros(200), np.ones(200)].astype(int)
+    probabilities = RidgeClassifierCV(probability=True, fit_intercept=False).fit(X, Y).predict_proba(X)
+    assert probabilities[:, 1].max() < 0.01 and probabilities[:, 2].min() > 0.99

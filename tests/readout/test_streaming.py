@@ -127,3 +127,25 @@ def test_ignored_tokens_are_never_read():
         with pytest.raises(InterruptedError):
             SketchedRidgeHead(20, 3).fit(tokens, tags)
         assert torch.equal(fit.call_args.args[0].features, tokens[:, :3].flatten(0, 1))
+
+
+@pytest.mark.parametrize(("weight", "offset"), [(1e24, 0), (1e36, 0), (1, 1.7e9)])
+def test_a_refit_counts_the_rounding_of_its_centring(weight, offset):
+    X, y = make_problem(140, 8)
+    X[:, 0] = X[:, 0].mul(2**12).round() / 2**12
+    accumulator, head = Accumulator(8), SketchedRidgeHead(8, 3, 2.0, dtype=X.dtype)
+    weights = torch.ones(140).double().index_fill(0, torch.tensor([45]), weight)
+    for stop in range(40, 50):
+        rows = slice(len(accumulator), stop)
+        accumulator.update(X[rows] + offset * torch.eye(8)[0].double(), y[rows], sample_weight=weights[rows])
+        head.fit(accumulator)
+    expected = solve(X[:49], y[:49], 2.0, weights[:49].clamp_max(1e10))[0]  # which is as good as infinite
+    assert head.report_.converged and errors(head.weight.T, expected).max() < 1e-7
+
+
+@forced("moments")
+@forced("float32 sums")
+def test_folds_share_the_allowance_for_rounding():
+    X, y = torch.randn(9000, 20).repeat(1, 2), torch.randn(9000, 1)
+    batches = [{"x": X[rows], "y": y[rows], "groups": rows % 5} for rows in torch.arange(9000).split(300)]
+    assert all(SketchedRidgeHead(40, 1, alpha).fit_loader(batches).report_.converged for alpha in np.logspace(0, 2, 12))

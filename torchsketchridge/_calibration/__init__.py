@@ -2,12 +2,13 @@
 
 from .affine import Calibration
 from .choice import fit_calibration
-from .evidence import Classes, HeldOutScores, are_classes, evidence_from_rows, sample_size, spaced
+from .evidence import Classes, HeldOutScores, absences, are_classes, evidence_from_rows, sample_size, spaced
 
 __all__ = [
     "Calibration",
     "Classes",
     "HeldOutScores",
+    "absences",
     "are_classes",
     "evidence_from_rows",
     "fit_calibration",

@@ -26,7 +26,7 @@ _FEWEST_ROWS = 10  # held out; fewer say too little even for a temperature
 _MIXTURE_SCORES, _FEWEST_MIXTURE_ROWS = 1 << 18, 1024  # which are enough for six weights
 _LEAST_LEVEL = 0.5  # the mean sum of a row's scores, from which it can stand in for an intercept
 _MIXED_PARTS = 6  # each of which lowers the summed loss by about one, by chance
-_OWN_ROW_LOGIT = 2.5  # over a class's rows: what a row adds to its own logit, through the class's share and offset
+_OWN_ROW_LOGIT = 2.5  # times a class's absence: what its held-out rows add to its logit, through its share and offset
 _STANDARD_ERRORS = 1.0  # by which a richer map must lower the log loss
 _MOST_LOST_ACCURACY = 0.01
 
@@ -63,7 +63,7 @@ def fit_calibration(
         mixing, offsets, point = correction
         offsets += richer.offsets * mixing if mixing.ndim == 1 else richer.offsets @ mixing
         richer = replace(richer, mixing=mixing, offsets=offsets)
-    if _is_clearly_better(point, loss.at(held_out.scores * tempered.scale), loss, classes.counts):
+    if _is_clearly_better(point, loss.at(held_out.scores * tempered.scale), loss, classes.absences):
         return replace(richer, temperature=spread / max(_spread(point.logits), _FLATTEST))
     if warns and sharpness == _FLATTEST:
         message = "calibrate found held-out predictions no better than chance, so the probabilities are nearly uniform."
@@ -136,15 +136,15 @@ def _mix(
     return mixture, logits
 
 
-def _is_clearly_better(richer: Point, tempered: Point, loss: LogLoss, counts: Tensor) -> bool:
+def _is_clearly_better(richer: Point, tempered: Point, loss: LogLoss, absences: Tensor) -> bool:
     """Return whether the richer map keeps the accuracy, and lowers the log loss by more than it would for nothing.
 
-    Its offsets come from all the rows, so they flatter a held-out row, and the more so the smaller its class is.
+    Its offsets come from all the rows, so they flatter a held-out row, by as much as its class was absent.
     """
     shares = loss.weights[:, 0] / loss.count
     gains = tempered.by_row - richer.by_row
     hits = [loss.targets.gather(1, point.logits.argmax(1, keepdim=True))[:, 0] for point in (richer, tempered)]
-    flattery = (1 - (-tempered.by_row).exp()) * (loss.targets @ (_OWN_ROW_LOGIT / counts.clamp_min(1)).float())
+    flattery = (1 - (-tempered.by_row).exp()) * (loss.targets @ (_OWN_ROW_LOGIT * absences).float())
     means = torch.stack([gains, gains.square(), hits[0] - hits[1], flattery]) @ shares
     gain, square, more_hits, unearned = to_host(means).tolist()
     by_chance = _MIXED_PARTS / loss.count + _STANDARD_ERRORS * math.sqrt(max(0.0, square - gain**2) / loss.count)

@@ -23,6 +23,7 @@ class Classes:
 
     weights: Tensor  # (k,) the total of each class, in float64
     counts: Tensor  # (k,) its rows
+    absences: Tensor  # (k,) the share of its class that a row's held-out fit lacks, beyond its share of all the rows
     has_intercept: bool
     between: Tensor | None = None  # (k, k), or (k, p)
     between_right: Tensor | None = None  # (p, k)
@@ -50,7 +51,7 @@ class Classes:
         left, right = self.between, self.between_right
         if left is not None and len(index) < len(self.weights):
             left, right = (left[index][:, index], None) if right is None else (left[index], right[:, index])
-        return Classes(self.weights[index], self.counts[index], self.has_intercept, left, right)
+        return Classes(self.weights[index], self.counts[index], self.absences[index], self.has_intercept, left, right)
 
 
 @dataclass(frozen=True)
@@ -112,10 +113,25 @@ def class_sums(targets: Tensor, values: Tensor, classes: int) -> Tensor:
     return total
 
 
+def absences(sets: Tensor, labels: Tensor, sizes: Tensor, classes: int) -> Tensor:
+    """Return `Classes.absences`, given how many rows each pair of a held-out set and a class has."""
+    of_classes, of_sets = labels.bincount(sizes, classes), sets.bincount(sizes)
+    shares = (sizes / of_classes[labels]).nan_to_num_(0)
+    return labels.bincount(shares * (shares - of_sets[sets] / sizes.sum()), classes).clamp_min_(0)
+
+
 def evidence_from_rows(
-    scores: Tensor, targets: Tensor, weights: Tensor, weighted_residuals: Tensor | None, has_intercept: bool
+    scores: Tensor,
+    targets: Tensor,
+    weights: Tensor,
+    weighted_residuals: Tensor | None,
+    has_intercept: bool,
+    groups: Tensor | None = None,
 ) -> tuple[Classes, HeldOutScores]:
-    """Summarise the classes of all the training rows, and sample the rows whose held-out `scores` are not NaN."""
+    """Summarise the classes of all the training rows, and sample the rows whose held-out `scores` are not NaN.
+
+    `groups` numbers from zero any sets of rows that were held out together.
+    """
     device, k = scores.device, scores.shape[1]
     targets, weights = targets.to(device), weights.to(device, torch.float64)
     totals, counts = class_sums(targets, torch.stack([weights, (weights > 0).double()], 1), k).T
@@ -124,7 +140,12 @@ def evidence_from_rows(
         of_targets = totals.diag() if targets.ndim == 1 else class_sums(targets, targets * weights[:, None], k)
         between = of_targets.sub_(class_sums(targets, weighted_residuals, k))
         between.addr_(totals, totals / totals.sum(), alpha=-float(has_intercept))
-    classes = Classes(totals, counts, has_intercept, between)
+    absent = 1 / counts.clamp_min(1)
+    if groups is not None:
+        labels = (targets if targets.ndim == 1 else targets.argmax(1)).to(CPU)
+        pairs, sizes = (groups * k + labels)[weights.to(CPU) > 0].unique(return_counts=True)
+        absent = absences(pairs // k, pairs % k, sizes.double(), k).to(device)
+    classes = Classes(totals, counts, absent, has_intercept, between)
 
     index, shares = spaced(weights * scores.sum(1).isfinite(), targets, sample_size(k))
     index = index.to(device)

@@ -128,10 +128,11 @@ class Collection:
         peak.moments(store.width, self.outputs, len(members), largest_block).require(store.device)
         parts = dict(data.parts or {})
         for part, own in members.items():
+            allowance = policy.rounding and policy.rounding.shared(1 if part.fold == POOL else 2 * policy.folds)
             for block in slices(len(own), _BLOCK_ELEMENTS // max(store.width, rows.targets[0].numel())):
                 moments = parts.get(part) or Moments.empty(store.width, store.device)
                 index = block if len(own) == len(rows) else own[block]
-                parts[part] = with_rows(moments, rows.take(index), self.outputs, policy.rounding)
+                parts[part] = with_rows(moments, rows.take(index), self.outputs, allowance)
         judged = digits_used(rows.features[:: 1 + len(rows) // _JUDGED_ROWS].to(store.device).double())
         offered = replace(rows, groups=fold_of, priorities=rows.all_weights / folds.scrambled(places + 1))
         data = data._with(parts, offered, judged)

@@ -54,7 +54,7 @@ class Fitting:
     def tol(self) -> float:
         return self.settings.tol or DEFAULT_TOL[compute_dtype(self.dtype)]
 
-    def _policy(self, may_sum: bool, separates_classes: bool = False) -> Policy:
+    def _policy(self, may_sum: bool, separates_classes: bool = False, ranks: int = 1) -> Policy:
         """Return the rule for summing rows, with the folds, the sample and the precision that the head needs."""
         settings = self.settings
         cv, fixed = settings.cv, settings.fixed_alpha
@@ -66,7 +66,7 @@ class Fitting:
             free_bytes=_FREE_BYTES if may_sum and settings.may_sum else math.inf,
             deals_lone_rows=is_count(cv),
             separate_classes=settings.out_features * separates_classes,
-            rounding=Allowance(self.tol / 2, float(fixed.min())) if fixed is not None and may_round else None,
+            rounding=Allowance(self.tol / 2 / ranks, float(fixed.min())) if fixed is not None and may_round else None,
         )
 
     def to_features(self, features: Any, targets: Any, weights: Any, groups: Any) -> Fitted:
@@ -144,7 +144,7 @@ class Fitting:
         rank = None if group is None else ranks.rank
         settings = self.settings
         with ranks.failing_together(), showing(self.progress):
-            empty = Collection(self._policy(True, settings.is_balanced), Store(self.width, device))
+            empty = Collection(self._policy(True, settings.is_balanced, ranks.size), Store(self.width, device))
             data = collect(loader, Backbone(backbone, self.device), unpack, settings, empty, rank)
         if not sum(ranks.all_gather(data.samples)):
             raise ValueError(

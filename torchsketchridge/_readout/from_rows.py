@@ -3,6 +3,7 @@
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -13,6 +14,7 @@ from .._backend.collectives import Comm
 from .._calibration import evidence_from_rows, fit_calibration
 from .._checks.values import as_tensor
 from .._held_out.base import TIE
+from .._held_out.splits import group_codes
 from .rows import Rows, are_labels, encode
 from .settings import Fitted, Report, Settings
 
@@ -60,8 +62,9 @@ def fit_rows(rows: Rows, settings: Settings, ranks: Comm, **options: Any) -> Fit
     device = problem.arguments.device
     with ranks.failing_together():
         residuals = weighted_residuals(solution, device)
+        groups = None if rows.groups is None else torch.from_numpy(group_codes(rows.groups, np.full(len(rows), -1)))
         facts = evidence_from_rows(
-            predictions.to(device), rows.targets, rows.all_weights, residuals, settings.fit_intercept
+            predictions.to(device), rows.targets, rows.all_weights, residuals, settings.fit_intercept, groups
         )
         fitted = fitted.calibrated(fit_calibration(*facts, warns=settings.insists))
     return fitted.agreed(ranks)

@@ -7,12 +7,12 @@ import torch
 from torch import Tensor
 
 from .._backend.host import CPU, Array, to_device, to_host
-from .._calibration import Classes, HeldOutScores, sample_size, spaced
+from .._calibration import Classes, HeldOutScores, absences, sample_size, spaced
 from . import sample
 from .draws import Draws, class_means
 from .folds import POOL
 from .moment_fits import MomentFit, MomentFolds
-from .moment_gcv import ResidualSums, kept_shares
+from .moment_gcv import ResidualSums, kept_shares, mean_squared_share
 from .moments import Moments
 from .rows import Rows, encode, joined
 
@@ -27,7 +27,7 @@ def evidence_from_moments(
     whole, total = folds.whole, folds.total
     weights = total.weight * total.target_mean
     counts = total.class_counts.to(weights.device) if total.class_counts.any() else total.count * total.target_mean
-    classes = Classes(weights, counts, whole.has_intercept, whole.moments.cross.T, coef)
+    classes = Classes(weights, counts, _absences(folds, counts), whole.has_intercept, whole.moments.cross.T, coef)
     if folds.sample is not None:
         return classes, _of_sample(folds, folds.sample, coef, alpha)
     draws = Draws.of(total, by_class, coef)
@@ -35,6 +35,17 @@ def evidence_from_moments(
         return classes, _drawn_from_folds(folds, draws, coef, alpha)
     freedom = float(sums.at(np.median(alpha, keepdims=True))[1][0])
     return classes, _drawn_from_whole(whole, total, draws, freedom, coef)
+
+
+def _absences(folds: MomentFolds, counts: Tensor) -> Tensor:
+    """Return `Classes.absences` for the folds, or for leaving out rows, of which uneven weights make fewer count."""
+    total = folds.total
+    of_one_row = 1 / (counts * (total.effective_count / total.count)).clamp_min(1)
+    if not folds.numbers:
+        return of_one_row
+    sizes = torch.stack([own.weight * own.target_mean for own in map(folds.by_fold.__getitem__, folds.numbers)]).to(CPU)
+    sets, labels = sizes.nonzero().T
+    return absences(sets, labels, sizes[sets, labels], len(counts)).to(counts.device).maximum(of_one_row)
 
 
 def _of_sample(folds: MomentFolds, rows: Rows, coef: Tensor, alpha: Array) -> HeldOutScores:
@@ -56,7 +67,7 @@ def _of_sample(folds: MomentFolds, rows: Rows, coef: Tensor, alpha: Array) -> He
     return _held_out(rows, scores, fitted, shares, len(rows))
 
 
-def _held_out(rows: Rows, scores: Tensor, fitted: Tensor, shares: Tensor, count: int) -> HeldOutScores:
+def _held_out(rows: Rows, scores: Tensor, fitted: Tensor, shares: Tensor, count: float) -> HeldOutScores:
     device = scores.device
     targets = rows.targets.to(device)
     weighted_residuals = (encode(targets, scores.shape[1]) - fitted).mul_(rows.all_weights.to(device)[:, None])
@@ -77,12 +88,15 @@ def _drawn_from_whole(fit: MomentFit, total: Moments, draws: Draws, freedom: flo
     rest = np.array([freedom - of_mean.sum()])
     of_rest[is_seen] = kept_shares(counts[is_seen] - 1, weights[is_seen], rest)[0]
     kept = np.maximum((of_mean + (counts - 1) * of_rest) / np.maximum(counts, 1), _LEAST_KEPT)
+    # Weights that differ within a class give the rows that matter more leverage than their class's mean.
+    by_class = np.average(kept**2, weights=weights * counts)
+    kept *= np.sqrt(np.clip(mean_squared_share(total, np.array([freedom]))[0] / by_class, _LEAST_KEPT, 1))
 
     variances = np.maximum(counts - 1, 0) / np.maximum(counts, 1) * of_rest**2
     rows, deviations = draws.like(total, coef, min(_MOST_DRAWS, sample_size(len(counts))), variances, 0)
     fitted = fit.predict(rows.features, coef).add_(deviations)
     scores = fit.left_out(rows, fitted, to_device(1 - kept[rows.targets.numpy(), None], coef.device))
-    return _held_out(rows, scores, fitted, torch.ones(len(rows), device=CPU), total.count)
+    return _held_out(rows, scores, fitted, torch.ones(len(rows), device=CPU), total.effective_count)
 
 
 def _drawn_from_folds(folds: MomentFolds, draws: Draws, coef: Tensor, alpha: Array) -> HeldOutScores:
@@ -99,5 +113,5 @@ def _drawn_from_folds(folds: MomentFolds, draws: Draws, coef: Tensor, alpha: Arr
         drawn.append(replace(rows, features=None))
     rows = joined(drawn)
     order, shares = spaced(torch.ones(len(rows), device=CPU), rows.targets, len(rows))
-    there = order.to(coef.device)
-    return _held_out(rows.take(order), torch.cat(scores)[there], torch.cat(fitted)[there], shares, folds.total.count)
+    there, count = order.to(coef.device), folds.total.effective_count
+    return _held_out(rows.take(order), torch.cat(scores)[there], torch.cat(fitted)[there], shares, count)

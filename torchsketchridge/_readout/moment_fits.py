@@ -129,7 +129,9 @@ class MomentFit:
         """Return the leverages of some of the fit's own rows, as (m, alphas), or as (m, 1) if the alphas are equal."""
         columns = self._as_columns(rows.features)
         alphas = alphas if np.ptp(alphas) else alphas[:1]
-        if self.equations.has_spectrum or len(alphas) > 1 or not alphas[0]:
+        if not len(self.kept):
+            forms = columns.new_zeros(len(rows), 1)
+        elif self.equations.has_spectrum or len(alphas) > 1 or not alphas[0]:
             forms = matmul(self.equations.spectrum.rotate(columns).square_().T, self.filters(alphas))
         else:
             forms = self.equations.cholesky(float(alphas[0])).quadratic_forms(columns)[:, None]
@@ -153,7 +155,8 @@ class MomentFolds:
         variances = total.scatter.diagonal() / total.weight
         # Only standardising would magnify float32's rounding.
         epsilons = epsilons_of(digits).clamp_max(1 if settings.standardize else EPSILON)
-        is_constant = is_rounding(variances.sqrt(), total.mean, epsilons)
+        spreads = (total.scatter.diagonal() / min(total.weight, 2 * total.count * total.median_weight)).sqrt()
+        is_constant = is_rounding(spreads, total.mean, epsilons)  # which one very heavy row must not decide
         varies = ~is_constant | ((total.mean != 0) & (not (settings.fit_intercept or settings.standardize)))
         scales = torch.where(varies, variances.rsqrt() if settings.standardize else 1.0, 0).double()
         self.whole = self._fit_to(total, scales)

@@ -14,6 +14,7 @@ from .._backend.host import Array, to_device, to_host
 from .._backend.products import slices
 from .._backend.tridiagonal import BandReduction
 from .moment_fits import MomentFit
+from .moments import Moments
 
 _LARGEST_SPECTRUM = 1000  # columns, past which a reduction to a band is cheaper on a CPU
 _BAND_ELEMENTS = 1 << 23  # of the solutions at all the alphas that are tried at once
@@ -80,13 +81,17 @@ def kept_shares(counts: Array, weights: Array, freedom: Array) -> Array:
     return shares
 
 
+def mean_squared_share(moments: Moments, freedom: Array) -> Array:
+    """Return the weighted mean of (1 - leverage)² over the rows, for each of these degrees of freedom."""
+    counts, weights = moments.weight_histogram
+    if len(counts) == 1:
+        return (freedom / moments.count) ** 2
+    return kept_shares(counts, weights, freedom) ** 2 @ (counts * weights) / (counts @ weights)
+
+
 def generalised_cv(fit: MomentFit, sums: ResidualSums, alphas: Array, heeds_weights: bool) -> Array:
     """Return the estimate of the (alphas, k) held-out mean squared errors. It is infinite where none can be made."""
     moments = fit.moments
     squares, freedom = sums.at(alphas)
-    counts, weights = moments.weight_histogram
-    if heeds_weights and len(counts) > 1:
-        squared_shares = kept_shares(counts, weights, freedom) ** 2 @ (counts * weights) / (counts @ weights)
-    else:
-        squared_shares = (freedom / moments.count) ** 2
+    squared_shares = mean_squared_share(moments, freedom) if heeds_weights else (freedom / moments.count) ** 2
     return np.where(freedom[:, None] > 0, squares / moments.weight / squared_shares[:, None], np.inf)

@@ -110,6 +110,18 @@ class Moments:
         levels = np.flatnonzero(counts)
         return counts[levels], 2.0 ** (levels - WEIGHT_LEVELS // 2)
 
+    @property
+    def median_weight(self) -> float:
+        """Return the median of the rows' weights, to within a factor of two."""
+        counts, weights = self.weight_histogram
+        return float(weights[np.searchsorted(counts.cumsum(), self.count / 2)])
+
+    @property
+    def effective_count(self) -> float:
+        """Return how many rows of equal weight would say as much (Kish)."""
+        counts, weights = self.weight_histogram
+        return float((counts @ weights) ** 2 / (counts @ weights**2))
+
     def to(self, device: torch.device) -> "Moments":
         probed = self.rounding.probed
         rounding = replace(self.rounding, probed=None if probed is None else probed.to(device))

@@ -88,7 +88,10 @@ class Refit:
         device = self.coef.device
         weights = rows.all_weights.to(device)
         weight = float(rows.all_weights.sum())
-        X, mean = self._centred(rows.features.to(device).double(), self.mean, weights, weight)
+        features = rows.features.to(device).double()
+        X, mean = self._centred(features, self.mean, weights, weight)
+        # Centring rounds at the scale of the values as given, which the residual cannot show.
+        rounding = ROUNDING * float(((features * (features != self.mean)).square_().sum(1) @ weights).sqrt())
         y = encode(rows.targets, len(self.target_mean)).to(device).double()
         y, target_mean = self._centred(y, self.target_mean, weights, weight)
 
@@ -96,7 +99,7 @@ class Refit:
         lower = cholesky_or_nan(matmul(X, images), 1.0)
         gains = torch.linalg.solve_triangular(lower, images.T, upper=False)
         innovations = torch.linalg.solve_triangular(lower, y - matmul(X, self.coef), upper=False)
-        rank = self.rank + len(rows)
+        rank, size = self.rank + len(rows), float(X.norm())
         self.added[self.rank : rank], self.gains[self.rank : rank] = X, gains
         return replace(
             self,
@@ -106,7 +109,7 @@ class Refit:
             mean=mean,
             target_mean=target_mean,
             cross=self.cross.addmm(X.T, y),
-            noise=self.noise + ROUNDING * float(X.square().sum()),
+            noise=self.noise + (ROUNDING * size + 2 * rounding) * size + rounding**2,
             rank=rank,
         )._checked()
 

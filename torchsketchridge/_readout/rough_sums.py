@@ -24,6 +24,10 @@ class Allowance:
     error: float
     least_alpha: float
 
+    def shared(self, parts: int) -> "Allowance":
+        """Return the allowance of each of some sums that will be added."""
+        return replace(self, error=self.error / parts)
+
     def admits(self, rounding: Rounding) -> bool:
         return rounding.relative_error(self.least_alpha) <= self.error
 

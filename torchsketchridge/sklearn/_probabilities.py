@@ -1,5 +1,7 @@
 """A classifier's scores, which fit targets of ±1, become probabilities here by the head's calibration."""
 
+import math
+
 import numpy as np
 import torch
 from scipy.special import expit, softmax
@@ -31,7 +33,7 @@ def logit_map(
         columns = zip(scores.T, signs.T, strict=True)
         maps = [_log_odds(own, answers, weights, has_intercept, warns and k == 1) for own, answers in columns]
         slopes, offsets = np.array(maps).T
-        return (slopes, offsets), float(1 / slopes.mean())
+        return (slopes, offsets), float(1 / (slopes.mean() or 1))
 
     def as_one_hot(values: Tensor) -> Tensor:
         """Undo the coding, which is 2·y - 1 for one-hot y. Each row of it adds up to 2 - k times its fit of 1."""
@@ -40,13 +42,15 @@ def logit_map(
     residuals = None if weighted_residuals is None else as_one_hot(weighted_residuals)
     facts = evidence_from_rows(as_one_hot(scores), signs.argmax(1), weights, residuals, has_intercept)
     calibration = fit_calibration(*facts, warns=warns)
-    return _as_arrays(
-        calibration, as_one_hot(torch.eye(k, dtype=torch.float64, device="cpu"))
-    ), 2 * calibration.temperature
+    basis = as_one_hot(torch.eye(k, dtype=torch.float64, device="cpu"))
+    return _as_arrays(calibration, basis), 2 * calibration.temperature
 
 
 def _log_odds(scores: Tensor, signs: Tensor, weights: Tensor, has_intercept: bool, warns: bool) -> tuple[float, float]:
     """Return the slope and the offset that turn one column of scores into log odds."""
+    answers = signs[weights > 0]
+    if (answers == answers[0]).all():  # the odds of a label that never varied, by Krichevsky and Trofimov's rule
+        return 0.0, math.copysign(math.log(2 * len(answers) + 1), answers[0])
     direction = scores.new_tensor([[-0.5, 0.5]])
     origin = scores.new_full((1, 2), 0.5)
     facts = evidence_from_rows(origin + scores[:, None] * direction, (signs > 0).long(), weights, None, has_intercept)
