@@ -1,6 +1,7 @@
 """The choice of alpha is right, or says that it is not."""
 
 import warnings
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -11,6 +12,7 @@ from oracle import by_group, errors, make_problem, make_weights, numpy, one_out,
 from routes import forced
 
 from torchsketchridge import PCG, ridge_cv
+from torchsketchridge._factorisations import Factorisations
 
 
 @pytest.fixture(autouse=True)
@@ -186,3 +188,12 @@ def test_a_grid_that_must_stop_gives_a_cure_that_fits_the_call(rng, standardize)
     with pytest.warns(UserWarning, match="smallest that float64 can settle") as caught:
         ridge_cv(X, X[:, :5].sum(1), refit=False, standardize=standardize)
     assert ("standardize=True" in str(caught[0].message)) != standardize
+
+
+@pytest.mark.parametrize("cv", ["auto", 3])
+def test_a_few_idle_columns_do_not_send_the_search_to_tiny_alphas(cv):
+    X, y = make_problem(300, 120, noise=2, dtype=torch.float32)
+    X[:, :2] *= torch.tensor([1e-32, 1e-8])
+    with mock.patch.object(Factorisations, "qr", side_effect=AssertionError("QR was needed")):
+        result = ridge_cv(X, y, cv=cv, generator=0)
+    assert result.alpha == pytest.approx(ridge_cv(X[:, 2:], y, cv=cv, generator=0).alpha, rel=1e-4)

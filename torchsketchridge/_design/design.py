@@ -23,7 +23,7 @@ from .._storage.base import Columns, Footprint, Rounding, scaled
 from .._storage.moments import ColumnMoments
 from .placement import Placement
 from .projector import Covariates, Projector
-from .rounding import constant_columns
+from .rounding import constant_columns, idle_columns
 from .rows import ScaledRows
 from .targets import Targets, normalise_targets
 from .units import Units
@@ -164,13 +164,13 @@ class Design(Placement):
 
     @cached_property
     def varying_squares(self) -> Array:
-        """Return the squared norms of all the columns of A that hold more than rounding, on the host."""
+        """Return the squared norms of the columns of A that hold more than rounding and are not idle, on the host."""
         squares = self.column_squares
         if self.has_intercept:
             deviations = self.moments.norms / math.sqrt(self.total_weight)
             squares = squares.masked_fill(constant_columns(self.source, deviations, self.moments.mean), 0)
         found = self.to_host(self.all_columns(squares, 0))
-        return found[found > 0]
+        return found[(found > 0) & ~idle_columns(found)]
 
     @property
     def explained_share(self) -> float:

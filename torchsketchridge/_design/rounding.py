@@ -1,8 +1,10 @@
 """These tests tell a column's variation from the rounding of its values."""
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from .._backend.host import Array
 from .._backend.precision import EPSILON
 from .._backend.products import slices
 from .._storage import Storage
@@ -12,6 +14,8 @@ _DEVIATIONS_IN_RANGE = 8  # rounding errors seldom span more standard deviations
 _SINGLE_ROOM, _DOUBLE_ROOM = 1.5, 256  # in epsilons; `is_rounding` says why they differ
 _SHORT_MANTISSA = 20  # bits: a value that needs no more was not rounded to float32's 24
 EXACT, SINGLE, DOUBLE = range(3)
+FAINT = 1e-12  # a column's square over another's, under which a float64 spectrum leaves it few digits
+_MOST_IDLE = 0.02  # of the columns
 
 
 def digits_used(values: Tensor) -> Tensor:
@@ -57,3 +61,13 @@ def constant_columns(source: Storage, deviations: Tensor, means: Tensor) -> Tens
             values = source.local_part.columns(index, torch.float64)
             is_constant[index] = are_constant(values, deviations[index], means[index])
     return is_constant
+
+
+def idle_columns(squares: Array) -> Array:
+    """Return a mask of the columns, given their squared norms, that are too faint and too few to look for.
+
+    A network's output often has some. No alpha could fit them without leaving all the others unpenalised.
+    """
+    varying = squares[squares > 0]
+    is_faint = (squares > 0) & (squares < FAINT * (np.median(varying) if len(varying) else 0))
+    return is_faint & (is_faint.sum() <= _MOST_IDLE * len(varying))

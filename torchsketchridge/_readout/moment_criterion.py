@@ -8,6 +8,7 @@ from torch import Tensor
 
 from .._backend.host import Array, to_host
 from .._backend.warnings import warn
+from .._design.rounding import idle_columns
 from .._held_out.base import TIE, Curve, pooled
 from .._held_out.losses import make_loss
 from .._selection.criterion import Criterion
@@ -71,7 +72,8 @@ class MomentCriterion(Criterion):
         return _NEGLIGIBLE * pooled(to_host(moments.target_scatter)[None], self._per_target)[0] / moments.weight
 
     def column_squares(self) -> Array:
-        return to_host(self._whole.equations.scatter.diagonal())
+        squares = to_host(self._whole.equations.scatter.diagonal())
+        return squares[~idle_columns(squares)]
 
     def lowest_alpha(self) -> float:
         equations = self._whole.equations

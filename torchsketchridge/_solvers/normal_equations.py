@@ -15,12 +15,12 @@ from .._backend.graded import graded_svd
 from .._backend.host import Array, to_device, to_host
 from .._backend.precision import EPSILON
 from .._backend.products import column_norms, matmul
+from .._design.rounding import FAINT, idle_columns
 from .._factorisations import Spectrum, by_alpha
 from .._factorisations.cache import MOST_CHOLESKY_FACTORS
 from .certificate import PrimalNorms, Sensitivity, relative_errors
 
 ROUNDING = 4 * EPSILON  # of the sums, relative to their Frobenius norm: two operands, a shift and a weight
-_FAINT = 1e-12  # a column's square over the largest, under which the plain spectrum leaves it few digits
 _FEW_COLUMNS = 1024  # up to which the graded spectrum is cheap, and so worth it for even one faint column
 _MANY_FAINT = 0.25  # of more columns than that
 
@@ -94,12 +94,9 @@ class NormalEquations:
 
     @cached_property
     def is_graded(self) -> bool:
-        """Return whether the rounding of large columns would hide others.
-
-        A few such among thousands are just idle units.
-        """
+        """Return whether the rounding of large columns would hide others that matter."""
         squares = to_host(self.scatter.diagonal())
-        faint = (squares > 0) & (squares < _FAINT * squares.max(initial=0))
+        faint = (squares > 0) & (squares < FAINT * squares.max(initial=0)) & ~idle_columns(squares)
         return bool(faint.any() and (len(squares) <= _FEW_COLUMNS or faint.mean() > _MANY_FAINT))
 
     def _graded_spectrum(self) -> Spectrum:
