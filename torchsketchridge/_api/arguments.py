@@ -14,19 +14,23 @@ from .._backend.collectives import ALONE, Comm
 from .._backend.host import Array, to_host
 from .._backend.precision import DEFAULT_TOL
 from .._backend.progress import check_progress
-from .._checks.names import check_aligned, check_same_order, feature_names
+from .._checks.missing import Missing, check_missing, without_nan
+from .._checks.names import Names, check_aligned, check_same_order, feature_names
 from .._checks.penalties import PenaltyFactors, check_penalty_factor
 from .._checks.values import (
     as_dtype,
     blank_inactive_rows,
     check_alpha,
+    check_finite,
     check_flag,
     check_generator,
-    check_targets,
+    check_target_shape,
     check_tol,
     check_weights,
     refuse_transforms,
 )
+from .._problem.patterns import ByRows, Patterns
+from .._problem.sets import ProblemSet
 from .._solvers import AUTOMATIC, Solver, check_solver
 from .._storage import ColumnShard, Storage, is_dense, local_blocks, normalise, open_storage, result_device, work_device
 from .._storage.labels import Labels
@@ -46,6 +50,8 @@ class Options:
     sample_weight: Any = None
     penalty_factor: Any = None
     standardize: bool = False
+    missing: Missing = None
+    missing_value: float = math.nan
     dtype: Any = None
     device: Any = None
     generator: Any = None
@@ -57,6 +63,7 @@ class Options:
         check_tol(self.tol)
         check_flag(self.fit_intercept, "fit_intercept")
         check_flag(self.standardize, "standardize")
+        check_missing(self.missing, self.missing_value)
         check_progress(self.progress)
         if as_dtype(self.dtype) not in (None, torch.float32, torch.float64):
             raise ValueError(f"dtype must be torch.float32, torch.float64 or None, got {self.dtype!r}.")
@@ -77,6 +84,12 @@ class Call:
     alpha: Tensor  # (..., k), on the host
     has_one_target: bool  # whether y was given without its last dimension
     lazy_coef: bool = False
+    patterns: Patterns | None = None  # of the rows in which y was observed, unless it was in all
+    names: Names = None  # of the targets
+
+    def on_own_rows(self, problems: ProblemSet) -> ProblemSet:
+        """Return the problems in which each target has only the rows where it is observed."""
+        return problems if self.patterns is None else ByRows(problems, self.patterns)
 
     @cached_property
     def host_alpha(self) -> Array:
@@ -165,11 +178,16 @@ class Arguments:
             check_flag(lazy_coef, "lazy_coef")
             self.labels.check_rows(y=y)
             check_same_order(alpha, feature_names(y), "alpha")
+            observed = None
             if y is NO_TARGETS:
                 targets = torch.zeros(rows, dtype=torch.float32, device=self.device)
             else:
                 weights = None if self.weights is None else self.weights.detach().view(rows)
-                targets = check_targets(y, rows, self.device, "y", weights)
+                targets = check_target_shape(y, rows).to(self.device)
+                if self.options.missing in ("y", "both"):
+                    filled, observed = without_nan(targets.reshape(*rows, -1), weights)
+                    targets = filled.view(targets.shape)
+                check_finite(targets, "y", weights)
             columns = targets.reshape(*lead, self.n_rows, -1)
             k = columns.shape[-1]
             if y is not NO_TARGETS and self.factored_targets not in (None, k):
@@ -179,8 +197,9 @@ class Arguments:
                 )
             penalties = check_alpha(alpha, (*batch_shape, k)).reshape(*lead, k)
         if self.comm.size > 1:
-            self.require_same(y=blank_inactive_rows(columns, self.weights), alpha=penalties)
-        return Call(columns, penalties, has_one_target=targets.ndim == len(rows), lazy_coef=bool(lazy_coef))
+            self.require_same(y=blank_inactive_rows(columns, self.weights), alpha=penalties, missing=observed)
+        patterns = None if observed is None else Patterns.of(observed)
+        return Call(columns, penalties, targets.ndim == len(rows), bool(lazy_coef), patterns, feature_names(y))
 
     def needs_grad(self, call: Call) -> bool:
         """Return whether autograd must follow this call."""
@@ -200,6 +219,8 @@ def check_arguments(caller: str, X: Any, options: Options, labels: Labels | None
     # Grad is on in here, whatever the caller's mode, since a later call may need the weights' graph.
     with torch.inference_mode(False), comm.failing_together():
         options = options.checked()
+        if batch_shape and options.missing:
+            raise ValueError(f"X is a batch of shape {batch_shape}, but missing takes one matrix: loop over it.")
         labels = replace(labels, rows=check_aligned(labels.rows, labels.dims, sample_weight=options.sample_weight))
         check_same_order(options.penalty_factor, labels.columns, "penalty_factor")
         results_on = result_device(plain, options.device)
@@ -232,6 +253,7 @@ def check_arguments(caller: str, X: Any, options: Options, labels: Labels | None
         tol=options.tol,
         fit_intercept=options.fit_intercept,
         standardize=options.standardize,
+        missing=(options.missing, str(options.missing_value)),
         dtype=options.dtype,
         penalty_factor=factors and (factors.widths is None or factors.values),  # each rank has its own columns
     )

@@ -1,6 +1,8 @@
 """`ridge_cv` finds the curve of losses, takes the best alpha, and refits."""
 
 from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
 
 import numpy as np
 import torch
@@ -14,13 +16,16 @@ from .._held_out.by_splits import BySplits
 from .._held_out.losses import make_loss
 from .._held_out.predictions import held_out_predictions
 from .._problem.banded import BandedProblems, ByTarget
+from .._problem.patterns import ByRows, PatternProblems
 from .._problem.sets import ProblemSet, Single
 from .._problem.single import Problem
 from .._selection.banded import choose_bands
+from .._selection.by_pattern import ByPattern, search_by_pattern
 from .._selection.criterion import HeldOutCriterion
 from .._selection.grid import look_past_edge
 from .._selection.outcome import Outcome, choose_on, predictions_and_variance
 from .._selection.search import Selection, predict_held_out, search
+from .._selection.shares import variance_shares
 from .arguments import Arguments, Call
 from .cv_options import CVOptions, Predict
 from .execution import Conditions
@@ -57,7 +62,13 @@ def choose_and_fit(
     if not cv_options.alpha_per_target and alpha not in curve.alphas:  # REML's lies between the candidates
         curve = curve.joined(Curve(outcome.alpha[:1], outcome.squared[None], outcome.losses[None], np.ones(1, bool)))
 
-    predictions = noise_variance = solution = None
+    predictions = noise_variance = solution = shares = share_errors = None
+    if outcome.noise_variance is not None:
+        flags = cv_options.alpha_per_target, cv_options.alpha_per_block
+        found = variance_shares(chosen.problems, call.y.detach(), outcome.alpha, *flags)
+        by_block = (part if arguments.format.block_widths else part[0] for part in found)
+        shares, share_errors = (arguments.format.restore(part, call.has_one_target) for part in by_block)
+        noise_variance = arguments.format.restore(outcome.noise_variance, call.has_one_target)
     if cv_options.refit:
         with_factors = replace(arguments, factors=chosen.factors)
         solution = solution_at(
@@ -71,8 +82,6 @@ def choose_and_fit(
     if outcome.predictions is not None:
         predictions = arguments.format.restore(outcome.predictions.movedim(1, -1), call.has_one_target)
         predictions = predictions if call.has_one_target else predictions.movedim(-1, 1)
-    if outcome.noise_variance is not None:
-        noise_variance = arguments.format.restore(outcome.noise_variance, call.has_one_target)
     return CVResult(
         alpha=alpha,
         alphas=to_device(curve.alphas, device),
@@ -83,7 +92,19 @@ def choose_and_fit(
         predictions=predictions,
         penalty_factor=None if chosen.factors is None else chosen.factors.values.detach().clone(),
         noise_variance=noise_variance,
+        variance_share=shares,
+        variance_share_error=share_errors,
+        _loss=_loss_name(cv_options.loss, chosen.method_name),
+        _target_names=call.names,
     )
+
+
+def _loss_name(loss: Any, method_name: str) -> str:
+    """Return what to call the losses in a repr or on an axis."""
+    if method_name == "reml":
+        return "negative log likelihood"
+    names = {"mse": "mean squared error", "error_rate": "error rate", "correlation": "1 - correlation"}
+    return f"held-out {names[loss] if isinstance(loss, str) else 'loss'}"
 
 
 def _select(arguments: Arguments, problem: Problem, call: Call, cv_options: CVOptions) -> Selection:
@@ -92,17 +113,18 @@ def _select(arguments: Arguments, problem: Problem, call: Call, cv_options: CVOp
     k = call.n_targets
     with arguments.comm.failing_together():
         loss = make_loss(cv_options.loss, problem.select_active(y), cv_options.alpha_per_target)
-    if problem.n_active < 2:
-        raise ValueError("X has 1 sample of positive weight, and choosing alpha needs two: give alpha instead.")
     count = _USUAL_ALPHAS if cv_options.alphas is None else len(cv_options.alphas)
     is_lazy = keeps_duals(arguments, Single(problem), call)
     refit = peak.duals(len(y), k, problem.dtype) if is_lazy else problem.solution_need(k)
     problem.require_room(peak.search(len(y), k, count, refit if cv_options.refit else None))
-    spec = cv_options.spec(arguments, problem, y)
-    task = CVTargets(problem, y, loss, shares_alpha=not cv_options.alpha_per_target)
-    return search(
-        task, spec, cv_options.alphas, cv_options.alpha_per_target, may_estimate=not cv_options.alpha_per_block
-    )
+    alphas, per_target = cv_options.alphas, cv_options.alpha_per_target
+    task = CVTargets(problem, y, loss, shares_alpha=not per_target)
+    spec_for = partial(cv_options.spec, arguments)
+    if call.patterns is not None:
+        return search_by_pattern(
+            task, PatternProblems(problem, call.patterns, keeps=True), spec_for, alphas, per_target
+        )
+    return search(task, spec_for(problem, y), alphas, per_target, may_estimate=not cv_options.alpha_per_block)
 
 
 def _choose_alpha(arguments: Arguments, problem: Problem, call: Call, cv_options: CVOptions) -> _Chosen:
@@ -120,7 +142,10 @@ def _choose_alpha(arguments: Arguments, problem: Problem, call: Call, cv_options
         outcome.predictions = torch.stack(each, 2)
     if cv_options.alphas is not None and not selection.has_leakage:
         look_past_edge(HeldOutCriterion(method, task), curve.alphas, outcome.alpha, outcome.squared)
-    return _Chosen(outcome, method.name, Single(problem), arguments.factors, selection if awaits_fit else None)
+    problems: ProblemSet = Single(problem)
+    if isinstance(method, ByPattern):
+        problems = ByRows(problems, method.problems.patterns, method.problems)
+    return _Chosen(outcome, method.name, problems, arguments.factors, selection if awaits_fit else None)
 
 
 def _choose_bands(arguments: Arguments, problem: Problem, call: Call, cv_options: CVOptions) -> _Chosen:
@@ -146,9 +171,10 @@ def _choose_bands(arguments: Arguments, problem: Problem, call: Call, cv_options
     by_target = to_device(multipliers, arguments.device)
     if cv_options.alpha_per_target:
         factors = replace(given, values=given.values[:, None] * by_target)
-        return _Chosen(outcome, start.method.name, ByTarget(problem, by_target, banded), factors)
+        return _Chosen(outcome, start.method.name, call.on_own_rows(ByTarget(problem, by_target, banded)), factors)
     shared = by_target[:, 0] if given.widths else for_each_column(by_target[:, 0], widths)
-    return _Chosen(outcome, start.method.name, Single(commonest), replace(given, values=given.values * shared))
+    factors = replace(given, values=given.values * shared)
+    return _Chosen(outcome, start.method.name, call.on_own_rows(Single(commonest)), factors)
 
 
 def hold_out(arguments: Arguments, problems: ProblemSet, call: Call, cv_options: CVOptions) -> Tensor:
@@ -158,10 +184,11 @@ def hold_out(arguments: Arguments, problems: ProblemSet, call: Call, cv_options:
     peak.search(len(y), call.n_targets, 1).require(arguments.device, arguments.comm)
     predictions = y.new_empty(y.shape, dtype=dtype)
     spec = None
-    for place, problem in problems.members():
+    for place, problem in call.on_own_rows(problems).members():
         if problem.n_active < 2:
             raise ValueError("X has 1 sample of positive weight, and holding one out needs two.")
-        spec = spec or cv_options.spec(arguments, problem, y)
+        if spec is None or call.patterns is not None:
+            spec = cv_options.spec(arguments, problem, y)
         index = problems.on_device(place)
         predictions[index] = predict_held_out(CVTargets(problem, y[index]), spec, call.host_alpha[place])
     return arguments.format.restore(predictions, call.has_one_target)

@@ -1,11 +1,13 @@
 """`ridge` and `ridge_cv` each solve once, and keep nothing."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from .._checks.missing import Missing
 from .._checks.values import is_transformed
 from .._solvers import Solver
 from .arguments import Options
@@ -28,6 +30,8 @@ def ridge(
     sample_weight: Any = None,
     penalty_factor: Any = None,
     standardize: bool = False,
+    missing: Missing = None,
+    missing_value: float = math.nan,
     lazy_coef: bool = False,
     dtype: torch.dtype | None = None,
     device: torch.device | str | None = None,
@@ -42,7 +46,7 @@ def ridge(
 
     Args:
         X: `(n, p)`: a tensor, an array, a frame, a list of rows, an array on disk, a sparse matrix,
-            `LazyColumns`, `ColumnBlocks` or a `ColumnShard`. Dense X may be a batch `(*B, n, p)`.
+            `LazyColumns`, `ColumnBlocks`, a `ColumnShard` or a `Gram`. Dense X may be a batch `(*B, n, p)`.
         y: `(n,)` or `(n, k)`, after any batch dimensions. Labels are not encoded.
         alpha: the penalty, as in scikit-learn: a number, or anything that broadcasts to `(*B, k)`. Zero gives
             the least-squares solution of minimum norm.
@@ -56,6 +60,9 @@ def ridge(
             bounds the error of `√f·coef`.
         standardize: fit as if each column had been divided by its weighted standard deviation. The result is in X's
             own units, so `predict` takes raw X. A constant column gets a zero coefficient.
+        missing: `"y"`, `"X"` or `"both"`, to allow missing values there. A NaN in y leaves that row out for that target
+            alone. A missing value in X is its column's weighted mean, in `predict` too.
+        missing_value: a code that marks a missing value in X, as NaN does, such as -9 in int8 genotypes.
         lazy_coef: on wide X, keep the duals and a reference to X in place of the coefficients, which suits thousands of
             targets. `predict` then needs no coefficients, and `coef` is formed each time that it is read. X must not
             change, and saving the solution saves X.
@@ -85,6 +92,8 @@ def ridge(
         sample_weight=sample_weight,
         penalty_factor=penalty_factor,
         standardize=standardize,
+        missing=missing,
+        missing_value=missing_value,
         dtype=dtype,
         device=device,
         generator=generator,
@@ -113,6 +122,8 @@ def ridge_cv(
     sample_weight: Any = None,
     penalty_factor: Any = None,
     standardize: bool = False,
+    missing: Missing = None,
+    missing_value: float = math.nan,
     lazy_coef: bool = False,
     dtype: torch.dtype | None = None,
     device: torch.device | str | None = None,
@@ -152,6 +163,8 @@ def ridge_cv(
         sample_weight: as in `ridge`. The weights apply to the loss too, unless it is a function.
         penalty_factor: as in `ridge`, but the same for all targets. Held-out fits refit the unpenalised columns.
         standardize: as in `ridge`. Held-out fits use the variances of all rows.
+        missing: as in `ridge`. Each target is judged on its own rows, and predicted in all.
+        missing_value: as in `ridge`.
         lazy_coef: as in `ridge`.
         dtype: as in `ridge`.
         device: as in `ridge`.
@@ -173,6 +186,8 @@ def ridge_cv(
         sample_weight=sample_weight,
         penalty_factor=penalty_factor,
         standardize=standardize,
+        missing=missing,
+        missing_value=missing_value,
         dtype=dtype,
         device=device,
         generator=generator,

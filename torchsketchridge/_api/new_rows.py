@@ -84,12 +84,14 @@ def check_variance_alphas(arguments: Arguments, alpha: Any) -> Array:
     return alphas
 
 
-def variances_at(arguments: Arguments, problems: ProblemSet, alphas: Array, rows: RowsToPredict) -> Tensor:
+def variances_at(
+    arguments: Arguments, problems: ProblemSet, alphas: Array, rows: RowsToPredict, call: Call | None
+) -> Tensor:
     """Return the posterior variances at the rows, with the shape of `alphas` last."""
     rows.require_finite()
     each = alphas.reshape(-1)
     out = torch.empty(math.prod(rows.shape), len(each), dtype=torch.float64, device=arguments.device)
     if rows.storage is not None:
-        for place, problem in problems.members():
+        for place, problem in (problems if call is None else call.on_own_rows(problems)).members():
             out[problems.on_device(place)] = predictive_variance(problem, rows.storage, each[place])
     return arguments.format.restore(out.view(*rows.shape, len(each)), has_one_target=not alphas.ndim)

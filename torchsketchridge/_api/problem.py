@@ -1,6 +1,7 @@
 """`RidgeProblem` is the one way in: every function, head and estimator reaches X through it."""
 
 import contextlib
+import math
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import Any
@@ -9,6 +10,7 @@ import torch
 from torch import Tensor
 
 from .. import _migrations
+from .._checks.missing import Missing
 from .._gradients.lazy import refusing_lazy_gradients
 from .._problem.sets import ProblemSet
 from .._problem.single import Problem
@@ -61,6 +63,8 @@ class RidgeProblem:
         sample_weight: Any = None,
         penalty_factor: Any = None,
         standardize: bool = False,
+        missing: Missing = None,
+        missing_value: float = math.nan,
         dtype: torch.dtype | None = None,
         solver: Solver | None = None,
         tol: float | None = None,
@@ -75,6 +79,8 @@ class RidgeProblem:
             sample_weight=sample_weight,
             penalty_factor=penalty_factor,
             standardize=standardize,
+            missing=missing,
+            missing_value=missing_value,
             dtype=dtype,
             device=device,
             generator=generator,
@@ -178,30 +184,38 @@ class RidgeProblem:
         """Return `solve(y, alpha).predict(X_new)`, without ever holding the coefficients of many targets.
 
         The answer is checked as that of `solve` is, and a miss warns. If a gradient is needed, X is a batch, or each
-        target has its own factors, the coefficients are formed after all.
+        target has its own factors or rows, the coefficients are formed after all.
         """
         execution = self._begin("predict")
         arguments = execution.arguments
         call = execution.check_call(y, alpha)
         needs_grad = arguments.needs_grad(call) or (torch.is_grad_enabled() and getattr(X_new, "requires_grad", False))
-        if not (arguments.is_one_problem and arguments.comm.all(not needs_grad)):
+        if not (arguments.is_one_problem and call.patterns is None and arguments.comm.all(not needs_grad)):
             return _solve(execution, call, alpha).predict(X_new)
         values = execution.run(predict_at, call, RowsToPredict.checked(arguments, X_new))
         return refusing_lazy_gradients([values], arguments.X, X_new)[0]
 
     @entry_point
-    def predictive_variance(self, X_new: Any, alpha: Any = 1.0) -> Tensor:
+    def predictive_variance(self, X_new: Any, alpha: Any = 1.0, *, y: Any = None) -> Tensor:
         """Return the posterior variance of the fitted value at each new row, in units of the noise variance.
 
         Multiply it by `CVResult.noise_variance`; for a new observation of weight 1, add 1 first. The result has one
         number for each row, or `k` if `alpha` or `penalty_factor` has an entry for each target. It is infinite for
         a row whose covariates the fitted rows do not determine. It needs a float64 Gram matrix, and has no gradient.
+
+        With `missing="y"`, each target's variance depends on which rows have it, so give `y` too. The result then has
+        y's shape for each row.
         """
         execution = self._begin("predictive_variance")
+        if y is None and execution.arguments.options.missing in ("y", "both"):
+            raise ValueError("With missing targets, predictive_variance must know which rows each has: pass y=y too.")
+        call = None if y is None else execution.check_call(y, alpha)
+        if call is not None:
+            alpha = call.alpha[0] if call.has_one_target else call.alpha
         alphas = check_variance_alphas(execution.arguments, alpha)
         rows = RowsToPredict.checked(execution.arguments, X_new)
         with torch.no_grad():
-            return execution.run(variances_at, alphas, rows)
+            return execution.run(variances_at, alphas, rows, call)
 
 
 class SingleUseProblem(RidgeProblem):

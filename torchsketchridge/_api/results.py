@@ -1,7 +1,7 @@
 """The public functions return these results, in the caller's own shape, dtype and device."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import torch
@@ -11,14 +11,15 @@ from .._backend.host import Array, move
 from .._backend.memory import refusing_exhaustion
 from .._backend.warnings import warn
 from .._checks.values import as_tensor
-from .._problem.base import Answer
+from .._problem.base import Answer, Draws
 from .._solvers import Solver
 from .._storage.labels import Labels, check_new_rows
+from . import display
 from .lazy_coef import LazyCoef
 from .predict import predict
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Solution:
     """A `Solution` is the result of `ridge`, for `n` samples, `p` features and `k` targets.
 
@@ -41,24 +42,28 @@ class Solution:
         error_bound: `(k,)`, an upper bound on `‖coef - exact‖ / ‖coef‖`. Infinite at `alpha = 0`.
         history: `(steps, k)`, the error estimate after each step.
         passes: how many times this call read all of X. A read of some rows counts as their share of one.
+        draws: for a `Sketch`, a `(columns, scales)` pair for each step, whose sketch was `X[:, columns] * scales`,
+            before centring and the rows' weights. A column that was drawn several times appears once. It is None for
+            other solvers, and where a call made several sketches, as for a batch.
     """
 
-    coef: Tensor = field(repr=False)
-    intercept: Tensor = field(repr=False)
-    dual: Tensor = field(repr=False)
+    coef: Tensor
+    intercept: Tensor
+    dual: Tensor
     alpha: float | Tensor
     solver: Solver
     converged: bool | None
     steps: int
     error_estimate: Tensor
-    error_bound: Tensor = field(repr=False)
-    history: Tensor = field(repr=False)
-    passes: int = field(repr=False)
-    _is_sharded: bool = field(default=False, repr=False)
-    _block_widths: tuple[int, ...] | None = field(default=None, repr=False)
-    _feature_names: tuple[Any, ...] | None = field(default=None, repr=False)
-    _dims: tuple[Any, ...] | None = field(default=None, repr=False)
-    _lazy_coef: LazyCoef | None = field(default=None, repr=False)
+    error_bound: Tensor
+    history: Tensor
+    passes: int
+    draws: Draws | None = None
+    _is_sharded: bool = False
+    _block_widths: tuple[int, ...] | None = None
+    _feature_names: tuple[Any, ...] | None = None
+    _dims: tuple[Any, ...] | None = None
+    _lazy_coef: LazyCoef | None = None
 
     def __post_init__(self) -> None:
         """Drop an empty `coef`, so that reading it comes to `__getattr__`. A real one, as from `replace`, is kept."""
@@ -71,6 +76,9 @@ class Solution:
             if name != "coef" or self._lazy_coef is None:
                 raise AttributeError(f"'Solution' object has no attribute {name!r}")
             return self._lazy_coef.coef(self.intercept)
+
+    def __repr__(self) -> str:
+        return display.describe_solution(self)
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_lazy_coef": self._lazy_coef and self._lazy_coef.saved()}
@@ -91,7 +99,7 @@ class Solution:
         return predict(X, self.coef, self.intercept, batch_dims=self.error_estimate.ndim - 1)
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class CVResult:
     """A `CVResult` is the result of `ridge_cv`.
 
@@ -113,17 +121,44 @@ class CVResult:
         penalty_factor: in float64. With `alpha_per_block` it is the choice: `(blocks,)`, or `(blocks, k)` with
             `alpha_per_target`. Otherwise it is the one that was given, or None.
         noise_variance: with `cv="reml"`, the variance of the noise in a row of weight 1, for each target.
+        variance_share: with `cv="reml"`, each block's share of the variance that the covariates leave, which for
+            markers is the heritability. It is `(blocks, k)`, less a dimension for a plain X or a one-dimensional `y`,
+            and zero for a block that is not penalised.
+        variance_share_error: its standard error, from the likelihood's curvature.
     """
 
     alpha: float | Tensor
-    alphas: Tensor = field(repr=False)
-    losses: Tensor = field(repr=False)
-    resolved: Tensor = field(repr=False)
+    alphas: Tensor
+    losses: Tensor
+    resolved: Tensor
     cv: str
     solution: Solution | None
-    predictions: Tensor | None = field(default=None, repr=False)
-    penalty_factor: Tensor | None = field(default=None, repr=False)
-    noise_variance: Tensor | None = field(default=None, repr=False)
+    predictions: Tensor | None = None
+    penalty_factor: Tensor | None = None
+    noise_variance: Tensor | None = None
+    variance_share: Tensor | None = None
+    variance_share_error: Tensor | None = None
+    _loss: str = "loss"
+    _target_names: tuple[Any, ...] | None = None
+
+    def predict(self, X: Any) -> Tensor:
+        """Return the predictions of the fit on all rows, as `Solution.predict` does."""
+        if self.solution is None:
+            raise ValueError("This result has no fit to predict with: call ridge_cv with refit=True.")
+        return self.solution.predict(X)
+
+    def plot(self, ax: Any = None) -> Any:
+        """Draw the loss against alpha with the choice marked, and return the axes. It needs Matplotlib.
+
+        With `alpha_per_target`, each target's curve is drawn less its own minimum. Of many, only a sample is drawn.
+
+        Args:
+            ax: the axes to draw on. By default a new figure is made.
+        """
+        return display.plot(self, ax)
+
+    def __repr__(self) -> str:
+        return display.describe_choice(self)
 
 
 @dataclass(frozen=True)
@@ -163,6 +198,7 @@ class ResultFormat:
             error_bound=self.restore((answer.errors.bound + cast) * (1 + epsilon)),  # so that it is not rounded down
             history=self.restore(answer.history + cast),
             passes=math.ceil(round(answer.passes, 6)),
+            draws=answer.sampled and [(index.to(self.device), self.restore(own)) for index, own in answer.sampled],
             _is_sharded=self.is_sharded,
             _feature_names=self.labels.columns,
             _dims=self.labels.dims,

@@ -26,12 +26,12 @@ def solve(arguments: Arguments, problems: ProblemSet, call: Call, given_alpha: A
     """Refuse the call if it cannot fit in memory, and otherwise solve it."""
     if not keeps_duals(arguments, problems, call):
         problems.require_room(call.n_targets)
-    return solution_at(arguments, problems, call, given_alpha, working, problems.passes)
+    return solution_at(arguments, call.on_own_rows(problems), call, given_alpha, working, problems.passes)
 
 
 def keeps_duals(arguments: Arguments, problems: ProblemSet, call: Call) -> bool:
-    """Return whether `lazy_coef` is asked for and applies: to one wide X in one process, without gradients."""
-    is_one_matrix = not arguments.format.batch_shape and not arguments.format.is_sharded
+    """Return whether `lazy_coef` is asked for and applies: to one whole, wide X in one process, without gradients."""
+    is_one_matrix = not (arguments.format.batch_shape or arguments.format.is_sharded or arguments.options.missing)
     return call.lazy_coef and is_one_matrix and not arguments.needs_grad(call) and may_keep_duals(problems.plain)
 
 
@@ -121,10 +121,10 @@ def check_differentiable(arguments: Arguments, call: Call) -> None:
         if any(not is_dense(block) and getattr(block, "requires_grad", False) for block in arguments.blocks):
             raise ValueError(f"X is sparse and requires grad, which only dense X supports. {cure}")
         is_plain = all(map(is_dense, arguments.blocks)) and arguments.factored_targets is None
-        if arguments.solver.is_estimator and not is_plain:
+        if arguments.solver.is_estimator and (arguments.options.missing or not is_plain):
             raise ValueError(
                 "An input requires grad, but Sketch is differentiable only for dense X, with the same penalty_factor "
-                f"for all targets. {cure}"
+                f"for all targets, and without missing. {cure}"
             )
         if not call.host_alpha.all():
             raise ValueError(

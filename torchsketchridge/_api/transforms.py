@@ -26,6 +26,10 @@ from .results import Solution
 def ridge_under_transforms(X: Any, y: Any, alpha: Any, options: Options) -> Solution:
     """Return what `ridge` does, from tensor operations that every transform can follow."""
     options = options.checked()
+    if options.missing:
+        raise ValueError(
+            "missing does not work under torch.func transforms: use backward(), or fill in the values first."
+        )
     kinds = [interpreter.key() for interpreter in get_interpreter_stack() or ()]
     _refuse_unsupported(X, options, kinds)
     labels = Labels.of(X)

@@ -158,9 +158,14 @@ class Design(Placement):
         squares = scaled(norms[:, None], self.scales).square()[:, 0]
         if self.covariates is None:
             return squares
-        left = squares - scaled(self.covariate_loadings.T, self.scales).square().sum(1)
+        left = squares - self.explained_squares
         with self.local_work():
             return self._measured_again(left.clamp_min_(0), squares)
+
+    @property
+    def explained_squares(self) -> Tensor:
+        """Return what the covariates take from the squared norm of each column."""
+        return scaled(self.covariate_loadings.T, self.scales).square().sum(1)
 
     @cached_property
     def varying_squares(self) -> Array:

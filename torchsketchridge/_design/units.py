@@ -40,6 +40,11 @@ class Units:
     def rescales_x(self) -> bool:
         return self.range_scale != 1
 
+    @property
+    def log_alpha_factor(self) -> float:
+        """Return the log of the design's alpha, less that of the user's."""
+        return 2 * math.log(self.range_scale) - math.log(self.max_weight)
+
     def converted_alpha(self, alpha: Array) -> Array:
         """Return the design's alphas for these of the user's, limited only by float64's range."""
         converted = alpha * self.range_scale / self.max_weight * self.range_scale

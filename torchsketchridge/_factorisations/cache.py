@@ -90,6 +90,10 @@ class Factorisations:
         """Return how far rounding typically moves an eigenvalue of what is held."""
         return self._gram.noise if self._gram else self._qr.cutoff**2 if self._qr else 0.0
 
+    def release(self) -> None:
+        """Free all that is held. It is made again if it is asked for."""
+        self._held = _Level()
+
     def _require(self, dtype: torch.dtype, copies: float) -> None:
         self.design.require(peak.gram(self.design.gram_order, dtype, copies))
 

@@ -93,7 +93,8 @@ class Implicit:
 
     def residual(self, y: Tensor | None, coef: Tensor, intercept: Tensor) -> Tensor:
         """Return y - X·coef - intercept at every row, also those of zero weight."""
-        return (0 if y is None else y.detach()) - self.problems.fitted(coef.detach(), intercept.detach())
+        fitted = self.problems.fitted(coef.detach(), intercept.detach())
+        return self.problems.where_observed((0 if y is None else y.detach()) - fitted)
 
 
 def solve_for_gradients(

@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import accumulate
 
 import numpy as np
@@ -31,6 +31,7 @@ class CVTargets:
 
     With `target_slices`, only one slice of the targets is wanted at each alpha. `targets` and `correlations` may be
     given where they have been computed already. With `shares_alpha`, only the sum of their losses need be right.
+    `columns` are their places in the caller's y.
     """
 
     def __init__(
@@ -42,7 +43,9 @@ class CVTargets:
         targets: Targets | None = None,
         correlations: Tensor | None = None,
         shares_alpha: bool = False,
+        columns: Array | None = None,
     ) -> None:
+        self.columns = np.arange(y.shape[1]) if columns is None else columns
         self.shares_alpha = shares_alpha
         self.problem = problem
         self.y = y
@@ -114,12 +117,13 @@ class CVTargets:
 
     def select(self, index: Array, target_slices: list[slice] | None = None) -> "CVTargets":
         """Return some of the targets, to be judged by squared error. They inherit what has been computed."""
+        make = partial(CVTargets, self.problem, target_slices=target_slices, columns=self.columns[index])
         if np.array_equal(index, np.arange(self.y.shape[1])):
-            return CVTargets(self.problem, self.y, None, target_slices, self.targets, self._correlations)
+            return make(self.y, targets=self.targets, correlations=self._correlations)
         places = to_device(index, self.y.device)
         targets = self._targets and self._targets.select(index)
         correlations = None if self._correlations is None else take_columns(self._correlations, places)
-        return CVTargets(self.problem, take_columns(self.y, places), None, target_slices, targets, correlations)
+        return make(take_columns(self.y, places), targets=targets, correlations=correlations)
 
     def with_target_slices(self, target_slices: list[slice] | None) -> "CVTargets":
         """Return the same targets, of which these slices are wanted at each alpha."""
@@ -128,7 +132,7 @@ class CVTargets:
     def with_problem(self, problem: Problem, index: Array) -> "CVTargets":
         """Return some of the targets, with the same loss, for a problem that differs only in its column scales."""
         part = self.select(index)
-        return CVTargets(problem, part.y, self.loss, targets=part.targets)
+        return CVTargets(problem, part.y, self.loss, targets=part.targets, columns=part.columns)
 
     def batches(
         self, alphas: int, rows: int, each: int = 0, most_alphas: int = 1 << 30

@@ -19,6 +19,7 @@ class Loss(ABC):
 
     first_wins_ties = False  # rather than the lower squared error
     needs_all_targets = True
+    compares_targets = False  # within a row
     is_additive = False  # a mean over rows; any other loss is taken split by split
     needs_spread = True  # it may say nothing of rows whose targets are all the same
     takes_net_targets = False  # whether it is given y less each split's gap, which class codes cannot be
@@ -50,7 +51,7 @@ class ErrorRate(Loss):
             )
         self._threshold = (low.double() + high.double()) / 2
         self._is_one_hot = y.shape[1] > 1 and not per_target and bool(((y == high).sum(1) == 1).all())
-        self.needs_all_targets = self._is_one_hot
+        self.needs_all_targets = self.compares_targets = self._is_one_hot
 
     def __call__(self, predictions: Tensor, y: Tensor, shares: Tensor) -> Tensor:
         if self._is_one_hot:

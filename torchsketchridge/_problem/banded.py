@@ -14,16 +14,24 @@ from .._backend.host import Array, to_device, to_host
 from .._backend.precision import Precision
 from .._backend.progress import track
 from .._checks.penalties import for_each_column
+from .._design import Design
 from .._design.build import rescaled
 from .._factorisations import Factorisations
 from .._factorisations.blocks import BlockGrams
-from .._storage.base import scaled
 from .base import AdjointRHS, Answer
 from .sets import Place, Several
 from .single import Problem
 
 _WIDEST_RATIO = 1e20  # of a multiplier to 1, within which a shared Gram matrix stays in range
 _EXPLAINED = 1e-14  # what the covariates leave of a block, over what they take, under which it is rounding
+
+
+def block_traces(design: Design) -> Array:
+    """Return each block's ‖A‖_F². It is zero for one that is unpenalised, constant, or lost to the covariates."""
+    widths = design.source.block_widths or (design.n_local_columns,)
+    parts = torch.stack([design.column_squares, design.explained_squares]).split(widths, 1)
+    kept, lost = design.to_host(design.sum_over_columns(torch.stack([part.sum(1) for part in parts], 1)))
+    return np.where(kept > _EXPLAINED * lost, kept, 0)
 
 
 class BandedProblems:
@@ -49,12 +57,7 @@ class BandedProblems:
 
     @cached_property
     def traces(self) -> Array:
-        """Return each block's ‖A‖_F². It is zero for one that is unpenalised, constant, or lost to the covariates."""
-        design = self.base.design
-        projected_out = scaled(design.covariate_loadings.T, design.scales).square().sum(1)
-        parts = torch.stack([design.column_squares, projected_out]).split(self.widths, 1)
-        kept, lost = design.to_host(design.sum_over_columns(torch.stack([part.sum(1) for part in parts], 1)))
-        return np.where(kept > _EXPLAINED * lost, kept, 0)
+        return block_traces(self.base.design)
 
     def member(self, multipliers: Array) -> Problem:
         """Return the problem with these (blocks,) multipliers, which must be positive and finite."""

@@ -11,6 +11,8 @@ from .._backend.host import Array
 from .._solvers import AUTOMATIC, Exact, Solver
 from .._solvers.system import Errors
 
+Draws = list[tuple[Tensor, Tensor]]  # for each step of a sketch, its columns and their multipliers
+
 
 @dataclass(frozen=True)
 class ProblemSettings:
@@ -57,7 +59,8 @@ class Answer:
     conditioning: Array  # the mean eigenvalue of the system over a lower bound on its smallest
     advice: str = ""
     diverged: bool = False
-    draws: list[tuple[Solver, list[tuple[Tensor, Tensor]]]] = field(default_factory=list)  # each problem's Sketch's
+    draws: list[tuple[Solver, Draws]] = field(default_factory=list)  # each problem's Sketch's
+    sampled: Draws | None = None  # the same for one problem, with scales that apply to X's own columns
 
     @staticmethod
     def unsolved(coef: Tensor, n_rows: int) -> "Answer":

@@ -76,6 +76,7 @@ def to_answer(
         advice=_advice(design, settings, fit, conversion.targets, lost, tol, dtype),
         diverged=fit.diverged,
         draws=[(solver, fit.draws)],
+        sampled=[(index, own if scales is None else own * scales[index, 0]) for index, own in fit.draws] or None,
     )
 
 

@@ -1,6 +1,6 @@
 """A call solves one problem, or several that are solved as one.
 
-The several may be the matrices of a batch, or groups of targets with their own penalty factors.
+The several may be the matrices of a batch, or groups of targets with their own penalty factors or their own rows.
 """
 
 from abc import ABC, abstractmethod
@@ -73,6 +73,10 @@ class ProblemSet(ABC):
     @abstractmethod
     def fitted(self, coef: Tensor, intercept: Tensor) -> Tensor:
         """Return the float64 predictions at every row, also those of zero weight."""
+
+    def where_observed(self, values: Tensor) -> Tensor:
+        """Return values that are shaped like y, with zeros where y is missing."""
+        return values
 
     def on_device(self, place: Place) -> Place:
         """Return a place as an index for tensors."""

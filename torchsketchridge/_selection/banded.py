@@ -15,6 +15,7 @@ from .._backend.progress import track
 from .._held_out.base import TIE, Curve, CVTargets, HeldOutMethod, pooled
 from .._plan import held_out as plan
 from .._problem.banded import BandedProblems
+from .criterion import usable_curve
 from .outcome import Outcome, choose_on, predictions_and_variance
 from .reml import Likelihood
 from .search import Selection
@@ -132,7 +133,7 @@ class _Search:
             problem = self._banded.member(multipliers)
             method = method.with_problem(problem)
             task = task.with_problem(problem, targets)
-            curve = method.curve(task, curve.alphas)
+            curve = usable_curve(method, task, curve.alphas)
             if not np.isfinite(pooled(curve.losses, self._per_target).min(0)).all():
                 return
         here = choose_on(method, task, curve, self._per_target, self._is_continuous)

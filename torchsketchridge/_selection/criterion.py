@@ -21,6 +21,11 @@ _FAR_UNDER_COLUMNS = 1e-5  # of their scale: a smallest eigenvalue above this is
 _TRACE_PROBES = 4  # which give that share to a few percent
 
 
+def usable_curve(method: HeldOutMethod, task: CVTargets, alphas: Array) -> Curve:
+    """Return the method's curve."""
+    return method.curve(task, alphas)
+
+
 class Criterion(ABC):
     """A `Criterion` is a loss for each target as a function of alpha. Every scale is in the user's units."""
 
@@ -73,11 +78,11 @@ class HeldOutCriterion(Criterion):
         self.is_trivial = problem.is_trivial
 
     def curve(self, alphas: Array) -> Curve:
-        return self._method.curve(self._task, alphas)
+        return usable_curve(self._method, self._task, alphas)
 
     def squared_errors(self, targets: Array, alphas: Array) -> Array | None:
         try:
-            return self._method.curve(self._task.select(targets), alphas).squared
+            return usable_curve(self._method, self._task.select(targets), alphas).squared
         except NoEstimateError:
             return None
 

@@ -8,6 +8,7 @@ from torch import Tensor
 from .._backend.host import Array
 from .._held_out.base import Curve, CVTargets, HeldOutMethod, best_indices
 from .._held_out.predictions import held_out_predictions
+from .by_pattern import ByPattern
 from .reml import Likelihood
 
 
@@ -39,4 +40,6 @@ def predictions_and_variance(
 ) -> tuple[Tensor, Array | None]:
     """Return the held-out predictions, and the noise variance if the method has one."""
     variance = method.noise_variance(task, alpha) if isinstance(method, Likelihood) else None
+    if isinstance(method, ByPattern):
+        return method.predictions(task, alpha), variance
     return held_out_predictions(method, task, alpha, curve), variance

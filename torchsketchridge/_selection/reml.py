@@ -9,7 +9,7 @@ which one eigendecomposition gives at every alpha, as in Kang et al.'s EMMA.
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -20,7 +20,7 @@ from torch import Tensor
 from .._backend.host import Array, to_device
 from .._backend.precision import DOUBLE
 from .._backend.products import slices, squared_column_norms
-from .._factorisations import singular_vectors
+from .._factorisations import SingularVectors, singular_vectors
 from .._held_out.base import Curve, CVTargets, HeldOutMethod, Residuals, pooled
 from .._problem.single import Problem
 
@@ -28,6 +28,17 @@ _ACCURACY = 1e-3  # of each eigenvalue plus alpha, as a worst case
 _BISECTIONS = 30  # which find alpha to nine digits
 _BLOCK_ELEMENTS = 1 << 21  # of the targets that are rotated at once
 _PAST_THE_TOP = 1e6  # with no signal at all, the likelihood rises for ever
+Slopes = Callable[[Tensor], Tensor]  # from the log of each target's alpha, to the derivative of its -2·log L in that
+
+
+def decomposition(problem: Problem, alpha: float) -> tuple[SingularVectors, float]:
+    """Return A's decomposition, which is accurate enough for a likelihood at the design's alpha, and its rounding."""
+    design, workspace = problem.design, problem.workspace
+    factorisations = workspace.factorisations
+    if design.gram_order < design.n_rows and factorisations.dtype != torch.float64:
+        factorisations.gram(DOUBLE)  # the rest of y is then a difference, which needs float64's digits
+    factorisations.accurate_to(alpha, _ACCURACY, workspace.first_precision(alpha, _ACCURACY))
+    return singular_vectors(design, factorisations.spectrum()), factorisations.noise
 
 
 @dataclass(frozen=True)
@@ -62,6 +73,9 @@ class Likelihood(HeldOutMethod):
         """Take the method that is to give the held-out predictions as `leaving_out`."""
         self._problem = problem
         self._leaving_out = leaving_out
+        self._kept: tuple[Array, float, _Rotated] | None = (
+            None  # some columns of y, rotated for alphas from this one up
+        )
         self.splits = leaving_out.splits
         if problem.design.centred_dim < 2:
             raise ValueError("cv='reml' needs two rows more than there are unpenalised terms: give alpha instead.")
@@ -74,19 +88,20 @@ class Likelihood(HeldOutMethod):
 
     def _rotate(self, task: CVTargets, alpha: float) -> Iterator[tuple[slice, _Rotated]]:
         """Yield the rotated targets a block at a time, accurately enough for this alpha of the design's."""
-        design, workspace = self._problem.design, self._problem.workspace
+        if self._kept is not None and np.array_equal(self._kept[0], task.columns) and self._kept[1] <= alpha:
+            yield slice(None), self._kept[2]
+            return
+        targets = task.targets.values
         if self._problem.is_trivial:
-            targets = task.targets.values
             yield slice(None), _Rotated(targets[:0, :1], targets[:0], squared_column_norms(targets))
             return
-        factorisations = workspace.factorisations
-        if design.gram_order < design.n_rows and factorisations.dtype != torch.float64:
-            factorisations.gram(DOUBLE)  # the rest of y is then a difference, which needs float64's digits
-        factorisations.accurate_to(alpha, _ACCURACY, workspace.first_precision(alpha, _ACCURACY))
-        svd = singular_vectors(design, factorisations.spectrum())
-        for some in slices(task.y.shape[1], _BLOCK_ELEMENTS // design.n_rows):
-            rotated, outside = svd.split(task.targets.values[:, some], factorisations.noise)
-            yield some, _Rotated(svd.values[:, None], rotated.square_(), outside)
+        svd, noise = decomposition(self._problem, alpha)
+        blocks = slices(task.y.shape[1], _BLOCK_ELEMENTS // len(targets))
+        for some in blocks:
+            rotated, outside = svd.split(targets[:, some], noise)
+            found = _Rotated(svd.values[:, None], rotated.square_(), outside)
+            self._kept = (task.columns, alpha, found) if len(blocks) == 1 else None
+            yield some, found
 
     def _evaluate(self, task: CVTargets, alphas: Array) -> tuple[Array, Array]:
         """Return σ² for weights of at most 1, and the log determinants, at alphas of shape (count, 1 or k)."""
@@ -124,22 +139,32 @@ class Likelihood(HeldOutMethod):
         """Return each target's σ² at its alpha, for a row of weight 1."""
         return self._problem.units.times_weight(self._evaluate(task, alpha[None])[0][0])
 
+    def slopes(self, task: CVTargets, lowest: Array) -> Slopes:
+        """Return the slopes as a function that needs no factorisation, given the lowest alpha of each target."""
+        units, dimension = self._problem.units, self._problem.design.centred_dim
+        parts = list(self._rotate(task, float(units.design_alpha(lowest).min())))
+
+        def at(log_alpha: Tensor) -> Tensor:
+            alpha = (log_alpha + units.log_alpha_factor).exp()
+            return torch.cat([rotated.slopes(alpha[some], dimension) for some, rotated in parts])
+
+        return at
+
     def maximise(self, task: CVTargets, curve: Curve, per_target: bool) -> Array:
         """Return each target's best alpha, by bisecting the slope around the best point of a rising grid."""
         problem, k = self._problem, task.y.shape[1]
-        best = pooled(curve.losses, per_target).argmin(0)
+        losses = pooled(curve.losses, per_target)
+        best = losses.argmin(0)
         if problem.is_trivial:
             return np.broadcast_to(curve.alphas[best], k).copy()
-        edges = np.r_[curve.alphas[0], curve.alphas, curve.alphas[-1] * _PAST_THE_TOP]
-        bounds = problem.units.design_alpha(np.stack([edges[best], edges[best + 2]]))
-        low, high = to_device(np.log(bounds), problem.device)
-        parts = list(self._rotate(task, float(bounds.min())))
+        lowest = curve.alphas[np.maximum(best - 1, np.isfinite(losses).argmax(0))]
+        highest = np.r_[curve.alphas, curve.alphas[-1] * _PAST_THE_TOP][best + 1]
+        low, high = to_device(np.log([lowest, highest]), problem.device)
+        slopes_at = self.slopes(task, np.broadcast_to(lowest, k))
         for _ in range(_BISECTIONS):
             middle = (low + high) / 2
-            alpha = middle.exp().expand(k)
-            slopes = torch.cat([rotated.slopes(alpha[some], problem.design.centred_dim) for some, rotated in parts])
+            slopes = slopes_at(middle.expand(k))
             is_past = (slopes if per_target else slopes.sum(0, keepdim=True)) > 0
             low = torch.where(is_past, low, middle)
             high = torch.where(is_past, middle, high)
-        found = problem.units.user_alpha(problem.design.to_host(((low + high) / 2).exp()))
-        return np.broadcast_to(found, k).copy()
+        return np.broadcast_to(problem.design.to_host(((low + high) / 2).exp()), k).copy()

@@ -29,7 +29,7 @@ from .._plan import held_out as plan
 from .._problem.single import Problem
 from . import leakage
 from .copies import equal_rows, equal_targets, notable_copies
-from .criterion import HeldOutCriterion
+from .criterion import HeldOutCriterion, usable_curve
 from .grid import default_alphas, follow_loss
 from .reml import Likelihood
 
@@ -64,16 +64,18 @@ def search(
 ) -> Selection:
     """Pick the method for this `spec`, and return its curve on `alphas`, or on a default grid that follows the loss."""
     problem = task.problem
+    if problem.n_active < 2:
+        raise ValueError("X has 1 sample of positive weight, and choosing alpha needs two: give alpha instead.")
     grid = default_alphas(problem.mean_square) if alphas is None else alphas
 
     def extended(method: HeldOutMethod, curve: Curve) -> Curve:
         return curve if alphas is not None else follow_loss(HeldOutCriterion(method, task), curve, per_target)
 
     def select(method: HeldOutMethod, curve: Curve | None = None) -> Selection:
-        curve = extended(method, curve or method.curve(task, grid))
+        curve = extended(method, curve or usable_curve(method, task, grid))
         if _is_near_rounding(task, curve, per_target):
             problem.workspace.factorisations.gram(DOUBLE)
-            curve = extended(method, method.curve(task, grid))
+            curve = extended(method, usable_curve(method, task, grid))
         return Selection(method, task, curve)
 
     if spec.splits is not None:
