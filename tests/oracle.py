@@ -127,3 +127,11 @@ def by_group(groups):
     """Return the splits that leave out each group in turn."""
     groups = np.asarray(groups)
     return [(np.flatnonzero(groups != label), np.flatnonzero(groups == label)) for label in np.unique(groups)]
+
+
+def restricted_log_likelihood(K, y, covariates=None):
+    """For y ~ N(intercept + covariates·b, σ²(I + K)), at the best σ² and up to a constant."""
+    fixed = np.c_[np.ones(len(K)), np.empty((len(K), 0)) if covariates is None else covariates]
+    contrasts = np.linalg.svd(fixed)[0][:, fixed.shape[1] :]
+    covariance, z = contrasts.T @ K @ contrasts + np.eye(contrasts.shape[1]), contrasts.T @ numpy(y)
+    return -(len(z) * np.log(z @ np.linalg.solve(covariance, z)) + np.linalg.slogdet(covariance)[1]) / 2

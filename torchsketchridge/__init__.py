@@ -10,7 +10,7 @@ from ._backend.warnings import ConvergenceWarning
 from ._readout import Accumulator, SketchedRidgeHead
 from ._readout.settings import Report as _Report
 from ._solvers import PCG, CoordinateDescent, Exact, Sketch, Solver
-from ._storage import ColumnBlocks, ColumnShard, LazyColumns
+from ._storage import ColumnBlocks, ColumnShard, Gram, LazyColumns
 from ._storage.chunked import ChunkedArray as _ChunkedArray
 from .theory._covariance import SketchCovariance, sketch_covariance
 from .theory._probabilities import sampling_probabilities
@@ -26,6 +26,7 @@ __all__ = [
     "ConvergenceWarning",
     "CoordinateDescent",
     "Exact",
+    "Gram",
     "LazyColumns",
     "RidgeProblem",
     "Sketch",

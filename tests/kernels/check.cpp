@@ -123,6 +123,7 @@ struct Drawn {
   std::vector<Real> shift, row_scale, column_scale;
   Operand operand;
   Values values;
+  static constexpr Real CODE = 3;
 
   Drawn(Index stored, Index lines, Index depth) : values(lines * depth) {
     const bool is_transposed = generator() % 2, shifts_rows = generator() % 2;
@@ -131,11 +132,14 @@ struct Drawn {
     const Values down = draw(n, 0, 2), across = draw(p, 0, 2);
     bytes = stored_as(x, stored), shift.assign(means.begin(), means.end());
     row_scale.assign(down.begin(), down.end()), column_scale.assign(across.begin(), across.end());
-    const Matrix matrix{bytes.data(), stored, n, p, p, nullptr, shifts_rows ? nullptr : shift.data(), shifts_rows ? shift.data() : nullptr};
+    Matrix matrix{bytes.data(), stored, n, p, p, nullptr, shifts_rows ? nullptr : shift.data(), shifts_rows ? shift.data() : nullptr};
+    const bool has_missing = generator() % 2;  // which are filled with the shift, and so read as zero
+    if (has_missing) matrix.code = &CODE, matrix.column_fill = matrix.column_shift, matrix.row_fill = matrix.row_shift;
     operand = {matrix, is_transposed, row_scale.data(), column_scale.data()};
     for (Index i = 0; i < n; i++)
       for (Index j = 0; j < p; j++)
-        values[is_transposed ? j * depth + i : i * depth + j] = (x[i * p + j] - means[shifts_rows ? i : j]) * down[i] * across[j];
+        values[is_transposed ? j * depth + i : i * depth + j] =
+            has_missing && x[i * p + j] == CODE ? 0 : (x[i * p + j] - means[shifts_rows ? i : j]) * down[i] * across[j];
   }
 };
 

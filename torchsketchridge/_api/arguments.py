@@ -1,4 +1,7 @@
-"""The arguments of the public functions are checked once, and brought to one form. Nothing here reads X's values."""
+"""The arguments of the public functions are checked once, and brought to one form.
+
+X's values are read here only for a `Gram`, or if some may be missing.
+"""
 
 import math
 import zlib
@@ -31,11 +34,12 @@ from .._checks.values import (
 )
 from .._problem.patterns import ByRows, Patterns
 from .._problem.sets import ProblemSet
-from .._solvers import AUTOMATIC, Solver, check_solver
+from .._solvers import AUTOMATIC, Exact, Solver, check_solver
 from .._storage import ColumnShard, Storage, is_dense, local_blocks, normalise, open_storage, result_device, work_device
 from .._storage.labels import Labels
 from .._storage.matrices import Matrices
 from .results import ResultFormat
+from .stand_ins import checked_for_kernels, measure_filling
 
 NO_TARGETS = object()  # in place of y, for a tool that needs only X and alpha
 
@@ -121,8 +125,13 @@ class Arguments:
         return self.source.n_rows
 
     @property
+    def has_kernels(self) -> bool:
+        """Return whether X is a `Gram`, or has one among its blocks."""
+        return isinstance(self.source, Storage) and bool(self.source.kernels)
+
+    @property
     def solver(self) -> Solver:
-        return self.options.solver or AUTOMATIC
+        return self.options.solver or (Exact() if self.has_kernels else AUTOMATIC)
 
     @property
     def tol(self) -> float | None:
@@ -232,8 +241,15 @@ def check_arguments(caller: str, X: Any, options: Options, labels: Labels | None
             weights = weights.reshape(*_flattened(batch_shape), source.n_rows).clone()
         if factors is not None:
             factors = replace(factors, values=factors.values.clone())
+        filling = None
+        if isinstance(source, Storage):
+            source = checked_for_kernels(caller, plain, source, options.solver, options.standardize, factors)
+            if options.missing in ("X", "both"):
+                filling = measure_filling(plain, source, weights, float(options.missing_value))
+                source = source.filled(filling)
 
     dtype = (options.dtype or source.dtype) if results_on == device else torch.float32  # MPS has no float64
+    is_sharded = isinstance(X, ColumnShard)
     arguments = Arguments(
         caller=caller,
         X=plain,
@@ -242,7 +258,7 @@ def check_arguments(caller: str, X: Any, options: Options, labels: Labels | None
         weights=weights,
         factors=factors,
         labels=labels,
-        format=ResultFormat(batch_shape, dtype, results_on, labels, source.block_widths, isinstance(X, ColumnShard)),
+        format=ResultFormat(batch_shape, dtype, results_on, labels, source.block_widths, is_sharded, filling),
         device=device,
         comm=comm,
     )

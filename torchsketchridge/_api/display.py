@@ -38,7 +38,7 @@ def describe_choice(result: "CVResult") -> str:
         blocks = [(f" of block {b}", shares[b], errors[b]) for b in range(len(shares))] if has_blocks else []
         blocks = [block for block in blocks if block[1].any()] if has_blocks else [("", shares, errors)]
         if len(blocks) > _MOST_LISTED:
-            blocks = [(f"s of {len(blocks)} blocks", *(part[shares > 0] for part in (shares, errors)))]
+            blocks = [(f"s of {len(blocks)} blocks", shares[shares > 0], errors[shares > 0])]
             names = None
         lines += [f"variance share{label}: {_in_short(own, names, error)}" for label, own, error in blocks]
     if result.solution is not None and result.solution.converged is False:

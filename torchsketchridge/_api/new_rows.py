@@ -43,6 +43,7 @@ class RowsToPredict:
         storage = open_storage(X_new, fitted.device, "X_new")
         with storage.comm.failing_together():
             check_width(storage.n_local_columns, fitted.n_local_columns, "X_new")
+            storage = storage if format.filling is None else storage.filled(format.filling)
         return RowsToPredict(storage, shape[:-1] if shape else (storage.n_rows,))
 
     def require_finite(self) -> None:
@@ -88,6 +89,8 @@ def variances_at(
     arguments: Arguments, problems: ProblemSet, alphas: Array, rows: RowsToPredict, call: Call | None
 ) -> Tensor:
     """Return the posterior variances at the rows, with the shape of `alphas` last."""
+    if rows.storage is not None and _kernel_spans(rows.storage) != _kernel_spans(arguments.require_one_matrix()):
+        raise ValueError("X_new must be a Gram just where X is, as Gram(K_new, diagonal=...).")
     rows.require_finite()
     each = alphas.reshape(-1)
     out = torch.empty(math.prod(rows.shape), len(each), dtype=torch.float64, device=arguments.device)
@@ -95,3 +98,7 @@ def variances_at(
         for place, problem in (problems if call is None else call.on_own_rows(problems)).members():
             out[problems.on_device(place)] = predictive_variance(problem, rows.storage, each[place])
     return arguments.format.restore(out.view(*rows.shape, len(each)), has_one_target=not alphas.ndim)
+
+
+def _kernel_spans(storage: Storage) -> list[slice]:
+    return [span for span, _ in storage.kernels]

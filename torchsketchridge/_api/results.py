@@ -14,6 +14,7 @@ from .._checks.values import as_tensor
 from .._problem.base import Answer, Draws
 from .._solvers import Solver
 from .._storage.labels import Labels, check_new_rows
+from .._storage.missing import Filling
 from . import display
 from .lazy_coef import LazyCoef
 from .predict import predict
@@ -64,6 +65,7 @@ class Solution:
     _feature_names: tuple[Any, ...] | None = None
     _dims: tuple[Any, ...] | None = None
     _lazy_coef: LazyCoef | None = None
+    _filling: tuple[float, Tensor] | None = None  # the code of a missing value, and each column's mean
 
     def __post_init__(self) -> None:
         """Drop an empty `coef`, so that reading it comes to `__getattr__`. A real one, as from `replace`, is kept."""
@@ -96,7 +98,8 @@ class Solution:
         check_new_rows(X, "X", Labels(self._feature_names, self._dims), self._block_widths, self._is_sharded)
         if self._lazy_coef is not None:
             return self._lazy_coef.predict(X, self.intercept)
-        return predict(X, self.coef, self.intercept, batch_dims=self.error_estimate.ndim - 1)
+        filling = self._filling and Filling(*self._filling)
+        return predict(X, self.coef, self.intercept, self.error_estimate.ndim - 1, filling)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -171,6 +174,7 @@ class ResultFormat:
     labels: Labels
     block_widths: tuple[int, ...] | None
     is_sharded: bool
+    filling: Filling | None
 
     def restore(self, values: Tensor | Array, has_one_target: bool = False) -> Tensor:
         """Return a result in the caller's form, without its last dimension if `y` had none."""
@@ -204,6 +208,7 @@ class ResultFormat:
             _dims=self.labels.dims,
             _block_widths=self.block_widths,
             _lazy_coef=lazy_coef,
+            _filling=None if self.filling is None else (self.filling.code, self.filling.values),
         )
 
     def _reported(self, alpha: Any) -> float | Tensor:

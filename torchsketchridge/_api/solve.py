@@ -105,7 +105,9 @@ def _with_implicit_gradients(
     if factors is not None:  # a column that is left out has no gradient, and infinity would make that NaN
         factors = torch.where(factors.isinf(), 0, factors)
     if standardize:
-        variances = column_variances(arguments.X, problems.weights if weights is None else weights, columns, blocks)
+        variances = column_variances(
+            arguments.source, problems.weights if weights is None else weights, columns, blocks
+        )
         factors = variances if factors is None else variances * factors
     return answer, attach_implicit(system, answer, blocks, call.y, call.alpha, weights, factors)
 
@@ -116,6 +118,11 @@ def check_differentiable(arguments: Arguments, call: Call) -> None:
     with arguments.comm.failing_together():
         if not arguments.needs_grad(call):
             return
+        if arguments.has_kernels:
+            raise ValueError(f"An input requires grad, but gradients do not flow through a Gram. {cure}")
+        learned = (getattr(tensor, "requires_grad", False) for tensor in (*arguments.blocks, arguments.weights))
+        if arguments.format.filling is not None and any(learned):
+            raise ValueError(f"X or the weights require grad, but the means of missing values in X have none. {cure}")
         if arguments.format.is_sharded:
             raise ValueError(f"An input requires grad, but gradients do not flow through a ColumnShard. {cure}")
         if any(not is_dense(block) and getattr(block, "requires_grad", False) for block in arguments.blocks):

@@ -3,6 +3,7 @@
 Torch's count of the writes to a tensor misses those made through NumPy or `.data`, so the values themselves are read.
 """
 
+import math
 import zlib
 from collections.abc import Callable
 from typing import Any
@@ -14,6 +15,7 @@ from torch import Tensor
 from .._backend.factor import fixed_probes
 from .._backend.host import CPU, Array, to_host
 from .._storage import LazyColumns, is_dense, normalise, open_storage
+from .._storage.missing import Filling
 
 _SAMPLED_ROWS = 16  # that give each column its unit
 _ROUNDING = 1e-11  # of a float64 product, which may add in another order on other threads
@@ -65,13 +67,16 @@ class _Fingerprint:
     """This is a random combination of each row's values. Columns count alike, so that a huge one hides no other."""
 
     def __init__(self, matrix: Any) -> None:
-        self._storage = storage = open_storage(matrix)
+        storage = open_storage(matrix)
         rows = torch.arange(0, storage.n_rows, 1 + storage.n_rows // _SAMPLED_ROWS, device=storage.device)
         units = torch.zeros(storage.n_columns, dtype=torch.float64, device=storage.device)
         for columns, block in storage.select_rows(rows).column_blocks(torch.float64):
             units[columns] = block.abs_().nan_to_num_(0, 0).amax(0)
         units = torch.where(units > 1e-300, units, 1)
+        self._storage = storage
         self._probe = fixed_probes(storage.n_columns, 1, storage.device) / units[:, None]
+        if np.isnan(self()).any():  # a NaN would hide any change in the rest of its row
+            self._storage = storage.filled(Filling(math.nan, units * math.pi))
 
     def __call__(self) -> Array:
         return to_host(self._storage.times(self._probe))

@@ -4,7 +4,7 @@ import functools
 import importlib
 import os
 import struct
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
@@ -91,6 +91,9 @@ class Matrix:
     row_index: Tensor | None = None
     column_shift: Tensor | None = None
     row_shift: Tensor | None = None
+    code: float | None = None  # if given, it and NaN mark missing values, which are read as one of these two
+    column_fill: Tensor | None = None
+    row_fill: Tensor | None = None
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -102,15 +105,16 @@ class Matrix:
 
     def with_whole_shift(self) -> "Matrix":
         """Return the matrix whose shift is this one's, rounded to whole numbers."""
-        shifts = (None if shift is None else shift.round() for shift in (self.column_shift, self.row_shift))
-        return Matrix(self.values, self.row_index, *shifts)
+        by_column, by_row = (None if own is None else own.round() for own in (self.column_shift, self.row_shift))
+        return replace(self, column_shift=by_column, row_shift=by_row)
 
     def fields(self, dtype: torch.dtype) -> list[Tensor | int | None]:
         """Return the fields that every kernel's job begins with, in the order of `simd/jobs.h`."""
         assert self.values.stride(1) == 1 or self.values.shape[1] == 1
         assert is_plain(self.values) and (self.values.dtype, dtype) != (torch.float64, torch.float32)
         index = None if self.row_index is None else packed(self.row_index, torch.int64)
-        vectors = (self.column_shift, self.row_shift)
+        code = None if self.code is None else torch.tensor([self.code], dtype=dtype, device="cpu")
+        vectors = self.column_shift, self.row_shift, code, self.column_fill, self.row_fill
         layout = [STORED_TYPES[self.values.dtype], *self.shape, self.values.stride(0)]
         return [self.values, *layout, index, *(None if vector is None else packed(vector, dtype) for vector in vectors)]
 

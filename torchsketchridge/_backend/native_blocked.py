@@ -93,7 +93,9 @@ class Lines:
         """Return whether `whole_gram` can serve: these are bytes, and the scales that are not zero are equal."""
         matrix = self.matrix
         shift = matrix.shift
-        if matrix.values.itemsize > 1 or (shift is not None and not shift.abs().max() <= _LARGEST_WHOLE_SHIFT):
+        if matrix.values.itemsize > 1 or matrix.code is not None:
+            return False
+        if shift is not None and not shift.abs().max() <= _LARGEST_WHOLE_SHIFT:
             return False
         return of_depth is None or bool(((of_depth == 0) | (of_depth == of_depth.max())).all())
 

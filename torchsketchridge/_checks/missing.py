@@ -23,7 +23,7 @@ def check_missing(missing: Any, missing_value: Any) -> None:
 def without_nan(y: Tensor, weights: Tensor | None) -> tuple[Tensor, Tensor | None]:
     """Return the (n, k) targets with each NaN replaced by one of their own values, and a mask of those observed.
 
-    The mask is None if no row of positive weight lacks a value.
+    The mask is None if nothing is missing.
     """
     observed = ~y.isnan()
     is_used = observed if weights is None else observed & (weights > 0)[:, None]
@@ -31,5 +31,4 @@ def without_nan(y: Tensor, weights: Tensor | None) -> tuple[Tensor, Tensor | Non
         target = int((~is_used.any(0)).nonzero()[0])
         raise ValueError(f"y has no value for target {target} in any row of positive weight: drop that target.")
     filled = torch.where(observed, y, y.detach().take_along_dim(is_used.byte().argmax(0, keepdim=True), 0))
-    observed = observed if weights is None else observed | (weights == 0)[:, None]
     return filled, None if observed.all() else observed

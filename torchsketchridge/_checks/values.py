@@ -101,8 +101,11 @@ class NotFiniteError(ValueError):
 def not_finite(name: str, values: Tensor, where: str = "") -> NotFiniteError:
     """Return the error for these values, which names NaN or infinity as the cause."""
     kind = "NaN" if values.isnan().any() else "infinity (inf)"
+    cure = f" If they are missing values, ridge and ridge_cv take missing={name!r}." * (
+        kind == "NaN" and name in ("X", "y")
+    )
     return NotFiniteError(
-        f"{name} contains {kind}{where}: replace those values, or leave their rows out with sample_weight=0."
+        f"{name} contains {kind}{where}: replace those values, or leave their rows out with sample_weight=0.{cure}"
     )
 
 

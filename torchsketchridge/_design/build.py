@@ -67,12 +67,12 @@ def build_design(
     scales = _column_scales(source, moments, total_weight, has_intercept, penalty_factors, standardize)
 
     range_scale = 1.0
-    squared_norms = measure_squared_norms(source, moments, total_weight, has_intercept, scales)
+    squared_norms = measure_squared_norms(source, moments, weights, total_weight, has_intercept, scales)
     if not is_within(squared_norms.centred, SAFE_SQUARED_NORM[torch.float64]):
         range_scale = _range_scale(source, moments, total_weight, has_intercept, scales)
     if range_scale != 1:
         scales = torch.full_like(moments.norms[:, None], range_scale) if scales is None else scales * range_scale
-        squared_norms = measure_squared_norms(source, moments, total_weight, has_intercept, scales)
+        squared_norms = measure_squared_norms(source, moments, weights, total_weight, has_intercept, scales)
 
     storage = centred = source
     if has_intercept:
@@ -81,7 +81,7 @@ def build_design(
             centred = source.shifted(moments.mean)
         if is_needed or source.comm.all(source.shift_is_free(in_products=True)):
             storage = centred
-            squared_norms = measure_squared_norms(storage, moments, total_weight, has_intercept, scales)
+            squared_norms = measure_squared_norms(storage, moments, weights, total_weight, has_intercept, scales)
     if projector.rank > has_intercept:
         basis = projector.basis[:, has_intercept:]
         loadings = storage.transposed_times(basis if roots is None else basis * roots).T
@@ -109,7 +109,8 @@ def rescaled(design: Design, multipliers: Tensor) -> Design:
     assert design.scales is not None and design.measured is not None
     scales = design.scales * multipliers
     moments = design.measured
-    squared_norms = measure_squared_norms(design.storage, moments, design.total_weight, design.has_intercept, scales)
+    weighting = design.weights, design.total_weight
+    squared_norms = measure_squared_norms(design.storage, moments, *weighting, design.has_intercept, scales)
     is_moderate, scale_split = _judge_scales(design.source, moments, scales)
     precision = design.precision if is_moderate and is_in_range(squared_norms, design.precision) else torch.float64
     units = replace(design.units, squared_norm=squared_norms.centred)

@@ -41,10 +41,16 @@ class SquaredNorms:
 
 
 def measure_squared_norms(
-    storage: Storage, moments: ColumnMoments, total_weight: float, has_intercept: bool, scales: Tensor | None
+    storage: Storage,
+    moments: ColumnMoments,
+    weights: Tensor,
+    total_weight: float,
+    has_intercept: bool,
+    scales: Tensor | None,
 ) -> SquaredNorms:
     """Return the squared norms that these column moments give for this view of X."""
-    parts = [moments.norms, moments.beyond(storage.shift)]
+    offset = storage.sizes_of_products(moments.beyond(storage.shift)[:, None], weights[:, None] / total_weight)
+    parts = [moments.norms, offset[:, 0]]
     if storage.exact_below < math.inf:
         mean = moments.mean.abs()
         parts.append(mean * (2 * mean >= storage.exact_below))
@@ -118,6 +124,11 @@ class Design(Placement):
         return self.everywhere(self.source.local_part.reads_rows)
 
     @property
+    def has_columns(self) -> bool:
+        """Return whether X's columns can be read, which those behind a `Gram` cannot."""
+        return not self.source.kernels
+
+    @property
     def block_width(self) -> int:
         """Return the number of columns to make dense at once."""
         return self.centred.gram_block_length(self.n_rows, self.n_columns)
@@ -139,7 +150,7 @@ class Design(Placement):
         if self.measured is not None:
             return self.estimated_norms
         squared_norms = measure_squared_norms(
-            self.storage, self.moments, self.total_weight, self.has_intercept, self.scales
+            self.storage, self.moments, self.weights, self.total_weight, self.has_intercept, self.scales
         )
         if not squared_norms.stored < math.inf:
             raise ValueError("X is so large that its squares overflow float64: divide it by a constant.")
@@ -154,24 +165,29 @@ class Design(Placement):
     def column_squares(self) -> Tensor:
         """Return the squared norms of A's columns."""
         norms = self.moments.norms
-        norms = norms if self.has_intercept else torch.hypot(norms, math.sqrt(self.total_weight) * self.moments.mean)
+        if not self.has_intercept:
+            mean = self.source.sizes_of_products(self.moments.mean[:, None], self.weights[:, None] / self.total_weight)
+            norms = torch.hypot(norms, math.sqrt(self.total_weight) * mean[:, 0])
         squares = scaled(norms[:, None], self.scales).square()[:, 0]
         if self.covariates is None:
             return squares
         left = squares - self.explained_squares
+        if not self.has_columns:
+            return left.clamp_min_(0)
         with self.local_work():
             return self._measured_again(left.clamp_min_(0), squares)
 
     @property
     def explained_squares(self) -> Tensor:
         """Return what the covariates take from the squared norm of each column."""
-        return scaled(self.covariate_loadings.T, self.scales).square().sum(1)
+        vectors = self.weighted(self.projector.basis[:, self.has_intercept :])
+        return scaled(self.source.sizes_of_products(self.covariate_loadings.T, vectors), self.scales).square().sum(1)
 
     @cached_property
     def varying_squares(self) -> Array:
         """Return the squared norms of the columns of A that hold more than rounding and are not idle, on the host."""
         squares = self.column_squares
-        if self.has_intercept:
+        if self.has_intercept and self.has_columns:
             deviations = self.moments.norms / math.sqrt(self.total_weight)
             squares = squares.masked_fill(constant_columns(self.source, deviations, self.moments.mean), 0)
         found = self.to_host(self.all_columns(squares, 0))
@@ -225,7 +241,8 @@ class Design(Placement):
         norm = math.sqrt(squared_norms.stored)
         # Rounded inputs, an inexact span and inexact scales each move A itself.
         moved = EPSILON * math.sqrt(squared_norms.inexact) + (self.projector.error + self.scale_error) * norm
-        return Rounding(relative.times * norm + moved, relative.transposed * norm + moved)
+        of_kernel = 0.0 if self.has_columns else relative.times * squared_norms.stored
+        return Rounding(relative.times * norm + moved, relative.transposed * norm + moved, of_kernel)
 
     def row_squares(self) -> Tensor:
         """Return the diagonal of AAᵀ, as (n, 1), to a few digits."""
@@ -248,7 +265,7 @@ class Design(Placement):
 
     def transposed_times(self, vectors: Tensor, dtype: torch.dtype) -> Tensor:
         """Return Aᵀ @ vectors in `dtype`, for this process's columns."""
-        coef = self.storage.transposed_times(self._outgoing(self.projector(vectors)).to(dtype))
+        coef = self.storage.adjoint_times(self._outgoing(self.projector(vectors)).to(dtype))
         return coef if self._inner_scales is None else coef.mul_(self._inner_scales.to(dtype))
 
     def round_trip(self, vectors: Tensor, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
@@ -269,7 +286,7 @@ class Design(Placement):
 
     def coef_norms(self, coef: Tensor) -> Tensor:
         """Return the norm of each column of the (p, k) `coef`, over all processes."""
-        return self.sum_over_columns(squared_column_norms(coef)).sqrt()
+        return self.sum_over_columns(squared_column_norms(self.storage.sizes_of_coef(coef))).sqrt()
 
     @cached_property
     def _inner_scales(self) -> Tensor | None:

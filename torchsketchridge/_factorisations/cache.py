@@ -181,6 +181,13 @@ class Factorisations:
         assert self._gram is not None
         return self._gram.exact_bound(self._smallest_eigenvalue(alpha))
 
+    def is_definite(self, alpha: float) -> bool:
+        """Return whether the float64 Gram matrix plus alpha·I is positive definite."""
+        self.gram(DOUBLE)
+        if isinstance(self.reduction, Spectrum):
+            return float(self.design.to_host(self.reduction.values[:1].sum())) + alpha > 0
+        return bool(self.design.to_host(self._lower_factor(alpha)[0, 0].isfinite()))
+
     def resolves(self, alpha: float, accuracy: float) -> bool:
         """Return whether rounding moves no eigenvalue of G + alpha·I by more than the fraction `accuracy`.
 
@@ -220,7 +227,7 @@ class Factorisations:
 
     def accurate_to(self, alpha: float, accuracy: float, first: Precision) -> None:
         """Hold the cheapest level that `resolves` alpha, from a Gram matrix in `first` up to QR."""
-        if self.accurate_gram(alpha, accuracy, first, reduces=True) is None:
+        if self.accurate_gram(alpha, accuracy, first, reduces=True) is None and self.design.has_columns:
             self.qr()
 
     def accurate_svd(self, alpha: float) -> SingularVectors:

@@ -15,7 +15,10 @@ from .gram import Gram
 
 @dataclass(frozen=True)
 class Spectrum(Factorisation):
-    """A `Spectrum` holds the eigenpairs outside the known null space. Its float64 values rise from zero or more."""
+    """A `Spectrum` holds the eigenpairs outside the known null space. Its float64 values rise.
+
+    They are zero or more, unless the matrix is a user's own, which may be a little indefinite.
+    """
 
     values: Tensor
     vectors: Tensor
@@ -23,6 +26,7 @@ class Spectrum(Factorisation):
     def solve(self, right: Tensor, alpha: Array, *, truncate: bool = False) -> Tensor:
         """Return (G + alpha·I)⁻¹ @ right. With `truncate`, leave out the eigenvalues that are zero."""
         shifted = self.values[:, None] + to_device(alpha, self.values.device)
+        shifted = shifted.masked_fill_(shifted < 0, torch.nan)
         if truncate:
             shifted = torch.where(self.values[:, None] > 0, shifted, torch.inf)
         rotated = self.rotate(right)
@@ -44,4 +48,5 @@ def decompose(gram: Gram, design: Design) -> Spectrum:
     """Return the spectrum of a Gram matrix. Its shifted null space comes last, and is dropped."""
     values, vectors = map(design.agreed, eigh(gram.matrix))
     kept = len(values) - gram.nullity
-    return Spectrum(values[:kept].clamp_min(0), vectors[:, :kept])
+    values = values[:kept]
+    return Spectrum(values.clamp_min(0) if design.has_columns else values, vectors[:, :kept])

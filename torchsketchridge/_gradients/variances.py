@@ -13,14 +13,13 @@ from .._storage import Storage, open_storage
 from .._storage.matrices import Matrices
 
 
-def column_variances(X: Any, weights: Tensor, columns: list[slice], blocks: list[Tensor]) -> Tensor:
+def column_variances(X: Storage | Matrices, weights: Tensor, columns: list[slice], blocks: list[Tensor]) -> Tensor:
     """Return the (..., p, 1) variances. `blocks` are the tensors that hold those `columns` of X."""
-    if weights.ndim == 1:
-        return _Variances.apply(open_storage(X, weights.device), columns, weights, *blocks)
-    matrices = Matrices(X)
+    if isinstance(X, Storage):
+        return _Variances.apply(X, columns, weights, *blocks)
     stacked = [block.flatten(0, -3) for block in blocks]
     each = (
-        column_variances(matrices[index], own, columns, [block[index] for block in stacked])
+        column_variances(open_storage(X[index], weights.device), own, columns, [block[index] for block in stacked])
         for index, own in enumerate(weights)
     )
     return torch.stack(list(each))

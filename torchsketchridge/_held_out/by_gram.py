@@ -46,7 +46,7 @@ def gram_residuals(task: CVTargets, splits: list[Split], alphas: Array) -> Itera
     prefers_cholesky = plan.prefers_cholesky(workspace.facts(), len(alphas), task.y.shape[1])
     for number, split in enumerate(track(splits, "cross-validating", "split")):
         fold = Fold.of(problem.design, split)
-        block = _Block(fold, gram)
+        block = _Block(fold, gram, may_be_indefinite=not problem.design.has_columns)
         right = fold.restrict(task.targets.values).to(gram.dtype)
         if prefers_cholesky and number not in shelf:
             # Only a problem that is kept will ask for the same alphas again.
@@ -69,7 +69,8 @@ def gram_residuals(task: CVTargets, splits: list[Split], alphas: Array) -> Itera
 class _Block:
     """This is a fold's own Gram matrix, which is cut from the whole one only if nothing that is kept can serve."""
 
-    def __init__(self, fold: Fold, gram: Gram) -> None:
+    def __init__(self, fold: Fold, gram: Gram, may_be_indefinite: bool) -> None:
+        self._may_be_indefinite = may_be_indefinite
         self._fold = fold
         self._gram = gram
 
@@ -89,7 +90,7 @@ class _Block:
         """Return the eigenvalues, the eigenvectors, and the test rows' products in those."""
         matrix, cross = self._matrices
         values, vectors = eigh(matrix)
-        return values.clamp_min(0), vectors, matmul(cross, vectors)
+        return values if self._may_be_indefinite else values.clamp_min(0), vectors, matmul(cross, vectors)
 
     def cholesky(self, alpha: float) -> tuple[Tensor, Tensor]:
         """Return the factor at this alpha, and the test rows' products."""

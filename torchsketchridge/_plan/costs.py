@@ -48,6 +48,7 @@ class ProblemFacts:
     sweeps_sparse_rows: bool = False  # the footprint cannot say, since only the covariates may be sparse
     threads: int = 2
     avoids_gram: bool = False  # the device has run out of memory, whatever it says is free
+    has_columns: bool = True  # as a `Gram` has not
 
     @property
     def gram_order(self) -> int:

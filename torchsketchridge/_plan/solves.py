@@ -218,12 +218,12 @@ def directly(facts: ProblemFacts, request: Request) -> list[Attempt]:
     """List the factorisations from the cheapest to the most accurate. Later ones that do not fit are left out."""
     plain = Precision.of(costs.first_dtype(facts))
     double_fits = facts.gram_fits(torch.float64, GRAM_COPIES)
-    first = facts.speeds.rough if facts.speeds.rough and starts_roughly(facts, request) else plain
+    first = facts.speeds.rough if facts.speeds.rough and facts.has_columns and starts_roughly(facts, request) else plain
     # Where a rough matrix cannot be refined, float32's own rounding is nearly always to blame.
     last = DOUBLE if double_fits else plain
     attempts = [Attempt(Algorithm.SPOT_CHECKED_GRAM, first)] if request.may_spot_check and facts.is_dual else []
     attempts += [Attempt(Algorithm.GRAM, precision) for precision in dict.fromkeys([first, last])]
-    if facts.gram_fits(torch.float64, QR_COPIES):
+    if facts.has_columns and facts.gram_fits(torch.float64, QR_COPIES):
         attempts += [Attempt(Algorithm.QR, DOUBLE), Attempt(Algorithm.TRUNCATED_SVD, DOUBLE)]
     return attempts
 

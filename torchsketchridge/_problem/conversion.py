@@ -49,6 +49,7 @@ def to_answer(
     """Return the fit in the user's units, with `coef` rounded to `dtype`. The dual covers only the design's rows."""
     assert fit.coef is not None
     scales = factor_scales(design, settings)
+    in_kernels = _rounding_in_kernels(design, fit, conversion.coef_factor, scales, dtype)
     coef = _rescale(fit.coef, conversion.coef_factor, scales, dtype)
     if conversion.constant_coef is not None:
         coef += conversion.constant_coef
@@ -61,7 +62,7 @@ def to_answer(
     if conversion.unpenalised_dual is not None:
         dual += design.projector.basis @ conversion.unpenalised_dual
 
-    lost = _rounding_of_result(design, system, fit, coef_norm, scales, dtype)
+    lost = _rounding_of_result(design, system, fit, coef_norm, scales, dtype) + in_kernels
     bound = np.where(system.alpha > 0, fit.errors.bound + lost, np.inf)
     solver = Exact() if fit.solver == AUTOMATIC else fit.solver  # it stays unnamed only where nothing had to run
     return Answer(
@@ -132,6 +133,18 @@ def _rounding_of_result(
     shrinkage = lost + np.where(underflow > limits.eps, fit.errors.bound, 0)
     lost = np.where(lost < 0.5, lost * (1 + 2 * shrinkage), np.inf)
     return np.where(fit.coef_norm > 0, lost, 0)
+
+
+def _rounding_in_kernels(
+    design: Design, fit: Fit, coef_factor: Array, scales: Tensor | None, dtype: torch.dtype
+) -> Array | float:
+    """Measure what rounding `coef` to float32 adds for a `Gram`, whose coefficients can dwarf their norm."""
+    if design.has_columns or dtype == torch.float64:
+        return 0.0
+    assert fit.coef is not None
+    exact, rounded = (_rescale(fit.coef.clone(), coef_factor, scales, own) for own in (torch.float64, dtype))
+    change = exact - rounded if scales is None else torch.where(scales > 0, (exact - rounded) / scales, 0)
+    return np.nan_to_num(design.to_host(design.coef_norms(change)) / (fit.coef_norm * coef_factor))
 
 
 def _refuse_overflow(design: Design, coef: Tensor, intercept: Tensor, largest: Array | float) -> None:

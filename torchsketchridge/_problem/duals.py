@@ -35,7 +35,8 @@ def target_chunks(problem: Problem, targets: int, new_rows: int = 0) -> list[sli
 
 def may_keep_duals(problem: Problem) -> bool:
     """Return whether X is wide and the solver converges. It reads no value."""
-    return is_dual(problem.storage, problem.n_active) and not problem.settings.solver.is_estimator
+    has_columns = not problem.storage.kernels
+    return has_columns and is_dual(problem.storage, problem.n_active) and not problem.settings.solver.is_estimator
 
 
 def solve_for_duals(

@@ -49,7 +49,7 @@ class Dwarfing:
     def of(problem: "Problem") -> "Dwarfing | None":
         """Return the problem's `Dwarfing`, or None if no columns dwarf the rest."""
         design = problem.design
-        if design.extreme_squares[0] > _LARGE * design.trace:
+        if not design.has_columns or design.extreme_squares[0] > _LARGE * design.trace:
             return None
         squares = design.to_host(design.all_columns(design.column_squares, 0))
         covariates = 0 if design.covariates is None else design.covariates.values.shape[1]  # collinear ones count too

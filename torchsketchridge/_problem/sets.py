@@ -121,9 +121,8 @@ class Single(ProblemSet):
         problem = self._problem
         storage = problem.storage
         is_fresh = problem.settings.expected_solves == 1 and not problem.has_design
-        is_at_hand = (
-            isinstance(storage, Dense) and isinstance(storage.values, Tensor) and storage.values.device == self.device
-        )
+        values = storage.values if type(storage) is Dense and storage.filling is None else None
+        is_at_hand = isinstance(values, Tensor) and values.device == self.device
         if is_fresh and is_at_hand and tol and small.is_small(storage.n_rows, storage.n_columns, alpha, self.settings):
             rhs = adjoint_rhs and adjoint_rhs.at(None)
             answer = self._task.solve(y.detach()[None], alpha[None], tol, dtype or problem.dtype, rhs, needs_dual)

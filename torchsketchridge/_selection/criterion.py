@@ -7,14 +7,16 @@ import numpy as np
 
 from .._backend.factor import fixed_probes
 from .._backend.host import Array
-from .._backend.precision import DEFAULT_TOL
+from .._backend.precision import DEFAULT_TOL, DOUBLE
 from .._factorisations import Spectrum
 from .._held_out.base import Curve, CVTargets, HeldOutMethod
 from .._held_out.stochastic_loo import NoEstimateError
 from .._problem.conversion import advice_on_scales
 from .._problem.dwarfing import large_columns
+from .._problem.single import Problem
 
 _LOWEST_ALPHA = 1e-19  # of ‖A‖_F²: under it float64 cannot confirm a fit to six digits
+_LOWEST_FOR_KERNELS = 1e-12  # of K's trace, which is clear of its rounding
 _CLEAR_OF_NOISE = 1e3  # an eigenvalue this far over the Gram matrix's rounding is X's own
 _BULK = 0.25  # of the spectrum: this much under the default grid is worth an eigendecomposition to locate
 _FAR_UNDER_COLUMNS = 1e-5  # of their scale: a smallest eigenvalue above this is within the default grid's reach
@@ -22,8 +24,26 @@ _TRACE_PROBES = 4  # which give that share to a few percent
 
 
 def usable_curve(method: HeldOutMethod, task: CVTargets, alphas: Array) -> Curve:
-    """Return the method's curve."""
-    return method.curve(task, alphas)
+    """Return the method's curve. For a `Gram`, it is infinite at any alpha that leaves K + alpha·I indefinite."""
+    is_usable = alphas > _floor(task.problem, float(alphas.min()))
+    if is_usable.all():
+        return method.curve(task, alphas)
+    losses = np.full((2, len(alphas), task.y.shape[1]), np.inf)
+    if is_usable.any():
+        curve = method.curve(task, alphas[is_usable])
+        losses[:, is_usable] = curve.squared, curve.losses
+    return Curve(alphas, losses[0], losses[1], np.ones(len(alphas), dtype=bool))
+
+
+def _floor(problem: Problem, lowest: float) -> float:
+    """Return the alpha that a `Gram` needs to be clearly positive definite, or -1 if `lowest` is enough."""
+    if problem.design.has_columns or problem.is_trivial:
+        return -1
+    factorisations = problem.workspace.factorisations
+    noise = _CLEAR_OF_NOISE * factorisations.gram(DOUBLE).noise
+    if factorisations.is_definite(float(problem.units.design_alpha(np.array(lowest))) - noise):
+        return -1
+    return problem.units.user_alpha(noise - float(problem.design.to_host(factorisations.spectrum().values[0])))
 
 
 class Criterion(ABC):
@@ -95,6 +115,8 @@ class HeldOutCriterion(Criterion):
     def lowest_alpha(self) -> float:
         """Return the least alpha to try. Columns that dwarf the rest are solved apart, and do not count."""
         design = self._problem.design
+        if not design.has_columns:  # which has no QR to fall back on
+            return design.units.user_alpha(_LOWEST_FOR_KERNELS * design.trace)
         squares, dimension = design.varying_squares, design.centred_dim
         while (is_large := large_columns(squares, dimension)) is not None:
             squares = squares[~is_large]

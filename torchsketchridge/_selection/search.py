@@ -27,6 +27,7 @@ from .._held_out.splits import (
 from .._held_out.stochastic_loo import NoEstimateError, StochasticLOO
 from .._plan import held_out as plan
 from .._problem.single import Problem
+from .._solvers.attempts import require_definite
 from . import leakage
 from .copies import equal_rows, equal_targets, notable_copies
 from .criterion import HeldOutCriterion, usable_curve
@@ -125,6 +126,7 @@ def predict_held_out(task: CVTargets, spec: CVSpec, alpha: Array) -> Tensor:
     """Return the held-out predictions at an alpha for each target. A curve is found only if a check needs one."""
     problem = task.problem
     ends = np.unique([alpha.min(), alpha.max()])
+    require_definite(problem.workspace, float(problem.units.design_alpha(ends[0])))
     if spec.splits is not None:
         return held_out_predictions(BySplits.of(problem, spec.splits, "folds"), task, alpha)
     if spec.name == "auto":

@@ -29,6 +29,7 @@ def solve_to_tol(workspace: Workspace, system: System, solver: Solver, corrector
     _require_room_for_first(attempts[0], workspace, facts, request)
     fit = _run_in_turn(workspace, system, attempts, solver, correctors)
     if not (fit.errors.estimate < _USELESS).all():
+        require_definite(workspace, request.alpha)
         _require_room_for_next(attempts[-1], workspace)
     return fit
 
@@ -55,6 +56,15 @@ def _require_room_for_first(first: Attempt, workspace: Workspace, facts: Problem
             f"{workspace.design.units.user_alpha(2 * smallest):.1e} or more, and use the default solver or PCG()."
         )
     workspace.design.require(peak.gram(facts.gram_order, first.dtype, cure=cure))
+
+
+def require_definite(workspace: Workspace, alpha: float) -> None:
+    """Refuse a `Gram` that has no factorisation at the design's `alpha`."""
+    if not (workspace.design.has_columns or workspace.factorisations.is_definite(alpha)):
+        raise ValueError(
+            f"K + alpha·I is not positive definite at alpha={workspace.design.units.user_alpha(alpha):.3g}. Raise "
+            "alpha past K's most negative eigenvalue, or check that K holds similarities, and not distances."
+        )
 
 
 def _require_room_for_next(last: Attempt, workspace: Workspace) -> None:

@@ -102,6 +102,8 @@ class Workspace:
         held = self.factorisations.dtype
         if held is not None and not self.factorisations.is_rough:
             return Precision.of(held)
+        if not self.design.has_columns:  # K costs nothing to form, and a rough one would save nothing
+            return Precision.of(self.design.precision)
         return plan.unchecked_precision(self.facts(), alpha, accuracy, vectors)
 
     def facts(self) -> ProblemFacts:
@@ -134,4 +136,5 @@ class Workspace:
             sweeps_sparse_rows=isinstance(kernel, SparseRows),
             threads=min(threads),
             avoids_gram=self.avoids_gram,
+            has_columns=design.has_columns,
         )

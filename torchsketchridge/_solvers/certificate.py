@@ -93,7 +93,7 @@ class Norms(ABC):
 
         Beside the products, the prior is added and the result is taken to the user's units, both in `dtype`.
         """
-        fitted_noise = rounding.times * coef + system.noise
+        fitted_noise = rounding.times * coef + rounding.of_kernel * dual + system.noise
         if dtype == torch.float32:
             may_underflow = (dual > 0) & (np.minimum(coef, dual) < SAFE_NORM[0])
             fitted_noise = np.where(may_underflow, np.inf, fitted_noise)

@@ -11,7 +11,8 @@ from .._checks.values import check_device
 from .base import Storage, compute_dtype
 from .chunked import ChunkedArray, open_chunked
 from .dense import open_dense
-from .forms import ColumnBlocks, is_dense, local_blocks, normalise
+from .forms import ColumnBlocks, Gram, is_dense, local_blocks, normalise
+from .kernel import open_kernel
 from .lazy import LazyColumns, open_lazy
 from .shard import ColumnShard, open_shard
 from .side_by_side import side_by_side
@@ -20,6 +21,7 @@ from .sparse import open_sparse
 __all__ = [
     "ColumnBlocks",
     "ColumnShard",
+    "Gram",
     "LazyColumns",
     "Storage",
     "compute_dtype",
@@ -53,6 +55,8 @@ def open_storage(X: Any, device: Any = None, name: str = "X") -> Storage:
         comm = GroupComm(X.group, result_device(X, device if isinstance(device, torch.device) else None))
         with comm.failing_together():
             local = _open_local(X.local, device, name)
+            if local.kernels:
+                raise ValueError(f"{name} is a ColumnShard of a Gram, which has no columns to share: pass it whole.")
         storage: Storage = open_shard(local, GroupComm(X.group, local.device))
     else:
         storage = _open_local(X, device, name)
@@ -74,6 +78,8 @@ def _open_local(X: Any, device: Any, name: str) -> Storage:
     device = work_device(result_device(X, device))
     if isinstance(X, ColumnBlocks):
         return side_by_side([_open_local(block, device, name) for block in X.blocks])
+    if isinstance(X, Gram):
+        return open_kernel(open_dense(X.K, device), None if X.diagonal is None else X.diagonal.to(device))
     if isinstance(X, ChunkedArray):
         return open_chunked(X, device)
     if isinstance(X, LazyColumns):

@@ -18,6 +18,7 @@ from .._backend.native_sweeps import DenseRows, SparseRows
 from .._backend.precision import Precision, chain_rounding, operand_epsilon
 from .._backend.speeds import speeds
 from .blocks import sum_of_grams
+from .missing import Filling
 from .moments import ColumnMoments
 
 Columns = slice | Tensor
@@ -54,6 +55,9 @@ class Rounding:
 
     times: float
     transposed: float
+    of_kernel: float = (
+        0.0  # in absolute terms: that of K times a unit dual, which the coefficients' norm does not bound
+    )
 
 
 class PassCounter:
@@ -116,6 +120,11 @@ class Storage(ABC):
         """Return the storage of one of the `ColumnBlocks`."""
         raise NotImplementedError
 
+    @property
+    def kernels(self) -> "list[tuple[slice, Storage]]":
+        """Return the blocks that are a `Gram`, each with its columns."""
+        return []
+
     def shift_is_free(self, in_products: bool) -> bool:
         """Return whether subtracting a shift costs next to nothing: in products, or else in blocks."""
         return not in_products
@@ -135,6 +144,22 @@ class Storage(ABC):
 
     def tolerating_nan(self) -> "Storage":
         """Return a view whose products pass NaN on, where this kind would refuse it as it reads."""
+        return self
+
+    def filled(self, filling: Filling) -> "Storage":
+        """Return a view that reads missing values as the filling says. Its `values` are for this process's columns."""
+        if not self.n_local_columns:
+            return self
+        raise ValueError(
+            "Missing values in X need a dense, mapped or chunked X, and not a sparse or lazy one: fill them in first."
+        )
+
+    def observed_means(self, weights: Tensor, code: float) -> Tensor:
+        """Return each column's weighted mean over the values that are not missing, or zero if there are none."""
+        return weights.new_zeros(self.n_local_columns)
+
+    def symmetrised(self) -> "Storage":
+        """Return X for a fit, in which the K of each `Gram` has been checked and is symmetric."""
         return self
 
     def resident(self) -> "Storage":
@@ -165,6 +190,18 @@ class Storage(ABC):
     @abstractmethod
     def transposed_times(self, vectors: Tensor) -> Tensor:
         """Return Zᵀ @ vectors in their dtype, as (p, k)."""
+
+    def adjoint_times(self, vectors: Tensor) -> Tensor:
+        """Return the coefficients Zᵀ @ vectors. Only a `Gram` holds those otherwise than as `transposed_times`."""
+        return self.transposed_times(vectors)
+
+    def sizes_of_coef(self, coef: Tensor) -> Tensor:
+        """Return a matrix whose columns have the norms of these coefficients, in each block."""
+        return coef
+
+    def sizes_of_products(self, products: Tensor, vectors: Tensor) -> Tensor:
+        """Return a matrix whose columns have the norms of Zᵀ @ vectors, given `transposed_times(vectors)`."""
+        return products
 
     def round_trip(self, vectors: Tensor, scales: Tensor | None) -> tuple[Tensor, Tensor]:
         """Return S·Zᵀ @ vectors, and Z·S times that. S is the diagonal matrix of the (p, 1) scales."""

@@ -22,9 +22,12 @@ from .._backend.progress import track
 from .._checks.values import NotFiniteError, can_share, exact_below, not_finite, plain_dtype, share
 from .base import Columns, Footprint, Rounding, Storage, compute_dtype, scaled
 from .blocks import Scratch, round_trip_in_one_pass
+from .missing import Filling
 from .moments import SMALLEST_SAFE_SQUARE, ColumnMoments, block_moments, weighted_sums
 
 ALL = slice(None)
+_HUGE = 2.0**400
+_LEAST_OBSERVED = 0.05  # of a column's weight: less is found as a difference that has lost digits
 
 
 def open_dense(X: Tensor | np.ndarray, device: torch.device) -> "Dense":
@@ -69,6 +72,7 @@ class Dense(Storage):
     is_column_major: bool
     is_mapped: bool = False
     rows: Tensor | None = None  # those of `values` that are in view
+    filling: Filling | None = None
 
     def select_rows(self, index: Tensor) -> "Dense":
         rows = index if self.rows is None else self.rows[index]
@@ -89,11 +93,44 @@ class Dense(Storage):
             for rows, columns in self._tiles():
                 values[rows, columns] = upload(self._read(rows, columns), self.device)
             facts = {field.name: getattr(self, field.name) for field in fields(Storage)}
-            return Dense(values=values, item_bytes=self.item_bytes, is_column_major=False, **facts)
+            facts |= {"item_bytes": self.item_bytes, "filling": self.filling}
+            return Dense(values=values, is_column_major=False, **facts)
         return self
 
     def in_float32(self) -> "Dense":
-        return replace(self, dtype=torch.float32) if self.item_bytes <= 2 else self
+        narrow = replace(self, dtype=torch.float32) if self.item_bytes <= 2 else self
+        return narrow if self.filling is None else narrow.filled(self.filling)
+
+    def filled(self, filling: Filling) -> "Dense":
+        """Round the filling as X's own values would be, so that every product reads the same matrix."""
+        values = filling.values.to(self.device).to(self.dtype).double()
+        return replace(self, filling=Filling(filling.code_in(self._stored_dtype), values))
+
+    @property
+    def _stored_dtype(self) -> torch.dtype:
+        return self._read(slice(0, 1), slice(0, 1)).dtype
+
+    def observed_means(self, weights: Tensor, code: float) -> Tensor:
+        zeros = self.filled(Filling(code, weights.new_zeros(self.n_columns)))
+        assert zeros.filling is not None
+        sums, observed = weights.new_zeros(2, self.n_columns)
+        doubtful = torch.arange(self.n_columns, device=self.device)
+        if zeros._kernel is not None:
+            # With a huge filling, a product shows the weight of the missing values, and nothing of the others.
+            huge = replace(zeros, filling=Filling(zeros.filling.code, torch.full_like(sums, _HUGE)))
+            shares = weights[:, None] / weights.sum()
+            sums, lost = (view.transposed_times(shares)[:, 0] for view in (zeros, huge))
+            observed = 1 - (lost - sums) / _HUGE
+            doubtful = doubtful[~(observed > _LEAST_OBSERVED) | ~(sums.abs() < 1e-50 * _HUGE)]
+            sums[doubtful] = observed[doubtful] = 0
+        every = len(doubtful) == self.n_columns
+        parts = slices(len(doubtful), self.block_elements() // self.n_rows)
+        for rows, columns in self._tiles() if every else ((ALL, doubtful[part]) for part in parts):
+            block = upload(self._read(rows, columns), self.device)
+            is_missing = zeros.filling.marks(block)
+            sums[columns] += weights[rows] @ block.to(torch.float64, copy=True).masked_fill_(is_missing, 0)
+            observed[columns] += weights[rows] @ is_missing.logical_not_().double()
+        return sums.div_(observed).nan_to_num_(0, 0, 0)
 
     @property
     def has_cheap_rows(self) -> bool:
@@ -114,9 +151,13 @@ class Dense(Storage):
             return torch.from_numpy(np.array(self.values[np.ix_(*at) if both else tuple(at)], plain_dtype(self.values)))
         return _gather(self.values, rows, columns)
 
+    def _whole(self, block: Tensor, columns: Columns) -> Tensor:
+        """Return a stored block with any missing values filled in."""
+        return block if self.filling is None else self.filling.of_columns(columns)(block, self.dtype)
+
     def _convert(self, block: Tensor, columns: Columns, out: Tensor) -> Tensor:
         """Write a block of X to `out` as a block of Z."""
-        block = upload(block, out.device)
+        block = self._whole(upload(block, out.device), columns)
         if self.shift is None:
             return out.copy_(block)
         if self.dtype.itemsize > out.itemsize and block.itemsize > 2:  # subtract before the digits are lost
@@ -181,10 +222,12 @@ class Dense(Storage):
         """Return Z as the kernels read it, or Zᵀ if X is stored by columns. Return None if they cannot."""
         if not isinstance(self.values, Tensor) or self.device != CPU:
             return None
+        code, fill = (None, None) if self.filling is None else (self.filling.code, self.filling.values)
         if not self.is_column_major:
-            return native.Matrix(self.values, self.rows, self.shift) if native.accepts(self.values) else None
+            matrix = native.Matrix(self.values, self.rows, self.shift, code=code, column_fill=fill)
+            return matrix if native.accepts(self.values) else None
         is_readable = self.rows is None and native.accepts(self.values.T)
-        return native.Matrix(self.values.T, row_shift=self.shift) if is_readable else None
+        return native.Matrix(self.values.T, row_shift=self.shift, code=code, row_fill=fill) if is_readable else None
 
     def row_kernel(self, scales: Tensor | None) -> tuple[DenseRows, Columns] | None:
         is_readable = self._kernel is not None and not self.is_column_major
@@ -193,7 +236,7 @@ class Dense(Storage):
     def _is_ready_for_blas(self, dtype: torch.dtype) -> bool:
         """Return whether one BLAS call on X as it is stored can give a product in this dtype."""
         values = self.values
-        is_plain = isinstance(values, Tensor) and self.shift is None
+        is_plain = isinstance(values, Tensor) and self.shift is None and self.filling is None
         is_plain = is_plain and values.dtype == dtype and values.device == self.device and has_blas_layout(values)
         return is_plain and self._may_multiply_all_rows
 
@@ -347,14 +390,14 @@ class Dense(Storage):
 
     def column_moments(self, weights: Tensor, per_column_accuracy: bool) -> ColumnMoments:
         """Sum about the heaviest row in one pass, and then measure again any column whose squares left the range."""
-        reference_row = self._read(weights.argmax()[None], ALL)[0].to(self.device).double()
+        reference_row = self._whole(self._read(weights.argmax()[None], ALL).to(self.device), ALL)[0].double()
         if self._kernel is not None and not self.is_column_major:
             self.count_pass()
             sums = replace(self._kernel, column_shift=reference_row).moments(weights)
         else:
             sums = reference_row.new_zeros(2, self.n_columns)
             for rows, columns in self._tiles():
-                block = upload(self._read(rows, columns), self.device)
+                block = self._whole(upload(self._read(rows, columns), self.device), columns)
                 sums[:, columns] += weighted_sums(block, weights[rows], reference_row[columns])
         moments = ColumnMoments.from_sums(reference_row, sums, weights)
         total = float(sums[1].sum())
@@ -367,7 +410,7 @@ class Dense(Storage):
     def _measure_again(self, index: Tensor, weights: Tensor, moments: ColumnMoments) -> None:
         """Measure the columns whose squares left float64's range, and refuse those with a value that is not finite."""
         for part in slices(len(index), self.block_elements() // self.n_rows):
-            block = self._read(ALL, index[part]).to(self.device).double()
+            block = self._whole(self._read(ALL, index[part]).to(self.device), index[part]).double()
             if not block.isfinite().all():
                 raise self._not_finite(block, index[part])
             moments.assign(index[part], block_moments(block, weights))

@@ -13,8 +13,8 @@ from torch import Tensor
 
 from .._checks import limits
 from .._checks.containers import refuse_categories, unwrap
-from .._checks.names import check_aligned, feature_names
-from .._checks.values import as_array, check_tensor
+from .._checks.names import check_aligned, feature_names, row_index
+from .._checks.values import as_array, as_tensor, check_tensor
 from .chunked import ChunkedArray, as_chunked
 from .lazy import LazyColumns
 from .shard import ColumnShard
@@ -74,7 +74,59 @@ class ColumnBlocks:
         return f"ColumnBlocks(rows={self.shape[0]}, widths={self.widths})"
 
 
-OWN_FORMS = LazyColumns, ColumnShard, ColumnBlocks  # the public classes that stand for an X
+@dataclass(frozen=True, eq=False, init=False, repr=False)
+class Gram:
+    """A `Gram` stands for any X with XXᵀ = K, such as a kernel or a relationship matrix.
+
+    Its `coef` has an entry for each column of K, so a prediction is `K_new @ coef + intercept`, and `tol` bounds the
+    error in K's own norm. It may be a block of `ColumnBlocks`. K is not copied, unless it is a little asymmetric.
+
+    Args:
+        K: a dense matrix. It is `(n, n)` to fit, and `(new, n)` to predict, with a column for each fitted row.
+        diagonal: `(new,)`, each new row's product with itself, which only `predictive_variance` needs.
+
+    Examples:
+        >>> X = torch.randn(60, 500)
+        >>> solution = ridge(Gram(X[:50] @ X[:50].T), torch.randn(50), alpha=100.0)
+        >>> solution.predict(Gram(X[50:] @ X[:50].T)).shape
+        torch.Size([10])
+    """
+
+    K: Any
+    diagonal: Tensor | None
+
+    def __init__(self, K: Any, *, diagonal: Any = None) -> None:
+        values = normalise(K, "K")
+        if not is_dense(values) or values.ndim != 2:
+            raise ValueError(
+                f"K must be one dense matrix, got a {type(K).__name__} of shape {tuple(values.shape)}: convert it."
+            )
+        columns, rows = feature_names(K), row_index(K)
+        if columns is not None and rows is not None and len(columns) == len(rows):
+            _check_same_order(list(map(str, rows)), list(map(str, columns)))
+        if diagonal is not None:
+            check_aligned(rows, None, diagonal=diagonal)
+            diagonal = as_tensor(diagonal, "diagonal").detach().double().clone()
+            if diagonal.shape != values.shape[:1] or not (diagonal.isfinite() & (diagonal >= 0)).all():
+                raise ValueError(
+                    f"diagonal must hold a number that is not negative for each of K's {len(values)} rows."
+                )
+        vars(self).update(K=values, diagonal=diagonal, _row_index=rows, _feature_names=columns)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return int(self.K.shape[0]), int(self.K.shape[1])
+
+    def __repr__(self) -> str:
+        return f"Gram(shape={self.shape})"
+
+
+def _check_same_order(rows: list[str], columns: list[str]) -> None:
+    if rows != columns and sorted(rows) == sorted(columns):
+        raise ValueError("K's rows and columns have the same labels in different orders: pass K[K.index].")
+
+
+OWN_FORMS = LazyColumns, ColumnShard, ColumnBlocks, Gram  # the public classes that stand for an X
 
 
 def _checked_block(block: Any, number: int) -> Any:
@@ -117,6 +169,7 @@ def spans(widths: tuple[int, ...]) -> list[slice]:
 def local_blocks(X: Any, start: int = 0) -> Iterator[tuple[slice, Any]]:
     """Yield the plain matrices that make up this process's part of X, each with its columns."""
     X = X.local if isinstance(X, ColumnShard) else X
+    X = X.K if isinstance(X, Gram) else X
     if not isinstance(X, ColumnBlocks):
         yield slice(start, start + (X.shape[-1] if len(getattr(X, "shape", ())) else 0)), X
         return
@@ -126,6 +179,9 @@ def local_blocks(X: Any, start: int = 0) -> Iterator[tuple[slice, Any]]:
 
 def for_pickling(X: Any) -> Any:
     """Return X without the rest of any tensor that it is a view of, which a pickle would otherwise give away."""
+    if isinstance(X, Gram):
+        X = copy.copy(X)
+        vars(X).update(K=for_pickling(X.K))
     if isinstance(X, ColumnShard | ColumnBlocks):
         X = copy.copy(X)
         is_shard = isinstance(X, ColumnShard)

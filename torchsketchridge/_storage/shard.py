@@ -10,6 +10,7 @@ from torch import Tensor
 from .._backend.collectives import Comm
 from .._backend.precision import Precision
 from .base import Columns, Footprint, Rounding, Storage
+from .missing import Filling
 from .moments import ColumnMoments
 
 
@@ -100,6 +101,12 @@ class Shard(Storage):
 
     def tolerating_nan(self) -> "Shard":
         return replace(self, local=self.local.tolerating_nan())
+
+    def filled(self, filling: Filling) -> "Shard":
+        return replace(self, local=self.local.filled(filling))
+
+    def observed_means(self, weights: Tensor, code: float) -> Tensor:
+        return self.local.observed_means(weights, code)
 
     def uncounted(self) -> "Shard":
         return replace(self, local=self.local.uncounted())

@@ -15,6 +15,7 @@ from .._backend.products import slices
 from .._checks.values import NotFiniteError
 from .base import Columns, Footprint, Rounding, Storage
 from .forms import spans
+from .missing import Filling
 from .moments import ColumnMoments
 
 
@@ -70,6 +71,11 @@ class SideBySide(Storage):
     def has_cheap_rows(self) -> bool:
         return all(part.has_cheap_rows or part.n_columns < self.n_columns / 100 for part in self.parts)
 
+    @property
+    def kernels(self) -> list[tuple[slice, Storage]]:
+        placed = ((span.start, *kernel) for span, part in self._placed for kernel in part.kernels)
+        return [(slice(start + own.start, start + own.stop), kernel) for start, own, kernel in placed]
+
     def shift_is_free(self, in_products: bool) -> bool:
         return all(part.shift_is_free(in_products) or part.n_columns < self.n_columns / 100 for part in self.parts)
 
@@ -83,6 +89,15 @@ class SideBySide(Storage):
 
     def tolerating_nan(self) -> "SideBySide":
         return side_by_side([part.tolerating_nan() for part in self.parts])
+
+    def filled(self, filling: Filling) -> "SideBySide":
+        return side_by_side([part.filled(filling.of_columns(span)) for span, part in self._placed])
+
+    def observed_means(self, weights: Tensor, code: float) -> Tensor:
+        return torch.cat([part.observed_means(weights, code) for part in self.parts])
+
+    def symmetrised(self) -> "SideBySide":
+        return side_by_side([part.symmetrised() for part in self.parts]) if self.kernels else self
 
     def resident(self) -> "SideBySide":
         return side_by_side([part.resident() for part in self.parts])
@@ -105,6 +120,17 @@ class SideBySide(Storage):
 
     def transposed_times(self, vectors: Tensor) -> Tensor:
         return torch.cat([part.transposed_times(vectors) for part in self.parts])
+
+    def adjoint_times(self, vectors: Tensor) -> Tensor:
+        return torch.cat([part.adjoint_times(vectors) for part in self.parts])
+
+    def sizes_of_coef(self, coef: Tensor) -> Tensor:
+        return torch.cat([part.sizes_of_coef(coef[span]) for span, part in self._placed]) if self.kernels else coef
+
+    def sizes_of_products(self, products: Tensor, vectors: Tensor) -> Tensor:
+        if not self.kernels:
+            return products
+        return torch.cat([part.sizes_of_products(products[span], vectors) for span, part in self._placed])
 
     def round_trip(self, vectors: Tensor, scales: Tensor | None) -> tuple[Tensor, Tensor]:
         coefs, fitted = zip(*(part.round_trip(vectors, _cut(scales, span)) for span, part in self._placed), strict=True)

@@ -19,6 +19,8 @@ struct Matrix {
   const int64_t* row_index;  // the stored row behind each row
   const void* column_shift;
   const void* row_shift;
+  // If `code` is not null, it and NaN mark missing values, which are read as the one of these two that is not null.
+  const void *code, *column_fill, *row_fill;
 
   const char* row(Index i) const { return values + (row_index ? row_index[i] : i) * stride * ITEM_BYTES[stored]; }
 };

@@ -73,13 +73,17 @@ struct Panels : Tiles<Real> {
   struct Row {
     const Item* values;
     Real shift, scale;
+    const Real* fills;  // of the columns, or null if no value is missing
+    Real code, fill;
 
     // Returns a vector from column j on. Past `width` it holds something finite, for a scale of zero to remove.
     template <bool IS_WHOLE>
     INLINE Vector read(Index j, Index width, Vector column_shift, Vector column_scale) const {
       Item last[LANES] = {};
       if (!IS_WHOLE && j < width) std::memcpy(last, values + j, std::min<Index>(LANES, width - j) * sizeof(Item));
-      return (widen<Vector>(IS_WHOLE ? values + j : last) - column_shift - shift) * column_scale * scale;
+      Vector found = widen<Vector>(IS_WHOLE ? values + j : last);
+      if (fills) found = T::filled(found, code, at(fills + j).lanes + fill);
+      return (found - column_shift - shift) * column_scale * scale;
     }
   };
 
@@ -88,7 +92,10 @@ struct Panels : Tiles<Real> {
   static void read(const Operand& operand, Range lines, Range depth, Real* strips, Index pitch) {
     const Region region(operand, lines, depth);
     const Index width = region.columns.size(), whole = width / LANES * LANES;
-    alignas(64) Real shifts[2 * PANEL_WORDS] = {}, scales[2 * PANEL_WORDS] = {};
+    alignas(64) Real shifts[2 * PANEL_WORDS] = {}, scales[2 * PANEL_WORDS] = {}, fills[2 * PANEL_WORDS];
+    const Matrix& matrix = region.matrix;
+    for (Index j = 0; matrix.code && j < 2 * PANEL_WORDS; j++)
+      fills[j] = j < width ? entry(matrix.column_fill, region.columns.begin + j, 0) : 0;
     for (Index j = 0; j < width; j++) {
       shifts[j] = entry(region.matrix.column_shift, region.columns.begin + j, 0);
       scales[j] = entry(operand.column_scale, region.columns.begin + j, 1);
@@ -99,7 +106,8 @@ struct Panels : Tiles<Real> {
         const Index i = std::min(region.rows.begin + place, region.rows.end - 1);
         const Real scale = place < region.rows.size() ? entry(operand.row_scale, i, 1) : 0;
         const Item* values = reinterpret_cast<const Item*>(region.matrix.row(i)) + region.columns.begin;
-        return Row<Item>{values, entry(region.matrix.row_shift, i, 0), scale};
+        const Real code = entry(matrix.code, 0, 0), fill = entry(matrix.row_fill, i, 0);
+        return Row<Item>{values, entry(matrix.row_shift, i, 0), scale, matrix.code ? fills : nullptr, code, fill};
       };
       auto place = [&](Index line, Index d) INLINE_LAMBDA { return strips + line / WIDTH * pitch + d * WIDTH + line % WIDTH; };
       const Index padded = round_up(lines.size(), WIDTH);

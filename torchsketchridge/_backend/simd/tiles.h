@@ -29,6 +29,10 @@ struct Tiles {
     return sums[0];
   }
 
+  static INLINE Vector filled(Vector values, Real code, Vector fill) {
+    return (values != values) | (values == code) ? fill : values;
+  }
+
   // Calls work(Item()) for the stored type.
   template <class Work>
   static INLINE void with_type(Index stored, Work work) {
@@ -57,7 +61,45 @@ struct Tiles {
       const Index offset = columns.begin * ITEM_BYTES[stored];
       for (Index r = 0; r < TILE_ROWS; r++) rows[r] = matrix.row(some_rows.begin + std::min(r, height - 1)) + offset;
       const Real* row_shift = static_cast<const Real*>(matrix.row_shift);
-      if (width % STEP || row_shift) make_copy(row_shift ? row_shift + some_rows.begin : zeros, nullptr);
+      row_shift = row_shift ? row_shift + some_rows.begin : zeros;
+      if (matrix.code) make_filled_copy(matrix, some_rows.begin, columns.begin, row_shift);
+      else if (width % STEP || matrix.row_shift) make_copy(row_shift, nullptr);
+    }
+
+    // Does as `make_copy` does, for a matrix with missing values.
+    void make_filled_copy(const Matrix& matrix, Index top, Index left, const Real* row_shift) {
+      const Real code = *static_cast<const Real*>(matrix.code);
+      const Real* fill = matrix.column_fill ? static_cast<const Real*>(matrix.column_fill) + left : zeros;
+      const Real* row_fill = matrix.row_fill ? static_cast<const Real*>(matrix.row_fill) + top : zeros;
+      const Index whole = width / LANES * LANES;
+      with_type(stored, [&](auto type) {
+        using Item = decltype(type);
+        for (Index r = 0; r < height; r++) {
+          const Item* from = reinterpret_cast<const Item*>(rows[r]);
+          const Real own_fill = row_fill[r], own_shift = row_shift[r];
+          Real* to = copy + r * PITCH;
+          for (Index j = 0; j < whole; j += LANES) {
+            const Vector values = filled(widen<Vector>(from + j), code, at(fill + j).lanes + own_fill);
+            at(to + j).lanes = values - at(shift + j).lanes - own_shift;
+          }
+          if (whole < width) {
+            Item last[LANES] = {};
+            std::memcpy(last, from + whole, (width - whole) * sizeof(Item));
+            at(to + whole).lanes = widen<Vector>(last);
+            for (Index j = whole; j < width; j++)
+              to[j] = (to[j] != to[j] || to[j] == code ? fill[j] + own_fill : to[j]) - shift[j] - own_shift;
+          }
+        }
+      });
+      adopt_copy();
+    }
+
+    // Pads the copy with zeros, and reads from it from now on.
+    INLINE void adopt_copy() {
+      const Index padded = (width + STEP - 1) / STEP * STEP;
+      for (Index r = 0; r < height; r++) std::fill(copy + r * PITCH + width, copy + r * PITCH + padded, Real(0));
+      for (Index r = 0; r < TILE_ROWS; r++) rows[r] = reinterpret_cast<char*>(copy + std::min(r, height - 1) * PITCH);
+      stored = sizeof(Real) == 4 ? FLOAT32 : FLOAT64, shift = zeros, width = padded;
     }
 
     INLINE void look_ahead(const Matrix& matrix, Index row, Index column) {
@@ -67,7 +109,7 @@ struct Tiles {
 
     // Copies (value - shift) * scale, padded with zeros.
     void make_copy(const Real* row_shift, const Real* scale) {
-      const Index whole = width / LANES * LANES, padded = (width + STEP - 1) / STEP * STEP;
+      const Index whole = width / LANES * LANES;
       with_type(stored, [&](auto type) {
         using Item = decltype(type);
         for (Index r = 0; r < height; r++) {
@@ -82,11 +124,9 @@ struct Tiles {
           }
           if (scale)
             for (Index j = 0; j < width; j++) to[j] *= scale[j];
-          std::fill(to + width, to + padded, Real(0));
         }
       });
-      for (Index r = 0; r < TILE_ROWS; r++) rows[r] = reinterpret_cast<char*>(copy + std::min(r, height - 1) * PITCH);
-      stored = sizeof(Real) == 4 ? FLOAT32 : FLOAT64, shift = zeros, width = padded;
+      adopt_copy();
     }
 
     template <class Item>

@@ -1,0 +1,72 @@
+"""A `Gram` stands in for features, and a mean for a missing value. Each is checked here against the other arguments."""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._backend.warnings import warn
+from .._checks.penalties import PenaltyFactors
+from .._solvers import Solver
+from .._storage import Storage, is_dense
+from .._storage.forms import ColumnBlocks, local_blocks
+from .._storage.missing import Filling
+
+_TAKE_KERNELS = "ridge", "ridge_cv", "RidgeProblem"
+_SAMPLED_ROWS = 48  # whose products with each other show whether a square X is symmetric
+_FEWEST_ROWS = 5  # under which a symmetric X is no surprise
+
+
+def checked_for_kernels(
+    caller: str, X: Any, source: Storage, solver: Solver | None, standardize: bool, factors: PenaltyFactors | None
+) -> Storage:
+    """Refuse what needs the columns that a `Gram` lacks, and warn of a plain X that looks like one."""
+    if caller in _TAKE_KERNELS and any(map(_looks_like_gram, X.blocks if isinstance(X, ColumnBlocks) else [X])):
+        message = "X is square and symmetric, but is fitted as features. For a kernel or a kinship, pass Gram(K)."
+        warn(message, UserWarning)
+    if not source.kernels:
+        return source
+    if caller not in _TAKE_KERNELS:
+        raise ValueError(f"{caller} needs features, and a Gram has none: use ridge, ridge_cv or RidgeProblem.")
+    if standardize:
+        raise ValueError("standardize needs the columns of X, and a Gram has none: standardise before you form K.")
+    if solver is not None and solver.may_iterate:
+        raise ValueError(f"{type(solver).__name__} needs the columns of X, and a Gram has none: use solver=None.")
+    for span, _ in source.kernels if factors is not None else ():
+        assert factors is not None
+        own = factors.by_column().detach()[span]
+        if not ((own == own[:1]) & (own > 0)).all():
+            raise ValueError(
+                "penalty_factor must be one positive number for all of a Gram, which has no columns of its own: give "
+                "one for each block of ColumnBlocks."
+            )
+    return source.symmetrised()
+
+
+def _looks_like_gram(X: Any) -> bool:
+    """Return whether some rows and the same columns of a square, dense X are symmetric, and not just diagonal."""
+    if not is_dense(X) or X.ndim != 2 or not _FEWEST_ROWS <= len(X) == X.shape[1]:
+        return False
+    step = 1 + len(X) // _SAMPLED_ROWS
+    sample = X[::step, ::step]
+    sample = (sample.detach() if isinstance(sample, Tensor) else torch.tensor(sample.astype(float))).double()
+    off_diagonal = (sample - sample.diagonal().diag()).abs()
+    return bool((sample - sample.T).abs().max() < 1e-2 * (off_diagonal.max() - off_diagonal.min()) and sample.std() > 0)
+
+
+def measure_filling(X: Any, source: Storage, weights: Tensor | None, code: float) -> Filling:
+    """Return each column's weighted mean over the rows that have a value. It reads X."""
+    if math.isinf(code):
+        raise ValueError("missing_value must be a finite number or NaN: replace infinity with NaN first.")
+    widest = max((block for _, block in local_blocks(X)), key=lambda block: block.shape[1])
+    if code < 0 and "uint" in str(getattr(getattr(widest, "array", widest), "dtype", "")):
+        raise ValueError(
+            f"missing_value is {code:g}, which X's unsigned integers cannot hold: give the code as stored."
+        )
+    shares = (
+        torch.ones(source.n_rows, dtype=torch.float64, device=source.device) if weights is None else weights.detach()
+    )
+    active = shares.nonzero()[:, 0]
+    rows = source if len(active) == len(shares) else source.select_rows(active)
+    return Filling(code, rows.observed_means(shares[active] / shares.max(), code))
