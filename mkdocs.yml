@@ -6,6 +6,8 @@ nav:
   - Choosing a solver: solvers.md
   - Choosing alpha: alpha.md
   - Covariates, bands and REML: penalties.md
+  - Missing values: missing.md
+  - Kernels and kinships: gram.md
   - The head: head.md
   - Recipes: recipes.md
   - Storage: storage.md

@@ -88,7 +88,7 @@ def planning(options: argparse.Namespace) -> Iterator[Case]:
 
     for count in (1, 10, 100, 1000):
         y = X[:, :count] + torch.randn(1000, count)
-        yield f"`size_for`, {count:,} targets", partial(size_for, y), partial(ridge, X, y, alpha, solver=Exact())
+        yield f"`size_for`, k = {count:,}", partial(size_for, y), partial(ridge, X, y, alpha, solver=Exact())
 
 
 def main() -> None:

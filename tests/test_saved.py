@@ -47,7 +47,10 @@ def load(request):
 
 def test_every_public_class_has_a_file():
     public = {name: getattr(module, name) for module in (torchsketchridge, theory, sklearn) for name in module.__all__}
-    classes = {name for name, item in public.items() if isinstance(item, type)} - {"Solver"}  # which is abstract
+    classes = {name for name, item in public.items() if isinstance(item, type)} - {
+        "Solver",
+        "Gram",
+    }  # one is abstract, and one is in no release yet
     assert classes | {"Report"} == {path.stem.split("_")[0] for path in (SAVED / "pickles_v2").iterdir()}
 
 

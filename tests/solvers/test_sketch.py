@@ -167,3 +167,16 @@ def test_steps_that_converge_are_the_papers_own():
     X, y = make_problem(20, 2000, 1)
     default, plain = (ridge(X, y, solver=Sketch(800, steps=3, safeguard=flag), generator=0) for flag in (None, False))
     assert torch.equal(default.coef, plain.coef)
+
+
+@pytest.mark.parametrize("standardize", [False, True])
+def test_the_draws_rebuild_the_estimate(device, standardize):
+    X, y = make_problem(20, 500, 1)
+    solution = ridge(X, y, 2000.0, solver=Sketch(300, steps=2), standardize=standardize, generator=0, device=device)
+    A, b = centre(X, y)[:2]
+    scaled = A / A.std(0) if standardize else A
+    dual = np.zeros_like(b)
+    for columns, scales in solution.draws:
+        sketch = A[:, numpy(columns).astype(int)] * numpy(scales)
+        dual += np.linalg.solve(sketch @ sketch.T + 2000 * np.eye(20), b - scaled @ (scaled.T @ dual) - 2000 * dual)
+    assert len(solution.draws) == 2 and errors(solution.dual, dual) < 1e-9 and ridge(X, y).draws is None

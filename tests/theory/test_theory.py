@@ -172,3 +172,15 @@ def test_size_for_gives_the_error_of_coef_in_the_users_units():
         errors(ridge(X, y, 100.0, solver=solver, standardize=True, generator=seed).coef, truth) for seed in range(60)
     ]
     assert np.sqrt(np.mean(np.square(found))) == pytest.approx(0.05, rel=0.15)
+
+
+@pytest.mark.parametrize("options", [{}, {"standardize": True, "penalty_factor": [0, 0] + [1] * 298}])
+@pytest.mark.parametrize("corrected", [True, False])
+def test_size_for_agrees_with_the_variances_without_forming_them(options, corrected):
+    X, y = make_problem(30, 300, 4)
+    alpha = [300.0, 300, 900, 5000]
+    covariance = sketch_covariance(X, y, alpha, size=10**6, corrected=corrected, **options)
+    size = covariance.size_for(0.001)
+    assert "_core" not in vars(covariance)
+    relative = covariance.coef_variance().sum(0) / ridge(X, y, alpha, **options).coef.square().sum(0)
+    assert size == pytest.approx(1e12 * float(relative.max()), rel=1e-4)

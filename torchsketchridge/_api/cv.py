@@ -11,7 +11,7 @@ from torch import Tensor
 from .._backend import peak
 from .._backend.host import to_device
 from .._checks.penalties import PenaltyFactors, for_each_column
-from .._held_out.base import Curve, CVTargets
+from .._held_out.base import Curve, CVTargets, pooled
 from .._held_out.by_splits import BySplits
 from .._held_out.losses import make_loss
 from .._held_out.predictions import held_out_predictions
@@ -95,6 +95,7 @@ def choose_and_fit(
         variance_share=shares,
         variance_share_error=share_errors,
         _loss=_loss_name(cv_options.loss, chosen.method_name),
+        _losses_at_choice=torch.from_numpy(pooled(outcome.losses[None], cv_options.alpha_per_target)[0].copy()),
         _target_names=call.names,
     )
 

@@ -47,9 +47,9 @@ def describe_choice(result: "CVResult") -> str:
 
 
 def _best_losses(result: "CVResult") -> Array:
-    """Return each choice's loss. REML's choices for several targets lie between the alphas, so theirs are near it."""
-    losses, is_resolved = to_host(result.losses), to_host(result.resolved).astype(bool)
-    return losses[is_resolved].min(0)
+    """Return the loss at each choice. A result that an earlier release saved has only the curve."""
+    at_choice = result._losses_at_choice
+    return np.ravel(to_host(result.losses[result.resolved].amin(0) if at_choice is None else at_choice))
 
 
 def _in_short(values: Any, names: tuple[Any, ...] | None = None, errors: Tensor | None = None) -> str:
@@ -85,13 +85,14 @@ def plot(result: "CVResult", axes: Any) -> Any:
     chosen = np.ravel(to_host(result.alpha) if isinstance(result.alpha, Tensor) else result.alpha)
     losses = np.where(np.isfinite(losses), losses, np.nan)
     k = losses.shape[1]
-    losses = losses - np.nanmin(losses, 0) * (k > 1)
+    best = _best_losses(result)
+    losses, best = losses - best * (k > 1), best * (k == 1)
     style = {"marker": ".", "linewidth": 1.5} if k <= _MOST_LABELLED else {"color": "C0", "alpha": 0.3}
     lines = []
     for target in np.unique(np.linspace(0, k - 1, _MOST_CURVES).round().astype(int)):
-        lines += axes.plot(alphas, losses[:, target], **style)
-        at_choice = np.interp(chosen[target], alphas, losses[:, target])
-        axes.plot(chosen[target], at_choice, "o", color=lines[-1].get_color(), markeredgecolor="black", zorder=3)
+        points, first = np.unique(np.r_[alphas, chosen[target]], return_index=True)
+        lines += axes.plot(points, np.r_[losses[:, target], best[target]][first], **style)
+        axes.plot(chosen[target], best[target], "o", color=lines[-1].get_color(), markeredgecolor="black", zorder=3)
     if k == 1:
         axes.axvline(chosen[0], color="black", linestyle="--", linewidth=1, label=f"alpha = {chosen[0]:.3g}")
         axes.legend()

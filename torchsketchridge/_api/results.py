@@ -142,6 +142,7 @@ class CVResult:
     variance_share: Tensor | None = None
     variance_share_error: Tensor | None = None
     _loss: str = "loss"
+    _losses_at_choice: Tensor | None = None  # which for REML lie between those of the alphas
     _target_names: tuple[Any, ...] | None = None
 
     def predict(self, X: Any) -> Tensor:

@@ -7,7 +7,7 @@ import sys
 import time
 import warnings
 from collections.abc import Generator, Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, TypeVar
 
 _QUIET_SECONDS = 3.0  # a call that ends sooner shows no bar
@@ -25,6 +25,7 @@ class _Display:
     show_from: float  # on the monotonic clock
     is_taken: bool = False
     _bar: Any = None
+    _shown: set[str] = field(default_factory=set)
 
     @contextlib.contextmanager
     def bar(self, description: str, total: int | None, unit: str, done: int) -> Iterator[Any]:
@@ -39,6 +40,9 @@ class _Display:
         bar.desc, bar.total, bar.unit, bar.start_t = description, total, unit, time.time()
         bar.n = bar.initial = bar.last_print_n = done
         bar.miniters = 0
+        if description not in self._shown:  # a loop that recurs waits for the next regular drawing
+            self._shown.add(description)
+            bar.refresh()
         self.is_taken = True
         try:
             yield bar

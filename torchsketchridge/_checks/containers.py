@@ -136,7 +136,8 @@ def _require_one_shape(rows: Any, name: str) -> None:
 
 
 def masked_error(name: str) -> ValueError:
-    return ValueError(f"{name} has masked (missing) values: fill them in, or drop those rows.")
+    cure = f"pass numpy.ma.filled({name}.astype(float), numpy.nan) with missing={name!r}, " * (name in ("X", "y"))
+    return ValueError(f"{name} has masked (missing) values: {cure}fill them in, or drop those rows.")
 
 
 def _from_frame(frame: Any, names: list[Any], name: str) -> Any:

@@ -44,7 +44,7 @@ class SingularVectors(ABC):
         """Return the (r, m) product UᵀA @ coef."""
 
     @abstractmethod
-    def rotated_columns(self) -> Iterator[tuple[Columns, Tensor]]:
+    def rotated_columns(self, dtype: torch.dtype = torch.float64) -> Iterator[tuple[Columns, Tensor]]:
         """Yield AᵀU in blocks of rows, each with its columns of A. Zero columns may be left out."""
 
     @abstractmethod
@@ -58,12 +58,12 @@ class SingularVectors(ABC):
         An eigenvalue within a few times `noise` of zero may count as outside.
         """
 
-    def quadratic_forms(self, weights: Tensor) -> Tensor:
+    def quadratic_forms(self, weights: Tensor, dtype: torch.dtype = torch.float64) -> Tensor:
         """Return Σⱼ weights[j] · (uⱼᵀaᵢ)² for each column aᵢ of A, and each column of the (r, k) weights."""
         forms = weights.new_zeros(self.design.n_local_columns, weights.shape[1])
         with self.design.local_work():
-            for columns, rotated in self.rotated_columns():
-                forms[columns] = matmul(rotated.square_(), weights)
+            for columns, rotated in self.rotated_columns(dtype):
+                forms[columns] = matmul(rotated.square_().double(), weights)
         return forms
 
 
@@ -87,9 +87,10 @@ class _FromRowGram(SingularVectors):
     def rotated_coef(self, coef: Tensor) -> Tensor:
         return self.rotated_targets(self.design.times(coef))
 
-    def rotated_columns(self) -> Iterator[tuple[Columns, Tensor]]:
-        for columns, block in self.design.column_blocks(torch.float64):
-            yield columns, matmul(block.T, self.spectrum.vectors)
+    def rotated_columns(self, dtype: torch.dtype = torch.float64) -> Iterator[tuple[Columns, Tensor]]:
+        vectors = self.spectrum.vectors.to(dtype)
+        for columns, block in self.design.column_blocks(dtype):
+            yield columns, matmul(block.T, vectors)
 
     def rotated_rows(self, rows: NewRows) -> Tensor:
         return rows.cross_gram(torch.float64) @ self.spectrum.vectors.double()
@@ -118,8 +119,8 @@ class _FromColumnGram(SingularVectors):
     def rotated_coef(self, coef: Tensor) -> Tensor:
         return self.spectrum.rotate(coef) * self.values.sqrt()[:, None]
 
-    def rotated_columns(self) -> Iterator[tuple[Columns, Tensor]]:
-        yield slice(None), self.spectrum.vectors * self.values.sqrt()
+    def rotated_columns(self, dtype: torch.dtype = torch.float64) -> Iterator[tuple[Columns, Tensor]]:
+        yield slice(None), (self.spectrum.vectors * self.values.sqrt()).to(dtype)
 
     def rotated_rows(self, rows: NewRows) -> Tensor:
         return rows.columns(slice(None), torch.float64) @ self.spectrum.vectors.double() * self.values.sqrt()

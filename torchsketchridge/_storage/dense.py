@@ -245,9 +245,19 @@ class Dense(Storage):
         """Return whether the rows out of view are few and finite. Multiplying them by zero then beats a gather."""
         if self.rows is None or 2 * self.n_rows < len(self.values):
             return self.rows is None
+        if not self.values.is_floating_point():
+            return True
         is_out = torch.ones(len(self.values), dtype=torch.bool, device=self.device).index_fill_(0, self.rows, False)
         pieces = is_out.nonzero()[:, 0].split(max(1, self.block_elements() // self.n_columns))
         return bool(torch.stack([_gather(self.values, piece, ALL).isfinite().all() for piece in pieces]).all())
+
+    @cached_property
+    def _with_all_rows(self) -> "Dense | None":
+        """Return the view of every stored row, if X lies by columns and only that view suits the kernels."""
+        if self.rows is None or not (self.is_column_major and isinstance(self.values, Tensor)):
+            return None
+        every = replace(self, rows=None, n_rows=len(self.values))
+        return every if every._kernel is not None and self._may_multiply_all_rows else None
 
     def _at_all_rows(self, vectors: Tensor) -> Tensor:
         """Return the vectors with zeros at the rows that are out of view."""
@@ -280,6 +290,8 @@ class Dense(Storage):
     def times(self, coef: Tensor) -> Tensor:
         if self._kernel is not None:
             return self._by_kernel(coef, transposed=False).double()
+        if self._with_all_rows is not None:
+            return self._in_view(self._with_all_rows.times(coef))
         if self._is_ready_for_blas(coef.dtype):
             self.count_pass()
             return self._in_view(matmul(self.values, coef))
@@ -291,6 +303,8 @@ class Dense(Storage):
     def transposed_times(self, vectors: Tensor) -> Tensor:
         if self._kernel is not None:
             return self._by_kernel(vectors, transposed=True).to(vectors.dtype)
+        if self._with_all_rows is not None:
+            return self._with_all_rows.transposed_times(self._at_all_rows(vectors))
         if self._is_ready_for_blas(vectors.dtype):
             self.count_pass()
             return matmul(self.values.T, self._at_all_rows(vectors))
@@ -303,7 +317,7 @@ class Dense(Storage):
         """Return whether to finish both products on each block of columns, and so read X once."""
         if self.n_rows > self.n_columns or self.is_mapped:
             return self.is_mapped and self.is_column_major and self.n_rows <= self.n_columns
-        return self._kernel is None and not self._is_ready_for_blas(dtype)
+        return self._kernel is None and self._with_all_rows is None and not self._is_ready_for_blas(dtype)
 
     def round_trip(self, vectors: Tensor, scales: Tensor | None) -> tuple[Tensor, Tensor]:
         if not self._one_pass_serves_both(vectors.dtype):
@@ -390,6 +404,8 @@ class Dense(Storage):
 
     def column_moments(self, weights: Tensor, per_column_accuracy: bool) -> ColumnMoments:
         """Sum about the heaviest row in one pass, and then measure again any column whose squares left the range."""
+        if self._with_all_rows is not None and self.item_bytes == 1:  # whose squares are all in range
+            return Dense.column_moments(self._with_all_rows, self._at_all_rows(weights[:, None])[:, 0], False)
         reference_row = self._whole(self._read(weights.argmax()[None], ALL).to(self.device), ALL)[0].double()
         if self._kernel is not None and not self.is_column_major:
             self.count_pass()

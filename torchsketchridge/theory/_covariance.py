@@ -10,6 +10,7 @@ Everything is kept in the basis of A's left singular vectors.
 
 import math
 from bisect import bisect_left
+from functools import cached_property
 from statistics import NormalDist
 from typing import Any
 
@@ -21,15 +22,17 @@ from .._api.new_rows import RowsToPredict
 from .._api.problem import SingleUseProblem
 from .._backend import peak
 from .._backend.memory import refusing_exhaustion
-from .._backend.products import matmul
+from .._backend.products import gram, matmul
 from .._backend.warnings import warn
 from .._checks.values import check_count, check_flag, check_fraction
 from .._design.new_rows import in_parts
+from .._factorisations import by_alpha
 from .._solvers.sketch.schemes import SamplingScheme
 from .._storage import ColumnShard
 from ._exact import ExactSolution
 
 _LARGEST_DISTORTION = 0.03  # past this, simulated variances ran over a tenth above the predicted ones
+_FLOAT32_ALPHA = 1e-6  # of ‖A‖_F²
 _HOPELESS_SIZE = 2**50  # if even this is too small, some column that matters is never drawn
 
 
@@ -49,29 +52,50 @@ class SketchCovariance:
         self._probabilities = probabilities
         self.size = size
         self._corrected = corrected
-        design = exact.design
-        svd = exact.svd
-        coef = exact.coef
-        rank = len(svd.values)
-        k = coef.shape[1]
-        design.require(peak.covariances(rank, k))
+        self._filters = 1 / (exact.svd.values[:, None] + exact.alpha)
+        self.effective_dimension = float(exact.svd.values @ self._filters.amax(1))
+        # One pass gives each column's leverage, and how much of its noise reaches each target's coefficients.
+        distinct, place = exact.alpha.unique(return_inverse=True)
+        gains = exact.svd.values[:, None] / (exact.svd.values[:, None] + distinct).square()
+        forms = exact.svd.quadratic_forms(
+            torch.cat([self._filters.amax(1, keepdim=True), gains], 1), self._planning_dtype
+        )
+        self._leverage = forms[:, 0].clone()
         ratios = exact.importance_ratios(probabilities)
-        filters = 1 / (svd.values[:, None] + exact.alpha)
-        second = coef.new_zeros(k, rank, rank)
-        mean = coef.new_zeros(rank, k)
-        self._leverage = torch.zeros_like(probabilities)
-        with design.local_work():
-            for columns, rotated in svd.rotated_columns():
-                mean.add_(matmul(rotated.T, coef[columns]))
-                self._leverage[columns] = rotated.square() @ filters.amax(1)
-                for target in range(k):
-                    second[target] += matmul(rotated.T, rotated * ratios[columns, target, None])
-        second = design.sum_over_columns(second)
-        mean = design.sum_over_columns(mean).T
+        ratios *= forms[:, 1:] if len(distinct) == 1 else forms[:, 1 + place]
+        self._spread = exact.design.sum_over_columns(ratios.sum(0))
         if corrected:
-            second -= mean[:, :, None] * mean[:, None, :]
-        self._core = second.mul_(filters.T[:, :, None]).mul_(filters.T[:, None, :] / size)
-        self.effective_dimension = float(svd.values @ filters.amax(1))
+            self._spread -= (self._mean.square() * gains[:, place]).sum(0)
+
+    @property
+    def _planning_dtype(self) -> torch.dtype:
+        """Return float32 for the passes that only plan a size, if it would still give four digits."""
+        design = self._exact.design
+        is_enough = design.fits_single and self._exact.system.alpha.min() > _FLOAT32_ALPHA * design.trace
+        return torch.float32 if is_enough else torch.float64
+
+    @cached_property
+    def _mean(self) -> Tensor:
+        """Return Ab in the basis U, as (rank, k)."""
+        svd = self._exact.svd
+        return svd.rotated_targets(self._exact.system.targets) * svd.values[:, None] * self._filters
+
+    @cached_property
+    def _core(self) -> Tensor:
+        """Return each target's covariance of the dual in the basis U, as (k, rank, rank). Each costs a Gram matrix."""
+        exact, filters = self._exact, self._filters.T
+        design, (k, rank) = exact.design, filters.shape
+        design.require(peak.covariances(rank, k))
+        roots = exact.importance_ratios(self._probabilities).sqrt_()
+        second = filters.new_zeros(k, rank, rank)
+        with exact.given.opened(), design.local_work():
+            for columns, rotated in exact.svd.rotated_columns():
+                for target in range(k):
+                    second[target] += gram((rotated * roots[columns, target, None]).T)
+        second = design.sum_over_columns(second)
+        if self._corrected:
+            second -= self._mean.T[:, :, None] * self._mean.T[:, None, :]
+        return second.mul_(filters[:, :, None]).mul_(filters[:, None, :] / self.size)
 
     def __getstate__(self) -> dict[str, Any]:
         """Return the inputs alone, so that a pickle names no inner class."""
@@ -133,17 +157,47 @@ class SketchCovariance:
         """Return the size at which the RMS relative error of `coef` is `error`, for the worst target."""
         check_fraction(error, "error", "0.05")
         exact = self._exact
-        if exact.problem.factor_scales is None:  # the variances then add up to a trace, which needs no pass over X
-            spread = self._core.diagonal(dim1=1, dim2=2) @ exact.svd.values
-            coef = exact.coef
+        if exact.problem.factor_scales is None:
+            spread, coef = self._spread / self.size, exact.coef
         else:
             with torch.no_grad(), exact.given.opened():
-                spread = exact.design.sum_over_columns(self._coef_variance().sum(0))
+                spread = self._spread_in_own_units() / self.size
                 coef = exact.problem.solve_targets(exact.call.y, exact.call.host_alpha, 1e-6).coef
         relative = (spread / exact.design.coef_norms(coef).square()).nan_to_num(0).max()
         size = max(1, math.ceil(self.size * float(relative) / error**2))
         self._warn_if_small(size, f"The size for error={error:g}, {size},")
         return size
+
+    def _spread_in_own_units(self) -> Tensor:
+        """Return the sum of the variances of each target's coefficients in the user's units, at a size of one."""
+        exact, design, scales = self._exact, self._exact.design, self._exact.problem.factor_scales
+        assert scales is not None
+        rank = len(self._filters)
+        metric, moved = (
+            self._filters.new_zeros(rank, rank),
+            self._filters.new_zeros(len(design.covariate_loadings), rank),
+        )
+        with design.local_work():
+            for columns, rotated in exact.svd.rotated_columns(self._planning_dtype):
+                rotated = rotated * scales[columns]
+                metric += gram(rotated.T)
+                moved += design.covariate_loadings[:, columns] @ rotated
+        metric = design.sum_over_columns(metric)
+        if design.covariates is not None:
+            directions = design.covariates.to_basis @ design.sum_over_columns(moved)
+            metric += directions.T @ directions
+        ratios, spread = exact.importance_ratios(self._probabilities), torch.zeros_like(exact.alpha)
+        for _, targets in by_alpha(exact.system.alpha, design.device):
+            filters = self._filters[:, targets][:, :1]
+            filtered = metric * filters * filters.T
+            total = torch.zeros_like(spread[targets])
+            with design.local_work():
+                for columns, rotated in exact.svd.rotated_columns(self._planning_dtype):
+                    rotated = rotated.double()
+                    total += (matmul(rotated, filtered) * rotated).sum(1) @ ratios[columns][:, targets]
+            mean = self._mean[:, targets] * self._corrected
+            spread[targets] = design.sum_over_columns(total) - (filtered @ mean * mean).sum(0)
+        return spread * exact.coef_factor.square()
 
     def _prediction_variance(self, X_new: Any) -> Tensor:
         """Return the variances at new rows, with the targets last."""
@@ -223,7 +277,8 @@ def sketch_covariance(
 ) -> SketchCovariance:
     """Return how far one sketch falls from the ridge solution: Theorems 1 and 5 of the paper.
 
-    It costs an exact solve in float64, and forms no `p × p` matrix for wide X. The formula is asymptotic in
+    With `size_for`, it costs a few exact solves in float64, for any number of targets. The other methods then cost a
+    Gram matrix for each target, once. None forms a `p × p` matrix for wide X. The formula is asymptotic in
     `size`, and a `UserWarning` says when `size` is too small for it.
 
     Args:
@@ -257,6 +312,7 @@ def sketch_covariance(
     )
     exact = ExactSolution(given, y, alpha)
     with exact.given.opened():
+        _ = exact.svd  # first, so that the solves use its float64 Gram matrix, and form no other
         covariance = SketchCovariance(exact, exact.probabilities(scheme), int(size), corrected)
     covariance._warn_if_small(int(size), f"size={size}")
     return covariance

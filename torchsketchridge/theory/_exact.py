@@ -71,9 +71,10 @@ class ExactSolution:
             scheme = "optimal"
         with self.given.opened():
             probabilities = Sampler(self.problem.workspace, scheme).probabilities(self.system)
-        importance = self.coef.square() * design.column_squares[:, None]
-        total = design.sum_over_columns(importance.sum(0))
-        missed = (probabilities == 0) & (importance > _NO_PART * total).any(1)
+        total = design.sum_over_columns(design.column_squares @ self.coef.square())
+        missed = probabilities == 0
+        importance = self.coef[missed].square() * design.column_squares[missed, None]
+        missed[missed.clone()] = (importance > _NO_PART * total).any(1)
         with design.local_work():
             if missed.any():
                 raise ValueError(
@@ -84,4 +85,4 @@ class ExactSolution:
 
     def importance_ratios(self, probabilities: Tensor) -> Tensor:
         """Return bᵢ² / πᵢ for each column and target."""
-        return torch.where(probabilities[:, None] > 0, self.coef.square() / probabilities[:, None], 0)
+        return self.coef.square().mul_(torch.where(probabilities > 0, 1 / probabilities, 0)[:, None])
