@@ -67,6 +67,29 @@ void check(Index stored, Index n, Index p, Index k, Index height, int threads, i
   launch(Product{matrix, TRANSPOSED_TIMES, k, 0, weights.data(), out.data(), p, 1});
   expect("transposed_times", out, transposed);
 
+  const Real code = 3;
+  const std::vector<Real> nans(p, NAN);
+  Values observed(2 * p);
+  for (Index i = 0; i < n; i++)
+    for (Index j = 0; j < p; j++)
+      if (x[i * p + j] != code) observed[j] += z(i, j) * right[i], observed[p + j] += right[i];
+  Matrix holed = matrix;
+  holed.code = &code, holed.column_fill = nans.data();
+  std::vector<Real> sums(2 * p);
+  launch(Product{holed, OBSERVED, 2, 0, weights.data(), sums.data(), p, 1});
+  expect("observed", sums, observed);
+
+  Values in_rows(2 * n), found_in_rows(2 * n), filled(n * p);
+  for (Index i = 0; i < n; i++)
+    for (Index j = 0; j < p; j++)
+      if (x[i * p + j] != code) in_rows[2 * i] += z(i, j) * coef[j], in_rows[2 * i + 1] += coef[j], filled[i * p + j] = z(i, j);
+  launch(Product{holed, OBSERVED_IN_ROWS, 1, 1, thin.data(), found_in_rows.data(), 2, 1});
+  expect("observed_in_rows", found_in_rows, in_rows);
+  std::vector<Real> copy(n * p);
+  holed.column_fill = shift.data();
+  launch(Product{holed, FILL, 1, 1, nullptr, copy.data(), p, 1});
+  expect("fill", copy, filled);
+
   const Index blocks = (n + height - 1) / height;
   Values grams(blocks * height * height), inverses(grams.size());
   for (Index i = 0; i < n; i++)

@@ -17,7 +17,7 @@ CHAIN, TRANSPOSED_CHAIN = 52, 32
 
 THIN = 48  # vectors, past which it pays to lay the matrix out in panels
 _MIN_ELEMENTS = 1 << 15  # under which a product takes less time than setting up its job
-_TIMES, _TRANSPOSED_TIMES, _MOMENTS = range(3)
+_TIMES, _TRANSPOSED_TIMES, _MOMENTS, _OBSERVED, _OBSERVED_IN_ROWS, _FILL = range(6)
 STORED_TYPES = {
     torch.float32: 0,
     torch.float64: 1,
@@ -134,6 +134,26 @@ class Matrix:
     def moments(self, weights: Tensor) -> Tensor:
         """Return the weighted column sums of the matrix and of its square, as (2, columns) in float64."""
         return self._sum_over_rows(_MOMENTS, weights, weights.new_empty(2, self.shape[1]))
+
+    def observed(self, weights: Tensor) -> Tensor:
+        """Return each column's weighted sum, and its sum of weights, over the values that are not NaN."""
+        return self._sum_over_rows(_OBSERVED, weights, weights.new_empty(2, self.shape[1]))
+
+    def observed_in_rows(self, weights: Tensor) -> Tensor:
+        """Return what `observed` would for the transpose. The matrix must have a `code`, as it must for `fill`."""
+        out = weights.new_zeros(self.shape[0], 2)
+        self._by_rows(_OBSERVED_IN_ROWS, packed(weights, torch.float64), out)
+        return out.T
+
+    def fill(self, out: Tensor) -> None:
+        """Write the matrix to `out`, whose rows must each lie in one piece."""
+        assert out.shape == self.shape and out.stride(1) == 1 and is_plain(out)
+        self._by_rows(_FILL, None, out)
+
+    def _by_rows(self, operation: int, thin: Tensor | None, out: Tensor) -> None:
+        assert self.code is not None
+        job = [*self.fields(out.dtype), operation, 1, True, thin, out, out.stride(0), 1]
+        launch("product", job, out.dtype, torch.get_num_threads())
 
     def _sum_over_rows(self, operation: int, thin: Tensor, out: Tensor) -> Tensor:
         """Fill the (k, columns) `out`. On a narrow matrix each thread sums its own rows, and float64 joins them."""

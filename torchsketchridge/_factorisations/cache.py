@@ -182,8 +182,7 @@ class Factorisations:
         return self._gram.exact_bound(self._smallest_eigenvalue(alpha))
 
     def is_definite(self, alpha: float) -> bool:
-        """Return whether the float64 Gram matrix plus alpha·I is positive definite."""
-        self.gram(DOUBLE)
+        """Return whether the Gram matrix that is held, plus alpha·I, is positive definite."""
         if isinstance(self.reduction, Spectrum):
             return float(self.design.to_host(self.reduction.values[:1].sum())) + alpha > 0
         return bool(self.design.to_host(self._lower_factor(alpha)[0, 0].isfinite()))

@@ -7,7 +7,7 @@ import numpy as np
 
 from .._backend.factor import fixed_probes
 from .._backend.host import Array
-from .._backend.precision import DEFAULT_TOL, DOUBLE
+from .._backend.precision import DEFAULT_TOL, DOUBLE, Precision
 from .._factorisations import Spectrum
 from .._held_out.base import Curve, CVTargets, HeldOutMethod
 from .._held_out.stochastic_loo import NoEstimateError
@@ -18,6 +18,7 @@ from .._problem.single import Problem
 _LOWEST_ALPHA = 1e-19  # of ‖A‖_F²: under it float64 cannot confirm a fit to six digits
 _LOWEST_FOR_KERNELS = 1e-12  # of K's trace, which is clear of its rounding
 _CLEAR_OF_NOISE = 1e3  # an eigenvalue this far over the Gram matrix's rounding is X's own
+_CLEAR_OF_ZERO = 100  # times that rounding, for the least eigenvalue of K + alpha·I, which it then moves by 1%
 _BULK = 0.25  # of the spectrum: this much under the default grid is worth an eigendecomposition to locate
 _FAR_UNDER_COLUMNS = 1e-5  # of their scale: a smallest eigenvalue above this is within the default grid's reach
 _TRACE_PROBES = 4  # which give that share to a few percent
@@ -40,9 +41,11 @@ def _floor(problem: Problem, lowest: float) -> float:
     if problem.design.has_columns or problem.is_trivial:
         return -1
     factorisations = problem.workspace.factorisations
-    noise = _CLEAR_OF_NOISE * factorisations.gram(DOUBLE).noise
-    if factorisations.is_definite(float(problem.units.design_alpha(np.array(lowest))) - noise):
-        return -1
+    scaled = float(problem.units.design_alpha(np.array(lowest)))
+    for precision in Precision.of(problem.design.precision), DOUBLE:
+        noise = _CLEAR_OF_ZERO * factorisations.gram(precision).noise
+        if factorisations.is_definite(scaled - noise):
+            return -1
     return problem.units.user_alpha(noise - float(problem.design.to_host(factorisations.spectrum().values[0])))
 
 

@@ -9,6 +9,7 @@ import torch
 from .._backend import peak
 from .._backend.host import Array, to_device
 from .._backend.peak import GRAM_COPIES, QR_COPIES
+from .._backend.precision import DOUBLE
 from .._plan import solves as plan
 from .._plan.costs import ProblemFacts
 from .._plan.solves import Algorithm, Attempt
@@ -60,7 +61,10 @@ def _require_room_for_first(first: Attempt, workspace: Workspace, facts: Problem
 
 def require_definite(workspace: Workspace, alpha: float) -> None:
     """Refuse a `Gram` that has no factorisation at the design's `alpha`."""
-    if not (workspace.design.has_columns or workspace.factorisations.is_definite(alpha)):
+    if workspace.design.has_columns:
+        return
+    workspace.factorisations.gram(DOUBLE)
+    if not workspace.factorisations.is_definite(alpha):
         raise ValueError(
             f"K + alpha·I is not positive definite at alpha={workspace.design.units.user_alpha(alpha):.3g}. Raise "
             "alpha past K's most negative eigenvalue, or check that K holds similarities, and not distances."

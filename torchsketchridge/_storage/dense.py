@@ -26,8 +26,6 @@ from .missing import Filling
 from .moments import SMALLEST_SAFE_SQUARE, ColumnMoments, block_moments, weighted_sums
 
 ALL = slice(None)
-_HUGE = 2.0**400
-_LEAST_OBSERVED = 0.05  # of a column's weight: less is found as a difference that has lost digits
 
 
 def open_dense(X: Tensor | np.ndarray, device: torch.device) -> "Dense":
@@ -102,34 +100,23 @@ class Dense(Storage):
         return narrow if self.filling is None else narrow.filled(self.filling)
 
     def filled(self, filling: Filling) -> "Dense":
-        """Round the filling as X's own values would be, so that every product reads the same matrix."""
-        values = filling.values.to(self.device).to(self.dtype).double()
-        return replace(self, filling=Filling(filling.code_in(self._stored_dtype), values))
+        return replace(self, filling=self._as_stored(filling))
 
-    @property
-    def _stored_dtype(self) -> torch.dtype:
-        return self._read(slice(0, 1), slice(0, 1)).dtype
+    def _as_stored(self, filling: Filling) -> Filling:
+        """Round a filling as X's own values are, so that every product reads the same matrix."""
+        code = filling.code_in(self._read(slice(0, 1), slice(0, 1)).dtype)
+        return Filling(code, filling.values.to(self.device).to(self.dtype).double())
 
     def observed_means(self, weights: Tensor, code: float) -> Tensor:
-        zeros = self.filled(Filling(code, weights.new_zeros(self.n_columns)))
-        assert zeros.filling is not None
-        sums, observed = weights.new_zeros(2, self.n_columns)
-        doubtful = torch.arange(self.n_columns, device=self.device)
-        if zeros._kernel is not None:
-            # With a huge filling, a product shows the weight of the missing values, and nothing of the others.
-            huge = replace(zeros, filling=Filling(zeros.filling.code, torch.full_like(sums, _HUGE)))
-            shares = weights[:, None] / weights.sum()
-            sums, lost = (view.transposed_times(shares)[:, 0] for view in (zeros, huge))
-            observed = 1 - (lost - sums) / _HUGE
-            doubtful = doubtful[~(observed > _LEAST_OBSERVED) | ~(sums.abs() < 1e-50 * _HUGE)]
-            sums[doubtful] = observed[doubtful] = 0
-        every = len(doubtful) == self.n_columns
-        parts = slices(len(doubtful), self.block_elements() // self.n_rows)
-        for rows, columns in self._tiles() if every else ((ALL, doubtful[part]) for part in parts):
-            block = upload(self._read(rows, columns), self.device)
-            is_missing = zeros.filling.marks(block)
-            sums[columns] += weights[rows] @ block.to(torch.float64, copy=True).masked_fill_(is_missing, 0)
-            observed[columns] += weights[rows] @ is_missing.logical_not_().double()
+        filling = self._as_stored(Filling(code, weights[:0]))
+        if self._kernel is not None and self.rows is None:
+            self.count_pass()
+            sums, observed = filling.observed_sums(self.values, weights)
+        else:
+            sums, observed = totals = weights.new_zeros(2, self.n_columns)
+            for rows, columns in self._tiles():
+                block = upload(self._read(rows, columns), self.device)
+                totals[:, columns] += filling.observed_sums(block, weights[rows])
         return sums.div_(observed).nan_to_num_(0, 0, 0)
 
     @property
@@ -153,11 +140,17 @@ class Dense(Storage):
 
     def _whole(self, block: Tensor, columns: Columns) -> Tensor:
         """Return a stored block with any missing values filled in."""
-        return block if self.filling is None else self.filling.of_columns(columns)(block, self.dtype)
+        if self.filling is None:
+            return block
+        return self.filling.of_columns(columns).write(block, None, torch.empty_like(block, dtype=self.dtype))
 
     def _convert(self, block: Tensor, columns: Columns, out: Tensor) -> Tensor:
         """Write a block of X to `out` as a block of Z."""
-        block = self._whole(upload(block, out.device), columns)
+        block = upload(block, out.device)
+        if self.filling is not None:
+            return self.filling.of_columns(columns).write(
+                block, None if self.shift is None else self.shift[columns], out
+            )
         if self.shift is None:
             return out.copy_(block)
         if self.dtype.itemsize > out.itemsize and block.itemsize > 2:  # subtract before the digits are lost

@@ -25,7 +25,7 @@ struct Matrix {
   const char* row(Index i) const { return values + (row_index ? row_index[i] : i) * stride * ITEM_BYTES[stored]; }
 };
 
-enum Operation { TIMES, TRANSPOSED_TIMES, MOMENTS };
+enum Operation { TIMES, TRANSPOSED_TIMES, MOMENTS, OBSERVED, OBSERVED_IN_ROWS, FILL };
 
 struct Product {
   Matrix matrix;

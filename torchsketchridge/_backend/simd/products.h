@@ -111,12 +111,46 @@ struct Products : Tiles<Real> {
     sum_over_rows(job, rows, columns, out, add);
   }
 
-  // out (2, columns) = the sums of the matrix and of its square, weighted by thin (rows).
+  // out (2, columns) = the sums of the matrix and of its square, weighted by thin (rows); or as `Tiles::moments` says.
+  template <bool SKIPS_NAN>
   static void moments(const Product& job, Range rows, Range columns, Real* out) {
     auto add = [&](const Tile& tile, Index row, Real* sums) {
-      T::moments(tile, static_cast<const Real*>(job.thin) + row, sums);
+      T::template moments<SKIPS_NAN>(tile, static_cast<const Real*>(job.thin) + row, sums);
     };
     sum_over_rows(job, rows, columns, out, add);
+  }
+
+  // Calls visit(values, row, columns) for each strip of each row of a matrix with missing values, once it is filled.
+  template <class Visit>
+  static INLINE void for_each_filled(const Matrix& matrix, Range rows, Visit visit) {
+    auto of_tile = [&](const Tile& tile, Index, Index row, Index strip) {
+      const Range columns = Range{0, matrix.columns}.from(strip * STRIP, STRIP);
+      for (Index r = 0; r < tile.height; r++) visit(tile.copy + r * PITCH, row + r, columns);
+    };
+    walk(matrix, rows, {0, matrix.columns}, TILE_ROWS, of_tile, [](Range) {});
+  }
+
+  // out (rows, columns) = the matrix, which must have missing values.
+  static void fill(const Product& job, Range rows) {
+    for_each_filled(job.matrix, rows, [&](const Real* values, Index row, Range columns) {
+      std::copy_n(values, columns.size(), static_cast<Real*>(job.out) + row * job.vector_stride + columns.begin);
+    });
+  }
+
+  // out (rows, 2), in float64, += the sums of thin (columns) times each row, and of thin, where the row is not NaN.
+  static void observed_in_rows(const Product& job, Range rows) {
+    using Vector = typename T::Vector;
+    Buffer<Real> thin(job.matrix.columns + LANES);
+    std::copy_n(static_cast<const Real*>(job.thin), job.matrix.columns, thin.data());
+    for_each_filled(job.matrix, rows, [&](const Real* values, Index row, Range columns) {
+      Vector sums[2] = {};
+      for (Index j = 0; j < columns.size(); j += LANES) {
+        const Vector x = T::at(values + j).lanes, weights = T::at(thin.data() + columns.begin + j).lanes;
+        sums[0] += x == x ? x * weights : Vector{};
+        sums[1] += x == x ? weights : Vector{};
+      }
+      for (int s : {0, 1}) static_cast<double*>(job.out)[2 * row + s] += T::total(reinterpret_cast<Real*>(sums + s));
+    });
   }
 
   // One thread's part. Sums over rows are split by columns, or by rows into one output for each part.
@@ -125,8 +159,11 @@ struct Products : Tiles<Real> {
     const Range rows = job.splits_rows ? share(matrix.rows, part, parts, TILE_ROWS) : Range{0, matrix.rows};
     const Range columns = job.splits_rows ? Range{0, matrix.columns} : share(matrix.columns, part, parts, 64);
     if (job.operation == TIMES) return times(job, rows);
+    if (job.operation == FILL) return fill(job, rows);
+    if (job.operation == OBSERVED_IN_ROWS) return observed_in_rows(job, rows);
     Real* out = static_cast<Real*>(job.out) + (job.splits_rows ? part * job.vectors * matrix.columns : 0);
-    if (job.operation == MOMENTS) return moments(job, rows, columns, out);
+    if (job.operation == MOMENTS) return moments<false>(job, rows, columns, out);
+    if (job.operation == OBSERVED) return moments<true>(job, rows, columns, out);
     transposed_times(job, rows, columns, out);
   }
 };

@@ -225,7 +225,9 @@ struct Tiles {
     });
   }
 
-  // sums (2, PITCH) += the weighted sums of the tile's columns, and of their squares.
+  // sums (2, PITCH) += the weighted sums of the tile's columns, and of their squares. With SKIPS_NAN the second are
+  // those of the weights, and both leave NaN out.
+  template <bool SKIPS_NAN>
   static void moments(const Tile& tile, const Real* weights, Real* sums) {
     with_type(tile.stored, [&](auto type) INLINE_LAMBDA {
       for (Index start = 0; start < tile.width; start += STEP) {
@@ -233,8 +235,8 @@ struct Tiles {
         for (Index r = 0; r < tile.height; r++)
           UNROLL for (int c = 0; c < 4; c++) {
             const Vector x = tile.template read<decltype(type)>(r, start, c * LANES), weighted = x * weights[r];
-            first[c] += weighted;
-            second[c] += weighted * x;
+            first[c] += SKIPS_NAN ? (x == x ? weighted : Vector{}) : weighted;
+            second[c] += SKIPS_NAN ? (x == x ? Vector{} + weights[r] : Vector{}) : weighted * x;
           }
         UNROLL for (int c = 0; c < 4; c++) {
           at(sums + start + c * LANES).lanes += first[c];
