@@ -164,12 +164,12 @@ def test_the_estimator_predicts_its_likeliest_class_and_keeps_its_scores(classes
 
 def test_without_rows_classes_of_different_spreads_are_not_overconfident():
     generator, labels = seeded(), torch.arange(9000) % 30
-    strengths = 12 * torch.rand(9000, 1, generator=generator) ** 2
-    X = F.one_hot(labels, 40) * strengths + 0.5 * torch.randn(9000, 40, generator=generator)
+    strengths = 6 * torch.rand(9000, 1, generator=generator) ** 2
+    X = F.one_hot(labels, 40) * strengths + 0.3 * torch.randn(9000, 40, generator=generator)
     rows, moments = (
         judged(fitted(route, X[:6000], labels[:6000], 30)(X[6000:]), labels[6000:])[1] for route in ("rows", "moments")
     )
-    assert moments < 1.25 * rows
+    assert moments < 1.12 * rows
 
 
 @pytest.mark.parametrize("route", ["rows", "sample", "moments"])

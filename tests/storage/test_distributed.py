@@ -151,6 +151,18 @@ def check_fit_loader(rank):
         head.fit_loader([(X, labels + (rank == 2))], group=dist.group.WORLD)
 
 
+def check_missing_values(rank):
+    X, y = make_problem(30, 60)
+    X[::4, ::7] = y[::5, 0] = y[1::3, 1] = torch.nan
+    shard = ColumnShard(X.chunk(RANKS, 1)[rank])
+    result = ridge_cv(shard, y, cv="reml", alpha_per_target=True, missing="both")
+    filled = torch.where(X.isnan(), X.nanmean(0), X)
+    for target, rows in enumerate(y.isfinite().T):
+        coef, intercept = solve(filled[rows], y[rows, target], float(result.alpha[target]))
+        assert errors(result.predict(shard)[:, target], filled.numpy() @ coef + intercept) < 1e-5
+    assert all(torch.equal(other, result.variance_share) for other in gathered(result.variance_share))
+
+
 def check_bad_input_raises_everywhere(rank):
     X, y = make_problem(40, 30)
     unsteady = LazyColumns(lambda index: torch.randn(40, len(index)).double(), (40, 9), dtype=X.dtype)
