@@ -23,7 +23,11 @@ def test_a_repr_has_a_few_short_lines(count):
     result = ridge_cv(ColumnBlocks(X[:, 0], X[:, 1:]), y, cv="reml", penalty_factor=[0, 1], alpha_per_target=True)
     lines = [*repr(result).splitlines(), repr(result.solution)]
     assert len(lines) == 5 and max(map(len, lines)) < 140
-    assert f"{float(result.alpha.max()):.4g}" in lines[1] and "share of block 1" in lines[3] and "±" in lines[3]
+    assert (
+        f"{float(result.alpha.max()):.4g}" in lines[1]
+        and "share of block 1" in lines[3]
+        and ("±" if count < 5 else "median error") in lines[3]
+    )
 
 
 def test_a_repr_gives_the_held_out_loss_at_the_choice():
@@ -67,3 +71,10 @@ def test_loops_take_one_bar_in_turn(capsys):
             assert [list(track(range(2), "inner", "step")) for _ in track(range(3), "outer", "step")] == [[0, 1]] * 3
     shown = capsys.readouterr().err
     assert "outer" in shown and "inner" not in shown and "\n" not in shown and shown.count("outer") < 5
+
+
+def test_a_repr_says_which_shares_are_tied():
+    X, y = make_problem(30, 40, noise=1)
+    blocks = ColumnBlocks(X[:, :10], X[:, 10:])
+    tied, free = (ridge_cv(blocks, y, cv="reml", alpha_per_target=flag, alpha_per_block=flag) for flag in (False, True))
+    assert repr(tied).count("are tied") == 2 and "tied" not in repr(free)

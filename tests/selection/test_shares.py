@@ -75,4 +75,5 @@ def test_the_shapes_follow_x_and_y():
         for targets in (y, y[:, 0], np.ones(40)):
             result = ridge_cv(X, targets, cv="reml")
             assert result.variance_share.shape == result.variance_share_error.shape == lead + targets.shape[1:]
+    assert not result.variance_share.any()
     assert ridge_cv(A, y).variance_share is None and ridge_cv(torch.ones(40, 3), y, cv="reml").variance_share.max() == 0

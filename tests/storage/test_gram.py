@@ -168,3 +168,24 @@ def test_what_needs_columns_is_refused():
     ]:
         with pytest.raises(ValueError, match=message):
             call()
+
+
+def test_rows_of_zero_weight_may_hold_anything_and_hide_nothing():
+    K, y = rounded_kinship()
+    weights, junk = np.arange(60) > 0, K.copy()
+    junk[0] = junk[:, 0] = np.nan
+    found = ridge(Gram(junk), y, sample_weight=weights).coef
+    assert found[0] == 0 and errors(found[1:], ridge(Gram(K[1:, 1:]), y[1:]).coef) < 1e-6
+    junk = np.tril(K)
+    junk[0, 0] = 1e9
+    with pytest.raises(ValueError, match="differs from its transpose"):
+        ridge(Gram(junk), y, sample_weight=weights)
+
+
+def test_an_indefinite_k_has_no_variance_and_its_search_says_why_it_stops():
+    K, y = rounded_kinship()
+    problem = RidgeProblem(Gram(K))
+    with pytest.warns(UserWarning, match="no longer clearly positive definite"):
+        problem.cv(y)
+    with pytest.raises(ValueError, match="not positive definite"):
+        problem.predictive_variance(Gram(K, diagonal=K.diagonal()), 1e-5)

@@ -144,7 +144,9 @@ def test_x_is_not_copied():
         (lambda X: X, {"missing": None}, "missing='X'"),
         (lambda X: np.where(X == 2, np.inf, X), {}, "infinity"),
         (sp.csr_array, {}, "not a sparse or lazy one"),
-        (lambda X: coded(X).astype("uint8"), {"missing_value": -9}, "unsigned"),
+        (lambda X: coded(X).astype("uint8"), {"missing_value": -9}, "cannot hold"),
+        (coded, {"missing_value": 255}, "cannot hold"),
+        (lambda X: torch.tensor(X).bfloat16(), {"missing_value": 257}, "cannot hold"),
         (lambda X: torch.tensor(X, requires_grad=True), {}, "means of missing values"),
         (lambda X: X, {"missing_value": "NA"}, "missing_value must be a number"),
     ],
@@ -153,3 +155,9 @@ def test_is_refused(change, options, message):
     X, _, y = genotypes(20, 30)
     with pytest.raises(ValueError, match=message):
         ridge(change(np.delete(X, 3, 1)), y, **{"missing": "X"} | options)
+
+
+def test_integers_without_a_code_get_a_warning():
+    X, _, y = genotypes(20, 30)
+    with pytest.warns(UserWarning, match="missing_value"):
+        ridge(coded(X), y, missing="X")

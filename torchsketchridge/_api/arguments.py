@@ -39,7 +39,7 @@ from .._storage import ColumnShard, Storage, is_dense, local_blocks, normalise, 
 from .._storage.labels import Labels
 from .._storage.matrices import Matrices
 from .results import ResultFormat
-from .stand_ins import checked_for_kernels, measure_filling
+from .stand_ins import check_for_kernels, measure_filling
 
 NO_TARGETS = object()  # in place of y, for a tool that needs only X and alpha
 
@@ -243,7 +243,8 @@ def check_arguments(caller: str, X: Any, options: Options, labels: Labels | None
             factors = replace(factors, values=factors.values.clone())
         filling = None
         if isinstance(source, Storage):
-            source = checked_for_kernels(caller, plain, source, options.solver, options.standardize, factors)
+            check_for_kernels(caller, plain, source, options.solver, options.standardize, factors)
+            source = source.symmetrised(None if weights is None or not source.kernels else weights.nonzero()[:, 0])
             if options.missing in ("X", "both"):
                 filling = measure_filling(plain, source, weights, float(options.missing_value))
                 source = source.filled(filling)

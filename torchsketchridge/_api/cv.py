@@ -96,6 +96,7 @@ def choose_and_fit(
         variance_share_error=share_errors,
         _loss=_loss_name(cv_options.loss, chosen.method_name),
         _losses_at_choice=torch.from_numpy(pooled(outcome.losses[None], cv_options.alpha_per_target)[0].copy()),
+        _chose_factors=cv_options.alpha_per_block,
         _target_names=call.names,
     )
 

@@ -41,8 +41,12 @@ def describe_choice(result: "CVResult") -> str:
             blocks = [(f"s of {len(blocks)} blocks", shares[shares > 0], errors[shares > 0])]
             names = None
         lines += [f"variance share{label}: {_in_short(own, names, error)}" for label, own, error in blocks]
+        if result.noise_variance.numel() > 1 and not isinstance(result.alpha, Tensor):
+            lines.append("The targets' shares are tied: pass alpha_per_target=True for their own.")
+        if has_blocks and shares.reshape(len(shares), -1).any(1).sum() > 1 and not result._chose_factors:
+            lines.append("The blocks' shares are tied: pass alpha_per_block=True for their own.")
     if result.solution is not None and result.solution.converged is False:
-        lines.append("the final fit did not converge")
+        lines.append("The final fit did not converge.")
     return "\n  ".join([f"CVResult(cv={result.cv!r}, {len(result.alphas)} alphas)", *lines])
 
 
@@ -59,7 +63,7 @@ def _in_short(values: Any, names: tuple[Any, ...] | None = None, errors: Tensor 
     found = np.ravel(to_host(values) if isinstance(values, Tensor) else values)
     margins = None if errors is None else to_host(errors).ravel()
     if len(found) > _MOST_LISTED:
-        margin = "" if margins is None else f" ± {np.median(margins):.2g}"
+        margin = "" if margins is None else f", median error {np.median(margins):.2g}"
         return f"{len(found):,} from {found.min():.4g} to {found.max():.4g}, median {np.median(found):.4g}{margin}"
     texts = [f"{value:.4g}" for value in found]
     if margins is not None:

@@ -141,6 +141,7 @@ class CVResult:
     noise_variance: Tensor | None = None
     variance_share: Tensor | None = None
     variance_share_error: Tensor | None = None
+    _chose_factors: bool = False
     _loss: str = "loss"
     _losses_at_choice: Tensor | None = None  # which for REML lie between those of the alphas
     _target_names: tuple[Any, ...] | None = None

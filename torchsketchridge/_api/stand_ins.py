@@ -18,15 +18,15 @@ _SAMPLED_ROWS = 48  # whose products with each other show whether a square X is 
 _FEWEST_ROWS = 5  # under which a symmetric X is no surprise
 
 
-def checked_for_kernels(
+def check_for_kernels(
     caller: str, X: Any, source: Storage, solver: Solver | None, standardize: bool, factors: PenaltyFactors | None
-) -> Storage:
+) -> None:
     """Refuse what needs the columns that a `Gram` lacks, and warn of a plain X that looks like one."""
     if caller in _TAKE_KERNELS and any(map(_looks_like_gram, X.blocks if isinstance(X, ColumnBlocks) else [X])):
         message = "X is square and symmetric, but is fitted as features. For a kernel or a kinship, pass Gram(K)."
         warn(message, UserWarning)
     if not source.kernels:
-        return source
+        return
     if caller not in _TAKE_KERNELS:
         raise ValueError(f"{caller} needs features, and a Gram has none: use ridge, ridge_cv or RidgeProblem.")
     if standardize:
@@ -41,7 +41,6 @@ def checked_for_kernels(
                 "penalty_factor must be one positive number for all of a Gram, which has no columns of its own: give "
                 "one for each block of ColumnBlocks."
             )
-    return source.symmetrised()
 
 
 def _looks_like_gram(X: Any) -> bool:
@@ -55,15 +54,25 @@ def _looks_like_gram(X: Any) -> bool:
     return bool((sample - sample.T).abs().max() < 1e-2 * (off_diagonal.max() - off_diagonal.min()) and sample.std() > 0)
 
 
+def _check_code(code: float, block: Any) -> None:
+    """Refuse a code that the main block of X cannot hold, since it would mark no values or the wrong ones."""
+    given = getattr(getattr(block, "array", block), "dtype", None)
+    dtype = given if isinstance(given, torch.dtype) else getattr(torch, getattr(given, "name", ""), None)
+    if not isinstance(dtype, torch.dtype):
+        return
+    held = Filling(code, torch.empty(0, device="cpu")).code_in(dtype)
+    if math.isnan(code) and not dtype.is_floating_point:
+        message = "X holds integers, which cannot be NaN, so none counts as missing. Give their code as missing_value."
+        warn(message, UserWarning)
+    elif held != code and (code % 1 == 0 or not dtype.is_floating_point):
+        raise ValueError(f"missing_value is {code:g}, which X's dtype, {given}, cannot hold: give the code as stored.")
+
+
 def measure_filling(X: Any, source: Storage, weights: Tensor | None, code: float) -> Filling:
     """Return each column's weighted mean over the rows that have a value. It reads X."""
     if math.isinf(code):
         raise ValueError("missing_value must be a finite number or NaN: replace infinity with NaN first.")
-    widest = max((block for _, block in local_blocks(X)), key=lambda block: block.shape[1])
-    if code < 0 and "uint" in str(getattr(getattr(widest, "array", widest), "dtype", "")):
-        raise ValueError(
-            f"missing_value is {code:g}, which X's unsigned integers cannot hold: give the code as stored."
-        )
+    _check_code(code, max((block for _, block in local_blocks(X)), key=lambda block: block.shape[1]))
     shares = (
         torch.ones(source.n_rows, dtype=torch.float64, device=source.device) if weights is None else weights.detach()
     )

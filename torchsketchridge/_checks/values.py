@@ -101,7 +101,7 @@ class NotFiniteError(ValueError):
 def not_finite(name: str, values: Tensor, where: str = "") -> NotFiniteError:
     """Return the error for these values, which names NaN or infinity as the cause."""
     kind = "NaN" if values.isnan().any() else "infinity (inf)"
-    cure = f" If they are missing values, ridge and ridge_cv take missing={name!r}." * (
+    cure = f" If they are missing values, ridge, ridge_cv and RidgeProblem take missing={name!r}." * (
         kind == "NaN" and name in ("X", "y")
     )
     return NotFiniteError(

@@ -13,6 +13,7 @@ from .._backend.precision import DOUBLE, EPSILON
 from .._backend.products import squared_column_norms
 from .._design.new_rows import NewRows, in_parts
 from .._factorisations import Factorisation
+from .._solvers.attempts import require_definite
 from .._storage import Storage
 from .single import Problem
 
@@ -30,6 +31,7 @@ def predictive_variance(problem: Problem, rows: Storage, alphas: Array) -> Tenso
     distinct, place = np.unique(alphas, return_inverse=True)
     scaled = units.design_alpha(distinct)
     if not problem.is_trivial:
+        require_definite(problem.workspace, float(scaled[0]))
         factorisations.accurate_to(float(scaled[0]), _ACCURACY, DOUBLE)
     out = design.weights.new_empty(rows.n_rows, len(distinct))
     for part, new in in_parts(design, rows):

@@ -105,7 +105,8 @@ def search_by_pattern(
         curves.append((own, Curve(grid, found.curve.squared, found.curve.losses, found.curve.resolved)))
         has_leakage |= found.has_leakage
     kind = LikelihoodByPattern if isinstance(found.method, Likelihood) else ByPattern
-    method, curve = kind(problems, found.method.name, methods.__getitem__), _gathered(curves)
+    name = max((own.name for own in methods.values()), key=lambda name: name != "loo")  # a guard against leaks shows
+    method, curve = kind(problems, name, methods.__getitem__), _gathered(curves)
     if alphas is None:
         curve = follow_loss(HeldOutCriterion(method, task), curve, per_target)
     return Selection(method, task, curve, has_leakage)

@@ -53,6 +53,7 @@ class Criterion(ABC):
     """A `Criterion` is a loss for each target as a function of alpha. Every scale is in the user's units."""
 
     is_likelihood = False  # whether the loss is a negative log likelihood
+    has_columns = True  # as a `Gram` has not
     n_rows: int
     dimension: int  # of the space that the residuals lie in
     mean_square: float  # m, the mean squared norm of the centred rows
@@ -95,6 +96,7 @@ class HeldOutCriterion(Criterion):
         self._task = task
         self._problem = problem = task.problem
         self.is_likelihood = method.name == "reml"
+        self.has_columns = problem.design.has_columns
         self.n_rows = problem.n_active
         self.dimension = problem.design.centred_dim
         self.mean_square = problem.mean_square

@@ -70,12 +70,26 @@ def follow_loss(criterion: Criterion, curve: Curve, per_target: bool) -> Curve:
         if not (is_wanted and len(more) and np.isfinite(extended.squared[0]).all()):
             break
         extended = extended.joined(criterion.curve(more))
-    _warn_if_cut_short(criterion, extended, finest, per_target)
+    if criterion.has_columns:
+        _warn_if_cut_short(criterion, extended, finest, per_target)
+    else:
+        _warn_if_indefinite(criterion, extended, per_target)
     if criterion.is_likelihood:  # its maximum is sought between the points, so every one may count
         return extended
     before = pooled(curve.losses, per_target).min(0)
     after = pooled(extended.losses, per_target).min(0)
     return extended if (after < before - _SLOPE * np.abs(before)).any() else curve
+
+
+def _warn_if_indefinite(criterion: Criterion, curve: Curve, per_target: bool) -> None:
+    """Warn if the loss is still falling at the least alpha that a `Gram` allows."""
+    first = int(np.isfinite(curve.losses).all(1).argmax())
+    if first < len(curve.alphas) - 1 and _falls(criterion, curve, first, per_target):
+        warn(
+            f"The loss is still falling at alpha={curve.alphas[first]:.3g}, but not far under that K + alpha·I is no "
+            "longer clearly positive definite. Give K more digits, or check that it is a kernel.",
+            UserWarning,
+        )
 
 
 def _falls(criterion: Criterion, curve: Curve, edge: int, per_target: bool) -> bool:

@@ -34,6 +34,7 @@ def variance_shares(
     blocks, k = len(problems.plain.storage.block_widths or [0]), len(alpha)
     count = blocks if per_block else 1
     ratios, (observed, expected) = np.zeros((k, blocks)), np.zeros((2, k, count, count))
+    is_constant = np.zeros(k, dtype=bool)
     for place, problem in problems.members():
         if problem.is_trivial:
             continue
@@ -47,9 +48,11 @@ def variance_shares(
         for some in slices(len(own), _BLOCK_ELEMENTS // (problem.n_active * count)):
             targets = problem.targets(y[:, to_device(own[some], y.device)]).values
             found = _hessians(components, svd.values, *svd.split(targets, noise), scaled[some], problem)
+            is_constant[own[some]] = problem.design.to_host(targets.any(0)) == 0
             observed[own[some]], expected[own[some]] = problem.design.to_host(found)
     if not per_target:
         observed, expected = (np.broadcast_to(part.sum(0), part.shape) for part in (observed, expected))
+    ratios[is_constant] = 0
     total = 1 + ratios.sum(1, keepdims=True)
     shares = ratios / total
     directions = np.eye(blocks) if per_block else np.nan_to_num(ratios / (total - 1))[:, :, None]

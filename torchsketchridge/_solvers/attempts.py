@@ -67,7 +67,7 @@ def require_definite(workspace: Workspace, alpha: float) -> None:
     if not workspace.factorisations.is_definite(alpha):
         raise ValueError(
             f"K + alpha·I is not positive definite at alpha={workspace.design.units.user_alpha(alpha):.3g}. Raise "
-            "alpha past K's most negative eigenvalue, or check that K holds similarities, and not distances."
+            "alpha past K's rounding and any negative eigenvalue, or check that K does not hold distances."
         )
 
 

@@ -158,8 +158,8 @@ class Storage(ABC):
         """Return each column's weighted mean over the values that are not missing, or zero if there are none."""
         return weights.new_zeros(self.n_local_columns)
 
-    def symmetrised(self) -> "Storage":
-        """Return X for a fit, in which the K of each `Gram` has been checked and is symmetric."""
+    def symmetrised(self, active: Tensor | None) -> "Storage":
+        """Return X for a fit to these rows, or to all, among which the K of each `Gram` is symmetric."""
         return self
 
     def resident(self) -> "Storage":

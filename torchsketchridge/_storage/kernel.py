@@ -4,7 +4,6 @@ Every coefficient vector that a solve meets is Xᵀc, and is held as c. Then X t
 cᵀKc. So K serves as the matrix of a dense storage, and only Xᵀ and the norms differ. No root of K is ever made.
 """
 
-import math
 from collections.abc import Iterator
 from dataclasses import dataclass, fields, replace
 
@@ -63,7 +62,7 @@ class Kernel(Dense):
     def has_whole_gram(self, is_dual: bool, depth_scales: Tensor | None) -> bool:
         return False
 
-    def symmetrised(self) -> "Kernel":
+    def symmetrised(self, active: Tensor | None) -> "Kernel":
         """Refuse a K that is not nearly symmetric. One that is not exactly so is replaced by a copy that is."""
         n = self.n_rows
         if n != self.n_columns:
@@ -76,15 +75,24 @@ class Kernel(Dense):
         if all(torch.equal(lower, upper) for lower, upper in pairs):
             return self
         K = self.columns(ALL, self.dtype)
-        largest, difference = (float(part.abs().max()) for part in (K, K - K.T))
+        fitted = K if active is None else K[active[:, None], active]
+        if not fitted.isfinite().all():
+            row = (~fitted.isfinite()).any(1).nonzero()[0]
+            raise ValueError(
+                f"The K of Gram contains NaN or infinity in row {int(row if active is None else active[row])}, and "
+                "missing does not fill in a Gram: complete it, or leave that row out with sample_weight=0."
+            )
+        largest, difference = (float(part.abs().max()) for part in (fitted, fitted - fitted.T))
         if difference > _MOST_ASYMMETRY * largest:
             raise ValueError(
                 f"The K of Gram differs from its transpose by {difference / largest:.2g} of its largest entry. Put its "
                 "rows and its columns in the same order, and fill in both triangles."
             )
-        if not math.isfinite(difference):  # which is refused with its place, unless those rows have no weight
-            return self
-        return replace(self, values=(K + K.T).div_(2), item_bytes=K.itemsize, is_column_major=False, is_mapped=False)
+        fitted = (fitted + fitted.T).div_(2)
+        if active is not None:  # the other columns get coefficients of zero, so what they hold must not matter
+            K = torch.zeros_like(K).index_copy_(1, active, K[:, active].index_copy_(0, active, fitted))
+        values = fitted if active is None else K
+        return replace(self, values=values, item_bytes=K.itemsize, is_column_major=False, is_mapped=False)
 
     # Products
 

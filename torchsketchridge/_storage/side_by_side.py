@@ -96,8 +96,8 @@ class SideBySide(Storage):
     def observed_means(self, weights: Tensor, code: float) -> Tensor:
         return torch.cat([part.observed_means(weights, code) for part in self.parts])
 
-    def symmetrised(self) -> "SideBySide":
-        return side_by_side([part.symmetrised() for part in self.parts]) if self.kernels else self
+    def symmetrised(self, active: Tensor | None) -> "SideBySide":
+        return side_by_side([part.symmetrised(active) for part in self.parts]) if self.kernels else self
 
     def resident(self) -> "SideBySide":
         return side_by_side([part.resident() for part in self.parts])

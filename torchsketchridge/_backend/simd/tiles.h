@@ -30,7 +30,7 @@ struct Tiles {
   }
 
   static INLINE Vector filled(Vector values, Real code, Vector fill) {
-    return (values != values) | (values == code) ? fill : values;
+    return ((values != values) | (values == code)) ? fill : values;
   }
 
   // Calls work(Item()) for the stored type.
