@@ -18,8 +18,7 @@ from .._design import Design
 from .._design.build import rescaled
 from .._factorisations import Factorisations
 from .._factorisations.blocks import BlockGrams
-from .base import AdjointRHS, Answer
-from .sets import Place, Several
+from .sets import OnOneX, Place
 from .single import Problem
 
 _WIDEST_RATIO = 1e20  # of a multiplier to 1, within which a shared Gram matrix stays in range
@@ -74,51 +73,20 @@ class BandedProblems:
         return member
 
 
-class ByTarget(Several):
+class ByTarget(OnOneX):
     """This gives each target its own penalty factors on one X. Targets that have the same are solved together."""
 
     def __init__(self, plain: Problem, factors: Tensor, banded: BandedProblems | None = None) -> None:
         """Take X and its settings from `plain`. The (blocks, k) `factors` multiply those of any `banded.base`."""
-        super().__init__(plain.settings, plain.device)
-        self._plain = plain
+        super().__init__(plain)
         self._distinct, self._place = np.unique(to_host(factors).T, axis=0, return_inverse=True)
         self._given = banded
         self._latest: dict[bytes, BandedProblems] = {}  # at most one, by which blocks are unpenalised or left out
-
-    @property
-    def weights(self) -> Tensor:
-        return self._plain.weights
-
-    @property
-    def passes(self) -> float:
-        return self._plain.storage.passes
-
-    @property
-    def plain(self) -> Problem:
-        return self._plain
 
     def members(self) -> Iterator[tuple[Place, Problem]]:
         """Yield each problem with its targets. It is made anew, since the factorisations of all might not fit."""
         for number in track(range(len(self._distinct)), "solving", "group"):
             yield (..., np.flatnonzero(self._place.ravel() == number)), self._member(self._distinct[number])
-
-    def require_room(self, targets: int) -> None:
-        self._plain.require_room(self._plain.solution_need(targets))
-
-    def fitted(self, coef: Tensor, intercept: Tensor) -> Tensor:
-        return self._plain.fitted(coef, intercept)
-
-    def _start(
-        self,
-        y: Tensor,
-        alpha: Array,
-        tol: float | None,
-        dtype: torch.dtype,
-        adjoint_rhs: AdjointRHS | None,
-        needs_dual: bool,
-    ) -> Answer:
-        coef = torch.empty(self._plain.storage.n_local_columns, len(alpha), dtype=dtype, device=self.device)
-        return Answer.unsolved(coef, len(y))
 
     def _member(self, factors: Array) -> Problem:
         """Return the problem with these factors for the blocks. It shares the blocks' Gram matrices if that pays."""

@@ -18,8 +18,7 @@ from .._backend.products import add_lower_gram, mirror_lower, take_columns
 from .._backend.progress import track
 from .._design import Design
 from .._factorisations import Factorisations
-from .base import AdjointRHS, Answer
-from .sets import Place, ProblemSet, Several
+from .sets import OnOneX, Place, ProblemSet
 from .single import Problem
 
 _KEPT_BYTES = 1 << 30  # of the patterns' factorisations, which a search comes back to
@@ -106,26 +105,14 @@ class PatternProblems:
         return gram.mul_(factor).to(dtype)
 
 
-class ByRows(Several):
+class ByRows(OnOneX):
     """This solves each target of other problems on its own rows. `known` has done work on the only such problem."""
 
     def __init__(self, whole: ProblemSet, patterns: Patterns, known: PatternProblems | None = None) -> None:
-        super().__init__(whole.settings, whole.device)
+        super().__init__(whole.plain)
         self._whole = whole
         self._patterns = patterns
         self._known = known
-
-    @property
-    def weights(self) -> Tensor:
-        return self._whole.weights
-
-    @property
-    def passes(self) -> float:
-        return self._whole.passes
-
-    @property
-    def plain(self) -> Problem:
-        return self._whole.plain
 
     def members(self) -> Iterator[tuple[Place, Problem]]:
         every = np.arange(len(self._patterns.of_target))
@@ -134,26 +121,8 @@ class ByRows(Several):
             for pattern, own in self._patterns.among(every[place]):
                 yield (..., every[place][own]), problems.member(pattern)
 
-    def require_room(self, targets: int) -> None:
-        self._whole.require_room(targets)
-
-    def fitted(self, coef: Tensor, intercept: Tensor) -> Tensor:
-        return self._whole.fitted(coef, intercept)
-
     def where_observed(self, values: Tensor) -> Tensor:
         return values.where(to_device(self._patterns.masks[self._patterns.of_target].T, self.device), 0)
-
-    def _start(
-        self,
-        y: Tensor,
-        alpha: Array,
-        tol: float | None,
-        dtype: torch.dtype,
-        adjoint_rhs: AdjointRHS | None,
-        needs_dual: bool,
-    ) -> Answer:
-        coef = torch.empty(self.plain.storage.n_local_columns, len(alpha), dtype=dtype, device=self.device)
-        return Answer.unsolved(coef, len(y))
 
     def _placed(self, error: ValueError, place: Place) -> ValueError:
         return about_target(error, int(place[-1][0]))

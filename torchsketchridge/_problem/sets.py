@@ -197,6 +197,44 @@ class Several(ProblemSet):
         return answer
 
 
+class OnOneX(Several):
+    """These are groups of targets, each with a problem of its own on the X of `plain`."""
+
+    def __init__(self, plain: Problem) -> None:
+        super().__init__(plain.settings, plain.device)
+        self._plain = plain
+
+    @property
+    def weights(self) -> Tensor:
+        return self._plain.weights
+
+    @property
+    def passes(self) -> float:
+        return self._plain.storage.passes
+
+    @property
+    def plain(self) -> Problem:
+        return self._plain
+
+    def require_room(self, targets: int) -> None:
+        self._plain.require_room(self._plain.solution_need(targets))
+
+    def fitted(self, coef: Tensor, intercept: Tensor) -> Tensor:
+        return self._plain.fitted(coef, intercept)
+
+    def _start(
+        self,
+        y: Tensor,
+        alpha: Array,
+        tol: float | None,
+        dtype: torch.dtype,
+        adjoint_rhs: AdjointRHS | None,
+        needs_dual: bool,
+    ) -> Answer:
+        coef = torch.empty(self._plain.storage.n_local_columns, len(alpha), dtype=dtype, device=self.device)
+        return Answer.unsolved(coef, len(y))
+
+
 def padded_histories(histories: list[tuple[Place, Array]], last: Array) -> Array:
     """Return the members' histories as one of shape (..., steps, k). A member that ended early keeps its last error."""
     steps = max([1, *(len(history) for _, history in histories)])
