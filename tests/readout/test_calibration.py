@@ -1,7 +1,9 @@
 """The map from a head's scores to its logits, judged on new rows against logistic regression."""
 
+import contextlib
 import math
 import warnings
+from functools import partial
 
 import numpy as np
 import pytest
@@ -206,3 +208,31 @@ def test_a_label_that_never_varies_is_nearly_certain():
     Y = np.c_[X[:, 0] > 0, np.zeros(200), np.ones(200)].astype(int)
     probabilities = RidgeClassifierCV(probability=True, fit_intercept=False).fit(X, Y).predict_proba(X)
     assert probabilities[:, 1].max() < 0.01 and probabilities[:, 2].min() > 0.99
+
+
+@contextlib.contextmanager
+def default_dtype(dtype):
+    torch.set_default_dtype(dtype)
+    try:
+        yield
+    finally:
+        torch.set_default_dtype(torch.float32)
+
+
+@pytest.mark.parametrize("route", ["rows", "sample in groups", "moments"])
+@pytest.mark.parametrize(
+    "setting", [partial(torch.autocast, "cpu"), partial(torch.device, "meta"), partial(default_dtype, torch.bfloat16)]
+)
+def test_torch_s_global_settings_change_nothing(route, setting):
+    X, labels, _, _ = gaussian_classes(1500, 16, 80, 4.0, tail=1.0)
+    groups = torch.arange(1500) // 10 if "groups" in route else None
+
+    def weights():
+        head = SketchedRidgeHead(16, 80, dtype=torch.float32, device="cpu")
+        accumulator = Accumulator(16, keep_rows=route != "moments")
+        accumulator.update(X, labels, groups=groups)
+        return (head.fit(X, labels) if route == "rows" else head.fit(accumulator)).weight
+
+    with setting():
+        found = weights()
+    torch.testing.assert_close(found, weights())

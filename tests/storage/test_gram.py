@@ -138,12 +138,13 @@ def test_labels_must_agree():
 
 def test_a_plain_kernel_warns_and_other_squares_do_not():
     K, y = rounded_kinship()
-    for X in (K, ColumnBlocks(y, torch.tensor(K))):
+    siblings = np.eye(60) + np.kron(np.eye(30), [[0, 0.5], [0.5, 0]])
+    for X in (K, ColumnBlocks(y, torch.tensor(K)), siblings):
         with pytest.warns(UserWarning, match=r"Gram\(K\)"):
             ridge(X, y)
     with warnings.catch_warnings():
         warnings.simplefilter("error")
-        for X in (np.eye(60), np.ones((60, 60)), np.triu(K), Gram(K)):
+        for X in (np.eye(60), np.ones((60, 60)), np.triu(K), np.triu(K) + 1e4, Gram(K)):
             ridge(X, y)
 
 

@@ -239,7 +239,7 @@ def report(estimate: Array, tol: float | None, advice: str, diverged: bool = Fal
 
 def weighted_residuals(solution: Solution, device: torch.device) -> Tensor | None:
     """Return each training row's residuals times its weight, as (n, k), or None if the duals do not give them."""
-    alpha = torch.as_tensor(solution.alpha, dtype=torch.float64).to(device)
+    alpha = torch.as_tensor(solution.alpha, dtype=torch.float64, device=device)
     if solution.solver.is_estimator or not alpha.all():
         return None
     dual = solution.dual.detach().to(device)

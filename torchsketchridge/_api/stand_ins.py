@@ -3,18 +3,22 @@
 import math
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from .._backend.host import to_host
 from .._backend.warnings import warn
 from .._checks.penalties import PenaltyFactors
+from .._checks.values import as_tensor
 from .._solvers import Solver
 from .._storage import Storage, is_dense
 from .._storage.forms import ColumnBlocks, local_blocks
 from .._storage.missing import Filling
 
 _TAKE_KERNELS = "ridge", "ridge_cv", "RidgeProblem"
-_SAMPLED_ROWS = 48  # whose products with each other show whether a square X is symmetric
+_SAMPLED_ROWS = 32  # that show whether a square X is symmetric
+_ASYMMETRY = 0.01  # of the range off the diagonal, which covers the rounding of a file
 _FEWEST_ROWS = 5  # under which a symmetric X is no surprise
 
 
@@ -44,14 +48,14 @@ def check_for_kernels(
 
 
 def _looks_like_gram(X: Any) -> bool:
-    """Return whether some rows and the same columns of a square, dense X are symmetric, and not just diagonal."""
+    """Return whether some rows of a square, dense X equal the same columns, and vary off the diagonal."""
     if not is_dense(X) or X.ndim != 2 or not _FEWEST_ROWS <= len(X) == X.shape[1]:
         return False
     step = 1 + len(X) // _SAMPLED_ROWS
-    sample = X[::step, ::step]
-    sample = (sample.detach() if isinstance(sample, Tensor) else torch.tensor(sample.astype(float))).double()
-    off_diagonal = (sample - sample.diagonal().diag()).abs()
-    return bool((sample - sample.T).abs().max() < 1e-2 * (off_diagonal.max() - off_diagonal.min()) and sample.std() > 0)
+    rows, columns = (to_host(as_tensor(part, "X").detach()) for part in (X[::step], X[:, ::step].T))
+    is_off_diagonal = np.arange(len(X)) != np.arange(0, len(X), step)[:, None]
+    with np.errstate(invalid="ignore"):
+        return bool(np.abs(rows - columns).max() < _ASYMMETRY * np.ptp(rows[is_off_diagonal]))
 
 
 def _check_code(code: float, block: Any) -> None:

@@ -66,15 +66,15 @@ def check_progress(progress: object) -> None:
 def showing(progress: bool | None) -> Iterator[None]:
     """Let the loops in this block show bars: always, never, or (None) once the block has run for a while."""
     check_progress(progress)
-    display = None
+    outer, display = _display.get(), None
     if progress or (progress is None and _someone_is_watching()):
-        display = _Display(0 if progress else time.monotonic() + _QUIET_SECONDS)
+        display = outer or _Display(0 if progress else time.monotonic() + _QUIET_SECONDS)
     token = _display.set(display)
     try:
         yield
     finally:
         _display.reset(token)
-        if display is not None:
+        if display is not None and display is not outer:
             display.close()
 
 

@@ -44,7 +44,7 @@ def _hessian(parts: Tensor, probabilities: Tensor, weights: Tensor) -> Array:
     if size < len(weights):  # rows are drawn by their doubt about their class, since a row that is sure adds nothing
         doubts = (1 - torch.linalg.vector_norm(probabilities, dim=1).square_()).clamp_min_(1e-12) * weights[:, 0]
         step = doubts.sum() / size
-        points = (torch.arange(size, device=doubts.device) + 0.5) * step
+        points = (torch.arange(size, dtype=doubts.dtype, device=doubts.device) + 0.5) * step
         rows = torch.searchsorted(doubts.cumsum(0), points).clamp_max_(len(doubts) - 1)
         parts, probabilities, weights = parts[:, rows], probabilities[rows], weights[rows] * step / doubts[rows, None]
     deviations = parts - torch.linalg.vecdot(parts, probabilities)[..., None]

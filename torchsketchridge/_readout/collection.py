@@ -168,7 +168,7 @@ class Collection:
     def _with(self, parts: dict[Part, Moments], offered: Rows | None, digits: Tensor | None) -> "Collection":
         """Take new moments, unless they have overflowed, with what their new rows add to the sample and the digits."""
         sizes = sum(own.scatter.diagonal().sum() + own.target_scatter.sum() for own in parts.values())
-        if not torch.as_tensor(sizes).to(CPU).isfinite():
+        if not torch.as_tensor(sizes, device=CPU).isfinite():
             raise ValueError("features or targets are so large that their squares overflow float64: scale them down.")
         rows, policy = self.sample, self.policy
         if offered is not None and policy.sample_size:

@@ -11,6 +11,7 @@ from .._api.cv_options import CVOptions, Predict
 from .._api.problem import SingleUseProblem
 from .._api.results import Solution, weighted_residuals
 from .._backend.collectives import Comm
+from .._backend.precision import without_autocast
 from .._calibration import evidence_from_rows, fit_calibration
 from .._checks.values import as_tensor
 from .._held_out.base import TIE
@@ -60,7 +61,7 @@ def fit_rows(rows: Rows, settings: Settings, ranks: Comm, **options: Any) -> Fit
     if predictions is None:
         return fitted
     device = problem.arguments.device
-    with ranks.failing_together():
+    with ranks.failing_together(), without_autocast(device):
         residuals = weighted_residuals(solution, device)
         groups = None if rows.groups is None else torch.from_numpy(group_codes(rows.groups, np.full(len(rows), -1)))
         facts = evidence_from_rows(
@@ -87,7 +88,7 @@ def _few_shot_alpha(problem: SingleUseProblem, rows: Rows, settings: Settings, c
         return None
     with problem.opened() as inner:
         limit = inner.mean_square
-    if not 0 < limit * (1 + TIE) < float(torch.as_tensor(chosen).max()):
+    if not 0 < limit * (1 + TIE) < float(as_tensor(chosen, "alpha").max()):
         return None
     return chosen.clamp_max(limit) if isinstance(chosen, Tensor) else limit
 

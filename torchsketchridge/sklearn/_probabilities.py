@@ -13,6 +13,7 @@ from .._calibration import Calibration, evidence_from_rows, fit_calibration
 Affine = tuple[np.ndarray, np.ndarray]  # the logits are scores @ first + second, or scores * first if that is flat
 
 
+@torch.autocast("cpu", enabled=False)
 def logit_map(
     scores: Tensor,
     signs: Tensor,
