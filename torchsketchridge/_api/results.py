@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import torch
 from torch import Tensor
 
-from .._backend.host import Array, move
+from .._backend.host import CPU, Array, move
 from .._backend.memory import refusing_exhaustion
 from .._backend.warnings import warn
 from .._checks.values import as_tensor
@@ -59,13 +59,13 @@ class Solution:
     error_bound: Tensor
     history: Tensor
     passes: int
-    draws: Draws | None = None
     _is_sharded: bool = False
     _block_widths: tuple[int, ...] | None = None
     _feature_names: tuple[Any, ...] | None = None
     _dims: tuple[Any, ...] | None = None
     _lazy_coef: LazyCoef | None = None
     _filling: tuple[float, Tensor] | None = None  # the code of a missing value, and each column's mean
+    draws: Draws | None = None
 
     def __post_init__(self) -> None:
         """Drop an empty `coef`, so that reading it comes to `__getattr__`. A real one, as from `replace`, is kept."""
@@ -239,8 +239,8 @@ def report(estimate: Array, tol: float | None, advice: str, diverged: bool = Fal
 
 def weighted_residuals(solution: Solution, device: torch.device) -> Tensor | None:
     """Return each training row's residuals times its weight, as (n, k), or None if the duals do not give them."""
-    alpha = torch.as_tensor(solution.alpha, dtype=torch.float64, device=device)
+    alpha = torch.as_tensor(solution.alpha, dtype=torch.float64, device=CPU)
     if solution.solver.is_estimator or not alpha.all():
         return None
     dual = solution.dual.detach().to(device)
-    return dual.reshape(len(dual), -1) * alpha.view(-1)
+    return dual.reshape(len(dual), -1) * alpha.view(-1).to(device)

@@ -96,7 +96,9 @@ def _drawn_from_whole(fit: MomentFit, total: Moments, draws: Draws, freedom: flo
     rows, deviations = draws.like(total, coef, min(_MOST_DRAWS, sample_size(len(counts))), variances, 0)
     fitted = fit.predict(rows.features, coef).add_(deviations)
     scores = fit.left_out(rows, fitted, to_device(1 - kept[rows.targets.numpy(), None], coef.device))
-    return _held_out(rows, scores, fitted, torch.ones(len(rows), device=CPU), total.effective_count)
+    return _held_out(
+        rows, scores, fitted, torch.ones(len(rows), dtype=torch.float64, device=CPU), total.effective_count
+    )
 
 
 def _drawn_from_folds(folds: MomentFolds, draws: Draws, coef: Tensor, alpha: Array) -> HeldOutScores:
@@ -112,6 +114,6 @@ def _drawn_from_folds(folds: MomentFolds, draws: Draws, coef: Tensor, alpha: Arr
         fitted.append(folds.whole.predict(rows.features, coef) + deviations[:, len(alpha) :])
         drawn.append(replace(rows, features=None))
     rows = joined(drawn)
-    order, shares = spaced(torch.ones(len(rows), device=CPU), rows.targets, len(rows))
+    order, shares = spaced(torch.ones(len(rows), dtype=torch.float64, device=CPU), rows.targets, len(rows))
     there, count = order.to(coef.device), folds.total.effective_count
     return _held_out(rows.take(order), torch.cat(scores)[there], torch.cat(fitted)[there], shares, count)

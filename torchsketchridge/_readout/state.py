@@ -221,7 +221,9 @@ def _read_fold(state: Mapping[str, Any], place: int, folds: int, data: Collectio
         weight_counts = entry("weight_counts", WEIGHT_LEVELS, device=CPU)
     else:  # earlier formats did not count these, so all their rows are taken to weigh the same
         class_counts = (count * target_mean.to(CPU) - 1e-6).ceil().clamp_min(0) * data.has_labels
-        level = weight_level(torch.tensor([weight / count if count > 0 and weight > 0 else 1.0], device=CPU))
+        level = weight_level(
+            torch.tensor([weight / count if count > 0 and weight > 0 else 1.0], dtype=torch.float64, device=CPU)
+        )
         weight_counts = level.bincount(minlength=WEIGHT_LEVELS).double() * count
     sums = scatter.add_(scatter.tril(-1).T), entry("cross", p, k), entry("target_scatter", k)
     return Moments(count, weight, entry("mean", p), target_mean, *sums, class_counts, weight_counts)
