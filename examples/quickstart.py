@@ -22,11 +22,12 @@ head = SketchedRidgeHead(features.shape[1], 10).fit(features[train], labels[trai
 seconds = time.perf_counter() - start
 accuracy = (head(features[test]).argmax(1) == labels[test]).float().mean()
 
-# The same problem in float64, by the textbook formula.
+# The head's weights include its calibration, so it is the plain ones that the textbook formula checks, in float64.
+plain = SketchedRidgeHead(features.shape[1], 10, head.alpha_, calibrate=False).fit(features[train], labels[train])
 X, y = features[train].double(), nn.functional.one_hot(labels[train]).double()
 X, y = X - X.mean(0), y - y.mean(0)
 exact = X.T @ torch.linalg.solve(X @ X.T + head.alpha_ * torch.eye(len(X)), y)
-error = ((head.weight.T - exact).norm(dim=0) / exact.norm(dim=0)).max()
+error = ((plain.weight.T - exact).norm(dim=0) / exact.norm(dim=0)).max()
 
 print(f"features:       {len(train):,} images × {features.shape[1]:,}")
 print(f"time:           {seconds:.2f} s to choose alpha = {head.alpha_:.3g} and fit")
