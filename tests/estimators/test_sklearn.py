@@ -14,7 +14,7 @@ from sklearn.base import clone
 from sklearn.model_selection import GridSearchCV, GroupKFold, KFold, LeaveOneGroupOut
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
-from sklearn.utils.estimator_checks import parametrize_with_checks
+from sklearn.utils.estimator_checks import check_dataframe_column_names_consistency, parametrize_with_checks
 
 import torchsketchridge
 from torchsketchridge import ColumnBlocks
@@ -261,3 +261,8 @@ def test_the_packages_own_forms_of_x_are_refused_by_name():
     X, y = make_problem()
     with pytest.raises(ValueError, match="X is a ColumnBlocks.*call ridge"):
         ours.Ridge().fit(ColumnBlocks(X, X), y.numpy())
+
+
+@pytest.mark.parametrize("kind", [ours.Ridge, ours.RidgeCV, ours.RidgeClassifier, ours.RidgeClassifierCV])
+def test_a_frame_s_names_are_checked_before_its_values(kind):
+    check_dataframe_column_names_consistency(kind.__name__, kind())

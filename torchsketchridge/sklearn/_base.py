@@ -99,10 +99,13 @@ class LinearModel(BaseEstimator):
         if isinstance(plain, Tensor):
             plain = plain.detach().to_dense().cpu()
             plain = (plain.float() if plain.is_floating_point() and plain.itemsize < 4 else plain).numpy()
+        is_table = column_names(X) is not None and X.shape == plain.shape
+        if is_table:  # names come first, since a frame that was reindexed by the wrong ones is full of NaN
+            validate_data(self, X, skip_check_array=True, reset=reset)
         if not isinstance(plain, ChunkedArray):
             plain = check_array(plain, accept_sparse=_SPARSE, ensure_all_finite=not reset, estimator=self)
-        is_table = column_names(X) is not None and X.shape == plain.shape
-        validate_data(self, X if is_table else np.broadcast_to(0.0, plain.shape), skip_check_array=True, reset=reset)
+        if not is_table:
+            validate_data(self, np.broadcast_to(0.0, plain.shape), skip_check_array=True, reset=reset)
         return plain
 
     def _validate(self, X: Any, y: Any, sample_weight: Any, **checks: Any) -> tuple[Any, np.ndarray]:
