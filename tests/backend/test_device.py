@@ -1,6 +1,7 @@
 """What would make a GPU slow or run it out of memory, counted on the pretend device."""
 
 from types import SimpleNamespace
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -19,7 +20,7 @@ from torchsketchridge import (
     ridge,
     ridge_cv,
 )
-from torchsketchridge._backend import factor, memory, products, speeds
+from torchsketchridge._backend import factor, host, memory, products, speeds
 from torchsketchridge._backend.precision import HALF
 from torchsketchridge.sklearn import RidgeCV
 
@@ -275,3 +276,18 @@ def test_a_device_without_float64_is_solved_on_the_host():
         accumulator.update(X_there, y_there)
         head = SketchedRidgeHead(8, 3, [1.0, 1.0, 1.0], device=device).fit(accumulator)
         assert errors(head.weight.T, solve(X, y)[0]).max() < 1e-3
+
+
+def test_free_memory_on_cuda_counts_the_cache_and_the_cap_if_the_allocator_can(monkeypatch):
+    counts = {"mem_get_info": (60, 100), "memory_allocated": 10, "memory_reserved": 30}
+    for name, value in counts.items():
+        monkeypatch.setattr(torch.cuda, name, lambda _, value=value: value)
+    answers = mock.Mock(side_effect=[1.0, 0.5, RuntimeError("CUDAPluggableAllocator does not yet support this")])
+    monkeypatch.setattr(torch.cuda, "get_per_process_memory_fraction", answers)
+    assert [memory.free_bytes(torch.device("cuda")) for _ in range(3)] == [80, 40, 60]
+
+
+@pytest.mark.parametrize(("kind", "is_pinned", "is_safe"), [("cuda", 0, True), ("cuda", 1, False), ("mps", 0, False)])
+def test_a_copy_is_waited_for_if_its_source_could_change_under_it(kind, is_pinned, is_safe):
+    source = SimpleNamespace(is_cpu=True, is_pinned=lambda: is_pinned)
+    assert host.may_send_early(source, torch.device(kind)) == is_safe

@@ -24,6 +24,20 @@ def to_device(values: Array, device: torch.device) -> Tensor:
     return copy if device == CPU else copy.to(device, non_blocking=True)
 
 
+def may_send_early(source: Tensor, device: torch.device) -> bool:
+    """Return whether a copy to the device need not be waited for.
+
+    CUDA stages pageable memory before it returns, but reads pinned memory later, when its owner may have refilled it.
+    MPS may read any source after it has been freed.
+    """
+    return device.type not in ("cpu", "mps") and not (source.is_cpu and source.is_pinned())
+
+
+def send(tensor: Tensor, device: torch.device) -> Tensor:
+    """Return the tensor on the device, without waiting where that is safe."""
+    return tensor.to(device, non_blocking=may_send_early(tensor, device))
+
+
 def move(tensor: Tensor, device: torch.device, dtype: torch.dtype) -> Tensor:
     """Return `tensor.to(device, dtype)`, crossing in the narrower dtype, since MPS cannot cast to or from float64."""
     if tensor.device == device:

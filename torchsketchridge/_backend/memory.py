@@ -36,10 +36,13 @@ class InsufficientMemoryError(MemoryError, ValueError):
 def free_bytes(device: torch.device) -> float:
     """Return the bytes that can still be allocated on `device`."""
     if device.type == "cuda":
-        cached = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
         free, total = torch.cuda.mem_get_info(device)
-        allowed = total * torch.cuda.get_per_process_memory_fraction(device) - torch.cuda.memory_allocated(device)
-        return max(0, min(free + cached, allowed))
+        try:
+            allocated, reserved = torch.cuda.memory_allocated(device), torch.cuda.memory_reserved(device)
+            allowed = total * torch.cuda.get_per_process_memory_fraction(device) - allocated
+        except RuntimeError:  # a pluggable allocator, such as RMM's, keeps no such counts
+            return free
+        return max(0, min(free + reserved - allocated, allowed))
     return max(0, min(psutil.virtual_memory().available, *_control_group_free(), *_resource_limit_free()))
 
 

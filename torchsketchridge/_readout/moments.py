@@ -9,7 +9,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from .._backend.host import CPU, Array, to_host
+from .._backend.host import CPU, Array, send, to_host
 from .._backend.products import gram, matmul
 from .rows import Rows, are_labels
 
@@ -82,12 +82,12 @@ class Moments:
         """Return the moments of rows of positive weight. Labels are never coded one-hot."""
         weight = float(rows.all_weights.sum())
         heaviest = int(rows.all_weights.argmax())
-        weights = rows.all_weights.to(device, non_blocking=True)
+        weights = send(rows.all_weights, device)
         roots = None if rows.weights is None else weights.sqrt()[:, None]
 
         def centred(values: Tensor) -> tuple[Tensor, Tensor]:
             # Sums about one of the rows give a constant column its exact mean, and exact zeros.
-            values = values.to(device, non_blocking=device.type != "cpu").to(torch.float64, copy=True)
+            values = send(values, device).to(torch.float64, copy=True)
             reference_row = values[heaviest].clone()
             offset = weights @ values.sub_(reference_row) / weight
             return reference_row + offset, values.sub_(offset) if roots is None else values.sub_(offset).mul_(roots)
@@ -97,7 +97,7 @@ class Moments:
         if not are_labels(rows.targets):
             target_mean, y = centred(rows.targets)
             return Moments(len(X), weight, mean, target_mean, gram(X.T), matmul(X.T, y), y.square().sum(0), *counts)
-        labels = rows.targets.to(device, non_blocking=True)
+        labels = send(rows.targets, device)
         scatter = gram(X.T)
         shares = weights.new_zeros(outputs).index_add_(0, labels, weights).div_(weight)
         cross = X.new_zeros(outputs, len(mean)).index_add_(0, labels, X if roots is None else X.mul_(roots)).T

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from .._backend import peak
-from .._backend.host import CPU
+from .._backend.host import CPU, send
 from .._checks.values import as_tensor, blank_inactive_rows, check_targets, check_weights
 from .._held_out.splits import group_labels
 from . import group_codes
@@ -71,7 +71,7 @@ class Rows:
         """Return the rows at a slice, or at an index that is on the host."""
         features = self.features
         if features is not None:
-            features = features[index if isinstance(index, slice) else index.to(features.device, non_blocking=True)]
+            features = features[index if isinstance(index, slice) else send(index, features.device)]
         others = (None if part is None else part[index] for part in (self.weights, self.groups, self.priorities))
         return Rows(features, self.targets[index], *others)
 

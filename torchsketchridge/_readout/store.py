@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from .._backend import peak
-from .._backend.host import CPU
+from .._backend.host import CPU, may_send_early
 from .._backend.memory import fits
 from .rows import Rows, joined
 
@@ -50,7 +50,7 @@ class Store:
                 peak.features(capacity, self.width, dtype).require(self.device, held=held)
             start = 0
             spare = torch.empty(capacity, self.width, dtype=dtype, device=self.device)
-        spare[start : start + size].copy_(rows.features, non_blocking=self.device != CPU)
+        spare[start : start + size].copy_(rows.features, non_blocking=may_send_early(rows.features, self.device))
         segments = [*segments, spare[: start + size]]
         labels = self.labels if len(self.labels) < _MOST_BATCHES else (joined(self.labels),)
         labels = (*labels, replace(rows, features=None))
