@@ -46,6 +46,10 @@ class Batch(Several):
     def weights(self) -> Tensor:
         return self._weights
 
+    @property
+    def passes(self) -> float:
+        return 0.0
+
     def members(self) -> Iterator[tuple[Place, Problem]]:
         return (((index,), self._member(index)) for index in range(self._matrices.count))
 

@@ -23,21 +23,24 @@ Place = tuple[Any, ...]
 
 
 class ProblemSet(ABC):
-    """A `ProblemSet` is some problems with one answer. A batch puts one leading dimension on every tensor."""
+    """A `ProblemSet` is some problems with one answer, which by default are all on the X of `plain`.
+
+    A batch has no such X, and puts one leading dimension on every tensor.
+    """
 
     def __init__(self, settings: ProblemSettings, device: torch.device) -> None:
         self.settings = settings
         self.device = device
 
     @property
-    @abstractmethod
     def weights(self) -> Tensor:
         """Return the (..., n) weights of the rows."""
+        return self.plain.weights
 
     @property
     def passes(self) -> float:
         """Return the reads of X so far, from which an answer's `passes` counts on."""
-        return 0.0
+        return self.plain.storage.passes
 
     @property
     def only(self) -> Problem:
@@ -53,9 +56,9 @@ class ProblemSet(ABC):
     def members(self) -> Iterator[tuple[Place, Problem]]:
         """Yield each problem, with its place."""
 
-    @abstractmethod
     def require_room(self, targets: int) -> None:
         """Refuse a solve for this many targets unless it fits in memory."""
+        self.plain.require_room(self.plain.solution_need(targets))
 
     @abstractmethod
     def solve_targets(
@@ -70,9 +73,9 @@ class ProblemSet(ABC):
     ) -> Answer:
         """Solve for a `y` of shape (..., n, k) and an `alpha` of shape (..., k), with `coef` rounded to `dtype`."""
 
-    @abstractmethod
     def fitted(self, coef: Tensor, intercept: Tensor) -> Tensor:
         """Return the float64 predictions at every row, also those of zero weight."""
+        return self.plain.fitted(coef, intercept)
 
     def where_observed(self, values: Tensor) -> Tensor:
         """Return values that are shaped like y, with zeros where y is missing."""
@@ -91,22 +94,11 @@ class Single(ProblemSet):
         self._problem = problem
 
     @property
-    def weights(self) -> Tensor:
-        return self._problem.weights
-
-    @property
-    def passes(self) -> float:
-        return self._problem.storage.passes
-
-    @property
     def only(self) -> Problem:
         return self._problem
 
     def members(self) -> Iterator[tuple[Place, Problem]]:
         yield (...,), self._problem
-
-    def require_room(self, targets: int) -> None:
-        self._problem.require_room(self._problem.solution_need(targets))
 
     def solve_targets(
         self,
@@ -137,9 +129,6 @@ class Single(ProblemSet):
         assert isinstance(problem.storage, Dense)
         weights = problem.weights[None] if problem.is_weighted else None
         return small.SmallTasks(problem.storage.values[None], weights, self.settings.fit_intercept)
-
-    def fitted(self, coef: Tensor, intercept: Tensor) -> Tensor:
-        return self._problem.fitted(coef, intercept)
 
 
 class Several(ProblemSet):
@@ -205,22 +194,8 @@ class OnOneX(Several):
         self._plain = plain
 
     @property
-    def weights(self) -> Tensor:
-        return self._plain.weights
-
-    @property
-    def passes(self) -> float:
-        return self._plain.storage.passes
-
-    @property
     def plain(self) -> Problem:
         return self._plain
-
-    def require_room(self, targets: int) -> None:
-        self._plain.require_room(self._plain.solution_need(targets))
-
-    def fitted(self, coef: Tensor, intercept: Tensor) -> Tensor:
-        return self._plain.fitted(coef, intercept)
 
     def _start(
         self,
