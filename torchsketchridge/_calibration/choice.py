@@ -54,7 +54,7 @@ def fit_calibration(
     size = max(_FEWEST_MIXTURE_ROWS, _MIXTURE_SCORES // len(seen))
     first = LogLoss.of(held_out.targets[:size], held_out.shares[:size], held_out.count)
     plain = held_out.scores[None, :size] / spread
-    sharpness = max(float(fit_mixture(plain, first, np.ones(1), np.full(1, 1e-6))[0][0]), _FLATTEST)
+    sharpness = max(float(fit_mixture(plain, first, np.ones(1), np.full(1, 1e-6))[0]), _FLATTEST)
     tempered = replace(base, scale=sharpness / spread, temperature=spread / sharpness)
 
     richer, logits = _mix(tempered, classes, held_out, first, spread)
@@ -125,7 +125,7 @@ def _mix(
     parts /= to_device(units.astype(np.float32), parts.device)[:, None, None]
     start, penalties = np.zeros(len(parts)), np.ones(len(parts))
     start[0], penalties[0] = tempered.scale * spread, 1e-6
-    weights = fit_mixture(parts, loss, start, penalties)[0] / units
+    weights = fit_mixture(parts, loss, start, penalties) / units
 
     scale = float(weights[0])
     scales, offsets = (to_device(weights, centre.device) @ side for side in (scales, offsets))

@@ -6,11 +6,10 @@ import torch
 from torch import Tensor
 
 from .._backend.host import CPU
-from .._backend.products import matmul, slices
+from .._backend.products import float64_blocks, matmul
 
 _SCORES = 1 << 20  # in the sample, which keeps calibration cheaper than the fit
 _FEWEST_ROWS, _MOST_ROWS = 1024, 16384  # the first settles a few coefficients, and the second a map of many
-_BLOCK_ELEMENTS = 1 << 20  # of the float64 residuals that are summed at once
 
 
 @dataclass(frozen=True)
@@ -105,11 +104,11 @@ def as_columns(targets: Tensor, classes: int) -> Tensor:
 def class_sums(targets: Tensor, values: Tensor, classes: int) -> Tensor:
     """Return Yᵀ @ values in float64, for the one-hot or soft targets Y."""
     total = values.new_zeros(classes, values.shape[1], dtype=torch.float64)
-    for rows in slices(len(values), _BLOCK_ELEMENTS // values.shape[1]):
+    for rows, block in float64_blocks(values):
         if targets.ndim == 1:
-            total.index_add_(0, targets[rows], values[rows].double())
+            total.index_add_(0, targets[rows], block)
         else:
-            total += matmul(targets[rows].T, values[rows].double())
+            total += matmul(targets[rows].T, block)
     return total
 
 

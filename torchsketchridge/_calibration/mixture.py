@@ -11,14 +11,14 @@ import torch
 from torch import Tensor
 
 from .._backend.host import Array, to_device, to_host
-from .log_loss import LogLoss, Point
+from .log_loss import LogLoss
 
 _MOST_STEPS = 30
 _SETTLED = 1e-4  # the relative fall in the loss that is not worth another step
 _CURVATURE_SCORES, _FEWEST_CURVATURE_ROWS = 1 << 16, 128  # a rough Hessian only slows Newton's method a little
 
 
-def fit_mixture(parts: Tensor, loss: LogLoss, start: Array, penalties: Array) -> tuple[Array, Point]:
+def fit_mixture(parts: Tensor, loss: LogLoss, start: Array, penalties: Array) -> Array:
     """Return the weights of (j, m, k) logits by Newton's method, given a quadratic penalty on each."""
 
     def mixed(weights: Array) -> Tensor:
@@ -35,7 +35,7 @@ def fit_mixture(parts: Tensor, loss: LogLoss, start: Array, penalties: Array) ->
         if not step:
             break
         weights = weights + step * change
-    return weights, point
+    return weights
 
 
 def _hessian(parts: Tensor, probabilities: Tensor, weights: Tensor) -> Array:

@@ -24,7 +24,7 @@ def class_means(moments: Moments) -> Tensor:
     return moments.mean + moments.cross.T * torch.where(weights > 0, 1 / weights, 0)[:, None]
 
 
-def _row_weights(moments: Moments) -> Array:
+def class_row_weights(moments: Moments) -> Array:
     """Return the mean weight of each class's rows."""
     return to_host(moments.weight * moments.target_mean) / np.maximum(to_host(moments.class_counts), 1)
 
@@ -50,7 +50,7 @@ class Draws:
         """Compare the variance of each class's score within that class with its variance within them all."""
         if sums is None:
             return Draws()
-        row_weights = to_device(_row_weights(moments), coef.device)
+        row_weights = to_device(class_row_weights(moments), coef.device)
         roots, freedom = class_sums.covariance_roots(class_sums.widened(sums, coef.shape[1]), row_weights)
         own = torch.linalg.vecdot(roots, coef.T[:, None]).square().sum(1)
         shared = (coef * matmul(moments.scatter, coef)).sum(0) - matmul(_between(moments), coef).square().sum(0)
@@ -69,7 +69,7 @@ class Draws:
         weights = to_host(moments.weight * moments.target_mean)
         labels = np.searchsorted(weights.cumsum(), (generator.permutation(size) + 0.5) * (weights.sum() / size))
         means = class_means(moments)[to_device(labels, device)]
-        rows = Rows(means, torch.from_numpy(labels), torch.from_numpy(_row_weights(moments)[labels]))
+        rows = Rows(means, torch.from_numpy(labels), torch.from_numpy(class_row_weights(moments)[labels]))
 
         deviations = _of_shared_scatter(moments, coef, size, generator)
         deviations *= to_device(np.sqrt(variances[labels] / ((variances @ weights) or 1)), device)[:, None]

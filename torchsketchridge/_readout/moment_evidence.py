@@ -9,7 +9,7 @@ from torch import Tensor
 from .._backend.host import CPU, Array, to_device, to_host
 from .._calibration import Classes, HeldOutScores, absences, sample_size, spaced
 from . import sample
-from .draws import Draws, class_means
+from .draws import Draws, class_means, class_row_weights
 from .folds import POOL
 from .moment_fits import MomentFit, MomentFolds
 from .moment_gcv import ResidualSums, kept_shares, mean_squared_share
@@ -83,7 +83,7 @@ def _drawn_from_whole(fit: MomentFit, total: Moments, draws: Draws, freedom: flo
     is_seen = counts > 0
     own_scores = (fit.centred(class_means(total)) * coef.T).sum(1) + fit.moments.target_mean
     of_mean = np.where(is_seen, 1 - to_host(own_scores), 0)
-    weights = to_host(total.weight * total.target_mean) / np.maximum(counts, 1)
+    weights = class_row_weights(total)
     of_rest = np.zeros_like(counts)
     rest = np.array([freedom - of_mean.sum()])
     of_rest[is_seen] = kept_shares(counts[is_seen] - 1, weights[is_seen], rest)[0]
