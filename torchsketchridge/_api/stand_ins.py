@@ -37,8 +37,9 @@ def check_for_kernels(
         raise ValueError("standardize needs the columns of X, and a Gram has none: standardise before you form K.")
     if solver is not None and solver.may_iterate:
         raise ValueError(f"{type(solver).__name__} needs the columns of X, and a Gram has none: use solver=None.")
-    for span, _ in source.kernels if factors is not None else ():
-        assert factors is not None
+    if factors is None:
+        return
+    for span, _ in source.kernels:
         own = factors.by_column().detach()[span]
         if not ((own == own[:1]) & (own > 0)).all():
             raise ValueError(

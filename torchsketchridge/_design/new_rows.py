@@ -112,11 +112,7 @@ def in_parts(design: Design, rows: Storage) -> Iterator[tuple[slice, NewRows]]:
     """Yield the new rows so few at a time that their blocks, and their products with A, stay small."""
     widest = max(design.n_rows, design.block_width)
     parts = slices(rows.n_rows, max(design.n_rows, _PART_ELEMENTS // widest))
+    kind = NewRows if design.has_columns else _WithKernels
     for part in parts:
         index = torch.arange(part.start, part.stop, device=design.device)
-        yield (
-            part,
-            (NewRows if design.has_columns else _WithKernels)(
-                design, rows if len(parts) == 1 else rows.select_rows(index)
-            ),
-        )
+        yield part, kind(design, rows if len(parts) == 1 else rows.select_rows(index))

@@ -73,9 +73,7 @@ class Likelihood(HeldOutMethod):
         """Take the method that is to give the held-out predictions as `leaving_out`."""
         self._problem = problem
         self._leaving_out = leaving_out
-        self._kept: tuple[Array, float, _Rotated] | None = (
-            None  # some columns of y, rotated for alphas from this one up
-        )
+        self._kept: tuple[Array, float, _Rotated] | None = None  # some targets, rotated for alphas from this one up
         self.splits = leaving_out.splits
         if problem.design.centred_dim < 2:
             raise ValueError("cv='reml' needs two rows more than there are unpenalised terms: give alpha instead.")

@@ -55,9 +55,7 @@ class Rounding:
 
     times: float
     transposed: float
-    of_kernel: float = (
-        0.0  # in absolute terms: that of K times a unit dual, which the coefficients' norm does not bound
-    )
+    of_kernel: float = 0.0  # absolute: that of K times a unit dual, which the coefficients' norm does not bound
 
 
 class PassCounter:

@@ -46,9 +46,7 @@ class Filling:
         if matrix is not None and target.stride(1) == 1 and out.is_cpu and block.itemsize <= out.itemsize:
             matrix.fill(target)
             return out
-        wide = (
-            block.dtype if block.is_floating_point() else torch.float64
-        )  # so that the shift comes before any rounding
+        wide = block.dtype if block.is_floating_point() else torch.float64  # so that the shift precedes any rounding
         for rows in slices(len(block), _SLAB // max(1, block.shape[1]) if block.is_cpu else len(block)):
             whole = self(block[rows], out.dtype if block.itemsize <= 2 else torch.promote_types(wide, out.dtype))
             out[rows] = whole if shift is None else whole.sub_(shift.to(whole.dtype))

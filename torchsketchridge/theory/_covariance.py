@@ -173,10 +173,8 @@ class SketchCovariance:
         exact, design, scales = self._exact, self._exact.design, self._exact.problem.factor_scales
         assert scales is not None
         rank = len(self._filters)
-        metric, moved = (
-            self._filters.new_zeros(rank, rank),
-            self._filters.new_zeros(len(design.covariate_loadings), rank),
-        )
+        metric = self._filters.new_zeros(rank, rank)
+        moved = self._filters.new_zeros(len(design.covariate_loadings), rank)
         with design.local_work():
             for columns, rotated in exact.svd.rotated_columns(self._planning_dtype):
                 rotated = rotated * scales[columns]
