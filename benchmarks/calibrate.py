@@ -2,53 +2,16 @@
 
 import argparse
 import itertools
-import warnings
-from dataclasses import replace
 
 import numpy as np
 import torch
 
 from torchsketchridge import PCG, CoordinateDescent, ridge
 from torchsketchridge._api.problem import SingleUseProblem
-from torchsketchridge._backend import factor, products
-from torchsketchridge._backend.speeds import Speeds, speeds
 from torchsketchridge._plan import costs
-from torchsketchridge._storage import open_storage
 
 from . import workloads
-from .measure import measure
-
-
-def measured_speeds(device: torch.device) -> Speeds:
-    order = 2500 if device.type == "cpu" else 10_000
-    X = torch.randn(order, 8 * order, device=device)
-    square, thin = X[:, :order].contiguous(), torch.randn(X.shape[1], 32, device=device)
-    gram = products.gram(X)
-    sparse = open_storage((X[:, : 4 * order] > 2.3).float().to_sparse())
-
-    def seconds(work: object) -> float:
-        return measure(work, 3).seconds
-
-    flops = 2 * order**3 / seconds(lambda: products.matmul(square, square))
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        few, many = (
-            seconds(lambda n=n: ridge(square[:500, :600], square[:500, :4], 1e-3, solver=PCG(0, max_steps=n)))
-            for n in (2, 22)
-        )
-    sparse_flops = 64 * sparse.footprint(torch.float32).sparse_values
-    return replace(
-        speeds(device),
-        flops=flops,
-        bandwidth=X.nbytes / seconds(X.sum),
-        latency=(many - few) / 20,
-        thin_share=64 * X.numel() / seconds(lambda: products.matmul(X, thin)) / flops,
-        blas_thin_share=20 * X.numel() / seconds(lambda: X @ thin[:, :10]) / flops,
-        sparse_share=sparse_flops / seconds(lambda: sparse.times(thin[: 4 * order])) / flops,
-        cholesky_share=order**3 / 3 / seconds(lambda: factor.shifted_cholesky(gram, 1.0)) / flops,
-        rough_speed_up=seconds(lambda: products.gram(X)) / seconds(lambda: products.gram(X, speeds(device).rough)),
-        eigh_flops=seconds(lambda: factor.eigh(gram)) * flops / order**3,
-    )
+from .device_speeds import describe, measured_speeds
 
 
 def fitted_steps(options: argparse.Namespace, solver: object) -> costs.StepModel:
@@ -75,9 +38,7 @@ def main() -> None:
     parser.add_argument("--features", nargs="+", default=["resnet50", "dinov2", "rocket"])
     parser.add_argument("--device", default="cpu")
     options = parser.parse_args()
-    found = measured_speeds(torch.device(options.device))
-    numbers = {name: value for name, value in vars(found).items() if name != "rough"}
-    print(f"Speeds({', '.join(f'{name}={value:.3g}' for name, value in numbers.items())})")
+    print(describe(measured_speeds(torch.device(options.device))))
     print(f"krylov_steps = {fitted_steps(options, PCG())}")
     print(f"sweeps = {fitted_steps(options, CoordinateDescent())}")
 

@@ -1,126 +1,139 @@
-"""One command for a machine with a GPU: the CUDA tests, and our time beside torch's exact solve, in one report.
+"""Test a GPU and time it beside torch by hand, in one report. The exit status is 1 if anything fails.
 
-It downloads and compiles nothing, goes on after a failure, and keeps to a budget of time.
+It downloads and compiles nothing, prints each line as it comes, and goes on after a failure.
 """
 
 import argparse
 import platform
 import subprocess
 import sys
-import time
+import threading
 import traceback
-from collections.abc import Iterator
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
+from typing import TextIO
 
 import torch
 
-from torchsketchridge import ridge, ridge_cv
-from torchsketchridge._backend.memory import free_bytes
+from .device_speeds import describe, measured_speeds
+from .gpu_jobs import JOBS, QUICK_JOBS, Job, float32_products
+from .measure import Run, timed
 
-from .measure import timed
-
-SHAPES = [(2000, 20_000), (8000, 57_344), (20_000, 100_000), (50_000, 200_000)]
-TEST_SECONDS, TOTAL_SECONDS = 220, 420
-_BLOCK = 4096
-
-
-def generated(rows: int, columns: int, device: torch.device) -> tuple[torch.Tensor, torch.Tensor, float]:
-    """Centred random ReLU features, ten one-hot targets, and m. No second copy of X is ever held."""
-    torch.manual_seed(0)
-    inputs = torch.randn(rows, 256, device=device) * torch.arange(1, 257, device=device) ** -0.5
-    X = (inputs @ torch.randn(256, columns, device=device)).sub_(1).relu_()
-    X -= X.mean(0)
-    scores = inputs @ torch.randn(256, 10, device=device) + torch.randn(rows, 10, device=device)
-    m = sum(float(block.square().sum()) for block in X.split(512)) / rows
-    return X, torch.nn.functional.one_hot(scores.argmax(1), 10).float(), m
+PARTS = "basic", "speeds", "jobs", "tests"
+BASIC_TESTS = "tests/api/test_ridge.py", "tests/problem/test_batch.py"  # they need only pytest
+TEST_SECONDS = 240  # for each of the two parts that run tests
+_REPEAT_SECONDS, _MOST_REPEATS, _LONG_SECONDS = 0.5, 7, 5
 
 
-def exact(X: torch.Tensor, y: torch.Tensor, alpha: float, tf32: bool) -> torch.Tensor:
-    """Torch's dual Cholesky at its best: only half of the Gram matrix is formed, and X comes centred."""
-    gram = X.new_zeros(len(X), len(X))
-    torch.backends.cuda.matmul.fp32_precision = "tf32" if tf32 else "ieee"
-    try:
-        for start in range(0, len(X), _BLOCK):
-            gram[start : start + _BLOCK, : start + _BLOCK] = X[start : start + _BLOCK] @ X[: start + _BLOCK].T
-    finally:
-        torch.backends.cuda.matmul.fp32_precision = "ieee"
-    gram.diagonal().add_(alpha)
-    lower = torch.linalg.cholesky(gram)
-    del gram
-    half = torch.linalg.solve_triangular(lower, y - y.mean(0), upper=False)
-    return X.T @ torch.linalg.solve_triangular(lower.T, half, upper=True)
+class Report:
+    """A `Report` prints and saves each line at once, and remembers whether anything has failed."""
 
+    def __init__(self, file: TextIO) -> None:
+        self._file = file
+        self.has_failed = False
 
-def error_bound(X: torch.Tensor, y: torch.Tensor, alpha: float, coef: torch.Tensor) -> float:
-    """The norm of the gradient over alpha, in float64, is a bound that needs no reference. It is a loose one."""
-    coef, gradient = coef.double(), -alpha * coef.double()
-    for block, targets in zip(X.split(512), (y - y.mean(0)).split(512), strict=True):
-        gradient += block.double().T @ (targets - block.double() @ coef)
-    return float((gradient.norm(dim=0) / alpha / coef.norm(dim=0)).max())
+    def write(self, text: str, end: str = "\n") -> None:
+        for file in (sys.stdout, self._file):
+            print(text, end=end, file=file, flush=True)
 
+    def fail(self, text: str) -> None:
+        self.has_failed = True
+        self.write(f"\nFAILED: {text}\n")
 
-def compare(rows: int, columns: int, device: torch.device) -> Iterator[str]:
-    X, y, m = generated(rows, columns, device)
-    reference = ridge(X, y, m, tol=1e-5, progress=False).coef  # which also warms the device up
-    yield f"| {rows:,} × {columns:,} | the reference, error under {error_bound(X, y, m, reference):.0e} | | | |"
-    works = {
-        "`ridge`": lambda: ridge(X, y, m, progress=False).coef,
-        "torch": lambda: exact(X, y, m, tf32=False),
-        "torch with TF32": lambda: exact(X, y, m, tf32=True),
-    }
-    ours = None
-    for name, work in works.items():
+    def attempt(self, work: Callable[[], None]) -> None:
+        """Run some work, and record any error in place of raising it."""
         try:
-            run = timed(work)
-            run = min(run, timed(work), key=lambda found: found.seconds) if run.seconds < 3 else run
-        except torch.OutOfMemoryError:
-            yield f"| | {name} | out of memory | | |"
-            continue
-        ours, error = ours or run.seconds, ((run.result - reference).norm(dim=0) / reference.norm(dim=0)).max()
-        yield f"| | {name} | {run.seconds:.3g} | {run.seconds / ours:.2g} | {error:.0e} |"
-    if rows <= 8000:
-        run = timed(lambda: ridge_cv(X, y, progress=False))
-        yield f"| | `ridge_cv`, by {run.result.cv} | {run.seconds:.3g} | | |"
-
-
-def run_tests(device: torch.device, is_quick: bool) -> str:
-    selection = ["-m", "cuda"] if device.type == "cuda" else ["-k", "cpu"]
-    files = ["tests/problem/test_batch.py"] if is_quick else ["tests", "--continue-on-collection-errors"]
-    command = [sys.executable, "-m", "pytest", "-q", "--tb=line", *selection, *files]
-    try:
-        done = subprocess.run(command, capture_output=True, cwd=Path(__file__).parents[1], timeout=TEST_SECONDS)
-    except subprocess.TimeoutExpired as stopped:
-        return f"{(stopped.stdout or b'').decode()[-6000:]}\nStopped after {TEST_SECONDS} s."
-    return (done.stdout + done.stderr).decode()[-6000:]
-
-
-def report(device: torch.device, is_quick: bool) -> Iterator[str]:
-    start = time.monotonic()
-    name = torch.cuda.get_device_name(device) if device.type == "cuda" else platform.machine()
-    yield f"# {name}, torch {torch.__version__}\n\n```text\n{run_tests(device, is_quick)}\n```\n"
-    yield "| shape | solver | seconds | times ours | error |\n|---|---|---|---|---|"
-    for rows, columns in [(500, 4000)] if is_quick else SHAPES:
-        if 4.4 * rows * columns > free_bytes(device) or time.monotonic() - start > TOTAL_SECONDS - 100:
-            yield f"| {rows:,} × {columns:,} | left out, for want of memory or time | | | |"
-            continue
-        try:
-            yield from compare(rows, columns, device)
+            work()
         except Exception:
-            yield f"\n```text\nFAILED\n{traceback.format_exc()}```\n"
+            self.fail(f"\n```text\n{traceback.format_exc()}```")
+
+
+def run_tests(report: Report, arguments: list[str], seconds: float = TEST_SECONDS) -> None:
+    """Run pytest, which names each test as it starts. So a crash or a hang shows where it happened."""
+    command = [sys.executable, "-u", "-m", "pytest", "-v", "--tb=short", *arguments]
+    report.write("```text")
+    with subprocess.Popen(
+        command, cwd=Path(__file__).parents[1], stdout=subprocess.PIPE, stderr=subprocess.STDOUT
+    ) as run:
+        assert run.stdout is not None
+        timer = threading.Timer(seconds, run.kill)
+        timer.start()
+        for line in run.stdout:
+            report.write(line.decode(errors="replace"), end="")
+        timer.cancel()
+    report.write("\n```\n")
+    if run.returncode:
+        report.fail(f"pytest ended with status {run.returncode}. It is stopped after {seconds} s.")
+
+
+def fastest(work: Callable[[], torch.Tensor]) -> Run:
+    """Return the fastest of a few calls. The first warms the libraries up, and counts only if it is long."""
+    first = timed(work)
+    if first.seconds > _LONG_SECONDS:
+        return first
+    repeats = max(1, min(_MOST_REPEATS, int(_REPEAT_SECONDS / first.seconds)))
+    return min((timed(work) for _ in range(repeats)), key=lambda run: run.seconds)
+
+
+def time_job(report: Report, name: str, job: Job, device: torch.device) -> None:
+    """Write one row of the table. A job whose data or whose rival does not fit is no failure."""
+    try:
+        contest = job(device)
+    except torch.OutOfMemoryError:
+        report.write(f"| {name} | left out, since its data does not fit | | | | |")
+        return
+    ours = fastest(contest.ours)
+    cells = [f"{1000 * ours.seconds:,.1f} ({contest.error(ours.result):.1e})"]
+    ratios = []
+    for precision in ("ieee", "tf32"):
+        try:
+            with float32_products(precision):
+                rival = fastest(contest.rival)
+        except torch.OutOfMemoryError:
+            cells.append("out of memory")
+            ratios.append("")
+        else:
+            cells.append(f"{1000 * rival.seconds:,.1f} ({contest.error(rival.result):.1e})")
+            ratios.append(f"{rival.seconds / ours.seconds:.2g}")
+    report.write(f"| {name} | {' | '.join(cells + ratios)} |")
+
+
+def time_jobs(report: Report, jobs: dict[str, Job], device: torch.device) -> None:
+    report.write("| job | ours, ms (error) | float32 by hand | TF32 by hand | speed over float32 | over TF32 |")
+    report.write("|---|---|---|---|---|---|")
+    for name, job in jobs.items():
+        report.attempt(partial(time_job, report, name, job, device))
+        torch.cuda.empty_cache()
+    report.write("")
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--device", default="cuda")
-    parser.add_argument("--quick", action="store_true", help="a few tests, and one small shape")
+    parser.add_argument("--parts", nargs="+", choices=PARTS, default=PARTS)
+    parser.add_argument("--quick", action="store_true", help="small sizes, to try the command itself")
     parser.add_argument("--report", type=Path, default=Path("gpu_report.md"))
-    options, text = parser.parse_args(), ""
+    options = parser.parse_args()
     if options.device.startswith("cuda") and not torch.cuda.is_available():
         parser.error("torch sees no CUDA device: install a CUDA build of it, or pass --device cpu.")
-    for line in report(torch.empty(0, device=options.device).device, options.quick):
-        print(line, flush=True)
-        options.report.write_text(text := f"{text}{line}\n", "utf-8")
-    sys.exit("FAILED" in text)
+    device = torch.empty(0, device=options.device).device
+    name = torch.cuda.get_device_name(device) if device.type == "cuda" else platform.machine()
+    selection = ["-m", "cuda"] if device.type == "cuda" else ["-k", "cpu"]
+    others = [f"--ignore={path}" for path in BASIC_TESTS]
+
+    with options.report.open("w", encoding="utf-8") as file:
+        report = Report(file)
+        parts = {
+            "basic": lambda: run_tests(report, ["--override-ini=addopts=", *selection, *BASIC_TESTS]),
+            "speeds": lambda: report.write(f"`{describe(measured_speeds(device, options.quick))}`\n"),
+            "jobs": lambda: time_jobs(report, QUICK_JOBS if options.quick else JOBS, device),
+            "tests": lambda: run_tests(report, ["--continue-on-collection-errors", *selection, *others]),
+        }
+        report.write(f"# {name}, torch {torch.__version__}\n")
+        for part in options.parts:
+            report.attempt(parts[part])
+    sys.exit(report.has_failed)
 
 
 if __name__ == "__main__":

@@ -18,9 +18,11 @@ _CHOICES = [
     ["integers"],
     ["integer steps"],
 ]
+_OF_ACCELERATORS = [["tensor cores"], ["tensor cores"], ["small blocks on a device"]]
 
 
-def drawn_routes(seed):
+def drawn_routes(seed, is_accelerator=False):
     """Return the names of some routes. Each is drawn for about two problems out of five."""
     rng = np.random.default_rng([seed, 1])
-    return [name for names in _CHOICES if rng.random() < 0.4 for name in names]
+    choices = _CHOICES + _OF_ACCELERATORS * is_accelerator
+    return [name for names in choices if rng.random() < 0.4 for name in names]

@@ -18,11 +18,12 @@ FAULTS = ("crash", "false converged", "broken bound", "contradiction", "wrong wa
 FAIR_REFUSALS = ("for Sketch", "scheme='near_optimal'", "overflow", "has only columns", "one row each")
 
 
-def trial(seed, folder, is_penalised=False):
+def trial(seed, folder, is_penalised=False, device=None):
     """The outcome, and a line that describes the problem."""
     with np.errstate(all="ignore"):
         problem = make_problem(seed, folder, is_penalised)
-    return run(problem, drawn_routes(seed))
+    problem.arguments["device"] = device
+    return run(problem, drawn_routes(seed, is_accelerator=device is not None))
 
 
 def past_fault(name):
@@ -48,7 +49,9 @@ def run(problem, routes):
 
 def judge(problem, solution):
     def last(tensor):
-        return exact.long_doubles((tensor[-1] if problem.labels["storage"] == "batch" else tensor).double().numpy())
+        return exact.long_doubles(
+            (tensor[-1] if problem.labels["storage"] == "batch" else tensor).cpu().double().numpy()
+        )
 
     coef, bound = last(solution.coef), last(solution.error_bound)
     tol = problem.arguments["tol"] or (1e-3 if solution.coef.dtype == torch.float32 else 1e-6)

@@ -58,7 +58,7 @@ _DATA_CENTRE = {(6, 0), (7, 0), (8, 0), (9, 0), (10, 0)}  # the compute capabili
 
 def speeds(device: torch.device) -> Speeds:
     if device.type == "cuda" and torch.version.hip is None:
-        return _of_cuda(device)
+        return _of_cuda(_ACCELERATOR, device)
     return _with_kernels(_CPU, native.VECTOR_BYTES) if device.type == "cpu" else _ACCELERATOR
 
 
@@ -68,11 +68,11 @@ def _with_kernels(plain: Speeds, vector_bytes: int) -> Speeds:
 
 
 @functools.cache
-def _of_cuda(device: torch.device) -> Speeds:
-    return from_properties(torch.cuda.get_device_properties(device))
+def _of_cuda(plain: Speeds, device: torch.device) -> Speeds:
+    return from_properties(torch.cuda.get_device_properties(device), plain)
 
 
-def from_properties(card: Any) -> Speeds:
+def from_properties(card: Any, plain: Speeds = _ACCELERATOR) -> Speeds:
     """Derive a CUDA card's speeds from its clocks, which are in kilohertz. Older versions of torch lack them."""
     capability = card.major, card.minor
     lanes = 64 if capability in ((6, 0), (8, 0)) or card.major == 7 else 128
@@ -80,9 +80,9 @@ def from_properties(card: Any) -> Speeds:
     bandwidth = 2e3 * getattr(card, "memory_clock_rate", 0) * getattr(card, "memory_bus_width", 0) / 8
     is_data_centre = capability in _DATA_CENTRE
     return replace(
-        _ACCELERATOR,
+        plain,
         flops=0.7 * peak,
-        bandwidth=0.8 * bandwidth or _ACCELERATOR.bandwidth,
+        bandwidth=0.8 * bandwidth or plain.bandwidth,
         float64_share=1 / 2 if is_data_centre else 1 / 64 if card.major >= 8 else 1 / 32,
         rough=None if card.major < 7 else HALF,
         rough_speed_up=1 if card.major < 7 else 8 if is_data_centre else 2,
