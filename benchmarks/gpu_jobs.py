@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torchsketchridge import SketchedRidgeHead, ridge, ridge_cv
 
+_LONGEST_SUM = 16_384  # terms in one product, since TF32 loses a digit in a much longer one
 _STRIPS = 8  # of the Gram matrix, of which only the part under the diagonal is formed
 
 
@@ -50,7 +51,8 @@ def lower_gram(lines: Tensor) -> Tensor:
     gram = lines.new_zeros(len(lines), len(lines))
     for start in range(0, len(lines), height):
         stop = start + height
-        torch.mm(lines[start:stop], lines[:stop].T, out=gram[start:stop, :stop])
+        for part in lines.split(_LONGEST_SUM, 1):
+            gram[start:stop, :stop].addmm_(part[start:stop], part[:stop].T)
     return gram
 
 

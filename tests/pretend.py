@@ -43,6 +43,7 @@ class Traffic:
     largest_allocation: int = 0
     uploaded: int = 0
     written: int = 0  # elements of the results of all operations
+    moved_bytes: int = 0  # read and written by all operations, as if there were no cache
     operations: int = 0  # that would launch a kernel
     held_bytes: int = 0  # of what has been allocated since the count began
     peak_bytes: int = 0
@@ -112,6 +113,7 @@ def _execute(operator, args, kwargs):
     )
     if ends_there and not operator.is_view:
         OnDevice.traffic.operations += 1
+        OnDevice.traffic.moved_bytes += _moved_bytes(packet, args, result)
         OnDevice.traffic.written += result.numel() if isinstance(result, torch.Tensor) else 0
     originals = {id(unwrap(tensor)): tensor for tensor in tensors}
 
@@ -123,6 +125,17 @@ def _execute(operator, args, kwargs):
         return OnDevice(leaf) if ends_there else leaf
 
     return _mapped(wrap, result)
+
+
+def _moved_bytes(packet, args, result):
+    """Return the bytes that an operation reads and writes, if it touches each element once."""
+    if "empty" in packet.__name__:
+        return 0
+    ignores_first = packet in (aten.copy_, aten.fill_, aten.zero_, aten.index, aten.index_select, aten.gather)
+    inputs = args[1:] if ignores_first or packet.__name__.startswith("new_") else args
+    parts = (*inputs, result)
+    leaves = (leaf for item in parts for leaf in (item if type(item) in (list, tuple) else (item,)))
+    return sum(leaf.numel() * leaf.itemsize for leaf in leaves if isinstance(leaf, torch.Tensor))
 
 
 def _refuse_as_cuda_would(operator, args, tensors):
@@ -141,6 +154,8 @@ def _multiply(operator, args, kwargs):
         if args[0].dtype not in OnDevice.traffic.mixed_dtypes:
             raise RuntimeError(f"This device has no float32 product of {args[0].dtype}")
         return args[0].to(args[2]) @ args[1].to(args[2])
+    if operator is aten.addmm.dtype_out:
+        return torch.add(args[0], _multiply(aten.mm.dtype, args[1:], {}), **kwargs)
     if (
         torch.backends.cuda.matmul.fp32_precision == "tf32"
         and args[-1].dtype == torch.float32

@@ -14,7 +14,7 @@ import torch
 
 from torchsketchridge import _storage
 from torchsketchridge._api.execution import Execution
-from torchsketchridge._backend import native, native_sweeps, products, speeds, tridiagonal
+from torchsketchridge._backend import factor, host, native, native_sweeps, products, speeds, tridiagonal
 from torchsketchridge._backend.native_blocked import Lines
 from torchsketchridge._backend.precision import HALF, INTEGER
 from torchsketchridge._factorisations import cache, hat
@@ -144,11 +144,13 @@ ROUTES = {
     "no kernels": replace(
         kernel_width(0), settings=[(native, "VECTOR_BYTES", 0), (products, "_STREAM_MIN_ELEMENTS", 200)]
     ),
-    "small blocks": _in_blocks_of(400, "_CPU"),
+    "small blocks": _in_blocks_of(400, "HOST"),
     "small blocks on a device": _in_blocks_of(1 << 13, "_ACCELERATOR"),
     "medium blocks on a device": _in_blocks_of(1 << 16, "_ACCELERATOR"),
     "small sums": Route([(products, "_block_elements", returning(100))], products, "float64_blocks"),
-    "small tiles": Route([(products, "_GRAM_TILE", 8)], products, "add_lower_gram", lambda _, out, *__: len(out) > 8),
+    "small tiles": Route([(products, "_GRAM_TILE", 8)], products, "_strips", lambda strips, _: len(strips) > 1),
+    "inverted blocks": Route([(factor, "_INVERTED_BLOCK", 6)], factor, "_inverted_blocks"),
+    "padded vectors": Route([(products, "_LARGE_ON_ACCELERATOR", 0)], products, "_thin_on_accelerator"),
     "small panels": Route([(compressed, "_SMALLEST_PANEL", 100)], compressed.Compressed, "panels"),
     "small reads": Route(
         [(chunked, "_TILE_ELEMENTS", (200, 200))],
@@ -173,7 +175,7 @@ ROUTES = {
         lambda _, *arguments: arguments[-1] == INTEGER,
     ),
     "no float64": Route(
-        [(_storage, "_WITHOUT_FLOAT64", {"meta"})],
+        [(host, "_WITHOUT_FLOAT64", {"meta"})],
         Execution,
         "__init__",
         lambda _, __, given, *___: given.device != given.format.device,

@@ -81,7 +81,7 @@ def test_speeds_follow_the_card():
 
 @pytest.mark.parametrize("shape", [(100, 603), (603, 50)])
 @pytest.mark.parametrize(("alpha", "scale"), [(1e3, 1), (1.0, 1), (1e-3, 1), (1e12, 1e6), (1e-12, 1e-6)])
-@forced(*AS_IF_LARGE, "tensor cores", "small tiles")
+@forced(*AS_IF_LARGE, "tensor cores", "small tiles", "inverted blocks")
 def test_a_gram_matrix_from_tensor_cores_is_refined(accelerator, shape, alpha, scale):
     X, y = make_problem(*shape, decay=1, dtype=torch.float32)
     solution = ridge((X * scale).to(accelerator), y, alpha, solver=Exact(), tol=1e-5)
@@ -105,9 +105,12 @@ def test_the_caller_s_tf32_cannot_break_the_bound(device, solver, alpha, tf32):
     assert torch.backends.cuda.matmul.fp32_precision == "tf32"
 
 
-def test_tensor_cores_keep_ten_bits_of_every_row_and_touch_no_flag(accelerator):
-    block, flag = torch.randn(40, 99) * torch.logspace(-9, 9, 40)[:, None], torch.backends.cuda.matmul.fp32_precision
-    found = products.gram(block.to(accelerator), HALF).cpu()
+@pytest.mark.parametrize("size", [1e-9, 1e-3, 1, 1e9])
+@pytest.mark.parametrize("by_columns", [False, True])
+def test_tensor_cores_keep_ten_bits_at_any_scale_and_touch_no_flag(accelerator, size, by_columns):
+    block, flag = size * torch.randn(43, 99), torch.backends.cuda.matmul.fp32_precision
+    there = block.T.contiguous().to(accelerator).T if by_columns else block.to(accelerator)
+    found = products.gram(there, HALF).cpu()
     assert torch.backends.cuda.matmul.fp32_precision == flag
     norms = block.double().norm(dim=1)
     assert 1e-5 < ((found - block.double() @ block.double().T) / norms / norms[:, None]).abs().max() < 2**-10
@@ -279,9 +282,9 @@ def test_a_device_without_float64_is_solved_on_the_host():
 
 
 def test_free_memory_on_cuda_counts_the_cache_and_the_cap_if_the_allocator_can(monkeypatch):
-    counts = {"mem_get_info": (60, 100), "memory_allocated": 10, "memory_reserved": 30}
-    for name, value in counts.items():
-        monkeypatch.setattr(torch.cuda, name, lambda _, value=value: value)
+    counts = {"allocated_bytes": {"all": {"current": 10}}, "reserved_bytes": {"all": {"current": 30}}}
+    monkeypatch.setattr(torch.cuda, "mem_get_info", lambda _: (60, 100))
+    monkeypatch.setattr(torch.cuda, "memory_stats_as_nested_dict", lambda _: counts)
     answers = mock.Mock(side_effect=[1.0, 0.5, RuntimeError("CUDAPluggableAllocator does not yet support this")])
     monkeypatch.setattr(torch.cuda, "get_per_process_memory_fraction", answers)
     assert [memory.free_bytes(torch.device("cuda")) for _ in range(3)] == [80, 40, 60]

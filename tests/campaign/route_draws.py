@@ -18,7 +18,12 @@ _CHOICES = [
     ["integers"],
     ["integer steps"],
 ]
-_OF_ACCELERATORS = [["tensor cores"], ["tensor cores"], ["small blocks on a device"]]
+_OF_ACCELERATORS = [
+    ["tensor cores"],
+    ["tensor cores", "inverted blocks"],
+    ["small blocks on a device"],
+    ["padded vectors"],
+]
 
 
 def drawn_routes(seed, is_accelerator=False):

@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from .._backend.collectives import ALONE, Comm
-from .._backend.host import Array, to_host
+from .._backend.host import Array, to_host, work_device
 from .._backend.precision import DEFAULT_TOL
 from .._backend.progress import check_progress
 from .._checks.missing import Missing, check_missing, without_nan
@@ -35,7 +35,7 @@ from .._checks.values import (
 from .._problem.patterns import ByRows, Patterns
 from .._problem.sets import ProblemSet
 from .._solvers import AUTOMATIC, Exact, Solver, check_solver
-from .._storage import ColumnShard, Storage, is_dense, local_blocks, normalise, open_storage, result_device, work_device
+from .._storage import ColumnShard, Storage, is_dense, local_blocks, normalise, open_storage, result_device
 from .._storage.labels import Labels
 from .._storage.matrices import Matrices
 from .results import ResultFormat

@@ -61,7 +61,7 @@ class Execution:
             expected_solves=expected_solves,
         )
         self._source = source = arguments.source
-        if not isinstance(source, Matrices) and arguments.device.type != "cpu":
+        if not isinstance(source, Matrices):
             with torch.inference_mode(False), source.comm.failing_together():
                 self._source = source.resident()
         self._problems: ProblemSet | None = None

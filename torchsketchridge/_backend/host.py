@@ -10,6 +10,12 @@ from torch import Tensor
 
 Array = np.ndarray
 CPU = torch.device("cpu")
+_WITHOUT_FLOAT64 = {"mps"}
+
+
+def work_device(device: torch.device) -> torch.device:
+    """Return the device to solve on. Checks need float64, so the problems of MPS are solved on the CPU."""
+    return CPU if device.type in _WITHOUT_FLOAT64 else device
 
 
 def to_host(tensor: Tensor) -> Array:
@@ -50,10 +56,11 @@ def move(tensor: Tensor, device: torch.device, dtype: torch.dtype) -> Tensor:
 def upload(block: Tensor, device: torch.device) -> Tensor:
     """Return a block of X on the device.
 
-    For CUDA it goes through pinned memory, so the next is packed while this one moves.
-
-    Torch's allocator reuses a pinned buffer once its copy has finished.
+    For CUDA it goes through pinned memory, so the next is packed while this one moves. Torch keeps every pinned buffer
+    that it makes, and reuses one only once its copy has finished. Waiting for the last block holds them to two.
     """
     if block.device == device or not (block.is_cpu and device.type == "cuda"):
         return block.to(device)
-    return torch.empty_like(block, pin_memory=True).copy_(block).to(device, non_blocking=True)
+    packed = torch.empty_like(block, pin_memory=True).copy_(block)
+    torch.cuda.current_stream(device).synchronize()
+    return packed.to(device, non_blocking=True)

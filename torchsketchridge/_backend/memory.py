@@ -38,7 +38,8 @@ def free_bytes(device: torch.device) -> float:
     if device.type == "cuda":
         free, total = torch.cuda.mem_get_info(device)
         try:
-            allocated, reserved = torch.cuda.memory_allocated(device), torch.cuda.memory_reserved(device)
+            counts = torch.cuda.memory_stats_as_nested_dict(device)  # `memory_allocated` sorts them all, which is slow
+            allocated, reserved = (counts[name]["all"]["current"] for name in ("allocated_bytes", "reserved_bytes"))
             allowed = total * torch.cuda.get_per_process_memory_fraction(device) - allocated
         except RuntimeError:  # a pluggable allocator, such as RMM's, keeps no such counts
             return free

@@ -9,10 +9,10 @@ equal terms, where the errors all fall one way: they average half their limit, a
 """
 
 import contextlib
+import functools
 from dataclasses import dataclass
 
 import torch
-from torch import Tensor
 
 EPSILON = torch.finfo(torch.float64).eps
 DEFAULT_TOL = {torch.float32: 1e-3, torch.float64: 1e-6}  # about half of each precision's digits
@@ -26,7 +26,7 @@ class Precision:
 
     operands: torch.dtype  # the format that they are rounded to
     accumulator: torch.dtype  # that of the totals, and of the result
-    roughness: float = 0.0  # a bound on the relative change to a row of an operand, if float32 would make less
+    roughness: float = 0.0  # a bound on the change to an operand over its norm, if float32 would make less
 
     @staticmethod
     def of(dtype: torch.dtype) -> "Precision":
@@ -51,7 +51,8 @@ class Precision:
 DOUBLE = Precision(torch.float64, torch.float64)
 SINGLE = Precision(torch.float32, torch.float32)
 # On tensor cores. TF32 has the same digits, but its one switch would change the products of every thread.
-HALF = Precision(torch.float16, torch.float32, 2.0**-11)
+# The caller scales the operands by `half_scale`, which leaves a little underflow beside the rounding.
+HALF = Precision(torch.float16, torch.float32, 1.001 * 2.0**-11)
 # A row's 384 values in one panel move by at most half a unit each, and their norm is 32,767 units or more. That is
 # for a Gram matrix. A product with vectors rounds X up to three times as much, and no bound rests on it.
 INTEGER = Precision(torch.int16, torch.float32, 384**0.5 / 2 / 32767)
@@ -74,40 +75,25 @@ def operand_epsilon(dtype: torch.dtype, device: torch.device) -> float:
     """
     if dtype == torch.float64:
         return EPSILON
-    values, picker = _probe(device)
-    flag = torch.backends.cuda.matmul.fp32_precision if device.type == "cuda" else "none"
-    return max(_epsilon_shown_by(values @ picker), _REDUCED_EPSILON.get(flag, 0))
+    if device.type == "cpu":
+        return _measured_epsilon(device)
+    return _accelerator_epsilon(device, torch.backends.cuda.matmul.fp32_precision)
 
 
-def _probe(device: torch.device) -> tuple[Tensor, Tensor]:
-    """Return factors whose product is `_PROBE_VALUE` throughout, and is large enough for a library's fast path."""
+@functools.cache
+def _accelerator_epsilon(device: torch.device, flag: str) -> float:
+    """Measure once for each value of the flag, since it makes the host wait."""
+    return max(_measured_epsilon(device), _REDUCED_EPSILON.get(flag, 0))
+
+
+def _measured_epsilon(device: torch.device) -> float:
+    """Return the epsilon of the operands' format, from a product that is large enough for a library's fast path."""
     values = torch.full((192, 128), _PROBE_VALUE, dtype=torch.float32, device=device)
-    return values, torch.eye(128, 32, dtype=torch.float32, device=device)
-
-
-def _epsilon_shown_by(product: Tensor) -> float:
-    """Return the epsilon of the operands' format, from the digits that the probe's product has lost."""
-    lost = abs(float(product.reshape(-1)[0]) - _PROBE_VALUE)
+    product = values @ torch.eye(128, 32, dtype=torch.float32, device=device)
+    lost = abs(float(product[0, 0]) - _PROBE_VALUE)
     if lost == 0:
         return torch.finfo(torch.float32).eps
     return _REDUCED_EPSILON["tf32" if lost < 2.0**-10 else "bf16"]
-
-
-def has_mixed_product(dtype: torch.dtype, device: torch.device) -> bool:
-    """Return whether half-precision operands can give a float32 product.
-
-    CUDA refuses bfloat16 on older cards, and float16 if it has been told to add in float16.
-    """
-    if device.type == "cpu":
-        return False
-    empty = torch.empty(8, 8, dtype=dtype, device=device)
-    try:
-        torch.mm(empty, empty, torch.float32)
-    except torch.OutOfMemoryError:
-        raise
-    except RuntimeError:
-        return False
-    return True
 
 
 def without_autocast(device: torch.device) -> contextlib.ExitStack:

@@ -1,18 +1,20 @@
 """Each matrix product goes to the fastest routine that the device has for its shape."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from . import native
+from . import native, tensor_cores
 from .native import THIN
 from .native_blocked import Lines
-from .precision import HALF, Precision, has_mixed_product
+from .precision import HALF, Precision
 from .threads import numpy_is_allowed, numpy_is_worthwhile
 
 _STREAM_MIN_ELEMENTS = 1 << 20  # a smaller matrix stays in cache, so repacking it costs little
+_LARGE_ON_ACCELERATOR = 1 << 25  # elements, whose product takes longer than a few launches
+_FEWEST_VECTORS = 8
 _GRAM_TILE = 2048  # rows: a temporary this tall is small, and still multiplies at full speed
 
 
@@ -25,6 +27,8 @@ def matmul(left: Tensor, right: Tensor) -> Tensor:
         if native.accepts(left.T):
             return native.Matrix(left.T).transposed_times(right)
     left = left.to(right.dtype)
+    if not left.is_cpu and left.numel() >= _LARGE_ON_ACCELERATOR and 1 < vectors <= THIN and left.itemsize == 4:
+        return _thin_on_accelerator(left, right)
     if vectors > THIN or left.numel() < _STREAM_MIN_ELEMENTS or not on_host(left):
         return _general_product(left, right)
     if left.stride(0) == 1 and len(left) >= 4096:
@@ -35,16 +39,12 @@ def matmul(left: Tensor, right: Tensor) -> Tensor:
     return _general_product(left, right)
 
 
-def half_matmul(left: Tensor, right: Tensor) -> Tensor:
-    """Multiply a half-precision `left`, as it is, by float32 vectors on an accelerator, to about 16 bits.
-
-    Each vector goes as the sum of two half-precision ones, scaled into float16's range.
-    """
-    units = right.abs().amax(0).clamp_min_(1e-30) / 1024
-    right = right / units
-    leading = right.to(left.dtype)
-    both = torch.mm(left, torch.cat([leading, (right - leading).to(left.dtype)], 1), torch.float32)
-    return torch.add(*both.chunk(2, 1)).mul_(units)
+def _thin_on_accelerator(left: Tensor, right: Tensor) -> Tensor:
+    """Multiply by a few vectors. cuBLAS can be four times as slow unless there are eight, stored by columns."""
+    count = right.shape[1]
+    vectors = right.new_zeros(max(count, _FEWEST_VECTORS), len(right))
+    vectors[:count] = right.T
+    return (left @ vectors.T)[:, :count].contiguous()
 
 
 def has_blas_layout(matrix: Tensor) -> bool:
@@ -62,41 +62,43 @@ def _suits_gram_kernel(block: Tensor) -> bool:
     return native.accepts(block) or native.accepts(block.T)
 
 
+def _strips(gram: Tensor) -> list[slice]:
+    """Return the ranges of rows in which a Gram matrix is formed. An accelerator adds in place, so its can be lower."""
+    height = _GRAM_TILE if gram.is_cpu else _GRAM_TILE // 2 * (1 + len(gram) // (16 * _GRAM_TILE))
+    return [slice(start, start + height) for start in range(0, len(gram), height)]
+
+
+def zero_gram(block: Tensor, dtype: torch.dtype) -> Tensor:
+    """Return the matrix to which `add_lower_gram` can add blocks like this. On an accelerator its rows are aligned."""
+    order = len(block)
+    return block.new_zeros(order, order if block.is_cpu else tensor_cores.aligned(order), dtype=dtype)[:, :order]
+
+
 def add_lower_gram(out: Tensor, block: Tensor, precision: Precision) -> None:
-    """Add `block @ block.T` to the lower triangle of `out`, in half the work of a full product."""
+    """Add `block @ block.T` to the lower triangle of `out`, in half the work of a full product.
+
+    For `HALF` the block must have been scaled by `half_scale`, and may be float16 already.
+    """
     if _suits_gram_kernel(block):
         Lines.of(block).gram(precision, onto=out)
-        return
-    products = _row_products(block, precision)
-    for start in range(0, len(block), _GRAM_TILE):
-        rows = slice(start, start + _GRAM_TILE)
-        out[rows, rows].add_(products(rows, rows))
-        if start:
-            out[rows, :start].add_(products(rows, slice(start)))
-
-
-def _row_products(block: Tensor, precision: Precision) -> Callable[[slice, slice], Tensor]:
-    """Return a function from two ranges of the block's rows to their inner products."""
-    if not (precision == HALF and block.numel() and has_mixed_product(torch.float16, block.device)):
-        return lambda left, right: _general_product(block[left], block[right].T)
-    # Each row is scaled into float16's range alone, since weights may later make a small row count.
-    units = torch.linalg.vector_norm(block, torch.inf, 1, keepdim=True).clamp_min_(1e-30) / 256
-    width = block.shape[1]
-    halves = block.new_zeros(len(block), width + -width % 8, dtype=torch.float16)  # tensor cores want whole eights
-    torch.div(block, units, out=halves[:, :width])
-
-    def products(left: slice, right: slice) -> Tensor:
-        return torch.mm(halves[left], halves[right].T, torch.float32).mul_(units[left]).mul_(units[right].T)
-
-    return products
+    elif block.is_cpu:
+        for rows in _strips(out):
+            out[rows, rows].add_(_general_product(block[rows], block[rows].T))
+            if rows.start:
+                out[rows, : rows.start].add_(_general_product(block[rows], block[: rows.start].T))
+    else:
+        is_half = precision == HALF and tensor_cores.has_mixed_product(torch.float16, block.device)
+        block = tensor_cores.halves_of(block) if is_half else block.to(out.dtype)
+        add_product = tensor_cores.add_product if is_half else Tensor.addmm_
+        for rows in _strips(out):
+            add_product(out[rows, : rows.stop], block[rows], block[: rows.stop].T)
 
 
 def mirror_lower(out: Tensor) -> Tensor:
-    """Complete, in place, a matrix that `add_lower_gram` has filled."""
-    for start in range(_GRAM_TILE, len(out), _GRAM_TILE):
-        rows = slice(start, start + _GRAM_TILE)
-        out[:start, rows] = out[rows, :start].T
-    return out
+    """Complete a matrix that `add_lower_gram` has filled. That is in place, if it is contiguous."""
+    for rows in _strips(out)[1:]:
+        out[: rows.start, rows] = out[rows, : rows.start].T
+    return out.contiguous()
 
 
 def gram(block: Tensor, precision: Precision | None = None) -> Tensor:
@@ -104,11 +106,12 @@ def gram(block: Tensor, precision: Precision | None = None) -> Tensor:
     precision = precision or Precision.of(block.dtype)
     if _suits_gram_kernel(block):
         return Lines.of(block).gram(precision)
-    if len(block) <= _GRAM_TILE:
-        return _row_products(block, precision)(slice(None), slice(None))
-    out = block.new_zeros(len(block), len(block))
-    add_lower_gram(out, block, precision)
-    return mirror_lower(out)
+    if len(block) <= _GRAM_TILE and precision != HALF:
+        return _general_product(block, block.T)
+    out = zero_gram(block, block.dtype)
+    unit = tensor_cores.half_scale(float(block.norm()) ** 2 / max(1, block.numel())) if precision == HALF else 1
+    add_lower_gram(out, block if unit == 1 else block * unit, precision)
+    return mirror_lower(out if unit == 1 else out.div_(unit**2))
 
 
 def squared_column_norms(matrix: Tensor) -> Tensor:
@@ -153,6 +156,12 @@ def slices(size: int, step: int) -> list[slice]:
     """Cut `range(size)` into nearly equal pieces of at most `step`."""
     count = -(-size // max(1, step))
     return [slice(size * piece // count, size * (piece + 1) // count) for piece in range(count)]
+
+
+def aligned_slices(size: int, step: int) -> list[slice]:
+    """Cut as `slices` does, but only at multiples of 64 if the step allows, which an accelerator reads fastest."""
+    unit = 64 if step >= 256 else 1
+    return [slice(unit * own.start, min(size, unit * own.stop)) for own in slices(-(-size // unit), step // unit)]
 
 
 def on_host(tensor: Tensor) -> bool:

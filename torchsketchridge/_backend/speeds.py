@@ -25,8 +25,8 @@ class Speeds:
     latency: float  # seconds of fixed cost in one solver step
     block_elements: int  # a block of X that is converted and used at once
     # Shares of `flops` that other work reaches.
-    thin_share: float = 0.85  # a product with a few vectors, by the compiled kernels or on an accelerator
-    blas_thin_share: float = 0.3  # the same by a CPU's BLAS
+    thin_share: float = 0.85  # a product with a few vectors, by the compiled kernels
+    blas_thin_share: float = 0.3  # the same by a BLAS
     sparse_share: float = 0.06
     cholesky_share: float = 0.4
     eigh_flops: float = 11  # times the cube of the order
@@ -42,24 +42,26 @@ class Speeds:
         return self.flops * (self.float64_share if dtype == torch.float64 else 1)
 
 
-_CPU = Speeds(flops=250e9, bandwidth=36e9, latency=1e-3, block_elements=1 << 20)
+HOST = Speeds(flops=250e9, bandwidth=36e9, latency=1e-3, block_elements=1 << 20)
 # For a device that says nothing of itself: a consumer card.
 _ACCELERATOR = Speeds(
     flops=20e12,
     bandwidth=1e12,
     latency=2e-3,
-    block_elements=1 << 25,
-    blas_thin_share=0.85,
+    block_elements=1 << 26,
+    blas_thin_share=1,  # the arithmetic hides behind the read
+    sparse_share=0.004,
     float64_share=1 / 32,
     is_accelerator=True,
 )
-_DATA_CENTRE = {(6, 0), (7, 0), (8, 0), (9, 0), (10, 0)}  # the compute capabilities with float64 at half speed
+# Float64's share on data-centre cards, by compute capability. From Ampere on, cuBLAS runs it on tensor cores.
+_DATA_CENTRE = {(6, 0): 0.5, (7, 0): 0.5, (8, 0): 1.0, (9, 0): 1.0, (10, 0): 0.5}
 
 
 def speeds(device: torch.device) -> Speeds:
     if device.type == "cuda" and torch.version.hip is None:
         return _of_cuda(_ACCELERATOR, device)
-    return _with_kernels(_CPU, native.VECTOR_BYTES) if device.type == "cpu" else _ACCELERATOR
+    return _with_kernels(HOST, native.VECTOR_BYTES) if device.type == "cpu" else _ACCELERATOR
 
 
 @functools.cache
@@ -81,9 +83,9 @@ def from_properties(card: Any, plain: Speeds = _ACCELERATOR) -> Speeds:
     is_data_centre = capability in _DATA_CENTRE
     return replace(
         plain,
-        flops=0.7 * peak,
-        bandwidth=0.8 * bandwidth or plain.bandwidth,
-        float64_share=1 / 2 if is_data_centre else 1 / 64 if card.major >= 8 else 1 / 32,
+        flops=0.75 * peak,
+        bandwidth=0.85 * bandwidth or plain.bandwidth,
+        float64_share=_DATA_CENTRE.get(capability, 1 / 64 if card.major >= 8 else 1 / 32),
         rough=None if card.major < 7 else HALF,
-        rough_speed_up=1 if card.major < 7 else 8 if is_data_centre else 2,
+        rough_speed_up=1 if card.major < 7 else 12 if is_data_centre else 2,
     )

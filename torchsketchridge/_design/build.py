@@ -7,6 +7,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
+from .._backend.host import to_host
 from .._backend.ranges import MOST_CANCELLATION, SAFE_SCALE, SAFE_SQUARED_NORM, is_within
 from .._storage import Storage
 from .._storage.moments import ColumnMoments
@@ -59,7 +60,9 @@ def build_design(
                 measured=None,
             )
 
-    moments = source.column_moments(weights, per_column_accuracy=is_scaled)
+    may_be_rough = row_weights is None and not is_scaled and dtype == torch.float32 and is_dual(source, source.n_rows)
+    moments = _rough_moments(source) if may_be_rough else None
+    moments = moments or source.column_moments(weights, per_column_accuracy=is_scaled)
     covariates = None
     if penalty_factors is not None and not source.comm.all(bool(penalty_factors.all())):
         unpenalised = (penalty_factors == 0).nonzero()[:, 0]
@@ -102,6 +105,16 @@ def build_design(
         estimated_norms=squared_norms,
         measured=moments,
     )
+
+
+def _rough_moments(source: Storage) -> ColumnMoments | None:
+    """Return moments from float32 sums, if the storage offers them and X is so ordinary that they are accurate."""
+    moments = source.rough_moments()
+    if moments is None:
+        return None
+    spread, offset = to_host(torch.stack([moments.norms, moments.reference_row]).square_().sum(1)).tolist()
+    norms = SquaredNorms(spread, spread + source.n_rows * offset, 0.0)
+    return moments if is_in_range(norms, torch.float32) and norms.stored <= MOST_CANCELLATION**2 * spread else None
 
 
 def rescaled(design: Design, multipliers: Tensor) -> Design:

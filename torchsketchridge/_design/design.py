@@ -6,9 +6,9 @@ arguments set the precision of the work on X.
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import torch
 from torch import Tensor
@@ -16,8 +16,9 @@ from torch import Tensor
 from .._backend.collectives import Comm
 from .._backend.host import Array, to_host
 from .._backend.native import THIN
-from .._backend.precision import EPSILON, Precision
+from .._backend.precision import EPSILON, HALF, Precision
 from .._backend.products import matmul, slices, squared_column_norms
+from .._backend.tensor_cores import half_scale
 from .._storage import Storage
 from .._storage.base import Columns, Footprint, Rounding, scaled
 from .._storage.moments import ColumnMoments
@@ -143,6 +144,13 @@ class Design(Placement):
     def moments(self) -> ColumnMoments:
         """Return the moments of X's columns. For a lazy X this may complete its first pass."""
         return self.measured or self.storage.column_moments(self.weights, per_column_accuracy=False)
+
+    @cached_property
+    def exact_moments(self) -> ColumnMoments:
+        """Return float64 moments, for work that centres by them. That takes a pass if `moments` are rough."""
+        if not self.moments.is_rough:
+            return self.moments
+        return self.source.column_moments(self.weights, per_column_accuracy=False)
 
     @cached_property
     def squared_norms(self) -> SquaredNorms:
@@ -281,7 +289,7 @@ class Design(Placement):
 
     def span_image(self, dtype: torch.dtype) -> Tensor:
         """Return (DZS)(DZS)ᵀQ. It takes one pass, since the loadings are known."""
-        coef = scaled(self._loadings(self.storage).T, self._inner_scales)
+        coef = scaled(self._loadings(self.storage, self.moments).T, self._inner_scales)
         return self._outgoing(self.storage.times(coef.to(dtype)))
 
     def coef_norms(self, coef: Tensor) -> Tensor:
@@ -315,18 +323,26 @@ class Design(Placement):
     def gram(self, precision: Precision, block: int | None = None) -> Tensor:
         """Return AAᵀ or AᵀA, whichever is smaller. With `block`, return the part of AAᵀ from one of `ColumnBlocks`."""
         dtype = precision.accumulator
+        storage, scales = self.centred, self.scales
         if not self.is_dual:
-            gram = self.centred.column_gram(precision, self.roots, self.scales)
+            gram = self._in_range(partial(storage.column_gram, precision, self.roots), scales, precision)
             loadings = self._block_loadings.to(dtype)
             return gram.addmm_(loadings.T, loadings, alpha=-1) if len(loadings) else gram
-        storage, scales = self.centred, self.scales
         if block is not None:
             assert scales is not None and storage.block_widths is not None
             storage, scales = storage.block(block), scales.split(storage.block_widths)[block]
-        gram = storage.row_gram(precision, scales)
+        gram = self._in_range(partial(storage.row_gram, precision), scales, precision)
         if self.roots is not None:
             gram.mul_(self.roots.to(dtype)).mul_(self.roots.T.to(dtype))
         return self.projector.project_gram_(gram)
+
+    def _in_range(self, form: Callable[[Tensor | None], Tensor], scales: Tensor | None, precision: Precision) -> Tensor:
+        """Return the Gram matrix `form(scales)`. Float16 operands are scaled into their range on the way."""
+        unit = half_scale(self.squared_norm_of_blocks / self.total_weight / self.n_columns) if precision == HALF else 1
+        if unit == 1:
+            return form(scales)
+        scales = self.weights.new_ones(self.n_local_columns, 1) if scales is None else scales
+        return form(scales * unit).div_(unit**2)
 
     @cached_property
     def has_whole_gram(self) -> bool:
@@ -383,13 +399,13 @@ class Design(Placement):
     @cached_property
     def _block_loadings(self) -> Tensor:
         """Return QᵀDZS for the view of X that blocks are read from."""
-        return self._loadings(self.centred)
+        return self._loadings(self.centred, self.exact_moments)
 
-    def _loadings(self, storage: Storage) -> Tensor:
+    def _loadings(self, storage: Storage, moments: ColumnMoments) -> Tensor:
         """Return the (rank, p) matrix QᵀDZS for this view's Z."""
         loadings = self.covariate_loadings
         if self.has_intercept:
-            offset = self.moments.beyond(storage.shift)
+            offset = moments.beyond(storage.shift)
             loadings = torch.cat([math.sqrt(self.total_weight) * offset[None], loadings])
         return scaled(loadings.T, self.scales).T
 

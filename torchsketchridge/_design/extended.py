@@ -58,9 +58,10 @@ class ExtendedDesign:
         ones = torch.ones_like(weighted[:, :1])
         unpenalised = ones if covariates is None else torch.cat([ones, covariates.values], 1)
         sums, sum_errors, sizes = extended_transposed_times(unpenalised, weighted)
-        errors += design.mean.abs()[:, None] * sum_errors[0]
+        mean = design.exact_moments.mean * design.has_intercept
+        errors += mean.abs()[:, None] * sum_errors[0]
         rounded = coef.abs()
-        coef -= design.mean[:, None] * sums[:1]
+        coef -= mean[:, None] * sums[:1]
         if covariates is not None:
             through = design.covariate_loadings.T @ covariates.to_basis.T
             coef -= through @ (sums[1:] - covariates.mean[:, None] * sums[:1])

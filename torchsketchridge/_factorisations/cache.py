@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from .._backend import peak
-from .._backend.factor import cholesky_or_nan
+from .._backend.factor import MOST_CHOLESKY_FACTORS, CholeskyFactor, prefers_spectrum
 from .._backend.host import Array
 from .._backend.memory import ALWAYS_FITS, fits
 from .._backend.peak import GRAM_COPIES, QR_COPIES, SPECTRUM_COPIES
@@ -22,7 +22,6 @@ from .shelf import Shelf
 from .singular import SingularVectors, singular_vectors
 from .spectrum import Spectrum, decompose
 
-MOST_CHOLESKY_FACTORS = 3  # for more penalties than this, one eigendecomposition serves them all
 _BEST_FLOAT32_ACCURACY = 1e-5  # a hundred epsilons, which only a perfectly conditioned matrix would meet
 _SHELVED_GRAMS = 5  # the memory of the folds' own factorisations, which is enough for five or six folds of a wide X
 SMALLEST_FOR_TRIDIAGONAL = 1000  # rows: a smaller eigendecomposition is quick, and serves more
@@ -37,7 +36,7 @@ class _Level:
 
     gram: Gram | None = None
     qr: QRFactorisation | None = None
-    lower: dict[float, Tensor] = field(default_factory=dict)
+    lower: dict[float, CholeskyFactor] = field(default_factory=dict)
     reduced: Spectrum | Tridiagonal | None = None
     smallest: dict[float, float] = field(default_factory=dict)
     shelves: dict[str, Shelf] = field(default_factory=dict)
@@ -147,18 +146,18 @@ class Factorisations:
         if self.reduction is not None:
             return self.reduction
         assert self._gram is not None
-        if len(alpha) > MOST_CHOLESKY_FACTORS and len(np.unique(alpha)) > MOST_CHOLESKY_FACTORS:
+        if prefers_spectrum(len(set(alpha.tolist())), len(self._gram.matrix), not self._gram.matrix.is_cpu):
             return self.spectrum()
         return Cholesky(self._gram, self._lower_factor)
 
-    def _lower_factor(self, alpha: float) -> Tensor:
+    def _lower_factor(self, alpha: float) -> CholeskyFactor:
         """Return the Cholesky factor of G + alpha·I. A few are kept, if memory allows."""
         assert self._gram is not None
         matrix = self._gram.matrix
         if alpha not in self._held.lower:
             if len(self._held.lower) == MOST_CHOLESKY_FACTORS or not fits(2 * matrix.nbytes, matrix.device):
                 self._held.lower = {}
-            self._held.lower[alpha] = cholesky_or_nan(matrix, alpha)
+            self._held.lower[alpha] = CholeskyFactor(matrix, alpha, self.is_rough)
         return self._held.lower[alpha]
 
     def _smallest_eigenvalue(self, alpha: float) -> float:
@@ -185,7 +184,7 @@ class Factorisations:
         """Return whether the Gram matrix that is held, plus alpha·I, is positive definite."""
         if isinstance(self.reduction, Spectrum):
             return float(self.design.to_host(self.reduction.values[:1].sum())) + alpha > 0
-        return bool(self.design.to_host(self._lower_factor(alpha)[0, 0].isfinite()))
+        return bool(self.design.to_host(self._lower_factor(alpha).lower[0, 0].isfinite()))
 
     def resolves(self, alpha: float, accuracy: float) -> bool:
         """Return whether rounding moves no eigenvalue of G + alpha·I by more than the fraction `accuracy`.

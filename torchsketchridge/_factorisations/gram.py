@@ -8,11 +8,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._backend.factor import cholesky_solve, smallest_eigenvalue_bound
+from .._backend.factor import CholeskyFactor, smallest_eigenvalue_bound
 from .._backend.host import Array
 from .._backend.native_blocked import PANEL
-from .._backend.precision import EPSILON, Precision, operand_epsilon
+from .._backend.precision import EPSILON, HALF, Precision, operand_epsilon
 from .._backend.products import column_norms
+from .._backend.tensor_cores import TRUNCATION
 from .._backend.tridiagonal import BlockTridiagonal
 from .._design import Design
 from .base import Factorisation, solve_by_alpha
@@ -83,6 +84,7 @@ def shift_null_space(matrix: Tensor, design: Design, precision: Precision) -> Gr
     noise = epsilon * (NULL_SPACE_SHIFT * frobenius + max(0.0, unprojected - design.trace))
     length = design.n_columns if design.is_dual else design.n_rows
     error = gram_error(unprojected, largest_diagonal, length, dtype, epsilon) + eigenvalue_perturbation(design)
+    error += TRUNCATION * unprojected * (precision == HALF)
     operand_noise, operand_error = 0.0, 0.0
     if precision.is_rough:
         # A matrix of independent errors has about the norm of its longest row plus that of its longest column.
@@ -131,16 +133,15 @@ class _ShiftedSolves(Factorisation):
 
 
 class Cholesky(_ShiftedSolves):
-    """`Cholesky` solves with one factor for each alpha, which it gets from `lower_factor`."""
+    """`Cholesky` solves with one factor for each alpha, which it gets from `factor`."""
 
-    def __init__(self, gram: Gram, lower_factor: Callable[[float], Tensor]) -> None:
+    def __init__(self, gram: Gram, factor: Callable[[float], CholeskyFactor]) -> None:
         self.order = len(gram.matrix)
         self.device = gram.matrix.device
-        self._lower_factor = lower_factor
+        self._factor = factor
 
     def inverse(self, alpha: float) -> Callable[[Tensor], Tensor]:
-        lower = self._lower_factor(alpha)
-        return lambda right: cholesky_solve(lower, right)
+        return self._factor(alpha).solve
 
 
 class Tridiagonal(_ShiftedSolves):

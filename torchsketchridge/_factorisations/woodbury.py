@@ -2,7 +2,7 @@
 
 from torch import Tensor
 
-from .._backend.factor import cholesky_or_nan, cholesky_solve
+from .._backend.factor import CholeskyFactor
 from .._backend.host import Array
 from .._backend.precision import Precision
 from .._backend.products import gram, matmul
@@ -16,16 +16,17 @@ class SketchInverse:
         self.columns = columns
         self.is_thin = columns.shape[1] < len(columns)
         self.gram = gram(columns.T if self.is_thin else columns, precision)
-        self._factor: tuple[float, Tensor] | None = None
+        self._is_rough = precision is not None and precision.is_rough
+        self._factor: tuple[float, CholeskyFactor] | None = None
 
     def __call__(self, right: Tensor, shift: float) -> Tensor:
         """Return (SSᵀ + shift·I)⁻¹ @ right, which is NaN if `shift` is lost in the rounding of SSᵀ."""
         if self._factor is None or self._factor[0] != shift:
-            self._factor = shift, cholesky_or_nan(self.gram, shift)
-        lower = self._factor[1]
+            self._factor = shift, CholeskyFactor(self.gram, shift, self._is_rough)
+        factor = self._factor[1]
         if not self.is_thin:
-            return cholesky_solve(lower, right)
-        inner = cholesky_solve(lower, matmul(self.columns.T, right.to(lower.dtype)))
+            return factor.solve(right)
+        inner = factor.solve(matmul(self.columns.T, right.to(self.columns.dtype)))
         return (right - matmul(self.columns, inner)) / shift
 
     def solve(self, right: Tensor, alpha: Array) -> Tensor:

@@ -8,18 +8,22 @@ import math
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 
+from .._backend.factor import LARGEST_DEVICE_EIGH, prefers_spectrum
 from .._backend.host import Array
 from .._backend.memory import ALWAYS_FITS
 from .._backend.native import THIN
 from .._backend.precision import EPSILON
-from .._backend.speeds import NOMINAL_CORES, Speeds
+from .._backend.speeds import HOST, NOMINAL_CORES, Speeds
 from .._backend.tridiagonal import block_size
 from .._design import Footprint
 
 _GENERATION_FLOPS = 500  # a guess at the work behind a lazy value, as for a random feature of a few hundred inputs
 _FLOAT64_IS_FREE = 2e-4  # seconds of Gram matrix under which float32 saves less than a second attempt would cost
+_ROOM_FOR_FLOAT64 = 8  # Gram matrices, so that its memory never rules out a method
+_EIGH_STEP = 1e-5  # seconds for each row on an accelerator
 _SMALLEST_ON_TALL = 1e-3  # a guess at the smallest eigenvalue of AᵀA over the mean one
 SLOWEST_REFINEMENT = 0.05  # the expected gain of a round, past which a wrong guess at the spectrum would stall it
 
@@ -136,10 +140,11 @@ def round_trip_seconds(facts: ProblemFacts, vectors: int, is_rough: bool = False
 def first_dtype(facts: ProblemFacts, vectors: int = 0) -> torch.dtype:
     """Return the precision of the first Gram matrix, in which this many vectors will then be multiplied too."""
     flops = facts.n_rows * (facts.n_columns + 2 * vectors) * facts.gram_order
-    is_small = flops < 2 * _FLOAT64_IS_FREE * facts.speeds.rate(torch.float64)
+    saved = flops / facts.speeds.rate(torch.float64) - flops / facts.speeds.rate(torch.float32)
     if facts.factorised:  # a rough one may be narrower than the problem
         return torch.promote_types(facts.factorised, facts.precision)
-    return torch.float64 if is_small else facts.precision
+    is_free = saved < _FLOAT64_IS_FREE and facts.fits(_ROOM_FOR_FLOAT64 * 8 * facts.gram_order**2)
+    return torch.float64 if is_free else facts.precision
 
 
 class RoughErrors(NamedTuple):
@@ -181,7 +186,7 @@ def gram_seconds(facts: ProblemFacts, dtype: torch.dtype, is_rough: bool = False
     each = (footprint.kernel_values + footprint.blas_values) / dense_rate
     each += 2 * footprint.sparse_values / speeds.sparse_share / speeds.rate(dtype)
     # Fresh memory, centring and copies. They weigh most at orders of about a thousand.
-    handling = 100 * facts.gram_order**2 * dtype.itemsize / speeds.bandwidth
+    handling = (10 if speeds.is_accelerator else 100) * facts.gram_order**2 * dtype.itemsize / speeds.bandwidth
     return 3 * read_seconds(facts) + each * facts.gram_order + handling
 
 
@@ -190,7 +195,12 @@ def cholesky_seconds(speeds: Speeds, order: int, dtype: torch.dtype) -> float:
 
 
 def eigh_seconds(speeds: Speeds, order: int, dtype: torch.dtype) -> float:
-    return speeds.eigh_flops * order**3 / speeds.rate(torch.float64 if speeds.is_accelerator else dtype)
+    """Return the time of an eigendecomposition. An accelerator's is in float64, and memory holds it back."""
+    if not speeds.is_accelerator:
+        return speeds.eigh_flops * order**3 / speeds.rate(dtype)
+    if np.max(order) > LARGEST_DEVICE_EIGH:
+        return eigh_seconds(HOST, order, dtype)
+    return order**3 * (speeds.eigh_flops / speeds.rate(torch.float64) + 2 / speeds.bandwidth) + order * _EIGH_STEP
 
 
 def direct_seconds(facts: ProblemFacts, targets: int, alphas: int, rough_rounds: float = 0) -> float:
@@ -198,7 +208,9 @@ def direct_seconds(facts: ProblemFacts, targets: int, alphas: int, rough_rounds:
     speeds = facts.speeds
     order = facts.gram_order
     dtype = torch.float32 if rough_rounds else first_dtype(facts)
-    factorise = min(alphas * cholesky_seconds(speeds, order, dtype), eigh_seconds(speeds, order, dtype))
+    factorise = alphas * cholesky_seconds(speeds, order, dtype)
+    if prefers_spectrum(alphas, order, speeds.is_accelerator):
+        factorise = eigh_seconds(speeds, order, dtype)
     set_up = gram_seconds(facts, dtype, rough_rounds > 0) + (0 if facts.has_reduction else factorise)
     each = 4 * order**2 * targets / speeds.rate(dtype) + round_trip_seconds(facts, targets)
     return set_up / facts.expected_solves + each + max(0, rough_rounds - 1) * (each + speeds.latency)
@@ -229,7 +241,8 @@ def sketch_seconds(facts: ProblemFacts, size: int, vectors: int, steps: float) -
     elements = facts.n_rows * size
     share_read = size / facts.n_columns if facts.footprint.generated_values else size > 0
     gather = 1.5 * read_seconds(facts) * share_read + 8 * elements * dtype.itemsize / speeds.bandwidth
-    factorise = 1.2 * (elements * order / speeds.rate(dtype) + cholesky_seconds(speeds, order, dtype))
+    rate = speeds.rate(dtype) * (speeds.rough_speed_up if speeds.is_accelerator and dtype == torch.float32 else 1)
+    factorise = 1.2 * (elements * order / rate + cholesky_seconds(speeds, order, dtype))
     apply = 2 * elements * (dtype.itemsize / speeds.bandwidth + 2 * vectors / speeds.rate(dtype))
     return gather + factorise + steps / (1 + 1.8 * size / facts.n_rows) * (round_trip_seconds(facts, vectors) + apply)
 

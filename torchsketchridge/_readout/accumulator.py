@@ -11,13 +11,12 @@ from torch import nn
 from torch.nn.modules.module import _IncompatibleKeys
 
 from .. import _migrations
-from .._backend.host import to_host
+from .._backend.host import to_host, work_device
 from .._backend.memory import refusing_exhaustion
 from .._backend.precision import without_autocast
 from .._backend.threads import Lock
 from .._backend.warnings import warn
 from .._checks.values import check_count, check_device, check_finite, check_flag
-from .._storage import work_device
 from . import group_codes
 from .collection import Collection
 from .fitting import Fitting

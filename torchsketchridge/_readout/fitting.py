@@ -10,13 +10,13 @@ import numpy as np
 import torch
 
 from .._backend.collectives import ALONE, Comm, GroupComm
-from .._backend.host import CPU
+from .._backend.host import CPU, work_device
 from .._backend.precision import DEFAULT_TOL, without_autocast
 from .._backend.products import slices
 from .._backend.progress import showing, track
 from .._checks.values import as_tensor, check_finite, check_weights
 from .._held_out.splits import is_count
-from .._storage import ColumnShard, compute_dtype, is_dense, normalise, result_device, work_device
+from .._storage import ColumnShard, compute_dtype, is_dense, normalise, result_device
 from . import group_codes
 from .backbone import Backbone
 from .collection import Collection

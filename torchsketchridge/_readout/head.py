@@ -9,12 +9,12 @@ from torch import Tensor
 
 from .. import _migrations
 from .._backend import peak
+from .._backend.host import work_device
 from .._backend.memory import refusing_exhaustion
 from .._checks import limits
 from .._checks.values import as_dtype, as_tensor, check_count, check_device, check_flag, check_generator
 from .._held_out.splits import listed
 from .._solvers import Solver
-from .._storage import work_device
 from .accumulator import Accumulator
 from .fitting import Fitting
 from .layer import FittedLinear

@@ -10,14 +10,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._backend.factor import cholesky_or_nan, cholesky_solve, eigh, smallest_eigenvalue_bound
+from .._backend.factor import MOST_CHOLESKY_FACTORS, cholesky_or_nan, cholesky_solve, eigh, smallest_eigenvalue_bound
 from .._backend.graded import graded_svd
 from .._backend.host import Array, to_device, to_host
 from .._backend.precision import EPSILON
 from .._backend.products import column_norms, matmul
 from .._design.rounding import FAINT, idle_columns
 from .._factorisations import Spectrum, by_alpha
-from .._factorisations.cache import MOST_CHOLESKY_FACTORS
 from .certificate import PrimalNorms, Sensitivity, relative_errors
 
 ROUNDING = 4 * EPSILON  # of the sums, relative to their Frobenius norm: two operands, a shift and a weight

@@ -6,7 +6,7 @@ judges.
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 import torch
@@ -98,6 +98,13 @@ class Corrector(ABC):
         """Return a smaller sensitivity that may cost some work, for when the first is not enough."""
         return self.sensitivity
 
+    @property
+    def _best_sensitivity(self) -> Sensitivity:
+        """Return the sensitivity if the spectrum were flat. Where that would not do, no search for a sharp one can."""
+        design = self.design
+        mean_eigenvalue = design.estimated_norms.centred / max(1, min(design.centred_dim, design.n_columns))
+        return Sensitivity.of(self.system.alpha, mean_eigenvalue, design.max_eigenvalue_bound)
+
     def errors(self, check: Check) -> tuple[Errors, Sensitivity]:
         """Return a candidate's errors, and the sensitivity that they rest on."""
         errors = check.norms.errors(self.sensitivity, self.system.needs_dual)
@@ -128,10 +135,13 @@ class Corrector(ABC):
         """Return the precision for a check of a candidate with these norms, and the error that it will add."""
         for dtype, rounding in self.roundings.items():
             expected = self.form.expected(self.system, rounding, dtype, 0 * coef_norm, coef_norm, dual_norm)
-            if rounding_is_affordable(expected, self.sensitivity, self.system, residual_share):
+            is_affordable = partial(rounding_is_affordable, expected, system=self.system, residual_share=residual_share)
+            if is_affordable(self.sensitivity):
                 break
-            if dtype == torch.float32 and rounding_is_affordable(
-                expected, self.sharp_sensitivity, self.system, residual_share
+            if (
+                dtype == torch.float32
+                and is_affordable(self._best_sensitivity)
+                and is_affordable(self.sharp_sensitivity)
             ):
                 break
         return dtype, expected.shares(self.sensitivity, self.system.needs_dual)[1]

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from .._backend.collectives import GroupComm
-from .._backend.host import CPU
+from .._backend.host import CPU, work_device
 from .._checks.values import check_device
 from .base import Storage, compute_dtype
 from .chunked import ChunkedArray, open_chunked
@@ -30,10 +30,7 @@ __all__ = [
     "normalise",
     "open_storage",
     "result_device",
-    "work_device",
 ]
-
-_WITHOUT_FLOAT64 = {"mps"}
 
 
 def result_device(X: Any, device: Any) -> torch.device:
@@ -42,11 +39,6 @@ def result_device(X: Any, device: Any) -> torch.device:
         return check_device(device)
     own = (torch.device(block.device or CPU) for _, block in local_blocks(X) if isinstance(block, Tensor | LazyColumns))
     return next((found for found in own if found != CPU), CPU)
-
-
-def work_device(device: torch.device) -> torch.device:
-    """Return the device to solve on. Checks need float64, so the problems of MPS are solved on the CPU."""
-    return CPU if device.type in _WITHOUT_FLOAT64 else device
 
 
 def open_storage(X: Any, device: Any = None, name: str = "X") -> Storage:

@@ -231,13 +231,14 @@ class Storage(ABC):
         return Rounding(chain_rounding(self.n_columns, dtype, epsilon), chain_rounding(self.n_rows, dtype, epsilon))
 
     def row_gram(self, precision: Precision, scales: Tensor | None) -> Tensor:
-        """Return the (n, n) matrix (ZS)(ZS)ᵀ."""
-        blocks = (block for _, block in self.scaled_column_blocks(precision.accumulator, scales))
+        """Return the (n, n) matrix (ZS)(ZS)ᵀ. For `HALF`, the scales must take it into float16's range."""
+        dtype = self._operand_dtype(precision) if scales is None else precision.accumulator
+        blocks = (block for _, block in self.scaled_column_blocks(dtype, scales))
         return sum_of_grams(blocks, self.n_rows, precision, self.device, alone=self.reads_rows)
 
     def column_gram(self, precision: Precision, roots: Tensor | None, scales: Tensor | None) -> Tensor:
         """Return the (p, p) matrix (DZS)ᵀ(DZS). D is the diagonal matrix of the (n, 1) roots."""
-        dtype = precision.accumulator
+        dtype = self._operand_dtype(precision) if scales is None and roots is None else precision.accumulator
 
         def blocks() -> Iterator[Tensor]:
             for rows, block in self.row_blocks(dtype):
@@ -245,6 +246,10 @@ class Storage(ABC):
                 yield (block if roots is None else block.mul_(roots[rows].to(dtype))).T
 
         return sum_of_grams(blocks(), self.n_columns, precision, self.device)
+
+    def _operand_dtype(self, precision: Precision) -> torch.dtype:
+        """Return the dtype in which to read blocks that go straight into a Gram matrix."""
+        return precision.accumulator
 
     def has_whole_gram(self, is_dual: bool, depth_scales: Tensor | None) -> bool:
         """Return whether integers give `row_gram` or `column_gram` exactly, with these scales within its sums."""
@@ -263,6 +268,10 @@ class Storage(ABC):
 
         Unless `per_column_accuracy`, the norm of a column that is negligible beside the others may underflow.
         """
+
+    def rough_moments(self) -> ColumnMoments | None:
+        """Return the unweighted moments from float32 sums, if that is much faster. They may not be finite."""
+        return None
 
     # Blocks, in memory that the caller may write to. One from an iterator lasts until the next.
 

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from .._backend.precision import Precision
-from .._backend.products import add_lower_gram, gram, matmul, mirror_lower, numpy_forms_grams
+from .._backend.products import add_lower_gram, gram, matmul, mirror_lower, numpy_forms_grams, zero_gram
 from .._backend.threads import torch_on_one_thread
 
 
@@ -38,9 +38,10 @@ def sum_of_grams(
     out = None
     with torch_on_one_thread(alone and numpy_forms_grams(device)):
         for block in blocks:
-            if out is None:
+            if out is None and block.is_cpu:  # which saves clearing the memory
                 out = gram(block, precision)
             else:
+                out = zero_gram(block, precision.accumulator) if out is None else out
                 add_lower_gram(out, block, precision)
     return torch.zeros(size, size, dtype=precision.accumulator, device=device) if out is None else mirror_lower(out)
 

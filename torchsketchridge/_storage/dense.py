@@ -16,9 +16,10 @@ from .._backend import memory, native
 from .._backend.host import CPU, upload
 from .._backend.native_blocked import PANEL, Lines
 from .._backend.native_sweeps import DenseRows
-from .._backend.precision import INTEGER, Precision, chain_rounding, has_mixed_product
-from .._backend.products import half_matmul, has_blas_layout, matmul, slices
+from .._backend.precision import HALF, INTEGER, Precision, chain_rounding
+from .._backend.products import aligned_slices, has_blas_layout, matmul, slices
 from .._backend.progress import track
+from .._backend.tensor_cores import half_matmul, has_mixed_product
 from .._checks.values import NotFiniteError, can_share, exact_below, not_finite, plain_dtype, share
 from .base import Columns, Footprint, Rounding, Storage, compute_dtype, scaled
 from .blocks import Scratch, round_trip_in_one_pass
@@ -79,10 +80,14 @@ class Dense(Storage):
     def shifted(self, means: Tensor) -> "Dense":
         return replace(self, shift=means.to(self.dtype).double())
 
+    @property
+    def _is_elsewhere(self) -> bool:
+        """Return whether X lies on another device than the one that works on it."""
+        return self.device != (self.values.device if isinstance(self.values, Tensor) else CPU)
+
     def resident(self) -> "Dense":
-        """Upload X if it takes at most half of the free memory, so that the work has room."""
-        size = self.footprint(self.dtype).uploaded_bytes
-        if not size or 2 * size > memory.free_bytes(self.device):
+        """Move X if it takes at most half of the free memory, so that the work has room."""
+        if not self._is_elsewhere or 2 * self.footprint(self.dtype).uploaded_bytes > memory.free_bytes(self.device):
             return self
         with contextlib.suppress(torch.OutOfMemoryError):
             values = torch.empty(
@@ -153,6 +158,8 @@ class Dense(Storage):
             )
         if self.shift is None:
             return out.copy_(block)
+        if not block.is_cpu and block.is_floating_point():  # an accelerator converts as it subtracts, in one pass
+            return torch.sub(block, self.shift[columns].to(torch.promote_types(self.dtype, out.dtype)), out=out)
         if self.dtype.itemsize > out.itemsize and block.itemsize > 2:  # subtract before the digits are lost
             return out.copy_(block.double() - self.shift[columns])
         shift = self.shift[columns].to(out.dtype)
@@ -182,7 +189,8 @@ class Dense(Storage):
         """
         self.count_pass()
         scratch = Scratch(dtype, self.device)
-        for columns in track(slices(self.n_columns, width), "reading X", "block"):
+        cut = slices if self.device == CPU else aligned_slices
+        for columns in track(cut(self.n_columns, width), "reading X", "block"):
             block = self._read(ALL, columns)
             yield columns, block if may_view else self._convert(block, columns, scratch.like(block))
 
@@ -351,6 +359,15 @@ class Dense(Storage):
         gram = self._gram_in_place(False, precision, scales, roots)
         return super().column_gram(precision, roots, scales) if gram is None else gram
 
+    def _operand_dtype(self, precision: Precision) -> torch.dtype:
+        return torch.float16 if precision == HALF and self._is_plain_on_accelerator else precision.accumulator
+
+    @property
+    def _is_plain_on_accelerator(self) -> bool:
+        """Return whether X is floats on an accelerator, with no missing values."""
+        is_there = isinstance(self.values, Tensor) and self.values.device == self.device != CPU
+        return is_there and self.values.is_floating_point() and self.filling is None
+
     def has_whole_gram(self, is_dual: bool, depth_scales: Tensor | None) -> bool:
         return self._kernel is not None and self._lines.has_whole_gram(depth_scales)
 
@@ -416,6 +433,16 @@ class Dense(Storage):
             self._measure_again((~is_safe).nonzero()[:, 0], weights, moments)
         return moments
 
+    def rough_moments(self) -> ColumnMoments | None:
+        """An accelerator finds these at the speed of its memory, where the exact ones take ten times as long."""
+        if not self._is_plain_on_accelerator or self.item_bytes > 4 or self.rows is not None or self.kernels:
+            return None
+        self.count_pass()
+        width = self.n_columns if self.item_bytes == 4 else max(1, self.block_elements() // self.n_rows)
+        parts = [torch.var_mean(block.float(), 0, correction=0) for block in self.values.split(width, 1)]
+        variances, means = (torch.cat(part).double() for part in zip(*parts, strict=True))
+        return ColumnMoments(means, torch.zeros_like(means), variances.mul_(self.n_rows).sqrt_(), is_rough=True)
+
     def _measure_again(self, index: Tensor, weights: Tensor, moments: ColumnMoments) -> None:
         """Measure the columns whose squares left float64's range, and refuse those with a value that is not finite."""
         for part in slices(len(index), self.block_elements() // self.n_rows):
@@ -438,11 +465,10 @@ class Dense(Storage):
     def footprint(self, dtype: torch.dtype) -> Footprint:
         values = self.n_rows * self.n_columns
         stored = values * self.item_bytes
-        is_resident = isinstance(self.values, Tensor) and self.values.device == self.device
         has_kernel = self._kernel is not None or (self.device == CPU and native.VECTOR_BYTES > 0)
         return Footprint(
             stored_bytes=stored,
-            uploaded_bytes=0 if is_resident or self.device == CPU else stored,
+            uploaded_bytes=stored if self._is_elsewhere else 0,
             disk_bytes=stored
             if self.is_mapped and not memory.fits(stored, CPU)
             else 0,  # past what the page cache keeps

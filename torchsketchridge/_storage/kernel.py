@@ -48,7 +48,8 @@ class Kernel(Dense):
         return self
 
     def resident(self) -> "Kernel":
-        return open_kernel(super().resident(), self.diagonal)
+        moved = super().resident()
+        return self if moved is self else open_kernel(moved, self.diagonal)
 
     def filled(self, filling: Filling) -> "Kernel":
         return self

@@ -1,6 +1,6 @@
 """The weighted means and spreads of columns are found accurately, whatever their offset and scale."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import torch
 from torch import Tensor
@@ -18,6 +18,7 @@ class ColumnMoments:
     reference_row: Tensor  # the heaviest row, about which the sums are taken; a constant column then gives exact zeros
     offset: Tensor  # the mean less the reference row
     norms: Tensor  # √Σ w (x - mean)²
+    is_rough: bool = field(default=False, kw_only=True)  # from float32 sums; `reference_row` is then the mean
 
     @property
     def mean(self) -> Tensor:

@@ -117,7 +117,7 @@ class LinearModel(BaseEstimator):
                 raise masked_error(name)
         if y is None:
             raise ValueError(f"This {type(self).__name__} estimator requires y to be passed, but the target y is None.")
-        y = validate_data(self, y=y, multi_output=True, **checks)
+        y = validate_data(self, y=y.detach().cpu() if isinstance(y, Tensor) else y, multi_output=True, **checks)
         self._dims = dims_of(X)
         names = feature_names(X)
         X = self._plain(X, reset=True)

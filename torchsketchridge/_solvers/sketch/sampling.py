@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from ..._backend import peak
+from ..._backend.host import work_device
 from ..._design import Design
 
 _MULTINOMIAL_LIMIT = 1 << 24  # the most categories that torch.multinomial takes
@@ -46,7 +47,9 @@ def draw_device(generator: torch.Generator | None) -> torch.device:
 
 
 def draw_indices(probabilities: Tensor, size: int, generator: torch.Generator | None) -> Tensor:
-    """Return `size` independent draws on the generator's device, made in float64 so that no light tail is lost."""
+    """Return `size` independent draws, made in float64 so that no light tail is lost."""
+    if generator is not None and work_device(generator.device) != generator.device:  # it cannot draw in float64
+        generator = torch.Generator().manual_seed(Randomness(generator).seeds(1)[0])
     weights = probabilities.to(draw_device(generator), torch.float64)
     if size == 0:
         return torch.empty(0, dtype=torch.long, device=weights.device)
