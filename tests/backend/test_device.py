@@ -22,6 +22,7 @@ from torchsketchridge import (
 )
 from torchsketchridge._backend import factor, host, memory, products, speeds
 from torchsketchridge._backend.precision import HALF
+from torchsketchridge._solvers.sketch.sampling import Randomness, draw_indices
 from torchsketchridge.sklearn import RidgeCV
 
 
@@ -275,6 +276,7 @@ def test_a_device_without_float64_is_solved_on_the_host():
         assert_solves(solution, X, y, 1.0, sample_weight=weights)
         assert ridge_cv(X_there, y_there, alpha_per_target=True).predictions.device == device
         assert errors(ridge(X.double(), y, device=device).coef, solve(X, y)[0]).max() < 1e-3
+        assert errors(RidgeCV([1.0]).fit(X_there, y_there).coef_.T, solve(X, y)[0]).max() < 1e-3
         accumulator = Accumulator(8, keep_rows=False)
         accumulator.update(X_there, y_there)
         head = SketchedRidgeHead(8, 3, [1.0, 1.0, 1.0], device=device).fit(accumulator)
@@ -294,3 +296,30 @@ def test_free_memory_on_cuda_counts_the_cache_and_the_cap_if_the_allocator_can(m
 def test_a_copy_is_waited_for_if_its_source_could_change_under_it(kind, is_pinned, is_safe):
     source = SimpleNamespace(is_cpu=True, is_pinned=lambda: is_pinned)
     assert host.may_send_early(source, torch.device(kind)) == is_safe
+
+
+def test_an_upload_waits_for_the_last_block_only_once_the_next_is_packed(monkeypatch):
+    cuda, calls = torch.device("cuda"), mock.Mock()
+    calls.empty_like.return_value.copy_.return_value = calls.packed
+    monkeypatch.setattr(torch, "empty_like", calls.empty_like)
+    monkeypatch.setattr(torch.cuda, "current_stream", lambda _: calls.stream)
+    assert host.upload(torch.ones(3), cuda) is calls.packed.to.return_value
+    names = [name for name, *_ in calls.mock_calls]
+    assert names == ["empty_like", "empty_like().copy_", "stream.synchronize", "packed.to"]
+    assert calls.empty_like.call_args.kwargs == {"pin_memory": True}
+    calls.packed.to.assert_called_once_with(cuda, non_blocking=True)
+
+
+def test_x_on_a_device_comes_to_the_host_once_if_the_work_is_there(accelerator):
+    X, y = make_problem(200, 3000, 2, dtype=torch.float32)
+    X_there, traffic = X.to(accelerator), count_traffic()
+    solution = ridge(X_there, y, 100.0, solver=PCG(40), device="cpu")
+    assert solution.passes > 10 and traffic.waits <= 2
+    assert_solves(solution, X, y, 100.0)
+
+
+def test_a_generator_without_float64_seeds_one_on_the_host(monkeypatch):
+    monkeypatch.setattr(Randomness, "seeds", lambda *_: [7])
+    weights = torch.rand(50, dtype=torch.float64)
+    drawn = draw_indices(weights, 20, SimpleNamespace(device=torch.device("mps")))
+    assert drawn.equal(torch.multinomial(weights, 20, True, generator=torch.Generator().manual_seed(7)))

@@ -22,6 +22,6 @@ STEPS = Limit(
 )
 SPLITS = Limit(100_000, "splits", "Use fewer, or cv='loo' to leave out each row or each group.")
 ALPHAS = Limit(100_000, "alphas", "Use fewer, or alphas=None for a grid that follows the data's scale.")
-BANDS = Limit(1_000, "bands", "Each block is a band, so join some of them.")
+BANDS = Limit(1_000, "bands", "With alpha_per_block each block is a band, so join some of them.")
 TARGETS = Limit(10_000_000, "targets", "Solve for fewer targets at a time, with a RidgeProblem.")
 NESTING = Limit(32, "levels of nesting", "Flatten it.")

@@ -173,7 +173,7 @@ def _advice(
     if tol is None or (fit.errors.worst + lost <= tol).all():
         return fit.advice
     if (lost > tol / 2).any():
-        return f"{dtype} cannot hold the coefficients that exactly. Use float64, rescale y, or raise tol."
+        return f"{dtype} cannot hold the coefficients that exactly. Pass dtype=torch.float64, rescale y, or raise tol."
     if design.squared_norms.inexact:
         return "X holds values that float64 rounds, such as integers past 2⁵³. Subtract an offset from those columns."
     if (targets.noise > tol / 10).any():

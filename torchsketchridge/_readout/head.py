@@ -36,7 +36,8 @@ class SketchedRidgeHead(FittedLinear):
         cv: as in `ridge_cv`.
         loss: as in `ridge_cv`.
         alpha_per_target: as in `ridge_cv`.
-        class_weight: `"balanced"`, or one number for each class. It multiplies `sample_weight`.
+        class_weight: `"balanced"`, one number for each class, or a dict from class to weight. It multiplies
+            `sample_weight`.
         calibrate: fit an affine map to held-out scores, and fold it into the weights, so that the outputs are logits.
             It can change the winning class. `"auto"` does so when the targets are class labels and alpha is chosen.
         standardize: as in `ridge`. It is folded into the weights, so `forward` takes raw features.

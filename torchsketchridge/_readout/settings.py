@@ -184,7 +184,10 @@ class Settings:
         if isinstance(given, Mapping) and set(given) <= set(range(classes)):
             given = [given.get(label, 1) for label in range(classes)]
         if isinstance(given, str | Mapping) or as_tensor(given, "class_weight").shape != (classes,):
-            raise ValueError(f"class_weight must be 'balanced', or one number for each of the {classes} classes.")
+            raise ValueError(
+                f"class_weight must be 'balanced', or one number for each of the {classes} classes, in a sequence or "
+                "in a dict whose keys are their numbers."
+            )
         weights = move(as_tensor(given, "class_weight").detach(), CPU, torch.float64)
         check_finite(weights, "class_weight")
         if (weights < 0).any() or not weights.any():

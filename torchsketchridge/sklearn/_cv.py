@@ -285,7 +285,8 @@ class RidgeCV(Regressor, _ChosenAlpha):
     Args:
         alphas: None gives a grid that follows the data's scale. A choice at the edge of any other grid warns if
             an alpha beyond it is better.
-        cv: also takes `"auto"`, which estimates leave-one-out where the exact way is slow, and `"gcv"`.
+        cv: also takes the names that `ridge_cv` does, such as `"auto"`, which estimates leave-one-out where the exact
+            way is slow.
         gcv_mode: accepted, and without effect.
         tol: as in `Ridge`.
         solver: as in `Ridge`.

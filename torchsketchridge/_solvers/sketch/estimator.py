@@ -176,9 +176,10 @@ def _advice(settings: Sketch, diverged: bool) -> str:
     if not diverged:
         return "Give Sketch more steps or a larger size, or use the default solver."
     pilot = " and pilot_size" if settings.pilot_size else ""
+    safeguard = " Several steps also converge with safeguard=True." if settings.steps > 1 else ""
     return (
-        f"A sketch of size {settings.size} is too small for this X and alpha. Pass safeguard=True, raise "
-        f"size{pilot} to over 5 times theory.effective_dimension(X, alpha), raise alpha, or use the default solver."
+        f"A sketch of size {settings.size} is too small for this X and alpha. Raise size{pilot} to over 5 times "
+        f"theory.effective_dimension(X, alpha), raise alpha, or use the default solver.{safeguard}"
     )
 
 

@@ -1,0 +1,124 @@
+"""The routines that only an accelerator takes give the right values, and a solve there moves few bytes."""
+
+from dataclasses import replace
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+import torch
+from oracle import assert_solves, errors, make_weights, numpy
+from pretend import count_traffic, pretend_device
+from routes import AS_IF_LARGE, calls_of, forced
+
+from torchsketchridge import PCG, Exact, ridge
+from torchsketchridge._api.problem import SingleUseProblem
+from torchsketchridge._backend import factor, products, speeds, tensor_cores
+from torchsketchridge._backend.precision import HALF
+from torchsketchridge._factorisations import Factorisations
+from torchsketchridge._plan import costs
+from torchsketchridge._storage.dense import Dense
+
+H100 = speeds.from_properties(
+    SimpleNamespace(
+        major=9, minor=0, multi_processor_count=132, clock_rate=1.98e6, memory_clock_rate=2.619e6, memory_bus_width=5120
+    )
+)
+
+
+def test_an_h100_s_nominal_speeds_are_near_those_that_were_measured():
+    assert H100.flops == pytest.approx(5.2e13, rel=0.1) and H100.bandwidth == pytest.approx(3e12, rel=0.1)
+    assert H100.rate(torch.float64) == H100.flops
+    for order, seconds in ((1024, 0.011), (2000, 0.027), (4000, 0.12), (8000, 0.6)):
+        assert costs.eigh_seconds(H100, order, torch.float32) == pytest.approx(seconds, rel=0.25)
+
+
+def test_a_spectrum_that_only_the_host_can_find_is_priced_there_and_avoided():
+    order = factor.LARGEST_DEVICE_EIGH + 1
+    assert costs.eigh_seconds(H100, order, torch.float32) > 10 * costs.eigh_seconds(H100, order - 1, torch.float32)
+    assert factor.prefers_spectrum(100, order - 1, True) and not factor.prefers_spectrum(100, order, True)
+
+
+@pytest.mark.parametrize("order", [13, 18, 40])
+@forced("inverted blocks")
+def test_inverted_blocks_solve_as_the_factor_does(accelerator, order):
+    lines, right = torch.randn(order, 50).double(), torch.randn(3, order).double().T
+    there = right.to(accelerator)
+    found = factor.CholeskyFactor((lines @ lines.T).to(accelerator), 0.5, is_rough=True).solve(there)
+    expected = np.linalg.solve(numpy(lines @ lines.T) + 0.5 * np.eye(order), numpy(right))
+    assert errors(found, expected).max() < 1e-10 and there.cpu().equal(right)
+    assert factor.CholeskyFactor(-(lines @ lines.T).to(accelerator), 0.5, is_rough=True).solve(there).isnan().all()
+
+
+@pytest.mark.parametrize("count", [2, 8, 11])
+@forced("padded vectors")
+def test_a_few_vectors_are_padded_and_cut_again(accelerator, count):
+    left, right = torch.randn(30, 50), torch.randn(50, count)
+    found = products.matmul(left.to(accelerator), right.to(accelerator))
+    assert errors(found, numpy(left) @ numpy(right)).max() < 1e-5
+
+
+@pytest.mark.parametrize("shape", [(37, 203), (203, 37)])
+@pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16, torch.float64, torch.int8])
+@pytest.mark.parametrize(("scale", "weighted"), [(1, False), (1, True), (1e-5, False), (1e5, True)])
+@forced("small tiles")
+def test_a_half_gram_matrix_is_within_its_bound(accelerator, shape, dtype, scale, weighted, monkeypatch):
+    monkeypatch.setattr(tensor_cores, "LONGEST_SUM", 64)
+    X = ((10 * torch.randn(shape) + 40) * (scale if dtype.is_floating_point else 1)).to(dtype)
+    weights = make_weights(len(X)).double() + 0.1 if weighted else torch.ones(len(X)).double()
+    weights /= weights.max()
+    with SingleUseProblem("test", X.to(accelerator), sample_weight=weights if weighted else None).opened() as problem:
+        found = problem.design.gram(HALF).cpu().double()
+    A = weights.sqrt()[:, None] * (X.double() - weights @ X.double() / weights.sum())
+    exact = A @ A.T if shape[0] < shape[1] else A.T @ A
+    assert 1e-6 < (found - exact).norm() / exact.norm() < HALF.roughness
+
+
+@pytest.mark.parametrize(
+    ("offset", "scale", "options", "exact_passes"),
+    [
+        (1, 1, {}, 0),
+        (1e4, 1, {}, 1),
+        (1, 1e-25, {}, 1),
+        (1, 1e25, {}, 1),
+        (1, 1, {"standardize": True}, 1),
+        (1, 1, {"dtype": torch.float64}, 1),
+    ],
+)
+@pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16])
+@forced("no shortcut")
+def test_float32_moments_serve_only_ordinary_data(accelerator, offset, scale, options, exact_passes, dtype):
+    X, y = ((torch.randn(40, 300) + offset) * scale).to(dtype), torch.randn(40, 2)
+    X[0] *= 1.01  # so that bfloat16 keeps some spread beside the large offset
+    with calls_of(Dense, "column_moments") as calls:
+        solution = ridge(X.to(accelerator), y, 100.0 * scale**2, **options)
+    assert len(calls) == exact_passes and solution.converged
+    if "standardize" not in options:
+        assert_solves(solution, X, y, 100.0 * scale**2)
+
+
+def test_float32_moments_do_not_hide_a_nan(accelerator):
+    X = torch.randn(40, 300)
+    X[7, 9] = torch.nan
+    with pytest.raises(ValueError, match="row 7, column 9"):
+        ridge(X.to(accelerator), torch.randn(40))
+
+
+def test_rows_of_the_design_are_centred_in_float64_after_float32_moments(accelerator):
+    X = torch.randn(40, 300) + 3
+    with SingleUseProblem("test", X.to(accelerator)).opened() as problem:
+        assert problem.design.moments.is_rough
+        rows = problem.design.rows_at(torch.arange(40).to(accelerator), torch.float64)
+    assert errors(rows, numpy(X) - numpy(X).mean(0)).max() < 1e-14
+
+
+@pytest.mark.parametrize(("solver", "most_bytes", "per_step"), [(Exact(), 46, 0), (PCG(0), 34, 8.5)], ids=str)
+@forced(*AS_IF_LARGE)
+def test_a_solve_moves_few_bytes_for_each_value_of_x(solver, most_bytes, per_step, monkeypatch):
+    """The moments take 4 bytes, float16 operands 6 and their product 4, a step 8, and the float64 check 28."""
+    X, y = torch.randn(256, 40_000), torch.randn(256)
+    monkeypatch.setattr(speeds, "_ACCELERATOR", replace(H100, flops=1e9))  # on which so small a Gram matrix counts
+    with pretend_device() as device, calls_of(Factorisations, "min_eigenvalue_bound") as searches:
+        X_there, traffic = X.to(device), count_traffic()
+        solution = ridge(X_there, y, 4e4, solver=solver)
+    assert traffic.moved_bytes / X.numel() <= most_bytes + per_step * solution.steps and not searches
+    assert_solves(solution, X, y, 4e4)
