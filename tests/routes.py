@@ -14,7 +14,7 @@ import torch
 
 from torchsketchridge import _storage
 from torchsketchridge._api.execution import Execution
-from torchsketchridge._backend import factor, host, native, native_sweeps, products, speeds, tridiagonal
+from torchsketchridge._backend import cholesky, host, native, native_sweeps, products, speeds, tridiagonal
 from torchsketchridge._backend.native_blocked import Lines
 from torchsketchridge._backend.precision import HALF, INTEGER
 from torchsketchridge._factorisations import cache, hat
@@ -148,8 +148,8 @@ ROUTES = {
     "small blocks on a device": _in_blocks_of(1 << 13, "_ACCELERATOR"),
     "medium blocks on a device": _in_blocks_of(1 << 16, "_ACCELERATOR"),
     "small sums": Route([(products, "_block_elements", returning(100))], products, "float64_blocks"),
-    "small tiles": Route([(products, "_GRAM_TILE", 8)], products, "_strips", lambda strips, _: len(strips) > 1),
-    "inverted blocks": Route([(factor, "_INVERTED_BLOCK", 6)], factor, "_inverted_blocks"),
+    "small tiles": Route([(products, "_GRAM_TILE", 8)], products, "strips", lambda strips, _: len(strips) > 1),
+    "inverted blocks": Route([(cholesky, "_INVERTED_BLOCK", 4)], cholesky, "_inverted_blocks"),
     "padded vectors": Route([(products, "_LARGE_ON_ACCELERATOR", 0)], products, "_thin_on_accelerator"),
     "small panels": Route([(compressed, "_SMALLEST_PANEL", 100)], compressed.Compressed, "panels"),
     "small reads": Route(

@@ -12,7 +12,7 @@ from routes import AS_IF_LARGE, calls_of, forced
 
 from torchsketchridge import PCG, Exact, ridge
 from torchsketchridge._api.problem import SingleUseProblem
-from torchsketchridge._backend import factor, products, speeds, tensor_cores
+from torchsketchridge._backend import cholesky, factor, products, speeds, tensor_cores
 from torchsketchridge._backend.precision import HALF
 from torchsketchridge._factorisations import Factorisations
 from torchsketchridge._plan import costs
@@ -38,15 +38,18 @@ def test_a_spectrum_that_only_the_host_can_find_is_priced_there_and_avoided():
     assert factor.prefers_spectrum(100, order - 1, True) and not factor.prefers_spectrum(100, order, True)
 
 
-@pytest.mark.parametrize("order", [13, 18, 40])
+@pytest.mark.parametrize("order", [17, 32, 59])
+@pytest.mark.parametrize("size", [1e-12, 1, 1e15])
 @forced("inverted blocks")
-def test_inverted_blocks_solve_as_the_factor_does(accelerator, order):
-    lines, right = torch.randn(order, 50).double(), torch.randn(3, order).double().T
-    there = right.to(accelerator)
-    found = factor.CholeskyFactor((lines @ lines.T).to(accelerator), 0.5, is_rough=True).solve(there)
-    expected = np.linalg.solve(numpy(lines @ lines.T) + 0.5 * np.eye(order), numpy(right))
-    assert errors(found, expected).max() < 1e-10 and there.cpu().equal(right)
-    assert factor.CholeskyFactor(-(lines @ lines.T).to(accelerator), 0.5, is_rough=True).solve(there).isnan().all()
+def test_a_factor_by_blocks_keeps_nearly_float32_s_digits(accelerator, order, size):
+    lines, right = torch.randn(order, 200), torch.randn(3, order).T
+    matrix, there = size * lines @ lines.T, right.to(accelerator)
+    found = cholesky.factorise(matrix.to(accelerator), size / 2, is_rough=True).solve(there)
+    expected = np.linalg.solve(numpy(matrix) + size / 2 * np.eye(order), numpy(right))
+    assert errors(found, expected).max() < 5e-6 and there.cpu().equal(right)
+    matrix[-1, -1] *= -1
+    failed = cholesky.factorise(matrix.to(accelerator), size / 2, is_rough=True)
+    assert failed.solve(there).isnan().all() and not failed.exists
 
 
 @pytest.mark.parametrize("count", [2, 8, 11])

@@ -225,7 +225,7 @@ def crowded():
 def test_the_default_iterates_when_a_gram_matrix_runs_out_of_memory(crowded):
     X, y = make_problem(900, 1000, 1, dtype=torch.float32)
     problem = RidgeProblem(X.to(DEVICE))
-    crowded(X.nbytes * 2.5)
+    crowded(X.nbytes * 1.6)
     solution = problem.solve(y, 1e4)
     with pytest.raises(torch.OutOfMemoryError):
         ridge(problem._execution.arguments.X, y, 1e4, solver=Exact())

@@ -2,7 +2,6 @@
 
 import contextlib
 from collections.abc import Callable
-from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -15,7 +14,6 @@ from .threads import numpy_is_worthwhile
 LARGEST_DEVICE_EIGH = 22_000  # cuSOLVER fails from about 23,000 rows, whatever the memory
 MOST_CHOLESKY_FACTORS = 3  # that are kept, and past which one eigendecomposition serves a CPU better
 _MOST_FACTORS_ON_ACCELERATOR = 16  # whose eigendecomposition takes as long as 30 to 70 of them
-_INVERTED_BLOCK = 512  # rows: the most that cuBLAS inverts as a batch
 _FACTORS_AT_ONCE = 16  # in one batch, which bounds its memory
 
 
@@ -49,59 +47,6 @@ def cholesky_solve(lower: Tensor, right: Tensor) -> Tensor:
     """Solve as `torch.cholesky_solve` does, without its copy of the factor. The result has `right`'s dtype."""
     half = torch.linalg.solve_triangular(lower, right.to(lower.dtype), upper=False)
     return torch.linalg.solve_triangular(lower.mT, half, upper=True).to(right.dtype)
-
-
-class CholeskyFactor:
-    """A `CholeskyFactor` solves with `matrix + shift·I`, and gives NaN if that has no factor.
-
-    An accelerator's triangular solve takes one row after another, at a twentieth of its memory's speed. So there the
-    factor of a matrix that `is_rough` has its diagonal blocks inverted, which loses only digits that it never had.
-    """
-
-    def __init__(self, matrix: Tensor, shift: float | Tensor, is_rough: bool = False) -> None:
-        self.lower = cholesky_or_nan(matrix, shift)
-        is_blocked = is_rough and not matrix.is_cpu and len(matrix) > 2 * _INVERTED_BLOCK
-        self._blocks = _inverted_blocks(self.lower) if is_blocked else []
-
-    def solve(self, right: Tensor) -> Tensor:
-        """Return (matrix + shift·I)⁻¹ @ right, in `right`'s dtype."""
-        if not self._blocks:
-            return cholesky_solve(self.lower, right)
-        left_over = right.to(self.lower.dtype, memory_format=torch.contiguous_format, copy=True)
-        half = torch.empty_like(left_over)
-        pieces = list(zip(self._blocks, left_over.split(_INVERTED_BLOCK), half.split(_INVERTED_BLOCK), strict=True))
-        for block, own, own_half in pieces:
-            torch.mm(block.inverse, own, out=own_half)
-            left_over[block.rows.stop :].addmm_(block.below, own_half, alpha=-1)
-        for block, own, own_half in reversed(pieces):  # the solution takes the place of what was left over
-            torch.mm(block.inverse.T, own_half, out=own)
-            half[: block.rows.start].addmm_(block.before, own, alpha=-1)
-        return left_over.to(right.dtype)
-
-
-class _Block(NamedTuple):
-    """A `_Block` is the inverse of a diagonal block of L, with views of what lies above it in Lᵀ and below it in L."""
-
-    rows: slice
-    inverse: Tensor
-    before: Tensor
-    below: Tensor
-
-
-def _inverted_blocks(lower: Tensor) -> list[_Block]:
-    """Invert all the diagonal blocks in one batch, in which the identity fills up the last."""
-    order, size = len(lower), _INVERTED_BLOCK
-    ranges = [slice(start, min(order, start + size)) for start in range(0, order, size)]
-    identity = torch.eye(size, dtype=lower.dtype, device=lower.device)
-    *whole, last = (lower[rows, rows] for rows in ranges)
-    filled = identity.clone()
-    filled[: len(last), : len(last)] = last
-    *inverses, filled = torch.linalg.solve_triangular(torch.stack([*whole, filled]), identity, upper=False)
-    inverses.append(filled[: len(last), : len(last)])
-    return [
-        _Block(rows, inverse, lower[rows, : rows.start].T, lower[rows.stop :, rows])
-        for rows, inverse in zip(ranges, inverses, strict=True)
-    ]
 
 
 def shifted_solves(matrix: Tensor, shifts: Array, right: Tensor) -> Tensor:

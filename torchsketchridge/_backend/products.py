@@ -62,16 +62,17 @@ def _suits_gram_kernel(block: Tensor) -> bool:
     return native.accepts(block) or native.accepts(block.T)
 
 
-def _strips(gram: Tensor) -> list[slice]:
-    """Return the ranges of rows in which a Gram matrix is formed. An accelerator adds in place, so its can be lower."""
+def strips(gram: Tensor) -> list[slice]:
+    """Return the ranges of rows in which a Gram matrix is formed. Lower ones waste less, and suit a GPU."""
     height = _GRAM_TILE if gram.is_cpu else _GRAM_TILE // 2 * (1 + len(gram) // (16 * _GRAM_TILE))
     return [slice(start, start + height) for start in range(0, len(gram), height)]
 
 
 def zero_gram(block: Tensor, dtype: torch.dtype) -> Tensor:
-    """Return the matrix to which `add_lower_gram` can add blocks like this. On an accelerator its rows are aligned."""
-    order = len(block)
-    return block.new_zeros(order, order if block.is_cpu else tensor_cores.aligned(order), dtype=dtype)[:, :order]
+    """Return the matrix to which `add_lower_gram` can add blocks like this."""
+    if block.is_cpu:
+        return block.new_zeros(len(block), len(block), dtype=dtype)
+    return tensor_cores.aligned_square(block, dtype).zero_()
 
 
 def add_lower_gram(out: Tensor, block: Tensor, precision: Precision) -> None:
@@ -82,7 +83,7 @@ def add_lower_gram(out: Tensor, block: Tensor, precision: Precision) -> None:
     if _suits_gram_kernel(block):
         Lines.of(block).gram(precision, onto=out)
     elif block.is_cpu:
-        for rows in _strips(out):
+        for rows in strips(out):
             out[rows, rows].add_(_general_product(block[rows], block[rows].T))
             if rows.start:
                 out[rows, : rows.start].add_(_general_product(block[rows], block[: rows.start].T))
@@ -90,13 +91,13 @@ def add_lower_gram(out: Tensor, block: Tensor, precision: Precision) -> None:
         is_half = precision == HALF and tensor_cores.has_mixed_product(torch.float16, block.device)
         block = tensor_cores.halves_of(block) if is_half else block.to(out.dtype)
         add_product = tensor_cores.add_product if is_half else Tensor.addmm_
-        for rows in _strips(out):
+        for rows in strips(out):
             add_product(out[rows, : rows.stop], block[rows], block[: rows.stop].T)
 
 
 def mirror_lower(out: Tensor) -> Tensor:
     """Complete a matrix that `add_lower_gram` has filled. That is in place, if it is contiguous."""
-    for rows in _strips(out)[1:]:
+    for rows in strips(out)[1:]:
         out[: rows.start, rows] = out[rows, : rows.start].T
     return out.contiguous()
 

@@ -42,6 +42,12 @@ def aligned(size: int) -> int:
     return size + -size % ALIGNMENT
 
 
+def aligned_square(lines: Tensor, dtype: torch.dtype) -> Tensor:
+    """Return an uninitialised square matrix with aligned rows, one for each of `lines` and on its device."""
+    order = len(lines)
+    return lines.new_empty(order, aligned(order), dtype=dtype)[:, :order]
+
+
 def halves_of(block: Tensor) -> Tensor:
     """Return a block in float16, with aligned rows or columns. It may gain columns of zeros."""
     rows, columns = block.shape

@@ -9,7 +9,8 @@ import torch
 from torch import Tensor
 
 from .._backend import peak
-from .._backend.factor import MOST_CHOLESKY_FACTORS, CholeskyFactor, prefers_spectrum
+from .._backend.cholesky import CholeskyFactor, factorise
+from .._backend.factor import MOST_CHOLESKY_FACTORS, prefers_spectrum
 from .._backend.host import Array
 from .._backend.memory import ALWAYS_FITS, fits
 from .._backend.peak import GRAM_COPIES, QR_COPIES, SPECTRUM_COPIES
@@ -157,7 +158,7 @@ class Factorisations:
         if alpha not in self._held.lower:
             if len(self._held.lower) == MOST_CHOLESKY_FACTORS or not fits(2 * matrix.nbytes, matrix.device):
                 self._held.lower = {}
-            self._held.lower[alpha] = CholeskyFactor(matrix, alpha, self.is_rough)
+            self._held.lower[alpha] = factorise(matrix, alpha, self.is_rough)
         return self._held.lower[alpha]
 
     def _smallest_eigenvalue(self, alpha: float) -> float:
@@ -184,7 +185,7 @@ class Factorisations:
         """Return whether the Gram matrix that is held, plus alpha·I, is positive definite."""
         if isinstance(self.reduction, Spectrum):
             return float(self.design.to_host(self.reduction.values[:1].sum())) + alpha > 0
-        return bool(self.design.to_host(self._lower_factor(alpha).lower[0, 0].isfinite()))
+        return bool(self.design.to_host(self._lower_factor(alpha).exists))
 
     def resolves(self, alpha: float, accuracy: float) -> bool:
         """Return whether rounding moves no eigenvalue of G + alpha·I by more than the fraction `accuracy`.

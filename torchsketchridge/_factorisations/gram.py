@@ -8,7 +8,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._backend.factor import CholeskyFactor, smallest_eigenvalue_bound
+from .._backend.cholesky import CholeskyFactor
+from .._backend.factor import smallest_eigenvalue_bound
 from .._backend.host import Array
 from .._backend.native_blocked import PANEL
 from .._backend.precision import EPSILON, HALF, Precision, operand_epsilon
@@ -65,7 +66,9 @@ class Gram:
 def shift_null_space(matrix: Tensor, design: Design, precision: Precision) -> Gram:
     """Shift the known null space of a matrix from `design.gram`, in place, and bound its rounding."""
     dtype = matrix.dtype
-    sizes = [column_norms(matrix).norm(), matrix.diagonal().max().double()]
+    # Float32 holds these squares but at the very end of its range, and an accelerator is ten times as fast in it.
+    norms = column_norms(matrix) if matrix.is_cpu else torch.linalg.vector_norm(matrix, dim=1).double()
+    sizes = [norms.norm(), matrix.diagonal().max().double()]
     frobenius, largest_diagonal = design.to_host(torch.stack(sizes)).tolist()
     null_space_shift = NULL_SPACE_SHIFT * frobenius or 1.0
     nullity = 0
@@ -84,7 +87,7 @@ def shift_null_space(matrix: Tensor, design: Design, precision: Precision) -> Gr
     noise = epsilon * (NULL_SPACE_SHIFT * frobenius + max(0.0, unprojected - design.trace))
     length = design.n_columns if design.is_dual else design.n_rows
     error = gram_error(unprojected, largest_diagonal, length, dtype, epsilon) + eigenvalue_perturbation(design)
-    error += TRUNCATION * unprojected * (precision == HALF)
+    error += 2 * TRUNCATION * unprojected * (precision == HALF)  # in forming it, and in factorising it
     operand_noise, operand_error = 0.0, 0.0
     if precision.is_rough:
         # A matrix of independent errors has about the norm of its longest row plus that of its longest column.

@@ -15,7 +15,7 @@ from .._backend.factor import LARGEST_DEVICE_EIGH, prefers_spectrum
 from .._backend.host import Array
 from .._backend.memory import ALWAYS_FITS
 from .._backend.native import THIN
-from .._backend.precision import EPSILON
+from .._backend.precision import EPSILON, HALF
 from .._backend.speeds import HOST, NOMINAL_CORES, Speeds
 from .._backend.tridiagonal import block_size
 from .._design import Footprint
@@ -23,7 +23,7 @@ from .._design import Footprint
 _GENERATION_FLOPS = 500  # a guess at the work behind a lazy value, as for a random feature of a few hundred inputs
 _FLOAT64_IS_FREE = 2e-4  # seconds of Gram matrix under which float32 saves less than a second attempt would cost
 _ROOM_FOR_FLOAT64 = 8  # Gram matrices, so that its memory never rules out a method
-_EIGH_STEP = 1e-5  # seconds for each row on an accelerator
+_EIGH_STEP, _PANEL_STEP = 1e-5, 6e-7  # seconds for each row on an accelerator
 _SMALLEST_ON_TALL = 1e-3  # a guess at the smallest eigenvalue of AᵀA over the mean one
 SLOWEST_REFINEMENT = 0.05  # the expected gain of a round, past which a wrong guess at the spectrum would stall it
 
@@ -134,6 +134,13 @@ def round_trip_seconds(facts: ProblemFacts, vectors: int, is_rough: bool = False
     return footprint.reads_per_step * read_seconds(facts) + 2 * vectors * each
 
 
+def check_seconds(facts: ProblemFacts, vectors: int) -> float:
+    """Return the time of a check. An accelerator converts X to float64 for it: once if X is wide, and twice if tall."""
+    footprint, speeds = facts.footprint, facts.speeds
+    converted = footprint.blas_values * (speeds.is_accelerator and facts.precision == torch.float32)
+    return round_trip_seconds(facts, vectors) + converted * (20 if facts.is_dual else 32) / speeds.bandwidth
+
+
 # Direct methods
 
 
@@ -190,7 +197,10 @@ def gram_seconds(facts: ProblemFacts, dtype: torch.dtype, is_rough: bool = False
     return 3 * read_seconds(facts) + each * facts.gram_order + handling
 
 
-def cholesky_seconds(speeds: Speeds, order: int, dtype: torch.dtype) -> float:
+def cholesky_seconds(speeds: Speeds, order: int, dtype: torch.dtype, is_rough: bool = False) -> float:
+    """Return the time of one factor. On tensor cores a rough matrix takes three products, and waits on its panels."""
+    if is_rough and speeds.rough == HALF:
+        return order**3 / (speeds.flops * speeds.rough_speed_up) + order * _PANEL_STEP + 1e3 * order**2 / speeds.flops
     return order**3 / 3 / (speeds.cholesky_share * speeds.rate(dtype))
 
 
@@ -208,11 +218,11 @@ def direct_seconds(facts: ProblemFacts, targets: int, alphas: int, rough_rounds:
     speeds = facts.speeds
     order = facts.gram_order
     dtype = torch.float32 if rough_rounds else first_dtype(facts)
-    factorise = alphas * cholesky_seconds(speeds, order, dtype)
+    factorise = alphas * cholesky_seconds(speeds, order, dtype, rough_rounds > 0)
     if prefers_spectrum(alphas, order, speeds.is_accelerator):
         factorise = eigh_seconds(speeds, order, dtype)
     set_up = gram_seconds(facts, dtype, rough_rounds > 0) + (0 if facts.has_reduction else factorise)
-    each = 4 * order**2 * targets / speeds.rate(dtype) + round_trip_seconds(facts, targets)
+    each = 4 * order**2 * targets / speeds.rate(dtype) + check_seconds(facts, targets)
     return set_up / facts.expected_solves + each + max(0, rough_rounds - 1) * (each + speeds.latency)
 
 

@@ -116,7 +116,9 @@ def by_default(facts: ProblemFacts, request: Request) -> list[Attempt]:
 def _krylov_seconds(facts: ProblemFacts, request: Request) -> tuple[float, float]:
     """Return the time of one step of PCG, and of the whole solve."""
     step = costs.krylov_step_seconds(facts, request.targets, steps_roughly(facts, request))
-    return step, (costs.krylov_steps(facts, request.targets, request.alpha, request.tol) + _KRYLOV_SET_UP_STEPS) * step
+    steps = costs.krylov_steps(facts, request.targets, request.alpha, request.tol) + _KRYLOV_SET_UP_STEPS
+    conversion = costs.check_seconds(facts, request.targets) - costs.round_trip_seconds(facts, request.targets)
+    return step, steps * step + conversion
 
 
 def solve_seconds(facts: ProblemFacts, request: Request) -> float:

@@ -336,15 +336,17 @@ class Dense(Storage):
         if precision == INTEGER and self._rounds_in_place:
             coef = scaled(self._by_kernel(vectors, True, precision), scales)
             return self._by_kernel(scaled(coef, scales), False, precision).double()
-        X = self.values
-        is_half = (
-            isinstance(X, Tensor) and X.dtype in (torch.float16, torch.bfloat16) and vectors.dtype == torch.float32
-        )
-        if not (is_half and self._is_ready_for_blas(X.dtype) and has_mixed_product(X.dtype, self.device)):
+        if not self._multiplies_halves(vectors.dtype):
             return super().gram_times(vectors, scales, precision)
         self.count_pass(2)
-        coef = scaled(half_matmul(X.T, self._at_all_rows(vectors)), scales)
-        return self._in_view(half_matmul(X, scaled(coef, scales)))
+        coef = scaled(half_matmul(self.values.T, self._at_all_rows(vectors)), scales)
+        return self._in_view(half_matmul(self.values, scaled(coef, scales)))
+
+    def _multiplies_halves(self, dtype: torch.dtype) -> bool:
+        """Return whether X is in half precision, and tensor cores can multiply it as it is by vectors of this dtype."""
+        X = self.values
+        is_half = isinstance(X, Tensor) and X.dtype in (torch.float16, torch.bfloat16) and dtype == torch.float32
+        return is_half and has_mixed_product(X.dtype, self.device) and self._is_ready_for_blas(X.dtype)
 
     @property
     def _rounds_in_place(self) -> bool:
@@ -422,9 +424,10 @@ class Dense(Storage):
             sums = replace(self._kernel, column_shift=reference_row).moments(weights)
         else:
             sums = reference_row.new_zeros(2, self.n_columns)
+            are_ones = self.device != CPU and bool((weights == 1).all())
             for rows, columns in self._tiles():
                 block = self._whole(upload(self._read(rows, columns), self.device), columns)
-                sums[:, columns] += weighted_sums(block, weights[rows], reference_row[columns])
+                sums[:, columns] += weighted_sums(block, weights[rows], reference_row[columns], are_ones)
         moments = ColumnMoments.from_sums(reference_row, sums, weights)
         total = float(sums[1].sum())
         may_underflow = self.item_bytes == 8 and (per_column_accuracy or total < 1e50 * SMALLEST_SAFE_SQUARE)
@@ -466,17 +469,19 @@ class Dense(Storage):
         values = self.n_rows * self.n_columns
         stored = values * self.item_bytes
         has_kernel = self._kernel is not None or (self.device == CPU and native.VECTOR_BYTES > 0)
+        by_halves = self._multiplies_halves(dtype)
+        is_converted = self._kernel is None and not self._is_ready_for_blas(dtype) and not by_halves
         return Footprint(
             stored_bytes=stored,
             uploaded_bytes=stored if self._is_elsewhere else 0,
             disk_bytes=stored
             if self.is_mapped and not memory.fits(stored, CPU)
             else 0,  # past what the page cache keeps
-            converted_values=values if self._kernel is None and not self._is_ready_for_blas(dtype) else 0,
+            converted_values=values if is_converted else 0,
             kernel_values=values if has_kernel else 0,
             in_place_values=values if self._rounds_in_place else 0,
             blas_values=0 if has_kernel else values,
-            reads_per_step=1 if self._one_pass_serves_both(dtype) else 2,
+            reads_per_step=1 if self._one_pass_serves_both(dtype) and not by_halves else 2,
         )
 
 

@@ -53,13 +53,19 @@ class ColumnMoments:
         return ColumnMoments(reference_row, offset, second.addcmul(first, offset, value=-1).clamp_min_(0).sqrt_())
 
 
-def weighted_sums(block: Tensor, weights: Tensor, reference_row: Tensor) -> Tensor:
-    """Return the weighted column sums of `block - reference_row` and of its square, as (2, columns) in float64."""
+def weighted_sums(block: Tensor, weights: Tensor, reference_row: Tensor, are_ones: bool = False) -> Tensor:
+    """Return the weighted column sums of `block - reference_row` and of its square, as (2, columns) in float64.
+
+    If the weights `are_ones`, one reduction gives both, which halves an accelerator's time.
+    """
     if native.accepts(block):
         return native.Matrix(block, column_shift=reference_row).moments(weights)
     centred = (
         block - reference_row if block.dtype in (torch.float32, torch.float64) else block.double().sub_(reference_row)
     )
+    if are_ones:
+        variances, means = torch.var_mean(centred, 0, correction=0)
+        return torch.stack([means, variances.addcmul_(means, means)]).mul_(len(block))
     return torch.stack([weights @ centred, weights @ centred.square_()])
 
 
