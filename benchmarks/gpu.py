@@ -1,19 +1,22 @@
 """Test a GPU and time it beside torch by hand, in one report. The exit status is 1 if anything fails.
 
-It downloads and compiles nothing, prints each line as it comes, and goes on after a failure.
+It downloads and compiles nothing, prints each line as it comes, and goes on after a failed test or an exception.
 """
 
 import argparse
+import contextlib
 import platform
 import subprocess
 import sys
 import threading
+import time
 import traceback
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 from typing import TextIO
 
+import psutil
 import torch
 
 from .device_speeds import describe, measured_speeds
@@ -49,22 +52,32 @@ class Report:
             self.fail(f"\n```text\n{traceback.format_exc()}```")
 
 
+def stop(pid: int) -> None:
+    """Kill a process and all that it started, any of which could hold its output open."""
+    with contextlib.suppress(psutil.NoSuchProcess):
+        parent = psutil.Process(pid)
+        for process in [parent, *parent.children(recursive=True)]:
+            process.kill()
+
+
 def run_tests(report: Report, arguments: list[str], seconds: float = TEST_SECONDS) -> None:
     """Run pytest, which names each test as it starts. So a crash or a hang shows where it happened."""
     command = [sys.executable, "-u", "-m", "pytest", "-v", "--tb=short", *arguments]
     report.write("```text")
+    start = time.monotonic()
     with subprocess.Popen(
         command, cwd=Path(__file__).parents[1], stdout=subprocess.PIPE, stderr=subprocess.STDOUT
     ) as run:
         assert run.stdout is not None
-        timer = threading.Timer(seconds, run.kill)
+        timer = threading.Timer(seconds, stop, [run.pid])
         timer.start()
         for line in run.stdout:
             report.write(line.decode(errors="replace"), end="")
         timer.cancel()
     report.write("\n```\n")
     if run.returncode:
-        report.fail(f"pytest ended with status {run.returncode}. It is stopped after {seconds} s.")
+        is_late = time.monotonic() - start >= seconds
+        report.fail(f"pytest was stopped after {seconds} s." if is_late else f"pytest's status is {run.returncode}.")
 
 
 def fastest(work: Callable[[], torch.Tensor]) -> Run:

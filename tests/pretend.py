@@ -32,6 +32,7 @@ _WAITING = {
     aten.unique_consecutive,
 }
 _TAKE_HOST_INDICES = {aten.index, aten.index_put, aten.index_put_}
+_MATMULS = torch.matmul, torch.Tensor.matmul, torch.Tensor.__matmul__
 _PRODUCTS = {aten.mm, aten.bmm, aten.mv, aten.dot, aten.addmm, aten.addmm_, aten.baddbmm, aten.baddbmm_}
 
 
@@ -218,6 +219,8 @@ class _Constructors(TorchFunctionMode):
             return function(*args, **kwargs | {"device": "cpu"}).to(kwargs["device"])
         if function is torch.Tensor.__setitem__ and isinstance(args[0], OnDevice) and not torch.is_tensor(args[2]):
             args = (*args[:2], args[0].new_full((), args[2]))
+        if function in _MATMULS and isinstance(args[0], OnDevice) and (args[0].ndim, args[1].ndim) == (1, 2):
+            return function(args[0][None], args[1])[0]  # torch would squeeze in place, which a wrapper cannot follow
         return function(*args, **kwargs)
 
 

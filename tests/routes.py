@@ -149,7 +149,9 @@ ROUTES = {
     "medium blocks on a device": _in_blocks_of(1 << 16, "_ACCELERATOR"),
     "small sums": Route([(products, "_block_elements", returning(100))], products, "float64_blocks"),
     "small tiles": Route([(products, "_GRAM_TILE", 8)], products, "strips", lambda strips, _: len(strips) > 1),
-    "inverted blocks": Route([(cholesky, "_INVERTED_BLOCK", 4)], cholesky, "_inverted_blocks"),
+    "inverted blocks": Route(
+        [(cholesky, "_INVERTED_BLOCK", 4), (cholesky, "PANEL_WIDTH", 16)], cholesky, "_inverted_blocks"
+    ),
     "padded vectors": Route([(products, "_LARGE_ON_ACCELERATOR", 0)], products, "_thin_on_accelerator"),
     "small panels": Route([(compressed, "_SMALLEST_PANEL", 100)], compressed.Compressed, "panels"),
     "small reads": Route(

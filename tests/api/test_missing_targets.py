@@ -180,3 +180,12 @@ def test_refusals_name_the_cause():
     ]:
         with pytest.raises(ValueError, match=message):
             call()
+
+
+def test_the_code_of_x_in_a_y_without_nan_is_refused():
+    X, y = np.random.default_rng(0).integers(3, size=(20, 30)), np.arange(20.0) - 9
+    with pytest.raises(ValueError, match="y holds -9 and no NaN.*missing='X'"):
+        ridge(X, y, missing="both", missing_value=-9)
+    y[-1] = np.nan
+    found = ridge(X, y, missing="both", missing_value=-9)
+    np.testing.assert_allclose(found.coef, solve(X[:-1], y[:-1, None])[0][:, 0], rtol=1e-5)

@@ -6,15 +6,15 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 import torch
-from oracle import assert_solves, errors, make_weights, numpy
+from oracle import assert_solves, errors, make_problem, make_weights, numpy
 from pretend import count_traffic, pretend_device
 from routes import AS_IF_LARGE, calls_of, forced
 
-from torchsketchridge import PCG, Exact, ridge
+from torchsketchridge import PCG, Exact, RidgeProblem, ridge
 from torchsketchridge._api.problem import SingleUseProblem
 from torchsketchridge._backend import cholesky, factor, products, speeds, tensor_cores
 from torchsketchridge._backend.precision import HALF
-from torchsketchridge._factorisations import Factorisations
+from torchsketchridge._factorisations import Factorisations, cache
 from torchsketchridge._plan import costs
 from torchsketchridge._storage.dense import Dense
 
@@ -44,11 +44,11 @@ def test_a_spectrum_that_only_the_host_can_find_is_priced_there_and_avoided():
 def test_a_factor_by_blocks_keeps_nearly_float32_s_digits(accelerator, order, size):
     lines, right = torch.randn(order, 200), torch.randn(3, order).T
     matrix, there = size * lines @ lines.T, right.to(accelerator)
-    found = cholesky.factorise(matrix.to(accelerator), size / 2, is_rough=True).solve(there)
+    found = cholesky.cholesky_factor(matrix.to(accelerator), size / 2, is_rough=True).solve(there)
     expected = np.linalg.solve(numpy(matrix) + size / 2 * np.eye(order), numpy(right))
     assert errors(found, expected).max() < 5e-6 and there.cpu().equal(right)
     matrix[-1, -1] *= -1
-    failed = cholesky.factorise(matrix.to(accelerator), size / 2, is_rough=True)
+    failed = cholesky.cholesky_factor(matrix.to(accelerator), size / 2, is_rough=True)
     assert failed.solve(there).isnan().all() and not failed.exists
 
 
@@ -99,6 +99,32 @@ def test_float32_moments_serve_only_ordinary_data(accelerator, offset, scale, op
         assert_solves(solution, X, y, 100.0 * scale**2)
 
 
+@pytest.mark.parametrize("count", [10, 299])
+@forced("no shortcut")
+def test_a_wide_column_does_not_hide_that_others_have_large_means(accelerator, count):
+    values = 0.01 * torch.randn(41, 300)
+    values[:, 0] *= 5e6
+    values[:, -count:] += 1e4
+    X, new = values[:40], values[40:]
+    A, centred_new = (numpy(rows) - numpy(X).mean(0) for rows in (X, new))
+    left, singular, right = np.linalg.svd(A, full_matrices=False)
+    expected = (centred_new @ right.T * singular / (singular**2 + 0.03)) @ left.T + 1 / 40
+    y = torch.randn(40).to(accelerator).requires_grad_()
+    solution = ridge(X.to(accelerator), y, 0.03)
+    (new.to(accelerator) @ solution.coef + solution.intercept).sum().backward()
+    assert errors(y.grad, expected[0]).max() < 1e-4
+
+
+@forced(*AS_IF_LARGE)
+def test_each_of_several_alphas_is_factorised_once(accelerator):
+    X, y = make_problem(40, 300, 8, dtype=torch.float32)
+    problem, alphas = RidgeProblem(X.to(accelerator), solver=Exact()), torch.linspace(30, 300, 8)
+    with calls_of(cache, "cholesky_factor") as calls:
+        for _ in range(2):
+            assert_solves(problem.solve(y, alphas), X, y, alphas)
+    assert len(calls) == 8
+
+
 def test_float32_moments_do_not_hide_a_nan(accelerator):
     X = torch.randn(40, 300)
     X[7, 9] = torch.nan
@@ -109,7 +135,7 @@ def test_float32_moments_do_not_hide_a_nan(accelerator):
 def test_rows_of_the_design_are_centred_in_float64_after_float32_moments(accelerator):
     X = torch.randn(40, 300) + 3
     with SingleUseProblem("test", X.to(accelerator)).opened() as problem:
-        assert problem.design.moments.is_rough
+        assert problem.design.moments.in_float32
         rows = problem.design.rows_at(torch.arange(40).to(accelerator), torch.float64)
     assert errors(rows, numpy(X) - numpy(X).mean(0)).max() < 1e-14
 

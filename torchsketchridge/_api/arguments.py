@@ -17,7 +17,7 @@ from .._backend.collectives import ALONE, Comm
 from .._backend.host import Array, to_host, work_device
 from .._backend.precision import DEFAULT_TOL
 from .._backend.progress import check_progress
-from .._checks.missing import Missing, check_missing, without_nan
+from .._checks.missing import Missing, check_missing, refuse_code_in_y, without_nan
 from .._checks.names import Names, check_aligned, check_same_order, feature_names
 from .._checks.penalties import PenaltyFactors, check_penalty_factor
 from .._checks.values import (
@@ -194,6 +194,7 @@ class Arguments:
                 weights = None if self.weights is None else self.weights.detach().view(rows)
                 targets = check_target_shape(y, rows).to(self.device)
                 if self.options.missing in ("y", "both"):
+                    refuse_code_in_y(targets, float(self.options.missing_value))
                     filled, observed = without_nan(targets.reshape(*rows, -1), weights)
                     targets = filled.view(targets.shape)
                 check_finite(targets, "y", weights)

@@ -106,7 +106,7 @@ def plot(result: "CVResult", axes: Any) -> Any:
         for text, name in zip(legend.get_texts(), result._target_names or range(k), strict=True):
             text.set(text=_plain(name), parse_math=False, usetex=False)
     axes.set_xscale("log" if alphas[0] > 0 else "symlog")
-    axes.set(xlabel="alpha", ylabel=result._loss + " over its minimum" * (k > 1))
+    axes.set(xlabel="alpha", ylabel=result._loss + " above its minimum" * (k > 1))
     lowest = np.nanmin(losses)
     if 0 < (room := _HEIGHT * (np.nanmedian(losses) - lowest)) < np.nanmax(losses) - lowest:
         axes.set_ylim(lowest - room / 20, lowest + room)

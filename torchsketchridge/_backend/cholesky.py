@@ -4,7 +4,7 @@ An accelerator factorises slowly beside its tensor cores, and its triangular sol
 a rough matrix gets both by blocks, which loses only digits that it never had.
 """
 
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import torch
 from torch import Tensor
@@ -15,32 +15,40 @@ from .products import strips
 
 _INVERTED_BLOCK = 512  # rows: the most that cuBLAS inverts as a batch
 _SMALLEST_BATCH = 9  # under which torch inverts one block at a time
-_PANEL = 4  # inverted blocks, whose columns are eliminated at once
+PANEL_WIDTH = 2048  # columns that are eliminated at once
 _DIAGONAL = 2.0**26  # the largest after scaling, so that the factor's entries fill float16's range
 
 
-class CholeskyFactor:
-    """A `CholeskyFactor` solves with `matrix + shift·I`, and gives NaN if that has no factor."""
-
-    def __init__(self, matrix: Tensor, shift: float) -> None:
-        self._lower = cholesky_or_nan(matrix, shift)
+class CholeskyFactor(Protocol):
+    """A `CholeskyFactor` solves with `matrix + shift·I`."""
 
     @property
     def exists(self) -> Tensor:
-        """Return whether the shifted matrix is positive definite, without a wait."""
-        return self._lower[0, 0].isfinite()
+        """Return whether that is positive definite, without a wait."""
 
     def solve(self, right: Tensor) -> Tensor:
-        """Return (matrix + shift·I)⁻¹ @ right, in `right`'s dtype."""
-        return cholesky_solve(self._lower, right)
+        """Return its inverse times `right`, in `right`'s dtype. That is NaN unless the factor exists."""
 
 
-def factorise(matrix: Tensor, shift: float, is_rough: bool) -> CholeskyFactor:
-    """Return the factor of `matrix + shift·I`. A matrix that `is_rough` must be float32."""
-    is_large = len(matrix) > _PANEL * _INVERTED_BLOCK
-    if is_rough and is_large and tensor_cores.has_mixed_product(torch.float16, matrix.device):
+def cholesky_factor(matrix: Tensor, shift: float, is_rough: bool) -> CholeskyFactor:
+    """Return the factor of `matrix + shift·I`."""
+    may_round = is_rough and matrix.dtype == torch.float32 and len(matrix) > PANEL_WIDTH
+    if may_round and tensor_cores.has_mixed_product(torch.float16, matrix.device):
         return _BlockedFactor(matrix, shift)
-    return CholeskyFactor(matrix, shift)
+    return _PlainFactor(cholesky_or_nan(matrix, shift))
+
+
+class _PlainFactor(NamedTuple):
+    """A `_PlainFactor` is torch's own."""
+
+    lower: Tensor
+
+    @property
+    def exists(self) -> Tensor:
+        return self.lower[0, 0].isfinite()
+
+    def solve(self, right: Tensor) -> Tensor:
+        return cholesky_solve(self.lower, right)
 
 
 class _Block(NamedTuple):
@@ -52,15 +60,16 @@ class _Block(NamedTuple):
     below: Tensor
 
 
-class _BlockedFactor(CholeskyFactor):
+class _BlockedFactor:
     """This factorises a scaled copy on tensor cores, and solves by matrix products alone."""
 
     def __init__(self, matrix: Tensor, shift: float) -> None:
         self._scale = (_DIAGONAL / (matrix.diagonal().max() + shift)).log2_().floor_().exp2_()
         work = torch.mul(matrix, self._scale, out=tensor_cores.aligned_square(matrix, torch.float32))
         work.diagonal().add_(self._scale * shift)
-        self._lower = _factorise_by_panels(work)
-        self._blocks = _inverted_blocks(self._lower)
+        self.exists = _factorise_by_panels(work)
+        work.diagonal().masked_fill_(~self.exists, torch.nan)
+        self._blocks = _inverted_blocks(work)
 
     def solve(self, right: Tensor) -> Tensor:
         rest = right.to(torch.float32, memory_format=torch.contiguous_format, copy=True)
@@ -77,13 +86,13 @@ class _BlockedFactor(CholeskyFactor):
 
 
 def _factorise_by_panels(work: Tensor) -> Tensor:
-    """Overwrite the lower triangle with its factor, whose diagonal is NaN if there is none.
+    """Overwrite the lower triangle with its factor, and return whether that exists.
 
     Each panel updates the rest as the sum of two float16 matrices, which together have nearly float32's digits.
     """
-    width, failures = _PANEL * _INVERTED_BLOCK, []
-    for start in range(0, len(work), width):
-        stop = start + width
+    failures = []
+    for start in range(0, len(work), PANEL_WIDTH):
+        stop = start + PANEL_WIDTH
         corner, failure = torch.linalg.cholesky_ex(work[start:stop, start:stop])
         work[start:stop, start:stop] = corner
         failures.append(failure)
@@ -96,8 +105,7 @@ def _factorise_by_panels(work: Tensor) -> Tensor:
         left, right = torch.cat([low, high, high], 1).neg_(), torch.cat([high, low, high], 1)
         for rows in strips(rest):
             tensor_cores.add_product(rest[rows, : rows.stop], left[rows], right[: rows.stop].T)
-    work.diagonal().masked_fill_(torch.stack(failures).any(), torch.nan)
-    return work
+    return ~torch.stack(failures).any()
 
 
 def _inverted_blocks(lower: Tensor) -> list[_Block]:

@@ -12,16 +12,19 @@ from .products import column_norms, on_host, slices
 from .threads import numpy_is_worthwhile
 
 LARGEST_DEVICE_EIGH = 22_000  # cuSOLVER fails from about 23,000 rows, whatever the memory
-MOST_CHOLESKY_FACTORS = 3  # that are kept, and past which one eigendecomposition serves a CPU better
+MOST_CHOLESKY_FACTORS = 3  # on a CPU
 _MOST_FACTORS_ON_ACCELERATOR = 16  # whose eigendecomposition takes as long as 30 to 70 of them
 _FACTORS_AT_ONCE = 16  # in one batch, which bounds its memory
 
 
+def most_factors(is_accelerator: bool) -> int:
+    """Return the most Cholesky factors to keep, past which one eigendecomposition serves better."""
+    return _MOST_FACTORS_ON_ACCELERATOR if is_accelerator else MOST_CHOLESKY_FACTORS
+
+
 def prefers_spectrum(shifts: int, order: int, is_accelerator: bool) -> bool:
     """Return whether solves at this many shifts should share an eigendecomposition, and not have a factor each."""
-    if is_accelerator:
-        return shifts > _MOST_FACTORS_ON_ACCELERATOR and order <= LARGEST_DEVICE_EIGH
-    return shifts > MOST_CHOLESKY_FACTORS
+    return shifts > most_factors(is_accelerator) and not (is_accelerator and order > LARGEST_DEVICE_EIGH)
 
 
 def shifted_cholesky(matrix: Tensor, shift: float | Tensor) -> tuple[Tensor, Tensor]:

@@ -63,8 +63,14 @@ def _suits_gram_kernel(block: Tensor) -> bool:
 
 
 def strips(gram: Tensor) -> list[slice]:
-    """Return the ranges of rows in which a Gram matrix is formed. Lower ones waste less, and suit a GPU."""
-    height = _GRAM_TILE if gram.is_cpu else _GRAM_TILE // 2 * (1 + len(gram) // (16 * _GRAM_TILE))
+    """Return the ranges of rows in which a Gram matrix is formed.
+
+    Short ones waste less work above the diagonal. So an accelerator's are half as tall, until there would be over 32.
+    """
+    height = _GRAM_TILE
+    if not gram.is_cpu:
+        shortest = _GRAM_TILE // 2
+        height = shortest * (1 + len(gram) // (32 * shortest))
     return [slice(start, start + height) for start in range(0, len(gram), height)]
 
 
@@ -96,7 +102,7 @@ def add_lower_gram(out: Tensor, block: Tensor, precision: Precision) -> None:
 
 
 def mirror_lower(out: Tensor) -> Tensor:
-    """Complete a matrix that `add_lower_gram` has filled. That is in place, if it is contiguous."""
+    """Complete, in place, a matrix that `add_lower_gram` has filled, and return it with contiguous rows."""
     for rows in strips(out)[1:]:
         out[: rows.start, rows] = out[rows, : rows.start].T
     return out.contiguous()

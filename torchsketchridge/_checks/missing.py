@@ -20,6 +20,15 @@ def check_missing(missing: Any, missing_value: Any) -> None:
         raise ValueError("missing_value marks values of X, so it needs missing='X' or 'both'. In y, use NaN.")
 
 
+def refuse_code_in_y(y: Tensor, missing_value: float) -> None:
+    """Refuse a y that is said to have gaps, and holds X's code for them but no NaN."""
+    if not math.isnan(missing_value) and (y.double() == missing_value).any() and not y.isnan().any():
+        raise ValueError(
+            f"y holds {missing_value:g} and no NaN, but missing_value marks values of X alone. If those values of y "
+            "are missing, replace them by NaN. If they are real, pass missing='X'."
+        )
+
+
 def without_nan(y: Tensor, weights: Tensor | None) -> tuple[Tensor, Tensor | None]:
     """Return the (n, k) targets with each NaN replaced by one of their own values, and a mask of those observed.
 

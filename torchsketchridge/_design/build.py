@@ -60,8 +60,8 @@ def build_design(
                 measured=None,
             )
 
-    may_be_rough = row_weights is None and not is_scaled and dtype == torch.float32 and is_dual(source, source.n_rows)
-    moments = _rough_moments(source) if may_be_rough else None
+    may_round = row_weights is None and not is_scaled and dtype == torch.float32 and is_dual(source, source.n_rows)
+    moments = _float32_moments(source) if may_round else None
     moments = moments or source.column_moments(weights, per_column_accuracy=is_scaled)
     covariates = None
     if penalty_factors is not None and not source.comm.all(bool(penalty_factors.all())):
@@ -107,14 +107,13 @@ def build_design(
     )
 
 
-def _rough_moments(source: Storage) -> ColumnMoments | None:
-    """Return moments from float32 sums, if the storage offers them and X is so ordinary that they are accurate."""
-    moments = source.rough_moments()
+def _float32_moments(source: Storage) -> ColumnMoments | None:
+    """Return moments from float32 sums, if the storage offers them and X's squares are within float32's range."""
+    moments = source.float32_moments()
     if moments is None:
         return None
     spread, offset = to_host(torch.stack([moments.norms, moments.reference_row]).square_().sum(1)).tolist()
-    norms = SquaredNorms(spread, spread + source.n_rows * offset, 0.0)
-    return moments if is_in_range(norms, torch.float32) and norms.stored <= MOST_CANCELLATION**2 * spread else None
+    return moments if is_in_range(SquaredNorms(spread, spread + source.n_rows * offset, 0.0), torch.float32) else None
 
 
 def rescaled(design: Design, multipliers: Tensor) -> Design:

@@ -142,13 +142,13 @@ class Design(Placement):
 
     @cached_property
     def moments(self) -> ColumnMoments:
-        """Return the moments of X's columns. For a lazy X this may complete its first pass."""
+        """Return the moments of X's columns, which may be `in_float32`. For a lazy X this may end its first pass."""
         return self.measured or self.storage.column_moments(self.weights, per_column_accuracy=False)
 
     @cached_property
     def exact_moments(self) -> ColumnMoments:
-        """Return float64 moments, for work that centres by them. That takes a pass if `moments` are rough."""
-        if not self.moments.is_rough:
+        """Return float64 moments, for work that centres by them. That takes a pass if `moments` are not."""
+        if not self.moments.in_float32:
             return self.moments
         return self.source.column_moments(self.weights, per_column_accuracy=False)
 
@@ -325,18 +325,20 @@ class Design(Placement):
         dtype = precision.accumulator
         storage, scales = self.centred, self.scales
         if not self.is_dual:
-            gram = self._in_range(partial(storage.column_gram, precision, self.roots), scales, precision)
+            gram = self._form_scaled(partial(storage.column_gram, precision, self.roots), scales, precision)
             loadings = self._block_loadings.to(dtype)
             return gram.addmm_(loadings.T, loadings, alpha=-1) if len(loadings) else gram
         if block is not None:
             assert scales is not None and storage.block_widths is not None
             storage, scales = storage.block(block), scales.split(storage.block_widths)[block]
-        gram = self._in_range(partial(storage.row_gram, precision), scales, precision)
+        gram = self._form_scaled(partial(storage.row_gram, precision), scales, precision)
         if self.roots is not None:
             gram.mul_(self.roots.to(dtype)).mul_(self.roots.T.to(dtype))
         return self.projector.project_gram_(gram)
 
-    def _in_range(self, form: Callable[[Tensor | None], Tensor], scales: Tensor | None, precision: Precision) -> Tensor:
+    def _form_scaled(
+        self, form: Callable[[Tensor | None], Tensor], scales: Tensor | None, precision: Precision
+    ) -> Tensor:
         """Return the Gram matrix `form(scales)`. Float16 operands are scaled into their range on the way."""
         unit = half_scale(self.squared_norm_of_blocks / self.total_weight / self.n_columns) if precision == HALF else 1
         if unit == 1:

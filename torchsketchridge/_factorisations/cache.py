@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 
 from .._backend import peak
-from .._backend.cholesky import CholeskyFactor, factorise
-from .._backend.factor import MOST_CHOLESKY_FACTORS, prefers_spectrum
+from .._backend.cholesky import CholeskyFactor, cholesky_factor
+from .._backend.factor import most_factors, prefers_spectrum
 from .._backend.host import Array
 from .._backend.memory import ALWAYS_FITS, fits
 from .._backend.peak import GRAM_COPIES, QR_COPIES, SPECTRUM_COPIES
@@ -156,9 +156,9 @@ class Factorisations:
         assert self._gram is not None
         matrix = self._gram.matrix
         if alpha not in self._held.lower:
-            if len(self._held.lower) == MOST_CHOLESKY_FACTORS or not fits(2 * matrix.nbytes, matrix.device):
+            if len(self._held.lower) == most_factors(not matrix.is_cpu) or not fits(2 * matrix.nbytes, matrix.device):
                 self._held.lower = {}
-            self._held.lower[alpha] = factorise(matrix, alpha, self.is_rough)
+            self._held.lower[alpha] = cholesky_factor(matrix, alpha, self.is_rough)
         return self._held.lower[alpha]
 
     def _smallest_eigenvalue(self, alpha: float) -> float:

@@ -2,7 +2,7 @@
 
 from torch import Tensor
 
-from .._backend.cholesky import CholeskyFactor, factorise
+from .._backend.cholesky import CholeskyFactor, cholesky_factor
 from .._backend.host import Array
 from .._backend.precision import Precision
 from .._backend.products import gram, matmul
@@ -22,7 +22,7 @@ class SketchInverse:
     def __call__(self, right: Tensor, shift: float) -> Tensor:
         """Return (SSᵀ + shift·I)⁻¹ @ right, which is NaN if `shift` is lost in the rounding of SSᵀ."""
         if self._factor is None or self._factor[0] != shift:
-            self._factor = shift, factorise(self.gram, shift, self._is_rough)
+            self._factor = shift, cholesky_factor(self.gram, shift, self._is_rough)
         factor = self._factor[1]
         if not self.is_thin:
             return factor.solve(right)

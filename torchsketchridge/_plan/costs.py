@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 
+from .._backend.cholesky import PANEL_WIDTH
 from .._backend.factor import LARGEST_DEVICE_EIGH, prefers_spectrum
 from .._backend.host import Array
 from .._backend.memory import ALWAYS_FITS
@@ -138,7 +139,8 @@ def check_seconds(facts: ProblemFacts, vectors: int) -> float:
     """Return the time of a check. An accelerator converts X to float64 for it: once if X is wide, and twice if tall."""
     footprint, speeds = facts.footprint, facts.speeds
     converted = footprint.blas_values * (speeds.is_accelerator and facts.precision == torch.float32)
-    return round_trip_seconds(facts, vectors) + converted * (20 if facts.is_dual else 32) / speeds.bandwidth
+    extra_bytes = (1 if facts.is_dual else 2) * (4 + 8) + 2 * (8 - 4)  # the conversions, and two wider reads
+    return round_trip_seconds(facts, vectors) + converted * extra_bytes / speeds.bandwidth
 
 
 # Direct methods
@@ -199,8 +201,8 @@ def gram_seconds(facts: ProblemFacts, dtype: torch.dtype, is_rough: bool = False
 
 def cholesky_seconds(speeds: Speeds, order: int, dtype: torch.dtype, is_rough: bool = False) -> float:
     """Return the time of one factor. On tensor cores a rough matrix takes three products, and waits on its panels."""
-    if is_rough and speeds.rough == HALF:
-        return order**3 / (speeds.flops * speeds.rough_speed_up) + order * _PANEL_STEP + 1e3 * order**2 / speeds.flops
+    if is_rough and speeds.rough == HALF and order > PANEL_WIDTH:
+        return (order**3 / speeds.rough_speed_up + PANEL_WIDTH / 2 * order**2) / speeds.flops + order * _PANEL_STEP
     return order**3 / 3 / (speeds.cholesky_share * speeds.rate(dtype))
 
 
@@ -251,8 +253,9 @@ def sketch_seconds(facts: ProblemFacts, size: int, vectors: int, steps: float) -
     elements = facts.n_rows * size
     share_read = size / facts.n_columns if facts.footprint.generated_values else size > 0
     gather = 1.5 * read_seconds(facts) * share_read + 8 * elements * dtype.itemsize / speeds.bandwidth
-    rate = speeds.rate(dtype) * (speeds.rough_speed_up if speeds.is_accelerator and dtype == torch.float32 else 1)
-    factorise = 1.2 * (elements * order / rate + cholesky_seconds(speeds, order, dtype))
+    on_tensor_cores = speeds.rough == HALF and dtype == torch.float32
+    rate = speeds.rate(dtype) * (speeds.rough_speed_up if on_tensor_cores else 1)
+    factorise = 1.2 * (elements * order / rate + cholesky_seconds(speeds, order, dtype, on_tensor_cores))
     apply = 2 * elements * (dtype.itemsize / speeds.bandwidth + 2 * vectors / speeds.rate(dtype))
     return gather + factorise + steps / (1 + 1.8 * size / facts.n_rows) * (round_trip_seconds(facts, vectors) + apply)
 

@@ -114,8 +114,8 @@ class _Reader:
         output, targets, weights, groups = self._run(batch)
         if isinstance(output, Mapping | tuple):
             raise BatchError(
-                f"the features are a {type(output).__name__}, not one tensor. Wrap the backbone in a module whose "
-                "forward picks them, such as output.last_hidden_state."
+                f"the features are a {type(output).__name__}, not one tensor. Pass a backbone that picks them, "
+                "such as lambda x: model(x).pooler_output.flatten(1), or last_hidden_state for tokens."
             )
         try:
             names = checked_names(output, targets, weights, groups)

@@ -237,7 +237,7 @@ class Storage(ABC):
         return sum_of_grams(blocks, self.n_rows, precision, self.device, alone=self.reads_rows)
 
     def column_gram(self, precision: Precision, roots: Tensor | None, scales: Tensor | None) -> Tensor:
-        """Return the (p, p) matrix (DZS)ᵀ(DZS). D is the diagonal matrix of the (n, 1) roots."""
+        """Return the (p, p) matrix (DZS)ᵀ(DZS). D holds the (n, 1) roots, and `HALF` needs scales as above."""
         dtype = self._operand_dtype(precision) if scales is None and roots is None else precision.accumulator
 
         def blocks() -> Iterator[Tensor]:
@@ -269,7 +269,7 @@ class Storage(ABC):
         Unless `per_column_accuracy`, the norm of a column that is negligible beside the others may underflow.
         """
 
-    def rough_moments(self) -> ColumnMoments | None:
+    def float32_moments(self) -> ColumnMoments | None:
         """Return the unweighted moments from float32 sums, if that is much faster. They may not be finite."""
         return None
 

@@ -19,6 +19,7 @@ from .._backend.native_sweeps import DenseRows
 from .._backend.precision import HALF, INTEGER, Precision, chain_rounding
 from .._backend.products import aligned_slices, has_blas_layout, matmul, slices
 from .._backend.progress import track
+from .._backend.ranges import MOST_CANCELLATION
 from .._backend.tensor_cores import half_matmul, has_mixed_product
 from .._checks.values import NotFiniteError, can_share, exact_below, not_finite, plain_dtype, share
 from .base import Columns, Footprint, Rounding, Storage, compute_dtype, scaled
@@ -27,6 +28,7 @@ from .missing import Filling
 from .moments import SMALLEST_SAFE_SQUARE, ColumnMoments, block_moments, weighted_sums
 
 ALL = slice(None)
+_MOST_MEASURED_AGAIN = 1 / 16  # of the columns, past which gathering them costs as much as an exact pass
 
 
 def open_dense(X: Tensor | np.ndarray, device: torch.device) -> "Dense":
@@ -436,15 +438,23 @@ class Dense(Storage):
             self._measure_again((~is_safe).nonzero()[:, 0], weights, moments)
         return moments
 
-    def rough_moments(self) -> ColumnMoments | None:
-        """An accelerator finds these at the speed of its memory, where the exact ones take ten times as long."""
+    def float32_moments(self) -> ColumnMoments | None:
+        """Return them for floats on an accelerator, which takes a sixth of the time of the exact ones.
+
+        The few columns whose mean dwarfs their spread are measured again in float64. Many make this give up.
+        """
         if not self._is_plain_on_accelerator or self.item_bytes > 4 or self.rows is not None or self.kernels:
             return None
         self.count_pass()
         width = self.n_columns if self.item_bytes == 4 else max(1, self.block_elements() // self.n_rows)
         parts = [torch.var_mean(block.float(), 0, correction=0) for block in self.values.split(width, 1)]
         variances, means = (torch.cat(part).double() for part in zip(*parts, strict=True))
-        return ColumnMoments(means, torch.zeros_like(means), variances.mul_(self.n_rows).sqrt_(), is_rough=True)
+        doubtful = (means.square() > MOST_CANCELLATION**2 * variances).nonzero()[:, 0]
+        if len(doubtful) > _MOST_MEASURED_AGAIN * self.n_columns:
+            return None
+        moments = ColumnMoments(means, torch.zeros_like(means), variances.mul_(self.n_rows).sqrt_(), in_float32=True)
+        self._measure_again(doubtful, means.new_ones(self.n_rows), moments)
+        return moments
 
     def _measure_again(self, index: Tensor, weights: Tensor, moments: ColumnMoments) -> None:
         """Measure the columns whose squares left float64's range, and refuse those with a value that is not finite."""

@@ -13,12 +13,13 @@ SMALLEST_SAFE_SQUARE = 1e-250  # under this, the terms of a sum of squares may h
 
 @dataclass(frozen=True)
 class ColumnMoments:
-    """`ColumnMoments` are float64 statistics. A mean is kept in two parts, since it can dwarf the spread."""
+    """`ColumnMoments` are held in float64. A mean is kept in two parts, since it can dwarf the spread."""
 
     reference_row: Tensor  # the heaviest row, about which the sums are taken; a constant column then gives exact zeros
     offset: Tensor  # the mean less the reference row
     norms: Tensor  # √Σ w (x - mean)²
-    is_rough: bool = field(default=False, kw_only=True)  # from float32 sums; `reference_row` is then the mean
+    # From float32 sums, each is good to about a millionth of its column's spread, and `reference_row` may be the mean.
+    in_float32: bool = field(default=False, kw_only=True)
 
     @property
     def mean(self) -> Tensor:
