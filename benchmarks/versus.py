@@ -1,4 +1,4 @@
-"""Variants of the headline workload, alone or beside another checkout of the package in one process."""
+"""Variants of the headline workload, beside the baseline or another checkout of the package in one process."""
 
 import argparse
 import warnings
@@ -12,7 +12,7 @@ import torch
 
 import torchsketchridge
 
-from . import release, workloads
+from . import peers, release, workloads
 from .measure import header, megabytes, row, to_numpy, worst_error
 
 Case = tuple[str, Any, Any, float]
@@ -75,6 +75,7 @@ def main() -> None:
     parser.add_argument("--features", default="resnet50", help="for the parts classes and choice")
     parser.add_argument("--classes", nargs="+", type=int, default=[100, 1000])
     parser.add_argument("--turns", type=int, default=3)
+    parser.add_argument("--baseline", action="store_true", help="time the fastest exact solve as the other side")
     parser.add_argument("--errors", action="store_true", help="also solve each to 1e-5, and compare")
     options = parser.parse_args()
     packages = [torchsketchridge, release.load(options.other)] if options.other else [torchsketchridge]
@@ -84,6 +85,8 @@ def main() -> None:
         ours, *theirs = (partial(package.ridge, X, y, alpha, tol=1e-3, progress=False) for package in packages)
         ours = partial(ours, dtype=torch.float32) if X.dtype in (torch.int8, torch.uint8) else ours
         exact = to_numpy(ours(tol=1e-5).coef) if options.errors else None
+        if options.baseline and isinstance(X, np.ndarray):
+            theirs = [partial(peers.baseline, X, y, alpha)]
         compare(name, [ours, *theirs], options.turns, exact=exact)
     if "choice" in options.parts:
         X, y = workloads.load(options, options.features, 8000)
