@@ -38,7 +38,7 @@ def draw(axes: plt.Axes, bars: list[Bar]) -> None:
     height, ticks = 0.0, {}
     for section, members in itertools.groupby(bars, lambda bar: bar.section):
         height += 1.4
-        axes.text(-0.72, height, section, weight="bold", va="center", transform=axes.get_yaxis_transform())
+        axes.text(-0.02, height, section, weight="bold", ha="right", va="center", transform=axes.get_yaxis_transform())
         for bar in members:
             height += 1
             ticks[height] = bar.job

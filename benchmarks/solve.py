@@ -1,7 +1,6 @@
 """Time one solve beside its peers, and print time, extra memory and true error."""
 
 import argparse
-from pathlib import Path
 
 import numpy as np
 import torch
@@ -24,7 +23,6 @@ def main() -> None:
     parser.add_argument("--device", default="cpu", help="on CUDA the baseline is torch's dual Cholesky")
     parser.add_argument("--peers", nargs="*", default=PEERS, choices=PEERS)
     parser.add_argument("--accuracy", action="store_true", help="also score a head on cifar_test.npz")
-    parser.add_argument("--chart", type=Path, help="draw the times to this file")
     options = parser.parse_args()
 
     X, y = workloads.load(options, options.features, options.rows)
@@ -49,8 +47,6 @@ def main() -> None:
         row(name, run.seconds, run.seconds / ours.seconds, memory, f"{worst_error(run.result, exact):.0e}")
     if options.accuracy:
         report_accuracy(options, X, y, alpha, exact)
-    if options.chart:
-        draw(runs, f"{X.shape[0]:,} × {X.shape[1]:,} {options.features} features, {y.shape[1]} targets", options.chart)
 
 
 def report_accuracy(options: argparse.Namespace, X: np.ndarray, y: np.ndarray, alpha: float, exact: np.ndarray) -> None:
@@ -60,20 +56,6 @@ def report_accuracy(options: argparse.Namespace, X: np.ndarray, y: np.ndarray, a
     scores = {"head": to_numpy(head(torch.from_numpy(features))), "exact": (features - X.mean(0)) @ exact + y.mean(0)}
     for name, values in scores.items():
         print(f"Test accuracy, {name}: {(values.argmax(1) == test['labels']).mean():.2%}")
-
-
-def draw(runs: dict[str, Run], title: str, path: Path) -> None:
-    import matplotlib.pyplot as plt
-
-    names = sorted(runs, key=lambda name: -runs[name].seconds)
-    labels = [name.replace("baseline", "NumPy syrk + Cholesky").replace("-", " ") for name in names]
-    colours = ["#d1495b" if name == "torchsketchridge" else "#9aa5b1" for name in names]
-    figure, axes = plt.subplots(figsize=(7, 2.9), layout="constrained")
-    axes.bar_label(axes.barh(labels, [runs[name].seconds for name in names], color=colours), fmt="%.1f s", padding=3)
-    axes.set(title=title, xlabel=f"seconds to a relative error of {peers.TARGET_ERROR:g} or less")
-    axes.margins(x=0.1)
-    axes.spines[["top", "right"]].set_visible(False)
-    figure.savefig(path, dpi=130)
 
 
 if __name__ == "__main__":
