@@ -189,3 +189,9 @@ def test_the_code_of_x_in_a_y_without_nan_is_refused():
     y[-1] = np.nan
     found = ridge(X, y, missing="both", missing_value=-9)
     np.testing.assert_allclose(found.coef, solve(X[:-1], y[:-1, None])[0][:, 0], rtol=1e-5)
+
+
+def test_the_code_of_x_may_stand_in_y_in_a_row_of_zero_weight():
+    X, y = np.random.default_rng(0).integers(3, size=(20, 30)), np.arange(20.0) - 9
+    found = ridge(X, y, missing="both", missing_value=-9, sample_weight=y != -9)
+    np.testing.assert_allclose(found.coef, solve(X[1:], y[1:, None])[0][:, 0], rtol=1e-5)

@@ -194,7 +194,7 @@ class Arguments:
                 weights = None if self.weights is None else self.weights.detach().view(rows)
                 targets = check_target_shape(y, rows).to(self.device)
                 if self.options.missing in ("y", "both"):
-                    refuse_code_in_y(targets, float(self.options.missing_value))
+                    refuse_code_in_y(targets, weights, float(self.options.missing_value))
                     filled, observed = without_nan(targets.reshape(*rows, -1), weights)
                     targets = filled.view(targets.shape)
                 check_finite(targets, "y", weights)

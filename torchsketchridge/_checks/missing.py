@@ -20,9 +20,12 @@ def check_missing(missing: Any, missing_value: Any) -> None:
         raise ValueError("missing_value marks values of X, so it needs missing='X' or 'both'. In y, use NaN.")
 
 
-def refuse_code_in_y(y: Tensor, missing_value: float) -> None:
-    """Refuse a y that is said to have gaps, and holds X's code for them but no NaN."""
-    if not math.isnan(missing_value) and (y.double() == missing_value).any() and not y.isnan().any():
+def refuse_code_in_y(y: Tensor, weights: Tensor | None, missing_value: float) -> None:
+    """Refuse a y that is said to have gaps, and holds X's code for them in a row that counts, but no NaN."""
+    if math.isnan(missing_value) or y.isnan().any():
+        return
+    used = y if weights is None else y[weights > 0]
+    if (used.double() == missing_value).any():
         raise ValueError(
             f"y holds {missing_value:g} and no NaN, but missing_value marks values of X alone. If those values of y "
             "are missing, replace them by NaN. If they are real, pass missing='X'."
