@@ -439,7 +439,7 @@ class Dense(Storage):
         return moments
 
     def float32_moments(self) -> ColumnMoments | None:
-        """Return them for floats on an accelerator, which takes a sixth of the time of the exact ones.
+        """Return them for floats on an accelerator, where they move a fifth of the bytes of the exact ones.
 
         The few columns whose mean dwarfs their spread are measured again in float64. Many make this give up.
         """

@@ -57,7 +57,7 @@ class ColumnMoments:
 def weighted_sums(block: Tensor, weights: Tensor, reference_row: Tensor, are_ones: bool = False) -> Tensor:
     """Return the weighted column sums of `block - reference_row` and of its square, as (2, columns) in float64.
 
-    If the weights `are_ones`, one reduction gives both, which halves an accelerator's time.
+    If the weights `are_ones`, one reduction gives both, which halves the bytes that an accelerator moves.
     """
     if native.accepts(block):
         return native.Matrix(block, column_shift=reference_row).moments(weights)
