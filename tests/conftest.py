@@ -48,5 +48,12 @@ def reduction(request):
 
 
 @pytest.fixture
+def tf32():
+    earlier, torch.backends.cuda.matmul.fp32_precision = torch.backends.cuda.matmul.fp32_precision, "tf32"
+    yield
+    torch.backends.cuda.matmul.fp32_precision = earlier
+
+
+@pytest.fixture
 def rng():
     return np.random.default_rng(0)

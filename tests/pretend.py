@@ -46,6 +46,7 @@ class Traffic:
     written: int = 0  # elements of the results of all operations
     moved_bytes: int = 0  # read and written by all operations, as if there were no cache
     operations: int = 0  # that would launch a kernel
+    longest_float32_sum: int = 0  # the terms in one entry of a product
     held_bytes: int = 0  # of what has been allocated since the count began
     peak_bytes: int = 0
     free_bytes: float = math.inf  # past which an allocation fails
@@ -157,6 +158,8 @@ def _multiply(operator, args, kwargs):
         return args[0].to(args[2]) @ args[1].to(args[2])
     if operator is aten.addmm.dtype_out:
         return torch.add(args[0], _multiply(aten.mm.dtype, args[1:], {}), **kwargs)
+    if args[-1].dtype == torch.float32:
+        OnDevice.traffic.longest_float32_sum = max(OnDevice.traffic.longest_float32_sum, args[-2].shape[-1])
     if (
         torch.backends.cuda.matmul.fp32_precision == "tf32"
         and args[-1].dtype == torch.float32

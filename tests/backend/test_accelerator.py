@@ -25,6 +25,11 @@ H100 = speeds.from_properties(
 )
 
 
+def scaled_down(card, factor):
+    """Return speeds at which a wide X takes as long as it would on the card with this many times its rows."""
+    return replace(card, flops=card.flops / factor**2, bandwidth=card.bandwidth / factor)
+
+
 def test_an_h100_s_nominal_speeds_are_near_those_that_were_measured():
     assert H100.flops == pytest.approx(5.2e13, rel=0.1) and H100.bandwidth == pytest.approx(3e12, rel=0.1)
     assert H100.rate(torch.float64) == H100.flops
@@ -140,14 +145,42 @@ def test_rows_of_the_design_are_centred_in_float64_after_float32_moments(acceler
     assert errors(rows, numpy(X) - numpy(X).mean(0)).max() < 1e-14
 
 
-@pytest.mark.parametrize(("solver", "most_bytes", "per_step"), [(Exact(), 46, 0), (PCG(0), 34, 8.5)], ids=str)
-@forced(*AS_IF_LARGE)
-def test_a_solve_moves_few_bytes_for_each_value_of_x(solver, most_bytes, per_step, monkeypatch):
-    """The moments take 4 bytes, float16 operands 6 and their product 4, a step 8, and the float64 check 28."""
-    X, y = torch.randn(256, 40_000), torch.randn(256)
-    monkeypatch.setattr(speeds, "_ACCELERATOR", replace(H100, flops=1e9))  # on which so small a Gram matrix counts
+def counted_solve(X, y, **options):
+    """Return the bytes that a right solve moves on the pretend device, and its steps."""
+    alpha = X.shape[1]
     with pretend_device() as device, calls_of(Factorisations, "min_eigenvalue_bound") as searches:
         X_there, traffic = X.to(device), count_traffic()
-        solution = ridge(X_there, y, 4e4, solver=solver)
-    assert traffic.moved_bytes / X.numel() <= most_bytes + per_step * solution.steps and not searches
-    assert_solves(solution, X, y, 4e4)
+        solution = ridge(X_there, y, alpha, **options)
+    A = numpy(X - X.mean(0))
+    exact = A.T @ np.linalg.solve(A @ A.T + alpha * np.eye(len(A)), numpy(y))
+    assert errors(solution.coef, exact).max() <= options.get("tol", 1e-3) and not searches
+    return traffic.moved_bytes, solution.steps
+
+
+@pytest.mark.parametrize(("targets", "options", "most_bytes"), [(1, {}, 25), (10, {}, 32), (10, {"tol": 1e-4}, 46)])
+def test_a_default_solve_moves_few_bytes_for_each_value_of_x(targets, options, most_bytes, monkeypatch):
+    """The moments take 4 bytes, and float16 operands 6 and their product 4.
+
+    The check takes 8, and 0.7 for each target, or else 28 in float64. Work on the Gram matrix alone is the same at both
+    widths, and so drops out.
+    """
+    X, y = torch.randn(1000, 57_344), torch.randn(1000, targets)
+    monkeypatch.setattr(speeds, "_ACCELERATOR", scaled_down(H100, 8))
+    whole, half = (counted_solve(own, y, **options)[0] for own in (X, X[:, :28_672]))
+    assert (whole - half) / (X.numel() / 2) <= most_bytes
+
+
+@pytest.mark.parametrize("alpha", [0.3, 1, 3])
+@forced(*AS_IF_LARGE)
+def test_no_eigenvalue_is_sought_only_to_make_the_check_cheaper(accelerator, alpha):
+    X, y = torch.randn(200, 3000), torch.randn(200)
+    with calls_of(Factorisations, "min_eigenvalue_bound") as searches:
+        assert_solves(ridge(X.to(accelerator), y, alpha, solver=Exact()), X, y, alpha)
+    assert not searches
+
+
+@forced(*AS_IF_LARGE)
+def test_a_step_reads_x_twice_and_no_more():
+    X = torch.randn(256, 40_000)
+    moved, steps = counted_solve(X, torch.randn(256), solver=PCG(0))
+    assert moved / X.numel() <= 14 + 8.5 * steps

@@ -90,13 +90,6 @@ def test_a_gram_matrix_from_tensor_cores_is_refined(accelerator, shape, alpha, s
     assert_solves(solution, X * scale, y, alpha, 1e-5)
 
 
-@pytest.fixture
-def tf32():
-    earlier, torch.backends.cuda.matmul.fp32_precision = torch.backends.cuda.matmul.fp32_precision, "tf32"
-    yield
-    torch.backends.cuda.matmul.fp32_precision = earlier
-
-
 @pytest.mark.parametrize("solver", [Exact(), PCG(30)], ids=str)
 @pytest.mark.parametrize("alpha", [10.0, 1e7])
 @forced(*AS_IF_LARGE)

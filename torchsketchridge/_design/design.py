@@ -7,12 +7,13 @@ arguments set the precision of the work on X.
 
 import math
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
 import torch
 from torch import Tensor
 
+from .._backend import short_sums
 from .._backend.collectives import Comm
 from .._backend.host import Array, to_host
 from .._backend.native import THIN
@@ -137,6 +138,12 @@ class Design(Placement):
     def footprint(self) -> Footprint:
         """Return what a product with A involves, for the plan."""
         return self.storage.footprint(self.precision)
+
+    def for_check(self, vectors: int) -> "Design":
+        """Return the same A, with the float32 products that suit a check of this many vectors."""
+        if vectors > short_sums.MOST_VECTORS or self.measured is None:  # a lazy X keeps its own moments
+            return self
+        return replace(self, storage=self.storage.in_short_sums())
 
     # Statistics
 

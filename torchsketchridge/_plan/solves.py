@@ -67,6 +67,7 @@ class Attempt:
     algorithm: Algorithm
     precision: Precision
     follows_a_stall: bool = False  # skip it if the attempt before ran out of steps
+    first_error: float = math.inf  # a guess at the error bound after one solve with a rough Gram matrix
     # For iterative methods:
     break_even_steps: float = math.inf  # the steps that cost as much as the next method would
     group_size: int = 0  # the targets that are solved together; 0 for all
@@ -224,7 +225,9 @@ def directly(facts: ProblemFacts, request: Request) -> list[Attempt]:
     # Where a rough matrix cannot be refined, float32's own rounding is nearly always to blame.
     last = DOUBLE if double_fits else plain
     attempts = [Attempt(Algorithm.SPOT_CHECKED_GRAM, first)] if request.may_spot_check and facts.is_dual else []
-    attempts += [Attempt(Algorithm.GRAM, precision) for precision in dict.fromkeys([first, last])]
+    first_error = costs.rough_errors(facts, request.alpha).first_solve if first.is_rough else math.inf
+    attempts += [Attempt(Algorithm.GRAM, first, first_error=first_error)]
+    attempts += [Attempt(Algorithm.GRAM, last)] if last != first else []
     if facts.has_columns and facts.gram_fits(torch.float64, QR_COPIES):
         attempts += [Attempt(Algorithm.QR, DOUBLE), Attempt(Algorithm.TRUNCATED_SVD, DOUBLE)]
     return attempts

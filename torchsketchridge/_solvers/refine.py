@@ -49,6 +49,7 @@ class Corrector(ABC):
         assert system.tol is not None
         self.workspace = workspace
         self.design = workspace.design
+        self.checked_design = self.design.for_check(len(system.alpha))
         self.system = system
         self.tol = system.tol
         self.attempt = attempt
@@ -82,7 +83,7 @@ class Corrector(ABC):
 
     def check(self, unknown: Tensor, dtype: torch.dtype) -> Check:
         """Measure a candidate against X, with products in `dtype`."""
-        return check_dual(self.design, self.system, unknown, dtype)
+        return check_dual(self.checked_design, self.system, unknown, dtype)
 
     def dual(self, check: Check) -> Tensor:
         """Return the dual of a candidate that has been checked."""
@@ -119,7 +120,8 @@ class Corrector(ABC):
 
     def expected_roundings(self) -> dict[torch.dtype, Rounding]:
         dtypes = {self.attempt.dtype, torch.float64} if self.design.precision == torch.float32 else {torch.float64}
-        return {dtype: self.design.rounding(dtype, self.design.estimated_norms) for dtype in sorted(dtypes, key=str)}
+        design = self.checked_design
+        return {dtype: design.rounding(dtype, design.estimated_norms) for dtype in sorted(dtypes, key=str)}
 
     def require_room_for_check(self, dtype: torch.dtype) -> None:
         """Refuse a check whose coefficients would not fit, as those of a later round or in float64 may not."""
@@ -133,16 +135,15 @@ class Corrector(ABC):
         self, coef_norm: Array, dual_norm: Array, residual_share: float = 1.0
     ) -> tuple[torch.dtype, Array]:
         """Return the precision for a check of a candidate with these norms, and the error that it will add."""
+        # On an accelerator, the search for a wide X's sharp sensitivity takes longer than a check in float64.
+        may_search = self.design.device.type == "cpu" or not self.design.is_dual
         for dtype, rounding in self.roundings.items():
             expected = self.form.expected(self.system, rounding, dtype, 0 * coef_norm, coef_norm, dual_norm)
             is_affordable = partial(rounding_is_affordable, expected, system=self.system, residual_share=residual_share)
             if is_affordable(self.sensitivity):
                 break
-            if (
-                dtype == torch.float32
-                and is_affordable(self._best_sensitivity)
-                and is_affordable(self.sharp_sensitivity)
-            ):
+            may_help = may_search and dtype == torch.float32 and is_affordable(self._best_sensitivity)
+            if may_help and is_affordable(self.sharp_sensitivity):
                 break
         return dtype, expected.shares(self.sensitivity, self.system.needs_dual)[1]
 

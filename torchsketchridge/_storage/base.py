@@ -168,6 +168,10 @@ class Storage(ABC):
         """Return a view whose shifts suit float32 products, if float32 holds its values exactly."""
         return self
 
+    def in_short_sums(self) -> "Storage":
+        """Return a view whose float32 products round less and take longer, if this kind has one on its device."""
+        return self
+
     def uncounted(self) -> "Storage":
         """Return a view whose reads are not passes over X."""
         return replace(self, counter=PassCounter())

@@ -1,6 +1,6 @@
 """The kinds of storage share this work on dense blocks of X."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import torch
 from torch import Tensor
@@ -47,15 +47,19 @@ def sum_of_grams(
 
 
 def round_trip_in_one_pass(
-    blocks: Iterator[tuple[slice, Tensor]], vectors: Tensor, scales: Tensor | None, coef: Tensor | None
+    blocks: Iterator[tuple[slice, Tensor]],
+    vectors: Tensor,
+    scales: Tensor | None,
+    coef: Tensor | None,
+    multiply: Callable[[Tensor, Tensor], Tensor] = matmul,
 ) -> Tensor:
     """Finish both products on each block of columns, and fill `coef` if it is given. Returns Z·S·S·Zᵀ @ vectors."""
     fitted = torch.zeros_like(vectors, dtype=torch.float64)
     for columns, block in blocks:
-        part = matmul(block.T, vectors)
+        part = multiply(block.T, vectors).to(vectors.dtype)
         if scales is not None:
             part *= scales[columns].to(part.dtype)
         if coef is not None:
             coef[columns] = part
-        fitted += matmul(block, part if scales is None else part * scales[columns].to(part.dtype))
+        fitted += multiply(block, part if scales is None else part * scales[columns].to(part.dtype))
     return fitted

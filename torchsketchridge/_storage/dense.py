@@ -16,10 +16,11 @@ from .._backend import memory, native
 from .._backend.host import CPU, upload
 from .._backend.native_blocked import PANEL, Lines
 from .._backend.native_sweeps import DenseRows
-from .._backend.precision import HALF, INTEGER, Precision, chain_rounding
+from .._backend.precision import HALF, INTEGER, Precision, chain_rounding, operand_epsilon
 from .._backend.products import aligned_slices, has_blas_layout, matmul, slices
 from .._backend.progress import track
 from .._backend.ranges import MOST_CANCELLATION
+from .._backend.short_sums import short_matmul, short_rounding
 from .._backend.tensor_cores import half_matmul, has_mixed_product
 from .._checks.values import NotFiniteError, can_share, exact_below, not_finite, plain_dtype, share
 from .base import Columns, Footprint, Rounding, Storage, compute_dtype, scaled
@@ -74,6 +75,7 @@ class Dense(Storage):
     is_mapped: bool = False
     rows: Tensor | None = None  # those of `values` that are in view
     filling: Filling | None = None
+    has_short_sums: bool = False
 
     def select_rows(self, index: Tensor) -> "Dense":
         rows = index if self.rows is None else self.rows[index]
@@ -105,6 +107,9 @@ class Dense(Storage):
     def in_float32(self) -> "Dense":
         narrow = replace(self, dtype=torch.float32) if self.item_bytes <= 2 else self
         return narrow if self.filling is None else narrow.filled(self.filling)
+
+    def in_short_sums(self) -> "Dense":
+        return self if self.device == CPU else replace(self, has_short_sums=True)
 
     def filled(self, filling: Filling) -> "Dense":
         return replace(self, filling=self._as_stored(filling))
@@ -177,12 +182,17 @@ class Dense(Storage):
             for inner in slices(length, run):
                 yield (inner, outer) if self.is_column_major else (outer, inner)
 
-    def _converted_tiles(self, dtype: torch.dtype, vectors: int) -> Iterator[tuple[slice, slice, Tensor]]:
-        """Yield each tile of one pass as a block of Z in this dtype, with its rows and columns."""
+    def _converted_tiles(
+        self, dtype: torch.dtype, vectors: int, may_view: bool = False
+    ) -> Iterator[tuple[slice, slice, Tensor]]:
+        """Yield each tile of one pass as a block of Z in this dtype, with its rows and columns.
+
+        With `may_view` they are X's own memory, and must not be written to.
+        """
         scratch = Scratch(dtype, self.device)
         for rows, columns in self._tiles(vectors):
             block = self._read(rows, columns)
-            yield rows, columns, self._convert(block, columns, scratch.like(block))
+            yield rows, columns, block if may_view else self._convert(block, columns, scratch.like(block))
 
     def _by_columns(self, width: int, dtype: torch.dtype, may_view: bool = False) -> Iterator[tuple[slice, Tensor]]:
         """Yield blocks of Z of about this width.
@@ -290,17 +300,23 @@ class Dense(Storage):
         out = vectors.new_empty(lines.shape[0], vectors.shape[1], dtype=vectors.dtype if transposed else torch.float64)
         return lines.times(vectors, out, precision or Precision.of(vectors.dtype))
 
+    def _sums_are_short(self, dtype: torch.dtype) -> bool:
+        """Return whether products in this dtype go by `short_matmul`, and so by blocks that bound its memory."""
+        return self.has_short_sums and dtype == torch.float32
+
     def times(self, coef: Tensor) -> Tensor:
         if self._kernel is not None:
             return self._by_kernel(coef, transposed=False).double()
         if self._with_all_rows is not None:
             return self._in_view(self._with_all_rows.times(coef))
-        if self._is_ready_for_blas(coef.dtype):
+        is_ready, is_short = self._is_ready_for_blas(coef.dtype), self._sums_are_short(coef.dtype)
+        if is_ready and not is_short:
             self.count_pass()
             return self._in_view(matmul(self.values, coef))
+        multiply = short_matmul if is_short else matmul
         fitted = coef.new_zeros(self.n_rows, coef.shape[1], dtype=torch.float64)
-        for rows, columns, block in self._converted_tiles(coef.dtype, coef.shape[1]):
-            fitted[rows] += matmul(block, coef[columns])
+        for rows, columns, block in self._converted_tiles(coef.dtype, coef.shape[1], may_view=is_ready):
+            fitted[rows] += multiply(block, coef[columns])
         return fitted
 
     def transposed_times(self, vectors: Tensor) -> Tensor:
@@ -308,19 +324,22 @@ class Dense(Storage):
             return self._by_kernel(vectors, transposed=True).to(vectors.dtype)
         if self._with_all_rows is not None:
             return self._with_all_rows.transposed_times(self._at_all_rows(vectors))
-        if self._is_ready_for_blas(vectors.dtype):
+        is_ready, is_short = self._is_ready_for_blas(vectors.dtype), self._sums_are_short(vectors.dtype)
+        if is_ready and not is_short:
             self.count_pass()
             return matmul(self.values.T, self._at_all_rows(vectors))
-        coef = vectors.new_zeros(vectors.shape[1], self.n_columns).T
-        for rows, columns, block in self._converted_tiles(vectors.dtype, vectors.shape[1]):
-            coef[columns] += matmul(block.T, vectors[rows])
-        return coef
+        multiply = short_matmul if is_short else matmul
+        coef = vectors.new_zeros(vectors.shape[1], self.n_columns, dtype=torch.float64 if is_short else None).T
+        for rows, columns, block in self._converted_tiles(vectors.dtype, vectors.shape[1], may_view=is_ready):
+            coef[columns] += multiply(block.T, vectors[rows])
+        return coef.to(vectors.dtype)
 
     def _one_pass_serves_both(self, dtype: torch.dtype) -> bool:
         """Return whether to finish both products on each block of columns, and so read X once."""
         if self.n_rows > self.n_columns or self.is_mapped:
             return self.is_mapped and self.is_column_major and self.n_rows <= self.n_columns
-        return self._kernel is None and self._with_all_rows is None and not self._is_ready_for_blas(dtype)
+        goes_by_blocks = self._sums_are_short(dtype) or not self._is_ready_for_blas(dtype)
+        return self._kernel is None and self._with_all_rows is None and goes_by_blocks
 
     def round_trip(self, vectors: Tensor, scales: Tensor | None) -> tuple[Tensor, Tensor]:
         if not self._one_pass_serves_both(vectors.dtype):
@@ -328,7 +347,8 @@ class Dense(Storage):
         coef = vectors.new_empty(self.n_columns, vectors.shape[1])
         width = self.block_elements(self.n_rows * min(max(256, coef.shape[1]), self.n_columns // 8)) // self.n_rows
         blocks = self._by_columns(width, vectors.dtype, may_view=self._is_ready_for_blas(vectors.dtype))
-        return coef, round_trip_in_one_pass(blocks, vectors, scales, coef)
+        multiply = short_matmul if self._sums_are_short(vectors.dtype) else matmul
+        return coef, round_trip_in_one_pass(blocks, vectors, scales, coef, multiply)
 
     def gram_times(self, vectors: Tensor, scales: Tensor | None, precision: Precision) -> Tensor:
         """Return Z·S²·Zᵀ @ vectors. An accelerator may multiply half-precision X as it is.
@@ -394,6 +414,9 @@ class Dense(Storage):
         return lines.scaled(of_lines, of_depth).gram(precision)
 
     def rounding(self, dtype: torch.dtype) -> Rounding:
+        if self._sums_are_short(dtype):
+            epsilon = operand_epsilon(dtype, self.device)
+            return Rounding(short_rounding(self.n_columns, epsilon), short_rounding(self.n_rows, epsilon))
         if self._kernel is None or self._one_pass_serves_both(dtype):
             return super().rounding(dtype)
         chains = [native.CHAIN, native.TRANSPOSED_CHAIN][:: -1 if self.is_column_major else 1]

@@ -108,6 +108,9 @@ class Shard(Storage):
     def observed_means(self, weights: Tensor, code: float) -> Tensor:
         return self.local.observed_means(weights, code)
 
+    def in_short_sums(self) -> "Shard":
+        return replace(self, local=self.local.in_short_sums())
+
     def uncounted(self) -> "Shard":
         return replace(self, local=self.local.uncounted())
 

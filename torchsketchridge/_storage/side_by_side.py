@@ -105,6 +105,9 @@ class SideBySide(Storage):
     def in_float32(self) -> "SideBySide":
         return side_by_side([part.in_float32() for part in self.parts])
 
+    def in_short_sums(self) -> "SideBySide":
+        return replace(self, parts=tuple(part.in_short_sums() for part in self.parts))
+
     def uncounted(self) -> "SideBySide":
         return replace(self, parts=tuple(part.uncounted() for part in self.parts))
 

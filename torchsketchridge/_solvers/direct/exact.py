@@ -107,10 +107,13 @@ class Direct(Corrector):
         if not np.isfinite(coef_norm + dual_norm).any():
             return None
         self.history.append(np.full_like(coef_norm, np.inf))
-        return Proposal(unknown, coef_norm, dual_norm, _FIRST_RESIDUAL_SHARE if len(self.history) == 1 else 1)
+        first_share = min(_FIRST_RESIDUAL_SHARE, self.attempt.first_error / self.tol)
+        return Proposal(unknown, coef_norm, dual_norm, first_share if len(self.history) == 1 else 1)
 
     def check(self, unknown: Tensor, dtype: torch.dtype) -> Check:
-        return super().check(unknown, dtype) if self.is_dual else check_primal(self.design, self.system, unknown, dtype)
+        if self.is_dual:
+            return super().check(unknown, dtype)
+        return check_primal(self.checked_design, self.system, unknown, dtype)
 
     def dual(self, check: Check) -> Tensor:
         """Return the dual, which for tall X is (targets - A·coef) / alpha."""
@@ -156,7 +159,7 @@ class SpotChecked(Direct):
 
     def check(self, unknown: Tensor, dtype: torch.dtype) -> Check:
         """Bound ‖r‖ from Wᵀr = Wᵀ(targets - alpha·c) - (AAᵀW)ᵀc, for the probes W."""
-        design, system = self.design, self.system
+        design, system = self.checked_design, self.system
         probes, images = self.workspace.keep(_SpotProbes, self._probes)
         fitted = torch.addcmul(system.targets, unknown, to_device(system.alpha, unknown.device), value=-1)
         seen = matmul(probes.T, fitted).sub_(matmul(images.T, unknown))
