@@ -94,3 +94,22 @@ def test_partial_sums_take_the_memory_of_one_block():
         X_there, traffic = X.to(device), count_traffic()
         ridge(X_there, y, 1e4, solver=PCG(0))
     assert calls and traffic.largest_allocation <= X.numel() / 8
+
+
+@forced(*AS_IF_LARGE)
+def test_a_tall_x_is_checked_by_short_sums_too(accelerator):
+    X = torch.randn(3000, 50)
+    y = X @ torch.randn(50, 2) + torch.randn(3000, 2)
+    with calls_of(dense, "short_matmul") as calls:
+        solution = ridge(X.to(accelerator), y, 10.0)
+    assert len(calls) == 2
+    assert_solves(solution, X, y, 10.0)
+
+
+@forced("tensor cores", *AS_IF_LARGE)
+def test_the_check_takes_the_share_of_tol_that_a_rough_solve_should_leave(accelerator):
+    X, y = torch.randn(400, 40_000), torch.randn(400)
+    with calls_of(dense, "short_matmul") as calls:
+        solution = ridge(X.to(accelerator), y, 4e4, solver=Exact(), tol=1.25e-4)
+    assert calls and solution.steps == 1
+    assert_solves(solution, X, y, 4e4, 1.25e-4)
