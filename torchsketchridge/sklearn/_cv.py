@@ -365,7 +365,12 @@ class RidgeClassifierCV(Classifier, _ChosenAlpha):
         self.device = device
         self.lazy_coef = lazy_coef
 
-    @available_if(lambda self: self.probability)
+    def _offers_probabilities(self) -> bool:
+        if not self.probability:
+            raise AttributeError("predict_proba needs RidgeClassifierCV(probability=True).")
+        return True
+
+    @available_if(_offers_probabilities)
     @refusing_exhaustion
     def predict_proba(self, X: Any) -> np.ndarray:
         """Return the probability of each class, or of each label if there are several a row."""
