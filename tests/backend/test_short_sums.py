@@ -15,7 +15,7 @@ from torchsketchridge._storage import dense
 EPSILON = torch.finfo(torch.float32).eps
 
 
-@pytest.mark.parametrize("length", [1, 31, 32, 33, 255, 256, 300, 1000])
+@pytest.mark.parametrize("length", [1, 40, 41, 64, 255, 256, 300, 1000])
 @pytest.mark.parametrize("by_columns", [False, True])
 def test_every_term_is_added_once(accelerator, length, by_columns):
     left, right = torch.randint(-9, 10, (7, length)).float(), torch.randint(-9, 10, (length, 3)).float()
@@ -61,7 +61,7 @@ def test_the_products_of_a_check_are_short_and_within_their_bound(shape, kind):
         rounding, traffic = design.rounding(torch.float32), count_traffic()
         coef, fitted = design.round_trip(dual.to(device), torch.float32)
         coef_alone, fitted_alone = design.transposed_times(dual.to(device), torch.float32), design.times(coef)
-    assert traffic.longest_float32_sum == 32 and coef.dtype == coef_alone.dtype == torch.float32
+    assert traffic.longest_float32_sum <= 40 and coef.dtype == coef_alone.dtype == torch.float32
     for found in (coef, coef_alone):
         assert (norms(numpy(found) - A.T @ numpy(dual)) <= rounding.transposed * norms(dual)).all()
     for found in (fitted, fitted_alone):
@@ -94,6 +94,15 @@ def test_partial_sums_take_the_memory_of_one_block():
         X_there, traffic = X.to(device), count_traffic()
         ridge(X_there, y, 1e4, solver=PCG(0))
     assert calls and traffic.largest_allocation <= X.numel() / 8
+
+
+@forced("medium blocks on a device")
+def test_coefficients_from_short_sums_take_no_float64_copy():
+    X, dual = torch.randn(50, 100_000), torch.randn(50, 16)
+    with pretend_device() as device, SingleUseProblem("test", X.to(device)).opened() as problem:
+        storage, traffic = problem.design.for_check(16).storage, count_traffic()
+        coef = storage.transposed_times(dual.to(device))
+    assert traffic.longest_float32_sum == 32 and traffic.peak_bytes < 1.2 * coef.nbytes
 
 
 @forced(*AS_IF_LARGE)

@@ -15,7 +15,12 @@ MOST_VECTORS = 16  # past which the partial sums move nearly as many bytes as fl
 
 
 def short_matmul(left: Tensor, right: Tensor) -> Tensor:
-    """Return `left @ right` in float64, for float32 operands. Each vector needs a thirtieth of `left`'s memory."""
+    """Return `left @ right` for float32 operands, in float64 unless its sums are short already.
+
+    Each vector needs a thirtieth of `left`'s memory.
+    """
+    if len(right) <= _CHAIN + _GROUP:
+        return left @ right
     chains = len(right) // _CHAIN
     groups, ungrouped = divmod(chains, _GROUP)
     cut = chains * _CHAIN

@@ -141,7 +141,8 @@ class Design(Placement):
 
     def for_check(self, vectors: int) -> "Design":
         """Return the same A, with the float32 products that suit a check of this many vectors."""
-        if vectors > short_sums.MOST_VECTORS or self.measured is None:  # a lazy X keeps its own moments
+        # A copy of a design that is still to be measured would measure X again.
+        if self.device.type == "cpu" or vectors > short_sums.MOST_VECTORS or self.measured is None:
             return self
         return replace(self, storage=self.storage.in_short_sums())
 

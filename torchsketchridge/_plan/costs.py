@@ -136,7 +136,11 @@ def round_trip_seconds(facts: ProblemFacts, vectors: int, is_rough: bool = False
 
 
 def check_seconds(facts: ProblemFacts, vectors: int) -> float:
-    """Return the time of a check. An accelerator converts X to float64 for it: once if X is wide, and twice if tall."""
+    """Return the most time that a check takes.
+
+    Unless short sums will do, which only the answer shows, an accelerator converts X to float64 for it: once if X is
+    wide, and twice if tall.
+    """
     footprint, speeds = facts.footprint, facts.speeds
     converted = footprint.blas_values * (speeds.is_accelerator and facts.precision == torch.float32)
     extra_bytes = (1 if facts.is_dual else 2) * (4 + 8) + 2 * (8 - 4)  # the conversions, and two wider reads

@@ -169,7 +169,7 @@ class Storage(ABC):
         return self
 
     def in_short_sums(self) -> "Storage":
-        """Return a view whose float32 products round less and take longer, if this kind has one on its device."""
+        """Return a view for an accelerator whose float32 products round less, if this kind has one."""
         return self
 
     def uncounted(self) -> "Storage":

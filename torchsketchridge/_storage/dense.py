@@ -109,7 +109,8 @@ class Dense(Storage):
         return narrow if self.filling is None else narrow.filled(self.filling)
 
     def in_short_sums(self) -> "Dense":
-        return self if self.device == CPU else replace(self, has_short_sums=True)
+        """Return that view, unless X is streamed to its device, and so would gain nothing."""
+        return self if self._is_elsewhere else replace(self, has_short_sums=True)
 
     def filled(self, filling: Filling) -> "Dense":
         return replace(self, filling=self._as_stored(filling))
@@ -183,12 +184,13 @@ class Dense(Storage):
                 yield (inner, outer) if self.is_column_major else (outer, inner)
 
     def _converted_tiles(
-        self, dtype: torch.dtype, vectors: int, may_view: bool = False
+        self, dtype: torch.dtype, vectors: int, only_reads: bool = False
     ) -> Iterator[tuple[slice, slice, Tensor]]:
         """Yield each tile of one pass as a block of Z in this dtype, with its rows and columns.
 
-        With `may_view` they are X's own memory, and must not be written to.
+        A caller that `only_reads` them may get X's own memory.
         """
+        may_view = only_reads and self._is_ready_for_blas(dtype)
         scratch = Scratch(dtype, self.device)
         for rows, columns in self._tiles(vectors):
             block = self._read(rows, columns)
@@ -301,22 +303,27 @@ class Dense(Storage):
         return lines.times(vectors, out, precision or Precision.of(vectors.dtype))
 
     def _sums_are_short(self, dtype: torch.dtype) -> bool:
-        """Return whether products in this dtype go by `short_matmul`, and so by blocks that bound its memory."""
         return self.has_short_sums and dtype == torch.float32
+
+    def _takes_one_call(self, dtype: torch.dtype) -> bool:
+        """Return whether a product is one BLAS call. Short sums go by blocks, which bound their memory."""
+        return self._is_ready_for_blas(dtype) and not self._sums_are_short(dtype)
+
+    def _multiply(self, block: Tensor, vectors: Tensor) -> Tensor:
+        """Return the product of a block with vectors, to within `rounding`."""
+        return (short_matmul if self._sums_are_short(vectors.dtype) else matmul)(block, vectors)
 
     def times(self, coef: Tensor) -> Tensor:
         if self._kernel is not None:
             return self._by_kernel(coef, transposed=False).double()
         if self._with_all_rows is not None:
             return self._in_view(self._with_all_rows.times(coef))
-        is_ready, is_short = self._is_ready_for_blas(coef.dtype), self._sums_are_short(coef.dtype)
-        if is_ready and not is_short:
+        if self._takes_one_call(coef.dtype):
             self.count_pass()
             return self._in_view(matmul(self.values, coef))
-        multiply = short_matmul if is_short else matmul
         fitted = coef.new_zeros(self.n_rows, coef.shape[1], dtype=torch.float64)
-        for rows, columns, block in self._converted_tiles(coef.dtype, coef.shape[1], may_view=is_ready):
-            fitted[rows] += multiply(block, coef[columns])
+        for rows, columns, block in self._converted_tiles(coef.dtype, coef.shape[1], only_reads=True):
+            fitted[rows] += self._multiply(block, coef[columns])
         return fitted
 
     def transposed_times(self, vectors: Tensor) -> Tensor:
@@ -324,31 +331,44 @@ class Dense(Storage):
             return self._by_kernel(vectors, transposed=True).to(vectors.dtype)
         if self._with_all_rows is not None:
             return self._with_all_rows.transposed_times(self._at_all_rows(vectors))
-        is_ready, is_short = self._is_ready_for_blas(vectors.dtype), self._sums_are_short(vectors.dtype)
-        if is_ready and not is_short:
+        if self._takes_one_call(vectors.dtype):
             self.count_pass()
             return matmul(self.values.T, self._at_all_rows(vectors))
-        multiply = short_matmul if is_short else matmul
-        coef = vectors.new_zeros(vectors.shape[1], self.n_columns, dtype=torch.float64 if is_short else None).T
-        for rows, columns, block in self._converted_tiles(vectors.dtype, vectors.shape[1], may_view=is_ready):
-            coef[columns] += multiply(block.T, vectors[rows])
+        if self._sums_are_short(vectors.dtype):
+            return self._short_transposed_times(vectors)
+        coef = vectors.new_zeros(vectors.shape[1], self.n_columns).T
+        for rows, columns, block in self._converted_tiles(vectors.dtype, vectors.shape[1]):
+            coef[columns] += matmul(block.T, vectors[rows])
+        return coef
+
+    def _short_transposed_times(self, vectors: Tensor) -> Tensor:
+        """Return Zᵀ @ vectors. Adding up tiles takes float64, so a wide X goes by whole columns to save that memory."""
+        is_wide = self.n_rows <= self.n_columns
+        coef = vectors.new_zeros(self.n_columns, vectors.shape[1], dtype=None if is_wide else torch.float64)
+        if is_wide:
+            for columns, block in self._whole_columns(vectors):
+                coef[columns] = short_matmul(block.T, vectors)
+        else:
+            for rows, columns, block in self._converted_tiles(vectors.dtype, vectors.shape[1], only_reads=True):
+                coef[columns] += short_matmul(block.T, vectors[rows])
         return coef.to(vectors.dtype)
+
+    def _whole_columns(self, vectors: Tensor) -> Iterator[tuple[slice, Tensor]]:
+        """Yield blocks of Z's columns to multiply by these vectors. They must not be written to."""
+        width = self.block_elements(self.n_rows * min(max(256, vectors.shape[1]), self.n_columns // 8)) // self.n_rows
+        return self._by_columns(width, vectors.dtype, may_view=self._is_ready_for_blas(vectors.dtype))
 
     def _one_pass_serves_both(self, dtype: torch.dtype) -> bool:
         """Return whether to finish both products on each block of columns, and so read X once."""
         if self.n_rows > self.n_columns or self.is_mapped:
             return self.is_mapped and self.is_column_major and self.n_rows <= self.n_columns
-        goes_by_blocks = self._sums_are_short(dtype) or not self._is_ready_for_blas(dtype)
-        return self._kernel is None and self._with_all_rows is None and goes_by_blocks
+        return self._kernel is None and self._with_all_rows is None and not self._takes_one_call(dtype)
 
     def round_trip(self, vectors: Tensor, scales: Tensor | None) -> tuple[Tensor, Tensor]:
         if not self._one_pass_serves_both(vectors.dtype):
             return super().round_trip(vectors, scales)
         coef = vectors.new_empty(self.n_columns, vectors.shape[1])
-        width = self.block_elements(self.n_rows * min(max(256, coef.shape[1]), self.n_columns // 8)) // self.n_rows
-        blocks = self._by_columns(width, vectors.dtype, may_view=self._is_ready_for_blas(vectors.dtype))
-        multiply = short_matmul if self._sums_are_short(vectors.dtype) else matmul
-        return coef, round_trip_in_one_pass(blocks, vectors, scales, coef, multiply)
+        return coef, round_trip_in_one_pass(self._whole_columns(vectors), vectors, scales, coef, self._multiply)
 
     def gram_times(self, vectors: Tensor, scales: Tensor | None, precision: Precision) -> Tensor:
         """Return Z·S²·Zᵀ @ vectors. An accelerator may multiply half-precision X as it is.
