@@ -105,8 +105,10 @@ EXPERIMENTS = [
 
 def trial(data: Data, setting: dict[str, int], scheme: str, replications: int) -> dict[str, float]:
     """The medians over replications. Errors are relative to the exact ridge solution and its fitted values."""
-    (A, y), alpha = data, setting["alpha"]
-    exact = A.T @ np.linalg.solve(A @ A.T + alpha * np.eye(len(A)), y)
+    # Torch finds the errors, since NumPy's threads would spin on and slow the next timed call.
+    A, y = map(torch.from_numpy, data)
+    alpha = setting["alpha"]
+    exact = A.T @ torch.linalg.solve(A @ A.T + alpha * torch.eye(len(A), dtype=A.dtype), y)
     solver = Exact()
     if scheme in SCHEMES:
         solver = Sketch(
@@ -115,8 +117,8 @@ def trial(data: Data, setting: dict[str, int], scheme: str, replications: int) -
     generator, results = torch.Generator().manual_seed(0), []
     for _ in range(replications):
         run = timed(lambda: ridge(A, y, alpha, solver=solver, fit_intercept=False, generator=generator, progress=False))
-        error = run.result.coef.numpy() - exact
-        norms = [np.linalg.norm(vector) for vector in (error, exact, A @ error, A @ exact)]
+        error = run.result.coef - exact
+        norms = [float(vector.norm()) for vector in (error, exact, A @ error, A @ exact)]
         results.append([norms[0] / norms[1], norms[2] / norms[3], run.seconds])
     return dict(zip(MEASURES, np.median(results, 0), strict=True))
 
