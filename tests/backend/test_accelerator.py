@@ -14,7 +14,7 @@ from torchsketchridge import PCG, Exact, RidgeProblem, ridge
 from torchsketchridge._api.problem import SingleUseProblem
 from torchsketchridge._backend import cholesky, factor, products, speeds, tensor_cores
 from torchsketchridge._backend.precision import HALF
-from torchsketchridge._factorisations import Factorisations, cache
+from torchsketchridge._factorisations import Factorisations, cache, gram
 from torchsketchridge._plan import costs
 from torchsketchridge._storage.dense import Dense
 
@@ -177,6 +177,16 @@ def test_no_eigenvalue_is_sought_only_to_make_the_check_cheaper(accelerator, alp
     with calls_of(Factorisations, "min_eigenvalue_bound") as searches:
         assert_solves(ridge(X.to(accelerator), y, alpha, solver=Exact()), X, y, alpha)
     assert not searches
+
+
+@forced("tensor cores", *AS_IF_LARGE)
+def test_no_eigenvalue_is_sought_that_rounding_must_hide(accelerator, monkeypatch):
+    monkeypatch.setattr(gram, "TRUNCATION", 1 / 200)  # which hides at 100 rows what the real one does at 8,200
+    X, y = torch.randn(200, 3000), torch.randn(200)
+    with calls_of(Factorisations, "_smallest_eigenvalue") as searches:
+        solution = ridge(X.to(accelerator), y, 3000.0, solver=Exact(), tol=1e-6)
+    assert solution.steps > 1 and not searches
+    assert_solves(solution, X, y, 3000.0, 1e-6)
 
 
 @forced(*AS_IF_LARGE)

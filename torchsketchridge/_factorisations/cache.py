@@ -179,6 +179,9 @@ class Factorisations:
         if self._qr is not None:
             return max(0.0, float(self._qr.singular[:1].sum()) - self._qr.error) ** 2
         assert self._gram is not None
+        mean_eigenvalue = self.design.trace / max(1, len(self._gram.matrix) - self._gram.nullity)
+        if not self._gram.exact_bound(mean_eigenvalue):  # rounding would hide whatever a search found
+            return 0.0
         return self._gram.exact_bound(self._smallest_eigenvalue(alpha))
 
     def is_definite(self, alpha: float) -> bool:
