@@ -184,13 +184,12 @@ class Dense(Storage):
                 yield (inner, outer) if self.is_column_major else (outer, inner)
 
     def _converted_tiles(
-        self, dtype: torch.dtype, vectors: int, only_reads: bool = False
+        self, dtype: torch.dtype, vectors: int, may_view: bool = False
     ) -> Iterator[tuple[slice, slice, Tensor]]:
         """Yield each tile of one pass as a block of Z in this dtype, with its rows and columns.
 
-        A caller that `only_reads` them may get X's own memory.
+        With `may_view` they are X's own memory, and must not be written to.
         """
-        may_view = only_reads and self._is_ready_for_blas(dtype)
         scratch = Scratch(dtype, self.device)
         for rows, columns in self._tiles(vectors):
             block = self._read(rows, columns)
@@ -322,7 +321,8 @@ class Dense(Storage):
             self.count_pass()
             return self._in_view(matmul(self.values, coef))
         fitted = coef.new_zeros(self.n_rows, coef.shape[1], dtype=torch.float64)
-        for rows, columns, block in self._converted_tiles(coef.dtype, coef.shape[1], only_reads=True):
+        may_view = self._is_ready_for_blas(coef.dtype)
+        for rows, columns, block in self._converted_tiles(coef.dtype, coef.shape[1], may_view):
             fitted[rows] += self._multiply(block, coef[columns])
         return fitted
 
@@ -334,23 +334,16 @@ class Dense(Storage):
         if self._takes_one_call(vectors.dtype):
             self.count_pass()
             return matmul(self.values.T, self._at_all_rows(vectors))
-        if self._sums_are_short(vectors.dtype):
-            return self._short_transposed_times(vectors)
-        coef = vectors.new_zeros(vectors.shape[1], self.n_columns).T
-        for rows, columns, block in self._converted_tiles(vectors.dtype, vectors.shape[1]):
-            coef[columns] += matmul(block.T, vectors[rows])
-        return coef
-
-    def _short_transposed_times(self, vectors: Tensor) -> Tensor:
-        """Return Zᵀ @ vectors. Adding up tiles takes float64, so a wide X goes by whole columns to save that memory."""
-        is_wide = self.n_rows <= self.n_columns
-        coef = vectors.new_zeros(self.n_columns, vectors.shape[1], dtype=None if is_wide else torch.float64)
-        if is_wide:
+        is_short = self._sums_are_short(vectors.dtype)
+        if is_short and self.n_rows <= self.n_columns:  # whole columns spare a wide X the float64 totals below
+            coef = vectors.new_empty(self.n_columns, vectors.shape[1])
             for columns, block in self._whole_columns(vectors):
                 coef[columns] = short_matmul(block.T, vectors)
-        else:
-            for rows, columns, block in self._converted_tiles(vectors.dtype, vectors.shape[1], only_reads=True):
-                coef[columns] += short_matmul(block.T, vectors[rows])
+            return coef
+        coef = vectors.new_zeros(vectors.shape[1], self.n_columns, dtype=torch.float64 if is_short else None).T
+        may_view = self._is_ready_for_blas(vectors.dtype)
+        for rows, columns, block in self._converted_tiles(vectors.dtype, vectors.shape[1], may_view):
+            coef[columns] += self._multiply(block.T, vectors[rows])
         return coef.to(vectors.dtype)
 
     def _whole_columns(self, vectors: Tensor) -> Iterator[tuple[slice, Tensor]]:
