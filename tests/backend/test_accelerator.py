@@ -151,9 +151,8 @@ def counted_solve(X, y, **options):
     with pretend_device() as device, calls_of(Factorisations, "min_eigenvalue_bound") as searches:
         X_there, traffic = X.to(device), count_traffic()
         solution = ridge(X_there, y, alpha, **options)
-    A = numpy(X - X.mean(0))
-    exact = A.T @ np.linalg.solve(A @ A.T + alpha * np.eye(len(A)), numpy(y))
-    assert errors(solution.coef, exact).max() <= options.get("tol", 1e-3) and not searches
+    assert not searches
+    assert_solves(solution, X, y, alpha, options.get("tol"))
     return traffic.moved_bytes, solution.steps
 
 
@@ -189,8 +188,11 @@ def test_no_eigenvalue_is_sought_that_rounding_must_hide(accelerator, monkeypatc
     assert_solves(solution, X, y, 3000.0, 1e-6)
 
 
+@pytest.mark.parametrize(("solver", "most_bytes", "per_step"), [(Exact(), 32, 0), (PCG(0), 14, 8.5)], ids=str)
 @forced(*AS_IF_LARGE)
-def test_a_step_reads_x_twice_and_no_more():
+def test_a_whole_solve_for_one_target_moves_few_bytes(solver, most_bytes, per_step, monkeypatch):
+    """Nothing is left out of this count. A step reads X twice."""
     X = torch.randn(256, 40_000)
-    moved, steps = counted_solve(X, torch.randn(256), solver=PCG(0))
-    assert moved / X.numel() <= 14 + 8.5 * steps
+    monkeypatch.setattr(speeds, "_ACCELERATOR", replace(H100, flops=1e9))  # on which so small a Gram matrix counts
+    moved, steps = counted_solve(X, torch.randn(256), solver=solver)
+    assert moved / X.numel() <= most_bytes + per_step * steps

@@ -205,6 +205,7 @@ def test_probabilities_are_near_those_of_the_true_model(classes, options):
     rng = np.random.default_rng(0)
     centres, labels = 0.5 * rng.standard_normal((classes, 20)), rng.integers(classes, size=3000)
     features, names = centres[labels] + rng.standard_normal((3000, 20)), np.array(list("abcd"))[labels]
+    assert not hasattr(ours.RidgeClassifierCV(), "predict_proba")
     with pytest.raises(AttributeError) as refusal:
         ours.RidgeClassifierCV().predict_proba(features)
     assert "probability=True" in str(refusal.value.__cause__)
